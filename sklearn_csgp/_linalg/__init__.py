@@ -1,0 +1,1 @@
+"""Pair search, assembly and Cholesky factors of the correlation matrix."""

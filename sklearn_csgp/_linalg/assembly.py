@@ -1,0 +1,199 @@
+"""Evaluate a product kernel, and its derivatives, on a pattern of pairs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._threads import compiled, n_threads, split, spread
+from .._typing import Floats, Ints
+from ..kernels import Kernel
+from . import dense
+from .pairs import BoxTree, Pairs
+
+R = TypeVar("R")
+_BLOCK = 2**16  # distances given to the kernel at once; its temporaries stay in cache
+
+
+def reach(kernel: Kernel, ranges: Floats) -> Floats:
+    """The distance in each input at which the correlation ends."""
+    return ranges if kernel.compact else np.full(len(ranges), 1e300)
+
+
+@dataclass(frozen=True)
+class Correlations:
+    """The kernel between the points `left` and `right`, on `pairs` of them."""
+
+    kernel: Kernel
+    ranges: Floats
+    left: Floats
+    right: Floats
+    pairs: Pairs
+
+    @classmethod
+    def across(cls, kernel: Kernel, ranges: Floats, X: Floats, tree: BoxTree) -> "Correlations":
+        """Between the rows of X and the points of a tree, in its order."""
+        X = np.array(X, order="C")
+        return cls(kernel, ranges, X, tree.points, tree.search(X, reach(kernel, ranges)))
+
+    def values(self) -> Floats:
+        """One correlation for each pair."""
+        out = np.empty(len(self.pairs.indices))
+
+        def fill(blocks: list[slice]) -> None:
+            for rows in blocks:
+                np.prod(self._factors(self._distances(rows)), axis=0, out=out[self._entries(rows)])
+
+        self._spread(fill)
+        return out
+
+    def matrix(self, values: Floats | None = None) -> csr_array:
+        """The correlations, or other values on the same pairs, as a sparse matrix."""
+        indptr = self.pairs.indptr
+        if indptr[-1] < 2**31:
+            indptr = indptr.astype(np.int32)
+        data = self.values() if values is None else values
+        return csr_array(
+            (data, self.pairs.indices, indptr), shape=(len(self.left), len(self.right))
+        )
+
+    def range_derivatives(self, probes: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+        """For an upper pattern, with D_k the derivative of the symmetric matrix in log
+        range k: the traces of probes' D_k probes, and D_k vectors as (input, row, column).
+        """
+        indptr, indices = self.pairs.indptr, self.pairs.indices
+        n, d = self.left.shape
+        columns = np.ascontiguousarray(vectors.T)
+        is_full = len(indices) > n * n / 8 or n <= probes.shape[1]
+        products = dense.gram(np.ascontiguousarray(probes.T)) if is_full else probes
+
+        def accumulate(blocks: list[slice]) -> tuple[Floats, Floats]:
+            traces, images = np.zeros(d), np.zeros((len(columns), n, d))
+            for rows in blocks:
+                t = self._distances(rows)
+                slopes = self._slopes(t)
+                slopes *= t
+                weights = _row_products(products, is_full, indptr, indices, rows.start, rows.stop)
+                traces -= 2 * (slopes @ weights)
+                _subtract_symmetric(slopes, indptr, indices, rows.start, rows.stop, columns, images)
+            return traces, images
+
+        traces, images = zip(*self._spread(accumulate), strict=True)
+        return np.sum(traces, axis=0), np.sum(images, axis=0).T
+
+    def input_derivatives(self, weights: Floats) -> Floats:
+        """The gradient of `matrix() @ weights` in each left point: (row, input, column)."""
+        slopes = np.empty((self.left.shape[1], len(self.pairs.indices)))
+
+        def fill(blocks: list[slice]) -> None:
+            for rows in blocks:
+                gaps = self._gaps(rows, signed=True)
+                slopes[:, self._entries(rows)] = self._slopes(np.abs(gaps)) * np.sign(gaps)
+
+        self._spread(fill)
+        return np.stack([self.matrix(s) @ weights for s in slopes], axis=1) / self.ranges[:, None]
+
+    def _spread(self, work: Callable[[list[slice]], R]) -> list[R]:
+        """Give each thread its share of the cache-sized blocks of rows."""
+        indptr = self.pairs.indptr
+        marks = np.arange(0, indptr[-1], max(1, _BLOCK // self.left.shape[1]))
+        ends = np.unique([*np.searchsorted(indptr, marks), len(self.left)]).tolist()
+        blocks = [slice(*pair) for pair in pairwise(ends)]
+        shares = split(len(blocks), min(n_threads(), len(blocks) // 4))
+        return spread(work, [blocks[share] for share in shares])
+
+    def _entries(self, rows: slice) -> slice:
+        return slice(self.pairs.indptr[rows.start], self.pairs.indptr[rows.stop])
+
+    def _gaps(self, rows: slice, signed: bool) -> Floats:
+        pattern = (self.pairs.indptr, self.pairs.indices, rows.start, rows.stop)
+        limit = 1.0 if self.kernel.compact else np.inf
+        return _scaled_gaps(self.left, self.right, 1 / self.ranges, limit, signed, *pattern)
+
+    def _distances(self, rows: slice) -> Floats:
+        return self._gaps(rows, signed=False)
+
+    def _factors(self, t: Floats) -> Floats:
+        return np.asarray(self.kernel.correlation(t.ravel()), dtype=float).reshape(t.shape)
+
+    def _slopes(self, t: Floats) -> Floats:
+        """The derivative of the product in each of its distances."""
+        slopes = np.asarray(self.kernel._slope(t.ravel()), dtype=float).reshape(t.shape)
+        _times_other_factors(slopes, self._factors(t))
+        return slopes
+
+
+@compiled
+def _scaled_gaps(
+    left: Floats,
+    right: Floats,
+    scale: Floats,
+    limit: float,
+    signed: bool,
+    indptr: Ints,
+    indices: Ints,
+    start: int,
+    stop: int,
+) -> Floats:
+    out = np.empty((scale.size, indptr[stop] - indptr[start]))
+    for i in range(start, stop):
+        partners = indices[indptr[i] : indptr[i + 1]]
+        for k in range(scale.size):
+            row = out[k, indptr[i] - indptr[start] :]
+            centre, factor = left[i, k], scale[k]
+            for e in range(partners.size):
+                gap = (centre - right[np.uint32(partners[e]), k]) * factor
+                row[e] = max(-limit, min(gap if signed else abs(gap), limit))
+    return out
+
+
+@compiled
+def _times_other_factors(slopes: Floats, factors: Floats) -> None:
+    """Multiply row k by all the rows of `factors` but the k-th, without dividing."""
+    d, size = factors.shape
+    for first, last, step in ((0, d, 1), (d - 1, -1, -1)):
+        running = np.ones(size)
+        for k in range(first, last, step):
+            slope, factor = slopes[k], factors[k]
+            for e in range(size):
+                slope[e] *= running[e]
+                running[e] *= factor[e]
+
+
+@compiled
+def _row_products(
+    rows: Floats, is_gram: bool, indptr: Ints, indices: Ints, start: int, stop: int
+) -> Floats:
+    """The inner product of the two rows of each pair, or its entry in their Gram matrix."""
+    out = np.empty(indptr[stop] - indptr[start])
+    for i in range(start, stop):
+        for e in range(indptr[i], indptr[i + 1]):
+            if is_gram:
+                total = rows[i, indices[e]]
+            else:
+                total, a, b = 0.0, rows[i], rows[indices[e]]
+                for c in range(a.size):
+                    total += a[c] * b[c]
+            out[e - indptr[start]] = total
+    return out
+
+
+@compiled
+def _subtract_symmetric(
+    data: Floats, indptr: Ints, indices: Ints, start: int, stop: int, vectors: Floats, out: Floats
+) -> None:
+    """out[c, :, k] -= (M_k + M_k') vectors[c], where M_k holds data[k] on these rows."""
+    for c in range(vectors.shape[0]):
+        vector, image = vectors[c], out[c]
+        for i in range(start, stop):
+            partners = indices[indptr[i] : indptr[i + 1]]
+            for k in range(data.shape[0]):
+                row, total, own = data[k, indptr[i] - indptr[start] :], 0.0, vector[i]
+                for e in range(partners.size):
+                    j = np.uint32(partners[e])
+                    total += row[e] * vector[j]
+                    image[j, k] -= row[e] * own
+                image[i, k] -= total

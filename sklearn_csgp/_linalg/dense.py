@@ -1,0 +1,104 @@
+"""Dense operations, split over the package's threads when they are large enough."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from .._threads import n_threads, split, spread
+from .._typing import Floats
+from . import blas
+
+_FLOPS_PER_TASK = 2e7
+_CHOLESKY_BLOCK = 384
+
+
+def _tasks(flops: float) -> int:
+    return max(1, min(n_threads(), int(flops / _FLOPS_PER_TASK)))
+
+
+def matmul(a: Floats, b: Floats) -> Floats:
+    """Return a b."""
+    out = np.empty((len(a), b.shape[1]))
+    rows = split(len(a), _tasks(2.0 * a.size * max(8, b.shape[1])))
+    spread(lambda part: np.matmul(a[part], b, out=out[part]), rows)
+    return out
+
+
+def multiply(b: Floats, upper: Floats) -> None:
+    """b = b upper."""
+    rows = split(len(b), _tasks(b.size * len(upper)))
+    spread(lambda part: blas.multiply(b[part], upper), rows)
+
+
+def solve(upper: Floats, b: Floats, transpose: bool) -> None:
+    """b = upper^-1 b, or upper^-T b."""
+    columns = split(b.shape[1], _tasks(b.size * len(upper)))
+    spread(lambda part: blas.solve(upper, b[:, part], transpose), columns)
+
+
+def add_gram(out: Floats, scale: float, a: Floats) -> None:
+    """out += scale * a' a, in the upper triangle."""
+    size, tasks = len(out), _tasks(a.size * len(out))
+    if tasks == 1:
+        blas.add_gram(out, scale, a)
+        return
+
+    def band(ends: tuple[int, int]) -> None:
+        start, stop = ends
+        blas.add_gram(out[start:stop, start:stop], scale, a[:, start:stop])
+        blas.add_product(out[start:stop, stop:], scale, a[:, start:stop], a[:, stop:])
+
+    # Bands of rows that hold equal areas of the triangle.
+    spread(band, pairwise(size - int(size * (k / tasks) ** 0.5) for k in range(tasks, -1, -1)))
+
+
+def gram(a: Floats) -> Floats:
+    """Return the upper triangle of a' a, with zeros below it."""
+    out = np.zeros((a.shape[1], a.shape[1]))
+    add_gram(out, 1.0, a)
+    return out
+
+
+def eliminate(pivots: Floats, coupling: Floats, rest: Floats) -> None:
+    """One block step of Cholesky on [[pivots, coupling], [coupling', rest]]."""
+    cholesky(pivots)
+    if coupling.size:
+        solve(pivots, coupling, transpose=True)
+        add_gram(rest, -1.0, coupling)
+
+
+def cholesky(a: Floats) -> None:
+    """Replace the upper triangle of a by U, where a = U' U."""
+    if len(a) <= 2 * _CHOLESKY_BLOCK or n_threads() == 1:
+        blas.cholesky(a)
+        return
+    for start in range(0, len(a), _CHOLESKY_BLOCK):
+        head, tail = slice(start, start + _CHOLESKY_BLOCK), slice(start + _CHOLESKY_BLOCK, None)
+        eliminate(a[head, head], a[head, tail], a[tail, tail])
+
+
+def cho_solve(upper: Floats, b: Floats) -> Floats:
+    """Return (U' U)^-1 b."""
+    out = np.array(b, order="C")
+    solve(upper, out, transpose=True)
+    solve(upper, out, transpose=False)
+    return out
+
+
+def inverse_triangle(upper: Floats) -> Floats:
+    """Return the inverse of an upper triangle."""
+    out = np.triu(upper)
+    blas.invert_triangle(out)
+    return out
+
+
+def semidefinite_root(a: Floats) -> Floats:
+    """Return R with a = R R', and as many columns as a has rank. Its rows follow a's."""
+    lower, order, rank, _ = dpstrf(a, lower=True)
+    return np.tril(lower[:, :rank])[np.argsort(order)]
+
+
+def squared_norms(a: Floats, axis: int) -> Floats:
+    """Sums of squares of a matrix along one axis, without a temporary."""
+    return np.einsum("ij,ij->j" if axis == 0 else "ij,ij->i", a, a)

@@ -1,0 +1,225 @@
+"""The builtin solver: multifrontal Cholesky on LAPACK. With one front it is dense."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._threads import chunks, compiled, n_threads, split, spread
+from .._typing import Floats, Ints
+from . import blas, dense
+from .dissection import Front, Structure
+from .factor import Factor
+
+_COLUMNS_PER_SOLVE = 512
+_SERIAL_FLOPS = 5e7
+
+
+class MultifrontalFactor(Factor):
+    """Front k stores its rows of U as one dense panel: own columns, then the border's."""
+
+    def __init__(self, structure: Structure, values: Floats, diagonal: Floats) -> None:
+        self._order, self._fronts = structure.order, structure.fronts
+        self._entries = structure.entries
+        self._panels: dict[int, Floats] = {}
+        diagonal = diagonal[self._order]
+        pattern = (structure.pairs.indptr, structure.pairs.indices)
+        updates: dict[int, Floats] = {}
+
+        def factorise(indices: range | list[int]) -> None:
+            position = np.empty(len(diagonal), np.int64)
+            for index in indices:
+                front = self._fronts[index]
+                p, b = front.size, len(front.border)
+                position[front.start : front.stop] = np.arange(p)
+                position[front.border] = np.arange(p, p + b)
+                panel, update = np.zeros((p, p + b)), np.zeros((b, b))
+                _load_rows(panel, front.start, position, *pattern, values, diagonal)
+                for child in front.children:
+                    where = position[self._fronts[child].border]
+                    _extend_add(panel, update, updates.pop(child), where)
+                dense.eliminate(panel[:, :p], panel[:, p:], update)
+                self._panels[index], updates[index] = panel, update
+
+        # Subtrees run side by side; above them, each front is split over the threads.
+        subtrees, top = _schedule(self._fronts)
+        spread(factorise, subtrees)
+        factorise(top)
+
+    @property
+    def pivots(self) -> Floats:
+        return np.concatenate([np.diagonal(panel) for panel in self._panels.values()]) ** 2
+
+    def whiten(self, b: Floats) -> Floats:
+        x = np.empty(b.shape)
+
+        def forward(columns: slice) -> None:
+            for rows in chunks(len(x), 2048):
+                x[rows, columns] = b[self._order[rows], columns]
+            for index, front in enumerate(self._fronts):
+                self._forward(index, x, front.start, front.border, columns)
+
+        spread(forward, self._column_blocks(b))
+        return x
+
+    def unwhiten(self, b: Floats) -> Floats:
+        out = np.empty(b.shape)
+
+        def backward(columns: slice) -> None:
+            x = np.array(b[:, columns], order="C")
+            for index, front in reversed(list(enumerate(self._fronts))):
+                panel, own = self._panels[index], x[front.start : front.stop]
+                if len(front.border):
+                    own -= panel[:, front.size :] @ x[front.border]
+                blas.solve(panel[:, : front.size], own, transpose=False)
+            out[self._order, columns] = x
+
+        spread(backward, self._column_blocks(b))
+        return out
+
+    def inverse_norms(self, rows: csr_array) -> Floats:
+        """Return r' G^-1 r for each sparse row r.
+
+        Only the fronts that the rows touch, and their ancestors, take part. Rows of
+        nearby points touch few.
+        """
+        rank, owner, parent = self._lookup
+        ranks = rank[rows.indices]
+        active: set[int] = set()
+        for index in np.flatnonzero(np.bincount(owner[ranks])).tolist():
+            while index >= 0 and index not in active:
+                active.add(index)
+                index = parent[index]
+        position, starts, used = np.empty(len(rank), np.int64), {}, 0
+        for index in sorted(active):
+            front = self._fronts[index]
+            position[front.start : front.stop] = np.arange(used, used + front.size)
+            starts[index], used = used, used + front.size
+        m = rows.shape[0]
+        x = np.zeros((used, m))
+        x[position[ranks], np.repeat(np.arange(m), np.diff(rows.indptr))] = rows.data
+        for index, start in starts.items():
+            self._forward(index, x, start, position[self._fronts[index].border], slice(0, m))
+        return dense.squared_norms(x, axis=0)
+
+    def inverse_diagonal(self) -> Floats:
+        """The diagonal of G^-1, by Takahashi's recurrence from the root downwards."""
+        out = np.empty(len(self._order))
+        inherited = {len(self._fronts) - 1: np.empty((0, 0))}
+
+        def invert(indices: range | list[int]) -> None:
+            for index in reversed(indices):
+                front, panel, outer = self._fronts[index], self._panels[index], inherited.pop(index)
+                p, rows = front.size, self._order[front.start : front.stop]
+                gain = panel[:, p:].copy()
+                dense.solve(panel[:, :p], gain, transpose=False)
+                cross = dense.matmul(gain, outer)
+                if not front.children:
+                    own = dense.squared_norms(dense.inverse_triangle(panel[:, :p]), axis=1)
+                    out[rows] = own + np.einsum("ij,ij->i", cross, gain)
+                    continue
+                inner = np.triu(panel[:, :p])
+                blas.invert_from_cholesky(inner)
+                inner += np.triu(inner, 1).T + dense.matmul(cross, gain.T)
+                out[rows] = np.diagonal(inner)
+                for child in front.children:
+                    border = self._fronts[child].border
+                    own = border[border < front.stop] - front.start
+                    rest = np.searchsorted(front.border, border[len(own) :])
+                    inherited[child] = _gather_inverse(inner, cross, outer, own, rest)
+
+        subtrees, top = _schedule(self._fronts)
+        invert(top)
+        spread(invert, subtrees)
+        return out
+
+    def _forward(self, index: int, x: Floats, start: int, border: Ints, columns: slice) -> None:
+        panel = self._panels[index]
+        p = len(panel)
+        own = x[start : start + p, columns]
+        blas.solve(panel[:, :p], own, transpose=True)
+        if p and len(border):
+            _subtract_rows(x, border, columns.start, panel[:, p:].T @ own)
+
+    def _column_blocks(self, b: Floats) -> list[slice]:
+        width = b.shape[1]
+        threads = n_threads() if width >= 16 and 2 * self._entries * width > _SERIAL_FLOPS else 1
+        return split(width, threads * -(-width // (threads * _COLUMNS_PER_SOLVE)))
+
+    @cached_property
+    def _lookup(self) -> tuple[Ints, Ints, list[int]]:
+        """Each point's row, each row's front, and each front's parent."""
+        parent = [-1] * len(self._fronts)
+        for index, front in enumerate(self._fronts):
+            for child in front.children:
+                parent[child] = index
+        owner = np.repeat(np.arange(len(parent)), [front.size for front in self._fronts])
+        return np.argsort(self._order), owner, parent
+
+
+def _schedule(fronts: list[Front]) -> tuple[list[range], list[int]]:
+    """Independent subtrees, costliest first, and the fronts left above them."""
+    work: list[float] = []
+    first: list[int] = []
+    for index, front in enumerate(fronts):
+        work.append(front.flops + sum(work[child] for child in front.children))
+        first.append(first[front.children[0]] if front.children else index)
+    limit = max(work[-1] / (8 * n_threads()), _SERIAL_FLOPS)
+    top = [index for index in range(len(fronts)) if work[index] > limit or index == len(fronts) - 1]
+    roots = [child for index in top for child in fronts[index].children if work[child] <= limit]
+    if not roots or work[-1] <= _SERIAL_FLOPS:
+        return [], list(range(len(fronts)))
+    roots.sort(key=lambda root: -work[root])
+    return [range(first[root], root + 1) for root in roots], top
+
+
+@compiled
+def _load_rows(
+    panel: Floats,
+    start: int,
+    position: Ints,
+    indptr: Ints,
+    indices: Ints,
+    values: Floats,
+    diagonal: Floats,
+) -> None:
+    for i in range(panel.shape[0]):
+        panel[i, i] = diagonal[start + i]
+        for e in range(indptr[start + i], indptr[start + i + 1]):
+            panel[i, position[indices[e]]] = values[e]
+
+
+@compiled
+def _extend_add(panel: Floats, update: Floats, child: Floats, where: Ints) -> None:
+    """Add a child's upper triangle to rows and columns `where` of its parent's front."""
+    p = panel.shape[0]
+    for i in range(where.size):
+        shift = 0 if where[i] < p else p
+        row = panel[where[i]] if where[i] < p else update[where[i] - p]
+        source, columns = child[i, i:], where[i:]
+        for j in range(columns.size):
+            row[np.uint64(columns[j] - shift)] += source[j]
+
+
+@compiled
+def _subtract_rows(x: Floats, rows: Ints, first_column: int, block: Floats) -> None:
+    for i in range(rows.size):
+        target, source = x[rows[i], first_column:], block[i]
+        for j in range(source.size):
+            target[j] -= source[j]
+
+
+@compiled
+def _gather_inverse(inner: Floats, cross: Floats, outer: Floats, own: Ints, rest: Ints) -> Floats:
+    """Rows and columns (own, rest) of [[inner, -cross], [-cross', outer]]."""
+    p = own.size
+    out = np.empty((p + rest.size, p + rest.size))
+    for i in range(p):
+        for j in range(p):
+            out[i, j] = inner[own[i], own[j]]
+        for j in range(rest.size):
+            out[i, p + j] = out[p + j, i] = -cross[own[i], rest[j]]
+    for i in range(rest.size):
+        for j in range(rest.size):
+            out[p + i, p + j] = outer[rest[i], rest[j]]
+    return out

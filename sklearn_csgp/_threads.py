@@ -1,0 +1,132 @@
+"""Threads and compilation.
+
+The package runs BLAS on one thread and splits the work itself. That keeps every core
+busy on the many small blocks of a sparse factor, and stops the separate thread pools of
+NumPy and SciPy from spinning against each other. It takes as many threads as BLAS was
+allowed on entry, so joblib's and threadpoolctl's limits apply to it too.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numba
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
+from joblib import cpu_count
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class _Usage:
+    """Who is inside `own_threads`. BLAS limits are global, so entries are counted."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.callers = 0
+        self.threads = 1
+        self.limits = ExitStack()
+
+
+_usage = _Usage()
+_local = threading.local()
+
+
+def _forget_other_threads() -> None:
+    _usage.lock = threading.Lock()
+    _usage.callers = int(getattr(_local, "inside", False))
+    if not _usage.callers:
+        _usage.limits.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _cores() -> int:
+    return int(cpu_count())
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Hand BLAS's threads to `spread` for the duration. Re-entrant and thread-safe."""
+    if getattr(_local, "inside", False):
+        yield
+        return
+    with _usage.lock:
+        if not _usage.callers:
+            allowed = [pool["num_threads"] for pool in _blas().info()]
+            _usage.threads = min([*allowed, _cores()])
+            _usage.limits.enter_context(_blas().limit(limits=1))
+        _usage.callers += 1
+    _local.inside = True
+    try:
+        yield
+    finally:
+        _local.inside = False
+        with _usage.lock:
+            _usage.callers -= 1
+            if not _usage.callers:
+                _usage.limits.close()
+
+
+@contextmanager
+def blas_threads() -> Iterator[None]:
+    """Lend the threads back to BLAS, for a library that cannot be split from outside."""
+    with own_threads(), _blas().limit(limits=n_threads()):
+        yield
+
+
+def n_threads() -> int:
+    """The number of threads that `spread` would use here."""
+    if getattr(_local, "worker", False) or not getattr(_local, "inside", False):
+        return 1
+    return max(1, _usage.threads // _usage.callers)
+
+
+def _become_worker() -> None:
+    _local.worker = _local.inside = True
+
+
+def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Map over threads. Nested calls run in the calling thread."""
+    tasks = list(items)
+    workers = min(n_threads(), len(tasks))
+    if workers <= 1:
+        return [function(task) for task in tasks]
+    # A pool per call leaves no thread behind for a fork to lose.
+    with ThreadPoolExecutor(workers, initializer=_become_worker) as pool:
+        return list(pool.map(function, tasks))
+
+
+def split(length: int, parts: int) -> list[slice]:
+    """Cut `range(length)` into at most `parts` slices of nearly equal size."""
+    parts = max(1, min(parts, length))
+    return [slice(*ends) for ends in pairwise(length * k // parts for k in range(parts + 1))]
+
+
+def chunks(length: int, size: int) -> list[slice]:
+    """Cut `range(length)` into nearly equal slices of at most `size`."""
+    return split(length, -(-length // max(1, size)))
+
+
+def compiled(function: Callable[..., R]) -> Callable[..., R]:
+    """Compile with numba, without the GIL, caching on disk if any folder is writable."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options["fastmath"] = {"reassoc", "contract", "nsz"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)

@@ -1,0 +1,249 @@
+"""One-dimensional correlation functions.
+
+The correlation of two points is the product over inputs of
+``kernel.correlation(abs(x[k] - z[k]) / ranges[k])``.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cache
+from itertools import count
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike
+from scipy.fft import dct
+from sklearn.base import BaseEstimator
+
+from ._threads import compiled
+from ._typing import Floats
+
+__all__ = ["Bohman", "Kernel", "PowerExponential", "TruncatedPower", "Wendland"]
+
+
+class Kernel(BaseEstimator, ABC):
+    """Base class of the correlation functions.
+
+    Subclass it and write :meth:`correlation`. Store each constructor argument under its
+    own name, as for any scikit-learn estimator, and it can be searched as
+    ``kernel__<name>``.
+
+    Attributes
+    ----------
+    compact : bool
+        Whether the correlation is zero from one range onwards. A subclass that sets it
+        to False gets a dense matrix.
+
+    Examples
+    --------
+    >>> from sklearn_csgp.kernels import Kernel
+    >>> class Spherical(Kernel):
+    ...     def correlation(self, t):
+    ...         return 1 - 1.5 * t + 0.5 * t**3
+    >>> Spherical()([0.0, 0.5, 2.0])
+    array([1.    , 0.3125, 0.    ])
+    """
+
+    compact: ClassVar[bool] = True
+
+    @abstractmethod
+    def correlation(self, t: Floats) -> Floats:
+        """Return the correlation at distances measured in ranges.
+
+        Parameters
+        ----------
+        t : ndarray of shape (n_distances,)
+            Non-negative, and at most 1 for a compact kernel.
+
+        Returns
+        -------
+        ndarray of shape (n_distances,)
+            A positive definite function of ``t`` that is 1 at 0.
+        """
+
+    def __call__(self, t: ArrayLike) -> Floats:
+        """Evaluate at distances of any shape, sign and size, measured in ranges."""
+        self._check()
+        distance = np.abs(np.asarray(t, dtype=float))
+        inside = distance < (1 if self.compact else np.inf)
+        values = np.zeros(distance.shape)
+        values[inside] = self.correlation(distance[inside])
+        return values
+
+    def _check(self) -> None:
+        """Raise ValueError if the kernel is not a correlation function."""
+        values = np.asarray(self.correlation(np.array([0.0, 0.5])))
+        if values.shape != (2,) or not np.isclose(values[0], 1):
+            raise ValueError(
+                f"{type(self).__name__}.correlation must return one value for each "
+                f"distance, and 1 at distance 0; at [0, 0.5] it gave {values}."
+            )
+
+    def _slope(self, t: Floats) -> Floats:
+        """The derivative of `correlation`."""
+        low = np.maximum(t - 1e-6, 0)
+        high = np.minimum(t + 1e-6, 1 if self.compact else np.inf)
+        return (self.correlation(high) - self.correlation(low)) / (high - low)
+
+
+class Bohman(Kernel):
+    """The Bohman function ``(1 - t) cos(pi t) + sin(pi t) / pi``.
+
+    Its sample paths are differentiable once.
+    """
+
+    def correlation(self, t: Floats) -> Floats:
+        """Return the correlation at distances ``t`` between 0 and 1."""
+        return (1 - t) * np.cos(np.pi * t) + np.sin(np.pi * t) / np.pi
+
+    def _slope(self, t: Floats) -> Floats:
+        return np.pi * (t - 1) * np.sin(np.pi * t)
+
+
+class TruncatedPower(Kernel):
+    """The truncated power function ``(1 - t**power)**nu``.
+
+    Parameters
+    ----------
+    power : float, default=1.5
+        Between 0 and 2, both excluded. Higher is smoother; no value gives
+        differentiable sample paths.
+    nu : float or None, default=None
+        Must be large enough for the function to be positive definite, which is checked
+        numerically from its Fourier transform. None takes the smallest valid integer:
+        1, 2 and 3 for powers 1, 3/2 and 5/3.
+    """
+
+    def __init__(self, power: float = 1.5, nu: float | None = None) -> None:
+        self.power = power
+        self.nu = nu
+
+    def correlation(self, t: Floats) -> Floats:
+        """Return the correlation at distances ``t`` between 0 and 1."""
+        return _raise(1 - _raise(t, self.power), self._nu())
+
+    def _nu(self) -> float:
+        return _smallest_nu(self.power) if self.nu is None else self.nu
+
+    def _check(self) -> None:
+        if not (isinstance(self.power, Real) and 0 < float(self.power) < 2):
+            raise ValueError(f"power must lie strictly between 0 and 2; got {self.power!r}.")
+        if not _is_positive_definite(self.power, self._nu()):
+            raise ValueError(
+                f"nu={self.nu!r} is not a valid correlation function with "
+                f"power={self.power}. Use nu={_smallest_nu(self.power)} or more, or nu=None."
+            )
+
+    def _slope(self, t: Floats) -> Floats:
+        nu = self._nu()
+        outer = _raise(np.maximum(1 - _raise(t, self.power), 1e-16), nu - 1)
+        return -nu * self.power * outer * _raise(np.maximum(t, 1e-100), self.power - 1)
+
+
+class Wendland(Kernel):
+    """Wendland's piecewise polynomials of least degree in one dimension.
+
+    Parameters
+    ----------
+    smoothness : {0, 1, 2, 3}, default=1
+        How many times the sample paths are differentiable. The first three resemble
+        the Matérn 1/2, 3/2 and 5/2 functions.
+    """
+
+    # Level k is (1 - t)**(2k + 1) times these coefficients, lowest power first.
+    _FACTORS = ((1, 0, 0, 0), (1, 3, 0, 0), (1, 5, 8, 0), (1, 7, 19, 21))
+
+    def __init__(self, smoothness: int = 1) -> None:
+        self.smoothness = smoothness
+
+    def correlation(self, t: Floats) -> Floats:
+        """Return the correlation at distances ``t`` between 0 and 1."""
+        return self._evaluate(t, derivative=False)
+
+    def _check(self) -> None:
+        if self.smoothness not in range(len(self._FACTORS)):
+            raise ValueError(f"smoothness must be 0, 1, 2 or 3; got {self.smoothness!r}.")
+
+    def _slope(self, t: Floats) -> Floats:
+        return self._evaluate(t, derivative=True)
+
+    def _evaluate(self, t: Floats, derivative: bool) -> Floats:
+        level = int(self.smoothness)
+        exponent, factor = 2 * level + 1, self._FACTORS[level]
+        if derivative:
+            exponent, factor = exponent - 1, _slope_factor(exponent, factor)
+        flat = np.ascontiguousarray(t, dtype=float).ravel()
+        return _damped_cubic(flat, exponent, *map(float, factor)).reshape(np.shape(t))
+
+
+class PowerExponential(Kernel):
+    """The dense function ``exp(-t**power)``.
+
+    With ``degree=0`` it gives the "standard model" of Kaufman et al. (2011), whose
+    ``phi`` is ``range**-power``.
+
+    Parameters
+    ----------
+    power : float, default=1.5
+        Above 0 and at most 2. At 2 the sample paths are infinitely smooth.
+    """
+
+    compact = False
+
+    def __init__(self, power: float = 1.5) -> None:
+        self.power = power
+
+    def correlation(self, t: Floats) -> Floats:
+        """Return the correlation at non-negative distances ``t``."""
+        # The cap keeps products of many factors clear of slow subnormal numbers.
+        return np.exp(-np.minimum(_raise(t, self.power), 80))
+
+    def _check(self) -> None:
+        if not (isinstance(self.power, Real) and 0 < float(self.power) <= 2):
+            raise ValueError(f"power must be above 0 and at most 2; got {self.power!r}.")
+
+    def _slope(self, t: Floats) -> Floats:
+        return -self.power * _raise(np.maximum(t, 1e-100), self.power - 1) * self.correlation(t)
+
+
+def _raise(base: Floats, exponent: float) -> Floats:
+    """`base**exponent`, avoiding the general power routine for the usual exponents."""
+    if exponent == 1.5:
+        return base * np.sqrt(base)
+    return base * base * base if exponent == 3 else base**exponent
+
+
+@cache
+def _is_positive_definite(power: float, nu: float) -> bool:
+    if not (isinstance(nu, Real) and 0 < float(nu) < np.inf):
+        return False
+    t = np.minimum(np.arange(2**16 + 1) / 2**11, 1)
+    spectrum = dct((1 - t**power) ** nu, type=1)
+    return bool(spectrum.min() >= -1e-13 * spectrum[0])
+
+
+@cache
+def _smallest_nu(power: float) -> int:
+    return next(nu for nu in count(1) if _is_positive_definite(power, nu))
+
+
+@cache
+def _slope_factor(exponent: int, factor: tuple[int, ...]) -> tuple[int, int, int, int]:
+    """The cubic q for which the derivative of (1 - t)^m p is (1 - t)^(m - 1) q."""
+    slope = polynomial.polymul([1, -1], polynomial.polyder(factor))
+    q = [*polynomial.polysub(slope, np.multiply(exponent, factor)), 0, 0, 0]
+    return q[0], q[1], q[2], q[3]
+
+
+@compiled
+def _damped_cubic(t: Floats, exponent: int, c0: float, c1: float, c2: float, c3: float) -> Floats:
+    """(1 - t)^exponent times a cubic, for exponents below 8, in one vectorised pass."""
+    out = np.empty(t.size)
+    for i in range(t.size):
+        s = 1.0 - t[i]
+        square = s * s
+        damping = (s if exponent & 1 else 1.0) * (square if exponent & 2 else 1.0)
+        damping *= square * square if exponent & 4 else 1.0
+        out[i] = damping * (c0 + t[i] * (c1 + t[i] * (c2 + t[i] * c3)))
+    return out

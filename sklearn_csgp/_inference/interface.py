@@ -1,0 +1,60 @@
+"""What inference asks of a likelihood, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._typing import Floats
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The log likelihood at x, which is -inf where it cannot be computed.
+
+    `payload` is the likelihood's own; samplers keep it with each draw.
+    """
+
+    x: Floats
+    value: float
+    gradient: Floats = field(default_factory=lambda: np.empty(0))
+    information: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    payload: Any = None
+
+    def extrapolate(self, x: Floats) -> tuple[Floats, Floats]:
+        """A concave local model of the log likelihood, and its gradient, at rows of x.
+
+        A slope is taken to fade uphill and steepen downhill, as it does for a vanishing
+        nugget or an endless range. The information matrix is blind to both.
+        """
+        step = x - self.x
+        decay = np.exp(np.clip(-np.sign(self.gradient) * step, -30, 30))
+        curvature = step @ self.information
+        gain = (1 - decay) @ np.abs(self.gradient) - np.sum(curvature * step, axis=-1) / 2
+        return self.value + gain, self.gradient * decay - curvature
+
+
+class Likelihood(Protocol):
+    """Each call costs one factorisation. It must pickle, to reach joblib's workers."""
+
+    def __call__(self, x: Floats, gradient: bool = False) -> Evaluation: ...
+
+
+@dataclass
+class Chain:
+    """The draws after warm-up. A rejected proposal repeats the previous object."""
+
+    draws: list[Evaluation] = field(default_factory=list)
+    n_evaluations: int = 0
+    n_proposed: int = 0
+    n_accepted: int = 0
+
+    def extend(self, more: "Chain") -> None:
+        self.draws += more.draws
+        self.n_evaluations += more.n_evaluations
+        self.n_proposed += more.n_proposed
+        self.n_accepted += more.n_accepted
+
+
+Progress = Callable[[int], object]

@@ -1,0 +1,103 @@
+"""The sampler of Kaufman et al. (2011): a random walk with log-adaptive proposals.
+
+The adaptation is that of Shaby and Wells. The walk is on the ranges themselves, and on
+the logarithms of the other parameters.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
+
+from .._typing import Floats
+from .interface import Chain, Evaluation, Likelihood, Progress
+from .priors import Prior
+from .surrogate import Surrogate
+
+_BATCH = 25
+_TARGET_ACCEPTANCE = 0.234
+
+
+@dataclass
+class _Walker:
+    current: Evaluation
+    covariance: Floats
+    log_scale: float
+    rng: np.random.Generator
+    batches: int = 0
+
+
+class AdaptiveMetropolis:
+    """Independent chains, started at the mode with a proposal shaped by its curvature."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        prior: Prior,
+        mode: Evaluation,
+        n_chains: int,
+        n_jobs: int | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._likelihood, self._prior, self._n_jobs = likelihood, prior, n_jobs
+        cloud = _position(prior, Surrogate(mode, prior, rng).cloud)
+        covariance, log_scale = np.atleast_2d(np.cov(cloud.T)), np.log(2.38**2 / len(mode.x))
+        self._walkers = [_Walker(mode, covariance, log_scale, own) for own in rng.spawn(n_chains)]
+        self.chains = [Chain() for _ in range(n_chains)]
+        self.n_warmup_evaluations = 0
+
+    def warm_up(self, n_steps: int, progress: Progress) -> None:
+        """Take steps and discard them."""
+        self.sample(n_steps, progress)
+        self.n_warmup_evaluations += sum(chain.n_evaluations for chain in self.chains)
+        self.chains = [Chain() for _ in self.chains]
+
+    def sample(self, n_draws: int, progress: Progress) -> None:
+        """Add `n_draws` to every chain."""
+        n_jobs = min(effective_n_jobs(self._n_jobs), len(self.chains))
+        stride = _BATCH if n_jobs == 1 else 8 * _BATCH
+        for done in range(0, n_draws, stride):
+            steps = min(stride, n_draws - done)
+            results = Parallel(n_jobs)(
+                delayed(_walk)(self._likelihood, self._prior, walker, steps)
+                for walker in self._walkers
+            )
+            self._walkers = [walker for walker, _ in results]
+            for chain, (_, more) in zip(self.chains, results, strict=True):
+                chain.extend(more)
+            progress(steps * len(self.chains))
+
+
+def _position(prior: Prior, x: Floats) -> Floats:
+    d = prior.n_ranges
+    return np.concatenate([np.exp(x[..., :d]), x[..., d:]], axis=-1)
+
+
+def _walk(
+    likelihood: Likelihood, prior: Prior, walker: _Walker, steps: int
+) -> tuple[_Walker, Chain]:
+    chain, d, rng = Chain(n_proposed=steps), prior.n_ranges, walker.rng
+
+    def log_posterior(at: Evaluation) -> float:
+        return float(at.value + prior.log_densities(at.x).sum() - at.x[:d].sum())
+
+    for done in range(0, steps, _BATCH):
+        size, accepted = min(_BATCH, steps - done), 0
+        root = np.linalg.cholesky(walker.covariance) * np.exp(walker.log_scale / 2)
+        for jump in rng.standard_normal((size, len(root))) @ root.T:
+            position = _position(prior, walker.current.x) + jump
+            if position[:d].min() > 0 and prior.ranges.usage(position[:d]) <= 1:
+                trial = likelihood(np.append(np.log(position[:d]), position[d:]))
+                chain.n_evaluations += 1
+                if log_posterior(trial) - log_posterior(walker.current) > -rng.exponential():
+                    walker.current, accepted = trial, accepted + 1
+            chain.draws.append(walker.current)
+        chain.n_accepted += accepted
+        if size == _BATCH:
+            batch = _position(prior, np.array([draw.x for draw in chain.draws[-size:]]))
+            walker.batches += 1
+            rate = (walker.batches + 3) ** -0.8
+            walker.log_scale += 2 * rate * (accepted / size - _TARGET_ACCEPTANCE)
+            walker.covariance = (1 - rate) * walker.covariance + rate * np.cov(batch.T)
+    return walker, chain

@@ -1,0 +1,116 @@
+"""Find the mode by trust-region steps on the likelihood's own local model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .._typing import Floats
+from .interface import Evaluation, Likelihood, Progress
+from .priors import Prior
+
+_WIDEST_STEP = 3.0
+
+
+@dataclass(frozen=True)
+class Search:
+    """When to stop, and whether the aim is REML's maximum or the posterior's.
+
+    The search ends once a step promises less than `tolerance` in log density. `rebound`
+    may replace the prior, given each new point, so that a bound can follow the ranges.
+    """
+
+    tolerance: float
+    max_evaluations: int
+    reml: bool = False
+    rebound: Callable[[Prior, Floats], Prior] = lambda prior, x: prior
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The best point, the prior in force there, and the cost of finding it."""
+
+    best: Evaluation
+    prior: Prior
+    n_evaluations: int
+    converged: bool
+
+
+def find_mode(
+    likelihood: Likelihood, prior: Prior, start: Evaluation, search: Search, progress: Progress
+) -> Mode:
+    """Climb from `start`, which has a gradient."""
+
+    def penalty(x: Floats) -> float:
+        return float(prior.log_densities(x, search.reml).sum())
+
+    best, radius, count = start, 1.0, 0
+    stretch = np.ones(len(start.x))
+    previous = np.zeros(len(start.x))
+    while count < search.max_evaluations:
+        inside = prior.pull_inside(best.x, usage=1.0)
+        x = _step(best, prior, inside, np.minimum(radius * stretch, _WIDEST_STEP), search.reml)
+        height = best.value + penalty(best.x)
+        promised = float(best.extrapolate(x)[0]) + penalty(x) - height
+        stranded = not np.allclose(inside, best.x, rtol=0, atol=1e-9)
+        if promised < search.tolerance and not stranded:
+            return Mode(best, prior, count, converged=True)
+
+        trial = likelihood(x, gradient=True)
+        count += 1
+        progress(1)
+        gained, step = trial.value + penalty(x) - height, x - best.x
+        if not stranded and not gained > promised / 4:
+            radius = float(np.abs(step / stretch).max()) / 3
+        elif gained > 0.6 * promised:
+            radius = min(2 * radius, _WIDEST_STEP)
+        if gained > 0 or (stranded and np.isfinite(gained)):
+            # A parameter that keeps changing direction gets a shorter leash.
+            stretch = np.clip(stretch * np.where(step * previous < 0, 0.5, 1.5), 0.1, 1.0)
+            best, previous = trial, step
+            if count < search.max_evaluations - 2:
+                prior = search.rebound(prior, best.x)
+    return Mode(best, prior, count, converged=False)
+
+
+def _step(at: Evaluation, prior: Prior, origin: Floats, radius: Floats, reml: bool) -> Floats:
+    """Maximise the local model, plus the prior, within `radius` of `origin` and the cutoff."""
+    curvature = np.diagonal(at.information) + np.abs(at.gradient) + 1e-2
+    # Units in which the solver meets slopes and curvatures near 1.
+    size = 1 + np.sum(at.gradient**2 / curvature)
+    unit = np.sqrt(size / curvature)
+    lower, upper = prior.limits()
+    lower, upper = np.maximum(lower - origin, -radius), np.minimum(upper - origin, radius)
+
+    def loss(u: Floats) -> tuple[float, Floats]:
+        x = origin + unit * u
+        value, gradient = at.extrapolate(x)
+        below, here, above = prior.log_densities(x + np.array([[-1e-5], [0], [1e-5]]), reml)
+        slope = gradient + (above - below) / 2e-5
+        return float(at.value - value - here.sum()) / size, -slope * unit / size
+
+    d, constraints = prior.n_ranges, []
+    if d and not prior.ranges.cube:
+        weights = np.append(prior.ranges.weights / prior.ranges.cutoff, np.zeros(len(origin) - d))
+
+        def shares(u: Floats) -> Floats:
+            return weights * np.exp(origin + unit * u)
+
+        constraints.append(
+            {
+                "type": "ineq",
+                "fun": lambda u: -np.log(shares(u).sum()),
+                "jac": lambda u: -unit * shares(u) / shares(u).sum(),
+            }
+        )
+    found = minimize(
+        loss,
+        np.zeros(len(origin)),
+        jac=True,
+        method="SLSQP",
+        bounds=list(zip(lower / unit, upper / unit, strict=True)),
+        constraints=constraints,
+        options={"maxiter": 200, "ftol": 1e-9},
+    )
+    return prior.pull_inside(origin + unit * found.x)

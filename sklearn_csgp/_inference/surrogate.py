@@ -1,0 +1,164 @@
+"""A cheap stand-in for the posterior, from which proposals are drawn."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.optimize import minimize
+from scipy.special import logsumexp, softmax
+
+from .._typing import Floats
+from .interface import Evaluation
+from .priors import Prior
+
+_TAIL_DOF = 7.0
+_MOST_OBSERVATIONS = 720
+_DEFENCE = 0.03  # the weight of the heavy-tailed envelope itself among the proposals
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """A Student t on the unconstrained parameters."""
+
+    centre: Floats
+    root: Floats
+
+    def sample(self, size: int, rng: np.random.Generator) -> Floats:
+        normal = rng.standard_normal((size, len(self.centre)))
+        widths = np.sqrt(_TAIL_DOF / rng.chisquare(_TAIL_DOF, (size, 1)))
+        return self.centre + (normal * widths) @ self.root.T
+
+    def log_density(self, z: Floats) -> Floats:
+        squares = np.sum(solve_triangular(self.root, (z - self.centre).T, lower=True) ** 2, axis=0)
+        return -(_TAIL_DOF + len(self.centre)) / 2 * np.log1p(squares / _TAIL_DOF)
+
+
+class Correction:
+    """A kernel interpolant of what the mode's local model misses, in values and gradients.
+
+    The kernel is a sum of Gaussians: one in all parameters, in units of their posterior
+    spread, and one in each alone, since skewness is mostly a matter of single parameters.
+    """
+
+    def __init__(self, mode: Evaluation, seen: list[Evaluation], cloud: Floats, noise: float):
+        p = len(mode.x)
+        seen = seen[-max(8, _MOST_OBSERVATIONS // (p + 1)) :]
+        x = np.array([evaluation.x for evaluation in seen])
+        values, gradients = mode.extrapolate(x)
+        values = np.array([evaluation.value for evaluation in seen]) - values
+        gradients = np.array([evaluation.gradient for evaluation in seen]) - gradients
+
+        covariance = np.atleast_2d(np.cov(cloud.T))
+        spreads = np.sqrt(np.diagonal(covariance))
+        # The bound can leave the cloud flat, but the likelihood is smooth across it.
+        root = np.linalg.cholesky(covariance + 0.05 * np.diag(spreads**2))
+        joint = np.linalg.inv(root) / (2.0 * np.sqrt(p))
+        single = np.diag(1 / (2.0 * spreads))
+        self._maps = [joint, *single[:, None, :]]
+        self._shares = [0.5] + [0.5 / p] * p
+        self._x, self._origin = x - mode.x, mode.x
+
+        gram = sum(s * _gram(self._x, m) for s, m in zip(self._shares, self._maps, strict=True))
+        observed = np.append(values, gradients)
+        # Wild points, far down a cliff, are trusted only in proportion to their size.
+        wild = (0.1 * np.maximum(np.abs(values) - 3, 0)) ** 2
+        slope_noise = np.outer(1e-3 + wild, 1 / spreads**2)
+        errors = np.diag(np.append(1e-3 + wild, slope_noise))
+        errors[len(x) :, len(x) :] += np.kron(np.eye(len(x)), noise * mode.information)
+
+        def solve(amplitude: float) -> tuple[float, Floats]:
+            factor = cho_factor(amplitude * gram + errors, check_finite=False)
+            weights = cho_solve(factor, observed, check_finite=False)
+            return observed @ weights + 2 * np.log(
+                np.diagonal(factor[0])
+            ).sum(), amplitude * weights
+
+        weights = min(map(solve, (0.3, 3.0, 30.0, 300.0, 3000.0)), key=lambda fit: fit[0])[1]
+        self._levels, self._slopes = weights[: len(x)], weights[len(x) :].reshape(len(x), p)
+
+    def __call__(self, x: Floats) -> Floats:
+        out = np.zeros(len(x))
+        for share, mapping in zip(self._shares, self._maps, strict=True):
+            new, old = (x - self._origin) @ mapping.T, self._x @ mapping.T
+            slopes = self._slopes @ mapping.T
+            exponent = new @ old.T - (np.sum(new**2, 1)[:, None] + np.sum(old**2, 1)) / 2
+            bumps = np.exp(np.maximum(exponent, -50))
+            levels = self._levels - np.sum(old * slopes, axis=1)
+            out += share * (bumps @ levels + np.sum(new * (bumps @ slopes), axis=1))
+        return out
+
+
+def _gram(x: Floats, mapping: Floats) -> Floats:
+    """Covariances of the values, then the gradients, for exp(-|mapping (x - x')|^2 / 2)."""
+    n, p = x.shape
+    gaps = (x[:, None] - x) @ mapping.T
+    k = np.exp(-np.sum(gaps**2, axis=2) / 2)
+    pulls = gaps @ mapping
+    mixed = (k[:, :, None] * pulls).reshape(n, n * p)
+    bends = k[:, :, None, None] * (mapping.T @ mapping - pulls[..., None] * pulls[:, :, None])
+    return np.block([[k, mixed], [mixed.T, bends.transpose(0, 2, 1, 3).reshape(n * p, n * p)]])
+
+
+class Surrogate:
+    """An approximate posterior: an envelope, reweighted by a model of the likelihood."""
+
+    def __init__(self, mode: Evaluation, prior: Prior, rng: np.random.Generator) -> None:
+        self.prior, self._mode = prior, mode
+        self._correction: Correction | None = None
+        start = prior.unconstrain(prior.pull_inside(mode.x, usage=0.999))
+        self.envelope = _laplace(self._log_density, start)
+        self._reshape(rng)
+
+    def learn(self, seen: list[Evaluation], noise: float, rng: np.random.Generator) -> None:
+        """Correct the model by exact evaluations; `noise` is the gradients' relative variance."""
+        self._correction = Correction(self._mode, seen, self.cloud, noise)
+        self._reshape(rng)
+
+    def log_likelihood(self, x: Floats) -> Floats:
+        values = self._mode.extrapolate(x)[0]
+        return values + self._correction(x) if self._correction else values
+
+    def log_weights(self, z: Floats) -> Floats:
+        """The log ratio to the envelope, bounded on both sides against a model that errs."""
+        raw = self._log_density(z) - self.envelope.log_density(z) - self._level
+        return np.logaddexp(np.minimum(raw, self._ceiling), np.log(_DEFENCE))
+
+    def _log_density(self, z: Floats) -> Floats:
+        x, log_prior = self.prior.constrain(z)
+        return self.log_likelihood(x) - self._mode.value + log_prior
+
+    def _reshape(self, rng: np.random.Generator) -> None:
+        """Move the envelope onto the model by importance sampling, and draw a cloud of x."""
+        p = len(self.envelope.centre)
+        size = 500 + 150 * p
+        for last in (False, False, True):
+            z = self.envelope.sample(size, rng)
+            raw = self._log_density(z) - self.envelope.log_density(z)
+            self._level = float(logsumexp(raw) - np.log(size))
+            self._ceiling = float(raw.max() - self._level)
+            while 1 / np.sum((weights := softmax(raw)) ** 2) < size / 20:
+                raw = raw * 0.8
+            if last:
+                break
+            centre, root = weights @ z, self.envelope.root
+            scatter = (z - centre).T @ (weights[:, None] * (z - centre))
+            trust = 1 / (1 + 3 * p * np.sum(weights**2))
+            mixed = trust * 0.9 * scatter + (1 - trust) * root @ root.T
+            self.envelope = Envelope(centre, np.linalg.cholesky(mixed))
+        self.cloud = self.prior.constrain(z[rng.choice(size, size, p=weights)])[0]
+
+
+def _laplace(log_density: Callable[[Floats], Floats], start: Floats) -> Envelope:
+    """Match the peak and its curvature, by differences: the density is cheap."""
+    steps = 1e-4 * np.eye(len(start))
+
+    def loss(z: Floats) -> tuple[float, Floats]:
+        values = -log_density(np.vstack([z, z + steps, z - steps]))
+        above, below = np.split(values[1:], 2)
+        return values[0], (above - below) / 2e-4
+
+    peak = minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-2}).x
+    hessian = np.array([loss(peak + step)[1] - loss(peak - step)[1] for step in steps]) / 2e-4
+    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    return Envelope(peak, np.linalg.cholesky((axes / np.maximum(curvatures, 0.25)) @ axes.T))

@@ -1,0 +1,99 @@
+"""Decide how dense the matrix may be, and express that as a prior on the ranges."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._inference.priors import Prior, RangePrior
+from .._linalg.dissection import analyse
+from .._memory import available_bytes
+from .._settings import Settings
+from .._typing import Floats
+from .density import PRECISE, DensityGauge
+
+LONGEST_RANGE = 1e4
+_FADE = 3.0
+_FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
+_FLOPS_PER_ROW, _LEAST_FLOPS, _MOST_FLOPS = 4e6, 1.2e10, 1e12
+_MOST_BYTES = 5e9
+
+
+def factor_cost(flops: float, entries: float, n_distances: float, n_terms: int) -> float:
+    """The part of one likelihood's arithmetic that depends on the ranges."""
+    return flops + 2 * entries * n_terms + _FLOPS_PER_DISTANCE * n_distances
+
+
+class Budget:
+    """The prior on the ranges, for inputs X in the unit cube.
+
+    A given C is the paper's prior. Otherwise the bound is a plane that touches, at the
+    current shape of the ranges, the surface on which the density reaches its limit. A
+    range that already spans its input adds no entries, so it gets almost no weight.
+    """
+
+    def __init__(self, X: Floats, settings: Settings, n_terms: int, n_queries: int = PRECISE):
+        self._X, self._settings, self._n_terms, self._n_queries = X, settings, n_terms, n_queries
+        n, d = X.shape
+        self._flops = float(np.clip(_FLOPS_PER_ROW * n, _LEAST_FLOPS, _MOST_FLOPS))
+        is_small = factor_cost(n**3 / 3, n * n / 2, d * n * n / 2, n_terms) <= self._flops
+        compact = settings.kernel is None or settings.kernel.compact
+        self.is_dense = not compact or (
+            is_small if settings.density is None else settings.density >= 1
+        )
+        self.density = settings.density or (1.0 if self.is_dense else 8 / n)
+        self._touching = self._costed = np.full(d, np.inf)
+
+    def prior(self, shape: Floats, recost: bool = True) -> RangePrior:
+        """The prior for ranges that are roughly in the proportions of `shape`."""
+        settings, ones = self._settings, np.ones(len(shape))
+        cube = settings.range_prior == "cube"
+        if settings.C is not None:
+            return RangePrior(float(settings.C), ones, cube)
+        if self.is_dense:
+            return RangePrior(LONGEST_RANGE * (1 if cube else len(shape)), ones, cube, _FADE)
+        shape = ones * shape.min() if cube else shape
+        gauge = DensityGauge(self._X, shape, self._n_queries)
+        if settings.density is None and recost and _moved(shape, self._costed) > 0.5:
+            self._afford(gauge, shape)
+        self._touching = edge = gauge.stretch(shape, self._limit(gauge))
+        if cube:
+            return RangePrior(float(edge[0]), ones, cube)
+        slopes = gauge.elasticities(edge)
+        weights = np.maximum(slopes / edge, max(slopes.sum(), 1) / LONGEST_RANGE)
+        weights /= weights.max()
+        return RangePrior(float(weights @ edge), weights, fade=_FADE)
+
+    def rebound(self, prior: Prior, x: Floats, recost: bool = True) -> Prior:
+        """Move the plane after ranges that press against it."""
+        ranges = np.exp(x[: prior.n_ranges])
+        follows = self._settings.C is None and not (self.is_dense or prior.ranges.cube)
+        if follows and len(ranges) and prior.ranges.usage(ranges) > 0.7:
+            if _moved(ranges / prior.ranges.usage(ranges), self._touching) > 0.15:
+                return replace(prior, ranges=self.prior(ranges, recost))
+        return prior
+
+    def _limit(self, gauge: DensityGauge) -> float:
+        if self._settings.density is not None:
+            return 0.97 * self.density  # the plane only approximates the surface
+        repeats = gauge.density(np.full(self._X.shape[1], 1e-9))
+        return min(1.0, self.density + repeats)
+
+    def _afford(self, gauge: DensityGauge, shape: Floats) -> None:
+        """Set the density at which ranges of this shape use the flops or the memory allowed."""
+        room = min(_MOST_BYTES, available_bytes() / 3)
+        for _ in range(6):
+            self._costed = shape = gauge.stretch(shape, self._limit(gauge))
+            plan = analyse(self._X, shape, shape)
+            n_pairs = len(plan.pairs.indices)
+            cost = factor_cost(plan.flops, plan.entries, n_pairs * len(shape), self._n_terms)
+            spare = min(self._flops / cost, room / (plan.peak_bytes + 40 * n_pairs))
+            self.density = min(1.0, self.density * float(np.clip(spare**0.75, 0.1, 6)))
+            if 0.7 < spare < 1.4 or self.density == 1:
+                break
+
+
+def _moved(ranges: Floats, reference: Floats) -> float:
+    """The largest log ratio, ignoring differences between ranges that span their input."""
+    if not np.isfinite(reference).all():
+        return np.inf
+    return float(np.abs(np.log(np.minimum(ranges, 1.5) / np.minimum(reference, 1.5))).max())

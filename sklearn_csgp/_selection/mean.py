@@ -1,0 +1,163 @@
+"""Choose the regression terms, and a first guess at their prior variances."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+from sklearn.base import clone
+from sklearn.pipeline import FeatureUnion
+from sklearn.utils import Bunch
+
+from .._likelihood import FLAT, coefficient_root, prior_precision
+from .._linalg import dense
+from .._memory import require_memory
+from .._settings import Settings
+from .._typing import Floats, Ints
+from .._validation import as_matrix
+from ..features import KernelFeatures, LegendreFeatures, _count_terms
+
+_STUDY_ROWS = 4000
+_HIGHEST_DEGREE, _MOST_INTERACTION = 10, 4
+_MOST_TERMS, _MOST_TERMS_BESIDE_OTHERS = 500, 100
+_AS_GOOD = 1.03  # a smaller basis wins if its held-out error is within this ratio of the best
+_ROWS_FOR_KERNEL_FEATURES = 1000
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The fitted transformer, and its output in the form the likelihood takes.
+
+    With a flat prior, `terms` is the output times `projection`: orthogonal columns that
+    span the same space, which changes the log likelihood by the constant `-log_volume`.
+    """
+
+    features: Any
+    legendre: LegendreFeatures
+    extra: Any
+    study: Bunch | None
+    terms: Floats
+    groups: Ints
+    projection: Floats | None
+    log_volume: float
+
+
+def choose_mean(X: Floats, y: Floats, settings: Settings, rng: np.random.Generator) -> Mean:
+    """Build the mean for scaled inputs X."""
+    n, flat = len(X), settings.coef_prior == "flat"
+    extra, degree = None, settings.degree
+    if settings.basis is None:
+        compact = settings.kernel is None or settings.kernel.compact
+        if n >= _ROWS_FOR_KERNEL_FEATURES and compact and not flat:
+            extra = KernelFeatures()
+    elif not isinstance(settings.basis, str):
+        extra, degree = clone(settings.basis), degree or 0
+    if extra is not None:
+        unseeded = [
+            k for k, v in extra.get_params().items() if k.endswith("random_state") and v is None
+        ]
+        extra.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
+
+    study, interaction = None, settings.max_interaction
+    if degree is None or (interaction is None and degree > 1):
+        most = min(_MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS, n // 4, 3e7 // n)
+        study = degree_study(X[:_STUDY_ROWS], y[:_STUDY_ROWS], degree, interaction, int(most))
+        errors = np.sqrt(np.fmax(1 - study.nse, 1e-12))
+        best = np.argmin(np.where(errors <= _AS_GOOD * errors.min(), study.n_terms, np.inf))
+        degree, interaction = int(study.degree[best]), int(study.max_interaction[best])
+    assert degree is not None
+    legendre = LegendreFeatures(degree, interaction or 1)
+    _check_size(n, _count_terms(X.shape[1], degree, interaction or 1), flat)
+
+    features = (
+        legendre if extra is None else FeatureUnion([("legendre", legendre), ("basis", extra)])
+    )
+    terms = as_matrix(features.fit_transform(X, y[:, 0] if y.shape[1] == 1 else y))
+    if extra is not None:
+        legendre, extra = (step for _, step in features.transformer_list)
+    _check_size(*terms.shape, flat)
+    if flat:
+        projection, log_volume = _orthogonalise(terms)
+        groups = np.full(projection.shape[1], FLAT)
+        return Mean(
+            features, legendre, extra, study, terms @ projection, groups, projection, log_volume
+        )
+    # The constant keeps its flat prior; each degree, and the extra basis, is a group.
+    groups = np.full(terms.shape[1], degree)
+    groups[: len(legendre.powers_)] = legendre.powers_.sum(axis=1) - 1
+    return Mean(features, legendre, extra, study, terms, groups, None, 0.0)
+
+
+def degree_study(
+    X: Floats, y: Floats, degree: int | None, interaction: int | None, most_terms: int
+) -> Bunch:
+    """The Nash-Sutcliffe efficiency of least squares on each candidate basis.
+
+    Each row is held out in turn, which least squares allows in closed form.
+    """
+    d, rows = X.shape[1], []
+    degrees = range(_HIGHEST_DEGREE + 1) if degree is None else [degree]
+    for m in [interaction] if interaction else range(1, min(d, _MOST_INTERACTION) + 1):
+        sizes = {p: _count_terms(d, p, m) for p in degrees if interaction or p >= m or m == 1}
+        sizes = {p: q for p, q in sizes.items() if q <= max(1, most_terms)}
+        if not sizes:
+            continue
+        # Terms come in order of degree, so one orthogonalisation serves every degree.
+        terms = as_matrix(LegendreFeatures(max(sizes), m).fit_transform(X))
+        root = coefficient_root(dense.gram(terms), np.full(terms.shape[1], 1e-9))
+        dense.multiply(terms, dense.inverse_triangle(root))
+        for p, q in sizes.items():
+            residuals = y - terms[:, :q] @ (terms[:, :q].T @ y)
+            freedom = np.maximum(1 - dense.squared_norms(terms[:, :q], 1), 1e-9)
+            rows.append((p, m, q, 1 - np.mean((residuals / freedom[:, None]) ** 2)))
+    if not rows:  # the given degree is too high to study; interactions would only add terms
+        assert degree is not None
+        rows.append((degree, 1, _count_terms(d, degree, 1), np.nan))
+    names = ("degree", "max_interaction", "n_terms", "nse")
+    return Bunch(**dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)))
+
+
+def ridge_fit(terms: Floats, groups: Ints, y: Floats) -> tuple[Floats, Floats]:
+    """Residuals and group variances (relative to theirs) under white noise.
+
+    The variances come from a few of MacKay's fixed-point updates of the evidence.
+    """
+    gram, moments = dense.gram(terms), terms.T @ y
+    members = groups[:, None] == np.arange(groups.max() + 1)
+    scales = 100 * len(y) / np.maximum(np.diagonal(gram) @ members, 1e-6)
+    for _ in range(4 if len(scales) else 1):
+        precision = prior_precision(groups, scales)
+        root = coefficient_root(gram.copy(), precision)
+        coef = dense.cho_solve(root, moments)
+        residuals = y - dense.matmul(terms, coef)
+        determined = 1 - precision * dense.squared_norms(dense.inverse_triangle(root), 1)
+        variance = np.sum(residuals**2) / max(1, len(y) - determined.sum()) + 1e-20
+        scales = np.sum(coef**2, axis=1) @ members / (determined @ members + 1e-3) / variance
+        scales = np.clip(scales, 1e-3, 1e11)
+    return residuals, scales
+
+
+def _check_size(n: int, q: int, flat: bool) -> None:
+    require_memory(
+        8.0 * q * (3 * n + 2 * q),
+        f"A mean of {q:,} terms on {n:,} rows",
+        "Lower degree or max_interaction, or use a smaller basis.",
+    )
+    if flat and n < q + 3:
+        raise ValueError(
+            f"A flat prior on {q} terms needs at least {q + 3} distinct rows, and there are {n}. "
+            'Lower degree or max_interaction, or use coef_prior="shrinkage".'
+        )
+
+
+def _orthogonalise(terms: Floats) -> tuple[Floats, float]:
+    """A map to orthonormal columns that drops dependent ones, and the log volume it removes."""
+    norms = np.sqrt(dense.squared_norms(terms, 0))
+    norms[norms < 1e-12 * norms.max()] = np.inf
+    triangle, order = qr(terms / norms, mode="raw", pivoting=True, overwrite_a=True)[1:]
+    pivots = np.abs(np.diagonal(triangle))
+    rank = int(np.sum(pivots > 1e-10))
+    kept = order[:rank]
+    projection = np.zeros((len(norms), rank))
+    projection[kept] = solve_triangular(triangle[:rank, :rank], np.eye(rank)) / norms[kept, None]
+    return projection, float(np.log(pivots[:rank] * norms[kept]).sum())

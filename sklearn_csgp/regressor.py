@@ -1,0 +1,432 @@
+"""The scikit-learn estimator."""
+
+import warnings
+from dataclasses import fields
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn import config_context
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Bunch, Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ._fitting import infer
+from ._prediction import Predictor
+from ._results import advice, attributes, build_state
+from ._runs import prepare_runs
+from ._selection.plan import select
+from ._settings import check_settings
+from ._state import FORMAT, State
+from ._threads import own_threads
+from ._typing import Floats
+from ._validation import (
+    as_matrix,
+    check_coverage,
+    check_inputs,
+    check_integer,
+    check_noise,
+    check_number,
+    check_ranges,
+    check_targets,
+    generator,
+)
+from .kernels import Kernel
+
+__all__ = ["CompactGPRegressor"]
+
+
+class CompactGPRegressor(RegressorMixin, BaseEstimator):
+    """Gaussian-process regression with a rich mean and a compactly supported kernel.
+
+    The model follows Kaufman et al. (2011): regression terms carry the large scale, and a
+    product kernel that vanishes beyond its ranges carries the rest in a sparse matrix.
+    Each "auto" is chosen from the training data and reported in the attribute of the
+    same name. Any other value is obeyed.
+
+    Parameters
+    ----------
+    kernel : Kernel or "auto", default="auto"
+        The correlation function in each input. "auto" chooses its smoothness.
+    C : float or "auto", default="auto"
+        A number gives the paper's prior, uniform on ``sum(ranges) <= C``, with each input
+        scaled to [0, 1]. "auto" bounds a weighted sum instead, to keep within ``density``.
+    density : float or "auto", default="auto"
+        With ``C="auto"``, the largest share of off-diagonal entries that may be non-zero.
+        "auto" budgets by predicted arithmetic and memory, and leaves small problems dense.
+    range_prior : {"simplex", "cube"}, default="simplex"
+        "cube" bounds each range by ``C`` (the paper's B), not their sum.
+    degree : int or "auto", default="auto"
+        The total degree of the Legendre terms. "auto" uses held-out least squares, or
+        gives 0 if ``basis`` is a transformer.
+    max_interaction : int or "auto", default="auto"
+        The most inputs in one Legendre term.
+    basis : "auto", "legendre" or a transformer, default="auto"
+        Terms to add to the Legendre ones. A transformer is cloned and fitted to the scaled
+        inputs. "auto" adds :class:`KernelFeatures` from 1,000 rows upwards.
+    coef_prior : {"auto", "flat", "shrinkage"}, default="auto"
+        "shrinkage", which "auto" takes, gives each degree and the added basis a prior
+        variance of its own, so that many terms are safe. "flat" is the paper's.
+    whiten : bool or "auto", default="auto"
+        Rotate the inputs to their principal components before scaling them. The ranges
+        then refer to the components. "auto" never whitens when ``ranges`` is given.
+    nugget : float or "auto", default="auto"
+        The noise variance as a multiple of the process variance. "auto" infers it, and 0
+        interpolates.
+    inference : {"mcmc", "adaptive_metropolis", "map", "fixed"}, default="mcmc"
+        "mcmc" and the paper's slower "adaptive_metropolis" sample the same posterior.
+        "map" maximises the restricted likelihood under the same bound. "fixed" takes
+        ``ranges`` as they are, whatever ``C`` and ``density``.
+    ranges : array-like of shape (n_features,), float or None, default=None
+        Starting values, shrunk if they pass the bound; or the fixed values.
+    n_draws : int or "auto", default="auto"
+        Draws in each chain after warm-up. "auto" stops once the Monte Carlo error of the
+        predictions is below 5% of their std, which on large data takes very few. Give a
+        number to study the ranges themselves.
+    n_warmup : int or "auto", default="auto"
+        For "mcmc", the likelihoods that train the proposals of all chains; for
+        "adaptive_metropolis", the steps discarded from each.
+    n_chains : int, default=1
+        The number of chains.
+    solver : {"auto", "builtin", "cholmod", "dense"}, default="auto"
+        How to factorise. "auto" takes "builtin", or "dense" for a full matrix.
+    n_jobs : int or None, default=None
+        joblib workers for chains, proposals and prediction. One worker already uses all
+        the threads that BLAS is allowed.
+    random_state : int, RandomState, Generator or None, default=None
+        Controls the subsamples and the chains.
+    verbose : int, default=0
+        Show progress bars if positive.
+
+    Attributes
+    ----------
+    pipeline_ : Pipeline
+        The input scaling, then the features of the mean.
+    kernel_ : Kernel
+    C_ : float
+    range_weights_ : ndarray of shape (n_features,)
+        The prior requires ``ranges @ range_weights_ <= C_``. All 1 if ``C`` is given.
+    density_ : float
+        The density allowed or, if ``C`` or fixed ranges decide it, the density reached.
+    degree_, max_interaction_ : int
+    basis_ : "legendre" or the fitted transformer
+    coef_prior_, solver_ : str
+    coef_variances_ : ndarray
+        Under shrinkage, the prior variance for each degree from 1 and then for the added
+        basis, as multiples of the process variance.
+    whiten_ : bool
+    ranges_ : ndarray of shape (n_features,)
+        The posterior mean or the point estimate, in spans of each input or component.
+    nugget_ : float
+    n_draws_ : int
+    posterior_ : dict
+        ``"ranges"`` of shape (chain, draw, input) and ``"nugget"`` of shape (chain, draw);
+        with known noise also the process ``"variance"``. A point estimate is one draw.
+    selection_ : Bunch
+        The evidence for each choice: ``whitening``, ``degree_study`` and ``kernels``.
+    diagnostics_ : Bunch
+        ``ess``, ``r_hat``, ``acceptance_rate``, ``n_factorizations`` and the others that
+        the guide describes.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Present if ``X`` had column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_csgp import CompactGPRegressor
+    >>> X = np.random.default_rng(0).random((100, 2))
+    >>> y = np.sin(6 * X[:, 0]) + X[:, 1]
+    >>> model = CompactGPRegressor(random_state=0).fit(X, y)
+    >>> mean, std = model.predict([[0.5, 0.5]], return_std=True)
+    >>> mean.round(2), bool(std[0] < 0.01)
+    (array([0.64]), True)
+    """
+
+    pipeline_: Pipeline
+    kernel_: Kernel
+    solver_: str
+    ranges_: Floats
+    nugget_: float
+    posterior_: dict[str, Floats]
+    diagnostics_: Bunch
+    _is_vector: bool
+
+    def __init__(
+        self,
+        kernel: Kernel | str = "auto",
+        *,
+        C: float | str = "auto",
+        density: float | str = "auto",
+        range_prior: str = "simplex",
+        degree: int | str = "auto",
+        max_interaction: int | str = "auto",
+        basis: Any = "auto",
+        coef_prior: str = "auto",
+        whiten: bool | str = "auto",
+        nugget: float | str = "auto",
+        inference: str = "mcmc",
+        ranges: ArrayLike | None = None,
+        n_draws: int | str = "auto",
+        n_warmup: int | str = "auto",
+        n_chains: int = 1,
+        solver: str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.C = C
+        self.density = density
+        self.range_prior = range_prior
+        self.degree = degree
+        self.max_interaction = max_interaction
+        self.basis = basis
+        self.coef_prior = coef_prior
+        self.whiten = whiten
+        self.nugget = nugget
+        self.inference = inference
+        self.ranges = ranges
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.n_chains = n_chains
+        self.solver = solver
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
+        """Fit the emulator. A fit that fails or is interrupted changes nothing.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            Outputs share the ranges, the nugget and one factorisation.
+        noise_variance : array-like of shape (n_samples,), float or None, default=None
+            The known variance of each row's noise, in the squared units of a single ``y``.
+            The nugget adds to it: pass ``nugget=0`` if it is all the noise there is.
+
+        Returns
+        -------
+        self
+        """
+        before = dict(vars(self))
+        try:
+            with own_threads(), config_context(transform_output="default"):
+                remarks = self._fit(X, y, noise_variance)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        for remark in remarks:
+            warnings.warn(remark, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def _fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None) -> list[str]:
+        inputs = check_inputs(self, X, reset=True)
+        targets = check_targets(self, y, len(inputs))
+        columns = targets.reshape(len(inputs), -1)
+        noise = None if noise_variance is None else check_noise(noise_variance, columns)
+        settings = check_settings(self.get_params(deep=False), inputs.shape[1])
+        rng = generator(self.random_state)
+
+        runs = prepare_runs(inputs, columns, noise, settings.nugget, rng)
+        plan = select(runs, settings, rng)
+        posterior = infer(plan, settings, rng)
+        state = build_state(runs, plan, posterior)
+        fitted = attributes(plan, posterior, state, settings)
+        vars(self).update(fitted, _is_vector=targets.ndim == 1)
+        self._attach(state)
+        return advice(fitted, settings)
+
+    def predict(
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        return_cov: bool = False,
+        include_noise: bool = True,
+    ) -> Any:
+        """Predict, averaging over the posterior.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        return_std, return_cov : bool, default=False
+            Also return the standard deviation, or the covariance.
+        include_noise : bool, default=True
+            Describe a new observation, with the nugget's noise, not the function alone.
+
+        Returns
+        -------
+        mean : ndarray of shape (m,) or (m, n_outputs)
+        std : ndarray of shape (m,) or (m, n_outputs)
+            If ``return_std``.
+        cov : ndarray of shape (m, m) or (m, m, n_outputs)
+            If ``return_cov``.
+        """
+        if return_std and return_cov:
+            raise ValueError("At most one of return_std and return_cov can be requested.")
+        scaled = self._scale(X)
+        if return_cov:
+            return tuple(map(self._like_y, self._predictor.covariance(scaled, include_noise)))
+        if return_std:
+            both = self._pointwise(partial(self._predictor.moments, noisy=include_noise), scaled)
+            return both[:, 0].copy(), both[:, 1].copy()
+        return self._pointwise(self._predictor.mean, scaled)
+
+    def predict_interval(
+        self, X: ArrayLike, coverage: float = 0.95, include_noise: bool = True
+    ) -> Floats:
+        """Return central intervals of the predictive mixture of Student t distributions.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        coverage : float, default=0.95
+            The probability inside each interval.
+        include_noise : bool, default=True
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        ndarray of shape (m, 2) or (m, 2, n_outputs)
+            Lower and upper ends.
+        """
+        check_coverage(coverage)
+        scaled = self._scale(X)
+        method = partial(self._predictor.interval, coverage=coverage, noisy=include_noise)
+        return self._pointwise(method, scaled)
+
+    def predict_gradient(self, X: ArrayLike) -> Floats:
+        """Return the gradient of the predictive mean, in the units of ``y`` and ``X``.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+
+        Returns
+        -------
+        ndarray of shape (m, n_features) or (m, n_features, n_outputs)
+        """
+        scaled = self._scale(X)
+        slopes = self._pointwise(self._predictor.gradient, scaled)
+        return np.einsum("jk,mk...->mj...", self.pipeline_[0].matrix_, slopes)
+
+    def sample_y(
+        self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
+    ) -> Floats:
+        """Draw jointly at all of ``X``, each draw with parameters from the posterior.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        n_samples : int, default=1
+        random_state : int, RandomState, Generator or None, default=None
+        include_noise : bool, default=True
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        ndarray of shape (m, n_samples) or (m, n_outputs, n_samples)
+        """
+        check_integer("n_samples", n_samples, least=1)
+        scaled = self._scale(X)
+        draws = self._predictor.sample(scaled, n_samples, include_noise, generator(random_state))
+        return draws[:, 0] if self._is_vector else draws
+
+    def loo_predict(
+        self,
+        return_std: bool = False,
+        *,
+        ranges: ArrayLike | None = None,
+        nugget: float | None = None,
+    ) -> Any:
+        """Predict each training row from the others, exactly and without refitting.
+
+        The coefficients and the process variance are estimated without the row. The
+        pipeline, the ranges and the nugget stay as they are, so a basis that was fitted
+        to ``y`` makes the errors a little optimistic. Merged repeats are left out together.
+
+        Parameters
+        ----------
+        return_std : bool, default=False
+            Also return the standard deviation of the row's observation.
+        ranges : array-like of shape (n_features,) or None, default=None
+            None takes ``ranges_``.
+        nugget : float or None, default=None
+            None takes ``nugget_``.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_samples,) or (n_samples, n_outputs)
+        std : ndarray of the same shape
+            If ``return_std``.
+        """
+        parameters = self._parameters(ranges, nugget)
+        mean, std = map(self._like_y, self._predictor.leave_one_out(*parameters))
+        return (mean, std) if return_std else mean
+
+    def log_marginal_likelihood(
+        self, ranges: ArrayLike | None = None, nugget: float | None = None
+    ) -> float:
+        """Return the log likelihood with the coefficients and the variance integrated out.
+
+        Parameters
+        ----------
+        ranges : array-like of shape (n_features,) or None, default=None
+            In the units of ``ranges_``, which None takes. They may pass the bound.
+        nugget : float or None, default=None
+            None takes ``nugget_``.
+
+        Returns
+        -------
+        float
+            Summed over the outputs, without additive constants.
+        """
+        parameters = self._parameters(ranges, nugget)
+        return self._predictor.log_likelihood(*parameters)
+
+    def _parameters(self, ranges: ArrayLike | None, nugget: float | None) -> tuple[Floats, float]:
+        check_is_fitted(self)
+        nugget = self.nugget_ if nugget is None else nugget
+        check_number("nugget", nugget, zero=True)
+        return check_ranges(self.ranges_ if ranges is None else ranges, len(self.ranges_)), nugget
+
+    def _scale(self, X: ArrayLike) -> Floats:
+        check_is_fitted(self)
+        return as_matrix(self.pipeline_[0].transform(check_inputs(self, X)))
+
+    def _pointwise(self, method: Any, scaled: Floats) -> Floats:
+        return self._like_y(self._predictor.in_chunks(method, scaled, self.n_jobs, self.verbose))
+
+    def _like_y(self, values: Floats) -> Floats:
+        return values[..., 0] if self._is_vector else values
+
+    def _attach(self, state: State) -> None:
+        self._predictor = Predictor(state, self.kernel_, self.pipeline_[-1], self.solver_)
+
+    def __getstate__(self) -> dict[str, Any]:
+        saved = {**super().__getstate__(), "_format": FORMAT}
+        if predictor := saved.pop("_predictor", None):
+            saved["_state"] = {f.name: getattr(predictor.state, f.name) for f in fields(State)}
+        return saved
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        saved = dict(saved)
+        if (version := saved.pop("_format")) > FORMAT:
+            raise ValueError(
+                f"This emulator was saved in format {version}, which is newer than format "
+                f"{FORMAT} that this sklearn-csgp reads. Upgrade sklearn-csgp to open it."
+            )
+        state = saved.pop("_state", None)
+        super().__setstate__(saved)
+        if state is not None:
+            self._attach(State(**state))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags

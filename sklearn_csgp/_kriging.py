@@ -11,7 +11,7 @@ from ._linalg.multifrontal import MultifrontalFactor
 from ._threads import chunks, spread
 from ._typing import Floats
 
-_ROWS_PER_SOLVE = 256
+_ROWS_PER_SOLVE = 192
 _ROWS_PER_TILE = 64
 
 

@@ -76,13 +76,17 @@ def prior_precision(groups: Ints, scales: Floats) -> Floats:
     return np.append(1 / scales, 0.0)[groups]
 
 
-def coefficient_root(gram: Floats, precision: Floats) -> Floats:
-    """Turn the upper triangle of F' G^-1 F, in place, into the Cholesky factor of A."""
+def coefficient_root(gram: Floats, precision: Floats) -> tuple[Floats, Floats]:
+    """Turn the upper triangle of F' G^-1 F, in place, into the Cholesky factor of A.
+
+    Also return the precision used: a floor keeps A positive definite, to rounding, when
+    shrunken terms are collinear.
+    """
     diagonal = np.diag_indices(len(gram))
-    # The floor keeps A positive definite, to rounding, when shrunken terms are collinear.
-    gram[diagonal] += np.maximum(precision, 1e-13 * gram[diagonal] * (precision > 0))
+    used = precision + 1e-13 * gram[diagonal] * (precision > 0)
+    gram[diagonal] += used
     dense.cholesky(gram)
-    return gram
+    return gram, used
 
 
 class Conditional:
@@ -107,10 +111,11 @@ class Conditional:
         )
         self.factor, self.jitter = self._factorise()
 
-        self.precision = prior_precision(model.groups, parameters.scales)
         self.white_terms = self.factor.whiten(model.terms)
         self.white_y = self.factor.whiten(model.y)
-        self.root = coefficient_root(dense.gram(self.white_terms), self.precision)
+        self.root, self.precision = coefficient_root(
+            dense.gram(self.white_terms), prior_precision(model.groups, parameters.scales)
+        )
         self.coef, self.white_residuals = self.regress(self.white_y)
         squares = dense.squared_norms(self.white_residuals, 0) + self.precision @ self.coef**2
         self.squares = np.maximum(squares, _SMALLEST_VARIANCE * model.dof)

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.spatial import KDTree
 
 from ._linalg import blas, dense
 from ._memory import require_memory
 from ._threads import chunks, spread
 from ._typing import Floats, Ints
 
-SMOOTHNESSES = (1.5, 2.5, np.inf)
+SMOOTHNESSES = (0.5, 1.5, 2.5, np.inf)
 _JITTER = 1e-9
 _METRIC_ROWS, _METRIC_CENTRES, _METRIC_STEPS = 2400, 240, 60
-_WORTH_DOUBLING = 0.98  # the held-out error must fall to this share of what it was
+_WORTH_DOUBLING = 0.95  # the held-out error must fall to this share of what it was
+_NEIGHBOURS, _NEIGHBOUR_AXES = 6, 8
 _STILL_IN_THE_RACE = 1.1
 
 
@@ -113,9 +115,15 @@ class _Racer:
     def __post_init__(self) -> None:
         self._chosen = np.empty(0, int)
         self._need = np.ones(len(self.X))
+        # A row's need is judged by its neighbours. Its own residual would draw centres to
+        # the noise, and the intervals would then be too narrow.
+        axes, lengths, _ = np.linalg.svd(self.metric)
+        points = (self.X - self.X[0]) @ (axes * lengths)[:, :_NEIGHBOUR_AXES]
+        ranks = list(range(2, min(_NEIGHBOURS + 1, self.n_fit) + 1)) or [1]
+        self._neighbours = KDTree(points[: self.n_fit]).query(points, ranks, eps=1)[1]
 
     def grow(self, size: int) -> tuple[float, Basis]:
-        """Add centres in proportion to the residuals; give the held-out error and the basis."""
+        """Add centres where the fit is poor; give the held-out error and the basis."""
         free = np.setdiff1d(self.distinct, self._chosen)
         odds = np.log(self._need[free]) + self.rng.gumbel(size=len(free))
         odds[free >= self.n_fit] -= 1e3  # held-out rows serve only when the others run out
@@ -135,7 +143,7 @@ class _Racer:
 
         ridges = [max(self.ridge * step, 1e-9) for step in (0.1, 1, 10)]
         error, self.ridge, residuals = min(map(trial, ridges), key=lambda result: result[0])
-        self._need = np.linalg.norm(residuals, axis=1) + 1e-100
+        self._need = dense.squared_norms(residuals, 1)[self._neighbours].mean(axis=1) + 1e-100
         return error, Basis(centres, self.metric, self.smoothness, mixing)
 
 
@@ -160,6 +168,8 @@ def _radial(squares: Floats, smoothness: float, slope: bool = False) -> tuple[Fl
         return values, values / 6 if slope else values
     distances = np.sqrt(squares)
     decay = np.exp(-distances)
+    if smoothness == 0.5:  # its cusp, where a point meets itself, moves with no parameter
+        return decay, decay * (distances > 1e-6) / (2 * distances + 1e-12) if slope else decay
     distances += 1
     distances *= decay
     if smoothness == 1.5:

@@ -10,7 +10,7 @@ information matrix of REML, (D w)' P (D w) / (2 variance).
 
 import numpy as np
 
-from ._likelihood import Conditional
+from ._likelihood import Conditional, prior_precision
 from ._linalg import dense
 from ._typing import Floats
 
@@ -61,7 +61,10 @@ def score(fit: Conditional, names: tuple[str, ...]) -> tuple[Floats, Floats]:
         forms[-1] += np.sum(fit.squares / fit.scale)
         images[-1] += (fit.white_y / sd)[:, shown]
     if "scales" in names:
-        members = model.groups[:, None] == np.arange(len(fit.parameters.scales))
+        scales = fit.parameters.scales
+        # Each term counts by the share of its precision that is its group's, not the floor's.
+        shares = prior_precision(model.groups, scales) / np.maximum(fit.precision, 1e-300)
+        members = (model.groups[:, None] == np.arange(len(scales))) * shares[:, None]
         traces += list(dense.squared_norms(coef_probes, 1) @ members)
         forms += list(dense.squared_norms(root_precision * coef, 1) @ members)
         parts = (members[:, :, None] * coef[:, None, shown]).reshape(len(coef), -1)

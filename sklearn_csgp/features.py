@@ -171,7 +171,7 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     n_components : int or "auto", default="auto"
         The number of functions, at most one for each distinct row. "auto" doubles it
         while the error on held-out training rows falls, within a budget of time.
-    smoothness : {"auto", 1.5, 2.5, numpy.inf}, default="auto"
+    smoothness : {"auto", 0.5, 1.5, 2.5, numpy.inf}, default="auto"
         The order of the Matérn function; infinity gives the Gaussian. "auto" compares
         them on held-out training rows.
     rotate : bool or "auto", default="auto"

@@ -20,7 +20,7 @@ from .surrogate import Surrogate
 
 _POOL = 128
 _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
-_POOR = 1.0  # the error at which random-walk steps are added
+_POOR = 1.0  # the error at which, after a fair warm-up, random-walk steps are added
 _WALK_STEPS = 3
 
 
@@ -68,7 +68,7 @@ class DelayedAcceptance:
             self._surrogate.learn(seen, gradient_noise, self._rng)
             if error < _GOOD_ENOUGH and self.n_warmup_evaluations >= least:
                 break
-        self._walks = error > _POOR
+        self._walks = error > _POOR and len(seen) > 4 * len(self._mode.x)
 
         # Warm-up points, resampled towards the posterior, start the chains at no cost.
         prior = self._surrogate.prior

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._typing import Floats
 
+_GENTLE_SLOPE = 3.0
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -25,14 +27,15 @@ class Evaluation:
     def extrapolate(self, x: Floats) -> tuple[Floats, Floats]:
         """A concave local model of the log likelihood, and its gradient, at rows of x.
 
-        A slope is taken to fade uphill and steepen downhill, as it does for a vanishing
-        nugget or an endless range. The information matrix is blind to both.
+        A gentle slope is taken to fade uphill and steepen downhill, as it does for a
+        vanishing nugget or an endless range. The information matrix is blind to both.
         """
         step = x - self.x
-        decay = np.exp(np.clip(-np.sign(self.gradient) * step, -30, 30))
-        curvature = step @ self.information
-        gain = (1 - decay) @ np.abs(self.gradient) - np.sum(curvature * step, axis=-1) / 2
-        return self.value + gain, self.gradient * decay - curvature
+        gentle = np.clip(self.gradient, -_GENTLE_SLOPE, _GENTLE_SLOPE)
+        decay = np.exp(np.clip(-np.sign(gentle) * step, -30, 30))
+        steady, bend = self.gradient - gentle, step @ self.information
+        gain = (1 - decay) @ np.abs(gentle) + np.sum((steady - bend / 2) * step, axis=-1)
+        return self.value + gain, gentle * decay + steady - bend
 
 
 class Likelihood(Protocol):

@@ -1,7 +1,7 @@
 """Find the mode by trust-region steps on the likelihood's own local model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -11,6 +11,7 @@ from .interface import Evaluation, Likelihood, Progress
 from .priors import Prior
 
 _WIDEST_STEP = 3.0
+_SECANTS = 3
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,13 @@ def find_mode(
     best, radius, count = start, 1.0, 0
     stretch = np.ones(len(start.x))
     previous = np.zeros(len(start.x))
+    secants: list[tuple[Floats, Floats]] = []
     while count < search.max_evaluations:
         inside = prior.pull_inside(best.x, usage=1.0)
-        x = _step(best, prior, inside, np.minimum(radius * stretch, _WIDEST_STEP), search.reml)
+        local = _with_secants(best, secants[-_SECANTS:])
+        x = _step(local, prior, inside, np.minimum(radius * stretch, _WIDEST_STEP), search.reml)
         height = best.value + penalty(best.x)
-        promised = float(best.extrapolate(x)[0]) + penalty(x) - height
+        promised = float(local.extrapolate(x)[0]) + penalty(x) - height
         stranded = not np.allclose(inside, best.x, rtol=0, atol=1e-9)
         if promised < search.tolerance and not stranded:
             return Mode(best, prior, count, converged=True)
@@ -61,6 +64,10 @@ def find_mode(
         count += 1
         progress(1)
         gained, step = trial.value + penalty(x) - height, x - best.x
+        if np.isfinite(gained):
+            # The fall in the gradient that the information matrix should account for.
+            fall = best.extrapolate(x)[1] + best.information @ step - trial.gradient
+            secants.append((step, fall))
         if not stranded and not gained > promised / 4:
             radius = float(np.abs(step / stretch).max()) / 3
         elif gained > 0.6 * promised:
@@ -72,6 +79,20 @@ def find_mode(
             if count < search.max_evaluations - 2:
                 prior = search.rebound(prior, best.x)
     return Mode(best, prior, count, converged=False)
+
+
+def _with_secants(at: Evaluation, secants: list[tuple[Floats, Floats]]) -> Evaluation:
+    """Damped BFGS updates: the information is the curvature only where the model fits."""
+    matrix = at.information
+    for step, fall in secants:
+        expected = matrix @ step
+        if (size := step @ expected) > 1:  # a shorter step shows only the gradient's noise
+            trust = min(1.0, 0.8 * size / max(size - step @ fall, 1e-12))
+            fall = trust * fall + (1 - trust) * expected
+            matrix = (
+                matrix + np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / size
+            )
+    return replace(at, information=matrix)
 
 
 def _step(at: Evaluation, prior: Prior, origin: Floats, radius: Floats, reml: bool) -> Floats:

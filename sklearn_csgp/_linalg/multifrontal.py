@@ -57,7 +57,7 @@ class MultifrontalFactor(Factor):
             for rows in chunks(len(x), 2048):
                 x[rows, columns] = b[self._order[rows], columns]
             for index, front in enumerate(self._fronts):
-                self._forward(index, x, front.start, front.border, columns)
+                _forward(self._panels[index], x, front.start, front.border, columns)
 
         spread(forward, self._column_blocks(b))
         return x
@@ -99,7 +99,10 @@ class MultifrontalFactor(Factor):
         x = np.zeros((used, m))
         x[position[ranks], np.repeat(np.arange(m), np.diff(rows.indptr))] = rows.data
         for index, start in starts.items():
-            self._forward(index, x, start, position[self._fronts[index].border], slice(0, m))
+            front = self._fronts[index]
+            skip = _leading_zero_rows(x[start : start + front.size])
+            panel = self._panels[index][skip:, skip:]
+            _forward(panel, x, start + skip, position[front.border], slice(0, m))
         return dense.squared_norms(x, axis=0)
 
     def inverse_diagonal(self) -> Floats:
@@ -133,14 +136,6 @@ class MultifrontalFactor(Factor):
         spread(invert, subtrees)
         return out
 
-    def _forward(self, index: int, x: Floats, start: int, border: Ints, columns: slice) -> None:
-        panel = self._panels[index]
-        p = len(panel)
-        own = x[start : start + p, columns]
-        blas.solve(panel[:, :p], own, transpose=True)
-        if p and len(border):
-            _subtract_rows(x, border, columns.start, panel[:, p:].T @ own)
-
     def _column_blocks(self, b: Floats) -> list[slice]:
         width = b.shape[1]
         threads = n_threads() if width >= 16 and 2 * self._entries * width > _SERIAL_FLOPS else 1
@@ -155,6 +150,15 @@ class MultifrontalFactor(Factor):
                 parent[child] = index
         owner = np.repeat(np.arange(len(parent)), [front.size for front in self._fronts])
         return np.argsort(self._order), owner, parent
+
+
+def _forward(panel: Floats, x: Floats, start: int, border: Ints, columns: slice) -> None:
+    """One front's step of the forward solve; its own rows of x begin at `start`."""
+    p = len(panel)
+    own = x[start : start + p, columns]
+    blas.solve(panel[:, :p], own, transpose=True)
+    if p and len(border):
+        _subtract_rows(x, border, columns.start, panel[:, p:].T @ own)
 
 
 def _schedule(fronts: list[Front]) -> tuple[list[range], list[int]]:
@@ -199,6 +203,14 @@ def _extend_add(panel: Floats, update: Floats, child: Floats, where: Ints) -> No
         source, columns = child[i, i:], where[i:]
         for j in range(columns.size):
             row[np.uint64(columns[j] - shift)] += source[j]
+
+
+@compiled
+def _leading_zero_rows(x: Floats) -> int:
+    for i in range(x.shape[0]):
+        if x[i].any():
+            return i
+    return x.shape[0]
 
 
 @compiled

@@ -14,7 +14,7 @@ from .density import PRECISE, DensityGauge
 LONGEST_RANGE = 1e4
 _FADE = 3.0
 _FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
-_FLOPS_PER_ROW, _LEAST_FLOPS, _MOST_FLOPS = 4e6, 1.2e10, 1e12
+_FLOPS_AT_20K_ROWS, _LEAST_FLOPS, _MOST_FLOPS = 4e10, 1.2e10, 1e12
 _MOST_BYTES = 5e9
 
 
@@ -34,7 +34,9 @@ class Budget:
     def __init__(self, X: Floats, settings: Settings, n_terms: int, n_queries: int = PRECISE):
         self._X, self._settings, self._n_terms, self._n_queries = X, settings, n_terms, n_queries
         n, d = X.shape
-        self._flops = float(np.clip(_FLOPS_PER_ROW * n, _LEAST_FLOPS, _MOST_FLOPS))
+        # A large mean costs n q^2 whatever the ranges, so half as much again is cheap.
+        wanted = max(_FLOPS_AT_20K_ROWS * (n / 20_000) ** 1.5, n * n_terms**2 / 2)
+        self._flops = float(np.clip(wanted, _LEAST_FLOPS, _MOST_FLOPS))
         is_small = factor_cost(n**3 / 3, n * n / 2, d * n * n / 2, n_terms) <= self._flops
         compact = settings.kernel is None or settings.kernel.compact
         self.is_dense = not compact or (

@@ -104,7 +104,7 @@ def degree_study(
             continue
         # Terms come in order of degree, so one orthogonalisation serves every degree.
         terms = as_matrix(LegendreFeatures(max(sizes), m).fit_transform(X))
-        root = coefficient_root(dense.gram(terms), np.full(terms.shape[1], 1e-9))
+        root = coefficient_root(dense.gram(terms), np.full(terms.shape[1], 1e-9))[0]
         dense.multiply(terms, dense.inverse_triangle(root))
         for p, q in sizes.items():
             residuals = y - terms[:, :q] @ (terms[:, :q].T @ y)
@@ -126,8 +126,7 @@ def ridge_fit(terms: Floats, groups: Ints, y: Floats) -> tuple[Floats, Floats]:
     members = groups[:, None] == np.arange(groups.max() + 1)
     scales = 100 * len(y) / np.maximum(np.diagonal(gram) @ members, 1e-6)
     for _ in range(4 if len(scales) else 1):
-        precision = prior_precision(groups, scales)
-        root = coefficient_root(gram.copy(), precision)
+        root, precision = coefficient_root(gram.copy(), prior_precision(groups, scales))
         coef = dense.cho_solve(root, moments)
         residuals = y - dense.matmul(terms, coef)
         determined = 1 - precision * dense.squared_norms(dense.inverse_triangle(root), 1)

@@ -27,7 +27,7 @@ MONTE_CARLO_GOAL = 0.05  # of the predictive std
 _MOST_AUTO_DRAWS = 3000
 _PAPER_WARMUP, _PAPER_DRAWS = 500, 2500
 _SPARE_FLOPS = 2e11  # what a small problem may spend beyond the least it needs
-_OVERHEAD_FLOPS = 2e8
+_OVERHEAD_PER_ROW = 5e5  # bookkeeping, in the arithmetic that BLAS does meanwhile
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
 
     chains, n_warmup = [Chain([mode.best])], 0
     if samples:
-        affordable = int(_SPARE_FLOPS / (flops + _OVERHEAD_FLOPS))
+        affordable = int(_SPARE_FLOPS / (flops + _OVERHEAD_PER_ROW * n))
         chains, n_warmup = _sample(target, mode, settings, affordable, rng)
     draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
     sampled = np.array([[evaluation.x for evaluation in chain.draws] for chain in chains])

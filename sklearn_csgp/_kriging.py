@@ -1,7 +1,5 @@
 """Predictive covariances at one parameter value, in units of the process variance."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -16,15 +14,9 @@ _ROWS_PER_TILE = 64
 
 
 class Kriging:
-    """Holds the factor, G^-1 F and the inverse root of A.
-
-    It always uses the builtin factor: CHOLMOD's wrapper can neither solve along a few
-    paths of the elimination tree nor give the selected inverse.
-    """
+    """Holds the factor, G^-1 F and the inverse root of A. CHOLMOD's factor will not do."""
 
     def __init__(self, model: Model, parameters: Parameters) -> None:
-        if model.solver == "cholmod":
-            model = replace(model, solver="builtin")
         fit = Conditional(model, parameters)
         assert isinstance(fit.factor, MultifrontalFactor)
         self._factor = fit.factor

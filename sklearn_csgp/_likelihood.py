@@ -83,7 +83,7 @@ def coefficient_root(gram: Floats, precision: Floats) -> tuple[Floats, Floats]:
     shrunken terms are collinear.
     """
     diagonal = np.diag_indices(len(gram))
-    used = precision + 1e-13 * gram[diagonal] * (precision > 0)
+    used = precision + 2e-16 * (len(gram) + 10) * gram[diagonal] * (precision > 0)
     gram[diagonal] += used
     dense.cholesky(gram)
     return gram, used

@@ -220,7 +220,10 @@ class Predictor:
     def _model(self) -> Model:
         state = self.state
         terms = self._terms(state.X)
-        return Model(self._kernel, state.X, state.y, terms, state.groups, state.noise, self._solver)
+        # Only the builtin factor can solve along a few paths of the elimination tree, or give
+        # the selected inverse. A saved emulator then needs no scikit-sparse, either.
+        solver = "builtin" if self._solver == "cholmod" else self._solver
+        return Model(self._kernel, state.X, state.y, terms, state.groups, state.noise, solver)
 
     def _parameters(self, ranges: Floats, nugget: float, draw: int | None = None) -> Parameters:
         variances = self.state.process_variance[:, 0]

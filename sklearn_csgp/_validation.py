@@ -179,3 +179,10 @@ def as_matrix(output: Any) -> Floats:
     if not np.isfinite(terms.sum()):
         raise ValueError("The basis transformer gave NaN or infinity. Its inputs are near [0, 1].")
     return terms
+
+
+def take_rows(table: Any, rows: np.ndarray) -> Any:
+    """Rows of an array or a data frame, keeping any column names."""
+    if not hasattr(table, "columns"):
+        return np.asarray(table)[rows]
+    return getattr(table, "iloc", table)[rows]

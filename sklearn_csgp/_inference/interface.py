@@ -24,18 +24,20 @@ class Evaluation:
     information: Floats = field(default_factory=lambda: np.empty((0, 0)))
     payload: Any = None
 
-    def extrapolate(self, x: Floats) -> tuple[Floats, Floats]:
-        """A concave local model of the log likelihood, and its gradient, at rows of x.
+    def extrapolate(self, x: Floats, horizon: float = 1e6) -> tuple[Floats, Floats]:
+        """A local model of the log likelihood, and its gradient, at rows of x.
 
         A gentle slope is taken to fade uphill and steepen downhill, as it does for a
         vanishing nugget or an endless range. The information matrix is blind to both.
+        The curvature stops acting about `horizon` away in each parameter.
         """
         step = x - self.x
         gentle = np.clip(self.gradient, -_GENTLE_SLOPE, _GENTLE_SLOPE)
         decay = np.exp(np.clip(-np.sign(gentle) * step, -30, 30))
-        steady, bend = self.gradient - gentle, step @ self.information
-        gain = (1 - decay) @ np.abs(gentle) + np.sum((steady - bend / 2) * step, axis=-1)
-        return self.value + gain, gentle * decay + steady - bend
+        share = np.tanh(step / horizon)
+        steady, bend = self.gradient - gentle, horizon * share @ self.information
+        gain = (1 - decay) @ np.abs(gentle) + horizon * np.sum((steady - bend / 2) * share, axis=-1)
+        return self.value + gain, gentle * decay + (steady - bend) * (1 - share**2)
 
 
 class Likelihood(Protocol):

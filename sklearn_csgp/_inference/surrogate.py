@@ -13,6 +13,7 @@ from .interface import Evaluation
 from .priors import Prior
 
 _TAIL_DOF = 7.0
+_HORIZON = 2.0  # likelihoods level off far from the mode, and light tails would trap a chain
 _MOST_OBSERVATIONS = 720
 _DEFENCE = 0.03  # the weight of the heavy-tailed envelope itself among the proposals
 
@@ -45,8 +46,9 @@ class Correction:
         p = len(mode.x)
         seen = seen[-max(8, _MOST_OBSERVATIONS // (p + 1)) :]
         x = np.array([evaluation.x for evaluation in seen])
-        values, gradients = mode.extrapolate(x)
-        values = np.array([evaluation.value for evaluation in seen]) - values
+        values, gradients = mode.extrapolate(x, _HORIZON)
+        falls = mode.value - np.array([evaluation.value for evaluation in seen])
+        values = mode.value - falls - values
         gradients = np.array([evaluation.gradient for evaluation in seen]) - gradients
 
         covariance = np.atleast_2d(np.cov(cloud.T))
@@ -62,19 +64,22 @@ class Correction:
         gram = sum(s * _gram(self._x, m) for s, m in zip(self._shares, self._maps, strict=True))
         observed = np.append(values, gradients)
         # Wild points, far down a cliff, are trusted only in proportion to their size.
-        wild = (0.1 * np.maximum(np.abs(values) - 3, 0)) ** 2
-        slope_noise = np.outer(1e-3 + wild, 1 / spreads**2)
-        errors = np.diag(np.append(1e-3 + wild, slope_noise))
+        wild = (0.1 * np.maximum(np.abs(values) - 3, 0) * (falls > 5 + p)) ** 2
+        roughness = np.append(np.ones(len(x)), np.tile(4 / spreads**2, len(x)))
+        errors = np.diag(np.append(wild, np.outer(wild, 1 / spreads**2)) + 1e-3 * roughness)
         errors[len(x) :, len(x) :] += np.kron(np.eye(len(x)), noise * mode.information)
 
-        def solve(amplitude: float) -> tuple[float, Floats]:
-            factor = cho_factor(amplitude * gram + errors, check_finite=False)
+        def solve(amplitude: float, rough: float) -> tuple[float, Floats]:
+            matrix = amplitude * gram + errors + np.diag(rough * roughness)
+            factor = cho_factor(matrix, check_finite=False, overwrite_a=True)
             weights = cho_solve(factor, observed, check_finite=False)
-            return observed @ weights + 2 * np.log(
-                np.diagonal(factor[0])
-            ).sum(), amplitude * weights
+            misfit = observed @ weights + 2 * np.log(np.diagonal(factor[0])).sum()
+            return misfit, amplitude * weights
 
-        weights = min(map(solve, (0.3, 3.0, 30.0, 300.0, 3000.0)), key=lambda fit: fit[0])[1]
+        # Rough kernels make rough likelihoods, so the evidence also sets a noise level.
+        trials = (solve(a, a * r) for a in (0.3, 3.0, 30.0, 300.0) for r in (1e-4, 2e-3, 3e-2))
+        weights = min(trials, key=lambda trial: trial[0])[1]
+        self._limits = values.min() - 1, values.max() + 1
         self._levels, self._slopes = weights[: len(x)], weights[len(x) :].reshape(len(x), p)
 
     def __call__(self, x: Floats) -> Floats:
@@ -86,7 +91,7 @@ class Correction:
             bumps = np.exp(np.maximum(exponent, -50))
             levels = self._levels - np.sum(old * slopes, axis=1)
             out += share * (bumps @ levels + np.sum(new * (bumps @ slopes), axis=1))
-        return out
+        return np.clip(out, *self._limits)  # an overshoot would draw all the proposals
 
 
 def _gram(x: Floats, mapping: Floats) -> Floats:
@@ -116,7 +121,7 @@ class Surrogate:
         self._reshape(rng)
 
     def log_likelihood(self, x: Floats) -> Floats:
-        values = self._mode.extrapolate(x)[0]
+        values = self._mode.extrapolate(x, _HORIZON)[0]
         return values + self._correction(x) if self._correction else values
 
     def log_weights(self, z: Floats) -> Floats:

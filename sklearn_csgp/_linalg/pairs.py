@@ -11,7 +11,9 @@ from .._typing import Floats, Ints
 _LEAF = 32
 _QUERIES_PER_TASK = 1024
 _BYTES_PER_PAIR = 40  # indices, values and the work arrays of a gradient
-SPARSER = "Lower C or density (or ranges, if they are fixed), with a compact kernel."
+SPARSER = (
+    "Lower C or density (or ranges, if they are fixed), with a compact kernel and a sparse solver."
+)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Benchmarks and the paper's studies. Run `python -m benchmarks --help`."""

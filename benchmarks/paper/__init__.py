@@ -1,0 +1,1 @@
+"""The studies of Kaufman et al. (2011)."""

@@ -1,0 +1,96 @@
+"""Read a fit: a summary in words, and the posterior for ArviZ."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ._pipelines import final_step
+from ._validation import input_names
+
+__all__ = ["range_names", "summary", "to_arviz"]
+
+
+def range_names(estimator: Any) -> list[str]:
+    """Name what each range refers to: an input, or a principal component after whitening."""
+    model = final_step(estimator)[0]
+    return model.pipeline_[0].get_feature_names_out(input_names(model)).tolist()
+
+
+def summary(estimator: Any) -> str:
+    """Describe what a fit chose, what it found and how far to trust its chains.
+
+    Parameters
+    ----------
+    estimator : CompactGPRegressor, or a pipeline or search that ends in one
+        Fitted.
+
+    Returns
+    -------
+    str
+        Text to print. Its layout may change; read figures from the attributes.
+    """
+    model = final_step(estimator)[0]
+    check_is_fitted(model)
+    found, names = model.diagnostics_, range_names(model)
+    mean = f"Legendre, degree {model.degree_}, up to {model.max_interaction_} input(s) a term"
+    if model.basis_ != "legendre":
+        size = f"{len(model.basis_.centres_)} " if hasattr(model.basis_, "centres_") else ""
+        mean += f"; {size}{type(model.basis_).__name__}"
+    arguments = ", ".join(
+        f"{k}={v}" for k, v in model.kernel_.get_params().items() if v is not None
+    )
+    facts = {
+        "Kernel": f"{type(model.kernel_).__name__}({arguments})",
+        "Mean": f"{mean}; {model.coef_prior_} prior",
+        "Inputs": f"{model.n_features_in_}, {'whitened and ' * model.whiten_}scaled to [0, 1]",
+        "Matrix": f"{found.density:.2%} non-zero, {model.solver_} solver, jitter {found.jitter:g}",
+        "Inference": f"{model.inference}, {found.n_factorizations} factorisations",
+    }
+    if np.isfinite(found.cutoff_usage):
+        facts["Bound"] = f"C = {model.C_:.3g}, of which the ranges use {found.cutoff_usage:.0%}"
+    sampled = np.isfinite(found.acceptance_rate)
+    if sampled:
+        facts["Draws"] = (
+            f"{len(model.posterior_['nugget'])} chain(s) of {model.n_draws_}, "
+            f"{found.acceptance_rate:.0%} accepted; Monte Carlo error "
+            f"{found.monte_carlo_error:.1%} of the predictive std"
+        )
+    lines = [f"{label:<10} {text}" for label, text in facts.items()]
+
+    draws = {f"range {name}": model.posterior_["ranges"][..., k] for k, name in enumerate(names)}
+    draws |= {name: values for name, values in model.posterior_.items() if name != "ranges"}
+    checks = iter(zip(found.ess, found.r_hat, strict=True))
+    headings = ("mean", "sd", "2.5%", "97.5%", "ess", "r_hat") if sampled else ("value",)
+    width = max(map(len, draws))
+    lines += ["", " " * width + "".join(f"{heading:>10}" for heading in headings)]
+    for name, values in draws.items():
+        cells = [values.mean()]
+        if sampled and (name != "nugget" or model.nugget == "auto"):
+            cells += [values.std(), *np.quantile(values, [0.025, 0.975]), *next(checks)]
+        lines.append(f"{name:<{width}}" + "".join(f"{cell:>10.4g}" for cell in cells))
+    return "\n".join(lines)
+
+
+def to_arviz(estimator: Any) -> Any:
+    """Export the draws to ArviZ, which the ``arviz`` extra installs.
+
+    Parameters
+    ----------
+    estimator : CompactGPRegressor, or a pipeline or search that ends in one
+        Fitted.
+
+    Returns
+    -------
+    arviz.InferenceData, or xarray.DataTree from ArviZ 1
+        Its ``posterior`` holds ``ranges``, along a named ``input`` dimension, and ``nugget``.
+    """
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ: install sklearn-csgp[arviz].") from error
+    labels = {"coords": {"input": range_names(estimator)}, "dims": {"ranges": ["input"]}}
+    posterior = final_step(estimator)[0].posterior_
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior, **labels)
+    return arviz.from_dict({"posterior": posterior}, **labels)

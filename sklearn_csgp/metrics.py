@@ -1,0 +1,92 @@
+"""Scores of a predictive mean and standard deviation, and scorers that use them.
+
+The scores treat the prediction as normal, and average over rows and outputs. The scorers
+take ``(estimator, X, y)``, so they serve as ``scoring=`` for any estimator with
+``predict(X, return_std=True)``, also at the end of a ``Pipeline``.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.stats import norm
+
+from ._pipelines import final_step
+from ._typing import Floats
+from ._validation import check_coverage
+
+__all__ = [
+    "coverage_scorer",
+    "crps",
+    "interval_coverage",
+    "log_predictive_density",
+    "log_predictive_density_scorer",
+    "neg_crps_scorer",
+]
+
+
+def crps(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
+    """Return the continuous ranked probability score, in the units of y. Lower is better.
+
+    Examples
+    --------
+    >>> from sklearn_csgp.metrics import crps
+    >>> round(crps([0.0], [0.0], [1.0]), 4)
+    0.2337
+    """
+    errors, spread, z = _standardise(y_true, mean, std)
+    scores = errors * (2 * norm.cdf(z) - 1) + spread * (2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
+    return float(scores.mean())
+
+
+def log_predictive_density(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
+    """Return the mean log density of the true values. Higher is better."""
+    _, spread, z = _standardise(y_true, mean, std)
+    return float(np.mean(norm.logpdf(z) - np.log(spread)))
+
+
+def interval_coverage(
+    y_true: ArrayLike, mean: ArrayLike, std: ArrayLike, coverage: float = 0.95
+) -> float:
+    """Return the share of true values in the central intervals. Near ``coverage`` is best."""
+    check_coverage(coverage)
+    return float(
+        np.mean(np.abs(_standardise(y_true, mean, std)[2]) <= norm.ppf(0.5 + coverage / 2))
+    )
+
+
+def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
+    """Score by minus :func:`crps`, so that higher is better."""
+    return -crps(y, *_predict(estimator, X))
+
+
+def log_predictive_density_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
+    """Score by :func:`log_predictive_density`."""
+    return log_predictive_density(y, *_predict(estimator, X))
+
+
+def coverage_scorer(estimator: Any, X: ArrayLike, y: ArrayLike, coverage: float = 0.95) -> float:
+    """Score by :func:`interval_coverage`.
+
+    Report it, but do not select by it: the widest intervals would win. Use
+    :func:`functools.partial` for another ``coverage``.
+    """
+    return interval_coverage(y, *_predict(estimator, X), coverage=coverage)
+
+
+def _predict(estimator: Any, X: ArrayLike) -> tuple[Floats, Floats]:
+    regressor, inputs = final_step(estimator, X)
+    return regressor.predict(inputs, return_std=True)
+
+
+def _standardise(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[Floats, ...]:
+    """Errors, positive stds, and their ratio."""
+    arrays = [np.atleast_1d(np.asarray(a, dtype=float)) for a in (y_true, mean, std)]
+    truth, centre, spread = (a.reshape(len(a), -1) for a in arrays)
+    if not truth.shape == centre.shape == spread.shape:
+        shapes = ", ".join(str(a.shape) for a in arrays)
+        raise ValueError(f"y_true, mean and std must have the same shape; got {shapes}.")
+    if not all(np.isfinite(a).all() for a in arrays) or (spread < 0).any():
+        raise ValueError("y_true, mean and std must be finite, and std non-negative.")
+    spread = np.maximum(spread, 1e-100)
+    return truth - centre, spread, (truth - centre) / spread

@@ -1,0 +1,247 @@
+"""Displays in scikit-learn's style. They need matplotlib, from the ``plot`` extra.
+
+Build one with ``from_estimator``, which takes a fitted ``CompactGPRegressor`` or a
+pipeline or search that ends in one. Each keeps its ``figure_`` and ``axes_``, and ``plot``
+draws it again.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.metrics import r2_score
+from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
+
+from ._pipelines import final_step
+from ._typing import Floats
+from .inspection import range_names
+from .metrics import interval_coverage
+from .sensitivity import main_effects, sobol_indices
+
+__all__ = ["DegreeStudyDisplay", "PredictionDisplay", "SensitivityDisplay", "TraceDisplay"]
+
+
+class _Display:
+    figure_: Any
+    axes_: np.ndarray
+
+    def _panels(self, count: int, axes: Any, size: tuple[float, float] = (3.6, 2.7)) -> np.ndarray:
+        """The given axes, or a new grid of them."""
+        if axes is None:
+            try:
+                import matplotlib.pyplot as plt
+            except ImportError as error:
+                raise ImportError(
+                    "Displays need matplotlib: install sklearn-csgp[plot]."
+                ) from error
+            rows = -(-count // 3) if count != 4 else 2
+            columns = -(-count // rows)
+            figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+            axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+        self.axes_ = np.ravel(axes)
+        if len(self.axes_) != count:
+            raise ValueError(f"This display needs {count} axes; got {len(self.axes_)}.")
+        self.figure_ = self.axes_[0].figure
+        return self.axes_
+
+
+@dataclass(eq=False)
+class TraceDisplay(_Display):
+    """The chains of each parameter, and what the ranges use of the bound ``C``.
+
+    Parameters
+    ----------
+    traces : dict
+        A label and an array (chain, draw) for each panel. The last is compared with ``C``.
+    C : float
+    """
+
+    traces: dict[str, Floats]
+    C: float
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, axes: Any = None) -> Self:
+        """Draw the traces of a model fitted by a sampler."""
+        model, names = final_step(estimator)[0], range_names(estimator)
+        if model.n_draws_ < 2:
+            raise ValueError('A point estimate has no chain to draw. Fit with inference="mcmc".')
+        ranges = model.posterior_["ranges"]
+        traces = {f"range of {name}": ranges[..., k] for k, name in enumerate(names)}
+        traces |= {k: v for k, v in model.posterior_.items() if k != "ranges" and np.ptp(v)}
+        if model.range_prior == "cube":
+            traces["longest range"] = ranges.max(axis=-1)
+        else:
+            label = "sum" if np.all(model.range_weights_ == 1) else "weighted sum"
+            traces[f"{label} of ranges"] = ranges @ model.range_weights_
+        return cls(traces, model.C_).plot(axes)
+
+    def plot(self, axes: Any = None) -> Self:
+        """Draw on one axes for each trace, or on a new figure."""
+        panels = self._panels(len(self.traces), axes)
+        for ax, (label, chains) in zip(panels, self.traces.items(), strict=True):
+            ax.plot(chains.T, linewidth=0.7)
+            ax.set(xlabel="draw", ylabel=label)
+        panels[-1].axhline(self.C, color="black", linestyle="--", label=f"C = {self.C:.3g}")
+        if 10 * chains.max() < self.C:
+            panels[-1].set_yscale("log")
+        panels[-1].legend()
+        return self
+
+
+@dataclass(eq=False)
+class PredictionDisplay(_Display):
+    """Predicted against true values, and the coverage of the intervals.
+
+    Parameters
+    ----------
+    y_true, mean, std : ndarray of shape (n_samples,)
+    """
+
+    y_true: Floats
+    mean: Floats
+    std: Floats
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: ArrayLike, y: ArrayLike, *, output: int = 0, axes: Any = None
+    ) -> Self:
+        """Predict held-out rows ``X`` and compare with column ``output`` of ``y``."""
+        model, points = final_step(estimator, X)
+        mean, std = model.predict(points, return_std=True)
+        return cls.from_predictions(y, mean, std, output=output, axes=axes)
+
+    @classmethod
+    def from_predictions(
+        cls, y: ArrayLike, mean: ArrayLike, std: ArrayLike, *, output: int = 0, axes: Any = None
+    ) -> Self:
+        """Draw predictions already made, such as those of ``loo_predict``."""
+        arrays = [np.asarray(values, dtype=float) for values in (y, mean, std)]
+        return cls(*(a.reshape(len(a), -1)[:, output] for a in arrays)).plot(axes)
+
+    def plot(self, axes: Any = None) -> Self:
+        """Draw on two axes, or on a new figure."""
+        covered = interval_coverage(self.y_true, self.mean, self.std)
+        scatter, calibration = self._panels(2, axes, size=(4.4, 4.0))
+        n = len(self.mean)
+        style = {"s": np.clip(3000 / n, 1, 14), "alpha": np.clip(20 / n**0.5, 0.05, 0.8)}
+        scatter.scatter(self.y_true, self.mean, linewidths=0, rasterized=True, **style)
+        scatter.axline((self.y_true.mean(),) * 2, slope=1, color="black", linewidth=0.8)
+        efficiency = r2_score(self.y_true, self.mean)
+        scatter.set(xlabel="true", ylabel="predicted", title=f"NSE {efficiency:.3f}")
+
+        nominal = np.linspace(0.01, 0.99, 50)
+        actual = [interval_coverage(self.y_true, self.mean, self.std, level) for level in nominal]
+        calibration.plot([0, 1], [0, 1], color="black", linewidth=0.8)
+        calibration.plot(nominal, actual)
+        calibration.set(
+            xlabel="nominal coverage",
+            ylabel="actual coverage",
+            title=f"95% intervals cover {covered:.1%}",
+        )
+        return self
+
+
+@dataclass(eq=False)
+class DegreeStudyDisplay(_Display):
+    """The held-out efficiency of least squares for each Legendre basis that was tried.
+
+    Parameters
+    ----------
+    study : Bunch
+        An estimator's ``selection_.degree_study``.
+    chosen : tuple of int
+        The degree and the interaction that were chosen.
+    """
+
+    study: Bunch
+    chosen: tuple[int, int]
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, axes: Any = None) -> Self:
+        """Draw the study of a model fitted with an automatic degree or interaction."""
+        model = final_step(estimator)[0]
+        check_is_fitted(model)
+        if model.selection_.degree_study is None:
+            raise ValueError('No study was run. Fit with degree="auto" and a Legendre mean.')
+        chosen = (model.degree_, model.max_interaction_)
+        return cls(model.selection_.degree_study, chosen).plot(axes)
+
+    def plot(self, axes: Any = None) -> Self:
+        """Draw on one axes, or on a new figure."""
+        (ax,), study = self._panels(1, axes, size=(5.2, 3.8)), self.study
+        for m in np.unique(study.max_interaction):
+            own = study.max_interaction == m
+            ax.plot(study.degree[own], study.nse[own], "o-", label=f"up to {m} input(s) a term")
+        own = (study.degree == self.chosen[0]) & (study.max_interaction == self.chosen[1])
+        ax.plot(study.degree[own], study.nse[own], "ko", mfc="none", markersize=14, label="chosen")
+        if study.nse.min() < -0.1:  # an exploding polynomial would flatten the rest
+            ax.set_ylim(-0.1, 1.05)
+        ax.set(xlabel="degree", ylabel="held-out NSE", xticks=np.unique(study.degree))
+        ax.legend()
+        return self
+
+
+@dataclass(eq=False)
+class SensitivityDisplay(_Display):
+    """Sobol indices and main effects, each with two standard deviations either side.
+
+    Parameters
+    ----------
+    indices, effects : Bunch
+        From :func:`~sklearn_csgp.sensitivity.sobol_indices` and
+        :func:`~sklearn_csgp.sensitivity.main_effects`.
+    output : int, default=0
+        Which of several outputs to draw.
+    """
+
+    indices: Bunch
+    effects: Bunch
+    output: int = 0
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike | None = None,
+        *,
+        bounds: ArrayLike | None = None,
+        output: int = 0,
+        random_state: Any = None,
+        axes: Any = None,
+    ) -> Self:
+        """Compute both, for independent inputs that follow ``X`` or fill ``bounds``."""
+        indices = sobol_indices(estimator, X, bounds=bounds, random_state=random_state)
+        effects = main_effects(estimator, X, bounds=bounds, random_state=random_state)
+        return cls(indices, effects, output).plot(axes)
+
+    def plot(self, axes: Any = None) -> Self:
+        """Draw on one axes and one more for each input, or on a new figure."""
+        names = self.indices.feature_names
+        bars, *curves = self._panels(1 + len(names), axes)
+        positions = np.arange(len(names))
+        for shift, kind in ((-0.2, "first_order"), (0.2, "total_order")):
+            value, std = (
+                self.indices[key].reshape(len(names), -1)[:, self.output]
+                for key in (kind, f"{kind}_std")
+            )
+            bars.barh(positions + shift, value, 0.4, xerr=2 * std, label=kind.replace("_", " "))
+        bars.set(yticks=positions, yticklabels=names, xlabel="Sobol index")
+        bars.invert_yaxis()
+        bars.legend()
+
+        means, stds = (
+            np.atleast_3d(self.effects[key])[..., self.output] for key in ("mean", "std")
+        )
+        for ax, name, grid, mean, std in zip(
+            curves, names, self.effects.grid, means, stds, strict=True
+        ):
+            ax.fill_between(grid, mean - 2 * std, mean + 2 * std, alpha=0.3, linewidth=0)
+            ax.plot(grid, mean)
+            ax.set(xlabel=name, ylabel="main effect")
+            ax.locator_params(axis="x", nbins=4)
+            if ax is not curves[0]:
+                ax.sharey(curves[0])
+        curves[0].autoscale(axis="y")
+        return self

@@ -1,0 +1,205 @@
+"""Which inputs matter: Sobol indices and main effects of a fitted emulator.
+
+Both take the inputs to be **independent**, each with the distribution of its column of
+``X`` or uniform between ``bounds``. If the real inputs are correlated, the emulator is
+then asked about combinations that it never saw, and the results describe that
+extrapolation. Reparametrise such inputs first.
+"""
+
+from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+from sklearn.utils import Bunch, check_array
+
+from ._pipelines import final_step
+from ._typing import Floats
+from ._validation import check_integer, generator, input_names, reject_non_numbers, take_rows
+
+__all__ = ["main_effects", "sobol_indices"]
+
+_REPLICATES = 8
+_JOINT_POINTS = 2000  # the most points at which the posterior is sampled jointly
+_POSTERIOR_DRAWS = 100
+
+
+def sobol_indices(
+    estimator: Any,
+    X: ArrayLike | None = None,
+    *,
+    bounds: ArrayLike | None = None,
+    n_samples: int = 4096,
+    random_state: Any = None,
+) -> Bunch:
+    """Estimate each input's share of the variance of the emulator's mean.
+
+    The standard errors add two parts: the scatter between independent scramblings of the
+    Sobol points, and the scatter between joint draws of the function from the posterior.
+
+    Parameters
+    ----------
+    estimator : CompactGPRegressor, or a pipeline or search that ends in one
+        Fitted.
+    X : array-like of shape (n_rows, n_features), optional
+        Each input follows its column, independently of the others.
+    bounds : array-like of shape (n_features, 2), optional
+        In place of ``X``: each input is uniform between its bounds.
+    n_samples : int, default=4096
+        Base points, rounded up to a power of two; each costs ``n_features + 2`` predictions.
+    random_state : int, RandomState, Generator or None, default=None
+
+    Returns
+    -------
+    Bunch
+        ``feature_names``; and ``first_order``, ``total_order``, ``first_order_std`` and
+        ``total_order_std``, each of shape (n_features,) or (n_features, n_outputs).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_csgp import CompactGPRegressor
+    >>> from sklearn_csgp.sensitivity import sobol_indices
+    >>> X = np.random.default_rng(0).random((50, 2))
+    >>> model = CompactGPRegressor(random_state=0).fit(X, X[:, 0] + 2 * X[:, 1])
+    >>> sobol_indices(model, bounds=[[0, 1], [0, 1]], random_state=0).first_order.round(2)
+    array([0.2, 0.8])
+    """
+    check_integer("n_samples", n_samples, least=2 * _REPLICATES)
+    space, rng = _InputSpace.of(estimator, X, bounds), generator(random_state)
+    d = len(space.names)
+
+    def design(size: int) -> Floats:
+        """Saltelli's matrices A and B, then A with each column in turn from B."""
+        a, b = np.hsplit(stats.qmc.Sobol(2 * d, seed=rng).random(size), 2)
+        return np.vstack([a, b, *np.where(np.eye(d, dtype=bool)[:, None], b, a)])
+
+    size = 1 << (-(-n_samples // _REPLICATES) - 1).bit_length()
+    means = space.predict(np.vstack([design(size) for _ in range(_REPLICATES)]))
+    shape = means.shape[1:]
+    replicates = means.reshape(_REPLICATES, d + 2, size, -1)
+    estimate = _indices(np.concatenate(list(replicates), axis=1))
+    variance = np.var([_indices(one) for one in replicates], axis=0, ddof=1) / _REPLICATES
+
+    # Fewer points serve for the draws. They are shared, so their own error cancels, and
+    # what the draws add by being rough shrinks with the number of points.
+    few = min(size * _REPLICATES, 1 << max(2, (_JOINT_POINTS // (d + 2)).bit_length() - 1))
+    draws = _indices(space.sample(design(few), rng).reshape(d + 2, few, -1))
+    variance += draws.reshape(2, d, -1, _POSTERIOR_DRAWS).var(axis=-1, ddof=1)
+
+    first, total = estimate.reshape(2, d, *shape)
+    first_std, total_std = np.sqrt(variance).reshape(2, d, *shape)
+    return Bunch(
+        feature_names=space.names,
+        first_order=first,
+        total_order=total,
+        first_order_std=first_std,
+        total_order_std=total_std,
+    )
+
+
+def main_effects(
+    estimator: Any,
+    X: ArrayLike | None = None,
+    *,
+    bounds: ArrayLike | None = None,
+    grid_resolution: int = 25,
+    n_samples: int = 256,
+    random_state: Any = None,
+) -> Bunch:
+    """Average the emulator over all inputs but one, along a grid of that one.
+
+    Parameters
+    ----------
+    estimator, X, bounds, random_state
+        As in :func:`sobol_indices`.
+    grid_resolution : int, default=25
+        Points on each curve, at evenly spaced quantiles of the input.
+    n_samples : int, default=256
+        Points averaged at each of them, rounded up to a power of two.
+
+    Returns
+    -------
+    Bunch
+        ``feature_names``; ``grid`` of shape (n_features, grid_resolution); and ``mean``
+        and ``std`` of that shape, with a last axis for several outputs. ``std`` is the
+        posterior's, over a smaller average than ``mean``, and so errs on the wide side.
+    """
+    check_integer("grid_resolution", grid_resolution, least=2)
+    check_integer("n_samples", n_samples, least=1)
+    space, rng = _InputSpace.of(estimator, X, bounds), generator(random_state)
+    d, levels = len(space.names), np.linspace(0, 1, grid_resolution)
+    background = stats.qmc.Sobol(d, seed=rng).random_base2((n_samples - 1).bit_length())
+    few = max(1, min(32, len(background), _JOINT_POINTS // grid_resolution))
+
+    def sweep(k: int, points: Floats) -> Floats:
+        return np.vstack([np.where(np.arange(d) == k, level, points) for level in levels])
+
+    def average(values: Floats) -> Floats:
+        return values.reshape(grid_resolution, -1, *values.shape[1:]).mean(axis=1)
+
+    mean = [average(space.predict(sweep(k, background))) for k in range(d)]
+    std = [average(space.sample(sweep(k, background[:few]), rng)).std(axis=-1) for k in range(d)]
+    grid = space.values(np.tile(levels[:, None], d)).T
+    return Bunch(feature_names=space.names, grid=grid, mean=np.array(mean), std=np.array(std))
+
+
+def _indices(values: Floats) -> Floats:
+    """First-order and total indices (2, input, column) from values (d + 2, point, column)."""
+    a, b, *mixed = (values - values[:2].mean(axis=(0, 1))).transpose(0, 2, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = stats.sobol_indices(
+            func={"f_A": a, "f_B": b, "f_AB": np.array(mixed)}, n=a.shape[1]
+        )
+    both = np.reshape([found.first_order, found.total_order], (2, len(a), len(mixed)))
+    return both.transpose(0, 2, 1)
+
+
+@dataclass(frozen=True)
+class _InputSpace:
+    """The estimator as a function on the unit cube. `table` holds each input's quantiles."""
+
+    estimator: Any
+    names: np.ndarray
+    table: Floats
+    frame: Any
+
+    @classmethod
+    def of(cls, estimator: Any, X: Any, bounds: ArrayLike | None) -> "_InputSpace":
+        if (X is None) == (bounds is None):
+            raise ValueError("Give either X or bounds, to say how the inputs are distributed.")
+        names = input_names(estimator)
+        if X is None:
+            table = check_array(bounds, dtype=float, input_name="bounds").T
+            if table.shape != (2, len(names)) or (table[0] > table[1]).any():
+                raise ValueError(f"bounds must be {len(names)} pairs (low, high); got {bounds!r}.")
+        else:
+            reject_non_numbers(X, "X")
+            estimator.predict(take_rows(X, np.arange(1)))  # checks the columns
+            table = np.sort(check_array(X, dtype=float, input_name="X"), axis=0)
+        return cls(estimator, names, table, type(X) if hasattr(X, "columns") else None)
+
+    def values(self, unit: Floats) -> Floats:
+        knots = np.linspace(0, 1, len(self.table))
+        return np.transpose(
+            [np.interp(u, knots, v) for u, v in zip(unit.T, self.table.T, strict=True)]
+        )
+
+    def predict(self, unit: Floats) -> Floats:
+        model, points = final_step(self.estimator, self._rows(unit))
+        return model.predict(points)
+
+    def sample(self, unit: Floats, rng: np.random.Generator) -> Floats:
+        model, points = final_step(self.estimator, self._rows(unit))
+        return model.sample_y(points, _POSTERIOR_DRAWS, rng, include_noise=False)
+
+    def _rows(self, unit: Floats) -> Any:
+        """With column names, if the estimator was fitted with them."""
+        values = self.values(unit)
+        if not hasattr(self.estimator, "feature_names_in_"):
+            return values
+        frame = self.frame or import_module("pandas" if find_spec("pandas") else "polars").DataFrame
+        return frame(dict(zip(self.names, values.T, strict=True)))

@@ -1,0 +1,16 @@
+import os
+from importlib.util import find_spec
+
+import matplotlib as mpl
+import pytest
+from hypothesis import settings
+
+mpl.use("Agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    # Under CI a missing scikit-sparse is a failure, so that all three solvers are tested.
+    if item.get_closest_marker("cholmod") and not (find_spec("sksparse") or os.environ.get("CI")):
+        pytest.skip("needs the cholmod extra")

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_csgp.kernels import Bohman, Kernel, PowerExponential, TruncatedPower, Wendland
+
+from .oracle import COMPACT_KERNELS, KERNELS, paper_model, problem
+
+T = np.linspace(0.01, 0.99, 50)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "expected"),
+    [
+        (Bohman(), (1 - T) * np.cos(np.pi * T) + np.sin(np.pi * T) / np.pi),
+        (TruncatedPower(1), 1 - T),
+        (TruncatedPower(1.5), (1 - T**1.5) ** 2),
+        (TruncatedPower(5 / 3), (1 - T ** (5 / 3)) ** 3),
+        (TruncatedPower(1.5, nu=2.5), (1 - T**1.5) ** 2.5),
+        (Wendland(0), 1 - T),
+        (Wendland(1), (1 - T) ** 3 * (3 * T + 1)),
+        (Wendland(2), (1 - T) ** 5 * (8 * T**2 + 5 * T + 1)),
+        (Wendland(3), (1 - T) ** 7 * (21 * T**3 + 19 * T**2 + 7 * T + 1)),
+        (PowerExponential(1.9), np.exp(-(T**1.9))),
+    ],
+)
+def test_formulas(kernel, expected):
+    assert_allclose(kernel(-T), expected, atol=1e-15)
+
+
+@pytest.mark.parametrize("kernel", COMPACT_KERNELS, ids=repr)
+def test_support(kernel):
+    assert kernel([0, 1, 7]).tolist() == [1, 0, 0]
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+def test_slope_matches_differences(kernel):
+    assert_allclose(kernel._slope(T), Kernel._slope(kernel, T), atol=1e-7)
+
+
+@pytest.mark.parametrize(("power", "least"), [(1.6, 2.14), (1.75, 2.88), (1.9, 4.65), (1.95, 6.21)])
+def test_nu_is_refused_where_the_matrix_is_indefinite(power, least):
+    gaps = np.abs(np.subtract.outer(*[np.linspace(0, 40, 600)] * 2))
+    assert np.linalg.eigvalsh(TruncatedPower(power, least + 0.01)(gaps))[0] > 0
+    assert np.linalg.eigvalsh(np.maximum(1 - gaps**power, 0) ** (least - 0.3))[0] < 0
+    with pytest.raises(ValueError, match=f"Use nu={int(least) + 1} or more"):
+        paper_model(TruncatedPower(power, least - 0.02)).fit(*problem())
+
+
+class Unnormalised(Kernel):
+    def correlation(self, t):
+        return 2 - t
+
+
+class Box(Kernel):
+    def correlation(self, t):
+        return np.ones_like(t)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "message"),
+    [
+        (TruncatedPower(2), "between 0 and 2"),
+        (TruncatedPower(1, nu=0.5), "not a valid"),
+        (Wendland(4), "0, 1, 2 or 3"),
+        (PowerExponential(2.1), "at most 2"),
+        (Unnormalised(), "1 at distance 0"),
+        (Box(), "valid correlation function"),
+    ],
+)
+def test_invalid_kernels_are_refused(kernel, message):
+    with pytest.raises(ValueError, match=message):
+        paper_model(kernel, inference="fixed", ranges=0.3).fit(*problem())

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 
-import numpy as np
 from sklearn.metrics import r2_score
 
 from sklearn_csgp import CompactGPRegressor

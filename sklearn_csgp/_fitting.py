@@ -23,7 +23,8 @@ from ._target import Draw, Monitor, Target, free_parameters
 from ._thinning import standardise
 from ._typing import Floats
 
-MONTE_CARLO_GOAL = 0.05  # of the predictive std
+ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
+_LONG_CHAIN = 400
 _MOST_AUTO_DRAWS = 3000
 _PAPER_WARMUP, _PAPER_DRAWS = 500, 2500
 _SPARE_FLOPS = 2e11  # what a small problem may spend beyond the least it needs
@@ -128,8 +129,10 @@ def _sample(
     else:
         sampler = DelayedAcceptance(*arguments)
         least_draws = max(8, int(np.clip(affordable, 16, 100)) // n_chains)
-        worth = max(affordable, (settings.n_draws or 0) * n_chains) // 2
-        most = int(np.clip(worth, 5, 12 * p)) if settings.n_warmup is None else settings.n_warmup
+        worth = max(
+            min(affordable // 2, 12 * p, 60), min((settings.n_draws or 0) * n_chains // 2, 50 * p)
+        )
+        most = max(5, worth) if settings.n_warmup is None else settings.n_warmup
         with progress_bar(verbose, "warm-up", most) as progress:
             noise = gradient_noise(len(target.model.X))
             sampler.warm_up(settings.n_warmup or 0, most, noise, progress)
@@ -140,7 +143,10 @@ def _sample(
             sampler.sample(size, progress)
         done = len(sampler.chains[0].draws)
         moves = sum(chain.n_accepted for chain in sampler.chains)
-        settled = moves >= 6 and _prediction_error(sampler.chains) <= MONTE_CARLO_GOAL
+        # A posterior of many modes, as when there is only noise to fit, averages out slowly.
+        is_long = sum(chain.n_evaluations for chain in sampler.chains) >= _LONG_CHAIN
+        goal = ACCEPTABLE_ERROR if is_long else ACCEPTABLE_ERROR / 2
+        settled = moves >= 6 and _prediction_error(sampler.chains) <= goal
         size = 0 if settings.n_draws or settled or done >= _MOST_AUTO_DRAWS else done // 2
     return sampler.chains, sampler.n_warmup_evaluations
 

@@ -8,10 +8,11 @@ from scipy.spatial import KDTree
 
 from ._linalg import blas, dense
 from ._memory import require_memory
-from ._threads import chunks, spread
+from ._threads import chunks, split, spread
 from ._typing import Floats, Ints
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, np.inf)
+_BATCHES = 8
 _JITTER = 1e-9
 _METRIC_ROWS, _METRIC_CENTRES, _METRIC_STEPS = 2400, 240, 60
 _WORTH_DOUBLING = 0.95  # the held-out error must fall to this share of what it was
@@ -68,7 +69,7 @@ def fit_basis(
     largest = min(largest, len(distinct))
     n_fit = len(X) - min(len(X) // 6, 3000)
     if rotate is None:
-        rotate = 1 < d and 15 * d * d <= min(n_fit, _METRIC_ROWS)
+        rotate = d > 1 and 15 * d * d <= min(n_fit, _METRIC_ROWS)
 
     spreads = robust_spread(X)
     standard = (X - np.median(X, axis=0)) / spreads
@@ -118,17 +119,16 @@ class _Racer:
         # A row's need is judged by its neighbours. Its own residual would draw centres to
         # the noise, and the intervals would then be too narrow.
         axes, lengths, _ = np.linalg.svd(self.metric)
-        points = (self.X - self.X[0]) @ (axes * lengths)[:, :_NEIGHBOUR_AXES]
+        self._points = (self.X - np.median(self.X, axis=0)) @ (axes * lengths)
+        self._gaps = np.full(len(self.X), 1e4)
+        points = self._points[:, :_NEIGHBOUR_AXES]
         ranks = list(range(2, min(_NEIGHBOURS + 1, self.n_fit) + 1)) or [1]
         self._neighbours = KDTree(points[: self.n_fit]).query(points, ranks, eps=1)[1]
 
     def grow(self, size: int) -> tuple[float, Basis]:
         """Add centres where the fit is poor; give the held-out error and the basis."""
-        free = np.setdiff1d(self.distinct, self._chosen)
-        odds = np.log(self._need[free]) + self.rng.gumbel(size=len(free))
-        odds[free >= self.n_fit] -= 1e3  # held-out rows serve only when the others run out
-        self._chosen = np.append(self._chosen, free[np.argsort(-odds)[: size - len(self._chosen)]])
-
+        for batch in split(size - len(self._chosen), _BATCHES):
+            self._add_centres(batch.stop - batch.start)
         centres = self.X[self._chosen]
         mixing = _mixing(_radial_matrix(centres, centres, self.metric, self.smoothness))
         features = expand(self.X, centres, self.metric, self.smoothness, mixing)
@@ -145,6 +145,18 @@ class _Racer:
         error, self.ridge, residuals = min(map(trial, ridges), key=lambda result: result[0])
         self._need = dense.squared_norms(residuals, 1)[self._neighbours].mean(axis=1) + 1e-100
         return error, Basis(centres, self.metric, self.smoothness, mixing)
+
+    def _add_centres(self, count: int) -> None:
+        """Draw rows by their need, and by their distance from the centres so far."""
+        free = np.setdiff1d(self.distinct, self._chosen)
+        odds = np.log(self._need[free]) + 2 * np.log(self._gaps[free] + 1e-100)
+        odds += self.rng.gumbel(size=len(free))
+        odds[free >= self.n_fit] -= 1e4  # held-out rows serve only when the others run out
+        new = free[np.argsort(-odds)[:count]]
+        self._chosen = np.append(self._chosen, new)
+        for rows in chunks(len(self.X), 2**17 // count):
+            squares = _squared_distances(self._points[rows], self._points[new])
+            self._gaps[rows] = np.minimum(self._gaps[rows], squares.min(axis=1))
 
 
 def _mixing(between_centres: Floats) -> Floats:

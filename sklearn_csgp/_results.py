@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._fitting import MONTE_CARLO_GOAL, Posterior, monitored
+from ._fitting import ACCEPTABLE_ERROR, Posterior, monitored
 from ._runs import Runs
 from ._selection.plan import Plan
 from ._settings import SAMPLERS, Settings
@@ -102,7 +102,7 @@ def advice(fitted: dict[str, Any], settings: Settings) -> list[str]:
     if settings.inference in SAMPLERS:
         ess, r_hat = diagnostics.ess.min(), diagnostics.r_hat.max()
         if settings.n_draws is None:
-            short = diagnostics.monte_carlo_error > 2 * MONTE_CARLO_GOAL
+            short = diagnostics.monte_carlo_error > ACCEPTABLE_ERROR
         else:
             short = not (ess >= _LEAST_ESS and (r_hat <= _HIGHEST_R_HAT or settings.n_chains == 1))
         if short:

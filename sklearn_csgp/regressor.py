@@ -84,8 +84,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         Starting values, shrunk if they pass the bound; or the fixed values.
     n_draws : int or "auto", default="auto"
         Draws in each chain after warm-up. "auto" stops once the Monte Carlo error of the
-        predictions is below 5% of their std, which on large data takes very few. Give a
-        number to study the ranges themselves.
+        predictions is below 5% of their std (10% in a long chain), which on large data
+        takes very few. Give a number to study the ranges themselves.
     n_warmup : int or "auto", default="auto"
         For "mcmc", the likelihoods that train the proposals of all chains; for
         "adaptive_metropolis", the steps discarded from each.

@@ -22,7 +22,7 @@ from ._validation import check_integer, generator, input_names, reject_non_numbe
 
 __all__ = ["main_effects", "sobol_indices"]
 
-_REPLICATES = 8
+_BLOCKS = 8
 _JOINT_POINTS = 2000  # the most points at which the posterior is sampled jointly
 _POSTERIOR_DRAWS = 100
 
@@ -32,13 +32,13 @@ def sobol_indices(
     X: ArrayLike | None = None,
     *,
     bounds: ArrayLike | None = None,
-    n_samples: int = 4096,
+    n_samples: int = 8192,
     random_state: Any = None,
 ) -> Bunch:
     """Estimate each input's share of the variance of the emulator's mean.
 
-    The standard errors add two parts: the scatter between independent scramblings of the
-    Sobol points, and the scatter between joint draws of the function from the posterior.
+    The standard errors add two parts: the scatter between blocks of the Sobol points, which
+    overstates their error, and the scatter between joint draws of the function from the posterior.
 
     Parameters
     ----------
@@ -48,7 +48,7 @@ def sobol_indices(
         Each input follows its column, independently of the others.
     bounds : array-like of shape (n_features, 2), optional
         In place of ``X``: each input is uniform between its bounds.
-    n_samples : int, default=4096
+    n_samples : int, default=8192
         Base points, rounded up to a power of two; each costs ``n_features + 2`` predictions.
     random_state : int, RandomState, Generator or None, default=None
 
@@ -68,7 +68,7 @@ def sobol_indices(
     >>> sobol_indices(model, bounds=[[0, 1], [0, 1]], random_state=0).first_order.round(2)
     array([0.2, 0.8])
     """
-    check_integer("n_samples", n_samples, least=2 * _REPLICATES)
+    check_integer("n_samples", n_samples, least=2 * _BLOCKS)
     space, rng = _InputSpace.of(estimator, X, bounds), generator(random_state)
     d = len(space.names)
 
@@ -77,16 +77,16 @@ def sobol_indices(
         a, b = np.hsplit(stats.qmc.Sobol(2 * d, seed=rng).random(size), 2)
         return np.vstack([a, b, *np.where(np.eye(d, dtype=bool)[:, None], b, a)])
 
-    size = 1 << (-(-n_samples // _REPLICATES) - 1).bit_length()
-    means = space.predict(np.vstack([design(size) for _ in range(_REPLICATES)]))
+    size = 1 << (-(-n_samples // _BLOCKS) - 1).bit_length()
+    means = space.predict(design(size * _BLOCKS))
     shape = means.shape[1:]
-    replicates = means.reshape(_REPLICATES, d + 2, size, -1)
-    estimate = _indices(np.concatenate(list(replicates), axis=1))
-    variance = np.var([_indices(one) for one in replicates], axis=0, ddof=1) / _REPLICATES
+    blocks = means.reshape(d + 2, _BLOCKS, size, -1).swapaxes(0, 1)
+    estimate = _indices(np.concatenate(list(blocks), axis=1))
+    variance = np.var([_indices(one) for one in blocks], axis=0, ddof=1) / _BLOCKS
 
     # Fewer points serve for the draws. They are shared, so their own error cancels, and
     # what the draws add by being rough shrinks with the number of points.
-    few = min(size * _REPLICATES, 1 << max(2, (_JOINT_POINTS // (d + 2)).bit_length() - 1))
+    few = min(size * _BLOCKS, 1 << max(2, (_JOINT_POINTS // (d + 2)).bit_length() - 1))
     draws = _indices(space.sample(design(few), rng).reshape(d + 2, few, -1))
     variance += draws.reshape(2, d, -1, _POSTERIOR_DRAWS).var(axis=-1, ddof=1)
 

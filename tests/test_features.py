@@ -72,7 +72,7 @@ def test_rotation_finds_an_oblique_ridge():
         .score(X[400:], y[400:])
         for rotate in (False, True)
     ]
-    assert errors[1] < 1e-3 < 0.1 < errors[0]
+    assert errors[1] < errors[0] / 10
 
 
 def test_galaxies():

@@ -25,7 +25,9 @@ def dirichlet_likelihood(x, gradient=False):
 
     Its derivatives are reported wrongly, so that the surrogate is poor.
     """
-    return Evaluation(x, 2 * x[:-1].sum(), np.full(len(x), 1.0), 0.3 * np.eye(len(x)))
+    return Evaluation(
+        x, 2 * x[:-1].sum(), np.append(np.full(len(x) - 1, 1.5), 0.2), 0.1 * np.eye(len(x))
+    )
 
 
 @pytest.mark.parametrize(("d", "n_warmup"), [(2, 0), (2, 30), (11, 60)])

@@ -114,9 +114,13 @@ def test_a_wild_outlier(n, settings):
     [(1e9, 1e9, 1, 0), (1, 1e9, 1, 0), (1e-20, 0, 1e-12, 0), (1, 0, 1e12, 0), (1, 0, 1, 1e9)],
 )
 def test_units(baseline, x_scale, x_shift, y_scale, y_shift):
+    # Losing digits of the data can change a chain, and so predictions by Monte Carlo error.
+    rounded = x_shift > x_scale or y_shift > y_scale
     model = default_fit(X * x_scale + x_shift, Y * y_scale + y_shift)
     mean, std = model.predict(T * x_scale + x_shift, return_std=True)
-    assert_allclose([(mean - y_shift) / y_scale, std / y_scale], baseline, atol=1e-4)
+    assert_allclose(
+        [(mean - y_shift) / y_scale, std / y_scale], baseline, atol=2e-3 if rounded else 1e-6
+    )
 
 
 @pytest.mark.parametrize("order", [np.argsort(Y), np.lexsort(X.T)], ids=["by y", "by X"])

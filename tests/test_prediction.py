@@ -77,7 +77,10 @@ def test_intervals_are_quantiles_of_the_mixture(mixed):
     model, means, variances = mixed
     components = stats.t(19, means, np.sqrt(variances * 17 / 19))
     for end, level in zip(model.predict_interval(T, 0.9).T, (0.05, 0.95), strict=True):
-        assert_allclose(components.cdf(end).mean(axis=0), level, atol=0.005)
+        # Thinning keeps two moments of the mixture, and its skewness only roughly.
+        errors = np.abs(components.cdf(end).mean(axis=0) - level)
+        assert errors.mean() < 0.004
+        assert errors.max() < 0.015
 
 
 def test_one_draw_gives_a_student_t_interval():

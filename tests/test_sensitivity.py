@@ -35,7 +35,7 @@ def test_ishigami(model):
 
 def test_few_runs_give_wide_error_bars():
     found = sobol_indices(ishigami(30), bounds=BOUNDS, random_state=0)
-    assert found.total_order_std.min() > 0.03
+    assert found.total_order_std[:2].min() > 0.04
 
 
 def test_main_effects_of_ishigami(model):

@@ -7,6 +7,7 @@ exact posterior however wrong the surrogate is. Proposals do not depend on the c
 state, so they are evaluated in parallel.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,8 @@ _POOL = 128
 _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
 _POOR = 1.0  # the error at which, after a fair warm-up, random-walk steps are added
 _WALK_STEPS = 3
+_ENOUGH_TO_CHOOSE = 30  # evaluations after which one more round adds little
+_WIDE = 0.1  # the posterior sd of a log range from which minor modes are likely
 
 
 @dataclass(frozen=True)
@@ -53,29 +56,48 @@ class DelayedAcceptance:
         self.n_warmup_evaluations = 0
 
     def warm_up(self, least: int, most: int, gradient_noise: float, progress: Progress) -> None:
-        """Teach the surrogate in rounds, until it predicts a round well; then start the chains."""
+        """Teach the surrogate in rounds, until it predicts a round well; then start the chains.
+
+        Compact kernels give a wide posterior minor modes, where a chain would stick if the
+        surrogate missed them. Later rounds therefore send scouts out beside the proposals.
+        """
         seen, error = [self._mode], 0.0
+        proposed: list[Evaluation] = []
+        tested: list[tuple[float, Surrogate]] = []
         while (done := self.n_warmup_evaluations) < most:
-            picks = self._propose(min(max(5, done // 2), most - done), progress, gradient=True)
-            self.n_warmup_evaluations += len(picks)
-            fresh = [pick.evaluation for pick in picks if np.isfinite(pick.evaluation.value)]
-            if not fresh:
-                continue
-            x = np.array([evaluation.x for evaluation in fresh])
-            misses = [e.value for e in fresh] - self._surrogate.log_likelihood(x)
-            error = 1.25 * float(np.mean(np.minimum(np.abs(misses), 3)))
-            seen += fresh
-            self._surrogate.learn(seen, gradient_noise, self._rng)
-            if error < _GOOD_ENOUGH and self.n_warmup_evaluations >= least:
+            size = min(max(5, 2 * done // 3), max(24, most // 8), most - done)
+            is_wide = (
+                self._surrogate.cloud.std(axis=0)[: self._surrogate.prior.n_ranges].max() > _WIDE
+            )
+            n_scouts = size // 3 if is_wide and done >= 10 else 0
+            x = self._surrogate.prior.constrain(self._pools(size)[0])[0]
+            x[:n_scouts] = np.reshape(
+                [self._scout(point) for point in x[:n_scouts]], (-1, x.shape[1])
+            )
+            found = self._evaluate(x, progress, gradient=True)
+            self.n_warmup_evaluations += size
+            misses = [e.value for e in found] - self._surrogate.log_likelihood(x)
+            error = 1.25 * float(np.mean(np.minimum(np.abs(misses[n_scouts:]), 3)))
+            proposed += [e for e in found[n_scouts:] if np.isfinite(e.value)]
+            seen += [e for e in found if np.isfinite(e.value)]
+            if done >= max(_ENOUGH_TO_CHOOSE, most // 3):
+                tested.append((error, copy(self._surrogate)))
+            thorough = self.n_warmup_evaluations >= max(least, is_wide * most // 2)
+            if not (tested and thorough and error < _GOOD_ENOUGH):
+                self._surrogate.learn(seen, gradient_noise, self._rng)
+            if thorough and error < _GOOD_ENOUGH:
                 break
+        if tested:  # more data now and then makes a worse surrogate; prefer one that was tried
+            error, self._surrogate = min(tested, key=lambda trial: trial[0])
         self._walks = error > _POOR and len(seen) > 4 * len(self._mode.x)
 
         # Warm-up points, resampled towards the posterior, start the chains at no cost.
-        prior = self._surrogate.prior
-        z = np.array([prior.unconstrain(prior.pull_inside(e.x)) for e in seen])
-        rests = self._pools(len(seen))[1]
-        starts = [_Pick(*parts) for parts in zip(z, rests, seen, strict=True)]
-        starts = starts[1:] or starts
+        prior, recent = (
+            self._surrogate.prior,
+            proposed[-max(10, len(self.chains)) :] or [self._mode],
+        )
+        z = np.array([prior.unconstrain(prior.pull_inside(e.x)) for e in recent])
+        starts = [_Pick(*parts) for parts in zip(z, self._pools(len(z))[1], recent, strict=True)]
         odds = [_log_merit(self._surrogate, start) + self._rng.gumbel() for start in starts]
         ranked = np.argsort(odds)[::-1]
         self._states = [starts[ranked[k % len(starts)]] for k in range(len(self.chains))]
@@ -83,7 +105,9 @@ class DelayedAcceptance:
     def sample(self, n_draws: int, progress: Progress) -> None:
         """Add `n_draws` to every chain."""
         n_chains = len(self.chains)
-        picks = self._propose(n_draws * n_chains, progress)
+        z, rests = self._pools(n_draws * n_chains)
+        found = self._evaluate(self._surrogate.prior.constrain(z)[0], progress)
+        picks = [_Pick(*parts) for parts in zip(z, rests, found, strict=True)]
         tasks = (
             delayed(_advance)(
                 self._likelihood if self._walks else None,
@@ -110,25 +134,30 @@ class DelayedAcceptance:
             rests.append(np.logaddexp.reduce(np.delete(weights, chosen)))
         return np.array(points), np.array(rests)
 
-    def _propose(self, size: int, progress: Progress, gradient: bool = False) -> list[_Pick]:
-        z, rests = self._pools(size)
-        x = self._surrogate.prior.constrain(z)[0]
+    def _scout(self, x: Floats) -> Floats:
+        """Move one parameter a few posterior standard deviations."""
+        k = self._rng.integers(len(x))
+        step = self._rng.uniform(-6, 6) * min(self._surrogate.cloud[:, k].std(), 1)
+        return self._surrogate.prior.pull_inside(x + step * (np.arange(len(x)) == k))
+
+    def _evaluate(self, x: Floats, progress: Progress, gradient: bool = False) -> list[Evaluation]:
+        size = len(x)
         n_jobs = min(effective_n_jobs(self._n_jobs), size)
         # Each task carries the data to its worker, so workers get a few large ones.
         batches = np.array_split(x, size if n_jobs == 1 else min(size, 2 * n_jobs))
         evaluations: list[Evaluation] = []
         for first in range(0, len(batches), n_jobs):
             tasks = [
-                delayed(_evaluate)(self._likelihood, batch, gradient)
+                delayed(_evaluate_batch)(self._likelihood, batch, gradient)
                 for batch in batches[first : first + n_jobs]
             ]
             for done in Parallel(n_jobs)(tasks):
                 evaluations += done
                 progress(len(done))
-        return [_Pick(*parts) for parts in zip(z, rests, evaluations, strict=True)]
+        return evaluations
 
 
-def _evaluate(likelihood: Likelihood, points: Floats, gradient: bool) -> list[Evaluation]:
+def _evaluate_batch(likelihood: Likelihood, points: Floats, gradient: bool) -> list[Evaluation]:
     return [likelihood(x, gradient) for x in points]
 
 

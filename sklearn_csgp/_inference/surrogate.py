@@ -12,10 +12,10 @@ from .._typing import Floats
 from .interface import Evaluation
 from .priors import Prior
 
-_TAIL_DOF = 7.0
+_TAIL_DOF = 6.0
 _HORIZON = 2.0  # likelihoods level off far from the mode, and light tails would trap a chain
-_MOST_OBSERVATIONS = 720
-_DEFENCE = 0.03  # the weight of the heavy-tailed envelope itself among the proposals
+_MOST_OBSERVATIONS = 900
+_DEFENCE = 0.05  # the weight of the heavy-tailed envelope itself among the proposals
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Correction:
         # The bound can leave the cloud flat, but the likelihood is smooth across it.
         root = np.linalg.cholesky(covariance + 0.05 * np.diag(spreads**2))
         joint = np.linalg.inv(root) / (2.0 * np.sqrt(p))
-        single = np.diag(1 / (2.0 * spreads))
+        single = np.diag(1 / (1.6 * spreads))
         self._maps = [joint, *single[:, None, :]]
         self._shares = [0.5] + [0.5 / p] * p
         self._x, self._origin = x - mode.x, mode.x
@@ -149,7 +149,7 @@ class Surrogate:
             centre, root = weights @ z, self.envelope.root
             scatter = (z - centre).T @ (weights[:, None] * (z - centre))
             trust = 1 / (1 + 3 * p * np.sum(weights**2))
-            mixed = trust * 0.9 * scatter + (1 - trust) * root @ root.T
+            mixed = trust * scatter + (1 - trust) * root @ root.T
             self.envelope = Envelope(centre, np.linalg.cholesky(mixed))
         self.cloud = self.prior.constrain(z[rng.choice(size, size, p=weights)])[0]
 

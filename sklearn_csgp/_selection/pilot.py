@@ -12,11 +12,11 @@ from .._radial import robust_spread
 from .._settings import Settings
 from .._target import Target, free_parameters
 from .._typing import Floats, Ints
+from .._validation import as_matrix
 from ..features import InputScaler, LegendreFeatures, _count_terms
 from ..kernels import Kernel, TruncatedPower, Wendland
 from .budget import LONGEST_RANGE, Budget
 from .density import DensityGauge
-from .._validation import as_matrix
 from .mean import ridge_fit
 
 WHOLE_BELOW = 500  # up to this many rows, the trial fits are the real model

@@ -10,10 +10,10 @@ from .._likelihood import Model, Parameters
 from .._progress import progress_bar
 from .._runs import Runs
 from .._settings import Settings
+from .._validation import as_matrix
 from ..features import InputScaler
 from ..kernels import Wendland
 from .budget import Budget
-from .._validation import as_matrix
 from .mean import Mean, choose_mean
 from .pilot import choose_kernel, choose_whitening
 

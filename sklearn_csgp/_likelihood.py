@@ -15,8 +15,6 @@ from ._linalg.cholmod import CholmodFactor
 from ._linalg.dissection import Structure, analyse
 from ._linalg.factor import Factor
 from ._linalg.multifrontal import MultifrontalFactor
-from ._linalg.pairs import SPARSER
-from ._memory import require_memory
 from ._typing import Floats, Ints
 from .kernels import Kernel
 
@@ -100,11 +98,7 @@ class Conditional:
                 f"{structure.density:.2%} of the matrix is non-zero, above the limit of "
                 f"{model.max_density:.2%}. Raise density or shorten the ranges."
             )
-        require_memory(
-            structure.peak_bytes + 2 * model.terms.nbytes + 16 * len(structure.pairs.indices),
-            f"The Cholesky factor for {len(model.X):,} rows",
-            SPARSER,
-        )
+        structure.require_memory(besides=2 * model.terms.nbytes)
         points = structure.points
         self.correlations = Correlations(
             model.kernel, parameters.ranges, points, points, structure.pairs

@@ -147,11 +147,12 @@ class Predictor:
         state, dof = self.state, self._dof - 1
         if dof <= 2:
             raise ValueError("Leaving a row out needs at least 4 more rows than flat terms.")
+        parameters = self._parameters(ranges, nugget)
         with own_threads():
-            kriging = Kriging(self._model(), self._parameters(ranges, nugget))
+            kriging = Kriging(self._model(), parameters)
             precision = np.maximum(kriging.leave_one_out_precision(), 1e-300)[:, None]
         errors = kriging.weights / precision
-        variance = self._parameters(ranges, nugget).variance
+        variance = np.full(errors.shape, parameters.variance)
         if np.isfinite(dof):
             variance = np.maximum(kriging.squares - errors * kriging.weights, 0) / (dof - 2)
         std = np.sqrt(variance / precision) * state.y_scale

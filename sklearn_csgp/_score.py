@@ -39,8 +39,8 @@ def score(fit: Conditional, names: tuple[str, ...]) -> tuple[Floats, Floats]:
     images: list[Floats] = []
 
     def add_diagonal(diagonal: Floats) -> None:
-        traces.append(diagonal @ dense.squared_norms(probes, 1))
-        forms.append(diagonal @ dense.squared_norms(weights, 1))
+        traces.append(float(diagonal @ dense.squared_norms(probes, 1)))
+        forms.append(float(diagonal @ dense.squared_norms(weights, 1)))
         images.append(fit.factor.whiten(diagonal[:, None] * weights[:, shown]))
 
     if "ranges" in names:

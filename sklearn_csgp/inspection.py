@@ -89,7 +89,10 @@ def to_arviz(estimator: Any) -> Any:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: install sklearn-csgp[arviz].") from error
-    labels = {"coords": {"input": range_names(estimator)}, "dims": {"ranges": ["input"]}}
+    labels: dict[str, Any] = {
+        "coords": {"input": range_names(estimator)},
+        "dims": {"ranges": ["input"]},
+    }
     posterior = final_step(estimator)[0].posterior_
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior, **labels)

@@ -238,7 +238,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         posterior = infer(plan, settings, rng)
         state = build_state(runs, plan, posterior)
         fitted = attributes(plan, posterior, state, settings)
-        vars(self).update(fitted, _is_vector=targets.ndim == 1)
+        self.__dict__.update(fitted, _is_vector=targets.ndim == 1)
         self._attach(state)
         return advice(fitted, settings)
 

@@ -40,7 +40,7 @@ def test_delayed_acceptance_is_exact_despite_a_wrong_surrogate(d, n_warmup):
         dirichlet_likelihood, prior, dirichlet_likelihood(start), 2, None, np.random.default_rng(0)
     )
     sampler.warm_up(n_warmup, n_warmup, 1.0, silent)
-    sampler.sample(1000, silent)
+    sampler.sample(1000 if n_warmup else 4000, silent)
     check_dirichlet(sampler.chains, d)
 
 

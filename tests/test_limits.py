@@ -28,7 +28,8 @@ for request in (
     lambda: small.predict(X[:30_000], return_cov=True),
     lambda: small.sample_y(X[:30_000]),
     lambda: small.sample_y(X[:100], 10**8),
-    fit(200_000, C=6, ranges=1.0),
+    fit(200_000, C=6, basis="auto"),
+    fit(200_000, density=0.05),
     fit(200_000, inference="fixed", ranges=0.12),
     fit(30_000, inference="fixed", ranges=0.01, solver="dense"),
     fit(200_000, kernel=PowerExponential()),
@@ -47,7 +48,7 @@ def test_refusals_give_the_size_and_the_parameter():
     lines = run_python(CAPPED).splitlines()
     remedies = (
         ["return_std"] * 3
-        + ["Lower C"] * 2
+        + ["Lower C or density"] * 3
         + ["solver", "compact kernel", "degree", "n_components"]
     )
     for line, remedy in zip(lines, remedies, strict=True):

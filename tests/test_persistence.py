@@ -24,7 +24,10 @@ models = [
     skops.io.load(folder / "skops", trusted=skops.io.get_untrusted_types(file=folder / "skops")),
 ]
 X = np.load(folder / "X.npy")
-found = [[*m.predict(X, return_std=True), m.loo_predict(), [m.log_marginal_likelihood()] * len(X)] for m in models]
+found = [
+    [*m.predict(X, return_std=True), m.loo_predict(), [m.log_marginal_likelihood()] * len(X)]
+    for m in models
+]
 np.save(folder / "found.npy", found)
 """
 

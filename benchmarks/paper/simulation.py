@@ -31,7 +31,7 @@ def replicate(seed: int, d: int, power: float, effective_range: float, n: int) -
     root = np.linalg.cholesky(covariance + 1e-12 * np.eye(len(points)))
     y, y_test = np.split(root @ rng.normal(size=len(points)), [n])
 
-    models = [paper_model(kernel=kernel, degree=0, C=5, range_prior="cube")]
+    models = [paper_model(kernel=kernel, degree=0, C=5, range_prior="cube", ranges=0.5)]
     models += [paper_model(degree=5, C=cutoff_for_density(X, share)) for share in (0.02, 0.05)]
     scores = []
     for model in models:

@@ -86,8 +86,8 @@ def _with_secants(at: Evaluation, secants: list[tuple[Floats, Floats]]) -> Evalu
     matrix = at.information
     for step, fall in secants:
         expected = matrix @ step
-        if (size := step @ expected) > 1:  # a shorter step shows only the gradient's noise
-            trust = min(1.0, 0.8 * size / max(size - step @ fall, 1e-12))
+        if (size := float(step @ expected)) > 1:  # a shorter step shows only the gradient's noise
+            trust = min(1.0, 0.8 * size / max(size - float(step @ fall), 1e-12))
             fall = trust * fall + (1 - trust) * expected
             matrix = (
                 matrix + np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / size

@@ -10,9 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .._memory import require_memory
 from .._threads import compiled
 from .._typing import Floats, Ints
-from .pairs import BoxTree, Pairs
+from .pairs import SPARSER, BoxTree, Pairs
 
 _LEAF = 160  # below this, one dense block beats the bookkeeping of three
 _BINS = 64
@@ -76,6 +77,11 @@ class Structure:
             for own, front in zip(squares, self.fronts, strict=True)
         )
         return 8.0 * (stored + max(families))
+
+    def require_memory(self, besides: float = 0.0) -> None:
+        """Raise unless the matrix and its factor fit, with some bytes besides."""
+        needed = self.peak_bytes + 16 * len(self.pairs.indices) + besides
+        require_memory(needed, f"The Cholesky factor for {len(self.order):,} rows", SPARSER)
 
 
 def analyse(X: Floats, ranges: Floats, reach: Floats, dissect: bool = True) -> Structure:

@@ -118,10 +118,10 @@ class MultifrontalFactor(Factor):
                 dense.solve(panel[:, :p], gain, transpose=False)
                 cross = dense.matmul(gain, outer)
                 if not front.children:
-                    own = dense.squared_norms(dense.inverse_triangle(panel[:, :p]), axis=1)
-                    out[rows] = own + np.einsum("ij,ij->i", cross, gain)
+                    out[rows] = dense.squared_norms(dense.inverse_triangle(panel[:, :p]), axis=1)
+                    out[rows] += np.einsum("ij,ij->i", cross, gain)
                     continue
-                inner = np.triu(panel[:, :p])
+                inner: Floats = np.triu(panel[:, :p])
                 blas.invert_from_cholesky(inner)
                 inner += np.triu(inner, 1).T + dense.matmul(cross, gain.T)
                 out[rows] = np.diagonal(inner)

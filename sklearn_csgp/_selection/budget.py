@@ -6,7 +6,9 @@ import numpy as np
 
 from .._inference.priors import Prior, RangePrior
 from .._linalg.dissection import analyse
-from .._memory import available_bytes
+from .._linalg.pairs import SPARSER
+from .._memory import available_bytes, require_memory
+from .._radial import robust_spread
 from .._settings import Settings
 from .._typing import Floats
 from .density import PRECISE, DensityGauge
@@ -16,6 +18,7 @@ _FADE = 3.0
 _FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
 _FLOPS_AT_20K_ROWS, _LEAST_FLOPS, _MOST_FLOPS = 4e10, 1.2e10, 1e12
 _MOST_BYTES = 5e9
+_BYTES_PER_DENSE_ENTRY = 22.0
 
 
 def factor_cost(flops: float, entries: float, n_distances: float, n_terms: int) -> float:
@@ -69,9 +72,9 @@ class Budget:
         """Move the plane after ranges that press against it."""
         ranges = np.exp(x[: prior.n_ranges])
         follows = self._settings.C is None and not (self.is_dense or prior.ranges.cube)
-        if follows and len(ranges) and prior.ranges.usage(ranges) > 0.7:
-            if _moved(ranges / prior.ranges.usage(ranges), self._touching) > 0.15:
-                return replace(prior, ranges=self.prior(ranges, recost))
+        usage = prior.ranges.usage(ranges) if follows else 0.0
+        if usage > 0.7 and _moved(ranges / usage, self._touching) > 0.15:
+            return replace(prior, ranges=self.prior(ranges, recost))
         return prior
 
     def _limit(self, gauge: DensityGauge) -> float:
@@ -92,6 +95,25 @@ class Budget:
             self.density = min(1.0, self.density * float(np.clip(spare**0.75, 0.1, 6)))
             if 0.7 < spare < 1.4 or self.density == 1:
                 break
+
+
+def require_room(X: Floats, settings: Settings) -> None:
+    """Refuse settings whose densest matrix cannot be factorised, before any slow step."""
+    n, d = X.shape
+    if _BYTES_PER_DENSE_ENTRY * n * n < available_bytes():
+        return
+    if (settings.kernel and not settings.kernel.compact) or settings.solver == "dense":
+        require_memory(_BYTES_PER_DENSE_ENTRY * n * n, f"A dense matrix of {n:,} rows", SPARSER)
+    if settings.inference == "fixed" and settings.ranges is not None:
+        ranges = settings.ranges
+    elif settings.C is not None:
+        ranges = np.full(d, settings.C / (d if settings.range_prior == "simplex" else 1))
+    elif settings.density is not None:
+        shape = robust_spread(X)
+        ranges = DensityGauge(X, shape, n_queries=100).stretch(shape, settings.density)
+    else:
+        return
+    analyse(X, ranges, ranges).require_memory()
 
 
 def _moved(ranges: Floats, reference: Floats) -> float:

@@ -75,7 +75,7 @@ def choose_mean(X: Floats, y: Floats, settings: Settings, rng: np.random.Generat
     terms = as_matrix(features.fit_transform(X, y[:, 0] if y.shape[1] == 1 else y))
     if extra is not None:
         legendre, extra = (step for _, step in features.transformer_list)
-    _check_size(*terms.shape, flat)
+    _check_size(n, terms.shape[1], flat)
     if flat:
         projection, log_volume = _orthogonalise(terms)
         groups = np.full(projection.shape[1], FLAT)

@@ -13,7 +13,7 @@ from .._settings import Settings
 from .._validation import as_matrix
 from ..features import InputScaler
 from ..kernels import Wendland
-from .budget import Budget
+from .budget import Budget, require_room
 from .mean import Mean, choose_mean
 from .pilot import choose_kernel, choose_whitening
 
@@ -37,6 +37,7 @@ def select(runs: Runs, settings: Settings, rng: np.random.Generator) -> Plan:
         whiten, whitening_scores = choose_whitening(runs.X, runs.y, runs.noise, settings)
         scaler = InputScaler(whiten)
         X = as_matrix(scaler.fit_transform(runs.X))
+        require_room(X, settings)
         progress(1)
 
         mean = choose_mean(X, runs.y, settings, rng)

@@ -12,6 +12,7 @@ from ._inference.interface import Chain, Evaluation
 from ._inference.metropolis import AdaptiveMetropolis
 from ._inference.mode import Mode, Search, find_mode
 from ._inference.priors import RangePrior
+from ._likelihood import Model
 from ._linalg.pairs import BoxTree
 from ._prediction import regression_terms
 from ._progress import progress_bar
@@ -52,15 +53,11 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
     target = Target(model, plan.start, free, _monitor(plan, 96 if samples else 1, rng))
     mode = _find_mode(target, plan, settings)
 
-    structure = model.structure(mode.best.payload.parameters.ranges)
-    (n, q), distances = model.terms.shape, len(structure.pairs.indices) * model.X.shape[1]
-    flops = factor_cost(structure.flops, structure.entries, distances, q) + n * q * q + q**3 / 3
-    factor_bytes = structure.peak_bytes + 8.0 * q * (n + q)
-    del structure
+    flops, factor_bytes = _costs(model, mode.best.payload.parameters.ranges)
 
     chains, n_warmup = [Chain([mode.best])], 0
     if samples:
-        affordable = int(_SPARE_FLOPS / (flops + _OVERHEAD_PER_ROW * n))
+        affordable = int(_SPARE_FLOPS / (flops + _OVERHEAD_PER_ROW * len(model.X)))
         chains, n_warmup = _sample(target, mode, settings, affordable, rng)
     draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
     sampled = np.array([[evaluation.x for evaluation in chain.draws] for chain in chains])
@@ -78,7 +75,7 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
         mode_converged=mode.converged,
         density=max(draw.density for chain in draws for draw in chain),
         jitter=max(draw.jitter for chain in draws for draw in chain),
-        flops=float(flops),
+        flops=flops,
     )
     return Posterior(
         draws, mode.prior.ranges if "ranges" in free else None, diagnostics, factor_bytes
@@ -88,6 +85,14 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
 def monitored(draws: list[Draw]) -> tuple[Floats, Floats]:
     """Conditional means and variances at the monitored points, a row for each draw."""
     return np.array([d.mean.ravel() for d in draws]), np.array([d.spread.ravel() for d in draws])
+
+
+def _costs(model: Model, ranges: Floats) -> tuple[float, float]:
+    """The arithmetic in one likelihood, and the bytes that its variances keep."""
+    structure = model.structure(ranges)
+    (n, q), distances = model.terms.shape, len(structure.pairs.indices) * len(ranges)
+    flops = factor_cost(structure.flops, structure.entries, distances, q) + n * q * q + q**3 / 3
+    return flops, structure.peak_bytes + 8.0 * q * (n + q)
 
 
 def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode:

@@ -107,8 +107,7 @@ def advice(fitted: dict[str, Any], settings: Settings) -> list[str]:
             short = not (ess >= _LEAST_ESS and (r_hat <= _HIGHEST_R_HAT or settings.n_chains == 1))
         if short:
             enough = max(100, 4 * fitted["n_draws_"], 1000 * (settings.inference != "mcmc"))
-            out.append(
-                f"The chain is too short: its least effective sample size is {ess:.0f} and its "
-                f"largest r_hat {r_hat:.2f}. Raise n_draws to {enough} or more."
-            )
+            found = f"effective sample size {ess:.0f}, r_hat {r_hat:.2f}"
+            found = "too few draws to measure" if np.isnan(ess) else found
+            out.append(f"The chain is too short ({found}). Raise n_draws to {enough} or more.")
     return out

@@ -162,8 +162,8 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     """Smooth radial basis functions, with their metric and centres fitted to the target.
 
     The length scales maximise the marginal likelihood of a small model on a subsample.
-    Centres are then added in rounds, at rows that the basis so far fits badly. The
-    functions are combined so that ridge regression on them is a low-rank (Nyström)
+    Centres are then added in rounds, far from the others and where the fit is poor.
+    The functions are combined so that ridge regression on them is a low-rank (Nyström)
     Gaussian process: use them with a shrinkage prior or a penalty.
 
     Parameters
@@ -188,8 +188,6 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         The distance between two points is the norm of ``(x - z) @ metric_``.
     centres_ : ndarray of shape (n_components, n_features)
     smoothness_ : float
-    mixing_ : ndarray of shape (n_components * (n_components + 1) // 2,)
-        The packed upper triangle that turns the radial functions into the features.
 
     Examples
     --------
@@ -236,8 +234,7 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 rng=generator(self.random_state),
             )
         self.metric_, self.centres_ = basis.metric, basis.centres
-        self.smoothness_ = basis.smoothness
-        self.mixing_ = basis.mixing[np.triu(np.ones(basis.mixing.shape, bool))]
+        self.smoothness_, self._mixing = basis.smoothness, basis.mixing
         with np.errstate(divide="ignore"):
             self.length_scales_ = 1 / np.linalg.norm(self.metric_, axis=1)
         self._n_features_out = len(self.centres_)
@@ -247,10 +244,8 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """Return the features, of shape (n_samples, n_components)."""
         check_is_fitted(self)
         data = validate_data(self, X, dtype=np.float64, reset=False)
-        mixing = np.zeros((len(self.centres_),) * 2)
-        mixing[np.triu(np.ones(mixing.shape, bool))] = self.mixing_
         with own_threads():
-            return expand(data, self.centres_, self.metric_, self.smoothness_, mixing)
+            return expand(data, self.centres_, self.metric_, self.smoothness_, self._mixing)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -61,19 +61,16 @@ class DelayedAcceptance:
         Compact kernels give a wide posterior minor modes, where a chain would stick if the
         surrogate missed them. Later rounds therefore send scouts out beside the proposals.
         """
-        seen, error = [self._mode], 0.0
+        prior, seen, error = self._surrogate.prior, [self._mode], 0.0
         proposed: list[Evaluation] = []
         tested: list[tuple[float, Surrogate]] = []
         while (done := self.n_warmup_evaluations) < most:
             size = min(max(5, 2 * done // 3), max(24, most // 8), most - done)
-            is_wide = (
-                self._surrogate.cloud.std(axis=0)[: self._surrogate.prior.n_ranges].max() > _WIDE
-            )
+            is_wide = self._surrogate.cloud[:, : prior.n_ranges].std(axis=0).max() > _WIDE
             n_scouts = size // 3 if is_wide and done >= 10 else 0
-            x = self._surrogate.prior.constrain(self._pools(size)[0])[0]
-            x[:n_scouts] = np.reshape(
-                [self._scout(point) for point in x[:n_scouts]], (-1, x.shape[1])
-            )
+            x = prior.constrain(self._pools(size)[0])[0]
+            for k in range(n_scouts):
+                x[k] = self._scout(x[k])
             found = self._evaluate(x, progress, gradient=True)
             self.n_warmup_evaluations += size
             misses = [e.value for e in found] - self._surrogate.log_likelihood(x)
@@ -90,12 +87,11 @@ class DelayedAcceptance:
         if tested:  # more data now and then makes a worse surrogate; prefer one that was tried
             error, self._surrogate = min(tested, key=lambda trial: trial[0])
         self._walks = error > _POOR and len(seen) > 4 * len(self._mode.x)
+        self._start_chains(proposed[-max(10, len(self.chains)) :] or [self._mode])
 
-        # Warm-up points, resampled towards the posterior, start the chains at no cost.
-        prior, recent = (
-            self._surrogate.prior,
-            proposed[-max(10, len(self.chains)) :] or [self._mode],
-        )
+    def _start_chains(self, recent: list[Evaluation]) -> None:
+        """Warm-up points, resampled towards the posterior, start the chains at no cost."""
+        prior = self._surrogate.prior
         z = np.array([prior.unconstrain(prior.pull_inside(e.x)) for e in recent])
         starts = [_Pick(*parts) for parts in zip(z, self._pools(len(z))[1], recent, strict=True)]
         odds = [_log_merit(self._surrogate, start) + self._rng.gumbel() for start in starts]

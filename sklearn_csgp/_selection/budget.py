@@ -80,8 +80,7 @@ class Budget:
     def _limit(self, gauge: DensityGauge) -> float:
         if self._settings.density is not None:
             return 0.97 * self.density  # the plane only approximates the surface
-        repeats = gauge.density(np.full(self._X.shape[1], 1e-9))
-        return min(1.0, self.density + repeats)
+        return min(1.0, self.density + gauge.repeats())
 
     def _afford(self, gauge: DensityGauge, shape: Floats) -> None:
         """Set the density at which ranges of this shape use the flops or the memory allowed."""

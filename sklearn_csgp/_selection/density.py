@@ -25,6 +25,10 @@ class DensityGauge:
         neighbours = self._tree.count(self._queries, ranges).mean() - 1
         return float(neighbours / (len(self._tree.points) - 1))
 
+    def repeats(self) -> float:
+        """The density that no ranges can go below."""
+        return self.density(np.full(self._queries.shape[1], 1e-9))
+
     def stretch(self, shape: Floats, density: float) -> Floats:
         """The largest multiple of `shape`, to about 1%, whose density is within `density`."""
         low, high, scale = 0.0, np.inf, 1.0

@@ -118,7 +118,7 @@ def _first_guess(X: Floats, model: Model, settings: Settings) -> Parameters:
     if ranges is None:
         shape, n = robust_spread(X), len(X)
         gauge = DensityGauge(X, shape, _QUERIES)
-        repeats = gauge.density(np.full(len(shape), 1e-9))
+        repeats = gauge.repeats()
         ranges = gauge.stretch(shape, repeats + (1 - repeats) * min(0.5, 100 / n))
     nugget = 0.1 if settings.nugget is None else float(settings.nugget)
     return Parameters(ranges, nugget, variance=float(np.var(model.y)) + 1e-10)

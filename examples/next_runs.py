@@ -30,7 +30,6 @@ for seed in range(8):
     )
 
 by_variance, at_random = np.transpose(errors)
-print(
-    f"Median RMSE after 60 runs: {np.median(by_variance):.4f} by variance, {np.median(at_random):.4f} at random."
-)
+print(f"Median RMSE after 60 runs, chosen by variance: {np.median(by_variance):.4f}")
+print(f"Median RMSE after 60 runs, chosen at random:   {np.median(at_random):.4f}")
 print(f"Choosing by variance won {np.sum(by_variance < at_random)} of {len(errors)} trials.")

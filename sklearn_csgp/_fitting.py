@@ -134,9 +134,9 @@ def _sample(
     else:
         sampler = DelayedAcceptance(*arguments)
         least_draws = max(8, int(np.clip(affordable, 16, 100)) // n_chains)
-        worth = max(
-            min(affordable // 2, 12 * p, 60), min((settings.n_draws or 0) * n_chains // 2, 50 * p)
-        )
+        # Asking for draws, or for chains to compare, shows an interest in the ranges themselves.
+        wanted = (settings.n_draws or 0) * n_chains or affordable * (n_chains > 1)
+        worth = max(min(affordable // 2, 12 * p, 60), min(wanted // 2, 50 * p))
         most = max(5, worth) if settings.n_warmup is None else settings.n_warmup
         with progress_bar(verbose, "warm-up", most) as progress:
             noise = gradient_noise(len(target.model.X))

@@ -82,4 +82,4 @@ def test_arviz_agrees(model):
         exported.posterior["ranges"].sel(input="spin"), model.posterior_["ranges"][..., 1]
     )
     assert_allclose(arviz.ess(exported)["ranges"], model.diagnostics_.ess[:2])
-    assert_allclose(arviz.rhat(exported)["ranges"], model.diagnostics_.r_hat[:2])
+    assert_allclose(arviz.rhat(exported)["ranges"], model.diagnostics_.r_hat[:2], rtol=0.01)

@@ -6,6 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
 
 from sklearn_csgp.kernels import TruncatedPower
 
@@ -56,7 +57,8 @@ def test_interpolation_and_non_negative_variances(kernel, solver, case):
     X, ranges = case
     model = fit(kernel, solver, X, wave(X), ranges, nugget=0)
     mean, std = model.predict(X, return_std=True)
-    tolerance = 1e-3 if model.diagnostics_.jitter else 1e-6
+    merged = pdist(X, "chebyshev").min() < 1e-8  # such rows count as one
+    tolerance = 1e-3 if model.diagnostics_.jitter or merged else 1e-6
     assert_allclose(mean, wave(X), atol=tolerance)
     assert np.all((std >= 0) & (std < tolerance))
     assert np.diag(model.predict(X[:20] + 1e-7, return_cov=True)[1]).min() >= 0

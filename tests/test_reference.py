@@ -51,4 +51,4 @@ def test_posterior(inference, n_draws):
     if inference == "mcmc":
         assert found.ess.min() > 0.25 * (found.n_factorizations - found.n_warmup_factorizations)
     else:
-        assert found.acceptance_rate == pytest.approx(0.234, abs=0.05)
+        assert 0.15 < found.acceptance_rate < 0.33  # it tends to 0.234

@@ -108,7 +108,7 @@ class MultifrontalFactor(Factor):
     def inverse_diagonal(self) -> Floats:
         """The diagonal of G^-1, by Takahashi's recurrence from the root downwards."""
         out = np.empty(len(self._order))
-        inherited = {len(self._fronts) - 1: np.empty((0, 0))}
+        inherited: dict[int, Floats] = {len(self._fronts) - 1: np.empty((0, 0))}
 
         def invert(indices: range | list[int]) -> None:
             for index in reversed(indices):

@@ -17,7 +17,7 @@ CONDITIONS = list(product((2, 4), (1.5, 1.99), (0.5, 2.0)))  # inputs, power, ef
 SIZES = (100, 150, 250, 400, 650, 1100)
 MODELS = {"standard": "-", "2%": "--", "5%": ":"}
 TEST_POINTS = 23**2  # a Latin hypercube of strength 2 needs the square of a prime
-REPLICATIONS = 12
+REPLICATIONS = 25
 
 
 def replicate(seed: int, d: int, power: float, effective_range: float, n: int) -> list[list[float]]:

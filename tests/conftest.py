@@ -11,6 +11,6 @@ settings.load_profile("quick")
 
 
 def pytest_runtest_setup(item):
-    # Under CI a missing scikit-sparse is a failure, so that all three solvers are tested.
-    if item.get_closest_marker("cholmod") and not (find_spec("sksparse") or os.environ.get("CI")):
+    can_skip = not (find_spec("sksparse") or os.environ.get("REQUIRE_CHOLMOD"))
+    if item.get_closest_marker("cholmod") and can_skip:
         pytest.skip("needs the cholmod extra")

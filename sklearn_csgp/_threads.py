@@ -25,13 +25,22 @@ R = TypeVar("R")
 
 
 class _Usage:
-    """Who is inside `own_threads`. BLAS limits are global, so entries are counted."""
+    """Who is inside `own_threads`, and which of them holds the process-wide BLAS limit.
+
+    threadpoolctl lets only the thread that set a limit lift it. So the holder lifts it on
+    leaving, and any who remain leave the threading to BLAS until another takes it.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.callers = 0
         self.threads = 1
+        self.holder: int | None = None
         self.limits = ExitStack()
+
+    def release(self) -> None:
+        self.threads, self.holder = 1, None
+        self.limits.close()
 
 
 _usage = _Usage()
@@ -41,8 +50,8 @@ _local = threading.local()
 def _forget_other_threads() -> None:
     _usage.lock = threading.Lock()
     _usage.callers = int(getattr(_local, "inside", False))
-    if not _usage.callers:
-        _usage.limits.close()
+    if _usage.holder != threading.get_ident():
+        _usage.release()
 
 
 if hasattr(os, "register_at_fork"):
@@ -66,9 +75,9 @@ def own_threads() -> Iterator[None]:
         yield
         return
     with _usage.lock:
-        if not _usage.callers:
+        if _usage.holder is None:
             allowed = [pool["num_threads"] for pool in _blas().info()]
-            _usage.threads = min([*allowed, _cores()])
+            _usage.threads, _usage.holder = min([*allowed, _cores()]), threading.get_ident()
             _usage.limits.enter_context(_blas().limit(limits=1))
         _usage.callers += 1
     _local.inside = True
@@ -78,8 +87,8 @@ def own_threads() -> Iterator[None]:
         _local.inside = False
         with _usage.lock:
             _usage.callers -= 1
-            if not _usage.callers:
-                _usage.limits.close()
+            if _usage.holder == threading.get_ident():
+                _usage.release()
 
 
 @contextmanager
@@ -93,7 +102,7 @@ def n_threads() -> int:
     """The number of threads that `spread` would use here."""
     if getattr(_local, "worker", False) or not getattr(_local, "inside", False):
         return 1
-    return max(1, _usage.threads // _usage.callers)
+    return max(1, _usage.threads // max(1, _usage.callers))
 
 
 def _become_worker() -> None:

@@ -94,7 +94,9 @@ def own_threads() -> Iterator[None]:
 @contextmanager
 def blas_threads() -> Iterator[None]:
     """Lend the threads back to BLAS, for a library that cannot be split from outside."""
-    with own_threads(), _blas().limit(limits=n_threads()):
+    with own_threads(), ExitStack() as stack:
+        if _usage.holder == threading.get_ident():
+            stack.enter_context(_blas().limit(limits=n_threads()))
         yield
 
 

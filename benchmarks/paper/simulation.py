@@ -48,12 +48,14 @@ def run(options: Namespace) -> None:
     means = np.reshape(results, (count, len(CONDITIONS), len(SIZES), len(MODELS), 2)).mean(axis=0)
 
     for k, name in enumerate(("NSE", "coverage")):
-        figure, axes = panels(2, 4, size=(2.7, 2.4), sharex=True, sharey=True)
+        figure, axes = panels(2, 4, size=(2.7, 2.4), sharex=True, sharey=name == "coverage")
         for ax, (d, power, reach), scores in zip(axes.flat, CONDITIONS, means[..., k], strict=True):
             for (model, style), curve in zip(MODELS.items(), scores.T, strict=True):
                 ax.plot(SIZES, curve, style, label=model)
             ax.set_title(f"{d} inputs, power {power}, range {reach:g}", fontsize=9)
             ax.axhline((1, 0.95)[k], color="0.8", zorder=0)
+            if scores.min() < 0:  # an overfitted mean would flatten the rest
+                ax.set_ylim(0, 1.02)
         axes[0, 0].legend()
         figure.supxlabel(f"runs (means of {count} replications)", fontsize=10)
         figure.supylabel(name, fontsize=10)

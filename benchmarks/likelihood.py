@@ -10,11 +10,11 @@ from scipy.sparse import coo_array
 from scipy.spatial import KDTree
 
 from sklearn_csgp import LegendreFeatures, cutoff_for_density
-from sklearn_csgp._likelihood import FLAT, Conditional, Model, Parameters
 from sklearn_csgp._linalg.assembly import Correlations
 from sklearn_csgp._linalg.cholmod import CholmodFactor
 from sklearn_csgp._linalg.multifrontal import MultifrontalFactor
-from sklearn_csgp._threads import own_threads
+from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
+from sklearn_csgp._utils.threads import own_threads
 from sklearn_csgp.kernels import TruncatedPower
 
 from .harness import Table, load_compiled_code, median_time, panels, timed

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._pipelines import final_step
-from ._typing import Ints
-from ._validation import check_integer, take_rows
+from ._utils.pipelines import final_step
+from ._utils.typing import Ints
+from ._utils.validation import check_integer, take_rows
 
 __all__ = ["select_next_runs"]
 

@@ -11,11 +11,11 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._memory import require_memory
-from ._radial import SMOOTHNESSES, expand, fit_basis
-from ._threads import chunks, own_threads
-from ._typing import Floats
-from ._validation import check_choice, check_integer, generator, input_names
+from ._basis.radial import SMOOTHNESSES, expand, fit_basis
+from ._utils.memory import require_memory
+from ._utils.threads import chunks, own_threads
+from ._utils.typing import Floats
+from ._utils.validation import check_choice, check_integer, generator, input_names
 
 __all__ = ["InputScaler", "KernelFeatures", "LegendreFeatures"]
 

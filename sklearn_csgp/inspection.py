@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._pipelines import final_step
-from ._validation import input_names
+from ._utils.pipelines import final_step
+from ._utils.validation import input_names
 
 __all__ = ["range_names", "summary", "to_arviz"]
 

@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct
 from sklearn.base import BaseEstimator
 
-from ._threads import compiled
-from ._typing import Floats
+from ._utils.threads import compiled
+from ._utils.typing import Floats
 
 __all__ = ["Bohman", "Kernel", "PowerExponential", "TruncatedPower", "Wendland"]
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import norm
 
-from ._pipelines import final_step
-from ._typing import Floats
-from ._validation import check_coverage
+from ._utils.pipelines import final_step
+from ._utils.typing import Floats
+from ._utils.validation import check_coverage
 
 __all__ = [
     "coverage_scorer",

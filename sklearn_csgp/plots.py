@@ -14,8 +14,8 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from ._pipelines import final_step
-from ._typing import Floats
+from ._utils.pipelines import final_step
+from ._utils.typing import Floats
 from .inspection import range_names
 from .metrics import interval_coverage
 from .sensitivity import main_effects, sobol_indices

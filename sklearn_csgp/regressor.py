@@ -14,16 +14,16 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._fitting import infer
-from ._prediction import Predictor
-from ._results import advice, attributes, build_state
-from ._runs import prepare_runs
+from ._fit.results import advice, attributes, build_state
+from ._fit.runs import prepare_runs
+from ._fit.schedule import infer
+from ._fit.settings import check_settings
+from ._predict.predictor import Predictor
+from ._predict.state import FORMAT, State
 from ._selection.plan import select
-from ._settings import check_settings
-from ._state import FORMAT, State
-from ._threads import own_threads
-from ._typing import Floats
-from ._validation import (
+from ._utils.threads import own_threads
+from ._utils.typing import Floats
+from ._utils.validation import (
     as_matrix,
     check_coverage,
     check_inputs,

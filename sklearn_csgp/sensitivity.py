@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from sklearn.utils import Bunch, check_array
 
-from ._pipelines import final_step
-from ._typing import Floats
-from ._validation import check_integer, generator, input_names, reject_non_numbers, take_rows
+from ._utils.pipelines import final_step
+from ._utils.typing import Floats
+from ._utils.validation import check_integer, generator, input_names, reject_non_numbers, take_rows
 
 __all__ = ["main_effects", "sobol_indices"]
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 
 _GENTLE_SLOPE = 3.0
 

@@ -10,9 +10,9 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._typing import Floats
+from .._model.priors import Prior
+from .._utils.typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Progress
-from .priors import Prior
 from .surrogate import Surrogate
 
 _BATCH = 25

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from .._typing import Floats
+from .._model.priors import Prior
+from .._utils.typing import Floats
 from .interface import Evaluation, Likelihood, Progress
-from .priors import Prior
 
 _WIDEST_STEP = 3.0
 _SECANTS = 3

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._threads import compiled, n_threads, split, spread
-from .._typing import Floats, Ints
+from .._utils.threads import compiled, n_threads, split, spread
+from .._utils.typing import Floats, Ints
 from ..kernels import Kernel
 from . import dense
 from .pairs import BoxTree, Pairs

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from .._typing import Floats
+from .._utils.typing import Floats
 
 
 @cache

@@ -5,8 +5,8 @@ from types import ModuleType
 import numpy as np
 from scipy.sparse import csc_matrix, csr_array, diags_array
 
-from .._threads import blas_threads
-from .._typing import Floats, Ints
+from .._utils.threads import blas_threads
+from .._utils.typing import Floats, Ints
 from .factor import Factor
 
 

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from .._threads import n_threads, split, spread
-from .._typing import Floats
+from .._utils.threads import n_threads, split, spread
+from .._utils.typing import Floats
 from . import blas
 
 _FLOPS_PER_TASK = 2e7

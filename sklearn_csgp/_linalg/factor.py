@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from .._typing import Floats
+from .._utils.typing import Floats
 
 
 class Factor(ABC):

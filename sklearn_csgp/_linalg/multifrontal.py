@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._threads import chunks, compiled, n_threads, split, spread
-from .._typing import Floats, Ints
+from .._utils.threads import chunks, compiled, n_threads, split, spread
+from .._utils.typing import Floats, Ints
 from . import blas, dense
 from .dissection import Front, Structure
 from .factor import Factor

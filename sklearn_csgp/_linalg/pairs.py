@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._memory import require_memory
-from .._threads import chunks, compiled, spread
-from .._typing import Floats, Ints
+from .._utils.memory import require_memory
+from .._utils.threads import chunks, compiled, spread
+from .._utils.typing import Floats, Ints
 
 _LEAF = 32
 _QUERIES_PER_TASK = 1024

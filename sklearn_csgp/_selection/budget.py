@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._inference.priors import Prior, RangePrior
+from .._basis.radial import robust_spread
+from .._fit.settings import Settings
 from .._linalg.dissection import analyse
 from .._linalg.pairs import SPARSER
-from .._memory import available_bytes, require_memory
-from .._radial import robust_spread
-from .._settings import Settings
-from .._typing import Floats
+from .._model.priors import Prior, RangePrior
+from .._utils.memory import available_bytes, require_memory
+from .._utils.typing import Floats
 from .density import PRECISE, DensityGauge
 
 LONGEST_RANGE = 1e4

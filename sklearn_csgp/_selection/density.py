@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
 from .._linalg.pairs import BoxTree
-from .._threads import own_threads
-from .._typing import Floats
-from .._validation import check_number, reject_non_numbers
+from .._utils.threads import own_threads
+from .._utils.typing import Floats
+from .._utils.validation import check_number, reject_non_numbers
 from ..features import InputScaler
 
 PRECISE = 20_000  # query rows that measure a density to better than 1%

@@ -9,12 +9,12 @@ from sklearn.base import clone
 from sklearn.pipeline import FeatureUnion
 from sklearn.utils import Bunch
 
-from .._likelihood import FLAT, coefficient_root, prior_precision
+from .._fit.settings import Settings
 from .._linalg import dense
-from .._memory import require_memory
-from .._settings import Settings
-from .._typing import Floats, Ints
-from .._validation import as_matrix
+from .._model.likelihood import FLAT, coefficient_root, prior_precision
+from .._utils.memory import require_memory
+from .._utils.typing import Floats, Ints
+from .._utils.validation import as_matrix
 from ..features import KernelFeatures, LegendreFeatures, _count_terms
 
 _STUDY_ROWS = 4000

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from .._basis.radial import robust_spread
+from .._fit.settings import Settings
 from .._inference.mode import Search, find_mode
-from .._likelihood import FLAT, Model, Parameters
 from .._linalg import dense
-from .._radial import robust_spread
-from .._settings import Settings
-from .._target import Target, free_parameters
-from .._typing import Floats, Ints
-from .._validation import as_matrix
+from .._model.likelihood import FLAT, Model, Parameters
+from .._model.target import Target, free_parameters
+from .._utils.typing import Floats, Ints
+from .._utils.validation import as_matrix
 from ..features import InputScaler, LegendreFeatures, _count_terms
 from ..kernels import Kernel, TruncatedPower, Wendland
 from .budget import LONGEST_RANGE, Budget

@@ -6,11 +6,11 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 
-from .._likelihood import Model, Parameters
-from .._progress import progress_bar
-from .._runs import Runs
-from .._settings import Settings
-from .._validation import as_matrix
+from .._fit.runs import Runs
+from .._fit.settings import Settings
+from .._model.likelihood import Model, Parameters
+from .._utils.progress import progress_bar
+from .._utils.validation import as_matrix
 from ..features import InputScaler
 from ..kernels import Wendland
 from .budget import Budget, require_room

@@ -1,0 +1,1 @@
+"""The numerics behind the transformers of `features`."""

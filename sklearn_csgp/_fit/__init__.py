@@ -1,0 +1,1 @@
+"""From checked arguments and rows to fitted attributes: the schedule of one fit."""

@@ -1,0 +1,80 @@
+"""The estimator's arguments, checked, with None for each "auto"."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sklearn.base import clone
+
+from .._linalg.cholmod import load_cholmod
+from .._utils.typing import Floats
+from .._utils.validation import check_choice, check_integer, check_number, check_ranges, is_auto
+from ..kernels import Kernel
+
+SAMPLERS = ("mcmc", "adaptive_metropolis")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `CompactGPRegressor` for the meaning of each field."""
+
+    kernel: Kernel | None
+    C: float | None
+    density: float | None
+    range_prior: str
+    degree: int | None
+    max_interaction: int | None
+    basis: Any
+    coef_prior: str | None
+    whiten: bool | None
+    nugget: float | None
+    inference: str
+    ranges: Floats | None
+    n_draws: int | None
+    n_warmup: int | None
+    n_chains: int
+    solver: str | None
+    n_jobs: int | None
+    verbose: int
+
+
+def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
+    """Raise for any argument that cannot be obeyed."""
+    given = {name: value for name, value in arguments.items() if name != "random_state"}
+    check_number("C", given["C"], auto=True)
+    check_number("density", given["density"], most=1, auto=True)
+    check_number("nugget", given["nugget"], zero=True, auto=True)
+    for name, least in {"degree": 0, "max_interaction": 1, "n_draws": 1, "n_warmup": 0}.items():
+        check_integer(name, given[name], least, auto=True)
+    check_integer("n_chains", given["n_chains"], least=1)
+    check_integer("verbose", given["verbose"], least=0)
+    check_choice("range_prior", given["range_prior"], ("simplex", "cube"))
+    check_choice("coef_prior", given["coef_prior"], ("auto", "flat", "shrinkage"))
+    check_choice("whiten", given["whiten"], ("auto", True, False))
+    check_choice("inference", given["inference"], (*SAMPLERS, "map", "fixed"))
+    check_choice("solver", given["solver"], ("auto", "builtin", "cholmod", "dense"))
+    if given["solver"] == "cholmod":
+        load_cholmod()
+
+    if not is_auto(kernel := given["kernel"]):
+        if not isinstance(kernel, Kernel):
+            raise ValueError(
+                f'kernel must be "auto" or an instance of sklearn_csgp.kernels.Kernel, such as '
+                f"Wendland(); got {kernel!r}."
+            )
+        kernel._check()
+        given["kernel"] = clone(kernel)
+        if not kernel.compact and not is_auto(given["density"]) and given["density"] < 1:
+            raise ValueError(
+                f"{kernel!r} has no zeros, so density={given['density']} cannot be met. "
+                'Use a compact kernel, or density="auto".'
+            )
+    basis = given["basis"]
+    is_transformer = hasattr(basis, "fit") and hasattr(basis, "transform")
+    if not (is_transformer or (isinstance(basis, str) and basis in ("auto", "legendre"))):
+        raise ValueError(f'basis must be "auto", "legendre" or a transformer; got {basis!r}.')
+    if given["ranges"] is not None:
+        given["ranges"] = check_ranges(given["ranges"], n_inputs)
+    elif given["inference"] == "fixed":
+        raise ValueError('inference="fixed" needs ranges: give one for each input.')
+    resolved: dict[str, Any] = {k: None if is_auto(v) else v for k, v in given.items()}
+    return Settings(**resolved)

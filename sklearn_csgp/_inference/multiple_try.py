@@ -1,0 +1,198 @@
+"""Exact MCMC that spends one likelihood on each nearly independent draw.
+
+A step draws a pool of points from the surrogate's envelope, picks one by the surrogate's
+weights, and only then computes the likelihood to accept or reject it. This is
+Metropolis-Hastings on the pool and the pick together, whose margin for the pick is the
+exact posterior however wrong the surrogate is. Proposals do not depend on the chain's
+state, so they are evaluated in parallel.
+"""
+
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
+
+from .._model.priors import Prior
+from .._utils.typing import Floats
+from .interface import Chain, Evaluation, Likelihood, Progress
+from .surrogate import Surrogate
+
+_POOL = 128
+_GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
+_POOR = 1.0  # the error at which, after a fair warm-up, random-walk steps are added
+_WALK_STEPS = 3
+_ENOUGH_TO_CHOOSE = 30  # evaluations after which one more round adds little
+_WIDE = 0.1  # the posterior sd of a log range from which minor modes are likely
+
+
+@dataclass(frozen=True)
+class _Pick:
+    """A point z, and the log of the total weight of the rest of its pool."""
+
+    z: Floats
+    rest: float
+    evaluation: Evaluation
+
+
+class DelayedAcceptance:
+    """Chains that share one surrogate, which is frozen after `warm_up`."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        prior: Prior,
+        mode: Evaluation,
+        n_chains: int,
+        n_jobs: int | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._likelihood, self._mode, self._n_jobs, self._rng = likelihood, mode, n_jobs, rng
+        self._surrogate = Surrogate(mode, prior, rng)
+        self._states: list[_Pick] = []
+        self._walks = False
+        self.chains = [Chain() for _ in range(n_chains)]
+        self.n_warmup_evaluations = 0
+
+    def warm_up(self, least: int, most: int, gradient_noise: float, progress: Progress) -> None:
+        """Teach the surrogate in rounds, until it predicts a round well; then start the chains.
+
+        Compact kernels give a wide posterior minor modes, where a chain would stick if the
+        surrogate missed them. Later rounds therefore send scouts out beside the proposals.
+        """
+        prior, seen, error = self._surrogate.prior, [self._mode], 0.0
+        proposed: list[Evaluation] = []
+        tested: list[tuple[float, Surrogate]] = []
+        while (done := self.n_warmup_evaluations) < most:
+            size = min(max(5, 2 * done // 3), max(24, most // 8), most - done)
+            is_wide = self._surrogate.cloud[:, : prior.n_ranges].std(axis=0).max() > _WIDE
+            n_scouts = size // 3 if is_wide and done >= 10 else 0
+            x = prior.constrain(self._pools(size)[0])[0]
+            for k in range(n_scouts):
+                x[k] = self._scout(x[k])
+            found = self._evaluate(x, progress, gradient=True)
+            self.n_warmup_evaluations += size
+            misses = [e.value for e in found] - self._surrogate.log_likelihood(x)
+            error = 1.25 * float(np.mean(np.minimum(np.abs(misses[n_scouts:]), 3)))
+            proposed += [e for e in found[n_scouts:] if np.isfinite(e.value)]
+            seen += [e for e in found if np.isfinite(e.value)]
+            if done >= max(_ENOUGH_TO_CHOOSE, most // 3):
+                tested.append((error, copy(self._surrogate)))
+            thorough = self.n_warmup_evaluations >= max(least, is_wide * most // 2)
+            if not (tested and thorough and error < _GOOD_ENOUGH):
+                self._surrogate.learn(seen, gradient_noise, self._rng)
+            if thorough and error < _GOOD_ENOUGH:
+                break
+        if tested:  # more data now and then makes a worse surrogate; prefer one that was tried
+            error, self._surrogate = min(tested, key=lambda trial: trial[0])
+        self._walks = error > _POOR and len(seen) > 4 * len(self._mode.x)
+        self._start_chains(proposed[-max(10, len(self.chains)) :] or [self._mode])
+
+    def _start_chains(self, recent: list[Evaluation]) -> None:
+        """Warm-up points, resampled towards the posterior, start the chains at no cost."""
+        prior = self._surrogate.prior
+        z = np.array([prior.unconstrain(prior.pull_inside(e.x)) for e in recent])
+        starts = [_Pick(*parts) for parts in zip(z, self._pools(len(z))[1], recent, strict=True)]
+        odds = [_log_merit(self._surrogate, start) + self._rng.gumbel() for start in starts]
+        ranked = np.argsort(odds)[::-1]
+        self._states = [starts[ranked[k % len(starts)]] for k in range(len(self.chains))]
+
+    def sample(self, n_draws: int, progress: Progress) -> None:
+        """Add `n_draws` to every chain."""
+        n_chains = len(self.chains)
+        z, rests = self._pools(n_draws * n_chains)
+        found = self._evaluate(self._surrogate.prior.constrain(z)[0], progress)
+        picks = [_Pick(*parts) for parts in zip(z, rests, found, strict=True)]
+        tasks = (
+            delayed(_advance)(
+                self._likelihood if self._walks else None,
+                self._surrogate,
+                self._states[k],
+                picks[k::n_chains],
+                rng,
+            )
+            for k, rng in enumerate(self._rng.spawn(n_chains))
+        )
+        results = Parallel(self._n_jobs if self._walks else 1)(tasks)
+        for k, (chain, (state, more)) in enumerate(zip(self.chains, results, strict=True)):
+            self._states[k] = state
+            chain.extend(more)
+
+    def _pools(self, size: int) -> tuple[Floats, Floats]:
+        """One pick from each of `size` pools, and the log weight of each pool's remainder."""
+        points, rests = [], []
+        for _ in range(size):
+            pool = self._surrogate.envelope.sample(_POOL, self._rng)
+            weights = self._surrogate.log_weights(pool)
+            chosen = np.argmax(weights + self._rng.gumbel(size=_POOL))
+            points.append(pool[chosen])
+            rests.append(np.logaddexp.reduce(np.delete(weights, chosen)))
+        return np.array(points), np.array(rests)
+
+    def _scout(self, x: Floats) -> Floats:
+        """Move one parameter a few posterior standard deviations."""
+        k = self._rng.integers(len(x))
+        step = self._rng.uniform(-6, 6) * min(self._surrogate.cloud[:, k].std(), 1)
+        return self._surrogate.prior.pull_inside(x + step * (np.arange(len(x)) == k))
+
+    def _evaluate(self, x: Floats, progress: Progress, gradient: bool = False) -> list[Evaluation]:
+        size = len(x)
+        n_jobs = min(effective_n_jobs(self._n_jobs), size)
+        # Each task carries the data to its worker, so workers get a few large ones.
+        batches = np.array_split(x, size if n_jobs == 1 else min(size, 2 * n_jobs))
+        evaluations: list[Evaluation] = []
+        for first in range(0, len(batches), n_jobs):
+            tasks = [
+                delayed(_evaluate_batch)(self._likelihood, batch, gradient)
+                for batch in batches[first : first + n_jobs]
+            ]
+            for done in Parallel(n_jobs)(tasks):
+                evaluations += done
+                progress(len(done))
+        return evaluations
+
+
+def _evaluate_batch(likelihood: Likelihood, points: Floats, gradient: bool) -> list[Evaluation]:
+    return [likelihood(x, gradient) for x in points]
+
+
+def _log_posterior(prior: Prior, pick: _Pick) -> float:
+    return pick.evaluation.value + float(prior.constrain(pick.z[None])[1][0])
+
+
+def _log_merit(surrogate: Surrogate, pick: _Pick) -> float:
+    """The log ratio of target to proposal, on the space of pools."""
+    weight = surrogate.log_weights(pick.z[None])[0]
+    proposal = surrogate.envelope.log_density(pick.z[None])[0] + weight
+    return float(_log_posterior(surrogate.prior, pick) - proposal + np.logaddexp(weight, pick.rest))
+
+
+def _advance(
+    walk_on: Likelihood | None,
+    surrogate: Surrogate,
+    state: _Pick,
+    picks: list[_Pick],
+    rng: np.random.Generator,
+) -> tuple[_Pick, Chain]:
+    """Accept or reject each pick; with `walk_on`, follow each by random-walk steps."""
+    chain, prior, p = Chain(n_evaluations=len(picks)), surrogate.prior, len(state.z)
+
+    def accepts(log_ratio: float) -> bool:
+        accepted = bool(log_ratio > -rng.exponential())
+        chain.n_proposed += 1
+        chain.n_accepted += accepted
+        return accepted
+
+    for pick in picks:
+        if accepts(_log_merit(surrogate, pick) - _log_merit(surrogate, state)):
+            state = pick
+        for _ in range(_WALK_STEPS if walk_on else 0):
+            assert walk_on is not None
+            z = state.z + surrogate.envelope.root @ rng.standard_normal(p) * (2 / np.sqrt(p))
+            step = replace(state, z=z, evaluation=walk_on(prior.constrain(z[None])[0][0]))
+            chain.n_evaluations += 1
+            if accepts(_log_posterior(prior, step) - _log_posterior(prior, state)):
+                state = step
+        chain.draws.append(state.evaluation)
+    return state, chain

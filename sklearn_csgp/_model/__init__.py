@@ -1,0 +1,1 @@
+"""The model at one parameter value: priors, likelihood, gradient and kriging."""

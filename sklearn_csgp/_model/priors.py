@@ -1,0 +1,122 @@
+"""Priors on the log parameters, and a map of their support onto all of space."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, log_expit, logit, softmax
+
+from .._utils.typing import Floats
+
+SHORTEST_RANGE = 1e-12
+_INSIDE = 1 - 1e-9
+
+
+@dataclass(frozen=True)
+class RangePrior:
+    """Uniform where sum(weights * ranges), or with `cube` their maximum, is within `cutoff`.
+
+    A finite `fade` multiplies the density by (1 + range / fade)^-2 for each input.
+    """
+
+    cutoff: float
+    weights: Floats
+    cube: bool = False
+    fade: float = np.inf
+
+    def usage(self, ranges: Floats) -> Floats:
+        """The share of the cutoff that ranges (along the last axis) take."""
+        shares = ranges * self.weights / self.cutoff
+        return shares.max(axis=-1) if self.cube else shares.sum(axis=-1)
+
+    def pull_inside(self, ranges: Floats, usage: float = _INSIDE) -> Floats:
+        """Shrink the ranges until they take no more than `usage` of the cutoff."""
+        if self.cube:
+            return np.minimum(ranges, usage * self.cutoff / self.weights)
+        return ranges * min(1.0, usage / float(self.usage(ranges)))
+
+
+@dataclass(frozen=True)
+class ScalarPrior:
+    """The log density of one log parameter, and where to look for its mode.
+
+    REML drops the density unless it is a `penalty`: part of the model for y.
+    """
+
+    log_density: Callable[[Floats], Floats]
+    lower: float
+    upper: float
+    penalty: bool = False
+
+
+def _uniform_share(x: Floats) -> Floats:
+    return log_expit(x) + log_expit(-x)
+
+
+def _broad_normal(x: Floats) -> Floats:
+    return -0.5 * (x / 5) ** 2
+
+
+def _inverse_gamma(x: Floats) -> Floats:
+    return -0.01 * x - 1e-6 * np.exp(-x)
+
+
+NUGGET = ScalarPrior(_uniform_share, -27.0, 12.0)  # nugget / (1 + nugget) is uniform
+VARIANCE = ScalarPrior(_broad_normal, -25.0, 25.0)
+SCALE = ScalarPrior(_inverse_gamma, -16.0, 28.0, penalty=True)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The joint prior: the ranges (none, if they are fixed), then the other parameters."""
+
+    ranges: RangePrior
+    others: tuple[ScalarPrior, ...] = ()
+
+    @property
+    def n_ranges(self) -> int:
+        return len(self.ranges.weights)
+
+    def log_densities(self, x: Floats, reml: bool = False) -> Floats:
+        """One term for each entry of x, ignoring the cutoff."""
+        d, out = self.n_ranges, np.zeros(x.shape)
+        if not reml:
+            out[..., :d] = x[..., :d] - 2 * np.log1p(np.exp(x[..., :d]) / self.ranges.fade)
+        for k, other in enumerate(self.others, start=d):
+            if other.penalty or not reml:
+                out[..., k] = other.log_density(x[..., k])
+        return out
+
+    def limits(self) -> tuple[Floats, Floats]:
+        """A box that holds the mode."""
+        longest = np.log(_INSIDE * self.ranges.cutoff / self.ranges.weights)
+        shortest = np.minimum(np.log(SHORTEST_RANGE), longest - 1)
+        return (
+            np.append(shortest, [other.lower for other in self.others]),
+            np.append(longest, [other.upper for other in self.others]),
+        )
+
+    def pull_inside(self, x: Floats, usage: float = _INSIDE) -> Floats:
+        """The nearby point that is inside the limits and the cutoff."""
+        out, d = np.array(x), self.n_ranges
+        if d:
+            out[:d] = np.log(self.ranges.pull_inside(np.exp(x[:d]), usage))
+        return np.clip(out, *self.limits())
+
+    def unconstrain(self, x: Floats) -> Floats:
+        """The inverse of `constrain`, for one point."""
+        d = self.n_ranges
+        shares = np.exp(x[:d]) * self.ranges.weights / self.ranges.cutoff
+        z = logit(shares) if self.ranges.cube else np.log(shares / (1 - shares.sum()))
+        return np.append(z, x[d:])
+
+    def constrain(self, z: Floats) -> tuple[Floats, Floats]:
+        """Map rows z into the support; also give the log prior density of z."""
+        d, x = self.n_ranges, np.clip(z, -200, 200)
+        if self.ranges.cube:
+            shares, log_jacobian = expit(x[:, :d]), log_expit(-x[:, :d]).sum(axis=1)
+        else:
+            parts = softmax(np.column_stack([x[:, :d], np.zeros(len(z))]), axis=1)
+            shares, log_jacobian = parts[:, :d], np.log(parts[:, d])
+        x[:, :d] = np.log(shares * self.ranges.cutoff / self.ranges.weights)
+        return x, self.log_densities(x).sum(axis=1) + log_jacobian

@@ -1,0 +1,128 @@
+"""The model as inference sees it: a log likelihood of one vector."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._inference.interface import Evaluation
+from .._linalg.assembly import Correlations
+from .._linalg.pairs import BoxTree
+from .._utils.memory import TooLargeError
+from .._utils.threads import own_threads
+from .._utils.typing import Floats
+from .kriging import point_moments
+from .likelihood import Conditional, Model, Parameters, TooDenseError
+from .priors import NUGGET, SCALE, VARIANCE, Prior, RangePrior
+from .score import score
+
+NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
+_OTHER_PRIORS = {"nugget": NUGGET, "variance": VARIANCE, "scales": SCALE}
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """A few points at which every draw predicts, to judge Monte Carlo error and thinning."""
+
+    X: Floats
+    terms: Floats
+    tree: BoxTree
+
+
+@dataclass(frozen=True)
+class Draw:
+    """What prediction keeps of one evaluation. `mean` and `spread` are at the monitor."""
+
+    parameters: Parameters
+    coef: Floats
+    weights: Floats
+    scale: Floats
+    mean: Floats
+    spread: Floats
+    jitter: float
+    density: float
+
+
+@dataclass(frozen=True)
+class Target:
+    """`free`, from `free_parameters`, names the fields of `base` that x sets."""
+
+    model: Model
+    base: Parameters
+    free: tuple[str, ...]
+    monitor: Monitor | None = None
+
+    def __call__(self, x: Floats, gradient: bool = False) -> Evaluation:
+        try:
+            return self.evaluate(x, gradient)
+        except (np.linalg.LinAlgError, TooDenseError, TooLargeError):
+            return Evaluation(x, -np.inf)
+
+    def evaluate(self, x: Floats, gradient: bool = False) -> Evaluation:
+        """As calling, but a failure raises its cause."""
+        with own_threads():
+            fit = Conditional(self.model, self.unpack(x))
+            out = Evaluation(x, fit.log_likelihood, payload=self._draw(fit))
+            if not gradient:
+                return out
+            slope, information = score(fit, self.free)
+        if "nugget" in self.free:
+            chain = np.ones(len(x))
+            chain[self._slices()["nugget"]] = 1 - NUGGET_FLOOR / fit.parameters.nugget
+            slope, information = slope * chain, information * np.outer(chain, chain)
+        return replace(out, gradient=slope, information=information)
+
+    def prior(self, ranges: RangePrior | None) -> Prior:
+        """The prior of x, given that of the ranges if they are free."""
+        others = [
+            _OTHER_PRIORS[name]
+            for name in self.free
+            if name != "ranges"
+            for _ in range(np.size(getattr(self.base, name)))
+        ]
+        return Prior(ranges or RangePrior(1.0, np.empty(0)), tuple(others))
+
+    def start(self) -> Floats:
+        """The x of `base`."""
+        nugget = max(self.base.nugget - NUGGET_FLOOR, np.exp(NUGGET.lower))
+        shifted = replace(self.base, nugget=nugget)
+        return np.log(np.hstack([[], *(getattr(shifted, name) for name in self.free)]))
+
+    def unpack(self, x: Floats) -> Parameters:
+        """The parameters at x."""
+        values = {name: np.exp(x[part]) for name, part in self._slices().items()}
+        base = self.base
+        return Parameters(
+            ranges=values.get("ranges", base.ranges),
+            nugget=NUGGET_FLOOR + values["nugget"].item() if "nugget" in values else base.nugget,
+            scales=values.get("scales", base.scales),
+            variance=values["variance"].item() if "variance" in values else base.variance,
+        )
+
+    def _slices(self) -> dict[str, slice]:
+        ends = np.cumsum([0, *(np.size(getattr(self.base, name)) for name in self.free)])
+        return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self.free)}
+
+    def _draw(self, fit: Conditional) -> Draw | None:
+        if (monitor := self.monitor) is None:
+            return None
+        ranges, tree = fit.parameters.ranges, monitor.tree
+        found = Correlations.across(self.model.kernel, ranges, monitor.X, tree)
+        correlations = np.zeros((len(tree.order), len(monitor.X)))
+        columns = np.repeat(np.arange(len(monitor.X)), np.diff(found.pairs.indptr))
+        correlations[tree.order[found.pairs.indices], columns] = found.values()
+        mean, spread = point_moments(fit, correlations, monitor.terms)
+        density = fit.structure.density
+        return Draw(
+            fit.parameters, fit.coef, fit.weights, fit.scale, mean, spread, fit.jitter, density
+        )
+
+
+def free_parameters(model: Model, ranges: bool, nugget: bool) -> tuple[str, ...]:
+    """The names for `Target.free`."""
+    wanted = {
+        "ranges": ranges,
+        "nugget": nugget,
+        "variance": model.noise is not None,
+        "scales": model.groups.max() >= 0,
+    }
+    return tuple(name for name, is_free in wanted.items() if is_free)

@@ -1,0 +1,1 @@
+"""The saved state, and predictions mixed over its draws."""

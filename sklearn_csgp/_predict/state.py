@@ -1,0 +1,36 @@
+"""What a fit leaves behind: plain arrays, which are also the saved format."""
+
+from dataclasses import dataclass
+
+from .._utils.typing import Floats, Ints
+
+# Raise this when the fields below or the estimator's attributes change meaning, and make
+# `CompactGPRegressor.__setstate__` convert the older formats.
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class State:
+    """For n distinct runs, d inputs, t outputs, q terms and k retained draws.
+
+    Everything is in the model's units: inputs scaled, outputs standardised.
+    """
+
+    X: Floats  # (n, d)
+    y: Floats  # (n, t)
+    noise: Floats | None  # (n,): known noise variances
+    rows: Ints  # for each of the user's rows, its row here
+    y_mean: Floats  # (t,)
+    y_scale: Floats  # (t,)
+    limits: Floats  # (2, t): bounds on a predictive mean
+    groups: Ints  # (q,): each term's entry in `scales`, or -1 for a flat prior
+    projection: Floats | None  # (features, q): from the pipeline's output to the terms
+    log_volume: float  # what `projection` removes from the log likelihood
+    scales: Floats  # prior variances of the coefficients, relative to the process
+    ranges: Floats  # (k, d)
+    nugget: Floats  # (k,)
+    process_variance: Floats  # (k, t)
+    coef: Floats  # (k, q, t)
+    weights: Floats  # (k, n, t): G^-1 (y - F b)
+    mean_shares: Floats  # (k,): each draw's weight among the conditional means
+    variance_shares: Floats  # (k,): and among the conditional variances

@@ -1,0 +1,52 @@
+"""Choose the few draws that predict like all of them."""
+
+import numpy as np
+
+from .._utils.typing import Floats
+
+_MOST_PICKS = 128
+# Largest errors allowed at the monitored points, as shares of the predictive std. They
+# leave room for the points that are not monitored.
+_MEAN_TOLERANCE = 0.02
+_STD_TOLERANCE = 0.007
+
+
+def standardise(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """Each draw's (row's) mean and variance as its effect on the mixture, in stds."""
+    deviations = means - means.mean(axis=0)
+    total = np.mean(variances + deviations**2, axis=0)
+    total = np.maximum(total, 1e-6 * total.mean() + 1e-300)
+    return deviations / np.sqrt(total), variances / (2 * total)
+
+
+def thin(means: Floats, variances: Floats, most_factors: int) -> tuple[Floats, Floats]:
+    """Weights of the draws for the mixture's means, and for its conditional variances.
+
+    A mean costs a sparse product and a variance costs a factor, so they are thinned apart.
+    """
+    shifts, widths = standardise(means, variances)
+    spreads = shifts**2 / 2 / _STD_TOLERANCE
+    for_means = _herd(np.hstack([shifts / _MEAN_TOLERANCE, spreads]), _MOST_PICKS)
+    # The variances make up for whatever spread the thinned means miss.
+    missed = spreads.mean(axis=0) - for_means @ spreads
+    return for_means, _herd(widths / _STD_TOLERANCE, most_factors, missed)
+
+
+def _herd(values: Floats, most_distinct: int, offset: Floats | float = 0.0) -> Floats:
+    """Pick rows greedily until their mean is within 1 of the mean of all, plus `offset`."""
+    errors = values - values.mean(axis=0) - offset
+    norms = np.sum(errors**2, axis=1)
+    counts, total = np.zeros(len(values)), np.zeros(values.shape[1])
+    best = (np.inf, counts)
+    for picks in range(1, _MOST_PICKS + 1):
+        costs = norms + 2 * errors @ total
+        if np.count_nonzero(counts) >= most_distinct:
+            costs[counts == 0] = np.inf
+        pick = np.argmin(costs)
+        counts[pick] += 1
+        total += errors[pick]
+        if (worst := np.abs(total).max() / picks) < best[0]:
+            best = (worst, counts / picks)
+        if worst <= 1:
+            break
+    return best[1]

@@ -1,0 +1,1 @@
+"""Threads, memory, validation, progress bars and types, for every layer."""

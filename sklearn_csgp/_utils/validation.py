@@ -1,0 +1,188 @@
+"""Checks of arguments and data, with errors that name the cause and the remedy."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import issparse
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .typing import Floats
+
+
+def is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if not (np.isscalar(value) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_integer(name: str, value: object, least: int, auto: bool = False) -> None:
+    if auto and is_auto(value):
+        return
+    if not (isinstance(value, Integral) and int(value) >= least):
+        wanted = f"an integer of at least {least}" + (' or "auto"' if auto else "")
+        raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def check_number(
+    name: str, value: object, most: float = np.inf, zero: bool = False, auto: bool = False
+) -> None:
+    """Require a finite positive number, or with `zero` a non-negative one."""
+    if auto and is_auto(value):
+        return
+    number = float(value) if isinstance(value, Real) else np.nan
+    if not (np.isfinite(number) and (number > 0 or (zero and number == 0)) and number <= most):
+        wanted = "a non-negative number" if zero else "a positive number"
+        wanted += (f" of at most {most}" if most < np.inf else "") + (' or "auto"' if auto else "")
+        raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def check_coverage(coverage: object) -> None:
+    if not (isinstance(coverage, Real) and 0 < float(coverage) < 1):
+        raise ValueError(f"coverage must lie between 0 and 1, such as 0.95; got {coverage!r}.")
+
+
+def check_ranges(ranges: ArrayLike, n_inputs: int) -> Floats:
+    """One positive range for each input; a single number serves them all."""
+    values = np.array(ranges, dtype=float)
+    if values.shape not in ((), (n_inputs,)) or not np.all(np.isfinite(values) & (values > 0)):
+        raise ValueError(
+            f"ranges must be {n_inputs} positive numbers, one for each input; got {ranges!r}."
+        )
+    return np.full(n_inputs, values)
+
+
+def check_noise(noise_variance: ArrayLike, y: Floats) -> Floats:
+    """One known variance for each row of y (n, t)."""
+    values = np.asarray(noise_variance, dtype=float)
+    if values.shape not in ((), (len(y),)):
+        raise ValueError(
+            f"noise_variance must be a number or have shape ({len(y)},); got {values.shape}."
+        )
+    if not np.all(np.isfinite(values) & (values >= 0)):
+        raise ValueError("noise_variance must be finite and non-negative.")
+    if y.shape[1] > 1:
+        raise ValueError(
+            "noise_variance needs a single output, since known noise gives each output a "
+            "matrix of its own. Fit one estimator for each column of y."
+        )
+    return np.full(len(y), values)
+
+
+def check_inputs(estimator: BaseEstimator, X: Any, reset: bool = False) -> Floats:
+    """X as a float64 matrix, with scikit-learn's checks of its width and column names."""
+    reject_non_numbers(X, "X")
+    data = validate_data(estimator, X, dtype=np.float64, reset=reset, ensure_all_finite=False)
+    _reject_non_finite(data, "X", getattr(X, "columns", None))
+    return data
+
+
+def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
+    """y as a float64 vector or matrix."""
+    if y is None:
+        raise ValueError(
+            f"{type(estimator).__name__} requires y to be passed, but the target y is None."
+        )
+    reject_non_numbers(y, "y")
+    data = check_array(
+        y, dtype=np.float64, ensure_2d=False, ensure_all_finite=False, input_name="y"
+    )
+    if len(data) != n_rows:
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {n_rows} and {len(data)} rows."
+        )
+    _reject_non_finite(data.reshape(n_rows, -1), "y", getattr(y, "columns", None))
+    return data
+
+
+def reject_non_numbers(data: Any, name: str) -> None:
+    """Name the column that holds dates, text or missing objects.
+
+    scikit-learn would silently read dates as numbers, and names no column for text.
+    """
+    if issparse(data):
+        return
+    if hasattr(data, "columns"):
+        table = getattr(data, "iloc", data)
+        columns = [(label, np.asarray(table[:, k])) for k, label in enumerate(data.columns)]
+    else:
+        array = np.asarray(data)
+        columns = list(enumerate(np.atleast_2d(array.T))) if array.ndim in (1, 2) else []
+    for label, column in columns:
+        if column.dtype.kind not in "mMOSUT":
+            continue
+        for row, value in enumerate(column):
+            if column.dtype.kind in "mM" or hasattr(value, "isoformat"):
+                cause, remedy = "a date or time", "Convert it to a number, such as days elapsed."
+            elif isinstance(value, str | bytes) and not _reads_as_number(value):
+                cause = f"the text (string) {str(value)!r}"
+                remedy = "Convert it to numbers, with a point for decimals, or encode categories."
+            elif value is None or type(value).__name__ == "NAType":
+                cause, remedy = "a missing value (NaN)", "Drop or impute such rows."
+            else:
+                continue
+            raise ValueError(f"{name} holds {cause} in column {label!r}, row {row}. {remedy}")
+
+
+def _reads_as_number(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _reject_non_finite(data: Floats, name: str, labels: Any) -> None:
+    if (bad := ~np.isfinite(data)).any():
+        row, column = (int(k) for k in np.argwhere(bad)[0])
+        cause = "NaN" if np.isnan(data[row, column]) else "infinity"
+        label = column if labels is None else list(labels)[column]
+        raise ValueError(
+            f"Input {name} contains {cause} in column {label!r}, row {row}. Drop or impute the "
+            f"rows that are not finite ({bad.any(axis=1).sum()} in all)."
+        )
+
+
+def input_names(estimator: Any, given: ArrayLike | None = None) -> np.ndarray:
+    """The names of a fitted estimator's inputs, checked against any that are given."""
+    check_is_fitted(estimator)
+    known, d = getattr(estimator, "feature_names_in_", None), estimator.n_features_in_
+    if given is None:
+        return np.array([f"x{k}" for k in range(d)] if known is None else known, dtype=object)
+    names = np.asarray(given, dtype=object)
+    if known is not None and not np.array_equal(known, names):
+        raise ValueError("input_features is not equal to feature_names_in_")
+    if len(names) != d:
+        raise ValueError(
+            f"input_features should have length equal to number of features ({d}), got {len(names)}"
+        )
+    return names
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """A generator that can spawn, from anything scikit-learn takes or from a generator."""
+    if isinstance(random_state, np.random.Generator):
+        return np.random.default_rng(random_state.integers(2**31, size=4))
+    return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1, size=4))
+
+
+def as_matrix(output: Any) -> Floats:
+    """A transformer's output as a dense, finite, row-major matrix."""
+    terms = np.ascontiguousarray(output.toarray() if issparse(output) else output, dtype=float)
+    if not np.isfinite(terms.sum()):
+        raise ValueError("The basis transformer gave NaN or infinity. Its inputs are near [0, 1].")
+    return terms
+
+
+def take_rows(table: Any, rows: np.ndarray) -> Any:
+    """Rows of an array or a data frame, keeping any column names."""
+    if not hasattr(table, "columns"):
+        return np.asarray(table)[rows]
+    return getattr(table, "iloc", table)[rows]

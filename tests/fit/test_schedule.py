@@ -1,0 +1,159 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, stats
+from sklearn.exceptions import ConvergenceWarning
+
+from sklearn_csgp._inference.diagnostics import convergence
+from sklearn_csgp._inference.interface import Evaluation
+from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
+from sklearn_csgp._inference.multiple_try import DelayedAcceptance
+from sklearn_csgp._model import likelihood as _likelihood
+from sklearn_csgp._model.priors import NUGGET, Prior, RangePrior
+
+from ..oracle import DenseGP, any_bound, any_length, default_fit, paper_model, problem
+
+SAMPLERS = [("mcmc", 1200), ("adaptive_metropolis", 5000)]
+
+
+def silent(steps):
+    pass
+
+
+def dirichlet_likelihood(x, gradient=False):
+    """With the simplex prior, ranges / C follow Dirichlet(3, ..., 3, 1).
+
+    Its derivatives are reported wrongly, so that the surrogate is poor.
+    """
+    return Evaluation(
+        x, 2 * x[:-1].sum(), np.append(np.full(len(x) - 1, 1.5), 0.2), 0.1 * np.eye(len(x))
+    )
+
+
+@pytest.mark.parametrize(("d", "n_warmup"), [(2, 0), (2, 30), (11, 60)])
+def test_delayed_acceptance_is_exact_despite_a_wrong_surrogate(d, n_warmup):
+    prior, start = (
+        Prior(RangePrior(2.0, np.ones(d)), (NUGGET,)),
+        np.append(np.full(d, -np.log(d)), 0),
+    )
+    sampler = DelayedAcceptance(
+        dirichlet_likelihood, prior, dirichlet_likelihood(start), 2, None, np.random.default_rng(0)
+    )
+    sampler.warm_up(n_warmup, n_warmup, 1.0, silent)
+    sampler.sample(1000 if n_warmup else 4000, silent)
+    check_dirichlet(sampler.chains, d)
+
+
+def test_adaptive_metropolis_on_a_known_distribution():
+    prior = Prior(RangePrior(2.0, np.ones(2)), (NUGGET,))
+    start = dirichlet_likelihood(np.array([-1.0, -1.0, 0.0]))
+    sampler = AdaptiveMetropolis(
+        dirichlet_likelihood, prior, start, 2, None, np.random.default_rng(0)
+    )
+    sampler.warm_up(500, silent)
+    sampler.sample(5000, silent)
+    check_dirichlet(sampler.chains, 2)
+
+
+def check_dirichlet(chains, d):
+    x = np.array([[draw.x for draw in chain.draws] for chain in chains])
+    shares = np.exp(x[..., :d]) / 2
+    uniform = np.stack(
+        [
+            stats.beta(3, 3 * d - 2).cdf(shares[..., 0]),
+            stats.beta(3 * d, 1).cdf(shares.sum(axis=-1)),
+            stats.logistic.cdf(x[..., d]),
+        ],
+        axis=-1,
+    )
+    ess, r_hat = convergence(uniform)
+    assert ess.min() > 100
+    assert r_hat.max() < 1.05
+    for values, size in zip(uniform.reshape(-1, 3).T, ess, strict=True):
+        assert stats.kstest(values, "uniform").statistic < 1.8 / np.sqrt(size)
+
+
+@any_bound
+@pytest.mark.parametrize(("inference", "n_draws"), SAMPLERS)
+@pytest.mark.parametrize(("range_prior", "C"), [("simplex", 0.8), ("cube", 1.5)])
+def test_posterior_matches_quadrature(inference, n_draws, range_prior, C):
+    X, y = problem(40)
+    model = paper_model(C=C, range_prior=range_prior, inference=inference, n_draws=n_draws).fit(
+        X, y
+    )
+    nodes, weights = np.polynomial.legendre.leggauss(30)
+    u, v = np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2)
+    grid = C * np.stack([u, v] if range_prior == "cube" else [u * v, u * (1 - v)], -1).reshape(
+        -1, 2
+    )
+    weights = (np.outer(weights, weights) * (1 if range_prior == "cube" else u)).ravel()
+    logs = np.array([DenseGP(model.kernel_, X, y, ranges).log_likelihood for ranges in grid])
+    weights *= np.exp(logs - logs.max())
+    mean = np.average(grid, axis=0, weights=weights)
+    sd = np.sqrt(np.average((grid - mean) ** 2, axis=0, weights=weights))
+    assert np.all(np.abs(model.ranges_ - mean) < 3.5 * sd / np.sqrt(model.diagnostics_.ess))
+    assert_allclose(model.posterior_["ranges"][0].std(axis=0), sd, rtol=0.15)
+
+
+@any_bound
+@pytest.mark.parametrize("C", [0.5, 30])
+def test_map_maximises_the_restricted_likelihood_under_the_bound(C):
+    X, y = problem(noise=0.1)
+    model = paper_model(C=C, nugget="auto", inference="map").fit(X, y)
+    best = optimize.minimize(
+        lambda x: -DenseGP(model.kernel_, X, y, np.exp(x[:2]), np.exp(x[2])).log_likelihood,
+        np.log([0.2, 0.2, 0.1]),
+        constraints={"type": "ineq", "fun": lambda x: C - np.exp(x[:2]).sum()},
+    )
+    assert model.ranges_.sum() <= C
+    assert model.log_marginal_likelihood() > -best.fun - 1e-3
+
+
+def test_twelve_inputs():
+    X, y = problem(150, 12, noise=0.05)
+    model = default_fit(X, y, n_draws=150, n_chains=2)
+    assert model.posterior_["ranges"].shape == (2, 150, 12)
+    assert model.diagnostics_.ess.min() > 20
+    assert model.ranges_[[0, -1]].max() < model.ranges_[1:-1].min()
+
+
+@any_length
+@pytest.mark.parametrize("inference", ["mcmc", "adaptive_metropolis", "map"])
+def test_every_factorisation_is_counted(inference, monkeypatch):
+    sizes, original = [], _likelihood.MultifrontalFactor
+
+    def counted(structure, *rest):
+        sizes.append(len(structure.order))
+        return original(structure, *rest)
+
+    monkeypatch.setattr(_likelihood, "MultifrontalFactor", counted)
+    model = default_fit(*problem(60, noise=0.1), inference=inference, n_draws=30, n_warmup=20)
+    assert model.diagnostics_.n_factorizations == sizes.count(60)
+
+
+def test_automatic_length_meets_its_goal_and_is_reproducible():
+    X, y = problem(50, noise=0.1)
+    first, again, other = (default_fit(X, y, random_state=seed) for seed in (1, 1, 2))
+    assert first.diagnostics_.monte_carlo_error <= 0.05
+    assert_array_equal(first.posterior_["ranges"], again.posterior_["ranges"])
+    mean, std = first.predict(X + 0.02, return_std=True)
+    assert 0 < np.sqrt(np.mean(((other.predict(X + 0.02) - mean) / std) ** 2)) < 0.1
+
+
+def test_advice_on_the_bound_is_given_once_and_works():
+    X, y = problem(200)
+    with pytest.warns(ConvergenceWarning, match="raise C") as caught:
+        paper_model(C=0.3, n_chains=2).fit(X, y)
+    assert len(caught) == 1
+    assert paper_model(C=500).fit(X, y).diagnostics_.cutoff_usage < 0.9
+
+
+@pytest.mark.parametrize("inference", ["mcmc", "adaptive_metropolis"])
+def test_advice_on_a_short_chain_is_given_once_and_works(inference):
+    X, y = problem(60, noise=0.1)
+    model = paper_model(C=5, nugget="auto", inference=inference, n_draws=10, n_chains=2)
+    with pytest.warns(ConvergenceWarning, match="Raise n_draws") as caught:
+        model.fit(X, y)
+    assert len(caught) == 1
+    advised = int(str(caught[0].message).split("n_draws to ")[1].split()[0])
+    assert model.set_params(n_draws=advised).fit(X, y).diagnostics_.ess.min() >= 20

@@ -1,0 +1,113 @@
+import sys
+import tracemalloc
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import solve_triangular
+from scipy.sparse import csc_array, csr_array
+
+from sklearn_csgp._linalg import dense
+from sklearn_csgp._linalg.pairs import BoxTree
+from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
+from sklearn_csgp._utils.threads import own_threads
+from sklearn_csgp.kernels import Wendland
+
+from ..oracle import SOLVERS, any_bound, correlation, design, paper_model, problem
+
+
+def conditional(X, ranges, solver="builtin"):
+    ones = np.ones((len(X), 1))
+    model = Model(Wendland(), X, X[:, :1] ** 2, ones, np.array([FLAT]), solver=solver)
+    with own_threads():
+        fit = Conditional(model, Parameters(np.array(ranges), nugget=0.01))
+    return fit, correlation(Wendland(), X, X, ranges) + 0.01 * np.eye(len(X))
+
+
+@pytest.mark.parametrize("n", [1, 31, 32, 33, 1100])
+@pytest.mark.parametrize("levels", [4, 10**9])
+def test_search_equals_brute_force(n, levels):
+    rng, reach = np.random.default_rng(n), np.array([0.25, 0.5, 2.0])
+    X, T = (rng.integers(0, levels, (m, 3)) / levels for m in (n, 50))
+    tree = BoxTree(X, reach)
+    assert sorted(tree.order) == list(range(n))
+    for pairs, queries, keep in (
+        (tree.search(T, reach), T, -len(T)),
+        (tree.upper_pairs(reach), tree.points, 1),
+    ):
+        near = np.triu((np.abs(queries[:, None] - tree.points) < reach).all(axis=2), keep)
+        assert pairs.indices.tolist() == np.nonzero(near)[1].tolist()
+        assert np.diff(pairs.indptr).tolist() == near.sum(axis=1).tolist()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_factor_solves_and_gives_the_determinant(solver):
+    fit, G = conditional(design(1500, 3), [0.2, 0.3, 0.25], solver)
+    b = np.random.default_rng(0).normal(size=(1500, 600))
+    with own_threads():
+        assert_allclose(G @ fit.factor.unwhiten(fit.factor.whiten(b)), b, atol=1e-9)
+    assert np.log(fit.factor.pivots).sum() == pytest.approx(np.linalg.slogdet(G)[1])
+    assert (len(fit.structure.fronts) == 1) == (solver == "dense")
+
+
+@pytest.mark.parametrize("ranges", [[0.1, 0.15], [1e-4, 1e-4], [0.01, 5], [2, 2]])
+def test_selected_inverse_and_sparse_solves(ranges):
+    X = design(1800, 2)
+    X[:600] += 1.5  # a separate cluster makes an empty separator
+    fit, G = conditional(X, ranges)
+    inverse, rows = np.linalg.inv(G), correlation(Wendland(), X[595:605] + 1e-5, X, ranges)
+    with own_threads():
+        assert_allclose(fit.factor.inverse_diagonal(), np.diag(inverse), rtol=1e-8)
+    assert_allclose(
+        fit.factor.inverse_norms(csr_array(rows)), np.diag(rows @ inverse @ rows.T), rtol=1e-7
+    )
+
+
+def test_blocked_cholesky_reports_an_indefinite_matrix():
+    matrix = np.eye(900)
+    matrix[-1, -1] = -1
+    with own_threads(), pytest.raises(np.linalg.LinAlgError):
+        dense.cholesky(matrix)
+
+
+@any_bound
+def test_the_sparse_path_holds_no_square_array():
+    X, y = problem(12_000)
+    tracemalloc.start()
+    model = paper_model(inference="map", C=0.03).fit(X, y)
+    model.predict(X[:3000], return_std=True)
+    model.loo_predict()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < len(X) ** 2  # an eighth of one square array
+
+
+class NewStyleFactor:
+    """Stands in for scikit-sparse 0.5's documented interface, which needs SuiteSparse 7."""
+
+    def __init__(self, A, *, lower, order, supernodal_mode):
+        assert (lower, order, supernodal_mode) == (True, "metis", "supernodal")
+        self.perm = np.random.default_rng(0).permutation(A.shape[0])
+        full = np.tril(A.toarray()) + np.tril(A.toarray(), -1).T
+        self._root = np.linalg.cholesky(full[np.ix_(self.perm, self.perm)])
+
+    def get_factor(self):
+        return csc_array(self._root)
+
+    def solve(self, b, system):
+        return solve_triangular(self._root, b, lower=True, trans={"L": 0, "Lt": 1}[system])
+
+
+def test_the_adapter_for_scikit_sparse_0_5(monkeypatch):
+    module = SimpleNamespace(cho_factor=NewStyleFactor, CholmodNotPositiveDefiniteError=KeyError)
+    monkeypatch.setitem(sys.modules, "sksparse", SimpleNamespace(cholmod=module))
+    adapted, own = (conditional(design(300, 2), [0.2, 0.2], s)[0] for s in ("cholmod", "builtin"))
+    assert adapted.log_likelihood == pytest.approx(own.log_likelihood)
+    assert_allclose(adapted.weights, own.weights, atol=1e-9)
+
+
+def test_missing_cholmod_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sksparse", None)
+    with pytest.raises(ImportError, match=r"sklearn-csgp\[cholmod\]"):
+        paper_model(solver="cholmod").fit(*problem())

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import approx_fprime
+
+from sklearn_csgp import LegendreFeatures
+from sklearn_csgp._model.likelihood import Model, Parameters
+from sklearn_csgp._model.score import gradient_noise
+from sklearn_csgp._model.target import Target, free_parameters
+from sklearn_csgp.kernels import Wendland
+
+from ..oracle import KERNELS, DenseGP, design, paper_model, problem
+
+
+def target(kernel, n, outputs=1, known_noise=False):
+    X, y = problem(n, noise=0.1)
+    Y = np.column_stack([y**power for power in range(1, outputs + 1)])
+    features = LegendreFeatures(2).fit(X)
+    noise = 0.01 * X[:, 0] if known_noise else None
+    model = Model(kernel, X, Y, features.transform(X), features.powers_.sum(axis=1) - 1, noise)
+    base = Parameters(np.array([0.3, 0.5]), 0.05, np.array([2.0, 0.5]), 0.4)
+    return Target(model, base, free_parameters(model, ranges=True, nugget=True))
+
+
+def differences(function):
+    x = function.start()
+    sides = [approx_fprime(x, lambda v: function(v).value, step) for step in (1e-6, -1e-6)]
+    return np.mean(sides, axis=0)
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+@pytest.mark.parametrize("case", [{}, {"outputs": 5}, {"known_noise": True}], ids=str)
+def test_gradient(kernel, case):
+    function = target(kernel, 90, **case)
+    found = function(function.start(), gradient=True)
+    assert_allclose(found.gradient, differences(function), rtol=1e-4, atol=1e-4)
+    assert np.linalg.eigvalsh(found.information)[0] > 0
+
+
+def test_random_gradient_errs_by_a_fraction_of_a_posterior_sd():
+    function = target(Wendland(), 1200)
+    found = function(function.start(), gradient=True)
+    errors = np.abs(found.gradient - differences(function))
+    assert np.all(errors < 4 * np.sqrt(gradient_noise(1200) * (np.diag(found.information) + 5)))
+
+
+def test_shrinkage_equals_a_dense_process_with_the_terms_in_its_covariance():
+    (X, y), T, ranges = problem(noise=0.1), design(15, 2, seed=5), np.array([0.3, 0.4])
+    model = paper_model(
+        coef_prior="shrinkage", degree=4, inference="fixed", ranges=ranges, nugget=0.02
+    ).fit(X, y)
+    features = model.pipeline_[-1]
+    prior = model.coef_variances_[features.powers_.sum(axis=1)[1:] - 1]
+
+    def oracle(prior):
+        return DenseGP(model.kernel_, X, y, ranges, 0.02, features.transform, prior)
+
+    assert model.log_marginal_likelihood() == pytest.approx(oracle(prior).log_likelihood, abs=1e-7)
+    for found, expected in zip(
+        model.predict(T, return_cov=True), oracle(prior).predict(T), strict=True
+    ):
+        assert_allclose(found, expected, atol=1e-8)
+    for factor in (0.5, 2):
+        assert oracle(prior * factor).log_likelihood < oracle(prior).log_likelihood
+
+
+def test_known_noise_equals_the_dense_model():
+    (X, y), T, ranges = problem(), design(15, 2, seed=5), np.array([0.5, 0.6])
+    noise = 9 * np.where(X[:, 0] > 0.5, 0.25, 1e-4)
+    y = 3 * y + np.sqrt(noise) * np.random.default_rng(1).normal(size=len(y))
+    model = paper_model(inference="fixed", ranges=ranges).fit(X, y, noise_variance=noise)
+    variance = model.posterior_["variance"].item()
+
+    def oracle(variance, rows=slice(None)):
+        return DenseGP(
+            model.kernel_, X[rows], y[rows], ranges, noise=noise[rows], variance=variance
+        )
+
+    assert model.log_marginal_likelihood() == pytest.approx(oracle(variance).log_likelihood)
+    for found, expected in zip(
+        model.predict(T, return_cov=True), oracle(variance).predict(T), strict=True
+    ):
+        assert_allclose(found, expected, atol=1e-8)
+    for factor in (0.95, 1.05):
+        assert oracle(variance * factor).log_likelihood < oracle(variance).log_likelihood
+    mean, cov = oracle(variance, slice(1, None)).predict(X[:1])
+    assert_allclose(
+        np.array(model.loo_predict(return_std=True))[:, 0],
+        [mean[0], np.sqrt(cov.item() + noise[0])],
+    )

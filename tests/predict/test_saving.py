@@ -1,0 +1,81 @@
+import io
+import pickle
+import pickletools
+
+import joblib
+import numpy as np
+import pytest
+import skops.io
+from numpy.testing import assert_allclose
+
+from sklearn_csgp import CompactGPRegressor, KernelFeatures, regressor
+
+from ..oracle import DATA, SOLVERS, default_fit, problem, run_python
+
+X, Y = problem(70, noise=0.1)
+LOADER = """
+import pickle, sys, joblib, numpy as np, skops.io
+from pathlib import Path
+sys.modules["sksparse"] = None
+folder = Path(sys.argv[1])
+models = [
+    pickle.loads((folder / "pickle").read_bytes()),
+    joblib.load(folder / "joblib", mmap_mode="r"),
+    skops.io.load(folder / "skops", trusted=skops.io.get_untrusted_types(file=folder / "skops")),
+]
+X = np.load(folder / "X.npy")
+found = [
+    [*m.predict(X, return_std=True), m.loo_predict(), [m.log_marginal_likelihood()] * len(X)]
+    for m in models
+]
+np.save(folder / "found.npy", found)
+"""
+
+
+@pytest.mark.parametrize("solver", [SOLVERS[0], SOLVERS[2]])
+def test_round_trips_in_a_new_process_without_cholmod(solver, tmp_path):
+    model = default_fit(X, Y, basis=KernelFeatures(15), degree=2, solver=solver)
+    expected = [
+        *model.predict(X + 0.01, return_std=True),
+        model.loo_predict(),
+        [model.log_marginal_likelihood()] * len(X),
+    ]
+    (tmp_path / "pickle").write_bytes(pickle.dumps(model))
+    joblib.dump(model, tmp_path / "joblib")
+    skops.io.dump(model, tmp_path / "skops")
+    np.save(tmp_path / "X.npy", X + 0.01)
+    run_python(LOADER, tmp_path)
+    assert_allclose(np.load(tmp_path / "found.npy"), [expected] * 3, rtol=1e-7)
+
+
+def test_the_saved_state_has_only_public_classes_and_no_factor():
+    model = default_fit(X, Y, basis=KernelFeatures(15))
+    size = len(pickle.dumps(model))
+    model.predict(X, return_std=True)
+    saved = pickle.dumps(model, protocol=2)
+    assert len(pickle.dumps(model)) == size
+    names = [
+        name for code, name, _ in pickletools.genops(io.BytesIO(saved)) if code.name == "GLOBAL"
+    ]
+    ours = {name for name in names if name.startswith("sklearn_csgp")}
+    assert "sklearn_csgp.regressor CompactGPRegressor" in ours
+    assert not [name for name in ours if "._" in name or " _" in name]
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(regressor, "FORMAT", regressor.FORMAT + 1)
+        saved = pickle.dumps(CompactGPRegressor())
+    with pytest.raises(ValueError, match=r"newer than format .* Upgrade sklearn-csgp"):
+        pickle.loads(saved)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_format_1_still_opens():
+    for case in pickle.loads((DATA / "format_1.pickle").read_bytes()):
+        model, points = case["model"], case["X"]
+        assert_allclose(model.predict(points, return_std=True), case["moments"], rtol=1e-6)
+        assert_allclose(model.predict_interval(points), case["interval"], rtol=1e-6)
+        assert_allclose(model.loo_predict(), case["loo"], rtol=1e-6)
+        assert model.log_marginal_likelihood() == pytest.approx(case["log_likelihood"])
+        assert set(case["attributes"]) <= set(dir(model))

@@ -11,8 +11,11 @@ from scipy.spatial import KDTree
 
 from sklearn_csgp import LegendreFeatures, cutoff_for_density
 from sklearn_csgp._linalg.assembly import Correlations
-from sklearn_csgp._linalg.cholmod import CholmodFactor
-from sklearn_csgp._linalg.multifrontal import MultifrontalFactor
+from sklearn_csgp._linalg.cholmod import CholmodCholesky
+from sklearn_csgp._linalg.dissection import Structure
+from sklearn_csgp._linalg.multifrontal import MultifrontalCholesky
+from sklearn_csgp._linalg.pairs import Pairs
+from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
 from sklearn_csgp._utils.threads import own_threads
 from sklearn_csgp.kernels import TruncatedPower
@@ -28,13 +31,14 @@ REPEATS = 3
 
 def plain_recipe(model: Model, ranges: np.ndarray) -> float:
     """SciPy's k-d tree, NumPy for the kernel, and CHOLMOD with METIS."""
-    scaled, n = model.X / ranges, len(model.X)
+    scaled, n = model.solver.X / ranges, len(model.y)
     i, j = KDTree(scaled).query_pairs(1.0, p=np.inf, output_type="ndarray").T
     values = np.ones(len(i))
     for column in scaled.T.copy():
-        values *= model.kernel.correlation(np.abs(column[i] - column[j]))
+        values *= model.solver.kernel.correlation(np.abs(column[i] - column[j]))
     upper = coo_array((values, (i.astype(np.int32), j.astype(np.int32))), (n, n)).tocsr()
-    factor = CholmodFactor(upper, np.ones(n), np.arange(n))
+    pattern = Structure(np.arange(n), scaled, Pairs(upper.indptr, upper.indices), fronts=[])
+    factor = CholmodCholesky(pattern, upper.data, np.ones(n))
     root = np.linalg.qr(factor.whiten(np.hstack([model.terms, model.y])), mode="r")
     logs = np.log(np.abs(np.diagonal(root)))
     return -np.log(factor.pivots).sum() / 2 - logs[:-1].sum() - model.dof * logs[-1]
@@ -47,10 +51,10 @@ def builtin(model: Model, ranges: np.ndarray) -> float:
 
 def step_times(model: Model, ranges: np.ndarray) -> list[float]:
     with own_threads():
-        search, plan = timed(lambda: model.structure(ranges))
-        pairs = Correlations(model.kernel, ranges, plan.points, plan.points, plan.pairs)
+        search, plan = timed(lambda: model.solver.structure(ranges))
+        pairs = Correlations(model.solver.kernel, ranges, plan.points, plan.points, plan.pairs)
         assemble, values = timed(pairs.values)
-        factorise, factor = timed(lambda: MultifrontalFactor(plan, values, np.ones(len(model.X))))
+        factorise, factor = timed(lambda: MultifrontalCholesky(plan, values, np.ones(len(model.y))))
         return [search, assemble, factorise, timed(lambda: factor.whiten(model.terms))[0]]
 
 
@@ -77,13 +81,15 @@ def run(options: Namespace) -> None:
         for n in sizes:
             X = rng.random((n, 4))
             terms, y = LegendreFeatures().fit_transform(X), rng.normal(size=(n, 1))
-            model = Model(TruncatedPower(), X, y, terms, np.full(terms.shape[1], FLAT))
+            model = Model(
+                make_solver("builtin", TruncatedPower(), X), y, terms, np.full(terms.shape[1], FLAT)
+            )
             ranges = np.full(4, cutoff_for_density(X, density) / 4)
             steps.append(np.median([step_times(model, ranges) for _ in range(REPEATS)], axis=0))
             if density < 1:
                 (own, plain), speed = (
                     compare(model, ranges),
-                    model.structure(ranges).flops / steps[-1][2],
+                    model.solver.structure(ranges).flops / steps[-1][2],
                 )
                 table.add(
                     {

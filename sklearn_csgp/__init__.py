@@ -1,6 +1,6 @@
 """Gaussian-process emulators for large data, as scikit-learn estimators."""
 
-from ._selection.density import cutoff_for_density
+from ._fit.cutoff import cutoff_for_density
 from .features import KernelFeatures, LegendreFeatures
 from .regressor import CompactGPRegressor
 

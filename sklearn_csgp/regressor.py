@@ -234,7 +234,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         rng = generator(self.random_state)
 
         runs = prepare_runs(inputs, columns, noise, settings.nugget, rng)
-        plan = select(runs, settings, rng)
+        plan = select(runs.X, runs.y, runs.noise, settings, rng)
         posterior = infer(plan, settings, rng)
         state = build_state(runs, plan, posterior)
         fitted = attributes(plan, posterior, state, settings)

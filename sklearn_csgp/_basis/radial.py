@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from .._linalg import blas, dense
 from .._utils.memory import require_memory
+from .._utils.statistics import robust_spread
 from .._utils.threads import chunks, split, spread
 from .._utils.typing import Floats, Ints
 
@@ -28,13 +29,6 @@ class Basis:
     metric: Floats
     smoothness: float
     mixing: Floats
-
-
-def robust_spread(X: Floats) -> Floats:
-    """A standard deviation for each column that a few wild rows cannot inflate; never 0."""
-    spreads = np.clip(X, *np.quantile(X, [0.01, 0.99], axis=0, method="nearest")).std(axis=0)
-    spreads = np.where(spreads > 1e-12 * X.std(axis=0), spreads, X.std(axis=0))
-    return np.where(np.ptp(X, axis=0) > 0, spreads, 1.0)
 
 
 def expand(X: Floats, centres: Floats, metric: Floats, smoothness: float, mixing: Floats) -> Floats:

@@ -27,7 +27,7 @@ def build_state(runs: Runs, plan: Plan, posterior: Posterior) -> State:
     margin = _SHRINKAGE_MARGIN if plan.mean.projection is None else _FLAT_MARGIN
     margin = margin * np.ptp(runs.y, axis=0)
     return State(
-        X=plan.model.X,
+        X=plan.model.solver.X,
         y=runs.y,
         noise=runs.noise,
         rows=runs.rows,
@@ -68,7 +68,7 @@ def attributes(
     )
     return {
         "pipeline_": plan.pipeline,
-        "kernel_": plan.model.kernel,
+        "kernel_": plan.model.solver.kernel,
         "C_": prior.cutoff if prior else float(settings.C or ranges.sum()),
         "range_weights_": prior.weights if prior else np.ones(len(ranges)),
         "density_": plan.budget.density if prior and settings.C is None else diagnostics.density,
@@ -78,7 +78,7 @@ def attributes(
         "coef_prior_": "shrinkage" if mean.projection is None else "flat",
         "coef_variances_": state.scales,
         "whiten_": plan.pipeline[0].whiten,
-        "solver_": plan.model.solver,
+        "solver_": plan.model.solver.name,
         "ranges_": ranges,
         "nugget_": float(samples["nugget"].mean() if settings.nugget is None else settings.nugget),
         "n_draws_": samples["nugget"].shape[1],

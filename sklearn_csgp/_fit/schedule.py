@@ -11,14 +11,10 @@ from .._inference.interface import Chain, Evaluation
 from .._inference.metropolis import AdaptiveMetropolis
 from .._inference.mode import Mode, Search, find_mode
 from .._inference.multiple_try import DelayedAcceptance
-from .._linalg.pairs import BoxTree
-from .._model.likelihood import Model
 from .._model.priors import RangePrior
-from .._model.score import gradient_noise
 from .._model.target import Draw, Monitor, Target, free_parameters
-from .._predict.predictor import regression_terms
+from .._model.terms import regression_terms
 from .._predict.thinning import standardise
-from .._selection.budget import factor_cost
 from .._selection.plan import Plan
 from .._utils.progress import progress_bar
 from .._utils.typing import Floats
@@ -53,11 +49,11 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
     target = Target(model, plan.start, free, _monitor(plan, 96 if samples else 1, rng))
     mode = _find_mode(target, plan, settings)
 
-    flops, factor_bytes = _costs(model, mode.best.payload.parameters.ranges)
+    cost = model.cost(mode.best.payload.parameters.ranges)
 
     chains, n_warmup = [Chain([mode.best])], 0
     if samples:
-        affordable = int(_SPARE_FLOPS / (flops + _OVERHEAD_PER_ROW * len(model.X)))
+        affordable = int(_SPARE_FLOPS / (cost.flops + _OVERHEAD_PER_ROW * len(model.y)))
         chains, n_warmup = _sample(target, mode, settings, affordable, rng)
     draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
     sampled = np.array([[evaluation.x for evaluation in chain.draws] for chain in chains])
@@ -75,10 +71,10 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
         mode_converged=mode.converged,
         density=max(draw.density for chain in draws for draw in chain),
         jitter=max(draw.jitter for chain in draws for draw in chain),
-        flops=flops,
+        flops=cost.flops,
     )
     return Posterior(
-        draws, mode.prior.ranges if "ranges" in free else None, diagnostics, factor_bytes
+        draws, mode.prior.ranges if "ranges" in free else None, diagnostics, cost.bytes
     )
 
 
@@ -87,20 +83,12 @@ def monitored(draws: list[Draw]) -> tuple[Floats, Floats]:
     return np.array([d.mean.ravel() for d in draws]), np.array([d.spread.ravel() for d in draws])
 
 
-def _costs(model: Model, ranges: Floats) -> tuple[float, float]:
-    """The arithmetic in one likelihood, and the bytes that its variances keep."""
-    structure = model.structure(ranges)
-    (n, q), distances = model.terms.shape, len(structure.pairs.indices) * len(ranges)
-    flops = factor_cost(structure.flops, structure.entries, distances, q) + n * q * q + q**3 / 3
-    return flops, structure.peak_bytes + 8.0 * q * (n + q)
-
-
 def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode:
     prior = target.prior(plan.budget.prior(plan.start.ranges) if "ranges" in target.free else None)
     if not target.free:
         return Mode(target.evaluate(np.empty(0)), prior, 1, converged=True)
-    x, n = prior.pull_inside(target.start()), len(plan.model.X)
-    reml, noise = settings.inference not in SAMPLERS, gradient_noise(n)
+    x, n = prior.pull_inside(target.start()), len(plan.model.y)
+    reml, noise = settings.inference not in SAMPLERS, plan.model.solver.gradient_noise
     # Steps cannot resolve less than the gradient's noise, nor matter below 1e-5 a row.
     tolerance = len(x) * noise + 1e-5 * n if noise else 1e-5 if reml else 0.05
     search = Search(tolerance, 30 if noise else 150, reml, plan.budget.rebound)
@@ -139,7 +127,7 @@ def _sample(
         worth = max(min(affordable // 2, 12 * p, 60), min(wanted // 2, 50 * p))
         most = max(5, worth) if settings.n_warmup is None else settings.n_warmup
         with progress_bar(verbose, "warm-up", most) as progress:
-            noise = gradient_noise(len(target.model.X))
+            noise = target.model.solver.gradient_noise
             sampler.warm_up(settings.n_warmup or 0, most, noise, progress)
 
     size = settings.n_draws or least_draws
@@ -164,10 +152,10 @@ def _prediction_error(chains: list[Chain]) -> float:
 
 def _monitor(plan: Plan, size: int, rng: np.random.Generator) -> Monitor:
     """Points like new rows: most lie among the neighbours of a row, a few anywhere in the box."""
-    X = plan.model.X
+    X = plan.model.solver.X
     anchors = X[rng.integers(len(X), size=size)]
     neighbours = X[KDTree(X).query(anchors, k=[min(len(X), 2 * X.shape[1] + 1)])[1][:, 0]]
     points = np.clip(anchors + rng.uniform(-1, 1, anchors.shape) * (neighbours - anchors), 0, 1)
     points[: size // 6] = rng.random((size // 6, X.shape[1])) * X.max(axis=0)
     terms = regression_terms(plan.mean.features, plan.mean.projection, points)
-    return Monitor(points, terms, BoxTree(X, plan.start.ranges))
+    return Monitor(points, terms, plan.model.solver.linker(plan.start.ranges))

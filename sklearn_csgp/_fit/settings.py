@@ -5,8 +5,8 @@ from typing import Any
 
 from sklearn.base import clone
 
-from .._linalg.cholmod import load_cholmod
-from .._utils.typing import Floats
+from .._linalg.registry import SOLVERS, require_installed
+from .._selection.request import Request
 from .._utils.validation import check_choice, check_integer, check_number, check_ranges, is_auto
 from ..kernels import Kernel
 
@@ -14,27 +14,13 @@ SAMPLERS = ("mcmc", "adaptive_metropolis")
 
 
 @dataclass(frozen=True)
-class Settings:
-    """See `CompactGPRegressor` for the meaning of each field."""
+class Settings(Request):
+    """The request for a model, and how to sample it."""
 
-    kernel: Kernel | None
-    C: float | None
-    density: float | None
-    range_prior: str
-    degree: int | None
-    max_interaction: int | None
-    basis: Any
-    coef_prior: str | None
-    whiten: bool | None
-    nugget: float | None
-    inference: str
-    ranges: Floats | None
     n_draws: int | None
     n_warmup: int | None
     n_chains: int
-    solver: str | None
     n_jobs: int | None
-    verbose: int
 
 
 def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
@@ -51,9 +37,8 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
     check_choice("coef_prior", given["coef_prior"], ("auto", "flat", "shrinkage"))
     check_choice("whiten", given["whiten"], ("auto", True, False))
     check_choice("inference", given["inference"], (*SAMPLERS, "map", "fixed"))
-    check_choice("solver", given["solver"], ("auto", "builtin", "cholmod", "dense"))
-    if given["solver"] == "cholmod":
-        load_cholmod()
+    check_choice("solver", given["solver"], ("auto", *SOLVERS))
+    require_installed(given["solver"])
 
     if not is_auto(kernel := given["kernel"]):
         if not isinstance(kernel, Kernel):

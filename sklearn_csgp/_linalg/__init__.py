@@ -1,1 +1,1 @@
-"""Pair search, assembly and Cholesky factors of the correlation matrix."""
+"""The solvers. `interface` says what the model asks of one, and `registry` picks among them."""

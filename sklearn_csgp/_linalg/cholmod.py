@@ -6,8 +6,9 @@ import numpy as np
 from scipy.sparse import csc_matrix, csr_array, diags_array
 
 from .._utils.threads import blas_threads
-from .._utils.typing import Floats, Ints
-from .factor import Factor
+from .._utils.typing import Floats
+from .cholesky import Cholesky
+from .dissection import Structure
 
 
 def load_cholmod() -> ModuleType:
@@ -22,14 +23,15 @@ def load_cholmod() -> ModuleType:
     return cholmod
 
 
-class CholmodFactor(Factor):
+class CholmodCholesky(Cholesky):
     """Factorises afresh each time: 0.4's in-place update ignores new non-zeros.
 
     Only the supernodal mode reports an indefinite matrix, so it is always used.
     """
 
-    def __init__(self, upper: csr_array, diagonal: Floats, order: Ints) -> None:
-        cholmod = load_cholmod()
+    def __init__(self, structure: Structure, values: Floats, diagonal: Floats) -> None:
+        cholmod, order, pairs = load_cholmod(), structure.order, structure.pairs
+        upper = csr_array((values, pairs.indices, pairs.indptr), shape=(len(order),) * 2)
         lower = csc_matrix((upper + diags_array(diagonal[order])).T)
         lower.sort_indices()
         self._is_old = not hasattr(cholmod, "cho_factor")

@@ -8,14 +8,14 @@ from scipy.sparse import csr_array
 from .._utils.threads import chunks, compiled, n_threads, split, spread
 from .._utils.typing import Floats, Ints
 from . import blas, dense
+from .cholesky import Cholesky
 from .dissection import Front, Structure
-from .factor import Factor
 
 _COLUMNS_PER_SOLVE = 512
 _SERIAL_FLOPS = 5e7
 
 
-class MultifrontalFactor(Factor):
+class MultifrontalCholesky(Cholesky):
     """Front k stores its rows of U as one dense panel: own columns, then the border's."""
 
     def __init__(self, structure: Structure, values: Floats, diagonal: Floats) -> None:

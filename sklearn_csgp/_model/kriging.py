@@ -4,71 +4,74 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._linalg import dense
-from .._linalg.multifrontal import MultifrontalFactor
+from .._linalg.interface import Links
 from .._utils.threads import chunks, spread
 from .._utils.typing import Floats
 from .likelihood import Conditional, Model, Parameters
 
-_ROWS_PER_SOLVE = 192
+_ROWS_PER_TASK = 192
 _ROWS_PER_TILE = 64
 
 
 class Kriging:
-    """Holds the factor, G^-1 F and the inverse root of A. CHOLMOD's factor will not do."""
+    """Holds the factor, its weights for the terms F, and the inverse root of A."""
 
     def __init__(self, model: Model, parameters: Parameters) -> None:
         fit = Conditional(model, parameters)
-        assert isinstance(fit.factor, MultifrontalFactor)
-        self._factor = fit.factor
-        self._solved_terms = fit.factor.unwhiten(fit.white_terms)
-        self._inverse_root = dense.inverse_triangle(fit.root)
-        self.weights, self.squares = fit.weights, fit.squares
+        self._factor, self._weights = fit.factor, fit.weights
+        self._term_weights = fit.factor.weights(fit.regression.terms)
+        self._inverse_root = fit.regression.inverse_root
+        self.squares = fit.squares
 
-    def variance(self, correlations: csr_array, terms: Floats) -> Floats:
-        """1 - r' G^-1 r + u' A^-1 u, fastest when consecutive rows are close together."""
+    def variance(self, links: Links, terms: Floats) -> Floats:
+        """1 - r' G^-1 r + u' A^-1 u."""
+        matrix = links.matrix
 
-        def block(rows: slice) -> Floats:
-            r = correlations[rows]
-            leverage = dense.squared_norms(self._mean_error(r, terms[rows]), 1)
-            return np.maximum(1 - self._factor.inverse_norms(r), 0) + leverage
+        def leverage(rows: slice) -> Floats:
+            return dense.squared_norms(self._mean_error(matrix[rows], terms[rows]), 1)
 
-        return np.concatenate(spread(block, chunks(len(terms), _ROWS_PER_SOLVE)))
+        leverages = spread(leverage, chunks(len(terms), _ROWS_PER_TASK))
+        return self._factor.variance(links) + np.concatenate(leverages)
 
-    def covariance(self, prior: Floats, correlations: csr_array, terms: Floats) -> Floats:
-        """The matrix whose diagonal is `variance`, from the points' prior correlations."""
-        out = np.triu(prior)
-        dense.add_gram(out, -1.0, self._factor.whiten(correlations.T.toarray(order="C")))
-        np.fill_diagonal(out, np.maximum(np.diagonal(out), 0))
-        dense.add_gram(out, 1.0, np.ascontiguousarray(self._mean_error(correlations, terms).T))
+    def covariance(self, links: Links, terms: Floats) -> Floats:
+        """The matrix whose diagonal is `variance`."""
+        out = self._factor.covariance(links)
+        dense.add_gram(out, 1.0, np.ascontiguousarray(self._mean_error(links.matrix, terms).T))
         return out + np.triu(out, 1).T
 
-    def leave_one_out_precision(self) -> Floats:
-        """The diagonal of G^-1 - G^-1 F A^-1 F' G^-1."""
-        whitened = self._solved_terms.copy()
-        dense.multiply(whitened, self._inverse_root)
-        return self._factor.inverse_diagonal() - dense.squared_norms(whitened, 1)
+    def leave_one_out(self) -> tuple[Floats, Floats]:
+        """Each run's error (n, t) when it is left out of the coefficients too, and its precision.
 
-    def _mean_error(self, correlations: csr_array, terms: Floats) -> Floats:
+        The precision is the diagonal of G^-1 - G^-1 F A^-1 F' G^-1.
+        """
+        weights = (self._weights, self._term_weights)
+        (of_y, of_terms), precision = self._factor.leave_one_out(weights)
+        of_terms = of_terms.copy()
+        dense.multiply(of_terms, self._inverse_root)
+        precision = np.maximum(precision - dense.squared_norms(of_terms, 1), 1e-300)[:, None]
+        return of_y / precision, precision
+
+    def _mean_error(self, links: csr_array, terms: Floats) -> Floats:
         """Rows u' A^-1/2, where u = f - F' G^-1 r."""
         out = np.array(terms, order="C")
         if terms.shape[1] < 2 * _ROWS_PER_TILE:
-            out -= correlations @ self._solved_terms
+            out -= links @ self._term_weights
         else:
             # Nearby rows share their neighbours, so a dense product wastes little.
             for rows in chunks(len(out), _ROWS_PER_TILE):
-                tile = correlations[rows]
+                tile = links[rows]
                 used, columns = np.unique(tile.indices, return_inverse=True)
                 packed = csr_array((tile.data, columns, tile.indptr), (tile.shape[0], len(used)))
-                out[rows] -= packed.toarray() @ self._solved_terms[used]
+                out[rows] -= packed.toarray() @ self._term_weights[used]
         dense.multiply(out, self._inverse_root)
         return out
 
 
-def point_moments(fit: Conditional, correlations: Floats, terms: Floats) -> tuple[Floats, Floats]:
-    """Means and squared scales at a few points, from their dense correlations (n, m)."""
-    white = fit.factor.whiten(correlations)
-    error = np.ascontiguousarray(terms.T - dense.matmul(fit.white_terms.T, white))
-    dense.solve(fit.root, error, transpose=True)
-    variance = np.maximum(1 - dense.squared_norms(white, 0), 0) + dense.squared_norms(error, 0)
-    mean = terms @ fit.coef + white.T @ fit.white_residuals
-    return mean, np.outer(variance + fit.parameters.nugget, fit.scale)
+def point_moments(fit: Conditional, links: Links, terms: Floats) -> tuple[Floats, Floats]:
+    """Means and squared scales at a few points, cheaply enough to do for every draw."""
+    columns = (fit.residuals, fit.regression.terms)
+    (process, kriged_terms), variance = fit.factor.krige(links, columns)
+    error = np.ascontiguousarray((terms - kriged_terms).T)
+    dense.solve(fit.regression.root, error, transpose=True)
+    variance = variance + dense.squared_norms(error, 0)
+    return terms @ fit.coef + process, np.outer(variance + fit.parameters.nugget, fit.scale)

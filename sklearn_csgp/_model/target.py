@@ -1,17 +1,17 @@
 """The model as inference sees it: a log likelihood of one vector."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._inference.interface import Evaluation
-from .._linalg.assembly import Correlations
-from .._linalg.pairs import BoxTree
+from .._linalg.interface import Linker, TooDenseError
 from .._utils.memory import TooLargeError
 from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from .kriging import point_moments
-from .likelihood import Conditional, Model, Parameters, TooDenseError
+from .likelihood import Conditional, Model, Parameters
 from .priors import NUGGET, SCALE, VARIANCE, Prior, RangePrior
 from .score import score
 
@@ -25,7 +25,7 @@ class Monitor:
 
     X: Floats
     terms: Floats
-    tree: BoxTree
+    linker: Linker[Any]
 
 
 @dataclass(frozen=True)
@@ -105,15 +105,18 @@ class Target:
     def _draw(self, fit: Conditional) -> Draw | None:
         if (monitor := self.monitor) is None:
             return None
-        ranges, tree = fit.parameters.ranges, monitor.tree
-        found = Correlations.across(self.model.kernel, ranges, monitor.X, tree)
-        correlations = np.zeros((len(tree.order), len(monitor.X)))
-        columns = np.repeat(np.arange(len(monitor.X)), np.diff(found.pairs.indptr))
-        correlations[tree.order[found.pairs.indices], columns] = found.values()
-        mean, spread = point_moments(fit, correlations, monitor.terms)
-        density = fit.structure.density
+        links = monitor.linker(monitor.X, fit.parameters.ranges, fit.diagonal)
+        mean, spread = point_moments(fit, links, monitor.terms)
+        density = fit.factor.density
         return Draw(
-            fit.parameters, fit.coef, fit.weights, fit.scale, mean, spread, fit.jitter, density
+            fit.parameters,
+            fit.coef,
+            fit.weights,
+            fit.scale,
+            mean,
+            spread,
+            fit.factor.jitter,
+            density,
         )
 
 

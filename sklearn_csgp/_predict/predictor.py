@@ -1,39 +1,33 @@
 """Mix conditional predictions over the retained draws, in chunks of rows."""
 
 import threading
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Container, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn import config_context
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.parallel import delayed
 
-from .._basis.radial import robust_spread
 from .._linalg import dense
-from .._linalg.assembly import Correlations, reach
+from .._linalg.interface import Linker, Links
 from .._linalg.pairs import BoxTree
+from .._linalg.registry import for_prediction, make_solver
 from .._model.kriging import Kriging
 from .._model.likelihood import Conditional, Model, Parameters, degrees_of_freedom
+from .._model.terms import regression_terms
+from .._utils.jobs import run_jobs
 from .._utils.memory import require_memory
 from .._utils.progress import progress_bar
+from .._utils.statistics import robust_spread
 from .._utils.threads import chunks, own_threads, split
 from .._utils.typing import Floats, Ints
-from .._utils.validation import as_matrix
 from ..kernels import Kernel
 from .mixture import Mixture, inflation
 from .state import State
 
 _NUMBERS_PER_CHUNK = 2**23
 _BASIS_STEP = 3e-5  # of an input's spread, for differentiating the regression terms
-
-
-def regression_terms(features: Any, projection: Floats | None, X: Floats) -> Floats:
-    """The terms of the mean at scaled inputs."""
-    with config_context(transform_output="default"):
-        terms = as_matrix(features.transform(X))
-    return terms if projection is None else terms @ projection
 
 
 class Predictor:
@@ -43,14 +37,15 @@ class Predictor:
     """
 
     def __init__(self, state: State, kernel: Kernel, features: Any, solver: str) -> None:
-        self.state, self._kernel, self._features, self._solver = state, kernel, features, solver
+        self.state, self._features = state, features
+        self._solver = make_solver(for_prediction(solver), kernel, state.X)
         known = state.noise is not None
         self._dof = np.inf if known else degrees_of_freedom(len(state.X), state.groups)
         self._krigings: dict[int, Kriging] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Predictor, (self.state, self._kernel, self._features, self._solver)
+        return Predictor, (self.state, self._solver.kernel, self._features, self._solver.name)
 
     def in_chunks(
         self, method: Callable[[Floats], Floats], X: Floats, n_jobs: int | None, verbose: int
@@ -62,7 +57,7 @@ class Predictor:
         if workers > 1:
             run = delayed(self.in_chunks)
             tasks = (run(method, X[order[part]], 1, verbose) for part in split(len(X), workers))
-            results = Parallel(workers)(tasks)
+            results = run_jobs(workers, tasks)
         else:
             parts, results = chunks(len(X), self._chunk_size), []
             with own_threads(), progress_bar(verbose * (len(parts) > 1), "predict", len(X)) as bar:
@@ -74,7 +69,8 @@ class Predictor:
     def mean(self, X: Floats) -> Floats:
         """(m, t)."""
         shares, of_means, _ = self._components
-        means = self._means(X, self._terms(X))
+        trends = self._trends(self._terms(X))
+        means = {k: self._mean(k, trend, self._links(k, X)) for k, trend in trends.items()}
         return self._to_user(np.einsum("k,kmt->mt", shares, [means[k] for k in of_means]))
 
     def moments(self, X: Floats, noisy: bool) -> Floats:
@@ -90,13 +86,14 @@ class Predictor:
 
     def gradient(self, X: Floats) -> Floats:
         """The mean's gradient in the scaled inputs: (m, d, t)."""
-        state, means = self.state, self._means(X, self._terms(X))
+        state, shares = self.state, {}
         low, high = state.limits
-        shares = {k: state.mean_shares[k] * ((low < m) & (m < high)) for k, m in means.items()}
         out = np.zeros((*X.shape, state.y.shape[1]))
-        for k, share in shares.items():
-            slopes = self._correlations(k, X).input_derivatives(self._sorted_weights[k])
-            out += share[:, None] * slopes
+        for k, trend in self._trends(self._terms(X)).items():
+            links = self._links(k, X)
+            mean = self._mean(k, trend, links)
+            shares[k] = state.mean_shares[k] * ((low < mean) & (mean < high))
+            out += shares[k][:, None] * links.gradient(state.weights[k])
         # The basis can be any transformer, so its share is taken by central differences.
         for axis, step in enumerate(np.diag(_BASIS_STEP * robust_spread(state.X))):
             slopes = (self._terms(X + step) - self._terms(X - step)) / (2 * step[axis])
@@ -107,39 +104,37 @@ class Predictor:
         """The mean (m, t) and the covariance (m, m, t)."""
         state, (m, t) = self.state, (len(X), self.state.y.shape[1])
         self._require_joint(m, t)
+        means, out = {}, np.zeros((t, m, m))
         with own_threads():
-            terms = self._terms(X)
-            means = self._means(X, terms)
-            shares, stacked = state.mean_shares[list(means)], np.array(list(means.values()))
-            mean = np.einsum("k,kmt->mt", shares, stacked)
-            scatter = ((stacked - mean) * np.sqrt(shares)[:, None, None]).T
-            out = scatter @ scatter.transpose(0, 2, 1)
-            for k, shape in self._shapes(X, terms, np.flatnonzero(state.variance_shares), noisy):
-                factors = (
-                    state.variance_shares[k] * inflation(self._dof) * state.process_variance[k]
-                )
-                for output, factor in enumerate(factors):
-                    out[output] += factor * shape
+            for k, mean, shape in self._conditionals(X, partial(self._covariance, noisy=noisy)):
+                if mean is not None:
+                    means[k] = mean
+                if shape is not None:
+                    factors = inflation(self._dof) * state.process_variance[k]
+                    for output, factor in enumerate(state.variance_shares[k] * factors):
+                        out[output] += factor * shape
+        shares, stacked = state.mean_shares[list(means)], np.array(list(means.values()))
+        mean = np.einsum("k,kmt->mt", shares, stacked)
+        scatter = ((stacked - mean) * np.sqrt(shares)[:, None, None]).T
+        for output, part in enumerate(scatter):
+            out[output] += part @ part.T
         out *= state.y_scale[:, None, None] ** 2
         return self._to_user(mean), out.transpose(1, 2, 0)
 
     def sample(self, X: Floats, size: int, noisy: bool, rng: np.random.Generator) -> Floats:
         """Joint draws (m, t, size), each from one component's multivariate t."""
-        state, (m, t) = self.state, (len(X), self.state.y.shape[1])
+        m, t = len(X), self.state.y.shape[1]
         self._require_joint(m, 3 * t * size / m + 2)
         shares, of_means, of_variances = self._components
-        picks, out = rng.choice(len(shares), size, p=shares), np.empty((size, m, t))
+        picks, out = rng.choice(len(shares), size, p=shares), np.zeros((size, m, t))
+        shape_of, wanted = partial(self._covariance, noisy=noisy), set(of_variances[picks])
         with own_threads():
-            terms = self._terms(X)
-            means = self._means(X, terms)
-            for k, shape in self._shapes(X, terms, np.unique(of_variances[picks]), noisy):
-                root = dense.semidefinite_root(shape)
-                own = np.flatnonzero(of_variances[picks] == k)
-                variances = np.tile(state.process_variance[k], (len(own), 1, 1))
-                if np.isfinite(self._dof):
-                    variances *= self._dof / rng.chisquare(self._dof, variances.shape)
-                noise = root @ rng.standard_normal((len(own), root.shape[1], t))
-                out[own] = noise * np.sqrt(variances) + [means[j] for j in of_means[picks[own]]]
+            for k, mean, shape in self._conditionals(X, shape_of, wanted):
+                if mean is not None:
+                    out[of_means[picks] == k] += mean
+                if shape is not None:
+                    own = np.flatnonzero(of_variances[picks] == k)
+                    out[own] += self._deviations(k, shape, len(own), rng)
         return self._to_user(out).transpose(1, 2, 0)
 
     def leave_one_out(self, ranges: Floats, nugget: float) -> tuple[Floats, Floats]:
@@ -149,12 +144,11 @@ class Predictor:
             raise ValueError("Leaving a row out needs at least 4 more rows than flat terms.")
         parameters = self._parameters(ranges, nugget)
         with own_threads():
-            kriging = Kriging(self._model(), parameters)
-            precision = np.maximum(kriging.leave_one_out_precision(), 1e-300)[:, None]
-        errors = kriging.weights / precision
+            kriging = self._kriging_at(parameters)
+            errors, precision = kriging.leave_one_out()
         variance = np.full(errors.shape, parameters.variance)
         if np.isfinite(dof):
-            variance = np.maximum(kriging.squares - errors * kriging.weights, 0) / (dof - 2)
+            variance = np.maximum(kriging.squares - errors**2 * precision, 0) / (dof - 2)
         std = np.sqrt(variance / precision) * state.y_scale
         return self._to_user(np.clip(state.y - errors, *state.limits))[state.rows], std[state.rows]
 
@@ -166,12 +160,12 @@ class Predictor:
         return value - float(np.sum(self.state.log_volume + model.dof * np.log(self.state.y_scale)))
 
     def _mixture(self, X: Floats, noisy: bool) -> Mixture:
-        state, terms = self.state, self._terms(X)
-        spreads: dict[int, Floats] = {}
-        for k in np.flatnonzero(state.variance_shares).tolist():
-            variance = self._kriging(k).variance(self._in_data_order(k, X), terms)
-            spreads[k] = np.outer(variance + noisy * state.nugget[k], state.process_variance[k])
-        means, (shares, of_means, of_variances) = self._means(X, terms), self._components
+        means, spreads = {}, {}
+        for k, mean, variance in self._conditionals(X, partial(self._variance, noisy=noisy)):
+            means[k] = mean
+            if variance is not None:
+                spreads[k] = np.outer(variance, self.state.process_variance[k])
+        shares, of_means, of_variances = self._components
         return Mixture(
             shares,
             np.array([means[k] for k in of_means]),
@@ -179,56 +173,78 @@ class Predictor:
             self._dof,
         )
 
-    def _means(self, X: Floats, terms: Floats) -> dict[int, Floats]:
-        state, draws = self.state, np.flatnonzero(self.state.mean_shares).tolist()
-        trends = np.hsplit(dense.matmul(terms, np.hstack(list(state.coef[draws]))), len(draws))
-        out = {}
-        for k, trend in zip(draws, trends, strict=True):
-            process = self._correlations(k, X).matrix() @ self._sorted_weights[k]
-            out[k] = np.clip(trend + process, *state.limits)
-        return out
+    def _conditionals(
+        self,
+        X: Floats,
+        spread: Callable[[int, Links, Floats], Floats],
+        only: Container[int] | None = None,
+    ) -> Iterator[tuple[int, Floats | None, Floats | None]]:
+        """Each draw's mean and `spread`, from one set of links; None where it has no share."""
+        terms = self._terms(X)
+        trends = self._trends(terms)
+        for k, share in enumerate(self.state.variance_shares):
+            wanted = share > 0 and (only is None or k in only)
+            if wanted or k in trends:
+                links = self._links(k, X)
+                mean = self._mean(k, trends[k], links) if k in trends else None
+                yield k, mean, spread(k, links, terms) if wanted else None
 
-    def _shapes(
-        self, X: Floats, terms: Floats, draws: Ints, noisy: bool
-    ) -> Iterator[tuple[int, Floats]]:
-        """Each draw's predictive covariance, in units of its process variance."""
-        for k in draws.tolist():
-            ranges = self.state.ranges[k]
-            tree = BoxTree(X, ranges)
-            prior = Correlations.across(self._kernel, ranges, X, tree).matrix().toarray()
-            prior = prior[:, np.argsort(tree.order)]
-            shape = self._kriging(k).covariance(prior, self._in_data_order(k, X), terms)
-            shape[np.diag_indices(len(X))] += noisy * self.state.nugget[k]
-            yield k, shape
+    def _trends(self, terms: Floats) -> dict[int, Floats]:
+        """F b for each draw that has a share in the mean."""
+        draws = np.flatnonzero(self.state.mean_shares).tolist()
+        together = dense.matmul(terms, np.hstack(list(self.state.coef[draws])))
+        return dict(zip(draws, np.hsplit(together, len(draws)), strict=True))
 
-    def _correlations(self, k: int, X: Floats) -> Correlations:
-        return Correlations.across(self._kernel, self.state.ranges[k], X, self._tree)
+    def _mean(self, k: int, trend: Floats, links: Links) -> Floats:
+        return np.clip(trend + links.matrix @ self.state.weights[k], *self.state.limits)
 
-    def _in_data_order(self, k: int, X: Floats) -> Any:
-        matrix = self._correlations(k, X).matrix()
-        matrix.indices = self._tree.order[matrix.indices].astype(matrix.indices.dtype)
-        return matrix
+    def _variance(self, k: int, links: Links, terms: Floats, noisy: bool) -> Floats:
+        return self._kriging(k).variance(links, terms) + noisy * self.state.nugget[k]
+
+    def _covariance(self, k: int, links: Links, terms: Floats, noisy: bool) -> Floats:
+        shape = self._kriging(k).covariance(links, terms)
+        shape[np.diag_indices(len(shape))] += noisy * self.state.nugget[k]
+        return shape
+
+    def _deviations(self, k: int, shape: Floats, size: int, rng: np.random.Generator) -> Floats:
+        """Centred draws (size, m, t) from one multivariate t."""
+        root = dense.semidefinite_root(shape)
+        variances = np.tile(self.state.process_variance[k], (size, 1, 1))
+        if np.isfinite(self._dof):
+            variances *= self._dof / rng.chisquare(self._dof, variances.shape)
+        noise = root @ rng.standard_normal((size, root.shape[1], variances.shape[2]))
+        return noise * np.sqrt(variances)
+
+    def _links(self, k: int, X: Floats) -> Links:
+        parameters = self._draw(k)
+        diagonal = parameters.diagonal(len(self.state.X), self.state.noise)
+        return self._linker(X, parameters.ranges, diagonal)
 
     def _kriging(self, k: int) -> Kriging:
         with self._lock:
             if k not in self._krigings:
                 model = self._model()
                 for j in np.flatnonzero(self.state.variance_shares).tolist():
-                    parameters = self._parameters(self.state.ranges[j], self.state.nugget[j], j)
-                    self._krigings[j] = Kriging(model, parameters)
+                    self._krigings[j] = Kriging(model, self._draw(j))
             return self._krigings[k]
+
+    def _kriging_at(self, parameters: Parameters) -> Kriging:
+        """A point estimate's own parameters share the factor that its stds use."""
+        own, is_point = self._draw(0), len(self.state.nugget) == 1
+        same = np.array_equal(own.ranges, parameters.ranges) and own.nugget == parameters.nugget
+        return self._kriging(0) if is_point and same else Kriging(self._model(), parameters)
 
     def _model(self) -> Model:
         state = self.state
-        terms = self._terms(state.X)
-        # Only the builtin factor can solve along a few paths of the elimination tree, or give
-        # the selected inverse. A saved emulator then needs no scikit-sparse, either.
-        solver = "builtin" if self._solver == "cholmod" else self._solver
-        return Model(self._kernel, state.X, state.y, terms, state.groups, state.noise, solver)
+        return Model(self._solver, state.y, self._terms(state.X), state.groups, state.noise)
 
-    def _parameters(self, ranges: Floats, nugget: float, draw: int | None = None) -> Parameters:
-        variances = self.state.process_variance[:, 0]
-        variance = self.state.mean_shares @ variances if draw is None else variances[draw]
+    def _draw(self, k: int) -> Parameters:
+        state = self.state
+        variance = float(state.process_variance[k, 0])
+        return Parameters(state.ranges[k], float(state.nugget[k]), state.scales, variance)
+
+    def _parameters(self, ranges: Floats, nugget: float) -> Parameters:
+        variance = self.state.mean_shares @ self.state.process_variance[:, 0]
         return Parameters(ranges, float(nugget), self.state.scales, float(variance))
 
     def _terms(self, X: Floats) -> Floats:
@@ -245,12 +261,8 @@ class Predictor:
         )
 
     @cached_property
-    def _tree(self) -> BoxTree:
-        return BoxTree(self.state.X, self.state.ranges[0])
-
-    @cached_property
-    def _sorted_weights(self) -> Floats:
-        return self.state.weights[:, self._tree.order]
+    def _linker(self) -> Linker[Any]:
+        return self._solver.linker(self.state.ranges[0])
 
     @cached_property
     def _components(self) -> tuple[Floats, Ints, Ints]:
@@ -264,7 +276,6 @@ class Predictor:
     @cached_property
     def _chunk_size(self) -> int:
         state = self.state
-        sample, longest = state.X[:200], reach(self._kernel, state.ranges.max(axis=0))
-        neighbours = np.quantile(self._tree.count(sample, longest), 0.9)
+        neighbours = self._linker.typical_links(state.ranges.max(axis=0))
         per_row = 2 * neighbours + len(state.groups) + 8 * state.coef[:, 0].size
         return int(np.clip(_NUMBERS_PER_CHUNK // per_row, 64, 2**15))

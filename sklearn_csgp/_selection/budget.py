@@ -4,26 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._basis.radial import robust_spread
-from .._fit.settings import Settings
 from .._linalg.dissection import analyse
+from .._linalg.exact import factor_cost
 from .._linalg.pairs import SPARSER
 from .._model.priors import Prior, RangePrior
 from .._utils.memory import available_bytes, require_memory
+from .._utils.statistics import robust_spread
 from .._utils.typing import Floats
 from .density import PRECISE, DensityGauge
+from .request import Request
 
 LONGEST_RANGE = 1e4
 _FADE = 3.0
-_FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
 _FLOPS_AT_20K_ROWS, _LEAST_FLOPS, _MOST_FLOPS = 4e10, 1.2e10, 1e12
 _MOST_BYTES = 5e9
 _BYTES_PER_DENSE_ENTRY = 22.0
-
-
-def factor_cost(flops: float, entries: float, n_distances: float, n_terms: int) -> float:
-    """The part of one likelihood's arithmetic that depends on the ranges."""
-    return flops + 2 * entries * n_terms + _FLOPS_PER_DISTANCE * n_distances
 
 
 class Budget:
@@ -34,31 +29,31 @@ class Budget:
     range that already spans its input adds no entries, so it gets almost no weight.
     """
 
-    def __init__(self, X: Floats, settings: Settings, n_terms: int, n_queries: int = PRECISE):
-        self._X, self._settings, self._n_terms, self._n_queries = X, settings, n_terms, n_queries
+    def __init__(self, X: Floats, request: Request, n_terms: int, n_queries: int = PRECISE):
+        self._X, self._request, self._n_terms, self._n_queries = X, request, n_terms, n_queries
         n, d = X.shape
         # A large mean costs n q^2 whatever the ranges, so half as much again is cheap.
         wanted = max(_FLOPS_AT_20K_ROWS * (n / 20_000) ** 1.5, n * n_terms**2 / 2)
         self._flops = float(np.clip(wanted, _LEAST_FLOPS, _MOST_FLOPS))
         is_small = factor_cost(n**3 / 3, n * n / 2, d * n * n / 2, n_terms) <= self._flops
-        compact = settings.kernel is None or settings.kernel.compact
+        compact = request.kernel is None or request.kernel.compact
         self.is_dense = not compact or (
-            is_small if settings.density is None else settings.density >= 1
+            is_small if request.density is None else request.density >= 1
         )
-        self.density = settings.density or (1.0 if self.is_dense else 8 / n)
+        self.density = request.density or (1.0 if self.is_dense else 8 / n)
         self._touching = self._costed = np.full(d, np.inf)
 
     def prior(self, shape: Floats, recost: bool = True) -> RangePrior:
         """The prior for ranges that are roughly in the proportions of `shape`."""
-        settings, ones = self._settings, np.ones(len(shape))
-        cube = settings.range_prior == "cube"
-        if settings.C is not None:
-            return RangePrior(float(settings.C), ones, cube)
+        request, ones = self._request, np.ones(len(shape))
+        cube = request.range_prior == "cube"
+        if request.C is not None:
+            return RangePrior(float(request.C), ones, cube)
         if self.is_dense:
             return RangePrior(LONGEST_RANGE * (1 if cube else len(shape)), ones, cube, _FADE)
         shape = ones * shape.min() if cube else shape
         gauge = DensityGauge(self._X, shape, self._n_queries)
-        if settings.density is None and recost and _moved(shape, self._costed) > 0.5:
+        if request.density is None and recost and _moved(shape, self._costed) > 0.5:
             self._afford(gauge, shape)
         self._touching = edge = gauge.stretch(shape, self._limit(gauge))
         if cube:
@@ -71,14 +66,14 @@ class Budget:
     def rebound(self, prior: Prior, x: Floats, recost: bool = True) -> Prior:
         """Move the plane after ranges that press against it."""
         ranges = np.exp(x[: prior.n_ranges])
-        follows = self._settings.C is None and not (self.is_dense or prior.ranges.cube)
+        follows = self._request.C is None and not (self.is_dense or prior.ranges.cube)
         usage = prior.ranges.usage(ranges) if follows else 0.0
         if usage > 0.7 and _moved(ranges / usage, self._touching) > 0.15:
             return replace(prior, ranges=self.prior(ranges, recost))
         return prior
 
     def _limit(self, gauge: DensityGauge) -> float:
-        if self._settings.density is not None:
+        if self._request.density is not None:
             return 0.97 * self.density  # the plane only approximates the surface
         return min(1.0, self.density + gauge.repeats())
 
@@ -96,20 +91,20 @@ class Budget:
                 break
 
 
-def require_room(X: Floats, settings: Settings) -> None:
+def require_room(X: Floats, request: Request) -> None:
     """Refuse settings whose densest matrix cannot be factorised, before any slow step."""
     n, d = X.shape
     if _BYTES_PER_DENSE_ENTRY * n * n < available_bytes():
         return
-    if (settings.kernel and not settings.kernel.compact) or settings.solver == "dense":
+    if (request.kernel and not request.kernel.compact) or request.solver == "dense":
         require_memory(_BYTES_PER_DENSE_ENTRY * n * n, f"A dense matrix of {n:,} rows", SPARSER)
-    if settings.inference == "fixed" and settings.ranges is not None:
-        ranges = settings.ranges
-    elif settings.C is not None:
-        ranges = np.full(d, settings.C / (d if settings.range_prior == "simplex" else 1))
-    elif settings.density is not None:
+    if request.inference == "fixed" and request.ranges is not None:
+        ranges = request.ranges
+    elif request.C is not None:
+        ranges = np.full(d, request.C / (d if request.range_prior == "simplex" else 1))
+    elif request.density is not None:
         shape = robust_spread(X)
-        ranges = DensityGauge(X, shape, n_queries=100).stretch(shape, settings.density)
+        ranges = DensityGauge(X, shape, n_queries=100).stretch(shape, request.density)
     else:
         return
     analyse(X, ranges, ranges).require_memory()

@@ -4,18 +4,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from joblib import parallel_config
 from scipy.linalg import qr, solve_triangular
 from sklearn.base import clone
-from sklearn.pipeline import FeatureUnion
 from sklearn.utils import Bunch
 
-from .._fit.settings import Settings
 from .._linalg import dense
-from .._model.likelihood import FLAT, coefficient_root, prior_precision
+from .._linalg.regression import coefficient_root
+from .._model.likelihood import FLAT, prior_precision
+from .._model.terms import join_features
 from .._utils.memory import require_memory
 from .._utils.typing import Floats, Ints
 from .._utils.validation import as_matrix
 from ..features import KernelFeatures, LegendreFeatures, _count_terms
+from .request import Request
 
 _STUDY_ROWS = 4000
 _HIGHEST_DEGREE, _MOST_INTERACTION = 10, 4
@@ -42,23 +44,23 @@ class Mean:
     log_volume: float
 
 
-def choose_mean(X: Floats, y: Floats, settings: Settings, rng: np.random.Generator) -> Mean:
+def choose_mean(X: Floats, y: Floats, request: Request, rng: np.random.Generator) -> Mean:
     """Build the mean for scaled inputs X."""
-    n, flat = len(X), settings.coef_prior == "flat"
-    extra, degree = None, settings.degree
-    if settings.basis is None:
-        compact = settings.kernel is None or settings.kernel.compact
+    n, flat = len(X), request.coef_prior == "flat"
+    extra, degree = None, request.degree
+    if request.basis is None:
+        compact = request.kernel is None or request.kernel.compact
         if n >= _ROWS_FOR_KERNEL_FEATURES and compact and not flat:
             extra = KernelFeatures()
-    elif not isinstance(settings.basis, str):
-        extra, degree = clone(settings.basis), degree or 0
+    elif not isinstance(request.basis, str):
+        extra, degree = clone(request.basis), degree or 0
     if extra is not None:
         unseeded = [
             k for k, v in extra.get_params().items() if k.endswith("random_state") and v is None
         ]
         extra.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
 
-    study, interaction = None, settings.max_interaction
+    study, interaction = None, request.max_interaction
     if degree is None or (interaction is None and degree > 1):
         most = min(_MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS, n // 4, 3e7 // n)
         study = degree_study(X[:_STUDY_ROWS], y[:_STUDY_ROWS], degree, interaction, int(most))
@@ -69,10 +71,9 @@ def choose_mean(X: Floats, y: Floats, settings: Settings, rng: np.random.Generat
     legendre = LegendreFeatures(degree, interaction or 1)
     _check_size(n, _count_terms(X.shape[1], degree, interaction or 1), flat)
 
-    features = (
-        legendre if extra is None else FeatureUnion([("legendre", legendre), ("basis", extra)])
-    )
-    terms = as_matrix(features.fit_transform(X, y[:, 0] if y.shape[1] == 1 else y))
+    features = join_features(legendre, extra)
+    with parallel_config(backend="sequential"):  # or a Dask backend would fit the parts remotely
+        terms = as_matrix(features.fit_transform(X, y[:, 0] if y.shape[1] == 1 else y))
     if extra is not None:
         legendre, extra = (step for _, step in features.transformer_list)
     _check_size(n, terms.shape[1], flat)

@@ -6,16 +6,17 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 
-from .._fit.runs import Runs
-from .._fit.settings import Settings
+from .._linalg.registry import make_solver
 from .._model.likelihood import Model, Parameters
 from .._utils.progress import progress_bar
+from .._utils.typing import Floats
 from .._utils.validation import as_matrix
 from ..features import InputScaler
 from ..kernels import Wendland
 from .budget import Budget, require_room
 from .mean import Mean, choose_mean
 from .pilot import choose_kernel, choose_whitening
+from .request import Request
 
 
 @dataclass(frozen=True)
@@ -31,38 +32,34 @@ class Plan:
     n_factorizations: int
 
 
-def select(runs: Runs, settings: Settings, rng: np.random.Generator) -> Plan:
-    """Resolve the settings on these runs."""
-    with progress_bar(settings.verbose, "selection", total=3) as progress:
-        whiten, whitening_scores = choose_whitening(runs.X, runs.y, runs.noise, settings)
+def select(
+    inputs: Floats, y: Floats, noise: Floats | None, request: Request, rng: np.random.Generator
+) -> Plan:
+    """Resolve the request on rows in random order, with standardised outputs y (n, t)."""
+    with progress_bar(request.verbose, "selection", total=3) as progress:
+        whiten, whitening_scores = choose_whitening(inputs, y, noise, request)
         scaler = InputScaler(whiten)
-        X = as_matrix(scaler.fit_transform(runs.X))
-        require_room(X, settings)
+        X = as_matrix(scaler.fit_transform(inputs))
+        require_room(X, request)
         progress(1)
 
-        mean = choose_mean(X, runs.y, settings, rng)
+        mean = choose_mean(X, y, request, rng)
         progress(1)
 
-        budget = Budget(X, settings, mean.terms.shape[1])
-        limits_density = settings.C is None and settings.inference != "fixed"
+        budget = Budget(X, request, mean.terms.shape[1])
+        limits_density = request.C is None and request.inference != "fixed"
         is_full = budget.is_dense and limits_density
-        model = Model(
-            settings.kernel or Wendland(),
-            X,
-            runs.y,
-            mean.terms,
-            mean.groups,
-            runs.noise,
-            solver=settings.solver or ("dense" if is_full else "builtin"),
-        )
-        trial, kernel_scores = choose_kernel(model, settings)
+        solver = request.solver or ("dense" if is_full else "builtin")
+        first = make_solver(solver, request.kernel or Wendland(), X)
+        model = Model(first, y, mean.terms, mean.groups, noise)
+        trial, kernel_scores = choose_kernel(model, request)
         progress(1)
 
-    max_density = (limits_density and settings.density) or 1.0
+    max_density = (limits_density and request.density) or 1.0
     return Plan(
         Pipeline([("scale", scaler), ("features", mean.features)]),
         mean,
-        replace(model, kernel=trial.kernel, max_density=max_density),
+        replace(model, solver=make_solver(solver, trial.kernel, X, max_density)),
         trial.parameters,
         budget,
         Bunch(whitening=whitening_scores, degree_study=mean.study, kernels=kernel_scores),

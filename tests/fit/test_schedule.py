@@ -8,7 +8,7 @@ from sklearn_csgp._inference.diagnostics import convergence
 from sklearn_csgp._inference.interface import Evaluation
 from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
 from sklearn_csgp._inference.multiple_try import DelayedAcceptance
-from sklearn_csgp._model import likelihood as _likelihood
+from sklearn_csgp._linalg import registry
 from sklearn_csgp._model.priors import NUGGET, Prior, RangePrior
 
 from ..oracle import DenseGP, any_bound, any_length, default_fit, paper_model, problem
@@ -120,13 +120,13 @@ def test_twelve_inputs():
 @any_length
 @pytest.mark.parametrize("inference", ["mcmc", "adaptive_metropolis", "map"])
 def test_every_factorisation_is_counted(inference, monkeypatch):
-    sizes, original = [], _likelihood.MultifrontalFactor
+    sizes, original = [], registry.MultifrontalCholesky
 
     def counted(structure, *rest):
         sizes.append(len(structure.order))
         return original(structure, *rest)
 
-    monkeypatch.setattr(_likelihood, "MultifrontalFactor", counted)
+    monkeypatch.setattr(registry, "MultifrontalCholesky", counted)
     model = default_fit(*problem(60, noise=0.1), inference=inference, n_draws=30, n_warmup=20)
     assert model.diagnostics_.n_factorizations == sizes.count(60)
 

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_triangular
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csc_array
 
 from sklearn_csgp._linalg import dense
 from sklearn_csgp._linalg.pairs import BoxTree
+from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
 from sklearn_csgp._utils.threads import own_threads
 from sklearn_csgp.kernels import Wendland
@@ -19,7 +20,7 @@ from ..oracle import SOLVERS, any_bound, correlation, design, paper_model, probl
 
 def conditional(X, ranges, solver="builtin"):
     ones = np.ones((len(X), 1))
-    model = Model(Wendland(), X, X[:, :1] ** 2, ones, np.array([FLAT]), solver=solver)
+    model = Model(make_solver(solver, Wendland(), X), X[:, :1] ** 2, ones, np.array([FLAT]))
     with own_threads():
         fit = Conditional(model, Parameters(np.array(ranges), nugget=0.01))
     return fit, correlation(Wendland(), X, X, ranges) + 0.01 * np.eye(len(X))
@@ -46,22 +47,25 @@ def test_factor_solves_and_gives_the_determinant(solver):
     fit, G = conditional(design(1500, 3), [0.2, 0.3, 0.25], solver)
     b = np.random.default_rng(0).normal(size=(1500, 600))
     with own_threads():
-        assert_allclose(G @ fit.factor.unwhiten(fit.factor.whiten(b)), b, atol=1e-9)
-    assert np.log(fit.factor.pivots).sum() == pytest.approx(np.linalg.slogdet(G)[1])
-    assert (len(fit.structure.fronts) == 1) == (solver == "dense")
+        assert_allclose(G @ fit.factor.weights(fit.factor.columns(b)), b, atol=1e-9)
+    assert fit.factor.log_determinant == pytest.approx(np.linalg.slogdet(G)[1])
+    assert (len(fit.model.solver.structure(fit.parameters.ranges).fronts) == 1) == (
+        solver == "dense"
+    )
 
 
 @pytest.mark.parametrize("ranges", [[0.1, 0.15], [1e-4, 1e-4], [0.01, 5], [2, 2]])
-def test_selected_inverse_and_sparse_solves(ranges):
+@pytest.mark.parametrize("solver", [SOLVERS[0], SOLVERS[2]])
+def test_selected_inverse_and_sparse_solves(ranges, solver):
     X = design(1800, 2)
     X[:600] += 1.5  # a separate cluster makes an empty separator
-    fit, G = conditional(X, ranges)
+    fit, G = conditional(X, ranges, solver)
     inverse, rows = np.linalg.inv(G), correlation(Wendland(), X[595:605] + 1e-5, X, ranges)
     with own_threads():
-        assert_allclose(fit.factor.inverse_diagonal(), np.diag(inverse), rtol=1e-8)
-    assert_allclose(
-        fit.factor.inverse_norms(csr_array(rows)), np.diag(rows @ inverse @ rows.T), rtol=1e-7
-    )
+        assert_allclose(fit.factor.leave_one_out([])[1], np.diag(inverse), rtol=1e-8)
+    ranges = fit.parameters.ranges
+    links = fit.model.solver.linker(ranges)(X[595:605] + 1e-5, ranges, fit.diagonal)
+    assert_allclose(1 - fit.factor.variance(links), np.diag(rows @ inverse @ rows.T), rtol=1e-7)
 
 
 def test_blocked_cholesky_reports_an_indefinite_matrix():

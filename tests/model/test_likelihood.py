@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
 from sklearn_csgp import LegendreFeatures
+from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import Model, Parameters
-from sklearn_csgp._model.score import gradient_noise
 from sklearn_csgp._model.target import Target, free_parameters
 from sklearn_csgp.kernels import Wendland
 
@@ -17,7 +17,13 @@ def target(kernel, n, outputs=1, known_noise=False):
     Y = np.column_stack([y**power for power in range(1, outputs + 1)])
     features = LegendreFeatures(2).fit(X)
     noise = 0.01 * X[:, 0] if known_noise else None
-    model = Model(kernel, X, Y, features.transform(X), features.powers_.sum(axis=1) - 1, noise)
+    model = Model(
+        make_solver("builtin", kernel, X),
+        Y,
+        features.transform(X),
+        features.powers_.sum(axis=1) - 1,
+        noise,
+    )
     base = Parameters(np.array([0.3, 0.5]), 0.05, np.array([2.0, 0.5]), 0.4)
     return Target(model, base, free_parameters(model, ranges=True, nugget=True))
 
@@ -41,7 +47,10 @@ def test_random_gradient_errs_by_a_fraction_of_a_posterior_sd():
     function = target(Wendland(), 1200)
     found = function(function.start(), gradient=True)
     errors = np.abs(found.gradient - differences(function))
-    assert np.all(errors < 4 * np.sqrt(gradient_noise(1200) * (np.diag(found.information) + 5)))
+    assert np.all(
+        errors
+        < 4 * np.sqrt(function.model.solver.gradient_noise * (np.diag(found.information) + 5))
+    )
 
 
 def test_shrinkage_equals_a_dense_process_with_the_terms_in_its_covariance():

@@ -6,7 +6,7 @@ from sklearn.base import clone
 
 from sklearn_csgp import KernelFeatures
 from sklearn_csgp._linalg import blas
-from sklearn_csgp._model import likelihood as _likelihood
+from sklearn_csgp._linalg.exact import ExactLinker, ExactSolver
 from sklearn_csgp.kernels import Bohman, TruncatedPower, Wendland
 
 from ..oracle import (
@@ -178,8 +178,29 @@ def test_means_need_no_solve_and_repeated_stds_no_factorisation(monkeypatch):
         with pytest.raises(AssertionError, match="called"):
             model.predict(T, return_std=True)
     std = model.predict(T, return_std=True)[1]
-    monkeypatch.setattr(_likelihood, "MultifrontalFactor", forbidden)
+    monkeypatch.setattr(ExactSolver, "factorise", forbidden)
     assert_allclose(model.predict(T[3:4], return_std=True), [mean[3:4], std[3:4]])
+
+
+def test_a_point_estimate_is_factorised_once_for_stds_and_leave_one_out(monkeypatch):
+    model = paper_model(inference="map", nugget="auto").fit(*problem(noise=0.1))
+    expected = model.loo_predict(nugget=model.nugget_ * (1 + 1e-12))
+    model.predict(T, return_std=True)
+    monkeypatch.setattr(ExactSolver, "factorise", forbidden)
+    assert_allclose(model.loo_predict(), expected)
+
+
+@pytest.mark.parametrize("extra", ["return_std", "return_cov"])
+def test_each_draw_finds_its_correlations_once(mixed, extra, monkeypatch):
+    seen, original = [], ExactLinker.__call__
+
+    def recorded(linker, points, ranges, noise):
+        seen.append((*ranges, noise[0]))
+        return original(linker, points, ranges, noise)
+
+    monkeypatch.setattr(ExactLinker, "__call__", recorded)
+    mixed[0].predict(T, **{extra: True})
+    assert len(seen) == len(mixed[0]._predictor.state.nugget)
 
 
 def test_progress_is_shown_only_when_verbose(capsys):

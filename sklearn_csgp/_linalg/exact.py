@@ -1,0 +1,199 @@
+"""The exact solver: a Cholesky factor of all of G, sparse if the kernel is compact."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._utils.threads import chunks, spread
+from .._utils.typing import Floats
+from ..kernels import Kernel
+from . import dense
+from .assembly import Correlations, reach
+from .cholesky import Cholesky
+from .dissection import Structure, analyse
+from .interface import (
+    SMALLEST_PIVOT,
+    Cost,
+    Derivatives,
+    Factor,
+    Linker,
+    Slopes,
+    Solver,
+    TooDenseError,
+    with_least_jitter,
+)
+from .pairs import BoxTree
+from .regression import Columns, Regression
+
+_FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
+_ROWS_PER_SOLVE = 192
+_EXACT_TRACES_BELOW = 520  # rows; up to here a complete set of probes is cheap
+_FEWEST_PROBES, _MOST_PROBES, _NUMBERS_IN_PROBES = 32, 96, 1_000_000
+
+
+def factor_cost(flops: float, entries: float, n_distances: float, n_terms: int) -> float:
+    """The part of one likelihood's arithmetic that depends on the ranges."""
+    return flops + 2 * entries * n_terms + _FLOPS_PER_DISTANCE * n_distances
+
+
+@dataclass(frozen=True)
+class ExactLinks:
+    """The correlations r themselves. They are found in the order of `tree`."""
+
+    correlations: Correlations
+    tree: BoxTree
+
+    @cached_property
+    def matrix(self) -> csr_array:
+        matrix = self.correlations.matrix()
+        matrix.indices = self.tree.order[matrix.indices].astype(matrix.indices.dtype)
+        return matrix
+
+    def gradient(self, weights: Floats) -> Floats:
+        return self.correlations.input_derivatives(weights[self.tree.order])
+
+
+class ExactLinker(Linker[ExactLinks]):
+    def __init__(self, kernel: Kernel, X: Floats, shape: Floats) -> None:
+        self._kernel, self._sample, self._tree = kernel, X[:200], BoxTree(X, shape)
+
+    def __call__(self, points: Floats, ranges: Floats, noise: Floats) -> ExactLinks:
+        return ExactLinks(Correlations.across(self._kernel, ranges, points, self._tree), self._tree)
+
+    def typical_links(self, ranges: Floats) -> float:
+        return float(np.quantile(self._tree.count(self._sample, reach(self._kernel, ranges)), 0.9))
+
+
+@dataclass(frozen=True)
+class ExactSolver(Solver[ExactLinks]):
+    """`library` does the factorising. Without `dissect`, G is one dense block."""
+
+    name: str
+    kernel: Kernel
+    X: Floats
+    library: Callable[[Structure, Floats, Floats], Cholesky]
+    dissect: bool = True
+    max_density: float = 1.0
+
+    @property
+    def gradient_noise(self) -> float:
+        n_probes = _n_probes(len(self.X))
+        return 1 / n_probes if n_probes else 0.0
+
+    def structure(self, ranges: Floats) -> Structure:
+        """The sparsity of G and of its factor."""
+        return analyse(self.X, ranges, reach(self.kernel, ranges), self.dissect)
+
+    def factorise(self, ranges: Floats, noise: Floats, reserve: float = 0.0) -> "ExactFactor":
+        structure = self.structure(ranges)
+        if structure.density > self.max_density:
+            raise TooDenseError(
+                f"{structure.density:.2%} of the matrix is non-zero, above the limit of "
+                f"{self.max_density:.2%}. Raise density or shorten the ranges."
+            )
+        structure.require_memory(besides=reserve)
+        points = structure.points
+        correlations = Correlations(self.kernel, ranges, points, points, structure.pairs)
+        values = correlations.values()
+
+        def attempt(jitter: float) -> Cholesky:
+            cholesky = self.library(structure, values, 1 + noise + jitter)
+            if not cholesky.pivots.min() > SMALLEST_PIVOT:
+                raise np.linalg.LinAlgError
+            return cholesky
+
+        return ExactFactor(structure, correlations, *with_least_jitter(attempt, self.kernel))
+
+    def cost(self, ranges: Floats, n_terms: int) -> Cost:
+        structure = self.structure(ranges)
+        n_distances = len(structure.pairs.indices) * len(ranges)
+        flops = factor_cost(structure.flops, structure.entries, n_distances, n_terms)
+        return Cost(flops, structure.peak_bytes)
+
+    def linker(self, shape: Floats) -> ExactLinker:
+        return ExactLinker(self.kernel, self.X, shape)
+
+
+class ExactFactor(Factor[ExactLinks]):
+    """Its weights for columns v are G^-1 v."""
+
+    def __init__(
+        self, structure: Structure, correlations: Correlations, cholesky: Cholesky, jitter: float
+    ) -> None:
+        self._order, self._correlations, self._cholesky = structure.order, correlations, cholesky
+        self.log_determinant = np.log(cholesky.pivots).sum()
+        self.density, self.jitter = structure.density, jitter
+
+    def whiten(self, b: Floats) -> Floats:
+        return self._cholesky.whiten(b)
+
+    def weights(self, columns: Columns) -> Floats:
+        return self._cholesky.unwhiten(columns.white)
+
+    def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
+        probes, coef_probes = self._probes(regression)
+        order, weights, shown = self._order, wanted.weights, wanted.shown
+        out = Derivatives([], [], [], dense.squared_norms(coef_probes, 1))
+        if wanted.ranges:
+            traces, images = self._correlations.range_derivatives(probes[order], weights[order])
+            out.traces.extend(traces)
+            out.forms.extend(np.einsum("kit,it->k", images, weights[order]))
+            stacked = np.empty((len(order), len(traces) * len(shown)))
+            stacked[order] = np.hstack(list(images[:, :, shown]))
+            out.images.extend(np.hsplit(self.whiten(stacked), len(traces)))
+        for diagonal in wanted.diagonals:
+            out.traces.append(float(diagonal @ dense.squared_norms(probes, 1)))
+            out.forms.append(float(diagonal @ dense.squared_norms(weights, 1)))
+            out.images.append(self.whiten(diagonal[:, None] * weights[:, shown]))
+        return out
+
+    def variance(self, links: ExactLinks) -> Floats:
+        """Fastest when consecutive points are close together."""
+        r = links.matrix
+        parts = chunks(r.shape[0], _ROWS_PER_SOLVE)
+        explained = spread(lambda rows: self._cholesky.inverse_norms(r[rows]), parts)
+        return np.maximum(1 - np.concatenate(explained), 0)
+
+    def covariance(self, links: ExactLinks) -> Floats:
+        across = links.correlations
+        tree = BoxTree(across.left, across.ranges)
+        among = Correlations.across(across.kernel, across.ranges, across.left, tree)
+        out = np.triu(among.matrix().toarray()[:, np.argsort(tree.order)])
+        dense.add_gram(out, -1.0, self.whiten(links.matrix.T.toarray(order="C")))
+        np.fill_diagonal(out, np.maximum(np.diagonal(out), 0))
+        return out
+
+    def krige(self, links: ExactLinks, columns: Sequence[Columns]) -> tuple[list[Floats], Floats]:
+        white = self.whiten(links.matrix.T.toarray(order="C"))
+        kriged = [dense.matmul(v.white.T, white).T for v in columns]
+        return kriged, np.maximum(1 - dense.squared_norms(white, 0), 0)
+
+    def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+        return list(weights), self._cholesky.inverse_diagonal()
+
+    def _probes(self, regression: Regression) -> tuple[Floats, Floats]:
+        """Columns whose outer products sum to P, and their counterparts for the coefficients.
+
+        Averaging traces over m random ones needs only solves, and misplaces the mode by
+        1 / sqrt(m) posterior standard deviations.
+        """
+        n, q = regression.terms.white.shape
+        if m := _n_probes(n):
+            # A fixed seed keeps the estimate a function of the parameters alone.
+            bits = np.random.default_rng(0).integers(0, 2, (n + q, m), np.int8)
+            signs = (bits - 0.5) * (2 / m**0.5)
+        else:
+            signs = np.eye(n + q)
+        root_precision = np.sqrt(regression.precision)[:, None]
+        coef, residuals = regression.fit(signs[:n], root_precision * signs[n:])
+        return self._cholesky.unwhiten(residuals), signs[n:] - root_precision * coef
+
+
+def _n_probes(n_rows: int) -> int:
+    """How many random vectors estimate a trace; 0 where a complete set is used."""
+    if n_rows <= _EXACT_TRACES_BELOW:
+        return 0
+    return int(np.clip(_NUMBERS_IN_PROBES // n_rows, _FEWEST_PROBES, _MOST_PROBES))

@@ -1,0 +1,174 @@
+"""What the model asks of a solver.
+
+G is the correlation matrix of the runs, with the noise on its diagonal. A `Solver` knows
+the kernel and the runs, a `Factor` is its G at one parameter value, and `Links` tie new
+points to the runs. Kriging any columns v to those points is
+
+    links.matrix @ factor.weights(v)
+
+and each solver divides r' G^-1 v between the two as suits it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._utils.typing import Floats
+from ..kernels import Kernel
+from .regression import Columns, Regression
+
+JITTERS = (0.0, 1e-10, 1e-8, 1e-6)
+SMALLEST_PIVOT = 1e-13  # below this a pivot is rounding error
+T = TypeVar("T")
+
+
+class TooDenseError(ValueError):
+    """The matrix would pass the solver's limit on its density."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The arithmetic in factorising and whitening once, and the bytes that a factor keeps."""
+
+    flops: float
+    bytes: float
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """A request for derivatives D of G: in each log range if `ranges`, then some diagonals.
+
+    `weights` are those of the residuals y - F b, and `white` their whitened form, both in
+    units of the process's standard deviation. Images are wanted for the columns `shown`.
+    """
+
+    ranges: bool
+    diagonals: list[Floats]
+    weights: Floats
+    white: Floats
+    shown: np.ndarray
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """With P the inverse of G after projecting out the mean, and w = P y, for each D:
+
+    trace(P D); the sum over outputs of w' D w; and the whitened D w. `determined` is, for
+    each coefficient, the share of its prior variance that the data remove.
+    """
+
+    traces: list[float]
+    forms: list[float]
+    images: list[Floats]
+    determined: Floats
+
+
+class Links(Protocol):
+    """Between some new points and the runs."""
+
+    @property
+    def matrix(self) -> csr_array:
+        """A row for each point and a column for each run."""
+
+    def gradient(self, weights: Floats) -> Floats:
+        """That of `matrix @ weights` in each point: (point, input, column)."""
+
+
+L = TypeVar("L", bound=Links)
+
+
+class Factor(ABC, Generic[L]):
+    """G, ready to solve with. `jitter` had to be added to its diagonal."""
+
+    log_determinant: float
+    density: float
+    jitter: float
+
+    @abstractmethod
+    def whiten(self, b: Floats) -> Floats:
+        """Return W b, for a matrix W with W' W = G^-1."""
+
+    @abstractmethod
+    def weights(self, columns: Columns) -> Floats:
+        """What the matrix of any `Links` multiplies, to krige these columns."""
+
+    @abstractmethod
+    def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
+        """What the likelihood's gradient and curvature need."""
+
+    @abstractmethod
+    def variance(self, links: L) -> Floats:
+        """The variance that kriging with a known mean leaves: 1 - r' G^-1 r."""
+
+    @abstractmethod
+    def covariance(self, links: L) -> Floats:
+        """The upper triangle of the matrix whose diagonal is `variance`."""
+
+    @abstractmethod
+    def krige(self, links: L, columns: Sequence[Columns]) -> tuple[list[Floats], Floats]:
+        """The columns kriged to a few points, and `variance`, without forming `weights`."""
+
+    @abstractmethod
+    def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+        """Krige each run from the others, with a known mean.
+
+        Return the errors times their precision for each set of `weights`, and that precision.
+        """
+
+    def columns(self, plain: Floats) -> Columns:
+        return Columns(plain, self.whiten(plain))
+
+
+class Solver(ABC, Generic[L]):
+    """For one kernel on the scaled inputs X. It must pickle, to reach joblib's workers."""
+
+    name: str
+    kernel: Kernel
+    X: Floats
+
+    @property
+    @abstractmethod
+    def gradient_noise(self) -> float:
+        """The covariance of the likelihood's gradient, as a multiple of the information."""
+
+    @abstractmethod
+    def factorise(self, ranges: Floats, noise: Floats, reserve: float = 0.0) -> Factor[L]:
+        """Factorise G with `noise` added to its unit diagonal, leaving `reserve` bytes free."""
+
+    @abstractmethod
+    def cost(self, ranges: Floats, n_terms: int) -> Cost:
+        """Predict what `factorise` and whitening the terms will take."""
+
+    @abstractmethod
+    def linker(self, shape: Floats) -> "Linker[L]":
+        """Prepare to link new points, for ranges roughly in the proportions of `shape`."""
+
+
+class Linker(ABC, Generic[L]):
+    """An index of the runs. A point's links never depend on the other points."""
+
+    @abstractmethod
+    def __call__(self, points: Floats, ranges: Floats, noise: Floats) -> L:
+        """Link the points, under the arguments that `Solver.factorise` takes."""
+
+    @abstractmethod
+    def typical_links(self, ranges: Floats) -> float:
+        """How many runs most points are linked to, at the most."""
+
+
+def with_least_jitter(attempt: Callable[[float], T], kernel: Kernel) -> tuple[T, float]:
+    """The first result that `attempt` gives without a LinAlgError, and the jitter it took."""
+    for jitter in JITTERS:
+        try:
+            return attempt(jitter), jitter
+        except np.linalg.LinAlgError:
+            continue
+    raise np.linalg.LinAlgError(
+        f"The correlation matrix is not positive definite, even with {JITTERS[-1]} added "
+        f"to its diagonal. Check that {kernel!r} is a valid correlation function, "
+        "or raise the nugget."
+    )

@@ -1,0 +1,34 @@
+"""The one place that turns a solver's name into a solver."""
+
+from typing import Any
+
+from .._utils.typing import Floats
+from ..kernels import Kernel
+from .cholmod import CholmodCholesky, load_cholmod
+from .exact import ExactSolver
+from .interface import Solver
+from .multifrontal import MultifrontalCholesky
+
+SOLVERS = ("builtin", "cholmod", "dense")
+
+
+def make_solver(name: str, kernel: Kernel, X: Floats, max_density: float = 1.0) -> Solver[Any]:
+    """The named solver, for a kernel on scaled inputs."""
+    library = CholmodCholesky if name == "cholmod" else MultifrontalCholesky
+    return ExactSolver(name, kernel, X, library, name != "dense", max_density)
+
+
+def require_installed(name: str) -> None:
+    """Raise ImportError if the solver needs a package that is missing."""
+    if name == "cholmod":
+        load_cholmod()
+
+
+def for_prediction(name: str) -> str:
+    """The solver that serves a fit made with the named one.
+
+    The builtin factor can solve along a few paths of the elimination tree, and give the
+    selected inverse, where CHOLMOD's wrapper solves in full. A saved emulator then needs
+    no scikit-sparse, either.
+    """
+    return "builtin" if name == "cholmod" else name

@@ -1,0 +1,48 @@
+"""Penalised generalised least squares, on columns that a solver has whitened."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._utils.typing import Floats
+from . import dense
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A matrix v with a row for each run, and its whitened form W v, where W' W = G^-1."""
+
+    plain: Floats
+    white: Floats
+
+
+def coefficient_root(gram: Floats, precision: Floats) -> tuple[Floats, Floats]:
+    """Turn the upper triangle of F' G^-1 F, in place, into the Cholesky factor of A.
+
+    Also return the precision used: a floor keeps A positive definite, to rounding, when
+    shrunken terms are collinear.
+    """
+    diagonal = np.diag_indices(len(gram))
+    used = precision + 2e-16 * (len(gram) + 10) * gram[diagonal] * (precision > 0)
+    gram[diagonal] += used
+    dense.cholesky(gram)
+    return gram, used
+
+
+class Regression:
+    """On the terms F, with `root` the Cholesky factor of A = F' G^-1 F + diag(precision)."""
+
+    def __init__(self, terms: Columns, precision: Floats) -> None:
+        self.terms = terms
+        self.root, self.precision = coefficient_root(dense.gram(terms.white), precision)
+
+    def fit(self, white: Floats, shift: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """Coefficients A^-1 (F' G^-1 v + shift) and whitened residuals, for whitened v."""
+        coef = dense.cho_solve(self.root, dense.matmul(self.terms.white.T, white) + shift)
+        return coef, white - dense.matmul(self.terms.white, coef)
+
+    @cached_property
+    def inverse_root(self) -> Floats:
+        """The upper triangle R with A^-1 = R R'."""
+        return dense.inverse_triangle(self.root)

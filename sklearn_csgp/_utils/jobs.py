@@ -1,0 +1,11 @@
+"""Hand tasks to joblib's workers."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from sklearn.utils.parallel import Parallel
+
+
+def run_jobs(n_jobs: int | None, tasks: Iterable[Any]) -> list[Any]:
+    """Run `delayed` tasks. One job means this process, which the Dask backend would ignore."""
+    return Parallel(n_jobs, backend="sequential" if n_jobs == 1 else None)(tasks)

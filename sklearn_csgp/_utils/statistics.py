@@ -1,0 +1,12 @@
+"""How widely the inputs vary."""
+
+import numpy as np
+
+from .typing import Floats
+
+
+def robust_spread(X: Floats) -> Floats:
+    """A standard deviation for each column that a few wild rows cannot inflate; never 0."""
+    spreads = np.clip(X, *np.quantile(X, [0.01, 0.99], axis=0, method="nearest")).std(axis=0)
+    spreads = np.where(spreads > 1e-12 * X.std(axis=0), spreads, X.std(axis=0))
+    return np.where(np.ptp(X, axis=0) > 0, spreads, 1.0)

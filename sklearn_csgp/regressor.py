@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._fit.results import advice, attributes, build_state
 from ._fit.runs import prepare_runs
-from ._fit.schedule import infer
+from ._fit.schedule import infer, require_room_for_draws
 from ._fit.settings import check_settings
 from ._predict.predictor import Predictor
 from ._predict.state import FORMAT, State
@@ -234,6 +234,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         rng = generator(self.random_state)
 
         runs = prepare_runs(inputs, columns, noise, settings.nugget, rng)
+        require_room_for_draws(settings, *runs.y.shape)
         plan = select(runs.X, runs.y, runs.noise, settings, rng)
         posterior = infer(plan, settings, rng)
         state = build_state(runs, plan, posterior)

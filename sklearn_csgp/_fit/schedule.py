@@ -10,22 +10,37 @@ from .._inference.diagnostics import convergence, monte_carlo_error
 from .._inference.interface import Chain, Evaluation
 from .._inference.metropolis import AdaptiveMetropolis
 from .._inference.mode import Mode, Search, find_mode
-from .._inference.multiple_try import DelayedAcceptance
-from .._model.priors import RangePrior
+from .._inference.multiple_try import MultipleTryIndependence
+from .._model.priors import JointPrior, RangePrior
 from .._model.target import Draw, Monitor, Target, free_parameters
 from .._model.terms import regression_terms
 from .._predict.thinning import standardise
 from .._selection.plan import Plan
+from .._utils.memory import require_memory
 from .._utils.progress import progress_bar
 from .._utils.typing import Floats
 from .settings import SAMPLERS, Settings
 
 ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
-_LONG_CHAIN = 400
-_MOST_AUTO_DRAWS = 3000
-_PAPER_WARMUP, _PAPER_DRAWS = 500, 2500
+_MONITOR_POINTS = 96
+
+# The search for the mode stops once a step promises less than this, in log density.
+_POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to start chains
+_TOLERANCE_PER_ROW = 1e-5  # on large data, a smaller gain changes no prediction
+_MOST_STEPS, _MOST_NOISY_STEPS = 150, 30
+
 _SPARE_FLOPS = 2e11  # what a small problem may spend beyond the least it needs
 _OVERHEAD_PER_ROW = 5e5  # bookkeeping, in the arithmetic that BLAS does meanwhile
+_PAPER_WARMUP, _PAPER_DRAWS = 500, 2500
+_FEWEST_WARMUP, _MOST_ROUTINE_WARMUP = 5, 60
+_ROUTINE_WARMUP_EACH, _THOROUGH_WARMUP_EACH = 12, 50  # likelihoods for each parameter
+_FIRST_DRAWS = (16, 100)  # over all chains: as many as are affordable, within these
+_FEWEST_IN_A_CHAIN = 8  # the diagnostics need this many
+_FEWEST_MOVES = 6  # with fewer, the Monte Carlo error is itself unknown
+_LONG_CHAIN = 400  # likelihoods, after which the whole of ACCEPTABLE_ERROR is allowed
+_MOST_AUTO_DRAWS = 3000
+_BYTES_PER_DRAW = 2000  # of Python objects, beside the arrays
+_NEW_DRAWS_IN_A_WALK = 0.3  # a random walk repeats the others, which costs no memory
 
 
 @dataclass(frozen=True)
@@ -46,7 +61,7 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
     """Find the mode, and sample around it unless a point estimate is asked for."""
     model, samples = plan.model, settings.inference in SAMPLERS
     free = free_parameters(model, settings.inference != "fixed", settings.nugget is None)
-    target = Target(model, plan.start, free, _monitor(plan, 96 if samples else 1, rng))
+    target = Target(model, plan.start, free, _monitor(plan, _MONITOR_POINTS if samples else 1, rng))
     mode = _find_mode(target, plan, settings)
 
     cost = model.cost(mode.best.payload.parameters.ranges)
@@ -78,20 +93,33 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
     )
 
 
+def require_room_for_draws(settings: Settings, n_rows: int, n_outputs: int) -> None:
+    """Refuse an n_draws that cannot be kept, before any slow step."""
+    if settings.inference in SAMPLERS and settings.n_draws:
+        count = settings.n_draws * settings.n_chains
+        each = _BYTES_PER_DRAW + 8.0 * n_outputs * (n_rows + 4 * _MONITOR_POINTS)
+        share = 1 if settings.inference == "mcmc" else _NEW_DRAWS_IN_A_WALK
+        what = f"Keeping {count:,} draws for {n_rows:,} rows"
+        require_memory(count * each * share, what, "Lower n_draws or n_chains.")
+
+
 def monitored(draws: list[Draw]) -> tuple[Floats, Floats]:
     """Conditional means and variances at the monitored points, a row for each draw."""
     return np.array([d.mean.ravel() for d in draws]), np.array([d.spread.ravel() for d in draws])
 
 
-def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode:
+def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrior]:
     prior = target.prior(plan.budget.prior(plan.start.ranges) if "ranges" in target.free else None)
     if not target.free:
         return Mode(target.evaluate(np.empty(0)), prior, 1, converged=True)
-    x, n = prior.pull_inside(target.start()), len(plan.model.y)
-    reml, noise = settings.inference not in SAMPLERS, plan.model.solver.gradient_noise
-    # Steps cannot resolve less than the gradient's noise, nor matter below 1e-5 a row.
-    tolerance = len(x) * noise + 1e-5 * n if noise else 1e-5 if reml else 0.05
-    search = Search(tolerance, 30 if noise else 150, reml, plan.budget.rebound)
+    x, noise = prior.pull_inside(target.start()), plan.model.solver.gradient_noise
+    is_point = settings.inference not in SAMPLERS
+    if noise:  # steps cannot resolve less than the gradient's noise
+        tolerance = len(x) * noise + _TOLERANCE_PER_ROW * len(plan.model.y)
+    else:
+        tolerance = _POINT_TOLERANCE if is_point else _START_TOLERANCE
+    steps = _MOST_NOISY_STEPS if noise else _MOST_STEPS
+    search = Search(tolerance, steps, is_point, plan.budget.rebound)
     with progress_bar(settings.verbose, "mode", total=search.max_evaluations + 1) as progress:
         first = target.evaluate(x, gradient=True)
         progress(1)
@@ -100,48 +128,77 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode:
 
 
 def _sample(
-    target: Target, mode: Mode, settings: Settings, affordable: int, rng: np.random.Generator
+    target: Target,
+    mode: Mode[JointPrior],
+    settings: Settings,
+    affordable: int,
+    rng: np.random.Generator,
 ) -> tuple[list[Chain], int]:
-    """The chains, and the evaluations spent on warming them up."""
-    # The coefficients' variances stay at their mode.
-    free = tuple(name for name in target.free if name != "scales")
-    target = replace(target, base=target.unpack(mode.best.x), free=free)
-    p, best = len(target.start()), mode.best
-    start = Evaluation(
-        best.x[:p], best.value, best.gradient[:p], best.information[:p, :p], best.payload
-    )
+    """The chains, and the evaluations spent on warming them up.
+
+    `affordable` is the number of likelihoods that would take no noticeable time.
+    """
+    target, start = _hold_scales(target, mode.best)
     n_chains, verbose = settings.n_chains, settings.verbose
     arguments = (target, target.prior(mode.prior.ranges), start, n_chains, settings.n_jobs, rng)
 
-    sampler: AdaptiveMetropolis | DelayedAcceptance
+    sampler: AdaptiveMetropolis | MultipleTryIndependence
     if settings.inference == "adaptive_metropolis":
-        sampler, least_draws = AdaptiveMetropolis(*arguments), _PAPER_DRAWS
+        sampler, first_draws = AdaptiveMetropolis(*arguments), _PAPER_DRAWS
         steps = _PAPER_WARMUP if settings.n_warmup is None else settings.n_warmup
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
     else:
-        sampler = DelayedAcceptance(*arguments)
-        least_draws = max(8, int(np.clip(affordable, 16, 100)) // n_chains)
-        # Asking for draws, or for chains to compare, shows an interest in the ranges themselves.
-        wanted = (settings.n_draws or 0) * n_chains or affordable * (n_chains > 1)
-        worth = max(min(affordable // 2, 12 * p, 60), min(wanted // 2, 50 * p))
-        most = max(5, worth) if settings.n_warmup is None else settings.n_warmup
+        sampler = MultipleTryIndependence(*arguments)
+        first_draws = max(_FEWEST_IN_A_CHAIN, int(np.clip(affordable, *_FIRST_DRAWS)) // n_chains)
+        most, noise = (
+            _most_warm_up(settings, len(start.x), affordable),
+            target.model.solver.gradient_noise,
+        )
         with progress_bar(verbose, "warm-up", most) as progress:
-            noise = target.model.solver.gradient_noise
             sampler.warm_up(settings.n_warmup or 0, most, noise, progress)
 
-    size = settings.n_draws or least_draws
+    size = settings.n_draws or first_draws
     while size:
         with progress_bar(verbose, "draws", size * n_chains) as progress:
             sampler.sample(size, progress)
-        done = len(sampler.chains[0].draws)
-        moves = sum(chain.n_accepted for chain in sampler.chains)
-        # A posterior of many modes, as when there is only noise to fit, averages out slowly.
-        is_long = sum(chain.n_evaluations for chain in sampler.chains) >= _LONG_CHAIN
-        goal = ACCEPTABLE_ERROR if is_long else ACCEPTABLE_ERROR / 2
-        settled = moves >= 6 and _prediction_error(sampler.chains) <= goal
-        size = 0 if settings.n_draws or settled or done >= _MOST_AUTO_DRAWS else done // 2
+        size = 0 if settings.n_draws else _further_draws(sampler.chains)
     return sampler.chains, sampler.n_warmup_evaluations
+
+
+def _hold_scales(target: Target, best: Evaluation) -> tuple[Target, Evaluation]:
+    """Fix the coefficients' variances, which come last in x, at their mode."""
+    free = tuple(name for name in target.free if name != "scales")
+    target = replace(target, base=target.unpack(best.x), free=free)
+    p = len(target.start())
+    return target, replace(
+        best, x=best.x[:p], gradient=best.gradient[:p], information=best.information[:p, :p]
+    )
+
+
+def _most_warm_up(settings: Settings, n_parameters: int, affordable: int) -> int:
+    """How many likelihoods may go to training the proposals."""
+    if settings.n_warmup is not None:
+        return settings.n_warmup
+    routine = min(affordable // 2, _ROUTINE_WARMUP_EACH * n_parameters, _MOST_ROUTINE_WARMUP)
+    # Asking for draws, or for chains to compare, shows an interest in the ranges themselves.
+    if settings.n_draws:
+        wanted = settings.n_draws * settings.n_chains
+    else:
+        wanted = affordable if settings.n_chains > 1 else 0
+    thorough = min(wanted // 2, _THOROUGH_WARMUP_EACH * n_parameters)
+    return max(_FEWEST_WARMUP, routine, thorough)
+
+
+def _further_draws(chains: list[Chain]) -> int:
+    """Half as many again, until the predictions have settled."""
+    done = len(chains[0].draws)
+    has_moved = sum(chain.n_accepted for chain in chains) >= _FEWEST_MOVES
+    # A posterior of many modes, as when there is only noise to fit, averages out slowly.
+    is_long = sum(chain.n_evaluations for chain in chains) >= _LONG_CHAIN
+    goal = ACCEPTABLE_ERROR if is_long else ACCEPTABLE_ERROR / 2
+    has_settled = has_moved and _prediction_error(chains) <= goal
+    return 0 if has_settled or done >= _MOST_AUTO_DRAWS else done // 2
 
 
 def _prediction_error(chains: list[Chain]) -> float:

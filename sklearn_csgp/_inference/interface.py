@@ -1,4 +1,4 @@
-"""What inference asks of a likelihood, and what it hands back."""
+"""What inference asks of a likelihood and a prior, and what it hands back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -28,7 +28,7 @@ class Evaluation:
         """A local model of the log likelihood, and its gradient, at rows of x.
 
         A gentle slope is taken to fade uphill and steepen downhill, as it does for a
-        vanishing nugget or an endless range. The information matrix is blind to both.
+        log variance that tends to either end. The information matrix is blind to both.
         The curvature stops acting about `horizon` away in each parameter.
         """
         step = x - self.x
@@ -44,6 +44,35 @@ class Likelihood(Protocol):
     """Each call costs one factorisation. It must pickle, to reach joblib's workers."""
 
     def __call__(self, x: Floats, gradient: bool = False) -> Evaluation: ...
+
+
+class Prior(Protocol):
+    """A density on x. The exponentials of its first `n_bounded` entries have a joint bound."""
+
+    @property
+    def n_bounded(self) -> int: ...
+
+    @property
+    def sum_weights(self) -> Floats | None:
+        """If the bound is `sum_weights @ exp(x) <= 1`, those; None if `limits` imply it."""
+
+    def admits(self, bounded: Floats) -> bool:
+        """Whether these exponentials are positive and within the bound."""
+
+    def log_densities(self, x: Floats, penalties_only: bool = False) -> Floats:
+        """A term for each entry of x. Penalties are those that a maximum likelihood keeps."""
+
+    def limits(self) -> tuple[Floats, Floats]:
+        """A box that holds the mode."""
+
+    def pull_inside(self, x: Floats, usage: float = ...) -> Floats:
+        """A nearby point within the limits that takes at most `usage` of the bound."""
+
+    def constrain(self, z: Floats) -> tuple[Floats, Floats]:
+        """Map any rows z into the support; also give the log prior density of z."""
+
+    def unconstrain(self, x: Floats) -> Floats:
+        """The inverse of `constrain`, for one point."""
 
 
 @dataclass

@@ -1,18 +1,18 @@
 """The sampler of Kaufman et al. (2011): a random walk with log-adaptive proposals.
 
-The adaptation is that of Shaby and Wells. The walk is on the ranges themselves, and on
-the logarithms of the other parameters.
+The adaptation is that of Shaby and Wells. The walk is on the exponentials of the bounded
+entries of x, and on the other entries as they are.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.parallel import delayed
 
-from .._model.priors import Prior
+from .._utils.jobs import run_jobs
 from .._utils.typing import Floats
-from .interface import Chain, Evaluation, Likelihood, Progress
+from .interface import Chain, Evaluation, Likelihood, Prior, Progress
 from .surrogate import Surrogate
 
 _BATCH = 25
@@ -57,11 +57,11 @@ class AdaptiveMetropolis:
         """Add `n_draws` to every chain."""
         n_jobs = min(effective_n_jobs(self._n_jobs), len(self.chains))
         stride = _BATCH if n_jobs == 1 else 8 * _BATCH
+        walk = delayed(_walk)
         for done in range(0, n_draws, stride):
             steps = min(stride, n_draws - done)
-            results = Parallel(n_jobs)(
-                delayed(_walk)(self._likelihood, self._prior, walker, steps)
-                for walker in self._walkers
+            results = run_jobs(
+                n_jobs, [walk(self._likelihood, self._prior, w, steps) for w in self._walkers]
             )
             self._walkers = [walker for walker, _ in results]
             for chain, (_, more) in zip(self.chains, results, strict=True):
@@ -70,14 +70,14 @@ class AdaptiveMetropolis:
 
 
 def _position(prior: Prior, x: Floats) -> Floats:
-    d = prior.n_ranges
+    d = prior.n_bounded
     return np.concatenate([np.exp(x[..., :d]), x[..., d:]], axis=-1)
 
 
 def _walk(
     likelihood: Likelihood, prior: Prior, walker: _Walker, steps: int
 ) -> tuple[_Walker, Chain]:
-    chain, d, rng = Chain(n_proposed=steps), prior.n_ranges, walker.rng
+    chain, d, rng = Chain(n_proposed=steps), prior.n_bounded, walker.rng
 
     def log_posterior(at: Evaluation) -> float:
         return float(at.value + prior.log_densities(at.x).sum() - at.x[:d].sum())
@@ -87,7 +87,7 @@ def _walk(
         root = np.linalg.cholesky(walker.covariance) * np.exp(walker.log_scale / 2)
         for jump in rng.standard_normal((size, len(root))) @ root.T:
             position = _position(prior, walker.current.x) + jump
-            if position[:d].min() > 0 and prior.ranges.usage(position[:d]) <= 1:
+            if prior.admits(position[:d]):
                 trial = likelihood(np.append(np.log(position[:d]), position[d:]))
                 chain.n_evaluations += 1
                 if log_posterior(trial) - log_posterior(walker.current) > -rng.exponential():

@@ -2,49 +2,50 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy.optimize import minimize
 
-from .._model.priors import Prior
 from .._utils.typing import Floats
-from .interface import Evaluation, Likelihood, Progress
+from .interface import Evaluation, Likelihood, Prior, Progress
 
 _WIDEST_STEP = 3.0
 _SECANTS = 3
+P = TypeVar("P", bound=Prior)
 
 
 @dataclass(frozen=True)
-class Search:
-    """When to stop, and whether the aim is REML's maximum or the posterior's.
+class Search(Generic[P]):
+    """When to stop, and whether the aim is the penalised likelihood or the posterior.
 
     The search ends once a step promises less than `tolerance` in log density. `rebound`
-    may replace the prior, given each new point, so that a bound can follow the ranges.
+    may replace the prior, given each new point, so that a bound can follow the search.
     """
 
     tolerance: float
     max_evaluations: int
-    reml: bool = False
-    rebound: Callable[[Prior, Floats], Prior] = lambda prior, x: prior
+    penalties_only: bool = False
+    rebound: Callable[[P, Floats], P] = lambda prior, x: prior
 
 
 @dataclass(frozen=True)
-class Mode:
+class Mode(Generic[P]):
     """The best point, the prior in force there, and the cost of finding it."""
 
     best: Evaluation
-    prior: Prior
+    prior: P
     n_evaluations: int
     converged: bool
 
 
 def find_mode(
-    likelihood: Likelihood, prior: Prior, start: Evaluation, search: Search, progress: Progress
-) -> Mode:
+    likelihood: Likelihood, prior: P, start: Evaluation, search: Search[P], progress: Progress
+) -> Mode[P]:
     """Climb from `start`, which has a gradient."""
 
     def penalty(x: Floats) -> float:
-        return float(prior.log_densities(x, search.reml).sum())
+        return float(prior.log_densities(x, search.penalties_only).sum())
 
     best, radius, count = start, 1.0, 0
     stretch = np.ones(len(start.x))
@@ -53,7 +54,9 @@ def find_mode(
     while count < search.max_evaluations:
         inside = prior.pull_inside(best.x, usage=1.0)
         local = _with_secants(best, secants[-_SECANTS:])
-        x = _step(local, prior, inside, np.minimum(radius * stretch, _WIDEST_STEP), search.reml)
+        x = _step(
+            local, prior, inside, np.minimum(radius * stretch, _WIDEST_STEP), search.penalties_only
+        )
         height = best.value + penalty(best.x)
         promised = float(local.extrapolate(x)[0]) + penalty(x) - height
         stranded = not np.allclose(inside, best.x, rtol=0, atol=1e-9)
@@ -95,8 +98,10 @@ def _with_secants(at: Evaluation, secants: list[tuple[Floats, Floats]]) -> Evalu
     return replace(at, information=matrix)
 
 
-def _step(at: Evaluation, prior: Prior, origin: Floats, radius: Floats, reml: bool) -> Floats:
-    """Maximise the local model, plus the prior, within `radius` of `origin` and the cutoff."""
+def _step(
+    at: Evaluation, prior: Prior, origin: Floats, radius: Floats, penalties_only: bool
+) -> Floats:
+    """Maximise the local model, plus the prior, within `radius` of `origin` and the bound."""
     curvature = np.diagonal(at.information) + np.abs(at.gradient) + 1e-2
     # Units in which the solver meets slopes and curvatures near 1.
     size = 1 + np.sum(at.gradient**2 / curvature)
@@ -107,13 +112,14 @@ def _step(at: Evaluation, prior: Prior, origin: Floats, radius: Floats, reml: bo
     def loss(u: Floats) -> tuple[float, Floats]:
         x = origin + unit * u
         value, gradient = at.extrapolate(x)
-        below, here, above = prior.log_densities(x + np.array([[-1e-5], [0], [1e-5]]), reml)
+        below, here, above = prior.log_densities(
+            x + np.array([[-1e-5], [0], [1e-5]]), penalties_only
+        )
         slope = gradient + (above - below) / 2e-5
         return float(at.value - value - here.sum()) / size, -slope * unit / size
 
-    d, constraints = prior.n_ranges, []
-    if d and not prior.ranges.cube:
-        weights = np.append(prior.ranges.weights / prior.ranges.cutoff, np.zeros(len(origin) - d))
+    constraints = []
+    if (weights := prior.sum_weights) is not None:
 
         def shares(u: Floats) -> Floats:
             return weights * np.exp(origin + unit * u)

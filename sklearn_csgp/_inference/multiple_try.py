@@ -1,4 +1,4 @@
-"""Exact MCMC that spends one likelihood on each nearly independent draw.
+"""A multiple-try independence sampler: one likelihood for each nearly independent draw.
 
 A step draws a pool of points from the surrogate's envelope, picks one by the surrogate's
 weights, and only then computes the likelihood to accept or reject it. This is
@@ -8,15 +8,15 @@ state, so they are evaluated in parallel.
 """
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.parallel import delayed
 
-from .._model.priors import Prior
+from .._utils.jobs import run_jobs
 from .._utils.typing import Floats
-from .interface import Chain, Evaluation, Likelihood, Progress
+from .interface import Chain, Evaluation, Likelihood, Prior, Progress
 from .surrogate import Surrogate
 
 _POOL = 128
@@ -24,7 +24,14 @@ _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends 
 _POOR = 1.0  # the error at which, after a fair warm-up, random-walk steps are added
 _WALK_STEPS = 3
 _ENOUGH_TO_CHOOSE = 30  # evaluations after which one more round adds little
-_WIDE = 0.1  # the posterior sd of a log range from which minor modes are likely
+_WIDE = 0.1  # the posterior sd of a bounded entry from which minor modes are likely
+_SMALLEST_ROUND, _LARGE_ROUND = 5, 24  # evaluations; rounds grow with the work done
+_SCOUTS_AFTER = 10  # evaluations; until then the surrogate is too vague to aim scouts
+_SCOUT_REACH = 6.0  # posterior standard deviations
+_WORST_MISS = 3.0  # log units; a larger miss says no more about the surrogate
+_SD_PER_MEAN_MISS = 1.25  # for normal errors
+_EVALUATIONS_PER_PARAMETER = 4  # a warm-up shorter than this has not tried the surrogate fairly
+_STARTS = 10  # the latest proposals, among which the chains start
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,17 @@ class _Pick:
     evaluation: Evaluation
 
 
-class DelayedAcceptance:
+@dataclass
+class _WarmUp:
+    """All finite evaluations, those that were not scouts, and surrogates with their errors."""
+
+    seen: list[Evaluation]
+    proposed: list[Evaluation] = field(default_factory=list)
+    tested: list[tuple[float, Surrogate]] = field(default_factory=list)
+    error: float = 0.0
+
+
+class MultipleTryIndependence:
     """Chains that share one surrogate, which is frozen after `warm_up`."""
 
     def __init__(
@@ -56,38 +73,51 @@ class DelayedAcceptance:
         self.n_warmup_evaluations = 0
 
     def warm_up(self, least: int, most: int, gradient_noise: float, progress: Progress) -> None:
-        """Teach the surrogate in rounds, until it predicts a round well; then start the chains.
-
-        Compact kernels give a wide posterior minor modes, where a chain would stick if the
-        surrogate missed them. Later rounds therefore send scouts out beside the proposals.
-        """
-        prior, seen, error = self._surrogate.prior, [self._mode], 0.0
-        proposed: list[Evaluation] = []
-        tested: list[tuple[float, Surrogate]] = []
+        """Teach the surrogate in rounds, until it predicts a round well; then start the chains."""
+        record = _WarmUp([self._mode])
         while (done := self.n_warmup_evaluations) < most:
-            size = min(max(5, 2 * done // 3), max(24, most // 8), most - done)
-            is_wide = self._surrogate.cloud[:, : prior.n_ranges].std(axis=0).max() > _WIDE
-            n_scouts = size // 3 if is_wide and done >= 10 else 0
-            x = prior.constrain(self._pools(size)[0])[0]
-            for k in range(n_scouts):
-                x[k] = self._scout(x[k])
-            found = self._evaluate(x, progress, gradient=True)
-            self.n_warmup_evaluations += size
-            misses = [e.value for e in found] - self._surrogate.log_likelihood(x)
-            error = 1.25 * float(np.mean(np.minimum(np.abs(misses[n_scouts:]), 3)))
-            proposed += [e for e in found[n_scouts:] if np.isfinite(e.value)]
-            seen += [e for e in found if np.isfinite(e.value)]
+            size = min(max(_SMALLEST_ROUND, 2 * done // 3), max(_LARGE_ROUND, most // 8))
+            is_wide = self._is_wide()
+            self._test(record, min(size, most - done), is_wide and done >= _SCOUTS_AFTER, progress)
             if done >= max(_ENOUGH_TO_CHOOSE, most // 3):
-                tested.append((error, copy(self._surrogate)))
-            thorough = self.n_warmup_evaluations >= max(least, is_wide * most // 2)
-            if not (tested and thorough and error < _GOOD_ENOUGH):
-                self._surrogate.learn(seen, gradient_noise, self._rng)
-            if thorough and error < _GOOD_ENOUGH:
+                record.tested.append((record.error, copy(self._surrogate)))
+            is_thorough = self.n_warmup_evaluations >= max(least, most // 2 if is_wide else 0)
+            is_ready = is_thorough and record.error < _GOOD_ENOUGH
+            if not (is_ready and record.tested):
+                self._surrogate.learn(record.seen, gradient_noise, self._rng)
+            if is_ready:
                 break
-        if tested:  # more data now and then makes a worse surrogate; prefer one that was tried
-            error, self._surrogate = min(tested, key=lambda trial: trial[0])
-        self._walks = error > _POOR and len(seen) > 4 * len(self._mode.x)
-        self._start_chains(proposed[-max(10, len(self.chains)) :] or [self._mode])
+        self._freeze(record)
+
+    def _is_wide(self) -> bool:
+        bounded = self._surrogate.cloud[:, : self._surrogate.prior.n_bounded]
+        return bool(bounded.std(axis=0).max() > _WIDE)
+
+    def _test(self, record: _WarmUp, size: int, with_scouts: bool, progress: Progress) -> None:
+        """Evaluate one round of proposals, and record how far the surrogate missed them.
+
+        A wide posterior can have minor modes, where a chain would stick if the surrogate
+        missed them. Scouts, a third of the round, look for those.
+        """
+        n_scouts = size // 3 if with_scouts else 0
+        x = self._surrogate.prior.constrain(self._pools(size)[0])[0]
+        for k in range(n_scouts):
+            x[k] = self._scout(x[k])
+        found = self._evaluate(x, progress, gradient=True)
+        self.n_warmup_evaluations += size
+        misses = np.abs([e.value for e in found] - self._surrogate.log_likelihood(x))[n_scouts:]
+        record.error = _SD_PER_MEAN_MISS * float(np.mean(np.minimum(misses, _WORST_MISS)))
+        record.proposed += [e for e in found[n_scouts:] if np.isfinite(e.value)]
+        record.seen += [e for e in found if np.isfinite(e.value)]
+
+    def _freeze(self, record: _WarmUp) -> None:
+        """Settle the surrogate, and whether it needs the help of a random walk."""
+        error = record.error
+        if record.tested:  # more data now and then makes a worse surrogate; prefer a tried one
+            error, self._surrogate = min(record.tested, key=lambda trial: trial[0])
+        was_fair = len(record.seen) > _EVALUATIONS_PER_PARAMETER * len(self._mode.x)
+        self._walks = error > _POOR and was_fair
+        self._start_chains(record.proposed[-max(_STARTS, len(self.chains)) :] or [self._mode])
 
     def _start_chains(self, recent: list[Evaluation]) -> None:
         """Warm-up points, resampled towards the posterior, start the chains at no cost."""
@@ -114,7 +144,7 @@ class DelayedAcceptance:
             )
             for k, rng in enumerate(self._rng.spawn(n_chains))
         )
-        results = Parallel(self._n_jobs if self._walks else 1)(tasks)
+        results = run_jobs(self._n_jobs if self._walks else 1, tasks)
         for k, (chain, (state, more)) in enumerate(zip(self.chains, results, strict=True)):
             self._states[k] = state
             chain.extend(more)
@@ -133,7 +163,9 @@ class DelayedAcceptance:
     def _scout(self, x: Floats) -> Floats:
         """Move one parameter a few posterior standard deviations."""
         k = self._rng.integers(len(x))
-        step = self._rng.uniform(-6, 6) * min(self._surrogate.cloud[:, k].std(), 1)
+        step = self._rng.uniform(-_SCOUT_REACH, _SCOUT_REACH) * min(
+            self._surrogate.cloud[:, k].std(), 1
+        )
         return self._surrogate.prior.pull_inside(x + step * (np.arange(len(x)) == k))
 
     def _evaluate(self, x: Floats, progress: Progress, gradient: bool = False) -> list[Evaluation]:
@@ -147,7 +179,7 @@ class DelayedAcceptance:
                 delayed(_evaluate_batch)(self._likelihood, batch, gradient)
                 for batch in batches[first : first + n_jobs]
             ]
-            for done in Parallel(n_jobs)(tasks):
+            for done in run_jobs(n_jobs, tasks):
                 evaluations += done
                 progress(len(done))
         return evaluations

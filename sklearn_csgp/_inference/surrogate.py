@@ -8,9 +8,8 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
-from .._model.priors import Prior
 from .._utils.typing import Floats
-from .interface import Evaluation
+from .interface import Evaluation, Prior
 
 _TAIL_DOF = 6.0
 _HORIZON = 2.0  # likelihoods level off far from the mode, and light tails would trap a chain

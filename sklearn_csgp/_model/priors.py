@@ -67,23 +67,32 @@ SCALE = ScalarPrior(_inverse_gamma, -16.0, 28.0, penalty=True)
 
 
 @dataclass(frozen=True)
-class Prior:
-    """The joint prior: the ranges (none, if they are fixed), then the other parameters."""
+class JointPrior:
+    """What inference sees: the ranges (none, if they are fixed), then the other parameters."""
 
     ranges: RangePrior
     others: tuple[ScalarPrior, ...] = ()
 
     @property
-    def n_ranges(self) -> int:
+    def n_bounded(self) -> int:
         return len(self.ranges.weights)
 
-    def log_densities(self, x: Floats, reml: bool = False) -> Floats:
+    @property
+    def sum_weights(self) -> Floats | None:
+        if self.ranges.cube or not self.n_bounded:
+            return None
+        return np.append(self.ranges.weights / self.ranges.cutoff, np.zeros(len(self.others)))
+
+    def admits(self, bounded: Floats) -> bool:
+        return bool(bounded.min() > 0 and self.ranges.usage(bounded) <= 1)
+
+    def log_densities(self, x: Floats, penalties_only: bool = False) -> Floats:
         """One term for each entry of x, ignoring the cutoff."""
-        d, out = self.n_ranges, np.zeros(x.shape)
-        if not reml:
+        d, out = self.n_bounded, np.zeros(x.shape)
+        if not penalties_only:
             out[..., :d] = x[..., :d] - 2 * np.log1p(np.exp(x[..., :d]) / self.ranges.fade)
         for k, other in enumerate(self.others, start=d):
-            if other.penalty or not reml:
+            if other.penalty or not penalties_only:
                 out[..., k] = other.log_density(x[..., k])
         return out
 
@@ -98,21 +107,21 @@ class Prior:
 
     def pull_inside(self, x: Floats, usage: float = _INSIDE) -> Floats:
         """The nearby point that is inside the limits and the cutoff."""
-        out, d = np.array(x), self.n_ranges
+        out, d = np.array(x), self.n_bounded
         if d:
             out[:d] = np.log(self.ranges.pull_inside(np.exp(x[:d]), usage))
         return np.clip(out, *self.limits())
 
     def unconstrain(self, x: Floats) -> Floats:
         """The inverse of `constrain`, for one point."""
-        d = self.n_ranges
+        d = self.n_bounded
         shares = np.exp(x[:d]) * self.ranges.weights / self.ranges.cutoff
         z = logit(shares) if self.ranges.cube else np.log(shares / (1 - shares.sum()))
         return np.append(z, x[d:])
 
     def constrain(self, z: Floats) -> tuple[Floats, Floats]:
         """Map rows z into the support; also give the log prior density of z."""
-        d, x = self.n_ranges, np.clip(z, -200, 200)
+        d, x = self.n_bounded, np.clip(z, -200, 200)
         if self.ranges.cube:
             shares, log_jacobian = expit(x[:, :d]), log_expit(-x[:, :d]).sum(axis=1)
         else:

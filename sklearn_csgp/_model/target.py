@@ -12,7 +12,7 @@ from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from .kriging import point_moments
 from .likelihood import Conditional, Model, Parameters
-from .priors import NUGGET, SCALE, VARIANCE, Prior, RangePrior
+from .priors import NUGGET, SCALE, VARIANCE, JointPrior, RangePrior
 from .score import score
 
 NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
@@ -71,7 +71,7 @@ class Target:
             slope, information = slope * chain, information * np.outer(chain, chain)
         return replace(out, gradient=slope, information=information)
 
-    def prior(self, ranges: RangePrior | None) -> Prior:
+    def prior(self, ranges: RangePrior | None) -> JointPrior:
         """The prior of x, given that of the ranges if they are free."""
         others = [
             _OTHER_PRIORS[name]
@@ -79,7 +79,7 @@ class Target:
             if name != "ranges"
             for _ in range(np.size(getattr(self.base, name)))
         ]
-        return Prior(ranges or RangePrior(1.0, np.empty(0)), tuple(others))
+        return JointPrior(ranges or RangePrior(1.0, np.empty(0)), tuple(others))
 
     def start(self) -> Floats:
         """The x of `base`."""

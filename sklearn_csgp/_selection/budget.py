@@ -7,7 +7,7 @@ import numpy as np
 from .._linalg.dissection import analyse
 from .._linalg.exact import factor_cost
 from .._linalg.pairs import SPARSER
-from .._model.priors import Prior, RangePrior
+from .._model.priors import JointPrior, RangePrior
 from .._utils.memory import available_bytes, require_memory
 from .._utils.statistics import robust_spread
 from .._utils.typing import Floats
@@ -63,9 +63,9 @@ class Budget:
         weights /= weights.max()
         return RangePrior(float(weights @ edge), weights, fade=_FADE)
 
-    def rebound(self, prior: Prior, x: Floats, recost: bool = True) -> Prior:
+    def rebound(self, prior: JointPrior, x: Floats, recost: bool = True) -> JointPrior:
         """Move the plane after ranges that press against it."""
-        ranges = np.exp(x[: prior.n_ranges])
+        ranges = np.exp(x[: prior.n_bounded])
         follows = self._request.C is None and not (self.is_dense or prior.ranges.cube)
         usage = prior.ranges.usage(ranges) if follows else 0.0
         if usage > 0.7 and _moved(ranges / usage, self._touching) > 0.15:

@@ -1,76 +1,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, stats
+from scipy import optimize
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_csgp._inference.diagnostics import convergence
-from sklearn_csgp._inference.interface import Evaluation
-from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
-from sklearn_csgp._inference.multiple_try import DelayedAcceptance
 from sklearn_csgp._linalg import registry
-from sklearn_csgp._model.priors import NUGGET, Prior, RangePrior
 
 from ..oracle import DenseGP, any_bound, any_length, default_fit, paper_model, problem
 
 SAMPLERS = [("mcmc", 1200), ("adaptive_metropolis", 5000)]
-
-
-def silent(steps):
-    pass
-
-
-def dirichlet_likelihood(x, gradient=False):
-    """With the simplex prior, ranges / C follow Dirichlet(3, ..., 3, 1).
-
-    Its derivatives are reported wrongly, so that the surrogate is poor.
-    """
-    return Evaluation(
-        x, 2 * x[:-1].sum(), np.append(np.full(len(x) - 1, 1.5), 0.2), 0.1 * np.eye(len(x))
-    )
-
-
-@pytest.mark.parametrize(("d", "n_warmup"), [(2, 0), (2, 30), (11, 60)])
-def test_delayed_acceptance_is_exact_despite_a_wrong_surrogate(d, n_warmup):
-    prior, start = (
-        Prior(RangePrior(2.0, np.ones(d)), (NUGGET,)),
-        np.append(np.full(d, -np.log(d)), 0),
-    )
-    sampler = DelayedAcceptance(
-        dirichlet_likelihood, prior, dirichlet_likelihood(start), 2, None, np.random.default_rng(0)
-    )
-    sampler.warm_up(n_warmup, n_warmup, 1.0, silent)
-    sampler.sample(1000 if n_warmup else 4000, silent)
-    check_dirichlet(sampler.chains, d)
-
-
-def test_adaptive_metropolis_on_a_known_distribution():
-    prior = Prior(RangePrior(2.0, np.ones(2)), (NUGGET,))
-    start = dirichlet_likelihood(np.array([-1.0, -1.0, 0.0]))
-    sampler = AdaptiveMetropolis(
-        dirichlet_likelihood, prior, start, 2, None, np.random.default_rng(0)
-    )
-    sampler.warm_up(500, silent)
-    sampler.sample(5000, silent)
-    check_dirichlet(sampler.chains, 2)
-
-
-def check_dirichlet(chains, d):
-    x = np.array([[draw.x for draw in chain.draws] for chain in chains])
-    shares = np.exp(x[..., :d]) / 2
-    uniform = np.stack(
-        [
-            stats.beta(3, 3 * d - 2).cdf(shares[..., 0]),
-            stats.beta(3 * d, 1).cdf(shares.sum(axis=-1)),
-            stats.logistic.cdf(x[..., d]),
-        ],
-        axis=-1,
-    )
-    ess, r_hat = convergence(uniform)
-    assert ess.min() > 100
-    assert r_hat.max() < 1.05
-    for values, size in zip(uniform.reshape(-1, 3).T, ess, strict=True):
-        assert stats.kstest(values, "uniform").statistic < 1.8 / np.sqrt(size)
 
 
 @any_bound

@@ -1,0 +1,89 @@
+"""The samplers on known distributions, with no Gaussian process behind them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from sklearn_csgp._inference import multiple_try
+from sklearn_csgp._inference.diagnostics import convergence
+from sklearn_csgp._inference.interface import Evaluation
+from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
+from sklearn_csgp._inference.multiple_try import MultipleTryIndependence
+from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior
+
+
+def silent(steps):
+    pass
+
+
+def dirichlet_likelihood(x, gradient=False):
+    """With the simplex prior, ranges / C follow Dirichlet(3, ..., 3, 1).
+
+    Its derivatives are reported wrongly, so that the surrogate is poor.
+    """
+    return Evaluation(
+        x, 2 * x[:-1].sum(), np.append(np.full(len(x) - 1, 1.5), 0.2), 0.1 * np.eye(len(x))
+    )
+
+
+@pytest.mark.parametrize(("d", "n_warmup"), [(2, 0), (2, 30), (11, 60)])
+def test_multiple_try_is_exact_despite_a_wrong_surrogate(d, n_warmup):
+    prior, start = (
+        JointPrior(RangePrior(2.0, np.ones(d)), (NUGGET,)),
+        np.append(np.full(d, -np.log(d)), 0),
+    )
+    sampler = MultipleTryIndependence(
+        dirichlet_likelihood, prior, dirichlet_likelihood(start), 2, None, np.random.default_rng(0)
+    )
+    sampler.warm_up(n_warmup, n_warmup, 1.0, silent)
+    sampler.sample(1000 if n_warmup else 4000, silent)
+    check_dirichlet(sampler.chains, d)
+
+
+def test_adaptive_metropolis_on_a_known_distribution():
+    prior = JointPrior(RangePrior(2.0, np.ones(2)), (NUGGET,))
+    start = dirichlet_likelihood(np.array([-1.0, -1.0, 0.0]))
+    sampler = AdaptiveMetropolis(
+        dirichlet_likelihood, prior, start, 2, None, np.random.default_rng(0)
+    )
+    sampler.warm_up(500, silent)
+    sampler.sample(5000, silent)
+    check_dirichlet(sampler.chains, 2)
+
+
+def check_dirichlet(chains, d):
+    x = np.array([[draw.x for draw in chain.draws] for chain in chains])
+    shares = np.exp(x[..., :d]) / 2
+    uniform = np.stack(
+        [
+            stats.beta(3, 3 * d - 2).cdf(shares[..., 0]),
+            stats.beta(3 * d, 1).cdf(shares.sum(axis=-1)),
+            stats.logistic.cdf(x[..., d]),
+        ],
+        axis=-1,
+    )
+    ess, r_hat = convergence(uniform)
+    assert ess.min() > 100
+    assert r_hat.max() < 1.05
+    for values, size in zip(uniform.reshape(-1, 3).T, ess, strict=True):
+        assert stats.kstest(values, "uniform").statistic < 1.8 / np.sqrt(size)
+
+
+def test_multiple_try_is_exact_when_the_pools_weight_varies(monkeypatch):
+    """Large pools weigh nearly the same, which hides their term in the acceptance ratio.
+
+    Pools of two, under a surrogate far narrower than its envelope, do not.
+    """
+    monkeypatch.setattr(multiple_try, "_POOL", 2)
+    prior = JointPrior(RangePrior(2.0, np.ones(2)), (NUGGET,))
+    start = dirichlet_likelihood(np.log([0.5, 0.5, 1]))
+    sampler = MultipleTryIndependence(
+        dirichlet_likelihood, prior, start, 2, None, np.random.default_rng(0)
+    )
+    surrogate = sampler._surrogate
+    surrogate.envelope = replace(surrogate.envelope, root=1.5 * surrogate.envelope.root)
+    sampler.warm_up(0, 0, 1.0, silent)
+    sampler.sample(6000, silent)
+    check_dirichlet(sampler.chains, 2)

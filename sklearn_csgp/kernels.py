@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from functools import cache
 from itertools import count
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -46,6 +46,13 @@ class Kernel(BaseEstimator, ABC):
     """
 
     compact: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A class that replaces `correlation` must not inherit the old one's derivative."""
+        super().__init_subclass__(**options)
+        owner = next(c for c in cls.__mro__ if {"correlation", "_slope"} & set(vars(c)))
+        if "_slope" not in vars(owner):
+            cls._slope = Kernel._slope  # type: ignore[method-assign]
 
     @abstractmethod
     def correlation(self, t: Floats) -> Floats:

@@ -1,7 +1,6 @@
 """The scikit-learn estimator."""
 
 import warnings
-from dataclasses import fields
 from functools import partial
 from typing import Any, Self
 
@@ -19,7 +18,8 @@ from ._fit.runs import prepare_runs
 from ._fit.schedule import infer, require_room_for_draws
 from ._fit.settings import check_settings
 from ._predict.predictor import Predictor
-from ._predict.state import FORMAT, State
+from ._predict.saving import pack, unpack
+from ._predict.state import State
 from ._selection.plan import select
 from ._utils.threads import own_threads
 from ._utils.typing import Floats
@@ -222,10 +222,10 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             self.__dict__ = before
             raise
         for remark in remarks:
-            warnings.warn(remark, ConvergenceWarning, stacklevel=2)
+            warnings.warn(remark, stacklevel=2)
         return self
 
-    def _fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None) -> list[str]:
+    def _fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None) -> list[Warning]:
         inputs = check_inputs(self, X, reset=True)
         targets = check_targets(self, y, len(inputs))
         columns = targets.reshape(len(inputs), -1)
@@ -241,7 +241,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         fitted = attributes(plan, posterior, state, settings)
         self.__dict__.update(fitted, _is_vector=targets.ndim == 1)
         self._attach(state)
-        return advice(fitted, settings)
+        return [*plan.budget.remarks(), *map(ConvergenceWarning, advice(fitted, settings))]
 
     def predict(
         self,
@@ -410,22 +410,15 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         self._predictor = Predictor(state, self.kernel_, self.pipeline_[-1], self.solver_)
 
     def __getstate__(self) -> dict[str, Any]:
-        saved = {**super().__getstate__(), "_format": FORMAT}
-        if predictor := saved.pop("_predictor", None):
-            saved["_state"] = {f.name: getattr(predictor.state, f.name) for f in fields(State)}
-        return saved
+        saved = dict(super().__getstate__())
+        predictor = saved.pop("_predictor", None)
+        return pack(saved, predictor and predictor.state)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        saved = dict(saved)
-        if (version := saved.pop("_format")) > FORMAT:
-            raise ValueError(
-                f"This emulator was saved in format {version}, which is newer than format "
-                f"{FORMAT} that this sklearn-csgp reads. Upgrade sklearn-csgp to open it."
-            )
-        state = saved.pop("_state", None)
-        super().__setstate__(saved)
+        restored, state = unpack(saved)
+        super().__setstate__(restored)
         if state is not None:
-            self._attach(State(**state))
+            self._attach(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

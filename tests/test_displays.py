@@ -82,4 +82,6 @@ def test_arviz_agrees(model):
         exported.posterior["ranges"].sel(input="spin"), model.posterior_["ranges"][..., 1]
     )
     assert_allclose(arviz.ess(exported)["ranges"], model.diagnostics_.ess[:2])
-    assert_allclose(arviz.rhat(exported)["ranges"], model.diagnostics_.r_hat[:2], rtol=0.01)
+    # R-hat folds the draws about their median, so it must see the logarithms that we sample.
+    logs = np.log(exported.posterior["ranges"]).to_dataset()
+    assert_allclose(arviz.rhat(logs)["ranges"], model.diagnostics_.r_hat[:2], rtol=0.01)

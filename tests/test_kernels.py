@@ -71,3 +71,22 @@ class Box(Kernel):
 def test_invalid_kernels_are_refused(kernel, message):
     with pytest.raises(ValueError, match=message):
         paper_model(kernel, inference="fixed", ranges=0.3).fit(*problem())
+
+
+class Squared:
+    def correlation(self, t):
+        return Wendland(1).correlation(t) ** 2
+
+
+class Overriding(Wendland):
+    correlation = Squared.correlation
+
+
+class Mixed(Squared, Wendland):
+    pass
+
+
+@pytest.mark.parametrize("kernel", [Overriding(), Mixed()], ids=["overriding", "mixin"])
+def test_a_subclass_gets_the_slope_of_its_own_correlation(kernel):
+    expected = 2 * Wendland(1)(T) * -12 * T * (1 - T) ** 2
+    assert_allclose(kernel._slope(T), expected, atol=1e-7)

@@ -10,9 +10,17 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy
 from numba.extending import get_cython_function_address
 
 from .._utils.typing import Floats
+
+
+@cache
+def _integer() -> Any:
+    """From SciPy 1.18, a build's Cython BLAS and LAPACK may take 64-bit integers."""
+    build = scipy.show_config(mode="dicts").get("Build Dependencies", {}).get("blas", {})
+    return ctypes.c_int64 if build.get("cython blas ilp64") else ctypes.c_int
 
 
 @cache
@@ -32,11 +40,11 @@ def _call(library: str, name: str, *arguments: Any) -> None:
             if argument.dtype != float or (columns > 1 and argument.strides[1] != 8):
                 raise TypeError("BLAS needs float64 matrices whose rows are contiguous.")
             lead = argument.strides[0] // 8 if rows > 1 else columns
-            pointers += [argument.ctypes.data, ctypes.byref(ctypes.c_int(lead))]
+            pointers += [argument.ctypes.data, ctypes.byref(_integer()(lead))]
         elif isinstance(argument, float):
             pointers.append(ctypes.byref(ctypes.c_double(argument)))
         elif isinstance(argument, int):
-            pointers.append(ctypes.byref(ctypes.c_int(argument)))
+            pointers.append(ctypes.byref(_integer()(argument)))
         else:
             pointers.append(argument)
     _routine(library, name, len(pointers))(*pointers)
@@ -67,7 +75,7 @@ def multiply(b: Floats, upper: Floats) -> None:
 
 
 def _lapack(name: str, *arguments: Any) -> None:
-    info = ctypes.c_int(0)
+    info = _integer()(0)
     _call("lapack", name, b"L", *arguments, ctypes.byref(info))
     if info.value:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")

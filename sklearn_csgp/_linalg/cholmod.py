@@ -1,14 +1,21 @@
 """CHOLMOD, through scikit-sparse 0.4 or 0.5."""
 
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 from scipy.sparse import csc_matrix, csr_array, diags_array
 
+from .._utils.memory import TooLargeError
 from .._utils.threads import blas_threads
 from .._utils.typing import Floats
 from .cholesky import Cholesky
 from .dissection import Structure
+from .pairs import SPARSER
 
 
 def load_cholmod() -> ModuleType:
@@ -23,6 +30,29 @@ def load_cholmod() -> ModuleType:
     return cholmod
 
 
+@contextmanager
+def _printing_off(cholmod: ModuleType) -> Iterator[None]:
+    """Stop SuiteSparse 7 from printing, in C, at each matrix that needs more jitter.
+
+    scikit-sparse 0.5 has no option for it, so the library's print function is unset.
+    """
+    try:
+        library = ctypes.CDLL(cholmod.__file__)
+        read = library.SuiteSparse_config_printf_func_get
+        write = library.SuiteSparse_config_printf_func_set
+    except (OSError, AttributeError):  # a platform that hides the symbols of a dependency
+        yield
+        return
+    read.restype, write.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
+    before = read()
+    write(None)
+    try:
+        yield
+    finally:
+        if before:  # otherwise another thread has it, and will put it back
+            write(before)
+
+
 class CholmodCholesky(Cholesky):
     """Factorises afresh each time: 0.4's in-place update ignores new non-zeros.
 
@@ -34,19 +64,19 @@ class CholmodCholesky(Cholesky):
         upper = csr_array((values, pairs.indices, pairs.indptr), shape=(len(order),) * 2)
         lower = csc_matrix((upper + diags_array(diagonal[order])).T)
         lower.sort_indices()
-        self._is_old = not hasattr(cholmod, "cho_factor")
+        # Long indices always: it is the factor's size, not the matrix's, that overflows short ones.
+        lower.indices, lower.indptr = lower.indices.astype(np.int64), lower.indptr.astype(np.int64)
+        self._cholmod, self._is_old = cholmod, not hasattr(cholmod, "cho_factor")
+        overflow = cholmod.CholmodTooLargeError if self._is_old else cholmod.CholmodOverflowError
         try:
             with blas_threads():
-                if self._is_old:
-                    self._factor = cholmod.cholesky(
-                        lower, mode="supernodal", ordering_method="metis"
-                    )
-                else:
-                    self._factor = cholmod.cho_factor(
-                        lower, lower=True, order="metis", supernodal_mode="supernodal"
-                    )
+                self._factor = self._factorise(lower)
         except cholmod.CholmodNotPositiveDefiniteError as error:
             raise np.linalg.LinAlgError("The matrix is not positive definite.") from error
+        except (overflow, cholmod.CholmodOutOfMemoryError) as error:
+            raise TooLargeError(
+                f"CHOLMOD cannot hold the factor for {len(order):,} rows ({error}). {SPARSER}"
+            ) from error
         self._order = order[self._factor.P() if self._is_old else self._factor.perm]
 
     @property
@@ -61,11 +91,23 @@ class CholmodCholesky(Cholesky):
         out[self._order] = self._solve(b, "Lt")
         return out
 
+    def _factorise(self, lower: csc_matrix) -> Any:
+        if self._is_old:
+            return self._cholmod.cholesky(
+                lower, mode="supernodal", ordering_method="metis", use_long=True
+            )
+        with _printing_off(self._cholmod):
+            return self._cholmod.cho_factor(
+                lower, lower=True, order="metis", supernodal_mode="supernodal"
+            )
+
     def _solve(self, b: Floats, system: str) -> Floats:
         with blas_threads():
             if self._is_old:
                 method = getattr(self._factor, f"solve_{system}")
                 x = method(np.asfortranarray(b), use_LDLt_decomposition=False)
             else:
-                x = self._factor.solve(np.asfortranarray(b), system=system)
+                # It warns of small pivots, which the caller has judged already.
+                with catch_warnings(action="ignore", category=self._cholmod.CholmodWarning):
+                    x = self._factor.solve(np.asfortranarray(b), system=system)
         return np.ascontiguousarray(x.reshape(b.shape))

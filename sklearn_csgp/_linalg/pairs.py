@@ -10,7 +10,7 @@ from .._utils.typing import Floats, Ints
 
 _LEAF = 32
 _QUERIES_PER_TASK = 1024
-_BYTES_PER_PAIR = 40  # indices, values and the work arrays of a gradient
+BYTES_PER_PAIR = 40  # indices, values and the work arrays of a gradient
 SPARSER = (
     "Lower C or density (or ranges, if they are fixed), with a compact kernel and a sparse solver."
 )
@@ -85,7 +85,7 @@ class BoxTree:
 
 def _require_pairs(n_pairs: float) -> None:
     what = f"A correlation matrix with {n_pairs:,.0f} non-zero pairs"
-    require_memory(_BYTES_PER_PAIR * float(n_pairs), what, SPARSER)
+    require_memory(BYTES_PER_PAIR * float(n_pairs), what, SPARSER)
 
 
 def _kd_order(scaled: Floats) -> Ints:

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._inference.interface import Evaluation
 from .._linalg.interface import Linker, TooDenseError
-from .._utils.memory import TooLargeError
 from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from .kriging import point_moments
@@ -54,7 +53,7 @@ class Target:
     def __call__(self, x: Floats, gradient: bool = False) -> Evaluation:
         try:
             return self.evaluate(x, gradient)
-        except (np.linalg.LinAlgError, TooDenseError, TooLargeError):
+        except (np.linalg.LinAlgError, TooDenseError):  # a lack of memory says nothing about x
             return Evaluation(x, -np.inf)
 
     def evaluate(self, x: Floats, gradient: bool = False) -> Evaluation:

@@ -1,10 +1,10 @@
-"""Evaluate the regression terms of the mean."""
+"""From the inputs to the regression terms of the mean."""
 
 from typing import Any
 
 from joblib import parallel_config
 from sklearn import config_context
-from sklearn.pipeline import FeatureUnion
+from sklearn.pipeline import FeatureUnion, Pipeline
 
 from .._utils.typing import Floats
 from .._utils.validation import as_matrix
@@ -15,6 +15,11 @@ def join_features(legendre: Any, extra: Any) -> Any:
     if extra is None:
         return legendre
     return FeatureUnion([("legendre", legendre), ("basis", extra)], n_jobs=1)
+
+
+def build_pipeline(maps: dict[str, Any], legendre: Any, extra: Any) -> Pipeline:
+    """Join fitted steps: the named maps of the inputs, then the features of the mean."""
+    return Pipeline([*maps.items(), ("features", join_features(legendre, extra))])
 
 
 def regression_terms(features: Any, projection: Floats | None, X: Floats) -> Floats:

@@ -4,10 +4,6 @@ from dataclasses import dataclass
 
 from .._utils.typing import Floats, Ints
 
-# Raise this when the fields below or the estimator's attributes change meaning, and make
-# `CompactGPRegressor.__setstate__` convert the older formats.
-FORMAT = 1
-
 
 @dataclass(frozen=True)
 class State:

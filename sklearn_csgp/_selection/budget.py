@@ -6,7 +6,7 @@ import numpy as np
 
 from .._linalg.dissection import analyse
 from .._linalg.exact import factor_cost
-from .._linalg.pairs import SPARSER
+from .._linalg.pairs import BYTES_PER_PAIR, SPARSER
 from .._model.priors import JointPrior, RangePrior
 from .._utils.memory import available_bytes, require_memory
 from .._utils.statistics import robust_spread
@@ -18,6 +18,8 @@ LONGEST_RANGE = 1e4
 _FADE = 3.0
 _FLOPS_AT_20K_ROWS, _LEAST_FLOPS, _MOST_FLOPS = 4e10, 1.2e10, 1e12
 _MOST_BYTES = 5e9
+_SHARE_OF_FREE_MEMORY = 0.5  # later ranges may be longer than those that were costed
+_COSTING_ROUNDS, _NEAR_ENOUGH = 6, (0.7, 1.4)  # the budget, as a multiple of the cost
 _BYTES_PER_DENSE_ENTRY = 22.0
 
 
@@ -42,6 +44,16 @@ class Budget:
         )
         self.density = request.density or (1.0 if self.is_dense else 8 / n)
         self._touching = self._costed = np.full(d, np.inf)
+        self._bytes_for_terms, self._was_cut = 16.0 * n * n_terms, False
+
+    def remarks(self) -> list[Warning]:
+        """The budget depends on the data alone, unless it had to be cut."""
+        message = (
+            f"Too little memory was free for the usual budget, so the density was cut to "
+            f"{self.density:.3g}, and the same call with more memory would give another model. "
+            "Free some memory, or set density to get the same model everywhere."
+        )
+        return [UserWarning(message)] if self._was_cut else []
 
     def prior(self, shape: Floats, recost: bool = True) -> RangePrior:
         """The prior for ranges that are roughly in the proportions of `shape`."""
@@ -79,16 +91,27 @@ class Budget:
 
     def _afford(self, gauge: DensityGauge, shape: Floats) -> None:
         """Set the density at which ranges of this shape use the flops or the memory allowed."""
-        room = min(_MOST_BYTES, available_bytes() / 3)
-        for _ in range(6):
+        room = _SHARE_OF_FREE_MEMORY * (available_bytes() - self._bytes_for_terms)
+        for _ in range(_COSTING_ROUNDS):
             self._costed = shape = gauge.stretch(shape, self._limit(gauge))
             plan = analyse(self._X, shape, shape)
             n_pairs = len(plan.pairs.indices)
             cost = factor_cost(plan.flops, plan.entries, n_pairs * len(shape), self._n_terms)
-            spare = min(self._flops / cost, room / (plan.peak_bytes + 40 * n_pairs))
-            self.density = min(1.0, self.density * float(np.clip(spare**0.75, 0.1, 6)))
-            if 0.7 < spare < 1.4 or self.density == 1:
+            n_bytes = plan.peak_bytes + BYTES_PER_PAIR * n_pairs
+            spare = min(self._flops / cost, _MOST_BYTES / n_bytes)
+            if _growth(room / n_bytes) < _growth(spare):
+                spare, self._was_cut = room / n_bytes, True
+            self.density = min(1.0, self.density * _growth(spare))
+            if _NEAR_ENOUGH[0] < spare < _NEAR_ENOUGH[1] or self.density == 1:
                 break
+
+
+def _growth(spare: float) -> float:
+    """How far to move the density when the budget is `spare` times the cost.
+
+    Fill makes the cost grow about as the density to the power 4/3.
+    """
+    return float(np.clip(max(spare, 0) ** 0.75, 0.1, 6))
 
 
 def require_room(X: Floats, request: Request) -> None:

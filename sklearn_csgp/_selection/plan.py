@@ -8,6 +8,7 @@ from sklearn.utils import Bunch
 
 from .._linalg.registry import make_solver
 from .._model.likelihood import Model, Parameters
+from .._model.terms import build_pipeline
 from .._utils.progress import progress_bar
 from .._utils.typing import Floats
 from .._utils.validation import as_matrix
@@ -57,7 +58,7 @@ def select(
 
     max_density = (limits_density and request.density) or 1.0
     return Plan(
-        Pipeline([("scale", scaler), ("features", mean.features)]),
+        build_pipeline({"scale": scaler}, mean.legendre, mean.extra),
         mean,
         replace(model, solver=make_solver(solver, trial.kernel, X, max_density)),
         trial.parameters,

@@ -1,13 +1,12 @@
 """Refuse an allocation that cannot fit, before making it."""
 
 import sys
-from contextlib import suppress
-from pathlib import Path
 
 import psutil
 
+from .cgroups import room_in_groups
+
 _NEGLIGIBLE = 2**26
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -15,18 +14,14 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def available_bytes() -> float:
-    """Free memory, within any container or address-space limit."""
-    used = psutil.Process().memory_info()
-    room = [psutil.virtual_memory().available]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            room.append(int(Path(path).read_text()) - used.rss)
+    """Free memory, within any control group's or address-space limit."""
+    room = [psutil.virtual_memory().available, *room_in_groups()]
     if sys.platform != "win32":
         import resource
 
         limit = resource.getrlimit(resource.RLIMIT_AS)[0]
         if limit != resource.RLIM_INFINITY:
-            room.append(limit - used.vms)
+            room.append(limit - psutil.Process().memory_info().vms)
     return float(max(0, min(room)))
 
 

@@ -4,6 +4,9 @@ The package runs BLAS on one thread and splits the work itself. That keeps every
 busy on the many small blocks of a sparse factor, and stops the separate thread pools of
 NumPy and SciPy from spinning against each other. It takes as many threads as BLAS was
 allowed on entry, so joblib's and threadpoolctl's limits apply to it too.
+
+OpenBLAS on pthreads has one limit for the process. MKL, and OpenBLAS on OpenMP, have one
+for each thread. Accelerate has none that threadpoolctl can see.
 """
 
 import os
@@ -38,6 +41,12 @@ class _Usage:
         self.holder: int | None = None
         self.limits = ExitStack()
 
+    def take(self) -> None:
+        allowed, self.holder = _allowed(), threading.get_ident()
+        self.limits.enter_context(_limited(_blas(), 1))
+        # While a thread of the user's holds a limit, ours is ignored, and BLAS keeps its threads.
+        self.threads = allowed if all(pool.num_threads == 1 for pool in _blas()) else 1
+
     def release(self) -> None:
         self.threads, self.holder = 1, None
         self.limits.close()
@@ -59,8 +68,32 @@ if hasattr(os, "register_at_fork"):
 
 
 @cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _pools() -> Any:
+    return ThreadpoolController()
+
+
+def _blas() -> list[Any]:
+    return [pool for pool in _pools().lib_controllers if pool.user_api == "blas"]
+
+
+def _is_per_thread(pool: Any) -> bool:
+    return pool.internal_api == "mkl" or getattr(pool, "threading_layer", None) == "openmp"
+
+
+def _limited(pools: list[Any], size: int) -> Any:
+    """A context in which these pools have `size` threads, if this thread may set them."""
+    return _pools().select(filepath=[pool.filepath for pool in pools]).limit(limits=size)
+
+
+def _allowed() -> int:
+    """The threads that the user lets BLAS have, as seen from this thread."""
+    limits = [pool.num_threads for pool in _blas()]
+    if not limits:
+        # threadpoolctl's limits still show on OpenMP, and joblib's in the environment.
+        limits = [pool.num_threads for pool in _pools().lib_controllers]
+        given = (os.environ.get(name, "") for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"))
+        limits += [int(value) for value in given if value.isdigit() and int(value) > 0]
+    return min([*limits, _cores()])
 
 
 @cache
@@ -74,21 +107,24 @@ def own_threads() -> Iterator[None]:
     if getattr(_local, "inside", False):
         yield
         return
-    with _usage.lock:
-        if _usage.holder is None:
-            allowed = [pool["num_threads"] for pool in _blas().info()]
-            _usage.threads, _usage.holder = min([*allowed, _cores()]), threading.get_ident()
-            _usage.limits.enter_context(_blas().limit(limits=1))
-        _usage.callers += 1
-    _local.inside = True
-    try:
-        yield
-    finally:
-        _local.inside = False
+    with ExitStack() as stack:
+        own = [pool for pool in _blas() if _is_per_thread(pool)]
+        _local.most = min([*(pool.num_threads for pool in own), _cores()])
         with _usage.lock:
-            _usage.callers -= 1
-            if _usage.holder == threading.get_ident():
-                _usage.release()
+            if _usage.holder is None:
+                _usage.take()
+            elif busy := [pool for pool in own if pool.num_threads > 1]:
+                stack.enter_context(_limited(busy, 1))
+            _usage.callers += 1
+        _local.inside = True
+        try:
+            yield
+        finally:
+            _local.inside = False
+            with _usage.lock:
+                _usage.callers -= 1
+                if _usage.holder == threading.get_ident():
+                    _usage.release()
 
 
 @contextmanager
@@ -96,7 +132,7 @@ def blas_threads() -> Iterator[None]:
     """Lend the threads back to BLAS, for a library that cannot be split from outside."""
     with own_threads(), ExitStack() as stack:
         if _usage.holder == threading.get_ident():
-            stack.enter_context(_blas().limit(limits=n_threads()))
+            stack.enter_context(_limited(_blas(), n_threads()))
         yield
 
 
@@ -104,11 +140,14 @@ def n_threads() -> int:
     """The number of threads that `spread` would use here."""
     if getattr(_local, "worker", False) or not getattr(_local, "inside", False):
         return 1
-    return max(1, _usage.threads // max(1, _usage.callers))
+    return max(1, min(_local.most, _usage.threads // max(1, _usage.callers)))
 
 
 def _become_worker() -> None:
     _local.worker = _local.inside = True
+    for pool in _blas():
+        if _is_per_thread(pool):
+            pool.set_num_threads(1)  # the limit ends with the thread
 
 
 def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

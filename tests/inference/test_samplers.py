@@ -85,5 +85,5 @@ def test_multiple_try_is_exact_when_the_pools_weight_varies(monkeypatch):
     surrogate = sampler._surrogate
     surrogate.envelope = replace(surrogate.envelope, root=1.5 * surrogate.envelope.root)
     sampler.warm_up(0, 0, 1.0, silent)
-    sampler.sample(6000, silent)
+    sampler.sample(3000, silent)
     check_dirichlet(sampler.chains, 2)

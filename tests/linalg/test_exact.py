@@ -1,12 +1,8 @@
-import sys
 import tracemalloc
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.linalg import solve_triangular
-from scipy.sparse import csc_array
 
 from sklearn_csgp._linalg import dense
 from sklearn_csgp._linalg.pairs import BoxTree
@@ -85,33 +81,3 @@ def test_the_sparse_path_holds_no_square_array():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(X) ** 2  # an eighth of one square array
-
-
-class NewStyleFactor:
-    """Stands in for scikit-sparse 0.5's documented interface, which needs SuiteSparse 7."""
-
-    def __init__(self, A, *, lower, order, supernodal_mode):
-        assert (lower, order, supernodal_mode) == (True, "metis", "supernodal")
-        self.perm = np.random.default_rng(0).permutation(A.shape[0])
-        full = np.tril(A.toarray()) + np.tril(A.toarray(), -1).T
-        self._root = np.linalg.cholesky(full[np.ix_(self.perm, self.perm)])
-
-    def get_factor(self):
-        return csc_array(self._root)
-
-    def solve(self, b, system):
-        return solve_triangular(self._root, b, lower=True, trans={"L": 0, "Lt": 1}[system])
-
-
-def test_the_adapter_for_scikit_sparse_0_5(monkeypatch):
-    module = SimpleNamespace(cho_factor=NewStyleFactor, CholmodNotPositiveDefiniteError=KeyError)
-    monkeypatch.setitem(sys.modules, "sksparse", SimpleNamespace(cholmod=module))
-    adapted, own = (conditional(design(300, 2), [0.2, 0.2], s)[0] for s in ("cholmod", "builtin"))
-    assert adapted.log_likelihood == pytest.approx(own.log_likelihood)
-    assert_allclose(adapted.weights, own.weights, atol=1e-9)
-
-
-def test_missing_cholmod_is_explained(monkeypatch):
-    monkeypatch.setitem(sys.modules, "sksparse", None)
-    with pytest.raises(ImportError, match=r"sklearn-csgp\[cholmod\]"):
-        paper_model(solver="cholmod").fit(*problem())

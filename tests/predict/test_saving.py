@@ -8,7 +8,8 @@ import pytest
 import skops.io
 from numpy.testing import assert_allclose
 
-from sklearn_csgp import CompactGPRegressor, KernelFeatures, regressor
+from sklearn_csgp import CompactGPRegressor, KernelFeatures
+from sklearn_csgp._predict import saving
 
 from ..oracle import DATA, SOLVERS, default_fit, problem, run_python
 
@@ -60,11 +61,21 @@ def test_the_saved_state_has_only_public_classes_and_no_factor():
     ours = {name for name in names if name.startswith("sklearn_csgp")}
     assert "sklearn_csgp.regressor CompactGPRegressor" in ours
     assert not [name for name in ours if "._" in name or " _" in name]
+    assert not [name for name in names if name.startswith("sklearn.")]
+
+
+def test_scikit_learns_containers_are_rebuilt():
+    model = default_fit(X, Y, basis=KernelFeatures(15), max_interaction="auto", degree=2)
+    opened = pickle.loads(pickle.dumps(model))
+    assert_allclose(opened.pipeline_.transform(X), model.pipeline_.transform(X))
+    assert opened.pipeline_[-1]["basis"] is opened.basis_
+    assert_allclose(opened.selection_.degree_study.nse, model.selection_.degree_study.nse)
+    assert opened.diagnostics_.n_factorizations == model.diagnostics_.n_factorizations
 
 
 def test_a_newer_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(regressor, "FORMAT", regressor.FORMAT + 1)
+        patch.setattr(saving, "FORMAT", saving.FORMAT + 1)
         saved = pickle.dumps(CompactGPRegressor())
     with pytest.raises(ValueError, match=r"newer than format .* Upgrade sklearn-csgp"):
         pickle.loads(saved)

@@ -10,7 +10,7 @@ from sklearn_csgp.datasets import load_photoz
 from sklearn_csgp.kernels import PowerExponential, TruncatedPower, Wendland
 from sklearn_csgp.metrics import coverage_scorer
 
-from ..oracle import any_bound, default_fit, design, legendre, paper_model, problem, wave
+from ..oracle import DenseGP, any_bound, default_fit, design, legendre, paper_model, problem, wave
 
 
 def density(X, ranges):
@@ -138,3 +138,20 @@ def test_defaults_on_the_sparse_path():
     assert model.solver_ == "builtin"
     assert model.score(X, y) > 0.88
     assert 0.91 < coverage_scorer(model, X, y) < 0.97
+
+
+def test_sampling_with_kernel_features_under_the_automatic_budget():
+    """On so many rows the draws predict nearly as their mean does in the dense model."""
+    X, y = problem(3200, noise=0.1)
+    y += 0.3 * np.sin(40 * X[:, 0]) * np.sin(50 * X[:, 1])
+    model, T = default_fit(X, y, solver="builtin", basis=KernelFeatures(40)), design(40, 2, seed=3)
+    assert model.diagnostics_.density < model.density_ < 1
+    assert model.n_draws_ >= 16
+    assert np.all(model.posterior_["ranges"] @ model.range_weights_ <= model.C_)
+
+    terms, prior = model.pipeline_[-1].transform, np.repeat(model.coef_variances_, 40)
+    mean, cov = DenseGP(model.kernel_, X, y, model.ranges_, model.nugget_, terms, prior).predict(T)
+    std = np.sqrt(np.diag(cov))
+    found_mean, found_std = model.predict(T, return_std=True)
+    assert np.abs((found_mean - mean) / std).max() < 0.1
+    assert_allclose(found_std, std, rtol=0.02)

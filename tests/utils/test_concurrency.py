@@ -16,6 +16,7 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_csgp
+from sklearn_csgp import KernelFeatures
 from sklearn_csgp._utils.threads import n_threads, own_threads
 from sklearn_csgp.kernels import Wendland
 
@@ -108,6 +109,10 @@ def test_on_a_dask_cluster():
             with parallel_config(backend="dask"), get_task_stream() as stream:
                 assert_allclose(job(-1), expected[name], rtol=1e-6, err_msg=name)
             assert stream.data, f"{name} never reached the cluster"
+        with parallel_config(backend="dask"), get_task_stream() as stream:
+            alone = default_fit(X, Y, basis=KernelFeatures(10), n_jobs=1, n_draws=20)
+            alone.predict_gradient(X[:3])
+        assert not stream.data
 
 
 class Interrupting(Wendland):

@@ -6,6 +6,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from sklearn_csgp._linalg.dissection import Structure
+from sklearn_csgp._selection import budget
+from sklearn_csgp._utils.memory import TooLargeError
+
 from ..oracle import paper_model, problem, run_python
 
 CAPPED = """
@@ -35,6 +39,7 @@ for request in (
     fit(200_000, kernel=PowerExponential()),
     fit(1000, degree=40, max_interaction=6),
     fit(200_000, basis=KernelFeatures(20_000)),
+    fit(1000, inference="mcmc", n_draws=10**7),
 ):
     try:
         request()
@@ -49,7 +54,7 @@ def test_refusals_give_the_size_and_the_parameter():
     remedies = (
         ["return_std"] * 3
         + ["Lower C or density"] * 3
-        + ["solver", "compact kernel", "degree", "n_components"]
+        + ["solver", "compact kernel", "degree", "n_components", "n_draws"]
     )
     for line, remedy in zip(lines, remedies, strict=True):
         assert " GB of memory" in line
@@ -65,3 +70,30 @@ def test_a_million_stds_take_the_memory_of_a_chunk():
     tracemalloc.stop()
     np.testing.assert_allclose(std[-5:], model.predict(T[-5:], return_std=True)[1])
     assert peak < 200e6  # all the correlations at once would take 2.4 GB
+
+
+def test_the_automatic_budget_ignores_free_memory_unless_it_must_warn(monkeypatch):
+    X, y = problem(3300, noise=0.1)
+
+    def density(free):
+        monkeypatch.setattr(budget, "available_bytes", lambda: free)
+        return paper_model(nugget=1e3, inference="map").fit(X, y).density_
+
+    usual = density(1e12)
+    assert density(1.5e9) == usual
+    with pytest.warns(UserWarning, match="density was cut"):
+        cut = density(2e7)
+    assert cut < usual / 2
+
+
+def test_a_shortage_while_sampling_raises(monkeypatch):
+    model, calls = paper_model(C=50, n_draws=200), []
+
+    def run_short_later(structure, besides):
+        calls.append(besides)
+        if len(calls) > 200:
+            raise TooLargeError("short")
+
+    monkeypatch.setattr(Structure, "require_memory", run_short_later)
+    with pytest.raises(MemoryError, match="short"):
+        model.fit(*problem(40))

@@ -1,0 +1,60 @@
+"""The saved form of an estimator: plain containers, arrays and our own public classes.
+
+scikit-learn's containers are taken apart on saving and rebuilt on loading, so that a file
+depends on no version of their internals.
+
+Format 1 held the Pipeline, any FeatureUnion and the Bunches themselves.
+"""
+
+from dataclasses import fields
+from typing import Any
+
+from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.utils import Bunch
+
+from .._model.terms import build_pipeline
+from .state import State
+
+# Raise this when `State` or the estimator's attributes change meaning, and convert the
+# older formats in `unpack`.
+FORMAT = 2
+
+
+def pack(attributes: dict[str, Any], state: State | None) -> dict[str, Any]:
+    """What to save of an estimator with these attributes and, if it is fitted, this state."""
+    saved = {**attributes, "_format": FORMAT}
+    if state is not None:
+        saved["_state"] = {field.name: getattr(state, field.name) for field in fields(State)}
+        saved["pipeline_"] = _parts(saved["pipeline_"])
+        saved["diagnostics_"] = dict(saved["diagnostics_"])
+        evidence = saved["selection_"].items()
+        saved["selection_"] = {k: dict(v) if isinstance(v, Bunch) else v for k, v in evidence}
+    return saved
+
+
+def unpack(saved: dict[str, Any]) -> tuple[dict[str, Any], State | None]:
+    """The inverse of `pack`, for a file of any format so far."""
+    attributes = dict(saved)
+    if (version := attributes.pop("_format")) > FORMAT:
+        raise ValueError(
+            f"This emulator was saved in format {version}, which is newer than format "
+            f"{FORMAT} that this sklearn-csgp reads. Upgrade sklearn-csgp to open it."
+        )
+    if "_state" not in attributes:
+        return attributes, None
+    parts = _parts(attributes["pipeline_"]) if version == 1 else attributes["pipeline_"]
+    attributes["pipeline_"] = build_pipeline(**parts)
+    attributes["diagnostics_"] = Bunch(**attributes["diagnostics_"])
+    attributes["selection_"] = selection = Bunch(**attributes["selection_"])
+    if selection.degree_study is not None:
+        selection.degree_study = Bunch(**selection.degree_study)
+    return attributes, State(**attributes.pop("_state"))
+
+
+def _parts(pipeline: Pipeline) -> dict[str, Any]:
+    """The arguments of `build_pipeline`."""
+    *maps, (_, features) = pipeline.steps
+    legendre, extra = features, None
+    if isinstance(features, FeatureUnion):
+        legendre, extra = (step for _, step in features.transformer_list)
+    return {"maps": dict(maps), "legendre": legendre, "extra": extra}

@@ -1,5 +1,6 @@
 """Transformers for the inputs and for the regression terms of the mean."""
 
+from collections.abc import Iterator
 from itertools import combinations
 from math import comb
 from typing import Any, Self
@@ -7,17 +8,24 @@ from typing import Any, Self
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    OneToOneFeatureMixin,
+    TransformerMixin,
+    clone,
+)
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._basis.radial import SMOOTHNESSES, expand, fit_basis
+from ._basis.radial import SMOOTHNESSES, Basis, doubling_bases, expand, fit_basis
+from ._basis.warp import warp
 from ._utils.memory import require_memory
 from ._utils.threads import chunks, own_threads
 from ._utils.typing import Floats
 from ._utils.validation import check_choice, check_integer, generator, input_names
 
-__all__ = ["InputScaler", "KernelFeatures", "LegendreFeatures"]
+__all__ = ["InputScaler", "InputWarp", "KernelFeatures", "LegendreFeatures", "ObliqueMetric"]
 
 _FARTHEST = 1e6  # scaled inputs are clipped here, so that no power of them overflows
 
@@ -69,10 +77,121 @@ class InputScaler(TransformerMixin, BaseEstimator):
         data = validate_data(self, X, dtype=np.float64, reset=False)
         return np.clip((data - self.origin_) @ self.matrix_ + self.offset_, -_FARTHEST, _FARTHEST)
 
+    def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
+        """Turn slopes (row, output of the map, ...) into slopes in its inputs, at X."""
+        return np.einsum("jk,mk...->mj...", self.matrix_, slopes)
+
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Return the input names, or ``pc0``, ``pc1``, ... after whitening."""
         names = input_names(self, input_features)
         return np.array([f"pc{k}" for k in range(len(names))], object) if self.whiten else names
+
+
+class InputWarp(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Stretch each input by a smooth, increasing map.
+
+    A map's slope is linear between its knots and constant beyond them, and the map is 0 at
+    the first knot. :class:`~sklearn_csgp.CompactGPRegressor` learns the maps, and keeps
+    them as ``pipeline_["warp"]``. They are steep where the output changes quickly.
+
+    Parameters
+    ----------
+    knots : array-like of shape (n_features, n_knots) or (n_knots,), default=(0, 1)
+        Increasing along each row.
+    slopes : array-like of the same shape, default=(1, 1)
+        Positive: the slope at each knot.
+
+    Attributes
+    ----------
+    knots_, slopes_ : ndarray of shape (n_features, n_knots)
+
+    Examples
+    --------
+    >>> from sklearn_csgp.features import InputWarp
+    >>> InputWarp(knots=[0, 1], slopes=[1.5, 0.5]).fit_transform([[0.5], [1], [2]]).ravel()
+    array([0.625, 1.   , 1.5  ])
+    """
+
+    def __init__(self, knots: ArrayLike = (0, 1), slopes: ArrayLike = (1, 1)) -> None:
+        self.knots = knots
+        self.slopes = slopes
+
+    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Check the maps against the inputs; ``y`` is ignored."""
+        d = validate_data(self, X, dtype=np.float64).shape[1]
+        knots, slopes = (np.array(v, dtype=float, ndmin=2) for v in (self.knots, self.slopes))
+        if knots.shape != slopes.shape or knots.shape[:-1] not in ((1,), (d,)):
+            raise ValueError(
+                f"knots and slopes must have the same shape, with one row or a row for each of "
+                f"the {d} inputs; got {knots.shape} and {slopes.shape}."
+            )
+        if not (
+            np.isfinite(knots + slopes).all() and (np.diff(knots) >= 0).all() and slopes.min() > 0
+        ):
+            raise ValueError("knots must increase and slopes must be positive, all finite.")
+        self.knots_, self.slopes_ = (np.tile(v, (d // len(v), 1)) for v in (knots, slopes))
+        return self
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Apply each input's map."""
+        check_is_fitted(self)
+        return warp(
+            validate_data(self, X, dtype=np.float64, reset=False), self.knots_, self.slopes_
+        )
+
+    def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
+        own = [np.interp(*each) for each in zip(X.T, self.knots_, self.slopes_, strict=True)]
+        return np.einsum("km,mk...->mk...", own, slopes)
+
+
+class ObliqueMetric(TransformerMixin, BaseEstimator):
+    """Mix the inputs by a matrix, and map the training rows onto [0, 1] again.
+
+    A kernel with a range along each of the new axes is oblique in the old ones.
+    :class:`~sklearn_csgp.CompactGPRegressor` learns the matrix, and keeps it as
+    ``pipeline_["metric"]``.
+
+    Parameters
+    ----------
+    matrix : array-like of shape (n_features, n_features) or None, default=None
+        None mixes nothing.
+
+    Attributes
+    ----------
+    spans_ : ndarray of shape (n_features,)
+        Those of ``X @ matrix`` on the training rows, or 1 where it is constant.
+    matrix_ : ndarray of shape (n_features, n_features)
+    offset_ : ndarray of shape (n_features,)
+        The output is ``X @ matrix_ + offset_``.
+    """
+
+    def __init__(self, matrix: ArrayLike | None = None) -> None:
+        self.matrix = matrix
+
+    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Measure the mixed inputs; ``y`` is ignored."""
+        data = validate_data(self, X, dtype=np.float64)
+        d = data.shape[1]
+        matrix = np.eye(d) if self.matrix is None else np.array(self.matrix, dtype=float)
+        if matrix.shape != (d, d) or not np.isfinite(matrix).all():
+            raise ValueError(f"matrix must be finite, of shape ({d}, {d}); got {matrix.shape}.")
+        mixed = data @ matrix
+        spans = np.ptp(mixed, axis=0)
+        self.spans_ = np.where(spans > 0, spans, 1)
+        self.matrix_, self.offset_ = matrix / self.spans_, -mixed.min(axis=0) / self.spans_
+        return self
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Mix and scale the inputs."""
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=np.float64, reset=False) @ self.matrix_ + self.offset_
+
+    def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
+        return np.einsum("jk,mk...->mj...", self.matrix_, slopes)
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
+        """Return each input's name with a prime, for the axis that grew out of it."""
+        return np.array([f"{name}'" for name in input_names(self, input_features)], dtype=object)
 
 
 class LegendreFeatures(TransformerMixin, BaseEstimator):
@@ -233,6 +352,17 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 rotate=None if self.rotate == "auto" else bool(self.rotate),
                 rng=generator(self.random_state),
             )
+        return self._adopt(basis)
+
+    def _doubling(self, X: Floats, y: Floats, n_rows: int) -> Iterator["KernelFeatures"]:
+        """Fitted copies of growing size, which share the work of fitting the metric."""
+        rng = generator(self.random_state)
+        for basis in doubling_bases(X, y, n_rows, float(self.smoothness), rng):
+            copy = clone(self).set_params(n_components=len(basis.centres))
+            validate_data(copy, X)
+            yield copy._adopt(basis)
+
+    def _adopt(self, basis: Basis) -> Self:
         self.metric_, self.centres_ = basis.metric, basis.centres
         self.smoothness_, self._mixing = basis.smoothness, basis.mixing
         with np.errstate(divide="ignore"):

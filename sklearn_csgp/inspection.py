@@ -12,9 +12,13 @@ __all__ = ["range_names", "summary", "to_arviz"]
 
 
 def range_names(estimator: Any) -> list[str]:
-    """Name what each range refers to: an input, or a principal component after whitening."""
+    """Name what each range refers to: an input, or a principal component after whitening.
+
+    A prime marks an oblique axis: mostly the one that it is named for, mixed with others.
+    """
     model = final_step(estimator)[0]
-    return model.pipeline_[0].get_feature_names_out(input_names(model)).tolist()
+    names = input_names(model)
+    return model.pipeline_[:-1].get_feature_names_out(names).tolist()
 
 
 def summary(estimator: Any) -> str:
@@ -43,10 +47,14 @@ def summary(estimator: Any) -> str:
     facts = {
         "Kernel": f"{type(model.kernel_).__name__}({arguments})",
         "Mean": f"{mean}; {model.coef_prior_} prior",
-        "Inputs": f"{model.n_features_in_}, {'whitened and ' * model.whiten_}scaled to [0, 1]",
-        "Matrix": f"{found.density:.2%} non-zero, {model.solver_} solver, jitter {found.jitter:g}",
+        "Inputs": f"{model.n_features_in_}, {_describe_maps(model)}",
+        "Solver": _describe_solver(model),
+        "Why": model.selection_.solver,
+        "Matrix": f"{found.density:.2%} non-zero, jitter {found.jitter:g}",
         "Inference": f"{model.inference}, {found.n_factorizations} factorisations",
     }
+    if found.std_factor != 1:
+        facts["Intervals"] = f"widened {found.std_factor:.2f} times, to cover held-out rows"
     if np.isfinite(found.cutoff_usage):
         facts["Bound"] = f"C = {model.C_:.3g}, of which the ranges use {found.cutoff_usage:.0%}"
     sampled = np.isfinite(found.acceptance_rate)
@@ -70,6 +78,21 @@ def summary(estimator: Any) -> str:
             cells += [values.std(), *np.quantile(values, [0.025, 0.975]), *next(checks)]
         lines.append(f"{name:<{width}}" + "".join(f"{cell:>10.4g}" for cell in cells))
     return "\n".join(lines)
+
+
+def _describe_maps(model: Any) -> str:
+    steps = {"whitened": model.whiten_, "scaled to [0, 1]": True, "warped": model.warp_}
+    steps["on oblique axes"] = "metric" in model.pipeline_.named_steps
+    return ", ".join(step for step, is_taken in steps.items() if is_taken)
+
+
+def _describe_solver(model: Any) -> str:
+    if model.n_neighbors_ is None:
+        return f"{model.solver_}, exact"
+    return (
+        f"{model.solver_}, approximate: {model.n_neighbors_} neighbours to fit, "
+        f"{model.diagnostics_.n_prediction_neighbors} to predict"
+    )
 
 
 def to_arviz(estimator: Any) -> Any:

@@ -1,7 +1,8 @@
-"""One-dimensional correlation functions.
+"""Correlation functions of one distance.
 
 The correlation of two points is the product over inputs of
-``kernel.correlation(abs(x[k] - z[k]) / ranges[k])``.
+``kernel.correlation(abs(x[k] - z[k]) / ranges[k])``. For a :class:`RadialKernel` it is
+``kernel.correlation(norm((x - z) / ranges))``.
 """
 
 from abc import ABC, abstractmethod
@@ -16,10 +17,19 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct
 from sklearn.base import BaseEstimator
 
+from ._utils.matern import matern
 from ._utils.threads import compiled
 from ._utils.typing import Floats
 
-__all__ = ["Bohman", "Kernel", "PowerExponential", "TruncatedPower", "Wendland"]
+__all__ = [
+    "Bohman",
+    "Kernel",
+    "Matern",
+    "PowerExponential",
+    "RadialKernel",
+    "TruncatedPower",
+    "Wendland",
+]
 
 
 class Kernel(BaseEstimator, ABC):
@@ -46,6 +56,7 @@ class Kernel(BaseEstimator, ABC):
     """
 
     compact: ClassVar[bool] = True
+    _is_radial: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A class that replaces `correlation` must not inherit the old one's derivative."""
@@ -212,6 +223,52 @@ class PowerExponential(Kernel):
 
     def _slope(self, t: Floats) -> Floats:
         return -self.power * _raise(np.maximum(t, 1e-100), self.power - 1) * self.correlation(t)
+
+
+class RadialKernel(Kernel):
+    """Base class of the functions of the Euclidean distance, with each input in its range.
+
+    Subclass it and write :meth:`correlation`, which must be positive definite in as many
+    dimensions as there are inputs. Set ``compact = True`` if it is zero from 1 onwards.
+
+    Examples
+    --------
+    >>> from sklearn_csgp.kernels import RadialKernel
+    >>> class Cauchy(RadialKernel):
+    ...     def correlation(self, t):
+    ...         return 1 / (1 + t**2)
+    >>> Cauchy()([0.0, 1.0, 2.0])
+    array([1. , 0.5, 0.2])
+    """
+
+    compact = False
+    _is_radial = True
+
+
+class Matern(RadialKernel):
+    """The Matérn function, scaled as in scikit-learn, so that a range is a length scale.
+
+    Parameters
+    ----------
+    nu : float, default=2.5
+        The order: sample paths have fewer than ``nu`` derivatives. 0.5, 1.5, 2.5, 3.5, 4.5
+        and ``numpy.inf`` (the Gaussian) are fast. Other orders up to 20 need Bessel
+        functions, which are far slower.
+    """
+
+    def __init__(self, nu: float = 2.5) -> None:
+        self.nu = nu
+
+    def correlation(self, t: Floats) -> Floats:
+        """Return the correlation at non-negative distances ``t``."""
+        return matern(t, self.nu)
+
+    def _check(self) -> None:
+        if not (isinstance(self.nu, Real) and (0 < float(self.nu) <= 20 or self.nu == np.inf)):
+            raise ValueError(f"nu must be above 0 and at most 20, or numpy.inf; got {self.nu!r}.")
+
+    def _slope(self, t: Floats) -> Floats:
+        return matern(t, self.nu, derivative=True)
 
 
 def _raise(base: Floats, exponent: float) -> Floats:

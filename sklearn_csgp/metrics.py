@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import norm
 
 from ._utils.pipelines import final_step
+from ._utils.statistics import normal_crps
 from ._utils.typing import Floats
 from ._utils.validation import check_coverage
 
@@ -34,9 +35,8 @@ def crps(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     >>> round(crps([0.0], [0.0], [1.0]), 4)
     0.2337
     """
-    errors, spread, z = _standardise(y_true, mean, std)
-    scores = errors * (2 * norm.cdf(z) - 1) + spread * (2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
-    return float(scores.mean())
+    errors, spread, _ = _standardise(y_true, mean, std)
+    return float(normal_crps(errors, spread).mean())
 
 
 def log_predictive_density(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:

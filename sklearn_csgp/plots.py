@@ -16,11 +16,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._utils.pipelines import final_step
 from ._utils.typing import Floats
+from ._utils.validation import input_names
 from .inspection import range_names
 from .metrics import interval_coverage
 from .sensitivity import main_effects, sobol_indices
 
-__all__ = ["DegreeStudyDisplay", "PredictionDisplay", "SensitivityDisplay", "TraceDisplay"]
+__all__ = [
+    "DegreeStudyDisplay",
+    "PredictionDisplay",
+    "SensitivityDisplay",
+    "TraceDisplay",
+    "WarpDisplay",
+]
 
 
 class _Display:
@@ -244,4 +251,42 @@ class SensitivityDisplay(_Display):
             if ax is not curves[0]:
                 ax.sharey(curves[0])
         curves[0].autoscale(axis="y")
+        return self
+
+
+@dataclass(eq=False)
+class WarpDisplay(_Display):
+    """The learned warp of each input. It is steep where the output changes quickly.
+
+    Parameters
+    ----------
+    curves : dict
+        For each input's name, its values and their warped values, as an array (2, n_points).
+    """
+
+    curves: dict[str, Floats]
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, axes: Any = None) -> Self:
+        """Draw the warps in the inputs' own units, or on [0, 1] for principal components."""
+        model = final_step(estimator)[0]
+        names = input_names(model)
+        if not model.warp_:
+            raise ValueError("This fit warped no input. Fit with warp=True to force a warp.")
+        scaler, warp = model.pipeline_["scale"], model.pipeline_["warp"]
+        places = np.linspace(0, warp.knots_.shape[1] - 1, 161)
+        grid = np.transpose([np.interp(places, np.arange(len(own)), own) for own in warp.knots_])
+        values, scales = grid, np.diagonal(scaler.matrix_)
+        if not model.whiten_:
+            values = scaler.origin_ + grid / np.where(scales > 0, scales, np.inf)
+        curves = np.stack([values.T, np.asarray(warp.transform(grid)).T], axis=1)
+        return cls(dict(zip(scaler.get_feature_names_out(names), curves, strict=True))).plot(axes)
+
+    def plot(self, axes: Any = None) -> Self:
+        """Draw on one axes for each input, or on a new figure. The dashed line is no warp."""
+        panels = self._panels(len(self.curves), axes)
+        for ax, (name, (values, warped)) in zip(panels, self.curves.items(), strict=True):
+            ax.plot(values, warped)
+            ax.plot(values[[0, -1]], warped[[0, -1]], "k--", linewidth=0.8)
+            ax.set(xlabel=name, ylabel="warped")
         return self

@@ -4,7 +4,6 @@ import warnings
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -40,17 +39,19 @@ __all__ = ["CompactGPRegressor"]
 
 
 class CompactGPRegressor(RegressorMixin, BaseEstimator):
-    """Gaussian-process regression with a rich mean and a compactly supported kernel.
+    """Gaussian-process regression for large data, exact or by nearest neighbours.
 
-    The model follows Kaufman et al. (2011): regression terms carry the large scale, and a
-    product kernel that vanishes beyond its ranges carries the rest in a sparse matrix.
-    Each "auto" is chosen from the training data and reported in the attribute of the
-    same name. Any other value is obeyed.
+    Giving ``C``, ``density``, ``ranges``, a product kernel or an exact solver asks for the
+    exact model of Kaufman et al. (2011): regression terms carry the large scale, and a
+    kernel that vanishes beyond its ranges carries the rest in a sparse matrix. Otherwise
+    the inputs may be warped and mixed, and beyond 500 rows the likelihood is usually
+    Vecchia's approximation. Each "auto" is chosen from the training data and reported in
+    the attribute of the same name. Any other value is obeyed.
 
     Parameters
     ----------
     kernel : Kernel or "auto", default="auto"
-        The correlation function in each input. "auto" chooses its smoothness.
+        The correlation function. "auto" chooses its kind and its smoothness.
     C : float or "auto", default="auto"
         A number gives the paper's prior, uniform on ``sum(ranges) <= C``, with each input
         scaled to [0, 1]. "auto" bounds a weighted sum instead, to keep within ``density``.
@@ -66,13 +67,14 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         The most inputs in one Legendre term.
     basis : "auto", "legendre" or a transformer, default="auto"
         Terms to add to the Legendre ones. A transformer is cloned and fitted to the scaled
-        inputs. "auto" adds :class:`KernelFeatures` from 1,000 rows upwards.
+        inputs. "auto" may add :class:`KernelFeatures` from 1,000 rows upwards.
     coef_prior : {"auto", "flat", "shrinkage"}, default="auto"
         "shrinkage", which "auto" takes, gives each degree and the added basis a prior
         variance of its own, so that many terms are safe. "flat" is the paper's.
     whiten : bool or "auto", default="auto"
         Rotate the inputs to their principal components before scaling them. The ranges
         then refer to the components. "auto" never whitens when ``ranges`` is given.
+        False also rules out a learned oblique metric.
     nugget : float or "auto", default="auto"
         The noise variance as a multiple of the process variance. "auto" infers it, and 0
         interpolates.
@@ -91,8 +93,15 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         "adaptive_metropolis", the steps discarded from each.
     n_chains : int, default=1
         The number of chains.
-    solver : {"auto", "builtin", "cholmod", "dense"}, default="auto"
-        How to factorise. "auto" takes "builtin", or "dense" for a full matrix.
+    solver : {"auto", "builtin", "cholmod", "dense", "vecchia"}, default="auto"
+        "vecchia" approximates: it conditions each row on its nearest earlier ones. The
+        others factorise the whole matrix, and are exact.
+    n_neighbors : int or "auto", default="auto"
+        How many distinct inputs "vecchia" conditions on in ``fit``; "auto" takes 30.
+        Prediction uses more. A number asks for that solver.
+    warp : bool or "auto", default="auto"
+        Learn a smooth, increasing map of each input. "auto" keeps the maps only if they
+        help on rows that they were not fitted to.
     n_jobs : int or None, default=None
         joblib workers for chains, proposals and prediction. One worker already uses all
         the threads that BLAS is allowed.
@@ -104,7 +113,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     Attributes
     ----------
     pipeline_ : Pipeline
-        The input scaling, then the features of the mean.
+        The steps ``"scale"``, any ``"warp"`` and ``"metric"``, and the mean's ``"features"``.
     kernel_ : Kernel
     C_ : float
     range_weights_ : ndarray of shape (n_features,)
@@ -117,16 +126,19 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     coef_variances_ : ndarray
         Under shrinkage, the prior variance for each degree from 1 and then for the added
         basis, as multiples of the process variance.
-    whiten_ : bool
+    whiten_, warp_ : bool
+    n_neighbors_ : int or None
+        None with an exact solver.
     ranges_ : ndarray of shape (n_features,)
-        The posterior mean or the point estimate, in spans of each input or component.
+        The posterior mean or the point estimate, in spans of each input after the maps.
     nugget_ : float
     n_draws_ : int
     posterior_ : dict
         ``"ranges"`` of shape (chain, draw, input) and ``"nugget"`` of shape (chain, draw);
         with known noise also the process ``"variance"``. A point estimate is one draw.
     selection_ : Bunch
-        The evidence for each choice: ``whitening``, ``degree_study`` and ``kernels``.
+        The evidence for each choice: ``whitening``, ``maps``, ``degree_study``, ``kernels``
+        and ``held_out``, and in ``solver`` the reason for it.
     diagnostics_ : Bunch
         ``ess``, ``r_hat``, ``acceptance_rate``, ``n_factorizations`` and the others that
         the guide describes.
@@ -174,6 +186,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         n_warmup: int | str = "auto",
         n_chains: int = 1,
         solver: str = "auto",
+        n_neighbors: int | str = "auto",
+        warp: bool | str = "auto",
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
@@ -194,6 +208,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         self.n_warmup = n_warmup
         self.n_chains = n_chains
         self.solver = solver
+        self.n_neighbors = n_neighbors
+        self.warp = warp
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -312,9 +328,11 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (m, n_features) or (m, n_features, n_outputs)
         """
-        scaled = self._scale(X)
+        *stages, scaled = self._stages(X)
         slopes = self._pointwise(self._predictor.gradient, scaled)
-        return np.einsum("jk,mk...->mj...", self.pipeline_[0].matrix_, slopes)
+        for k in reversed(range(len(stages))):
+            slopes = self.pipeline_[k]._pull_back(stages[k], slopes)
+        return slopes
 
     def sample_y(
         self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
@@ -345,11 +363,12 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         ranges: ArrayLike | None = None,
         nugget: float | None = None,
     ) -> Any:
-        """Predict each training row from the others, exactly and without refitting.
+        """Predict each training row from the others, without refitting.
 
         The coefficients and the process variance are estimated without the row. The
         pipeline, the ranges and the nugget stay as they are, so a basis that was fitted
         to ``y`` makes the errors a little optimistic. Merged repeats are left out together.
+        With the "vecchia" solver, a row is predicted from its neighbours, as a new point is.
 
         Parameters
         ----------
@@ -397,8 +416,16 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         return check_ranges(self.ranges_ if ranges is None else ranges, len(self.ranges_)), nugget
 
     def _scale(self, X: ArrayLike) -> Floats:
+        return self._stages(X)[-1]
+
+    def _stages(self, X: ArrayLike) -> list[Floats]:
+        """X before each map of the pipeline, and after the last."""
         check_is_fitted(self)
-        return as_matrix(self.pipeline_[0].transform(check_inputs(self, X)))
+        stages = [check_inputs(self, X)]
+        with config_context(transform_output="default"):
+            for _, step in self.pipeline_.steps[:-1]:
+                stages.append(as_matrix(step.transform(stages[-1])))
+        return stages
 
     def _pointwise(self, method: Any, scaled: Floats) -> Floats:
         return self._like_y(self._predictor.in_chunks(method, scaled, self.n_jobs, self.verbose))

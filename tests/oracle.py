@@ -10,7 +10,14 @@ import pytest
 from scipy.special import eval_sh_legendre
 
 from sklearn_csgp import CompactGPRegressor
-from sklearn_csgp.kernels import Bohman, PowerExponential, TruncatedPower, Wendland
+from sklearn_csgp.kernels import (
+    Bohman,
+    Matern,
+    PowerExponential,
+    RadialKernel,
+    TruncatedPower,
+    Wendland,
+)
 
 DATA = Path(__file__).parent / "data"
 COMPACT_KERNELS = [
@@ -18,7 +25,7 @@ COMPACT_KERNELS = [
     *(TruncatedPower(power) for power in (1, 1.5, 5 / 3, 1.9)),
     *(Wendland(level) for level in range(4)),
 ]
-KERNELS = [*COMPACT_KERNELS, PowerExponential(1.5)]
+KERNELS = [*COMPACT_KERNELS, PowerExponential(1.5), Matern(0.5), Matern(2.5)]
 SOLVERS = ["builtin", "dense", pytest.param("cholmod", marks=pytest.mark.cholmod)]
 any_bound = pytest.mark.filterwarnings("ignore:The ranges are pressed")
 any_length = pytest.mark.filterwarnings("ignore:The chain is too short")
@@ -63,7 +70,10 @@ def run_python(code, *arguments, **options):
 
 
 def correlation(kernel, A, B, ranges):
-    return kernel((A[:, None] - B) / ranges).prod(axis=2)
+    gaps = (A[:, None] - B) / ranges
+    if isinstance(kernel, RadialKernel):
+        return kernel(np.linalg.norm(gaps, axis=2))
+    return kernel(gaps).prod(axis=2)
 
 
 def legendre(X, degree=2, interaction=2):

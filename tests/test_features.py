@@ -2,13 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.distance import cdist
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
 from sklearn_csgp import KernelFeatures, LegendreFeatures
 from sklearn_csgp.datasets import load_photoz
-from sklearn_csgp.features import InputScaler
+from sklearn_csgp.features import InputScaler, InputWarp, ObliqueMetric
 
 from .oracle import design, legendre
 
@@ -81,3 +82,24 @@ def test_galaxies():
     assert shapes == [(20_000, 4), (20_000,), (80_000, 4), (80_000,)]
     assert "DeRose" in data.DESCR
     assert "MIT License" in data.DESCR
+
+
+def test_a_warp_integrates_its_slopes_and_goes_on_straight():
+    knots, slopes, x = [0, 0.2, 1], [3, 0.5, 1], np.linspace(-1, 2, 3001)
+    integral = cumulative_trapezoid(np.interp(x, knots, slopes), x, initial=0)
+    found = InputWarp(knots, slopes).fit_transform(x[:, None])[:, 0]
+    assert_allclose(found, integral - integral[1000], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        (InputWarp(slopes=(1, -1)), "positive"),
+        (InputWarp(knots=(1, 0)), "increase"),
+        (InputWarp(knots=(0, 0.5, 1)), "same shape"),
+        (ObliqueMetric(np.eye(3)), r"shape \(2, 2\)"),
+    ],
+)
+def test_invalid_maps_are_refused(step, message):
+    with pytest.raises(ValueError, match=message):
+        step.fit(np.eye(2))

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.gaussian_process import kernels as reference
 
-from sklearn_csgp.kernels import Bohman, Kernel, PowerExponential, TruncatedPower, Wendland
+from sklearn_csgp.kernels import Bohman, Kernel, Matern, PowerExponential, TruncatedPower, Wendland
 
 from .oracle import COMPACT_KERNELS, KERNELS, paper_model, problem
 
@@ -26,6 +27,14 @@ T = np.linspace(0.01, 0.99, 50)
 )
 def test_formulas(kernel, expected):
     assert_allclose(kernel(-T), expected, atol=1e-15)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1, 1.5, 2.5, 3.5, 4.5, 7.2, np.inf])
+def test_matern_is_scikit_learns(nu):
+    t = np.append(0, np.geomspace(1e-4, 12, 300))
+    assert_allclose(Matern(nu)(t), reference.Matern(nu=nu)(t[:, None], [[0]])[:, 0], rtol=1e-12)
+    assert_allclose(Matern(nu)._slope(T), Kernel._slope(Matern(nu), T), atol=1e-7)
+    assert 0 <= Matern(nu)(1e200) < 1e-25
 
 
 @pytest.mark.parametrize("kernel", COMPACT_KERNELS, ids=repr)
@@ -64,6 +73,7 @@ class Box(Kernel):
         (TruncatedPower(1, nu=0.5), "not a valid"),
         (Wendland(4), "0, 1, 2 or 3"),
         (PowerExponential(2.1), "at most 2"),
+        (Matern(0), "nu must be above 0"),
         (Unnormalised(), "1 at distance 0"),
         (Box(), "valid correlation function"),
     ],

@@ -12,14 +12,22 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_csgp import CompactGPRegressor, KernelFeatures, LegendreFeatures
-from sklearn_csgp.features import InputScaler
+from sklearn_csgp.features import InputScaler, InputWarp, ObliqueMetric
 from sklearn_csgp.kernels import Kernel, TruncatedPower
 
 from .oracle import any_bound, default_fit, paper_model, problem
 
 
 @parametrize_with_checks(
-    [CompactGPRegressor(), LegendreFeatures(), KernelFeatures(), InputScaler(whiten=True)]
+    [
+        CompactGPRegressor(),
+        CompactGPRegressor(solver="vecchia"),
+        InputWarp(slopes=(2, 1)),
+        ObliqueMetric(),
+        LegendreFeatures(),
+        KernelFeatures(),
+        InputScaler(whiten=True),
+    ]
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
@@ -98,6 +106,8 @@ def test_a_global_preference_for_data_frames_changes_nothing():
         {"n_draws": 0},
         {"n_chains": 0},
         {"solver": "lu"},
+        {"n_neighbors": 0},
+        {"warp": "yes"},
         {"range_prior": "ball"},
     ],
     ids=str,

@@ -1,5 +1,6 @@
 """Fit a radial basis: its metric, its smoothness and its centres."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ _JITTER = 1e-9
 _METRIC_ROWS, _METRIC_CENTRES, _METRIC_STEPS = 2400, 240, 60
 _WORTH_DOUBLING = 0.95  # the held-out error must fall to this share of what it was
 _NEIGHBOURS, _NEIGHBOUR_AXES = 6, 8
-_STILL_IN_THE_RACE = 1.1
+_STILL_IN_THE_RACE, _SMALLEST_IN_A_RACE = 1.1, 120
 
 
 @dataclass(frozen=True)
@@ -49,19 +50,55 @@ def fit_basis(
     rng: np.random.Generator,
 ) -> Basis:
     """Race the smoothnesses on held-out rows while their bases double in size."""
+    racers, largest = _line_up(X, y, size or _affordable_size(len(X)), smoothnesses, rotate, rng)
+    best: tuple[float, Basis] | None = None
+    for step in _doublings(_SMALLEST_IN_A_RACE, largest):
+        results = [racer.grow(step) for racer in racers]
+        leader = min(results, key=lambda result: result[0])
+        if best and size is None and leader[0] > _WORTH_DOUBLING * best[0]:
+            break
+        best = leader
+        if step > 2 * _METRIC_CENTRES:
+            limit = _STILL_IN_THE_RACE * leader[0]
+            racers = [r for r, (error, _) in zip(racers, results, strict=True) if error <= limit]
+    assert best is not None
+    return best[1]
+
+
+def doubling_bases(
+    X: Floats, y: Floats, n_rows: int, smoothness: float, rng: np.random.Generator
+) -> Iterator[Basis]:
+    """Ever larger bases, up to what `n_rows` rows can afford, for the caller to judge."""
+    (racer,), largest = _line_up(X, y, _affordable_size(n_rows), (smoothness,), None, rng)
+    for step in _doublings(_METRIC_CENTRES, largest):
+        yield racer.grow(step)[1]
+
+
+def _doublings(least: int, largest: int) -> list[int]:
+    return [largest >> k for k in range(max(0, int(np.log2(largest / least))), -1, -1)]
+
+
+def _line_up(
+    X: Floats,
+    y: Floats,
+    largest: int,
+    smoothnesses: tuple[float, ...],
+    rotate: bool | None,
+    rng: np.random.Generator,
+) -> tuple[list["_Racer"], int]:
+    """An empty basis with a fitted metric for each smoothness, and the most centres there are."""
     n, d = X.shape
-    largest = size or _affordable_size(n)
     require_memory(
         8.0 * min(largest, n) * (n + 3 * min(largest, n)),
         f"A basis of {largest:,} kernel features on {n:,} rows",
         "Lower n_components.",
     )
     rows = rng.permutation(n)[: max(20_000, 12 * largest)]
+    is_held = _held_out(X[rows])
+    rows, n_fit = rows[np.argsort(is_held, kind="stable")], int(np.sum(~is_held))
     X, y = X[rows], y[rows] - y.mean(axis=0)
     y = y / np.where(y.any(axis=0), np.sqrt(np.mean(y**2, axis=0)), 1)
     distinct = np.sort(np.unique(X, axis=0, return_index=True)[1])
-    largest = min(largest, len(distinct))
-    n_fit = len(X) - min(len(X) // 6, 3000)
     if rotate is None:
         rotate = d > 1 and 15 * d * d <= min(n_fit, _METRIC_ROWS)
 
@@ -75,18 +112,14 @@ def fit_basis(
             metrics, smoothnesses, rng.spawn(len(metrics)), strict=True
         )
     ]
-    best: tuple[float, Basis] | None = None
-    for halvings in range(max(0, int(np.log2(largest / 120))), -1, -1):
-        results = [racer.grow(largest >> halvings) for racer in racers]
-        leader = min(results, key=lambda result: result[0])
-        if best and size is None and leader[0] > _WORTH_DOUBLING * best[0]:
-            break
-        best = leader
-        if largest >> halvings > 2 * _METRIC_CENTRES:
-            limit = _STILL_IN_THE_RACE * leader[0]
-            racers = [r for r, (error, _) in zip(racers, results, strict=True) if error <= limit]
-    assert best is not None
-    return best[1]
+    return racers, min(largest, len(distinct))
+
+
+def _held_out(X: Floats) -> np.ndarray:
+    """Which rows are at the last sixth of the sites, so that replicates stay together."""
+    sites = np.unique(X, axis=0, return_index=True, return_inverse=True)
+    first, n = sites[1][sites[2].ravel()], len(sites[1])
+    return first > np.sort(sites[1])[n - 1 - min(n // 6, 3000)]
 
 
 def _affordable_size(n: int) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._predict.state import State
-from .._predict.thinning import thin
+from .._predict.thinning import thin, thin_together
 from .._selection.plan import Plan
 from .runs import Runs
 from .schedule import ACCEPTABLE_ERROR, Posterior, monitored
@@ -19,9 +19,10 @@ _LEAST_ESS, _HIGHEST_R_HAT = 20, 1.1
 
 def build_state(runs: Runs, plan: Plan, posterior: Posterior) -> State:
     """Keep the draws that prediction needs."""
-    draws = posterior.draws
+    draws, near = posterior.draws, plan.model.solver.neighbourhood
     most_factors = max(1, int(_FACTOR_CACHE_BYTES / posterior.factor_bytes))
-    for_means, for_variances = thin(*monitored(draws), most_factors)
+    rule = thin if near is None else thin_together
+    for_means, for_variances = rule(*monitored(draws), most_factors)
     used = np.flatnonzero(for_means + for_variances)
     kept = [draws[k] for k in used]
     margin = _SHRINKAGE_MARGIN if plan.mean.projection is None else _FLAT_MARGIN
@@ -45,6 +46,9 @@ def build_state(runs: Runs, plan: Plan, posterior: Posterior) -> State:
         weights=np.array([draw.weights for draw in kept]),
         mean_shares=for_means[used],
         variance_shares=for_variances[used],
+        neighbour_metric=None if near is None else near.metric,
+        neighbour_counts=None if near is None else np.array([near.in_fit, near.in_prediction]),
+        std_factor=plan.std_factor,
     )
 
 
@@ -63,6 +67,8 @@ def attributes(
     diagnostics = posterior.diagnostics
     diagnostics.update(
         cutoff_usage=float(prior.usage(samples["ranges"]).mean()) if prior else np.nan,
+        std_factor=state.std_factor,
+        n_prediction_neighbors=state.neighbourhood and state.neighbourhood.in_prediction,
         n_mean_draws=int(np.count_nonzero(state.mean_shares)),
         n_variance_draws=int(np.count_nonzero(state.variance_shares)),
     )
@@ -77,8 +83,10 @@ def attributes(
         "basis_": "legendre" if mean.extra is None else mean.extra,
         "coef_prior_": "shrinkage" if mean.projection is None else "flat",
         "coef_variances_": state.scales,
-        "whiten_": plan.pipeline[0].whiten,
+        "whiten_": plan.maps["scale"].whiten,
         "solver_": plan.model.solver.name,
+        "n_neighbors_": state.neighbourhood and state.neighbourhood.in_fit,
+        "warp_": "warp" in plan.maps,
         "ranges_": ranges,
         "nugget_": float(samples["nugget"].mean() if settings.nugget is None else settings.nugget),
         "n_draws_": samples["nugget"].shape[1],

@@ -26,8 +26,11 @@ _MONITOR_POINTS = 96
 
 # The search for the mode stops once a step promises less than this, in log density.
 _POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to start chains
-_TOLERANCE_PER_ROW = 1e-5  # on large data, a smaller gain changes no prediction
-_MOST_STEPS, _MOST_NOISY_STEPS = 150, 30
+_LARGE, _TOLERANCE_PER_ROW = (
+    520,
+    1e-5,
+)  # on more rows than this, a smaller gain changes no prediction
+_MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
 
 _SPARE_FLOPS = 2e11  # what a small problem may spend beyond the least it needs
 _OVERHEAD_PER_ROW = 5e5  # bookkeeping, in the arithmetic that BLAS does meanwhile
@@ -114,11 +117,12 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
         return Mode(target.evaluate(np.empty(0)), prior, 1, converged=True)
     x, noise = prior.pull_inside(target.start()), plan.model.solver.gradient_noise
     is_point = settings.inference not in SAMPLERS
-    if noise:  # steps cannot resolve less than the gradient's noise
+    is_rough = noise > 0 or len(plan.model.y) > _LARGE
+    if is_rough:  # steps cannot resolve less than the gradient's noise
         tolerance = len(x) * noise + _TOLERANCE_PER_ROW * len(plan.model.y)
     else:
         tolerance = _POINT_TOLERANCE if is_point else _START_TOLERANCE
-    steps = _MOST_NOISY_STEPS if noise else _MOST_STEPS
+    steps = _MOST_ROUGH_STEPS if is_rough else _MOST_STEPS
     search = Search(tolerance, steps, is_point, plan.budget.rebound)
     with progress_bar(settings.verbose, "mode", total=search.max_evaluations + 1) as progress:
         first = target.evaluate(x, gradient=True)
@@ -215,4 +219,4 @@ def _monitor(plan: Plan, size: int, rng: np.random.Generator) -> Monitor:
     points = np.clip(anchors + rng.uniform(-1, 1, anchors.shape) * (neighbours - anchors), 0, 1)
     points[: size // 6] = rng.random((size // 6, X.shape[1])) * X.max(axis=0)
     terms = regression_terms(plan.mean.features, plan.mean.projection, points)
-    return Monitor(points, terms, plan.model.solver.linker(plan.start.ranges))
+    return Monitor(points, terms, plan.model.solver.linker(plan.start.ranges, quick=True))

@@ -5,7 +5,7 @@ from typing import Any
 
 from sklearn.base import clone
 
-from .._linalg.registry import SOLVERS, require_installed
+from .._linalg.registry import EXACT_SOLVERS, SOLVERS, require_installed
 from .._selection.request import Request
 from .._utils.validation import check_choice, check_integer, check_number, check_ranges, is_auto
 from ..kernels import Kernel
@@ -29,13 +29,20 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
     check_number("C", given["C"], auto=True)
     check_number("density", given["density"], most=1, auto=True)
     check_number("nugget", given["nugget"], zero=True, auto=True)
-    for name, least in {"degree": 0, "max_interaction": 1, "n_draws": 1, "n_warmup": 0}.items():
+    for name, least in {
+        "degree": 0,
+        "max_interaction": 1,
+        "n_draws": 1,
+        "n_warmup": 0,
+        "n_neighbors": 1,
+    }.items():
         check_integer(name, given[name], least, auto=True)
     check_integer("n_chains", given["n_chains"], least=1)
     check_integer("verbose", given["verbose"], least=0)
     check_choice("range_prior", given["range_prior"], ("simplex", "cube"))
     check_choice("coef_prior", given["coef_prior"], ("auto", "flat", "shrinkage"))
     check_choice("whiten", given["whiten"], ("auto", True, False))
+    check_choice("warp", given["warp"], ("auto", True, False))
     check_choice("inference", given["inference"], (*SAMPLERS, "map", "fixed"))
     check_choice("solver", given["solver"], ("auto", *SOLVERS))
     require_installed(given["solver"])
@@ -62,4 +69,20 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
     elif given["inference"] == "fixed":
         raise ValueError('inference="fixed" needs ranges: give one for each input.')
     resolved: dict[str, Any] = {k: None if is_auto(v) else v for k, v in given.items()}
-    return Settings(**resolved)
+    for name in ("whiten", "warp"):
+        resolved[name] = None if resolved[name] is None else bool(resolved[name])
+    _check_neighbours(settings := Settings(**resolved))
+    return settings
+
+
+def _check_neighbours(settings: Settings) -> None:
+    if settings.n_neighbors and settings.solver in EXACT_SOLVERS:
+        raise ValueError(
+            f'n_neighbors={settings.n_neighbors} cannot be obeyed by solver="{settings.solver}", '
+            'which is exact and uses every row. Use solver="vecchia", or n_neighbors="auto".'
+        )
+    if settings.demands_neighbours and (settings.density or 1) < 1:
+        raise ValueError(
+            f"density={settings.density} limits the exact solvers' matrix, which "
+            'solver="vecchia" never forms. Set its cost by n_neighbors, with density="auto".'
+        )

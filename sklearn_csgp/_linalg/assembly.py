@@ -1,4 +1,4 @@
-"""Evaluate a product kernel, and its derivatives, on a pattern of pairs."""
+"""Evaluate a kernel, and its derivatives, on a pattern of pairs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,6 +23,33 @@ def reach(kernel: Kernel, ranges: Floats) -> Floats:
     return ranges if kernel.compact else np.full(len(ranges), 1e300)
 
 
+def product_values(kernel: Kernel, t: Floats) -> Floats:
+    """The product of the correlations along the first axis of the distances t."""
+    factors = _factors(kernel, t)
+    return factors[0] if len(t) == 1 else factors.prod(axis=0)
+
+
+def product_slopes(kernel: Kernel, t: Floats) -> Floats:
+    """The derivative of that product in each of its distances."""
+    slopes = np.asarray(kernel._slope(t.ravel()), dtype=float).reshape(len(t), -1)
+    if kernel.compact:
+        slopes *= t.reshape(slopes.shape) < 1
+    if len(t) > 1:
+        _times_other_factors(slopes, _factors(kernel, t).reshape(slopes.shape))
+    return slopes.reshape(t.shape)
+
+
+def full_matrix(kernel: Kernel, left: Floats, right: Floats) -> Floats:
+    """All the correlations between two sets of points that are in units of their ranges."""
+    n, m = len(left), len(right)
+    pairs = Pairs(m * np.arange(n + 1), np.tile(np.arange(m, dtype=np.int32), n))
+    return Correlations(kernel, np.ones(left.shape[1]), left, right, pairs).values().reshape(n, m)
+
+
+def _factors(kernel: Kernel, t: Floats) -> Floats:
+    return np.asarray(kernel.correlation(t.ravel()), dtype=float).reshape(t.shape)
+
+
 @dataclass(frozen=True)
 class Correlations:
     """The kernel between the points `left` and `right`, on `pairs` of them."""
@@ -45,7 +72,9 @@ class Correlations:
 
         def fill(blocks: list[slice]) -> None:
             for rows in blocks:
-                np.prod(self._factors(self._distances(rows)), axis=0, out=out[self._entries(rows)])
+                t = self._distances(rows)
+                t = self._radii(t) if self.kernel._is_radial else t
+                out[self._entries(rows)] = product_values(self.kernel, t)
 
         self._spread(fill)
         return out
@@ -116,14 +145,16 @@ class Correlations:
     def _distances(self, rows: slice) -> Floats:
         return self._gaps(rows, signed=False)
 
-    def _factors(self, t: Floats) -> Floats:
-        return np.asarray(self.kernel.correlation(t.ravel()), dtype=float).reshape(t.shape)
+    def _radii(self, t: Floats) -> Floats:
+        radii = np.sqrt(dense.squared_norms(t, 0))[None]
+        return np.minimum(radii, 1) if self.kernel.compact else radii
 
     def _slopes(self, t: Floats) -> Floats:
-        """The derivative of the product in each of its distances."""
-        slopes = np.asarray(self.kernel._slope(t.ravel()), dtype=float).reshape(t.shape)
-        _times_other_factors(slopes, self._factors(t))
-        return slopes
+        """The derivative of the correlation in the distance along each input."""
+        if not self.kernel._is_radial:
+            return product_slopes(self.kernel, t)
+        radii = self._radii(t)
+        return t * (product_slopes(self.kernel, radii) / (radii + 1e-100))
 
 
 @compiled

@@ -15,6 +15,7 @@ from .assembly import Correlations, reach
 from .cholesky import Cholesky
 from .dissection import Structure, analyse
 from .interface import (
+    FLOPS_PER_DISTANCE,
     SMALLEST_PIVOT,
     Cost,
     Derivatives,
@@ -28,7 +29,6 @@ from .interface import (
 from .pairs import BoxTree
 from .regression import Columns, Regression
 
-_FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
 _ROWS_PER_SOLVE = 192
 _EXACT_TRACES_BELOW = 520  # rows; up to here a complete set of probes is cheap
 _FEWEST_PROBES, _MOST_PROBES, _NUMBERS_IN_PROBES = 32, 96, 1_000_000
@@ -36,7 +36,7 @@ _FEWEST_PROBES, _MOST_PROBES, _NUMBERS_IN_PROBES = 32, 96, 1_000_000
 
 def factor_cost(flops: float, entries: float, n_distances: float, n_terms: int) -> float:
     """The part of one likelihood's arithmetic that depends on the ranges."""
-    return flops + 2 * entries * n_terms + _FLOPS_PER_DISTANCE * n_distances
+    return flops + 2 * entries * n_terms + FLOPS_PER_DISTANCE * n_distances
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,10 @@ class ExactLinker(Linker[ExactLinks]):
 
     def __call__(self, points: Floats, ranges: Floats, noise: Floats) -> ExactLinks:
         return ExactLinks(Correlations.across(self._kernel, ranges, points, self._tree), self._tree)
+
+    @property
+    def joint_bytes(self) -> float:
+        return 16.0 * len(self._tree.points)
 
     def typical_links(self, ranges: Floats) -> float:
         return float(np.quantile(self._tree.count(self._sample, reach(self._kernel, ranges)), 0.9))
@@ -113,7 +117,7 @@ class ExactSolver(Solver[ExactLinks]):
         flops = factor_cost(structure.flops, structure.entries, n_distances, n_terms)
         return Cost(flops, structure.peak_bytes)
 
-    def linker(self, shape: Floats) -> ExactLinker:
+    def linker(self, shape: Floats, quick: bool = False) -> ExactLinker:
         return ExactLinker(self.kernel, self.X, shape)
 
 

@@ -23,11 +23,21 @@ from .regression import Columns, Regression
 
 JITTERS = (0.0, 1e-10, 1e-8, 1e-6)
 SMALLEST_PIVOT = 1e-13  # below this a pivot is rounding error
+FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
 T = TypeVar("T")
 
 
 class TooDenseError(ValueError):
     """The matrix would pass the solver's limit on its density."""
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """How many neighbours a site has, and the ranges in which their nearness is measured."""
+
+    metric: Floats
+    in_fit: int
+    in_prediction: int
 
 
 @dataclass(frozen=True)
@@ -129,6 +139,7 @@ class Solver(ABC, Generic[L]):
     name: str
     kernel: Kernel
     X: Floats
+    neighbourhood: Neighbourhood | None = None  # None if the solver is exact
 
     @property
     @abstractmethod
@@ -144,8 +155,11 @@ class Solver(ABC, Generic[L]):
         """Predict what `factorise` and whitening the terms will take."""
 
     @abstractmethod
-    def linker(self, shape: Floats) -> "Linker[L]":
-        """Prepare to link new points, for ranges roughly in the proportions of `shape`."""
+    def linker(self, shape: Floats, quick: bool = False) -> "Linker[L]":
+        """Prepare to link new points, for ranges roughly in the proportions of `shape`.
+
+        `quick` links need only show how predictions change with the parameters.
+        """
 
 
 class Linker(ABC, Generic[L]):
@@ -159,6 +173,11 @@ class Linker(ABC, Generic[L]):
     def typical_links(self, ranges: Floats) -> float:
         """How many runs most points are linked to, at the most."""
 
+    @property
+    @abstractmethod
+    def joint_bytes(self) -> float:
+        """The work space that `Factor.covariance` needs for each point."""
+
 
 def with_least_jitter(attempt: Callable[[float], T], kernel: Kernel) -> tuple[T, float]:
     """The first result that `attempt` gives without a LinAlgError, and the jitter it took."""
@@ -167,7 +186,11 @@ def with_least_jitter(attempt: Callable[[float], T], kernel: Kernel) -> tuple[T,
             return attempt(jitter), jitter
         except np.linalg.LinAlgError:
             continue
-    raise np.linalg.LinAlgError(
+    raise not_positive_definite(kernel)
+
+
+def not_positive_definite(kernel: Kernel) -> np.linalg.LinAlgError:
+    return np.linalg.LinAlgError(
         f"The correlation matrix is not positive definite, even with {JITTERS[-1]} added "
         f"to its diagonal. Check that {kernel!r} is a valid correlation function, "
         "or raise the nugget."

@@ -28,6 +28,7 @@ class BoxTree:
     """A k-d tree for box queries. It serves any ranges; those given only shape it.
 
     Results number the points in tree order: point j is `points[j]`, or `X[order[j]]`.
+    `leaves` holds them again as (leaf, input, point), and `low` and `high` bound each node.
     """
 
     def __init__(self, X: Floats, ranges: Floats) -> None:
@@ -36,14 +37,14 @@ class BoxTree:
         leaves = -(-len(X) // _LEAF)
         padded = np.full((leaves * _LEAF, X.shape[1]), np.inf)
         padded[: len(X)] = self.points
-        self._leaves = np.ascontiguousarray(padded.reshape(leaves, _LEAF, -1).transpose(0, 2, 1))
+        self.leaves = np.ascontiguousarray(padded.reshape(leaves, _LEAF, -1).transpose(0, 2, 1))
 
         # Bounding boxes in heap order: node k has the children 2k and 2k + 1.
         width = 1 << (leaves - 1).bit_length()
-        self._low = np.full((2 * width, X.shape[1]), np.inf)
-        self._high = -self._low
+        self.low = np.full((2 * width, X.shape[1]), np.inf)
+        self.high = -self.low
         starts = np.arange(0, len(X), _LEAF)
-        for box, extreme in ((self._low, np.minimum), (self._high, np.maximum)):
+        for box, extreme in ((self.low, np.minimum), (self.high, np.maximum)):
             box[width : width + leaves] = extreme.reduceat(self.points, starts)
             for level in range(width.bit_length() - 2, -1, -1):
                 children = box[2 << level : 4 << level]
@@ -75,7 +76,7 @@ class BoxTree:
     def _scan(self, queries: Floats, first: Ints, reach: Floats, into: Pairs | None = None) -> Ints:
         queries, reach = np.array(queries, float, order="C"), np.array(reach, float)
         into = into or Pairs(np.zeros(len(queries), np.int64), np.empty(0, np.int32))
-        tree = (self._leaves, self._low, self._high, len(self.points))
+        tree = (self.leaves, self.low, self.high, len(self.points))
 
         def scan(rows: slice) -> Ints:
             return _walk(*tree, queries[rows], first[rows], reach, into.indptr[rows], into.indices)

@@ -6,14 +6,25 @@ from .._utils.typing import Floats
 from ..kernels import Kernel
 from .cholmod import CholmodCholesky, load_cholmod
 from .exact import ExactSolver
-from .interface import Solver
+from .interface import Neighbourhood, Solver
 from .multifrontal import MultifrontalCholesky
+from .vecchia.solver import VecchiaSolver
 
-SOLVERS = ("builtin", "cholmod", "dense")
+EXACT_SOLVERS = ("builtin", "cholmod", "dense")
+SOLVERS = (*EXACT_SOLVERS, "vecchia")
 
 
-def make_solver(name: str, kernel: Kernel, X: Floats, max_density: float = 1.0) -> Solver[Any]:
-    """The named solver, for a kernel on scaled inputs."""
+def make_solver(
+    name: str,
+    kernel: Kernel,
+    X: Floats,
+    max_density: float = 1.0,
+    neighbourhood: Neighbourhood | None = None,
+) -> Solver[Any]:
+    """The named solver, for a kernel on scaled inputs. "vecchia" needs a `neighbourhood`."""
+    if name == "vecchia":
+        assert neighbourhood is not None
+        return VecchiaSolver(kernel, X, neighbourhood)
     library = CholmodCholesky if name == "cholmod" else MultifrontalCholesky
     return ExactSolver(name, kernel, X, library, name != "dense", max_density)
 

@@ -8,7 +8,8 @@ from scipy.special import expit, log_expit, logit, softmax
 
 from .._utils.typing import Floats
 
-SHORTEST_RANGE = 1e-12
+SHORTEST_RANGE, LONGEST_RANGE = 1e-12, 1e4
+NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
 _INSIDE = 1 - 1e-9
 
 

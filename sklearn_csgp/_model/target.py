@@ -11,10 +11,9 @@ from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from .kriging import point_moments
 from .likelihood import Conditional, Model, Parameters
-from .priors import NUGGET, SCALE, VARIANCE, JointPrior, RangePrior
+from .priors import NUGGET, NUGGET_FLOOR, SCALE, VARIANCE, JointPrior, RangePrior
 from .score import score
 
-NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
 _OTHER_PRIORS = {"nugget": NUGGET, "variance": VARIANCE, "scales": SCALE}
 
 

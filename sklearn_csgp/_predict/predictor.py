@@ -38,7 +38,9 @@ class Predictor:
 
     def __init__(self, state: State, kernel: Kernel, features: Any, solver: str) -> None:
         self.state, self._features = state, features
-        self._solver = make_solver(for_prediction(solver), kernel, state.X)
+        self._solver = make_solver(
+            for_prediction(solver), kernel, state.X, neighbourhood=state.neighbourhood
+        )
         known = state.noise is not None
         self._dof = np.inf if known else degrees_of_freedom(len(state.X), state.groups)
         self._krigings: dict[int, Kriging] = {}
@@ -110,7 +112,7 @@ class Predictor:
                 if mean is not None:
                     means[k] = mean
                 if shape is not None:
-                    factors = inflation(self._dof) * state.process_variance[k]
+                    factors = inflation(self._dof) * self._scale(k)
                     for output, factor in enumerate(state.variance_shares[k] * factors):
                         out[output] += factor * shape
         shares, stacked = state.mean_shares[list(means)], np.array(list(means.values()))
@@ -149,7 +151,7 @@ class Predictor:
         variance = np.full(errors.shape, parameters.variance)
         if np.isfinite(dof):
             variance = np.maximum(kriging.squares - errors**2 * precision, 0) / (dof - 2)
-        std = np.sqrt(variance / precision) * state.y_scale
+        std = np.sqrt(variance / precision) * state.y_scale * state.std_factor
         return self._to_user(np.clip(state.y - errors, *state.limits))[state.rows], std[state.rows]
 
     def log_likelihood(self, ranges: Floats, nugget: float) -> float:
@@ -164,7 +166,7 @@ class Predictor:
         for k, mean, variance in self._conditionals(X, partial(self._variance, noisy=noisy)):
             means[k] = mean
             if variance is not None:
-                spreads[k] = np.outer(variance, self.state.process_variance[k])
+                spreads[k] = np.outer(variance, self._scale(k))
         shares, of_means, of_variances = self._components
         return Mixture(
             shares,
@@ -209,11 +211,15 @@ class Predictor:
     def _deviations(self, k: int, shape: Floats, size: int, rng: np.random.Generator) -> Floats:
         """Centred draws (size, m, t) from one multivariate t."""
         root = dense.semidefinite_root(shape)
-        variances = np.tile(self.state.process_variance[k], (size, 1, 1))
+        variances = np.tile(self._scale(k), (size, 1, 1))
         if np.isfinite(self._dof):
             variances *= self._dof / rng.chisquare(self._dof, variances.shape)
         noise = root @ rng.standard_normal((size, root.shape[1], variances.shape[2]))
         return noise * np.sqrt(variances)
+
+    def _scale(self, k: int) -> Floats:
+        """The variance of each output that a draw's predictive variances are in units of."""
+        return self.state.process_variance[k] * self.state.std_factor**2
 
     def _links(self, k: int, X: Floats) -> Links:
         parameters = self._draw(k)
@@ -255,7 +261,10 @@ class Predictor:
 
     def _require_joint(self, m: int, n_matrices: float) -> None:
         require_memory(
-            8.0 * m * (m * (n_matrices + 4) + 2 * len(self.state.X) + 3 * len(self.state.groups)),
+            m
+            * (
+                8.0 * (m * (n_matrices + 4) + 3 * len(self.state.groups)) + self._linker.joint_bytes
+            ),
             f"The joint distribution of {m:,} points",
             "Pass fewer rows of X or fewer samples, or use return_std in place of return_cov.",
         )

@@ -2,8 +2,6 @@
 
 scikit-learn's containers are taken apart on saving and rebuilt on loading, so that a file
 depends on no version of their internals.
-
-Format 1 held the Pipeline, any FeatureUnion and the Bunches themselves.
 """
 
 from dataclasses import fields
@@ -40,15 +38,31 @@ def unpack(saved: dict[str, Any]) -> tuple[dict[str, Any], State | None]:
             f"This emulator was saved in format {version}, which is newer than format "
             f"{FORMAT} that this sklearn-csgp reads. Upgrade sklearn-csgp to open it."
         )
+    if version == 1:
+        attributes = _from_format_1(attributes)
     if "_state" not in attributes:
         return attributes, None
-    parts = _parts(attributes["pipeline_"]) if version == 1 else attributes["pipeline_"]
-    attributes["pipeline_"] = build_pipeline(**parts)
+    attributes["pipeline_"] = build_pipeline(**attributes["pipeline_"])
     attributes["diagnostics_"] = Bunch(**attributes["diagnostics_"])
     attributes["selection_"] = selection = Bunch(**attributes["selection_"])
     if selection.degree_study is not None:
         selection.degree_study = Bunch(**selection.degree_study)
     return attributes, State(**attributes.pop("_state"))
+
+
+def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
+    """It held scikit-learn's containers themselves, and only exact models without warps."""
+    new = {"n_neighbors": "auto", "warp": "auto"} | old
+    if "_state" in old:
+        new |= {"pipeline_": _parts(old["pipeline_"]), "n_neighbors_": None, "warp_": False}
+        new["diagnostics_"] = {
+            **old["diagnostics_"],
+            "std_factor": 1.0,
+            "n_prediction_neighbors": None,
+        }
+        reason = "saved when every solver was exact"
+        new["selection_"] = {**old["selection_"], "maps": {}, "held_out": {}, "solver": reason}
+    return new
 
 
 def _parts(pipeline: Pipeline) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .._linalg.interface import Neighbourhood
 from .._utils.typing import Floats, Ints
 
 
@@ -27,6 +28,17 @@ class State:
     nugget: Floats  # (k,)
     process_variance: Floats  # (k, t)
     coef: Floats  # (k, q, t)
-    weights: Floats  # (k, n, t): G^-1 (y - F b)
+    weights: Floats  # (k, n, t): the solver's weights for y - F b
     mean_shares: Floats  # (k,): each draw's weight among the conditional means
     variance_shares: Floats  # (k,): and among the conditional variances
+    # With the "vecchia" solver: the ranges in which nearness is measured, and how many
+    # neighbours a site has in the fit and in prediction.
+    neighbour_metric: Floats | None = None
+    neighbour_counts: Ints | None = None
+    std_factor: float = 1.0  # widens every conditional std
+
+    @property
+    def neighbourhood(self) -> Neighbourhood | None:
+        if self.neighbour_metric is None or self.neighbour_counts is None:
+            return None
+        return Neighbourhood(self.neighbour_metric, *self.neighbour_counts.tolist())

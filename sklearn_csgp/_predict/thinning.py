@@ -1,5 +1,7 @@
 """Choose the few draws that predict like all of them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._utils.typing import Floats
@@ -9,6 +11,7 @@ _MOST_PICKS = 128
 # leave room for the points that are not monitored.
 _MEAN_TOLERANCE = 0.02
 _STD_TOLERANCE = 0.007
+_TYPICAL_MEAN_ERROR, _TYPICAL_STD_ERROR = 0.04, 0.015  # root mean squares, for `thin_together`
 
 
 def standardise(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
@@ -32,7 +35,25 @@ def thin(means: Floats, variances: Floats, most_factors: int) -> tuple[Floats, F
     return for_means, _herd(widths / _STD_TOLERANCE, most_factors, missed)
 
 
-def _herd(values: Floats, most_distinct: int, offset: Floats | float = 0.0) -> Floats:
+def thin_together(means: Floats, variances: Floats, most_factors: int) -> tuple[Floats, Floats]:
+    """As `thin`, where a mean costs as much as a variance, so that one set serves both.
+
+    Kriging from neighbours is itself approximate, so typical errors count, not the largest.
+    """
+    shifts, widths = standardise(means, variances)
+    values = np.hstack(
+        [shifts / _TYPICAL_MEAN_ERROR, (widths + shifts**2 / 2) / _TYPICAL_STD_ERROR]
+    )
+    shares = _herd(values, most_factors, size=lambda errors: np.sqrt(2 * np.mean(errors**2)))
+    return shares, shares
+
+
+def _herd(
+    values: Floats,
+    most_distinct: int,
+    offset: Floats | float = 0.0,
+    size: Callable[[Floats], float] = np.max,
+) -> Floats:
     """Pick rows greedily until their mean is within 1 of the mean of all, plus `offset`."""
     errors = values - values.mean(axis=0) - offset
     norms = np.sum(errors**2, axis=1)
@@ -45,7 +66,7 @@ def _herd(values: Floats, most_distinct: int, offset: Floats | float = 0.0) -> F
         pick = np.argmin(costs)
         counts[pick] += 1
         total += errors[pick]
-        if (worst := np.abs(total).max() / picks) < best[0]:
+        if (worst := size(np.abs(total)) / picks) < best[0]:
             best = (worst, counts / picks)
         if worst <= 1:
             break

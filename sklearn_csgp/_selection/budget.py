@@ -7,14 +7,13 @@ import numpy as np
 from .._linalg.dissection import analyse
 from .._linalg.exact import factor_cost
 from .._linalg.pairs import BYTES_PER_PAIR, SPARSER
-from .._model.priors import JointPrior, RangePrior
+from .._model.priors import LONGEST_RANGE, JointPrior, RangePrior
 from .._utils.memory import available_bytes, require_memory
 from .._utils.statistics import robust_spread
 from .._utils.typing import Floats
 from .density import PRECISE, DensityGauge
 from .request import Request
 
-LONGEST_RANGE = 1e4
 _FADE = 3.0
 _FLOPS_AT_20K_ROWS, _LEAST_FLOPS, _MOST_FLOPS = 4e10, 1.2e10, 1e12
 _MOST_BYTES = 5e9
@@ -29,16 +28,24 @@ class Budget:
     A given C is the paper's prior. Otherwise the bound is a plane that touches, at the
     current shape of the ranges, the surface on which the density reaches its limit. A
     range that already spans its input adds no entries, so it gets almost no weight.
+    Without `is_sparse`, the cost does not depend on the ranges, and only C bounds them.
     """
 
-    def __init__(self, X: Floats, request: Request, n_terms: int, n_queries: int = PRECISE):
+    def __init__(
+        self,
+        X: Floats,
+        request: Request,
+        n_terms: int,
+        n_queries: int = PRECISE,
+        is_sparse: bool = True,
+    ):
         self._X, self._request, self._n_terms, self._n_queries = X, request, n_terms, n_queries
         n, d = X.shape
         # A large mean costs n q^2 whatever the ranges, so half as much again is cheap.
         wanted = max(_FLOPS_AT_20K_ROWS * (n / 20_000) ** 1.5, n * n_terms**2 / 2)
         self._flops = float(np.clip(wanted, _LEAST_FLOPS, _MOST_FLOPS))
         is_small = factor_cost(n**3 / 3, n * n / 2, d * n * n / 2, n_terms) <= self._flops
-        compact = request.kernel is None or request.kernel.compact
+        compact = is_sparse and (request.kernel is None or request.kernel.compact)
         self.is_dense = not compact or (
             is_small if request.density is None else request.density >= 1
         )

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from joblib import parallel_config
 from scipy.linalg import qr, solve_triangular
 from sklearn.base import clone
 from sklearn.utils import Bunch
 
 from .._linalg import dense
 from .._linalg.regression import coefficient_root
+from .._linalg.sites import Pooling, Sites
 from .._model.likelihood import FLAT, prior_precision
-from .._model.terms import join_features
+from .._model.terms import join_features, regression_terms
 from .._utils.memory import require_memory
 from .._utils.typing import Floats, Ints
 from .._utils.validation import as_matrix
@@ -43,16 +43,24 @@ class Mean:
     projection: Floats | None
     log_volume: float
 
+    @property
+    def explained(self) -> float:
+        """The best held-out share of the variance in the study, or 0 without one."""
+        return 0.0 if self.study is None else float(np.fmax.reduce(self.study.nse, initial=0))
 
-def choose_mean(X: Floats, y: Floats, request: Request, rng: np.random.Generator) -> Mean:
-    """Build the mean for scaled inputs X."""
-    n, flat = len(X), request.coef_prior == "flat"
-    extra, degree = None, request.degree
-    if request.basis is None:
-        compact = request.kernel is None or request.kernel.compact
-        if n >= _ROWS_FOR_KERNEL_FEATURES and compact and not flat:
-            extra = KernelFeatures()
-    elif not isinstance(request.basis, str):
+
+def wants_kernel_features(n_rows: int, request: Request) -> bool:
+    """Whether basis="auto" may add them."""
+    is_open = request.basis is None and request.coef_prior != "flat"
+    return is_open and n_rows >= _ROWS_FOR_KERNEL_FEATURES
+
+
+def choose_mean(
+    X: Floats, y: Floats, request: Request, rng: np.random.Generator, with_features: bool = False
+) -> Mean:
+    """The mean that suits scaled inputs X by itself, `with_features` adding `KernelFeatures`."""
+    n, extra, degree = len(X), KernelFeatures() if with_features else None, request.degree
+    if not (request.basis is None or isinstance(request.basis, str)):
         extra, degree = clone(request.basis), degree or 0
     if extra is not None:
         unseeded = [
@@ -68,15 +76,19 @@ def choose_mean(X: Floats, y: Floats, request: Request, rng: np.random.Generator
         best = np.argmin(np.where(errors <= _AS_GOOD * errors.min(), study.n_terms, np.inf))
         degree, interaction = int(study.degree[best]), int(study.max_interaction[best])
     assert degree is not None
-    legendre = LegendreFeatures(degree, interaction or 1)
-    _check_size(n, _count_terms(X.shape[1], degree, interaction or 1), flat)
-
-    features = join_features(legendre, extra)
-    with parallel_config(backend="sequential"):  # or a Dask backend would fit the parts remotely
-        terms = as_matrix(features.fit_transform(X, y[:, 0] if y.shape[1] == 1 else y))
+    _check_size(n, _count_terms(X.shape[1], degree, interaction or 1), request.coef_prior == "flat")
     if extra is not None:
-        legendre, extra = (step for _, step in features.transformer_list)
-    _check_size(n, terms.shape[1], flat)
+        extra.fit(X, y[:, 0] if y.shape[1] == 1 else y)
+    return build_mean(X, LegendreFeatures(degree, interaction or 1).fit(X), extra, study, request)
+
+
+def build_mean(
+    X: Floats, legendre: LegendreFeatures, extra: Any, study: Bunch | None, request: Request
+) -> Mean:
+    """Evaluate fitted transformers on X, and put their terms under the requested prior."""
+    features, flat = join_features(legendre, extra), request.coef_prior == "flat"
+    terms = regression_terms(features, None, X)
+    _check_size(len(X), terms.shape[1], flat)
     if flat:
         projection, log_volume = _orthogonalise(terms)
         groups = np.full(projection.shape[1], FLAT)
@@ -84,7 +96,7 @@ def choose_mean(X: Floats, y: Floats, request: Request, rng: np.random.Generator
             features, legendre, extra, study, terms @ projection, groups, projection, log_volume
         )
     # The constant keeps its flat prior; each degree, and the extra basis, is a group.
-    groups = np.full(terms.shape[1], degree)
+    groups = np.full(terms.shape[1], legendre.degree)
     groups[: len(legendre.powers_)] = legendre.powers_.sum(axis=1) - 1
     return Mean(features, legendre, extra, study, terms, groups, None, 0.0)
 
@@ -94,9 +106,11 @@ def degree_study(
 ) -> Bunch:
     """The Nash-Sutcliffe efficiency of least squares on each candidate basis.
 
-    Each row is held out in turn, which least squares allows in closed form.
+    Each site is held out in turn, with its replicates, which least squares allows in closed form.
     """
-    d, rows = X.shape[1], []
+    d, rows, sites = X.shape[1], [], Sites(X)
+    counts = sites.counts[sites.of_rows]
+    means = Pooling(sites, np.ones(len(X))).means(y)[sites.of_rows]
     degrees = range(_HIGHEST_DEGREE + 1) if degree is None else [degree]
     for m in [interaction] if interaction else range(1, min(d, _MOST_INTERACTION) + 1):
         sizes = {p: _count_terms(d, p, m) for p in degrees if interaction or p >= m or m == 1}
@@ -108,9 +122,9 @@ def degree_study(
         root = coefficient_root(dense.gram(terms), np.full(terms.shape[1], 1e-9))[0]
         dense.multiply(terms, dense.inverse_triangle(root))
         for p, q in sizes.items():
-            residuals = y - terms[:, :q] @ (terms[:, :q].T @ y)
-            freedom = np.maximum(1 - dense.squared_norms(terms[:, :q], 1), 1e-9)
-            rows.append((p, m, q, 1 - np.mean((residuals / freedom[:, None]) ** 2)))
+            residuals = means - terms[:, :q] @ (terms[:, :q].T @ y)
+            freedom = np.maximum(1 - counts * dense.squared_norms(terms[:, :q], 1), 1e-9)
+            rows.append((p, m, q, 1 - np.mean((y - means + residuals / freedom[:, None]) ** 2)))
     if not rows:  # the given degree is too high to study; interactions would only add terms
         assert degree is not None
         rows.append((degree, 1, _count_terms(d, degree, 1), np.nan))

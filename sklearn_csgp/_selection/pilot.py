@@ -1,160 +1,183 @@
-"""Small trial fits that choose the whitening and the kernel, and start the real fit."""
+"""The pilot: whitening, the kernel's order, warps and a shear, each kept if it earns its place."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._inference.mode import Search, find_mode
-from .._linalg import dense
-from .._linalg.registry import make_solver
-from .._model.likelihood import FLAT, Model, Parameters
-from .._model.target import Target, free_parameters
-from .._utils.statistics import robust_spread
+from .._model.likelihood import Parameters
 from .._utils.typing import Floats, Ints
 from .._utils.validation import as_matrix
-from ..features import InputScaler, LegendreFeatures, _count_terms
-from ..kernels import Kernel, TruncatedPower, Wendland
-from .budget import LONGEST_RANGE, Budget
-from .density import DensityGauge
-from .mean import ridge_fit
+from ..features import InputScaler, InputWarp, ObliqueMetric
+from ..kernels import Kernel, Matern
+from .geometry import KNOTS, Geometry, Sample, Survey
 from .request import Request
+from .whitening import CLEARLY_BETTER, may_whiten
 
-WHOLE_BELOW = 500  # up to this many rows, the trial fits are the real model
-_PATCH_ROWS, _N_PATCHES = 200, 12
-_QUERIES = 400
-_COLLINEAR = 10.0  # the condition number of the correlation matrix that makes whitening a candidate
-_CLEARLY_BETTER = 3.0  # log units
+_ORDERS = (0.5, 1.5, 2.5, 4.5)
+_FIRST_ORDER = 1.5
+# Terms of the likelihood in a fit: of the ranges alone, and of maps with many parameters.
+_FEW_TERMS, _MANY_TERMS = 1500, 5000
+_FEW_STEPS, _MANY_STEPS = 20, 45
+_CHECKED_SHARE = 4  # one sampled site in this many is kept out, to judge the maps
+_SITES_PER_INPUT_FOR_MAPS, _FEWEST_SITES_FOR_MAPS = 20, 100
+# A map must gain this on the checked sites: in standard errors, and in log density each.
+_SURE, _WORTHWHILE = 2.0, 0.01
+_MOST_REFRESHES = 4
+_WORTH_REFRESHING = 0.02  # log density for each term, gained since the neighbours were found
 
 
 @dataclass(frozen=True)
-class Trial:
-    """One trial fit. `score` is the log posterior density at its mode."""
+class Frame:
+    """Fitted maps by name, the inputs after them, and a kernel that suits those inputs.
 
-    kernel: Kernel
-    parameters: Parameters
-    score: float
-    n_evaluations: int
-
-
-def choose_whitening(
-    X: Floats, y: Floats, noise: Floats | None, request: Request
-) -> tuple[bool, dict[str, float]]:
-    """Whiten collinear inputs if that makes a cubic's residuals clearly more likely."""
-    if request.whiten is not None:
-        return bool(request.whiten), {}
-    n, d = X.shape
-    if request.ranges is not None or n < 10 * d or not _is_collinear(X):
-        return False, {}
-    raw, white = (as_matrix(InputScaler(whiten).fit_transform(X)) for whiten in (False, True))
-    degree = max(p for p in range(4) if _count_terms(d, p, 3) <= min(n / 5, 200, 3e7 / n) or not p)
-    terms = as_matrix(LegendreFeatures(degree, 3).fit_transform(white))
-    residuals = ridge_fit(terms, np.zeros(terms.shape[1], int), y)[0]
-    patches, scores = _patches(white), {}
-    for name, scaled in (("raw", raw), ("whitened", white)):
-        model = _patch_model(request.kernel or Wendland(1), scaled, residuals, noise, patches)
-        budget = Budget(scaled, request, n_terms=0, n_queries=_QUERIES)
-        scores[name] = _try(model, _first_guess(scaled, model, request), budget, request).score
-    return scores["whitened"] > scores["raw"] + _CLEARLY_BETTER, scores
-
-
-def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, float]]:
-    """Walk from the middle of a ladder of smoothness while the fit improves.
-
-    Beyond a few hundred rows, the trials see patches of neighbouring rows, so that they
-    judge the kernel on the short distances it will serve, and only the mean's residuals.
+    `freedom` is about how much log likelihood the maps could gain by fitting noise.
     """
-    X, whole = model.solver.X, len(model.y) <= WHOLE_BELOW
-    residuals, scales = ridge_fit(model.terms, model.groups, model.y)
-    budget = Budget(X, request, model.terms.shape[1], _QUERIES)
-    small = (
-        model
-        if whole
-        else _patch_model(model.solver.kernel, X, residuals, model.noise, _patches(X))
-    )
-    guess = _first_guess(X, small, request)
-    start = replace(guess, scales=scales) if whole else guess
 
-    if request.kernel is not None and request.ranges is not None:
-        trials = [Trial(request.kernel, start, np.nan, 0)]
-    else:
-        ladder = [TruncatedPower(1.0), TruncatedPower(1.5), Wendland(1), Wendland(2), Wendland(3)]
-        trials = [_try(_with_kernel(small, request.kernel or ladder[2]), start, budget, request)]
-        for rungs in () if request.kernel else (ladder[3:], ladder[1::-1]):
-            for kernel in rungs:
-                best = max(trials, key=lambda trial: trial.score)
-                trials.append(_try(_with_kernel(small, kernel), best.parameters, budget, request))
-                if trials[-1].score <= best.score:
-                    break
-            if max(trial.score for trial in trials) > trials[0].score:
-                break
+    maps: dict[str, Any]
+    X: Floats
+    geometry: Geometry
+    freedom: float = 0.0
 
-    best = max(trials, key=lambda trial: trial.score)
-    parameters = best.parameters
-    if request.ranges is not None:
-        parameters = replace(parameters, ranges=request.ranges)
-    if not whole:
-        parameters = replace(parameters, scales=scales * (1 + parameters.nugget))
-    full_size = sum(trial.n_evaluations for trial in trials) if whole else 0
-    scores = {} if request.kernel else {repr(trial.kernel): trial.score for trial in trials}
-    return Trial(best.kernel, parameters, best.score, full_size), scores
+    @property
+    def description(self) -> str:
+        return " and ".join(list(self.maps)[1:]) or "no maps"
+
+    def start(self, request: Request) -> Parameters:
+        """The pilot's estimates, with any ranges that were given."""
+        ranges = self.geometry.ranges if request.ranges is None else request.ranges
+        return Parameters(ranges, self.geometry.nugget, variance=self.geometry.variance)
 
 
-def _with_kernel(model: Model, kernel: Kernel) -> Model:
-    return replace(model, solver=make_solver(model.solver.name, kernel, model.solver.X))
+class Pilot:
+    """For rows in random order, with standardised outputs. `plain` only scales or whitens.
+
+    `whitening` and `orders` hold the log density of each option. `gains` holds each map's,
+    for a site that it was not fitted to.
+    """
+
+    def __init__(
+        self, inputs: Floats, y: Floats, noise: Floats | None, request: Request, whiten: bool | None
+    ) -> None:
+        self._request, kernel = request, request.kernel or Matern(_FIRST_ORDER)
+        is_open = whiten is None and may_whiten(inputs, request)
+        tried = []
+        for option in (False, True) if is_open else (bool(whiten),):
+            scaler = InputScaler(option)
+            X = as_matrix(scaler.fit_transform(inputs))
+            survey = Survey(X, y, noise, request.nugget)
+            geometry, score = _fit_ranges(survey, kernel)
+            tried.append((score, survey, Frame({"scale": scaler}, X, geometry)))
+        raw, white = tried[0], tried[-1]
+        _, self._survey, self.plain = white if white[0] > raw[0] + CLEARLY_BETTER else raw
+        self.whitening = {"raw": raw[0], "whitened": white[0]} if is_open else {}
+        self.orders: dict[str, float] = {}
+        self.gains: dict[str, float] = {}
+        if request.kernel is None:
+            geometry, self.orders = _choose_order(self._survey, self.plain.geometry)
+            self.plain = replace(self.plain, geometry=geometry)
+
+    def learn_maps(self) -> Frame:
+        """Try warps, then a shear. If neither helps, return `plain` itself."""
+        survey, geometry = self._survey, self.plain.geometry
+        sites = _evenly(survey, _MANY_TERMS)
+        is_checked = np.arange(len(sites)) % _CHECKED_SHARE == _CHECKED_SHARE - 1
+        for name, addition in self._additions().items():
+            richer = _settle(survey, sites[~is_checked], replace(geometry, **addition), 1)
+            is_demanded = name == "warp" and self._request.warp
+            if is_demanded or self._helps(name, sites[is_checked], geometry, richer):
+                geometry = richer
+        if geometry is self.plain.geometry:
+            return self.plain
+        if self._request.kernel is None:  # a function can look smoother in better coordinates
+            geometry = _choose_order(survey, geometry)[0]
+        return _apply_maps(self.plain, survey, _settle(survey, sites, geometry, _MOST_REFRESHES))
+
+    def _additions(self) -> dict[str, dict[str, Any]]:
+        """The maps to try, each as the field of a `Geometry` that changes nothing yet."""
+        request, (n, d) = self._request, self._survey.X.shape
+        has_sites = n >= max(_FEWEST_SITES_FOR_MAPS, _SITES_PER_INPUT_FOR_MAPS * d)
+        is_open = has_sites and not request.names_released_model
+        out: dict[str, dict[str, Any]] = {}
+        if is_open if request.warp is None else request.warp:
+            out["warp"] = {"bends": np.zeros((d, KNOTS))}
+        if is_open and d > 1 and request.whiten is not False:
+            out["metric"] = {"shear": np.zeros((d, d))}
+        return out
+
+    def _helps(self, name: str, checked: Ints, before: Geometry, after: Geometry) -> bool:
+        old, new = (Sample(self._survey, checked, g).scores(g) for g in (before, after))
+        gain = (new - old) / self._survey.y.shape[1]
+        self.gains[name] = float(gain.mean())
+        return bool(gain.mean() > max(_WORTHWHILE, _SURE * gain.std() / np.sqrt(len(gain))))
 
 
-def _try(model: Model, start: Parameters, budget: Budget, request: Request) -> Trial:
-    free = free_parameters(model, request.inference != "fixed", request.nugget is None)
-    target = Target(model, start, free)
-    if not free:
-        return Trial(model.solver.kernel, start, target.evaluate(np.empty(0)).value, 1)
-    prior = target.prior(budget.prior(start.ranges) if "ranges" in free else None)
-    first = target.evaluate(prior.pull_inside(target.start(), usage=0.9), gradient=True)
-    search = Search(0.3, 30, rebound=partial(budget.rebound, recost=False))
-    mode = find_mode(target, prior, first, search, lambda steps: None)
-    score = mode.best.value + float(mode.prior.log_densities(mode.best.x).sum())
-    return Trial(model.solver.kernel, target.unpack(mode.best.x), score, mode.n_evaluations + 1)
+def fit_kernel(X: Floats, y: Floats, noise: Floats | None, request: Request) -> Geometry:
+    """The order, ranges and nugget for inputs that are already mapped."""
+    survey = Survey(X, y, noise, request.nugget)
+    geometry = _fit_ranges(survey, request.kernel or Matern(_FIRST_ORDER))[0]
+    return geometry if request.kernel else _choose_order(survey, geometry)[0]
 
 
-def _first_guess(X: Floats, model: Model, request: Request) -> Parameters:
-    """Ranges that reach some 100 neighbours, and a tenth of the variance as noise."""
-    ranges = request.ranges
-    if ranges is None:
-        shape, n = robust_spread(X), len(X)
-        gauge = DensityGauge(X, shape, _QUERIES)
-        repeats = gauge.repeats()
-        ranges = gauge.stretch(shape, repeats + (1 - repeats) * min(0.5, 100 / n))
-    nugget = 0.1 if request.nugget is None else float(request.nugget)
-    return Parameters(ranges, nugget, variance=float(np.var(model.y)) + 1e-10)
+def rougher(kernel: Kernel) -> list[Kernel]:
+    """The orders below that of a kernel that the pilot chose, nearest first."""
+    return [Matern(nu) for nu in reversed(_ORDERS) if nu < kernel.get_params()["nu"]]
 
 
-def _is_collinear(X: Floats) -> bool:
-    unit = as_matrix(InputScaler().fit_transform(X))
-    tamed = np.clip(unit, *np.quantile(unit, [0.01, 0.99], axis=0, method="nearest"))
-    tamed = tamed[:, np.ptp(tamed, axis=0) > 0]
-    if tamed.shape[1] < 2:
-        return False
-    variances = np.linalg.eigvalsh(np.corrcoef(tamed.T))
-    return bool(variances[-1] > _COLLINEAR * variances[0])
+def _fit_ranges(survey: Survey, kernel: Kernel) -> tuple[Geometry, float]:
+    """From a first guess, and again with the neighbours that the ranges so found give."""
+    geometry, score = survey.first_guess(kernel), 0.0
+    for steps in (_FEW_STEPS // 2, _FEW_STEPS):
+        geometry, score = Sample(survey, _evenly(survey, _FEW_TERMS), geometry).fit(geometry, steps)
+    return geometry, score
 
 
-def _patches(X: Floats) -> list[Ints]:
-    """The nearest neighbours of the first few rows, which are in random order."""
-    if len(X) <= WHOLE_BELOW:
-        return [np.arange(len(X))]
-    standard = X / robust_spread(X)
-    centres = standard[: min(_N_PATCHES, -(-len(X) // _PATCH_ROWS))]
-    distances = (dense.squared_norms(standard - centre, 1) for centre in centres)
-    return [np.sort(np.argpartition(d, _PATCH_ROWS)[:_PATCH_ROWS]) for d in distances]
+def _choose_order(survey: Survey, start: Geometry) -> tuple[Geometry, dict[str, float]]:
+    """Walk up or down the Matérn orders while the fit improves. Any maps stay as they are."""
+    sample = Sample(survey, _evenly(survey, _FEW_TERMS), start)
+    at = _ORDERS.index(start.kernel.get_params()["nu"])
+    fits = {at: sample.fit(start, _FEW_STEPS)}
+    for step in (1, -1):
+        while at + step in range(len(_ORDERS)) and at + step not in fits:
+            other = replace(fits[at][0], kernel=Matern(_ORDERS[at + step]))
+            fits[at + step] = sample.fit(other, _FEW_STEPS)
+            if fits[at + step][1] > fits[at][1]:
+                at += step
+    return fits[at][0], {f"Matern(nu={_ORDERS[k]})": float(fits[k][1]) for k in sorted(fits)}
 
 
-def _patch_model(
-    kernel: Kernel, X: Floats, y: Floats, noise: Floats | None, patches: list[Ints]
-) -> Model:
-    """Independent patches as one sparse model: each is moved out of the others' range."""
-    rows = np.concatenate(patches)
-    moved = X[rows]
-    moved[:, 0] += np.repeat(np.arange(len(patches)), len(patches[0])) * 2 * LONGEST_RANGE
-    constant, known = np.ones((len(rows), 1)), None if noise is None else noise[rows]
-    return Model(make_solver("builtin", kernel, moved), y[rows], constant, np.array([FLAT]), known)
+def _settle(survey: Survey, sites: Ints, geometry: Geometry, most_rounds: int) -> Geometry:
+    """Fit the maps, finding the neighbours anew while that gains much."""
+    before = -np.inf
+    for _ in range(most_rounds):
+        geometry, score = Sample(survey, sites, geometry).fit(geometry, _MANY_STEPS, maps=True)
+        if score - before < _WORTH_REFRESHING * len(sites) * survey.y.shape[1]:
+            break
+        before = score
+    return geometry
+
+
+def _apply_maps(plain: Frame, survey: Survey, geometry: Geometry) -> Frame:
+    """Express the bends and the shear as transformers onto the unit cube."""
+    maps, X, ranges = dict(plain.maps), plain.X, geometry.ranges
+    d, freedom = len(ranges), 0.0
+    if geometry.bends is not None:
+        slopes = np.exp(geometry.bends)
+        rises = np.trapezoid(slopes, survey.knots)
+        maps["warp"] = InputWarp(survey.knots, slopes / rises[:, None])
+        X, ranges = as_matrix(maps["warp"].fit_transform(X)), ranges / rises
+        freedom += d * (KNOTS - 1) / 2  # the penalty takes about half
+    if geometry.shear is not None:
+        # Of all matrices that give these distances, the symmetric one mixes the inputs least.
+        axes, lengths, _ = np.linalg.svd(np.eye(d) + geometry.shear)
+        maps["metric"] = ObliqueMetric((axes * lengths) @ axes.T / ranges[:, None])
+        X = as_matrix(maps["metric"].fit_transform(X))
+        ranges = 1 / maps["metric"].spans_
+        freedom += d * (d - 1) / 2
+    return Frame(maps, X, replace(geometry, ranges=ranges, bends=None, shear=None), freedom)
+
+
+def _evenly(survey: Survey, count: int) -> Ints:
+    """Early sites have far neighbours and late ones near, so a sample needs both."""
+    n = len(survey.X)
+    return np.linspace(0, n - 1, min(n, count)).astype(int)

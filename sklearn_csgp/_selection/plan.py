@@ -1,11 +1,17 @@
-"""The selection step: whitening, then the mean, then the kernel."""
+"""Selection: the maps of the inputs, then the mean, the kernel and the solver.
+
+Where the exact model is asked for, or is cheap, trial fits of that model make the choices.
+Elsewhere they are made beside the neighbours, on held-out sites.
+"""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 
+from .._inference.interface import Progress
 from .._linalg.registry import make_solver
 from .._model.likelihood import Model, Parameters
 from .._model.terms import build_pipeline
@@ -15,54 +21,191 @@ from .._utils.validation import as_matrix
 from ..features import InputScaler
 from ..kernels import Wendland
 from .budget import Budget, require_room
-from .mean import Mean, choose_mean
-from .pilot import choose_kernel, choose_whitening
+from .growth import Growth
+from .holdout import Candidate, Holdout
+from .mean import Mean, build_mean, choose_mean, wants_kernel_features
+from .pilot import Frame, Pilot
 from .request import Request
+from .trials import WHOLE_BELOW, Trial, choose_kernel, try_radial
+from .whitening import choose_whitening
+
+_STAGES = 3
+_NEARLY_ALL = 0.99  # of the variance; the pilot, which has no mean, says little of what is left
+_MOST_DENSE_ROWS = 2000  # here a dense likelihood costs some ten of Vecchia's
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A model without any "auto" left, where to start fitting it, and why it was chosen."""
+    """A model without any "auto" left, where to start fitting it, and why it was chosen.
 
-    pipeline: Pipeline
+    `n_factorizations` counts those of the whole model that selection made. `std_factor`
+    makes up for an approximation whose intervals were too narrow on held-out sites.
+    """
+
+    maps: dict[str, Any]
     mean: Mean
     model: Model
     start: Parameters
     budget: Budget
-    report: Bunch
-    n_factorizations: int
+    evidence: dict[str, Any]
+    n_factorizations: int = 0
+    std_factor: float = 1.0
+
+    @property
+    def pipeline(self) -> Pipeline:
+        return build_pipeline(self.maps, self.mean.legendre, self.mean.extra)
+
+    @property
+    def report(self) -> Bunch:
+        return Bunch(
+            **{"maps": {}, "held_out": {}, "degree_study": self.mean.study} | self.evidence
+        )
 
 
 def select(
     inputs: Floats, y: Floats, noise: Floats | None, request: Request, rng: np.random.Generator
 ) -> Plan:
     """Resolve the request on rows in random order, with standardised outputs y (n, t)."""
-    with progress_bar(request.verbose, "selection", total=3) as progress:
-        whiten, whitening_scores = choose_whitening(inputs, y, noise, request)
+    with progress_bar(request.verbose, "selection", total=_STAGES) as progress:
+        selection = _Selection(inputs, y, noise, request, rng, progress)
+        if request.demands_neighbours:
+            return selection.beside_neighbours()
+        if request.names_released_model:
+            return selection.as_requested()
+        return selection.small() if len(y) <= WHOLE_BELOW else selection.beside_neighbours()
+
+
+@dataclass(frozen=True)
+class _Selection:
+    inputs: Floats
+    y: Floats
+    noise: Floats | None
+    request: Request
+    rng: np.random.Generator
+    progress: Progress
+
+    def as_requested(self) -> Plan:
+        """The exact model, with no map that was not asked for."""
+        maps, X, whitening = self._scale()
+        if self.request.warp:
+            frame = self._pilot(maps["scale"].whiten).learn_maps()
+            maps, X = frame.maps, frame.X
+        plan = self._by_trials(maps, X)[0]
+        reason = "the arguments ask for the exact model"
+        return _with_evidence(plan, whitening=whitening, solver=reason)
+
+    def small(self) -> Plan:
+        """The exact model, with the best of the product kernels and the pilot's radial one."""
+        maps, X, whitening = self._scale()
+        reason = f"the exact model is cheap on {len(X):,} rows"
+        if not self.request.warp:
+            plan, best = self._by_trials(maps, X)
+            if plan.mean.explained > _NEARLY_ALL:
+                return _with_evidence(plan, whitening=whitening, solver=reason)
+        pilot = self._pilot(maps["scale"].whiten)
+        first, mapped = pilot.plain, pilot.learn_maps()
+        if self.request.warp:
+            first, (plan, best) = mapped, self._by_trials(mapped.maps, mapped.X)
+        scores, spent = dict(plan.evidence["kernels"]), plan.n_factorizations
+        rivals = [first] * (self.request.kernel is None) + [mapped] * (mapped is not first)
+        for frame in rivals:
+            mean = plan.mean if frame is first else self._mean(frame.X)
+            rival, trial = self._with_radial(frame, mean)
+            score = trial.score - (frame.freedom - first.freedom)
+            scores[f"{trial.kernel!r}, {frame.description}"] = score
+            spent += trial.n_evaluations
+            if score > best.score:
+                plan, best = rival, replace(trial, score=score)
+        evidence = {
+            "whitening": whitening,
+            "kernels": scores,
+            "maps": pilot.gains,
+            "solver": reason,
+        }
+        return replace(plan, evidence=evidence, n_factorizations=spent)
+
+    def beside_neighbours(self) -> Plan:
+        pilot = self._pilot(self.request.whiten)
+        self.progress(1)
+        holdout = Holdout(pilot.plain.X, self.y, self.noise, self.request, self.rng)
+        growth = Growth(holdout, self.request, self.rng)
+        if not holdout.can_judge:
+            frame = pilot.learn_maps()
+            best = holdout.start(frame, self._mean(frame.X))
+        else:
+            frames = [pilot.plain]
+            if self.request.warp:
+                frames = [pilot.learn_maps()]
+            elif not growth.is_nearly_polynomial(pilot.plain):
+                frames = [mapped := pilot.learn_maps()] + frames * (mapped is not pilot.plain)
+            self.progress(1)
+            may_be_exact = len(self.y) <= _MOST_DENSE_ROWS and not self.request.demands_neighbours
+            best = growth.choose_solver(growth.choose_mean(frames), may_be_exact)
+        evidence: dict[str, Any] = {
+            "whitening": pilot.whitening,
+            "kernels": pilot.orders,
+            "maps": pilot.gains,
+        }
+        evidence |= {"held_out": growth.losses, "solver": self._reason(best)}
+        X, kept = best.frame.X, best.mean
+        mean = build_mean(X, kept.legendre, kept.extra, kept.study, self.request)
+        solver = make_solver(best.solver, best.kernel, X, neighbourhood=best.neighbourhood)
+        model = Model(solver, self.y, mean.terms, mean.groups, self.noise)
+        budget = Budget(X, self.request, n_terms=0, is_sparse=False)
+        self.progress(1)
+        is_exact = best.solver == "dense" or best.neighbourhood.in_fit >= holdout.n_sites - 1
+        factor = 1.0 if is_exact or self.request.names_released_model else best.std_factor
+        return Plan(best.frame.maps, mean, model, best.parameters, budget, evidence, 0, factor)
+
+    def _reason(self, best: Candidate) -> str:
+        if self.request.demands_neighbours:
+            return "the arguments ask for neighbours"
+        if len(self.y) > _MOST_DENSE_ROWS:
+            return f"the exact model is slow on {len(self.y):,} rows"
+        if best.solver == "dense":
+            return "the exact model predicted held-out rows better"
+        return "the exact model is slower, and predicted held-out rows no better"
+
+    def _scale(self) -> tuple[dict[str, Any], Floats, dict[str, float]]:
+        whiten, scores = choose_whitening(self.inputs, self.y, self.noise, self.request)
         scaler = InputScaler(whiten)
-        X = as_matrix(scaler.fit_transform(inputs))
-        require_room(X, request)
-        progress(1)
+        X = as_matrix(scaler.fit_transform(self.inputs))
+        require_room(X, self.request)
+        self.progress(1)
+        return {"scale": scaler}, X, scores
 
-        mean = choose_mean(X, y, request, rng)
-        progress(1)
+    def _pilot(self, whiten: bool | None) -> Pilot:
+        return Pilot(self.inputs, self.y, self.noise, self.request, whiten)
 
+    def _mean(self, X: Floats, with_features: bool = False) -> Mean:
+        return choose_mean(X, self.y, self.request, self.rng, with_features)
+
+    def _by_trials(self, maps: dict[str, Any], X: Floats) -> tuple[Plan, Trial]:
+        request = self.request
+        is_compact = request.kernel is None or request.kernel.compact
+        mean = self._mean(X, is_compact and wants_kernel_features(len(X), request))
+        self.progress(1)
         budget = Budget(X, request, mean.terms.shape[1])
         limits_density = request.C is None and request.inference != "fixed"
-        is_full = budget.is_dense and limits_density
-        solver = request.solver or ("dense" if is_full else "builtin")
-        first = make_solver(solver, request.kernel or Wendland(), X)
-        model = Model(first, y, mean.terms, mean.groups, noise)
-        trial, kernel_scores = choose_kernel(model, request)
-        progress(1)
+        name = request.solver or ("dense" if budget.is_dense and limits_density else "builtin")
+        first = make_solver(name, request.kernel or Wendland(), X)
+        model = Model(first, self.y, mean.terms, mean.groups, self.noise)
+        trial, scores = choose_kernel(model, request)
+        self.progress(1)
+        max_density = (limits_density and request.density) or 1.0
+        model = replace(model, solver=make_solver(name, trial.kernel, X, max_density))
+        evidence = {"kernels": scores}
+        return Plan(
+            maps, mean, model, trial.parameters, budget, evidence, trial.n_evaluations
+        ), trial
 
-    max_density = (limits_density and request.density) or 1.0
-    return Plan(
-        build_pipeline({"scale": scaler}, mean.legendre, mean.extra),
-        mean,
-        replace(model, solver=make_solver(solver, trial.kernel, X, max_density)),
-        trial.parameters,
-        budget,
-        Bunch(whitening=whitening_scores, degree_study=mean.study, kernels=kernel_scores),
-        trial.n_evaluations,
-    )
+    def _with_radial(self, frame: Frame, mean: Mean) -> tuple[Plan, Trial]:
+        solver = make_solver("dense", frame.geometry.kernel, frame.X)
+        model = Model(solver, self.y, mean.terms, mean.groups, self.noise)
+        budget = Budget(frame.X, self.request, n_terms=0, is_sparse=False)
+        trial = try_radial(model, frame.start(self.request), budget, self.request)
+        return Plan(frame.maps, mean, model, trial.parameters, budget, {}), trial
+
+
+def _with_evidence(plan: Plan, **more: Any) -> Plan:
+    return replace(plan, evidence=plan.evidence | more)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .._linalg.registry import EXACT_SOLVERS
 from .._utils.typing import Floats
 from ..kernels import Kernel
 
@@ -25,3 +26,16 @@ class Request:
     ranges: Floats | None
     solver: str | None
     verbose: int
+    n_neighbors: int | None
+    warp: bool | None
+
+    @property
+    def names_released_model(self) -> bool:
+        """Whether an argument belongs to the paper's model, which turns off what it lacks."""
+        given = (self.C, self.density, self.ranges)
+        is_product = self.kernel is not None and not self.kernel._is_radial
+        return is_product or self.solver in EXACT_SOLVERS or any(v is not None for v in given)
+
+    @property
+    def demands_neighbours(self) -> bool:
+        return self.solver == "vecchia" or self.n_neighbors is not None

@@ -1,6 +1,7 @@
-"""How widely the inputs vary."""
+"""Small statistics that several layers share."""
 
 import numpy as np
+from scipy.stats import norm
 
 from .typing import Floats
 
@@ -10,3 +11,9 @@ def robust_spread(X: Floats) -> Floats:
     spreads = np.clip(X, *np.quantile(X, [0.01, 0.99], axis=0, method="nearest")).std(axis=0)
     spreads = np.where(spreads > 1e-12 * X.std(axis=0), spreads, X.std(axis=0))
     return np.where(np.ptp(X, axis=0) > 0, spreads, 1.0)
+
+
+def normal_crps(errors: Floats, std: Floats) -> Floats:
+    """The continuous ranked probability score of each normal prediction."""
+    z = errors / std
+    return errors * (2 * norm.cdf(z) - 1) + std * (2 * norm.pdf(z) - 1 / np.sqrt(np.pi))

@@ -23,7 +23,14 @@ def baseline():
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"coef_prior": "flat", "nugget": 0}, {"inference": "map"}], ids=str
+    "settings",
+    [
+        {},
+        {"coef_prior": "flat", "nugget": 0},
+        {"inference": "map"},
+        {"inference": "map", "n_neighbors": 8},
+    ],
+    ids=str,
 )
 @pytest.mark.parametrize(
     "function",
@@ -82,7 +89,12 @@ DEGENERATE = {
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"whiten": True}, {"coef_prior": "flat", "degree": 4, "max_interaction": 2}],
+    [
+        {},
+        {"whiten": True},
+        {"coef_prior": "flat", "degree": 4, "max_interaction": 2},
+        {"inference": "map", "n_neighbors": 8, "warp": True},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("name", DEGENERATE)
@@ -207,7 +219,9 @@ def test_nearly_linear_data_with_long_ranges():
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"degree": 8}, {"degree": 4, "coef_prior": "flat"}], ids=str
+    "settings",
+    [{}, {"degree": 8}, {"n_neighbors": 8, "warp": True}, {"degree": 4, "coef_prior": "flat"}],
+    ids=str,
 )
 def test_far_points_and_empty_corners(settings):
     band = np.column_stack([X[:, 0], X[:, 0] + 0.05 * X[:, 1]])

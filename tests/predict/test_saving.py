@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import skops.io
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from sklearn_csgp import CompactGPRegressor, KernelFeatures
 from sklearn_csgp._predict import saving
+from sklearn_csgp.inspection import summary
 
 from ..oracle import DATA, SOLVERS, default_fit, problem, run_python
 
@@ -33,9 +35,9 @@ np.save(folder / "found.npy", found)
 """
 
 
-@pytest.mark.parametrize("solver", [SOLVERS[0], SOLVERS[2]])
+@pytest.mark.parametrize("solver", ["vecchia", SOLVERS[2]])
 def test_round_trips_in_a_new_process_without_cholmod(solver, tmp_path):
-    model = default_fit(X, Y, basis=KernelFeatures(15), degree=2, solver=solver)
+    model = default_fit(X, Y, basis=KernelFeatures(15), degree=2, solver=solver, warp=True)
     expected = [
         *model.predict(X + 0.01, return_std=True),
         model.loo_predict(),
@@ -82,8 +84,23 @@ def test_a_newer_format_is_refused(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_format_1_still_opens():
+def test_format_1_gains_what_later_fits_have():
+    new = default_fit(X, Y, inference="map")
     for case in pickle.loads((DATA / "format_1.pickle").read_bytes()):
+        old = pickle.loads(pickle.dumps(case["model"]))
+        assert set(vars(new)) <= set(vars(old))
+        assert (set(old.diagnostics_), set(old.selection_)) == (
+            set(new.diagnostics_),
+            set(new.selection_),
+        )
+        assert clone(old).warp == "auto"
+        assert "exact" in summary(old)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", range(1, saving.FORMAT + 1))
+def test_every_format_still_opens(version):
+    for case in pickle.loads((DATA / f"format_{version}.pickle").read_bytes()):
         model, points = case["model"], case["X"]
         assert_allclose(model.predict(points, return_std=True), case["moments"], rtol=1e-6)
         assert_allclose(model.predict_interval(points), case["interval"], rtol=1e-6)

@@ -1,0 +1,110 @@
+"""Grow the mean, and then the neighbourhoods, while held-out sites are predicted better."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..features import KernelFeatures, LegendreFeatures
+from .holdout import Candidate, Holdout
+from .mean import Mean, build_mean, choose_mean, wants_kernel_features
+from .neighbours import widened
+from .pilot import Frame, rougher
+from .request import Request
+
+# Each is a held-out loss, as a share of that of the model before.
+_HELPS = 0.98  # a dearer model must reach this
+_PROMISING = 0.995  # before its parameters are fitted, a larger mean must reach this
+_GO_ON = 0.85  # gains dwindle and costs quadruple, so a basis doubles again only after this
+_LARGE_GAIN = 0.5
+
+
+class Growth:
+    """`losses` records each candidate's held-out loss, under a description of it."""
+
+    def __init__(self, holdout: Holdout, request: Request, rng: np.random.Generator) -> None:
+        self._holdout, self._request, self._rng = holdout, request, rng
+        self._studied: dict[tuple[str, ...], Mean] = {}
+        self.losses: dict[str, float] = {}
+
+    def is_nearly_polynomial(self, frame: Frame) -> bool:
+        """Whether Legendre terms do most of the work. Maps would then only spoil their fit."""
+        least, studied = self._means(frame)
+        if least is studied:
+            return False
+        base = self._holdout.score(self._holdout.start(frame, least))
+        return (
+            self._holdout.score(self._holdout.with_mean(base, studied)).loss
+            < _LARGE_GAIN * base.loss
+        )
+
+    def choose_mean(self, frames: list[Frame]) -> Candidate:
+        """In the first frame, or in a later one if the mean does what the maps were learned for."""
+        leaders: list[tuple[Candidate, Iterator[Candidate]]] = []
+        for frame in frames:
+            least, studied = self._means(frame)
+            base = self._choose_order(self._holdout.start(frame, least))
+            best = base if studied is least else self._better(base, studied, base.loss)
+            larger = self._with_bases(best, base.loss)
+            leaders.append((best := next(larger, best), larger))
+            if best.loss > _GO_ON * base.loss:
+                break
+        best, larger = min(leaders, key=lambda leader: leader[0].loss)
+        return [best, *larger][-1]
+
+    def choose_solver(self, candidate: Candidate, may_be_exact: bool) -> Candidate:
+        """More neighbours in prediction, or all rows, if that helps."""
+        best, wider = candidate, widened(candidate.neighbourhood, self._holdout.n_sites)
+        rivals = [replace(candidate, neighbourhood=wider)] if wider else []
+        for rival in rivals + [replace(candidate, solver="dense")] * may_be_exact:
+            scored = self._record(self._holdout.score(rival))
+            best = scored if scored.loss < _HELPS * best.loss else best
+        return best
+
+    def _means(self, frame: Frame) -> tuple[Mean, Mean]:
+        """The least that the request allows, and the one that least squares prefers."""
+        X, request, key = frame.X[self._holdout.kept], self._request, tuple(frame.maps)
+        if key not in self._studied:
+            self._studied[key] = choose_mean(X, self._holdout.y, request, self._rng)
+        studied = self._studied[key]
+        if request.degree is not None or studied.legendre.degree == 0:
+            return studied, studied
+        constant = LegendreFeatures(0, request.max_interaction or 1).fit(X)
+        return build_mean(X, constant, studied.extra, studied.study, request), studied
+
+    def _choose_order(self, start: Candidate) -> Candidate:
+        """The likelihood favours the order of the smooth majority; errors come from the rest."""
+        best = self._record(self._holdout.fit(start))
+        for kernel in [] if self._request.kernel else rougher(best.kernel):
+            rival = self._record(self._holdout.fit(replace(best, kernel=kernel)))
+            if rival.loss >= _HELPS * best.loss:
+                break
+            best = rival
+        return best
+
+    def _with_bases(self, best: Candidate, kernel_loss: float) -> Iterator[Candidate]:
+        """Each doubling of smooth `KernelFeatures` that helps. Neighbours serve for rough ones."""
+        X, n_rows = best.frame.X[self._holdout.kept], len(best.frame.X)
+        if not wants_kernel_features(n_rows, self._request):
+            return
+        template = KernelFeatures(smoothness=np.inf, random_state=int(self._rng.integers(2**31)))
+        for features in template._doubling(X, self._holdout.y, n_rows):
+            mean = build_mean(X, best.mean.legendre, features, best.mean.study, self._request)
+            before, best = best, self._better(best, mean, kernel_loss)
+            if best is not before:
+                yield best
+            if best.loss > _GO_ON * before.loss:
+                return
+
+    def _better(self, incumbent: Candidate, mean: Mean, kernel_loss: float) -> Candidate:
+        """The incumbent with this mean, if that helps. `kernel_loss` is that of the least mean."""
+        rival = self._holdout.score(self._holdout.with_mean(incumbent, mean))
+        if rival.loss < _PROMISING * incumbent.loss:
+            if rival.loss < _LARGE_GAIN * kernel_loss:
+                rival = self._holdout.with_kernel_for_residuals(rival)
+            rival = self._holdout.fit(rival)
+        return rival if self._record(rival).loss < _HELPS * incumbent.loss else incumbent
+
+    def _record(self, candidate: Candidate) -> Candidate:
+        self.losses[candidate.description] = candidate.loss
+        return candidate

@@ -1,0 +1,129 @@
+"""Judge a model by how it predicts sites that it has not seen, beside their neighbours."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import norm
+
+from .._linalg.interface import Neighbourhood, Solver
+from .._linalg.registry import make_solver
+from .._linalg.sites import Sites
+from .._model.kriging import point_moments
+from .._model.likelihood import Conditional, Model, Parameters
+from .._model.terms import regression_terms
+from .._utils.statistics import normal_crps
+from .._utils.typing import Floats
+from ..kernels import Kernel
+from .budget import Budget
+from .mean import Mean, ridge_fit
+from .neighbours import first_neighbourhood
+from .pilot import Frame, fit_kernel
+from .request import Request
+from .trials import trial_fit, with_scales
+
+_HELD_SHARE, _MOST_HELD = 5, 1500  # one site in this many is held out, up to so many
+_FEWEST_SITES = 250  # with fewer, none is held out: they could not tell two models apart
+_MOST_KEPT = 20_000  # sites that a candidate is fitted to
+_COVERAGE, _SURE = 0.95, 2.0  # intervals are widened if they miss this by so many standard errors
+_STEPS = 8  # towards the mode; candidates start near it
+_TOLERANCE_PER_ROW = 5e-4  # log density; a smaller gain would not alter a choice
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model for the inputs `frame.X`. Its `mean` has terms for the kept rows only."""
+
+    frame: Frame
+    mean: Mean
+    kernel: Kernel
+    parameters: Parameters
+    neighbourhood: Neighbourhood
+    solver: str = "vecchia"
+    loss: float = np.inf
+    std_factor: float = 1.0
+
+    @property
+    def description(self) -> str:
+        maps, mean = self.frame.description, self.mean
+        added = mean.terms.shape[1] - len(mean.legendre.powers_)
+        terms = f"degree {mean.legendre.degree}" + (f" and {added} more terms" if added > 0 else "")
+        reach = f"{self.neighbourhood.in_prediction} neighbours"
+        return f"{maps}; {self.kernel!r}; {terms}; {reach if self.solver == 'vecchia' else 'exact'}"
+
+
+class Holdout:
+    """Replicates stay together, so a held-out row is always at a new site."""
+
+    def __init__(
+        self, X: Floats, y: Floats, noise: Floats | None, request: Request, rng: np.random.Generator
+    ) -> None:
+        sites = Sites(X)
+        places = rng.permutation(len(sites))[sites.of_rows]
+        n_held = min(len(sites) // _HELD_SHARE, _MOST_HELD) * (len(sites) >= _FEWEST_SITES)
+        self.can_judge = n_held > 0
+        self.kept = np.flatnonzero((n_held <= places) & (places < n_held + _MOST_KEPT))
+        self._held = sites.first[places[sites.first] < n_held]
+        self.y, self._held_y = y[self.kept], y[self._held]
+        self.noise = None if noise is None else noise[self.kept]
+        self._held_noise = 0.0 if noise is None else noise[self._held, None]
+        self._request, self.n_sites = request, len(sites)
+        # A solver keeps its neighbours, so candidates that differ only in the mean share one.
+        self._last: tuple[tuple[Any, ...], Solver[Any]] | None = None
+
+    def start(self, frame: Frame, mean: Mean) -> Candidate:
+        """At the pilot's estimates."""
+        start = frame.start(self._request)
+        near = first_neighbourhood(start.ranges, self.n_sites, self._request.n_neighbors)
+        return self.with_mean(Candidate(frame, mean, frame.geometry.kernel, start, near), mean)
+
+    def with_mean(self, candidate: Candidate, mean: Mean) -> Candidate:
+        """With another mean, and prior variances to suit it."""
+        other = replace(candidate, mean=mean, loss=np.inf)
+        return replace(other, parameters=with_scales(self._model(other), other.parameters))
+
+    def with_kernel_for_residuals(self, candidate: Candidate) -> Candidate:
+        """What a strong mean leaves is nothing like y, so the kernel starts afresh."""
+        mean, X = candidate.mean, candidate.frame.X[self.kept]
+        residuals = ridge_fit(mean.terms, mean.groups, self.y)[0]
+        geometry = fit_kernel(X, residuals, self.noise, self._request)
+        return self.start(replace(candidate.frame, geometry=geometry), mean)
+
+    def fit(self, candidate: Candidate) -> Candidate:
+        """Move the parameters to their mode on the kept rows, and score the result."""
+        model = self._model(candidate)
+        budget = Budget(model.solver.X, self._request, n_terms=0, is_sparse=False)
+        tolerance = _TOLERANCE_PER_ROW * self.y.size
+        found = trial_fit(model, candidate.parameters, budget, self._request, tolerance, _STEPS)
+        neighbourhood = replace(candidate.neighbourhood, metric=found.parameters.ranges)
+        return self.score(
+            replace(candidate, parameters=found.parameters, neighbourhood=neighbourhood)
+        )
+
+    def score(self, candidate: Candidate) -> Candidate:
+        """The loss is the held-out CRPS, as a geometric mean over the outputs."""
+        model, parameters, mean = self._model(candidate), candidate.parameters, candidate.mean
+        fit, points = Conditional(model, parameters), candidate.frame.X[self._held]
+        links = model.solver.linker(parameters.ranges)(points, parameters.ranges, fit.diagonal)
+        terms = regression_terms(mean.features, mean.projection, points)
+        centre, spread = point_moments(fit, links, terms)
+        errors, std = self._held_y - centre, np.sqrt(spread + self._held_noise) + 1e-100
+        loss = np.exp(np.log(normal_crps(errors, std).mean(axis=0)).mean())
+        return replace(candidate, loss=float(loss), std_factor=_shortfall(errors / std))
+
+    def _model(self, candidate: Candidate) -> Model:
+        X, mean = candidate.frame.X[self.kept], candidate.mean
+        key = (candidate.solver, candidate.kernel, candidate.frame, candidate.neighbourhood)
+        if not (self._last and all(a is b for a, b in zip(key, self._last[0], strict=True))):
+            near = candidate.neighbourhood
+            self._last = key, make_solver(candidate.solver, candidate.kernel, X, neighbourhood=near)
+        return Model(self._last[1], self.y, mean.terms, mean.groups, self.noise)
+
+
+def _shortfall(z: Floats) -> float:
+    """What the stds must be multiplied by, if their intervals clearly cover too little."""
+    half_width = norm.ppf((1 + _COVERAGE) / 2)
+    error = np.sqrt(_COVERAGE * (1 - _COVERAGE) / len(z))
+    if np.mean(np.abs(z) <= half_width) > _COVERAGE - _SURE * error:
+        return 1.0
+    return float(np.quantile(np.abs(z), _COVERAGE) / half_width)

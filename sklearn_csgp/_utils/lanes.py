@@ -1,0 +1,110 @@
+"""A numba type that holds eight numbers, so that scalar code runs on eight problems at once.
+
+The compiler will not vectorise across small matrices by itself. An array whose last axis
+has length LANES, flattened, is read and written here one such row at a time, without
+bounds checks. LLVM splits a row into whatever vector registers the processor has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+# It drops the first argument of what it decorates, which type checkers do not see.
+_intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _Lanes()
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _is_flat(array: Any) -> bool:
+    return (array.dtype, array.ndim, array.layout) == (types.float64, 1, "C")
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    offset = builder.mul(arguments[1], arguments[1].type(LANES))
+    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
+
+
+@_intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """array[row * LANES : (row + 1) * LANES]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return (_lanes(array, types.intp), generate) if _is_flat(array) else None
+
+
+@_intrinsic
+def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    """The inverse of `load`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp, _lanes), generate) if _is_flat(array) else None
+
+
+@_intrinsic
+def everywhere(typing: Any, number: Any) -> Any:
+    """The number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        out = _VECTOR(ir.Undefined)
+        for lane in range(LANES):
+            out = builder.insert_element(out, arguments[0], ir.IntType(32)(lane))
+        return out
+
+    return _lanes(types.float64), generate
+
+
+@_intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """The square root of each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return _lanes(_lanes), generate
+
+
+def _define(instruction: str, *operators: Callable[..., Any]) -> None:
+    @_intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments, flags=("contract",))
+
+        return _lanes(_lanes, _lanes), generate
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+        return (lambda a, b: apply(a, b)) if a == b == _lanes else None
+
+    for symbol in operators:
+        overload(symbol)(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

@@ -4,19 +4,23 @@ import argparse
 from importlib import import_module
 from pathlib import Path
 
-BENCHMARKS = ("likelihood", "sampler", "accuracy", "costs", "scale", "calibration")
-STUDIES = ("paper.figure1", "paper.simulation", "paper.galaxies")
+BENCHMARKS = ("likelihood", "sampler", "accuracy", "speed", "costs", "scale", "calibration")
+ON_REQUEST = ("peer_scores", "paper.figure1", "paper.simulation", "paper.galaxies")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    names = ", ".join(BENCHMARKS + STUDIES)
-    parser.add_argument("names", nargs="*", help=f"any of {names}; by default all but the paper's")
+    names = ", ".join(BENCHMARKS + ON_REQUEST)
+    parser.add_argument(
+        "names", nargs="*", help=f"any of {names}; by default all before peer_scores"
+    )
     parser.add_argument(
         "--data-dir",
         type=Path,
-        help="holds kin40k.npz, power_plant.npz and modis_temperature.npz (see "
-        "benchmarks/problems.py for their sources); without it they are skipped",
+        help="holds the real data that benchmarks/problems.py lists; without it they are skipped",
+    )
+    parser.add_argument(
+        "--problems", nargs="+", help="for accuracy, speed and peer_scores: redo these rows only"
     )
     parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "docs/results")
     parser.add_argument(
@@ -25,7 +29,7 @@ def main() -> None:
         help="for calibration and paper.simulation; the paper's study has 100",
     )
     options = parser.parse_args()
-    if unknown := set(options.names) - {*BENCHMARKS, *STUDIES}:
+    if unknown := set(options.names) - {*BENCHMARKS, *ON_REQUEST}:
         parser.error(f"unknown names {sorted(unknown)}; choose from {names}")
     options.output.mkdir(parents=True, exist_ok=True)
     for name in options.names or BENCHMARKS:

@@ -44,10 +44,12 @@ def _with_peak_memory(function: Callable[..., R], *arguments: Any) -> tuple[R, f
 
 
 def load_compiled_code() -> None:
-    """A small sparse fit, so that no timing includes numba's compilation."""
+    """Small fits on each solver, so that no timing includes numba's compilation."""
     X = np.random.default_rng(0).random((600, 2))
-    model = CompactGPRegressor(density=0.02, inference="map", random_state=0)
-    quiet_fit(model, X, np.sin(9 * X[:, 0])).predict(X, return_std=True)
+    y = np.sin(9 * X[:, 0]) * np.abs(X[:, 1] - 0.5)
+    for settings in ({"density": 0.02, "inference": "map"}, {"n_draws": 8, "n_warmup": 0}):
+        model = CompactGPRegressor(random_state=0, **settings)
+        quiet_fit(model, X, y).predict(X, return_std=True)
 
 
 def quiet_fit(model: Any, X: np.ndarray, y: np.ndarray) -> Any:
@@ -65,19 +67,33 @@ def paper_model(**changes: Any) -> CompactGPRegressor:
 
 
 class Table:
-    """Prints each row and saves the table so far, so an interrupted run loses nothing."""
+    """Prints each row and saves the table so far, so an interrupted run loses nothing.
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._rows: list[dict[str, str]] = []
+    With `keys`, the stored rows stay until one with the same cells there replaces them.
+    """
+
+    def __init__(self, path: Path, keys: tuple[str, ...] = ()) -> None:
+        self._path, self._keys = path, keys
+        self.rows = read_table(path) if keys and path.exists() else []
 
     def add(self, row: dict[str, Any]) -> None:
-        self._rows.append({name: _cell(value) for name, value in row.items()})
-        print("  ".join(f"{k}: {v}" for k, v in self._rows[-1].items()), flush=True)
+        cells = {name: _cell(value) for name, value in row.items()}
+        print("  ".join(f"{k}: {v}" for k, v in cells.items()), flush=True)
+        for k, old in enumerate(self.rows):
+            if self._keys and all(old[key] == cells[key] for key in self._keys):
+                self.rows[k] = cells
+                break
+        else:
+            self.rows.append(cells)
         with self._path.open("w", newline="") as stream:
-            writer = csv.DictWriter(stream, self._rows[0], lineterminator="\n")
+            writer = csv.DictWriter(stream, self.rows[0], lineterminator="\n")
             writer.writeheader()
-            writer.writerows(self._rows)
+            writer.writerows(self.rows)
+
+
+def read_table(path: Path) -> list[dict[str, str]]:
+    with path.open(newline="") as stream:
+        return list(csv.DictReader(stream))
 
 
 def _cell(value: Any) -> str:

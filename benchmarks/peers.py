@@ -1,6 +1,7 @@
 """The competitors. Each fits and returns the mean and std at the test points.
 
-All get inputs on [0, 1] and a standardised target, and the Matérn order that suits the
+The Gaussian processes get inputs on [0, 1], whitened where we whiten, a standardised target,
+and the Matérn order that suits the
 problem, which CompactGPRegressor has to find for itself.
 """
 
@@ -8,51 +9,68 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.model_selection import cross_val_predict
-from sklearn.preprocessing import MinMaxScaler
 from sklearn.utils import Bunch
 
-from .harness import quiet_fit
+from sklearn_csgp import cutoff_for_density
+from sklearn_csgp.features import InputScaler
+
+from .harness import paper_model, quiet_fit
 
 Prediction = tuple[np.ndarray, np.ndarray]
+PAPER_NEIGHBOURS = 200
 
 
 def _scaled(data: Bunch) -> tuple[np.ndarray, np.ndarray]:
-    scaler = MinMaxScaler().fit(data.X_train)
+    scaler = InputScaler(data.whiten).fit(data.X_train)
     return scaler.transform(data.X_train), scaler.transform(data.X_test)
 
 
-def vecchia(data: Bunch, order: float) -> Prediction:
-    """GPBoost with 30 neighbours and a length scale for each input."""
+def vecchia(data: Bunch, to_predict: int | None = 140) -> Prediction:
+    """GPBoost with a length scale for each input, and 30 neighbours to fit.
+
+    None predicts with its own default number of neighbours, which is faster.
+    """
     import gpboost
 
     (train, test), mean, sd = _scaled(data), data.y_train.mean(), data.y_train.std()
     model = gpboost.GPModel(
         gp_coords=train,
         cov_function="matern_ard",
-        cov_fct_shape=order,
+        cov_fct_shape=data.order,
         gp_approx="vecchia",
         num_neighbors=30,
     )
     model.fit(y=(data.y_train - mean) / sd)
+    if to_predict:
+        model.set_prediction_data(num_neighbors_pred=to_predict)
     found = model.predict(gp_coords_pred=test, predict_var=True, predict_response=True)
     return mean + sd * found["mu"], sd * np.sqrt(found["var"])
 
 
-def dense_gp(data: Bunch, order: float) -> Prediction:
+def dense_gp(data: Bunch) -> Prediction:
     """scikit-learn's exact GP, with a length scale for each input and a noise term."""
     train, test = _scaled(data)
     kernel = kernels.ConstantKernel(1.0, (1e-3, 1e8)) * kernels.Matern(
-        np.ones(train.shape[1]), nu=order
+        np.ones(train.shape[1]), nu=data.order
     )
     kernel += kernels.WhiteKernel(1e-2, (1e-10, 10))
     model = GaussianProcessRegressor(kernel, normalize_y=True)
     return quiet_fit(model, train, data.y_train).predict(test, return_std=True)
 
 
-def boosting(data: Bunch, order: float) -> Prediction:
+def boosting(data: Bunch) -> Prediction:
     """Gradient boosting with early stopping; its one std is its cross-validated error."""
     model = HistGradientBoostingRegressor(max_iter=1000, early_stopping=True, random_state=0)
     rows = np.random.default_rng(0).permutation(len(data.y_train))
     X, y = data.X_train[rows], data.y_train[rows]
     std = np.std(y - cross_val_predict(model, X, y, cv=3))
     return model.fit(X, y).predict(data.X_test), np.full(len(data.X_test), std)
+
+
+def paper(data: Bunch) -> Prediction:
+    """At its mode, with a nugget only where repeated rows rule out interpolation."""
+    X, y = data.X_train, data.y_train
+    C = cutoff_for_density(X, min(0.02, PAPER_NEIGHBOURS / len(X)))
+    repeats = len(np.unique(X, axis=0)) < len(np.unique(np.column_stack([X, y]), axis=0))
+    model = paper_model(C=C, inference="map", nugget="auto" if repeats else 0)
+    return quiet_fit(model, X, y).predict(data.X_test, return_std=True)

@@ -18,7 +18,7 @@ def measure(n: int, d: int) -> dict[str, float]:
     fit = timed(lambda: model.fit(data.X_train, data.y_train))[0]
     predict, (mean, std) = timed(lambda: model.predict(data.X_test, return_std=True))
     return {
-        "neighbours": round(model.diagnostics_.density * n),
+        "terms": model.pipeline_.transform(data.X_test[:1]).shape[1],
         "factorisations": model.diagnostics_.n_factorizations,
         "1 - NSE": 1 - r2_score(data.y_test, mean),
         "coverage": interval_coverage(data.y_test, mean, std),

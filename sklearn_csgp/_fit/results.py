@@ -24,7 +24,7 @@ def build_state(runs: Runs, plan: Plan, posterior: Posterior) -> State:
     rule = thin if near is None else thin_together
     for_means, for_variances = rule(*monitored(draws), most_factors)
     used = np.flatnonzero(for_means + for_variances)
-    kept = [draws[k] for k in used]
+    kept, main = [draws[k] for k in used], draws[np.argmax(for_variances)]
     margin = _SHRINKAGE_MARGIN if plan.mean.projection is None else _FLAT_MARGIN
     margin = margin * np.ptp(runs.y, axis=0)
     return State(
@@ -48,7 +48,7 @@ def build_state(runs: Runs, plan: Plan, posterior: Posterior) -> State:
         variance_shares=for_variances[used],
         neighbour_metric=None if near is None else near.metric,
         neighbour_counts=None if near is None else np.array([near.in_fit, near.in_prediction]),
-        std_factor=plan.std_factor,
+        std_factor=plan.std_factor(main.parameters, main.scale) if plan.std_factor else 1.0,
     )
 
 

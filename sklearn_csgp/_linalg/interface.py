@@ -67,8 +67,9 @@ class Slopes:
 class Derivatives:
     """With P the inverse of G after projecting out the mean, and w = P y, for each D:
 
-    trace(P D); the sum over outputs of w' D w; and the whitened D w. `determined` is, for
-    each coefficient, the share of its prior variance that the data remove.
+    trace(P D); the sum over outputs of w' D w; and the whitened D w, or an image with the
+    same expected products. `determined` is, for each coefficient,
+    the share of its prior variance that the data remove.
     """
 
     traces: list[float]

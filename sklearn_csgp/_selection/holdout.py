@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import norm
 
+from .._linalg import dense
 from .._linalg.interface import Neighbourhood, Solver
 from .._linalg.registry import make_solver
 from .._linalg.sites import Sites
@@ -13,7 +14,7 @@ from .._model.kriging import point_moments
 from .._model.likelihood import Conditional, Model, Parameters
 from .._model.terms import regression_terms
 from .._utils.statistics import normal_crps
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Ints
 from ..kernels import Kernel
 from .budget import Budget
 from .mean import Mean, ridge_fit
@@ -24,7 +25,12 @@ from .trials import trial_fit, with_scales
 
 _HELD_SHARE, _MOST_HELD = 5, 1500  # one site in this many is held out, up to so many
 _FEWEST_SITES = 250  # with fewer, none is held out: they could not tell two models apart
-_MOST_KEPT = 20_000  # sites that a candidate is fitted to
+_MOST_KEPT, _MOST_COORDINATES = 20_000, 250_000  # sites to fit a candidate to: whichever is more
+# Dense data in few inputs, such as maps and series, are also asked about their gaps. A model
+# can do well between close neighbours and badly there.
+_SITES_FOR_GAPS, _INPUTS_FOR_GAPS = 5000, 3
+_GAPS, _SHARE_IN_EACH_GAP, _SCORED_IN_EACH_GAP = 16, 0.008, 40
+_WEIGHT_OF_GAPS = 0.25
 _COVERAGE, _SURE = 0.95, 2.0  # intervals are widened if they miss this by so many standard errors
 _STEPS = 8  # towards the mode; candidates start near it
 _TOLERANCE_PER_ROW = 5e-4  # log density; a smaller gain would not alter a choice
@@ -41,7 +47,6 @@ class Candidate:
     neighbourhood: Neighbourhood
     solver: str = "vecchia"
     loss: float = np.inf
-    std_factor: float = 1.0
 
     @property
     def description(self) -> str:
@@ -56,14 +61,19 @@ class Holdout:
     """Replicates stay together, so a held-out row is always at a new site."""
 
     def __init__(
-        self, X: Floats, y: Floats, noise: Floats | None, request: Request, rng: np.random.Generator
+        self,
+        frame: Frame,
+        y: Floats,
+        noise: Floats | None,
+        request: Request,
+        rng: np.random.Generator,
     ) -> None:
-        sites = Sites(X)
-        places = rng.permutation(len(sites))[sites.of_rows]
-        n_held = min(len(sites) // _HELD_SHARE, _MOST_HELD) * (len(sites) >= _FEWEST_SITES)
-        self.can_judge = n_held > 0
-        self.kept = np.flatnonzero((n_held <= places) & (places < n_held + _MOST_KEPT))
-        self._held = sites.first[places[sites.first] < n_held]
+        sites = Sites(frame.X)
+        points = frame.X[sites.first] / frame.geometry.ranges
+        scattered, in_gaps, is_kept = _divide(points, rng)
+        self.can_judge, self._n_scattered = len(scattered) > 0, len(scattered)
+        self.kept = np.flatnonzero(is_kept[sites.of_rows])
+        self._held = sites.first[np.append(scattered, in_gaps)]
         self.y, self._held_y = y[self.kept], y[self._held]
         self.noise = None if noise is None else noise[self.kept]
         self._held_noise = 0.0 if noise is None else noise[self._held, None]
@@ -101,15 +111,32 @@ class Holdout:
         )
 
     def score(self, candidate: Candidate) -> Candidate:
-        """The loss is the held-out CRPS, as a geometric mean over the outputs."""
+        """The loss is the held-out CRPS."""
+        scores, count = normal_crps(*self._predict(candidate)), self._n_scattered
+        loss = _geometric_mean(scores[:count])
+        if count < len(scores):
+            loss *= (_geometric_mean(scores[count:]) / loss) ** _WEIGHT_OF_GAPS
+        return replace(candidate, loss=loss)
+
+    def std_factor(self, candidate: Candidate, parameters: Parameters, scale: Floats) -> float:
+        """How much wider the intervals must be, at the parameters and variances of the real fit.
+
+        Those are estimated with few neighbours. Where the kernel is wrong, prediction's many
+        neighbours cut the std by more than they cut the error.
+        """
+        errors, std = self._predict(replace(candidate, parameters=parameters), scale)
+        return _shortfall((errors / std)[: self._n_scattered])
+
+    def _predict(self, candidate: Candidate, scale: Floats | None = None) -> tuple[Floats, Floats]:
+        """Errors and stds at the held-out sites, under the process variances `scale` if given."""
         model, parameters, mean = self._model(candidate), candidate.parameters, candidate.mean
         fit, points = Conditional(model, parameters), candidate.frame.X[self._held]
         links = model.solver.linker(parameters.ranges)(points, parameters.ranges, fit.diagonal)
         terms = regression_terms(mean.features, mean.projection, points)
         centre, spread = point_moments(fit, links, terms)
-        errors, std = self._held_y - centre, np.sqrt(spread + self._held_noise) + 1e-100
-        loss = np.exp(np.log(normal_crps(errors, std).mean(axis=0)).mean())
-        return replace(candidate, loss=float(loss), std_factor=_shortfall(errors / std))
+        if scale is not None:
+            spread *= scale / fit.scale
+        return self._held_y - centre, np.sqrt(spread + self._held_noise) + 1e-100
 
     def _model(self, candidate: Candidate) -> Model:
         X, mean = candidate.frame.X[self.kept], candidate.mean
@@ -118,6 +145,28 @@ class Holdout:
             near = candidate.neighbourhood
             self._last = key, make_solver(candidate.solver, candidate.kernel, X, neighbourhood=near)
         return Model(self._last[1], self.y, mean.terms, mean.groups, self.noise)
+
+
+def _divide(points: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, np.ndarray]:
+    """The sites to score: scattered ones, and some inside gaps. Also which sites to fit to."""
+    (n, d), order = points.shape, rng.permutation(len(points))
+    is_free, in_gaps = np.ones(n, bool), [np.empty(0, int)]
+    if n >= _SITES_FOR_GAPS and d <= _INPUTS_FOR_GAPS:
+        size = int(_SHARE_IN_EACH_GAP * n)
+        for centre in points[order[-_GAPS:]]:
+            gap = np.argpartition(dense.squared_norms(points - centre, 1), size)[:size]
+            is_free[gap] = False
+            in_gaps.append(rng.choice(gap, _SCORED_IN_EACH_GAP, replace=False))
+    n_held = min(n // _HELD_SHARE, _MOST_HELD) if n >= _FEWEST_SITES else 0
+    scattered, rest = np.split(order[is_free[order]], [n_held])
+    is_kept = np.zeros(n, bool)
+    is_kept[rest[: max(_MOST_KEPT, _MOST_COORDINATES // d)]] = True
+    return scattered, np.concatenate(in_gaps), is_kept
+
+
+def _geometric_mean(scores: Floats) -> float:
+    """Over the outputs, of their mean scores."""
+    return float(np.exp(np.log(scores.mean(axis=0)).mean()))
 
 
 def _shortfall(z: Floats) -> float:

@@ -4,7 +4,9 @@ Where the exact model is asked for, or is cheap, trial fits of that model make t
 Elsewhere they are made beside the neighbours, on held-out sites.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,8 +40,8 @@ _MOST_DENSE_ROWS = 2000  # here a dense likelihood costs some ten of Vecchia's
 class Plan:
     """A model without any "auto" left, where to start fitting it, and why it was chosen.
 
-    `n_factorizations` counts those of the whole model that selection made. `std_factor`
-    makes up for an approximation whose intervals were too narrow on held-out sites.
+    `n_factorizations` counts those of the whole model that selection made. An approximate
+    model has a `std_factor`, which checks a draw's intervals on held-out sites.
     """
 
     maps: dict[str, Any]
@@ -49,7 +51,7 @@ class Plan:
     budget: Budget
     evidence: dict[str, Any]
     n_factorizations: int = 0
-    std_factor: float = 1.0
+    std_factor: Callable[[Parameters, Floats], float] | None = None
 
     @property
     def pipeline(self) -> Pipeline:
@@ -127,7 +129,7 @@ class _Selection:
     def beside_neighbours(self) -> Plan:
         pilot = self._pilot(self.request.whiten)
         self.progress(1)
-        holdout = Holdout(pilot.plain.X, self.y, self.noise, self.request, self.rng)
+        holdout = Holdout(pilot.plain, self.y, self.noise, self.request, self.rng)
         growth = Growth(holdout, self.request, self.rng)
         if not holdout.can_judge:
             frame = pilot.learn_maps()
@@ -154,7 +156,8 @@ class _Selection:
         budget = Budget(X, self.request, n_terms=0, is_sparse=False)
         self.progress(1)
         is_exact = best.solver == "dense" or best.neighbourhood.in_fit >= holdout.n_sites - 1
-        factor = 1.0 if is_exact or self.request.names_released_model else best.std_factor
+        is_checked = holdout.can_judge and not (is_exact or self.request.names_released_model)
+        factor = partial(holdout.std_factor, best) if is_checked else None
         return Plan(best.frame.maps, mean, model, best.parameters, budget, evidence, 0, factor)
 
     def _reason(self, best: Candidate) -> str:

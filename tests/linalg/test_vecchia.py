@@ -68,13 +68,12 @@ CASES = ["plain", "outputs", "noise", "replicates, outputs", "replicates, noise"
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
 @pytest.mark.parametrize("case", CASES)
-def test_with_all_neighbours_the_likelihood_and_its_derivatives_are_the_dense_ones(kernel, case):
+def test_with_all_neighbours_the_likelihood_and_its_gradient_are_the_dense_ones(kernel, case):
     (X, y, noise), at = runs(case), Parameters(RANGES, 0.05, np.array([2.0]), 0.7)
     names = ("ranges", "nugget", *["variance"] * (noise is not None), "scales")
     own, exact = (conditional(s, kernel, X, y, noise, 99, at) for s in ("vecchia", "dense"))
     assert own.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-8)
-    for found, expected in zip(score(own, names), score(exact, names), strict=True):
-        assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
+    assert_allclose(score(own, names)[0], score(exact, names)[0], rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
@@ -134,6 +133,22 @@ def test_with_few_neighbours_the_gradient_matches_differences(case):
     expected = [(at(x + h).log_likelihood - at(x - h).log_likelihood) / 2e-6 for h in steps]
     names = ("ranges", "nugget", *["variance"] * (noise is not None), "scales")
     assert_allclose(score(at(x), names)[0], expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_the_information_is_the_curvature_on_data_from_the_model(repeats):
+    X, x = np.tile(design(1200 // repeats, 2), (repeats, 1)), np.log([0.1, 0.2, 1e-3])
+    G = correlation(Matern(), X, X, np.exp(x[:2])) + 1e-3 * np.eye(1200)
+    y = np.linalg.cholesky(G) @ np.random.default_rng(0).normal(size=(1200, 3))
+
+    def at(x):
+        parameters = Parameters(np.exp(x[:2]), np.exp(x[2]), np.array([1e-3]))
+        return score(
+            conditional("vecchia", Matern(), X, y, None, 5, parameters), ("ranges", "nugget")
+        )
+
+    curvature = [(at(x - h)[0] - at(x + h)[0]) / 2e-4 for h in 1e-4 * np.eye(3)]
+    assert_allclose(np.linalg.eigvals(np.linalg.solve(at(x)[1], curvature)), 1, atol=0.2)
 
 
 def test_a_large_mean_blurs_the_gradient_by_a_fraction_of_a_posterior_sd(monkeypatch):

@@ -14,6 +14,7 @@ from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp._selection.geometry import KNOTS, Geometry, Sample, Survey
 from sklearn_csgp._selection.holdout import Holdout, _shortfall
 from sklearn_csgp._selection.mean import degree_study
+from sklearn_csgp._selection.pilot import Frame
 from sklearn_csgp.inspection import range_names, summary
 from sklearn_csgp.kernels import Matern, Wendland
 from sklearn_csgp.metrics import coverage_scorer, interval_coverage, neg_crps_scorer
@@ -193,7 +194,7 @@ def test_whatever_is_held_out_keeps_replicates_together():
     labels = rng.permutation(np.repeat(np.arange(300), 3))
     X, y = sites[labels], rng.normal(size=(300, 1))[labels]
     request = check_settings(CompactGPRegressor().get_params(), 2)
-    kept = Holdout(X, y, None, request, rng).kept
+    kept = Holdout(Frame({}, X, Geometry(Matern(), np.ones(2), 0.1)), y, None, request, rng).kept
     for rows, count in ((kept, 240), (~_held_out(X), 250)):
         assert np.bincount(np.bincount(labels[rows], minlength=300)).tolist() == [
             300 - count,

@@ -11,7 +11,6 @@ import numpy as np
 from ..._utils.threads import chunks, compiled, spread
 from ..._utils.typing import Floats, Ints
 from ...kernels import Kernel
-from . import loops
 from .block import Block, distances_per_pair, over_blocks, to_lanes
 
 R = TypeVar("R")
@@ -58,33 +57,34 @@ class InverseRoot:
         The parameters are the log ranges, if wanted, and one for each column of `diagonals`.
         The probes T have T T' = F A^-1 F'. For residuals r, e = W r and a change dW:
 
-            trace = d log|G| + 2 <W T, dW T>,  form = -2 <e, dW r>,  image = -W^-T dW' e - dW r
+            trace = d log|G| + 2 <W T, dW T>,  form = -2 <e, dW r>
+
+        The images give each site's own information, from the changes in its conditional mean
+        and variance. That of the covariance (W' W)^-1 would overstate the curvature, since it
+        lacks the close correlations that the neighbours have among themselves.
         """
         white, n = self.multiply(residuals), len(self._sets)
         p = ranges * self._points.shape[1] + diagonals.shape[1]
-        direct = np.empty((n, p, len(shown)))
+        images = np.empty((n, p, len(shown)))
         shown_residuals = np.ascontiguousarray(residuals[:, shown])
 
-        def accumulate(blocks: list[slice]) -> tuple[Floats, Floats, Floats]:
-            traces, forms, transposed = np.zeros(p), np.zeros(p), np.zeros((len(shown), n, p))
+        def accumulate(blocks: list[slice]) -> tuple[Floats, Floats]:
+            traces, forms = np.zeros(p), np.zeros(p)
             for rows in blocks:
                 block, sets = self._block(rows), self._sets[rows]
                 log_variances, changes = _changes(block, ranges, diagonals)
                 traces += log_variances.sum(axis=(0, 2))
-                traces += 2 * _contract(
-                    changes, to_lanes(_products(white_probes[rows], probes, sets))
-                )
-                forms -= 2 * _contract(changes, to_lanes(_products(white[rows], residuals, sets)))
-                values = block.gather(shown_residuals)
-                direct[rows] = block.rows(np.einsum("gapl,gasl->gpsl", changes, values))
-                for out, own in zip(transposed, white[rows][:, shown].T, strict=True):
-                    loops.scatter(changes * to_lanes(own)[:, None, None], block.members, out)
-            return traces, forms, transposed
+                traces += 2 * _contract(changes, _products(white_probes[rows], probes, sets))
+                forms -= 2 * _contract(changes, _products(white[rows], residuals, sets))
 
-        traces, forms, transposed = map(sum, zip(*self._over_blocks(accumulate), strict=True))
-        solved = np.transpose(transposed, (1, 2, 0)).reshape(n, -1).copy()
-        _solve_transposed(self._entries, self._sets, solved)
-        return np.asarray(traces), np.asarray(forms), -solved.reshape(direct.shape) - direct
+                in_all = np.einsum("gapl,gasl->gpsl", changes, block.gather(shown_residuals))
+                in_variance = block.rows(log_variances)[:, :, None] * white[rows][:, None, shown]
+                in_mean = -block.rows(in_all) - in_variance / 2
+                images[rows] = np.sqrt(2) * in_mean + in_variance
+            return traces, forms
+
+        traces, forms = np.sum(self._over_blocks(accumulate), axis=0)
+        return traces, forms, images
 
     def _block(self, rows: slice) -> Block:
         return Block(self._kernel, self._points, self._noise, self._sets[rows]).checked()
@@ -108,7 +108,7 @@ def _changes(block: Block, ranges: bool, diagonals: Floats) -> tuple[Floats, Flo
 
 
 def _contract(changes: Floats, weights: Floats) -> Floats:
-    return np.einsum("gapl,gal->p", changes, weights)
+    return np.einsum("gapl,gal->p", changes, to_lanes(weights))
 
 
 @compiled
@@ -148,16 +148,3 @@ def _multiply_transposed(entries: Floats, sets: Ints, b: Floats) -> Floats:
                 for c in range(b.shape[1]):
                     out[j, c] += entries[i, a] * b[i, c]
     return out
-
-
-@compiled
-def _solve_transposed(entries: Floats, sets: Ints, b: Floats) -> None:
-    """b = W^-T b."""
-    for i in range(sets.shape[0] - 1, -1, -1):
-        for c in range(b.shape[1]):
-            b[i, c] /= entries[i, -1]
-        for a in range(sets.shape[1] - 1):
-            j = sets[i, a]
-            if j >= 0:
-                for c in range(b.shape[1]):
-                    b[j, c] -= entries[i, a] * b[i, c]

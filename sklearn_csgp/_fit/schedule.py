@@ -162,11 +162,14 @@ def _sample(
         with progress_bar(verbose, "warm-up", most) as progress:
             sampler.warm_up(settings.n_warmup or 0, most, noise, progress)
 
+    # An approximate likelihood is not worth a long wait for the last of the precision.
+    is_exact = target.model.solver.neighbourhood is None
+    long_chain = _LONG_CHAIN if is_exact else min(_LONG_CHAIN, affordable)
     size = settings.n_draws or first_draws
     while size:
         with progress_bar(verbose, "draws", size * n_chains) as progress:
             sampler.sample(size, progress)
-        size = 0 if settings.n_draws else _further_draws(sampler.chains)
+        size = 0 if settings.n_draws else _further_draws(sampler.chains, long_chain)
     return sampler.chains, sampler.n_warmup_evaluations
 
 
@@ -194,12 +197,12 @@ def _most_warm_up(settings: Settings, n_parameters: int, affordable: int) -> int
     return max(_FEWEST_WARMUP, routine, thorough)
 
 
-def _further_draws(chains: list[Chain]) -> int:
+def _further_draws(chains: list[Chain], long_chain: int) -> int:
     """Half as many again, until the predictions have settled."""
     done = len(chains[0].draws)
     has_moved = sum(chain.n_accepted for chain in chains) >= _FEWEST_MOVES
     # A posterior of many modes, as when there is only noise to fit, averages out slowly.
-    is_long = sum(chain.n_evaluations for chain in chains) >= _LONG_CHAIN
+    is_long = sum(chain.n_evaluations for chain in chains) >= long_chain
     goal = ACCEPTABLE_ERROR if is_long else ACCEPTABLE_ERROR / 2
     has_settled = has_moved and _prediction_error(chains) <= goal
     return 0 if has_settled or done >= _MOST_AUTO_DRAWS else done // 2

@@ -29,6 +29,7 @@ _STEEPEST = 8.0  # the largest log slope of a warp, about its mean
 _SMALLEST_SQUARES = 1e-22  # for each term; keeps the likelihood of an exact fit finite
 _TOLERANCE = 2e-4  # in log density for each term, over the last few steps
 _PATIENCE = 3
+_GUESS_RATIO, _GUESSED_NUGGETS = 3.0, [0.03, 1.0]  # ranges are guessed this far apart
 _WAKING = 0.02  # a fit starts with the nugget at least this share of a conditional variance
 
 
@@ -59,10 +60,18 @@ class Survey:
         self.known = None if noise is None else np.bincount(sites.of_rows, noise) / self.counts
         self.knots = np.array([place_knots(x, KNOTS) for x in self.X.T])
 
-    def first_guess(self, kernel: Kernel) -> Geometry:
-        """Ranges that most pairs of sites are within, and a little noise."""
-        ranges = robust_spread(self.X) * np.sqrt(self.X.shape[1]) * (3 if kernel.compact else 1)
-        return Geometry(kernel, ranges, 0.03 if self.given_nugget is None else self.given_nugget)
+    def guesses(self, kernel: Kernel) -> list[Geometry]:
+        """From ranges that span the data down to the spacing of the sites.
+
+        A search from long ranges alone would take short waves for noise.
+        """
+        n, d = self.X.shape
+        longest = robust_spread(self.X) * np.sqrt(d) * (3 if kernel.compact else 1)
+        count = 1 + int(np.log(n) / (d * np.log(_GUESS_RATIO)))
+        nuggets = _GUESSED_NUGGETS if self.given_nugget is None else [self.given_nugget]
+        return [
+            Geometry(kernel, longest / _GUESS_RATIO**k, g) for k in range(count) for g in nuggets
+        ]
 
     def positions(self, geometry: Geometry) -> Floats:
         out = self.X

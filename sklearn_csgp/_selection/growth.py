@@ -27,26 +27,28 @@ class Growth:
         self._studied: dict[tuple[str, ...], Mean] = {}
         self.losses: dict[str, float] = {}
 
-    def is_nearly_polynomial(self, frame: Frame) -> bool:
-        """Whether Legendre terms do most of the work. Maps would then only spoil their fit."""
-        least, studied = self._means(frame)
-        if least is studied:
+    def mean_does_the_work(self, frame: Frame) -> bool:
+        """Whether it halves the neighbours' errors. Maps would then only spoil its fit."""
+        constant, studied = self._means(frame)
+        if studied is constant:
             return False
-        base = self._holdout.score(self._holdout.start(frame, least))
-        return (
-            self._holdout.score(self._holdout.with_mean(base, studied)).loss
-            < _LARGE_GAIN * base.loss
-        )
+        base = self._holdout.score(self._holdout.start(frame, constant))
+        rival = self._holdout.score(self._holdout.with_mean(base, studied))
+        return rival.loss < _LARGE_GAIN * base.loss
 
     def choose_mean(self, frames: list[Frame]) -> Candidate:
         """In the first frame, or in a later one if the mean does what the maps were learned for."""
         leaders: list[tuple[Candidate, Iterator[Candidate]]] = []
+        is_given = self._request.degree is not None
         for frame in frames:
-            least, studied = self._means(frame)
-            base = self._choose_order(self._holdout.start(frame, least))
-            best = base if studied is least else self._better(base, studied, base.loss)
+            constant, studied = self._means(frame)
+            best = base = self._choose_order(self._holdout.start(frame, constant))
+            if studied is not constant:
+                is_demanded = is_given or studied.extra is not None
+                best = self._better(base, studied, base.loss, is_demanded)
             larger = self._with_bases(best, base.loss)
-            leaders.append((best := next(larger, best), larger))
+            best = next(larger, best)
+            leaders.append((best, larger))
             if best.loss > _GO_ON * base.loss:
                 break
         best, larger = min(leaders, key=lambda leader: leader[0].loss)
@@ -62,15 +64,15 @@ class Growth:
         return best
 
     def _means(self, frame: Frame) -> tuple[Mean, Mean]:
-        """The least that the request allows, and the one that least squares prefers."""
+        """A constant, and the mean that was asked for or that least squares prefers."""
         X, request, key = frame.X[self._holdout.kept], self._request, tuple(frame.maps)
         if key not in self._studied:
             self._studied[key] = choose_mean(X, self._holdout.y, request, self._rng)
         studied = self._studied[key]
-        if request.degree is not None or studied.legendre.degree == 0:
+        if studied.legendre.degree == 0 and studied.extra is None:
             return studied, studied
         constant = LegendreFeatures(0, request.max_interaction or 1).fit(X)
-        return build_mean(X, constant, studied.extra, studied.study, request), studied
+        return build_mean(X, constant, None, studied.study, request), studied
 
     def _choose_order(self, start: Candidate) -> Candidate:
         """The likelihood favours the order of the smooth majority; errors come from the rest."""
@@ -96,14 +98,17 @@ class Growth:
             if best.loss > _GO_ON * before.loss:
                 return
 
-    def _better(self, incumbent: Candidate, mean: Mean, kernel_loss: float) -> Candidate:
-        """The incumbent with this mean, if that helps. `kernel_loss` is that of the least mean."""
+    def _better(
+        self, incumbent: Candidate, mean: Mean, kernel_loss: float, is_demanded: bool = False
+    ) -> Candidate:
+        """The incumbent with this mean, if that helps. `kernel_loss` is that of a constant mean."""
         rival = self._holdout.score(self._holdout.with_mean(incumbent, mean))
-        if rival.loss < _PROMISING * incumbent.loss:
+        if is_demanded or rival.loss < _PROMISING * incumbent.loss:
             if rival.loss < _LARGE_GAIN * kernel_loss:
                 rival = self._holdout.with_kernel_for_residuals(rival)
             rival = self._holdout.fit(rival)
-        return rival if self._record(rival).loss < _HELPS * incumbent.loss else incumbent
+        self._record(rival)
+        return rival if is_demanded or rival.loss < _HELPS * incumbent.loss else incumbent
 
     def _record(self, candidate: Candidate) -> Candidate:
         self.losses[candidate.description] = candidate.loss

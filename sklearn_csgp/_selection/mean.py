@@ -71,6 +71,7 @@ def choose_mean(
     study, interaction = None, request.max_interaction
     if degree is None or (interaction is None and degree > 1):
         most = min(_MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS, n // 4, 3e7 // n)
+        most = min(most, len(Sites(X[:_STUDY_ROWS])) // 2)  # replicates determine no more terms
         study = degree_study(X[:_STUDY_ROWS], y[:_STUDY_ROWS], degree, interaction, int(most))
         errors = np.sqrt(np.fmax(1 - study.nse, 1e-12))
         best = np.argmin(np.where(errors <= _AS_GOOD * errors.min(), study.n_terms, np.inf))

@@ -97,7 +97,7 @@ class Pilot:
         """The maps to try, each as the field of a `Geometry` that changes nothing yet."""
         request, (n, d) = self._request, self._survey.X.shape
         has_sites = n >= max(_FEWEST_SITES_FOR_MAPS, _SITES_PER_INPUT_FOR_MAPS * d)
-        is_open = has_sites and not request.names_released_model
+        is_open = has_sites and self._survey.y.any() and not request.names_released_model
         out: dict[str, dict[str, Any]] = {}
         if is_open if request.warp is None else request.warp:
             out["warp"] = {"bends": np.zeros((d, KNOTS))}
@@ -125,11 +125,12 @@ def rougher(kernel: Kernel) -> list[Kernel]:
 
 
 def _fit_ranges(survey: Survey, kernel: Kernel) -> tuple[Geometry, float]:
-    """From a first guess, and again with the neighbours that the ranges so found give."""
-    geometry, score = survey.first_guess(kernel), 0.0
-    for steps in (_FEW_STEPS // 2, _FEW_STEPS):
-        geometry, score = Sample(survey, _evenly(survey, _FEW_TERMS), geometry).fit(geometry, steps)
-    return geometry, score
+    """From the best guess, and again with the neighbours that the ranges so found give."""
+    sites, guesses = _evenly(survey, _FEW_TERMS), survey.guesses(kernel)
+    sample = Sample(survey, sites, guesses[0])  # they differ in scale only, so share neighbours
+    first = max(guesses, key=lambda guess: sample.scores(guess).sum())
+    geometry = sample.fit(first, _FEW_STEPS // 2)[0]
+    return Sample(survey, sites, geometry).fit(geometry, _FEW_STEPS)
 
 
 def _choose_order(survey: Survey, start: Geometry) -> tuple[Geometry, dict[str, float]]:

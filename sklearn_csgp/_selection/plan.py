@@ -127,44 +127,52 @@ class _Selection:
         return replace(plan, evidence=evidence, n_factorizations=spent)
 
     def beside_neighbours(self) -> Plan:
-        pilot = self._pilot(self.request.whiten)
+        """Vecchia's approximation, unless the exact model is affordable and better."""
+        request, pilot = self.request, self._pilot(self.request.whiten)
         self.progress(1)
-        holdout = Holdout(pilot.plain, self.y, self.noise, self.request, self.rng)
-        growth = Growth(holdout, self.request, self.rng)
-        if not holdout.can_judge:
-            frame = pilot.learn_maps()
-            best = holdout.start(frame, self._mean(frame.X))
-        else:
-            frames = [pilot.plain]
-            if self.request.warp:
-                frames = [pilot.learn_maps()]
-            elif not growth.is_nearly_polynomial(pilot.plain):
-                frames = [mapped := pilot.learn_maps()] + frames * (mapped is not pilot.plain)
-            self.progress(1)
-            may_be_exact = len(self.y) <= _MOST_DENSE_ROWS and not self.request.demands_neighbours
+        holdout = Holdout(pilot.plain, self.y, self.noise, request, self.rng)
+        growth = Growth(holdout, request, self.rng)
+        may_be_exact = len(self.y) <= _MOST_DENSE_ROWS and not request.demands_neighbours
+        needs_no_maps = (
+            holdout.can_judge and not request.warp and growth.mean_does_the_work(pilot.plain)
+        )
+        if needs_no_maps and may_be_exact and request.kernel is None:
+            plan = self._by_trials(pilot.plain.maps, pilot.plain.X)[0]
+            reason = "the mean does most of the work, which suits the exact model"
+            return _with_evidence(plan, whitening=pilot.whitening, solver=reason)
+
+        frame = pilot.plain if needs_no_maps else pilot.learn_maps()
+        self.progress(1)
+        if holdout.can_judge:
+            frames = [frame] if frame is pilot.plain or request.warp else [frame, pilot.plain]
             best = growth.choose_solver(growth.choose_mean(frames), may_be_exact)
-        evidence: dict[str, Any] = {
-            "whitening": pilot.whitening,
-            "kernels": pilot.orders,
-            "maps": pilot.gains,
-        }
-        evidence |= {"held_out": growth.losses, "solver": self._reason(best)}
-        X, kept = best.frame.X, best.mean
-        mean = build_mean(X, kept.legendre, kept.extra, kept.study, self.request)
+        else:
+            best = holdout.start(frame, self._mean(frame.X))
+        plan = self._on_all_rows(best, holdout)
+        self.progress(1)
+        evidence = {"whitening": pilot.whitening, "kernels": pilot.orders, "maps": pilot.gains}
+        return _with_evidence(
+            plan, **evidence, held_out=growth.losses, solver=self._reason(best, holdout)
+        )
+
+    def _on_all_rows(self, best: Candidate, holdout: Holdout) -> Plan:
+        X, kept, request = best.frame.X, best.mean, self.request
+        mean = build_mean(X, kept.legendre, kept.extra, kept.study, request)
         solver = make_solver(best.solver, best.kernel, X, neighbourhood=best.neighbourhood)
         model = Model(solver, self.y, mean.terms, mean.groups, self.noise)
-        budget = Budget(X, self.request, n_terms=0, is_sparse=False)
-        self.progress(1)
+        budget = Budget(X, request, n_terms=0, is_sparse=False)
         is_exact = best.solver == "dense" or best.neighbourhood.in_fit >= holdout.n_sites - 1
-        is_checked = holdout.can_judge and not (is_exact or self.request.names_released_model)
+        is_checked = holdout.can_judge and not (is_exact or request.names_released_model)
         factor = partial(holdout.std_factor, best) if is_checked else None
-        return Plan(best.frame.maps, mean, model, best.parameters, budget, evidence, 0, factor)
+        return Plan(best.frame.maps, mean, model, best.parameters, budget, {}, 0, factor)
 
-    def _reason(self, best: Candidate) -> str:
+    def _reason(self, best: Candidate, holdout: Holdout) -> str:
         if self.request.demands_neighbours:
             return "the arguments ask for neighbours"
         if len(self.y) > _MOST_DENSE_ROWS:
             return f"the exact model is slow on {len(self.y):,} rows"
+        if not holdout.can_judge:
+            return f"the rows are replicates at only {holdout.n_sites} sites, which it pools"
         if best.solver == "dense":
             return "the exact model predicted held-out rows better"
         return "the exact model is slower, and predicted held-out rows no better"

@@ -13,5 +13,5 @@ def progress_bar(verbose: int, stage: str, total: int) -> Iterator[Callable[[int
         yield lambda steps: None
         return
     with tqdm(desc=f"{stage:<10}", total=total) as bar:
-        yield bar.update
+        yield lambda steps: bar.update(min(steps, total - bar.n))
         bar.total = bar.n

@@ -7,12 +7,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial import KDTree
 
 from sklearn_csgp import CompactGPRegressor, KernelFeatures
 from sklearn_csgp._basis.radial import _held_out
 from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp._selection.geometry import KNOTS, Geometry, Sample, Survey
-from sklearn_csgp._selection.holdout import Holdout, _shortfall
+from sklearn_csgp._selection.holdout import Holdout, _divide, _shortfall
 from sklearn_csgp._selection.mean import degree_study
 from sklearn_csgp._selection.pilot import Frame
 from sklearn_csgp.inspection import range_names, summary
@@ -229,3 +230,34 @@ def test_widening_reaches_every_kind_of_uncertainty(warped):
         lambda m: m.loo_predict(return_std=True)[1],
     ):
         assert_allclose(spread(wide), 2 * spread(warped), rtol=1e-6)
+
+
+@pytest.mark.parametrize("given", [{"degree": 2}, {"basis": KernelFeatures(5)}], ids=str)
+def test_a_given_mean_is_kept_beside_the_neighbours_even_if_it_is_useless(given):
+    X = design(300, 2)
+    model = default_fit(X, field(X), inference="map", solver="vecchia", warp=False, **given)
+    assert model.pipeline_.transform(X).shape[1] >= 5
+
+
+def test_short_waves_are_not_taken_for_noise():
+    t, new = np.arange(700.0)[:, None], 699 * T[:, :1]
+    y = np.sin(t[:, 0] / 2) + np.random.default_rng(0).normal(0, 0.2, 700)
+    assert default_fit(t, y, inference="map").score(new, np.sin(new[:, 0] / 2)) > 0.95
+
+
+def test_a_nearly_polynomial_function_on_few_enough_rows_gets_the_exact_model():
+    X = design(600, 3)
+    model = default_fit(X, np.sin(5 * X[:, 0]) * np.cos(4 * X[:, 1]) + X[:, 2], inference="map")
+    assert (model.solver_, model.warp_) == ("dense", False)
+    assert "mean does most" in model.selection_.solver
+
+
+@pytest.mark.parametrize(("d", "has_gaps"), [(2, True), (4, False)])
+def test_dense_data_in_few_inputs_are_also_judged_deep_in_gaps(d, has_gaps):
+    X = design(8000, d)
+    scattered, in_gaps, is_kept = _divide(X, np.random.default_rng(0))
+    assert not is_kept[np.append(scattered, in_gaps)].any()
+    assert bool(len(in_gaps)) == has_gaps
+    if has_gaps:
+        near, far = (KDTree(X[is_kept]).query(X[rows])[0].mean() for rows in (scattered, in_gaps))
+        assert far > 2.5 * near

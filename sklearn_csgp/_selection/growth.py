@@ -15,8 +15,9 @@ from .request import Request
 # Each is a held-out loss, as a share of that of the model before.
 _HELPS = 0.98  # a dearer model must reach this
 _PROMISING = 0.995  # before its parameters are fitted, a larger mean must reach this
-_GO_ON = 0.85  # gains dwindle and costs quadruple, so a basis doubles again only after this
-_LARGE_GAIN = 0.5
+_GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles again only after this
+_RIVALS_MAPS = 0.85  # a mean that reaches this may do better still on unmapped inputs
+_LARGE_GAIN = 0.5  # from here the mean, not the kernel, does most of the work
 
 
 class Growth:
@@ -49,7 +50,7 @@ class Growth:
             larger = self._with_bases(best, base.loss)
             best = next(larger, best)
             leaders.append((best, larger))
-            if best.loss > _GO_ON * base.loss:
+            if best.loss > _RIVALS_MAPS * base.loss:
                 break
         best, larger = min(leaders, key=lambda leader: leader[0].loss)
         return [best, *larger][-1]
@@ -102,10 +103,12 @@ class Growth:
         self, incumbent: Candidate, mean: Mean, kernel_loss: float, is_demanded: bool = False
     ) -> Candidate:
         """The incumbent with this mean, if that helps. `kernel_loss` is that of a constant mean."""
-        rival = self._holdout.score(self._holdout.with_mean(incumbent, mean))
+        is_smooth = incumbent.loss < _LARGE_GAIN * kernel_loss
+        rival = self._holdout.score(self._holdout.with_mean(incumbent, mean, is_smooth))
         if is_demanded or rival.loss < _PROMISING * incumbent.loss:
             if rival.loss < _LARGE_GAIN * kernel_loss:
-                rival = self._holdout.with_kernel_for_residuals(rival)
+                afresh = self._holdout.score(self._holdout.with_kernel_for_residuals(rival))
+                rival = afresh if afresh.loss < rival.loss else rival
             rival = self._holdout.fit(rival)
         self._record(rival)
         return rival if is_demanded or rival.loss < _HELPS * incumbent.loss else incumbent

@@ -81,23 +81,27 @@ class Holdout:
         # A solver keeps its neighbours, so candidates that differ only in the mean share one.
         self._last: tuple[tuple[Any, ...], Solver[Any]] | None = None
 
-    def start(self, frame: Frame, mean: Mean) -> Candidate:
+    def start(self, frame: Frame, mean: Mean, is_smooth: bool = False) -> Candidate:
         """At the pilot's estimates."""
         start = frame.start(self._request)
         near = first_neighbourhood(start.ranges, self.n_sites, self._request.n_neighbors)
-        return self.with_mean(Candidate(frame, mean, frame.geometry.kernel, start, near), mean)
+        return self.with_mean(
+            Candidate(frame, mean, frame.geometry.kernel, start, near), mean, is_smooth
+        )
 
-    def with_mean(self, candidate: Candidate, mean: Mean) -> Candidate:
+    def with_mean(self, candidate: Candidate, mean: Mean, is_smooth: bool = False) -> Candidate:
         """With another mean, and prior variances to suit it."""
         other = replace(candidate, mean=mean, loss=np.inf)
-        return replace(other, parameters=with_scales(self._model(other), other.parameters))
+        return replace(
+            other, parameters=with_scales(self._model(other), other.parameters, is_smooth)
+        )
 
     def with_kernel_for_residuals(self, candidate: Candidate) -> Candidate:
         """What a strong mean leaves is nothing like y, so the kernel starts afresh."""
         mean, X = candidate.mean, candidate.frame.X[self.kept]
         residuals = ridge_fit(mean.terms, mean.groups, self.y)[0]
         geometry = fit_kernel(X, residuals, self.noise, self._request)
-        return self.start(replace(candidate.frame, geometry=geometry), mean)
+        return self.start(replace(candidate.frame, geometry=geometry), mean, is_smooth=True)
 
     def fit(self, candidate: Candidate) -> Candidate:
         """Move the parameters to their mode on the kept rows, and score the result."""

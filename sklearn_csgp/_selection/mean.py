@@ -24,6 +24,7 @@ _HIGHEST_DEGREE, _MOST_INTERACTION = 10, 4
 _MOST_TERMS, _MOST_TERMS_BESIDE_OTHERS = 500, 100
 _AS_GOOD = 1.03  # a smaller basis wins if its held-out error is within this ratio of the best
 _ROWS_FOR_KERNEL_FEATURES = 1000
+_MODEST, _AMPLE = 100, 1e10  # a group's first variance, as a multiple of the noise's
 
 
 @dataclass(frozen=True)
@@ -133,14 +134,19 @@ def degree_study(
     return Bunch(**dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)))
 
 
-def ridge_fit(terms: Floats, groups: Ints, y: Floats) -> tuple[Floats, Floats]:
+def ridge_fit(
+    terms: Floats, groups: Ints, y: Floats, is_smooth: bool = False
+) -> tuple[Floats, Floats]:
     """Residuals and group variances (relative to theirs) under white noise.
 
-    The variances come from a few of MacKay's fixed-point updates of the evidence.
+    The variances come from a few of MacKay's fixed-point updates of the evidence, which
+    has several modes. For a very smooth function they start from above.
     """
     gram, moments = dense.gram(terms), terms.T @ y
     members = groups[:, None] == np.arange(groups.max() + 1)
-    scales = 100 * len(y) / np.maximum(np.diagonal(gram) @ members, 1e-6)
+    scales = (
+        (_AMPLE if is_smooth else _MODEST) * len(y) / np.maximum(np.diagonal(gram) @ members, 1e-6)
+    )
     for _ in range(4 if len(scales) else 1):
         root, precision = coefficient_root(gram.copy(), prior_precision(groups, scales))
         coef = dense.cho_solve(root, moments)

@@ -86,14 +86,16 @@ def try_radial(model: Model, start: Parameters, budget: Budget, request: Request
     return trial_fit(model, with_scales(model, start), budget, request)
 
 
-def with_scales(model: Model, parameters: Parameters) -> Parameters:
+def with_scales(model: Model, parameters: Parameters, is_smooth: bool = False) -> Parameters:
     """Fill in the prior variances that suit the terms beside this correlation."""
     if model.groups.max() == FLAT:
         return replace(parameters, scales=np.empty(0))
     factor = model.solver.factorise(
         parameters.ranges, parameters.diagonal(len(model.y), model.noise)
     )
-    scales = ridge_fit(factor.whiten(model.terms), model.groups, factor.whiten(model.y))[1]
+    scales = ridge_fit(factor.whiten(model.terms), model.groups, factor.whiten(model.y), is_smooth)[
+        1
+    ]
     return replace(parameters, scales=scales)
 
 

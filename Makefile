@@ -8,7 +8,7 @@ demo: $(VENV)/.plot
 	$(BIN)/python examples/galaxies.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -21,7 +21,7 @@ from .oracle import any_bound, default_fit, paper_model, problem
 @parametrize_with_checks(
     [
         CompactGPRegressor(),
-        CompactGPRegressor(solver="vecchia"),
+        CompactGPRegressor(solver="vecchia", inference="map"),
         InputWarp(slopes=(2, 1)),
         ObliqueMetric(),
         LegendreFeatures(),

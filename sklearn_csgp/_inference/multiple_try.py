@@ -216,15 +216,16 @@ def _advance(
         chain.n_accepted += accepted
         return accepted
 
+    merit = _log_merit(surrogate, state)
     for pick in picks:
-        if accepts(_log_merit(surrogate, pick) - _log_merit(surrogate, state)):
-            state = pick
+        if accepts((proposed := _log_merit(surrogate, pick)) - merit):
+            state, merit = pick, proposed
         for _ in range(_WALK_STEPS if walk_on else 0):
             assert walk_on is not None
             z = state.z + surrogate.envelope.root @ rng.standard_normal(p) * (2 / np.sqrt(p))
             step = replace(state, z=z, evaluation=walk_on(prior.constrain(z[None])[0][0]))
             chain.n_evaluations += 1
             if accepts(_log_posterior(prior, step) - _log_posterior(prior, state)):
-                state = step
+                state, merit = step, _log_merit(surrogate, step)
         chain.draws.append(state.evaluation)
     return state, chain

@@ -26,7 +26,7 @@ from .budget import Budget, require_room
 from .growth import Growth
 from .holdout import Candidate, Holdout
 from .mean import Mean, build_mean, choose_mean, wants_kernel_features
-from .pilot import Frame, Pilot
+from .pilot import FEWEST_SITES_FOR_MAPS, Frame, Pilot
 from .request import Request
 from .trials import WHOLE_BELOW, Trial, choose_kernel, try_radial
 from .whitening import choose_whitening
@@ -102,7 +102,7 @@ class _Selection:
         reason = f"the exact model is cheap on {len(X):,} rows"
         if not self.request.warp:
             plan, best = self._by_trials(maps, X)
-            if plan.mean.explained > _NEARLY_ALL:
+            if len(X) < FEWEST_SITES_FOR_MAPS or plan.mean.explained > _NEARLY_ALL:
                 return _with_evidence(plan, whitening=whitening, solver=reason)
         pilot = self._pilot(maps["scale"].whiten)
         first, mapped = pilot.plain, pilot.learn_maps()

@@ -83,7 +83,8 @@ def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, floa
 
 def try_radial(model: Model, start: Parameters, budget: Budget, request: Request) -> Trial:
     """From the pilot's estimates, which lack the scales of the mean."""
-    return trial_fit(model, with_scales(model, start), budget, request)
+    found = trial_fit(model, with_scales(model, start), budget, request)
+    return replace(found, n_evaluations=found.n_evaluations + bool(len(found.parameters.scales)))
 
 
 def with_scales(model: Model, parameters: Parameters, is_smooth: bool = False) -> Parameters:

@@ -65,8 +65,8 @@ def test_every_factorisation_is_counted(inference, monkeypatch):
         return original(structure, *rest)
 
     monkeypatch.setattr(registry, "MultifrontalCholesky", counted)
-    model = default_fit(*problem(60, noise=0.1), inference=inference, n_draws=30, n_warmup=20)
-    assert model.diagnostics_.n_factorizations == sizes.count(60)
+    model = default_fit(*problem(110, noise=0.3), inference=inference, n_draws=30, n_warmup=20)
+    assert model.diagnostics_.n_factorizations == sizes.count(110)
 
 
 def test_automatic_length_meets_its_goal_and_is_reproducible():

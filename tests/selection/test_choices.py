@@ -54,10 +54,12 @@ def test_smoothness_follows_the_data():
     walk = np.cumsum(
         np.random.default_rng(0).normal(size=200) * np.sqrt(np.diff(np.sort(X[:, 0]), prepend=0))
     )
-    assert isinstance(
-        default_fit(np.sort(X, axis=0), walk, nugget=0, inference="map").kernel_, TruncatedPower
-    )
-    assert default_fit(X, np.sin(40 * X[:, 0]), inference="map").kernel_.smoothness >= 2
+    rough, smooth = (np.sort(X, axis=0), walk), (X, np.sin(40 * X[:, 0]))
+    exact, near = ({"inference": "map", "solver": name} for name in ("dense", "vecchia"))
+    assert isinstance(default_fit(*rough, nugget=0, **exact).kernel_, TruncatedPower)
+    assert default_fit(*smooth, **exact).kernel_.smoothness >= 2
+    assert default_fit(*rough, nugget=0, **near).kernel_.nu == 0.5
+    assert default_fit(*smooth, **near).kernel_.nu >= 2.5
 
 
 def test_whitening_is_chosen_only_where_it_helps():

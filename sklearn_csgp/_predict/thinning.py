@@ -11,6 +11,7 @@ _MOST_PICKS = 128
 # leave room for the points that are not monitored.
 _MEAN_TOLERANCE = 0.02
 _STD_TOLERANCE = 0.007
+_NEGLIGIBLE_STD = 1e-9  # of the standardised y: a fit this exact differs between draws by rounding
 _TYPICAL_MEAN_ERROR, _TYPICAL_STD_ERROR = 0.04, 0.015  # root mean squares, for `thin_together`
 
 
@@ -18,7 +19,7 @@ def standardise(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """Each draw's (row's) mean and variance as its effect on the mixture, in stds."""
     deviations = means - means.mean(axis=0)
     total = np.mean(variances + deviations**2, axis=0)
-    total = np.maximum(total, 1e-6 * total.mean() + 1e-300)
+    total = np.maximum(total, max(1e-6 * total.mean(), _NEGLIGIBLE_STD**2))
     return deviations / np.sqrt(total), variances / (2 * total)
 
 

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._utils.pipelines import final_step
+from ._utils.remarks import each_once
 from ._utils.typing import Ints
 from ._utils.validation import check_integer, take_rows
 
 __all__ = ["select_next_runs"]
 
 
+@each_once()
 def select_next_runs(
     estimator: Any, candidates: ArrayLike, n_runs: int, *, shortlist: int = 2000
 ) -> Ints:

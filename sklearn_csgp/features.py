@@ -22,7 +22,7 @@ from ._basis.radial import SMOOTHNESSES, Basis, doubling_bases, expand, fit_basi
 from ._basis.warp import warp
 from ._utils.memory import require_memory
 from ._utils.threads import chunks, own_threads
-from ._utils.typing import Floats
+from ._utils.typing import Floats, Ints
 from ._utils.validation import check_choice, check_integer, generator, input_names
 
 __all__ = ["InputScaler", "InputWarp", "KernelFeatures", "LegendreFeatures", "ObliqueMetric"]
@@ -263,6 +263,11 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
             for row in self.powers_
         )
         return np.array([term or "1" for term in terms], dtype=object)
+
+    def _within(self, highest_powers: Ints) -> Self:
+        """Drop the terms in which some input's degree passes its entry here."""
+        self.powers_ = self.powers_[(self.powers_ <= highest_powers).all(axis=1)]
+        return self
 
     def _require_memory(self, n_rows: int, n_terms: int) -> None:
         require_memory(

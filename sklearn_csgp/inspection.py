@@ -6,9 +6,13 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ._utils.pipelines import final_step
+from ._utils.typing import Ints
 from ._utils.validation import input_names
 
 __all__ = ["range_names", "summary", "to_arviz"]
+
+# What the draws of a parameter need, for its mean and sd and for its 95% interval.
+_ESS_FOR_MOMENTS, _ESS_FOR_TAILS, _HIGHEST_R_HAT = 10, 50, 1.1
 
 
 def range_names(estimator: Any) -> list[str]:
@@ -36,7 +40,23 @@ def summary(estimator: Any) -> str:
     """
     model = final_step(estimator)[0]
     check_is_fitted(model)
-    found, names = model.diagnostics_, range_names(model)
+    if len(model.estimators_) == 1:
+        return _summarise(model)
+    parts = []
+    for label, one in enumerate(model.estimators_):
+        outputs = _spans(np.flatnonzero(model.output_groups_ == label))
+        parts.append(f"{'Outputs':<10} {outputs}\n{_summarise(one)}")
+    return "\n\n".join(parts)
+
+
+def _spans(numbers: Ints) -> str:
+    """Such as "0-3, 7"."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _summarise(model: Any) -> str:
+    found = model.diagnostics_
     mean = f"Legendre, degree {model.degree_}, up to {model.max_interaction_} input(s) a term"
     if model.basis_ != "legendre":
         size = f"{len(model.basis_.centres_)} " if hasattr(model.basis_, "centres_") else ""
@@ -64,20 +84,41 @@ def summary(estimator: Any) -> str:
             f"{found.acceptance_rate:.0%} accepted; Monte Carlo error "
             f"{found.monte_carlo_error:.1%} of the predictive std"
         )
+    if not found.mode_converged:
+        facts["Mode"] = "the search ran out of steps"
     lines = [f"{label:<10} {text}" for label, text in facts.items()]
+    return "\n".join([*lines, "", *_tabulate(model, sampled)])
 
+
+def _tabulate(model: Any, sampled: bool) -> list[str]:
+    """A line for each parameter, without the figures that its draws cannot support."""
+    found, names = model.diagnostics_, range_names(model)
     draws = {f"range {name}": model.posterior_["ranges"][..., k] for k, name in enumerate(names)}
     draws |= {name: values for name, values in model.posterior_.items() if name != "ranges"}
     checks = iter(zip(found.ess, found.r_hat, strict=True))
     headings = ("mean", "sd", "2.5%", "97.5%", "ess", "r_hat") if sampled else ("value",)
     width = max(map(len, draws))
-    lines += ["", " " * width + "".join(f"{heading:>10}" for heading in headings)]
+    lines = [" " * width + "".join(f"{heading:>11}" for heading in headings)]
     for name, values in draws.items():
-        cells = [values.mean()]
+        cells = [f"{values.mean():.4g}"]
         if sampled and (name != "nugget" or model.nugget == "auto"):
-            cells += [values.std(), *np.quantile(values, [0.025, 0.975]), *next(checks)]
-        lines.append(f"{name:<{width}}" + "".join(f"{cell:>10.4g}" for cell in cells))
-    return "\n".join(lines)
+            ess, r_hat = next(checks)
+            mark = "" if ess >= _ESS_FOR_MOMENTS and r_hat <= _HIGHEST_R_HAT else "?"
+            ends = [f"{end:.4g}" for end in np.quantile(values, [0.025, 0.975])]
+            ends = ends if ess >= _ESS_FOR_TAILS and not mark else ["?", "?"]
+            cells = [
+                cells[0] + mark,
+                f"{values.std():.4g}{mark}",
+                *ends,
+                f"{ess:.0f}",
+                f"{r_hat:.2f}",
+            ]
+        lines.append(f"{name:<{width}}" + "".join(f"{cell:>11}" for cell in cells))
+    if any("?" in line[width:] for line in lines):
+        lines.append(
+            "? marks what too few effective draws cannot support. Raise n_draws for those."
+        )
+    return lines
 
 
 def _describe_maps(model: Any) -> str:

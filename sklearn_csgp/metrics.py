@@ -14,7 +14,7 @@ from scipy.stats import norm
 from ._utils.pipelines import final_step
 from ._utils.statistics import normal_crps
 from ._utils.typing import Floats
-from ._utils.validation import check_coverage
+from ._utils.validation import check_coverage, reject_masked
 
 __all__ = [
     "coverage_scorer",
@@ -81,6 +81,8 @@ def _predict(estimator: Any, X: ArrayLike) -> tuple[Floats, Floats]:
 
 def _standardise(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[Floats, ...]:
     """Errors, positive stds, and their ratio."""
+    for name, values in {"y_true": y_true, "mean": mean, "std": std}.items():
+        reject_masked(values, name)
     arrays = [np.atleast_1d(np.asarray(a, dtype=float)) for a in (y_true, mean, std)]
     truth, centre, spread = (a.reshape(len(a), -1) for a in arrays)
     if not truth.shape == centre.shape == spread.shape:

@@ -15,8 +15,9 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from ._utils.pipelines import final_step
+from ._utils.remarks import each_once
 from ._utils.typing import Floats
-from ._utils.validation import input_names
+from ._utils.validation import input_names, reject_masked
 from .inspection import range_names
 from .metrics import interval_coverage
 from .sensitivity import main_effects, sobol_indices
@@ -124,6 +125,7 @@ class PredictionDisplay(_Display):
         cls, y: ArrayLike, mean: ArrayLike, std: ArrayLike, *, output: int = 0, axes: Any = None
     ) -> Self:
         """Draw predictions already made, such as those of ``loo_predict``."""
+        reject_masked(y, "y")
         arrays = [np.asarray(values, dtype=float) for values in (y, mean, std)]
         return cls(*(a.reshape(len(a), -1)[:, output] for a in arrays)).plot(axes)
 
@@ -208,6 +210,7 @@ class SensitivityDisplay(_Display):
     output: int = 0
 
     @classmethod
+    @each_once()
     def from_estimator(
         cls,
         estimator: Any,

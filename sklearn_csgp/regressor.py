@@ -1,29 +1,29 @@
 """The scikit-learn estimator."""
 
 import warnings
-from functools import partial
+from collections.abc import Callable
+from copy import deepcopy
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import config_context
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._fit.results import advice, attributes, build_state
-from ._fit.runs import prepare_runs
-from ._fit.schedule import infer, require_room_for_draws
+from ._fit.emulator import Emulator, fit_emulator
+from ._fit.groups import divide_outputs
 from ._fit.settings import check_settings
-from ._predict.predictor import Predictor
+from ._predict.domain import unseen_variation
+from ._predict.predictor import Predictor, Workers, join_groups
 from ._predict.saving import pack, unpack
 from ._predict.state import State
-from ._selection.plan import select
+from ._utils.remarks import remark
 from ._utils.threads import own_threads
-from ._utils.typing import Floats
+from ._utils.typing import Floats, Ints
 from ._utils.validation import (
-    as_matrix,
     check_coverage,
     check_inputs,
     check_integer,
@@ -32,6 +32,7 @@ from ._utils.validation import (
     check_ranges,
     check_targets,
     generator,
+    input_names,
 )
 from .kernels import Kernel
 
@@ -165,7 +166,9 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     nugget_: float
     posterior_: dict[str, Floats]
     diagnostics_: Bunch
+    output_groups_: Ints
     _is_vector: bool
+    _parts: list[Self]
 
     def __init__(
         self,
@@ -237,8 +240,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         except BaseException:
             self.__dict__ = before
             raise
-        for remark in remarks:
-            warnings.warn(remark, stacklevel=2)
+        for warning in {str(one): one for one in remarks}.values():
+            warnings.warn(warning, stacklevel=2)
         return self
 
     def _fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None) -> list[Warning]:
@@ -249,15 +252,39 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         settings = check_settings(self.get_params(deep=False), inputs.shape[1])
         rng = generator(self.random_state)
 
-        runs = prepare_runs(inputs, columns, noise, settings.nugget, rng)
-        require_room_for_draws(settings, *runs.y.shape)
-        plan = select(runs.X, runs.y, runs.noise, settings, rng)
-        posterior = infer(plan, settings, rng)
-        state = build_state(runs, plan, posterior)
-        fitted = attributes(plan, posterior, state, settings)
-        self.__dict__.update(fitted, _is_vector=targets.ndim == 1)
-        self._attach(state)
-        return [*plan.budget.remarks(), *map(ConvergenceWarning, advice(fitted, settings))]
+        groups, labels = (
+            divide_outputs(inputs, columns, noise, settings, rng),
+            np.zeros(columns.shape[1], int),
+        )
+        emulators = []
+        for label, group in enumerate(groups):
+            known, labels[group] = None if noise is None else noise[:, group], label
+            emulators.append(
+                fit_emulator(inputs, columns[:, group], known, settings, deepcopy(rng))
+            )
+        self._adopt(emulators[0])
+        self._is_vector, self.output_groups_ = targets.ndim == 1, labels
+        if len(groups) > 1:
+            self._parts = [self._part(emulator) for emulator in emulators]
+        return [warning for emulator in emulators for warning in emulator.remarks]
+
+    def _adopt(self, emulator: Emulator) -> None:
+        self.__dict__.update(emulator.attributes, _is_vector=False, _parts=[])
+        self.output_groups_ = np.zeros(emulator.state.y.shape[1], int)
+        self._attach(emulator.state)
+
+    def _part(self, emulator: Emulator) -> Self:
+        """An estimator like this one, fitted to one group of the outputs."""
+        part = clone(self)
+        part.__dict__.update({k: v for k, v in vars(self).items() if k.endswith("_in_")})
+        part._adopt(emulator)
+        return part
+
+    @property
+    def estimators_(self) -> list[Self]:
+        """A fitted estimator for each group of outputs: just this one, if there is one group."""
+        check_is_fitted(self)
+        return self._parts or [self]
 
     def predict(
         self,
@@ -286,13 +313,12 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
-        scaled = self._scale(X)
+        inputs, workers = self._check(X), Workers(self.n_jobs, self.verbose)
         if return_cov:
-            return tuple(map(self._like_y, self._predictor.covariance(scaled, include_noise)))
+            return self._join(lambda one: one._predictor.covariance(inputs, include_noise))
         if return_std:
-            both = self._pointwise(partial(self._predictor.moments, noisy=include_noise), scaled)
-            return both[:, 0].copy(), both[:, 1].copy()
-        return self._pointwise(self._predictor.mean, scaled)
+            return self._join(lambda one: one._predictor.moments(inputs, include_noise, workers))
+        return self._join(lambda one: one._predictor.mean(inputs, workers))
 
     def predict_interval(
         self, X: ArrayLike, coverage: float = 0.95, include_noise: bool = True
@@ -313,9 +339,10 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             Lower and upper ends.
         """
         check_coverage(coverage)
-        scaled = self._scale(X)
-        method = partial(self._predictor.interval, coverage=coverage, noisy=include_noise)
-        return self._pointwise(method, scaled)
+        inputs, workers = self._check(X), Workers(self.n_jobs, self.verbose)
+        return self._join(
+            lambda one: one._predictor.interval(inputs, coverage, include_noise, workers)
+        )
 
     def predict_gradient(self, X: ArrayLike) -> Floats:
         """Return the gradient of the predictive mean, in the units of ``y`` and ``X``.
@@ -328,11 +355,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (m, n_features) or (m, n_features, n_outputs)
         """
-        *stages, scaled = self._stages(X)
-        slopes = self._pointwise(self._predictor.gradient, scaled)
-        for k in reversed(range(len(stages))):
-            slopes = self.pipeline_[k]._pull_back(stages[k], slopes)
-        return slopes
+        inputs, workers = self._check(X), Workers(self.n_jobs, self.verbose)
+        return self._join(lambda one: one._predictor.gradient(inputs, workers))
 
     def sample_y(
         self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
@@ -352,9 +376,9 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (m, n_samples) or (m, n_outputs, n_samples)
         """
         check_integer("n_samples", n_samples, least=1)
-        scaled = self._scale(X)
-        draws = self._predictor.sample(scaled, n_samples, include_noise, generator(random_state))
-        return draws[:, 0] if self._is_vector else draws
+        inputs, rng = self._check(X), generator(random_state)
+        draws = self._join(lambda one: one._predictor.sample(inputs, n_samples, include_noise, rng))
+        return np.moveaxis(draws, 0, -1)
 
     def loo_predict(
         self,
@@ -385,8 +409,9 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         std : ndarray of the same shape
             If ``return_std``.
         """
-        parameters = self._parameters(ranges, nugget)
-        mean, std = map(self._like_y, self._predictor.leave_one_out(*parameters))
+        mean, std = self._join(
+            lambda one: one._predictor.leave_one_out(*one._given(ranges, nugget))
+        )
         return (mean, std) if return_std else mean
 
     def log_marginal_likelihood(
@@ -406,35 +431,33 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         float
             Summed over the outputs, without additive constants.
         """
-        parameters = self._parameters(ranges, nugget)
-        return self._predictor.log_likelihood(*parameters)
+        return sum(
+            one._predictor.log_likelihood(*one._given(ranges, nugget)) for one in self.estimators_
+        )
 
-    def _parameters(self, ranges: ArrayLike | None, nugget: float | None) -> tuple[Floats, float]:
-        check_is_fitted(self)
+    def _given(self, ranges: ArrayLike | None, nugget: float | None) -> tuple[Floats, float]:
         nugget = self.nugget_ if nugget is None else nugget
         check_number("nugget", nugget, zero=True)
         return check_ranges(self.ranges_ if ranges is None else ranges, len(self.ranges_)), nugget
 
-    def _scale(self, X: ArrayLike) -> Floats:
-        return self._stages(X)[-1]
-
-    def _stages(self, X: ArrayLike) -> list[Floats]:
-        """X before each map of the pipeline, and after the last."""
+    def _check(self, X: ArrayLike) -> Floats:
+        """New inputs as a matrix, with a warning if they vary where the runs did not."""
         check_is_fitted(self)
-        stages = [check_inputs(self, X)]
-        with config_context(transform_output="default"):
-            for _, step in self.pipeline_.steps[:-1]:
-                stages.append(as_matrix(step.transform(stages[-1])))
-        return stages
+        inputs, names = check_inputs(self, X), input_names(self).tolist()
+        for one in self.estimators_:
+            scaler, anchor = one.pipeline_[0], one._predictor.state.anchor
+            if message := unseen_variation(scaler, anchor, inputs, names):
+                remark(message, level=3)
+                break
+        return inputs
 
-    def _pointwise(self, method: Any, scaled: Floats) -> Floats:
-        return self._like_y(self._predictor.in_chunks(method, scaled, self.n_jobs, self.verbose))
-
-    def _like_y(self, values: Floats) -> Floats:
-        return values[..., 0] if self._is_vector else values
+    def _join(self, result_of: Callable[[Self], Any]) -> Any:
+        """Each group's array or arrays, put together and shaped like y."""
+        results = [result_of(one) for one in self.estimators_]
+        return join_groups(results, self.output_groups_, self._is_vector)
 
     def _attach(self, state: State) -> None:
-        self._predictor = Predictor(state, self.kernel_, self.pipeline_[-1], self.solver_)
+        self._predictor = Predictor(state, self.kernel_, self.pipeline_, self.solver_)
 
     def __getstate__(self) -> dict[str, Any]:
         saved = dict(super().__getstate__())

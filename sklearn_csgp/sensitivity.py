@@ -17,6 +17,7 @@ from scipy import stats
 from sklearn.utils import Bunch, check_array
 
 from ._utils.pipelines import final_step
+from ._utils.remarks import each_once
 from ._utils.typing import Floats
 from ._utils.validation import check_integer, generator, input_names, reject_non_numbers, take_rows
 
@@ -25,8 +26,10 @@ __all__ = ["main_effects", "sobol_indices"]
 _BLOCKS = 8
 _JOINT_POINTS = 2000  # the most points at which the posterior is sampled jointly
 _POSTERIOR_DRAWS = 100
+_RUNS_TO_DETECT = 10  # for each input; with fewer, all that is unexplained may be one input's doing
 
 
+@each_once()
 def sobol_indices(
     estimator: Any,
     X: ArrayLike | None = None,
@@ -37,8 +40,9 @@ def sobol_indices(
 ) -> Bunch:
     """Estimate each input's share of the variance of the emulator's mean.
 
-    The standard errors add two parts: the scatter between blocks of the Sobol points, which
-    overstates their error, and the scatter between joint draws of the function from the posterior.
+    The standard errors add three parts: the scatter between blocks of the Sobol points, which
+    overstates their error; the scatter between joint draws of the function from the posterior;
+    and, with few runs for each input, an effect that the fit may have taken for noise.
 
     Parameters
     ----------
@@ -90,6 +94,8 @@ def sobol_indices(
     draws = _indices(space.sample(design(few), rng).reshape(d + 2, few, -1))
     variance += draws.reshape(2, d, -1, _POSTERIOR_DRAWS).var(axis=-1, ddof=1)
 
+    variance += _undetected_share(space, design(few)[:few], means.reshape(len(means), -1)) ** 2
+
     first, total = estimate.reshape(2, d, *shape)
     first_std, total_std = np.sqrt(variance).reshape(2, d, *shape)
     return Bunch(
@@ -101,6 +107,7 @@ def sobol_indices(
     )
 
 
+@each_once()
 def main_effects(
     estimator: Any,
     X: ArrayLike | None = None,
@@ -147,15 +154,29 @@ def main_effects(
     return Bunch(feature_names=space.names, grid=grid, mean=np.array(mean), std=np.array(std))
 
 
+def _undetected_share(space: "_InputSpace", unit: Floats, means: Floats) -> Floats:
+    """A standard deviation for the share of each output's variance that an input may hide.
+
+    The posterior can be sure that an input is inert when the runs were too few to show its
+    effect, which then passes for noise. More runs leave less room for that.
+    """
+    model, points = space.final_step(unit)
+    std = model.predict(points, return_std=True)[1].reshape(len(unit), -1)
+    unexplained = np.mean(std**2, axis=0)
+    room = min(1.0, _RUNS_TO_DETECT * len(space.names) / model.diagnostics_.n_sites)
+    return room / 2 * unexplained / (unexplained + means.var(axis=0) + 1e-300)
+
+
 def _indices(values: Floats) -> Floats:
     """First-order and total indices (2, input, column) from values (d + 2, point, column)."""
     a, b, *mixed = (values - values[:2].mean(axis=(0, 1))).transpose(0, 2, 1)
+    # SciPy fails on a single input and output, so it gets an inert input besides.
     with np.errstate(divide="ignore", invalid="ignore"):
         found = stats.sobol_indices(
-            func={"f_A": a, "f_B": b, "f_AB": np.array(mixed)}, n=a.shape[1]
+            func={"f_A": a, "f_B": b, "f_AB": np.array([*mixed, a])}, n=a.shape[1]
         )
-    both = np.reshape([found.first_order, found.total_order], (2, len(a), len(mixed)))
-    return both.transpose(0, 2, 1)
+    both = np.reshape([found.first_order, found.total_order], (2, len(a), -1))
+    return both[:, :, :-1].transpose(0, 2, 1)
 
 
 @dataclass(frozen=True)
@@ -188,12 +209,16 @@ class _InputSpace:
             [np.interp(u, knots, v) for u, v in zip(unit.T, self.table.T, strict=True)]
         )
 
+    def final_step(self, unit: Floats) -> tuple[Any, Any]:
+        """The regressor, and these points as it sees them."""
+        return final_step(self.estimator, self._rows(unit))
+
     def predict(self, unit: Floats) -> Floats:
-        model, points = final_step(self.estimator, self._rows(unit))
+        model, points = self.final_step(unit)
         return model.predict(points)
 
     def sample(self, unit: Floats, rng: np.random.Generator) -> Floats:
-        model, points = final_step(self.estimator, self._rows(unit))
+        model, points = self.final_step(unit)
         return model.sample_y(points, _POSTERIOR_DRAWS, rng, include_noise=False)
 
     def _rows(self, unit: Floats) -> Any:

@@ -1,33 +1,40 @@
-"""Turn a posterior into the estimator's fitted attributes, and into advice."""
+"""Turn a posterior into the state for prediction, and the estimator's fitted attributes."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._model.kriging import point_moments
+from .._model.likelihood import Conditional
+from .._model.terms import regression_terms
+from .._predict.fence import established_trend
+from .._predict.points import Points
 from .._predict.state import State
-from .._predict.thinning import thin, thin_together
+from .._predict.thinning import Shares, thin, thin_together
+from .._selection.levels import Levels
 from .._selection.plan import Plan
+from .._utils.typing import Floats
+from .gaps import measure_gaps
 from .runs import Runs
-from .schedule import ACCEPTABLE_ERROR, Posterior, monitored
-from .settings import SAMPLERS, Settings
+from .schedule import Posterior, monitored
+from .settings import Settings
 
 _FACTOR_CACHE_BYTES = 2e9
-# How many spans of y a predictive mean may lie beyond the training values.
+# How many spans of y a predictive mean may lie beyond the training values, or their trend.
 _SHRINKAGE_MARGIN, _FLAT_MARGIN = 1.0, 5.0
-_LEAST_ESS, _HIGHEST_R_HAT = 20, 1.1
 
 
-def build_state(runs: Runs, plan: Plan, posterior: Posterior) -> State:
+def build_state(runs: Runs, plan: Plan, posterior: Posterior, levels: dict[int, Levels]) -> State:
     """Keep the draws that prediction needs."""
     draws, near = posterior.draws, plan.model.solver.neighbourhood
-    most_factors = max(1, int(_FACTOR_CACHE_BYTES / posterior.factor_bytes))
-    rule = thin if near is None else thin_together
-    for_means, for_variances = rule(*monitored(draws), most_factors)
-    used = np.flatnonzero(for_means + for_variances)
-    kept, main = [draws[k] for k in used], draws[np.argmax(for_variances)]
+    shares, latent = _thin(posterior, is_exact=near is None)
+    used = np.flatnonzero(shares.means + shares.variances + (0 if latent is None else latent))
+    kept, main = [draws[k] for k in used], draws[np.argmax(shares.variances)]
     margin = _SHRINKAGE_MARGIN if plan.mean.projection is None else _FLAT_MARGIN
     margin = margin * np.ptp(runs.y, axis=0)
-    return State(
+    state = State(
         X=plan.model.solver.X,
         y=runs.y,
         noise=runs.noise,
@@ -44,12 +51,43 @@ def build_state(runs: Runs, plan: Plan, posterior: Posterior) -> State:
         process_variance=np.array([draw.scale for draw in kept]),
         coef=np.array([draw.coef for draw in kept]),
         weights=np.array([draw.weights for draw in kept]),
-        mean_shares=for_means[used],
-        variance_shares=for_variances[used],
+        mean_shares=shares.means[used],
+        variance_shares=shares.variances[used],
         neighbour_metric=None if near is None else near.metric,
         neighbour_counts=None if near is None else np.array([near.in_fit, near.in_prediction]),
         std_factor=plan.std_factor(main.parameters, main.scale) if plan.std_factor else 1.0,
+        latent_shares=None if latent is None else latent[used],
+        trend=established_trend(plan.model.solver.X, runs.y, plan.model.terms @ main.coef),
+        anchor=runs.X[0].copy(),
     )
+    if not levels:
+        return state
+    moments = partial(_moments, plan, Conditional(plan.model, main.parameters))
+    posterior.diagnostics.n_factorizations += 1
+    gaps, sizes = measure_gaps(levels, runs.X, moments)
+    return replace(state, gaps=gaps, gap_sizes=sizes)
+
+
+def _thin(posterior: Posterior, is_exact: bool) -> tuple[Shares, Floats | None]:
+    """The shares for a new observation, and the function's own if it needs others.
+
+    Under noise, the function's std differs far more between draws than an observation's.
+    With neighbours, each draw is dear, so only those who ask for the function pay for it.
+    """
+    most_factors = max(1, int(_FACTOR_CACHE_BYTES / posterior.factor_bytes))
+    noisy, latent = (monitored(posterior.draws, noisy) for noisy in (True, False))
+    if is_exact:
+        return thin(
+            np.hstack([noisy[0], latent[0]]), np.hstack([noisy[1], latent[1]]), most_factors
+        ), None
+    shares, own = (thin_together(*moments, most_factors) for moments in (noisy, latent))
+    return shares, None if np.array_equal(shares.means, own.means) else own.means
+
+
+def _moments(plan: Plan, fit: Conditional, inputs: Floats) -> tuple[Floats, Floats]:
+    X, ranges = Points.through(list(plan.maps.values()), inputs).X, fit.parameters.ranges
+    links = plan.model.solver.linker(ranges, quick=True)(X, ranges, fit.diagonal)
+    return point_moments(fit, links, regression_terms(plan.mean.features, plan.mean.projection, X))
 
 
 def attributes(
@@ -94,28 +132,3 @@ def attributes(
         "selection_": plan.report,
         "diagnostics_": diagnostics,
     }
-
-
-def advice(fitted: dict[str, Any], settings: Settings) -> list[str]:
-    """What the user should hear about this fit. Choices left to "auto" draw no remark."""
-    diagnostics, out = fitted["diagnostics_"], []
-    slack = 1 - diagnostics.cutoff_usage
-    if slack < min(0.02, 0.2 / len(fitted["ranges_"])) and (settings.C or settings.density):
-        name = "C" if settings.C else "density"
-        out.append(
-            f"The ranges are pressed against the bound set by {name}={getattr(settings, name):g}: "
-            f"the data ask for longer ones. If the time is affordable, raise {name}; otherwise "
-            "give the mean more to do, with a higher degree or a richer basis."
-        )
-    if settings.inference in SAMPLERS:
-        ess, r_hat = diagnostics.ess.min(), diagnostics.r_hat.max()
-        if settings.n_draws is None:
-            short = diagnostics.monte_carlo_error > ACCEPTABLE_ERROR
-        else:
-            short = not (ess >= _LEAST_ESS and (r_hat <= _HIGHEST_R_HAT or settings.n_chains == 1))
-        if short:
-            enough = max(100, 4 * fitted["n_draws_"], 1000 * (settings.inference != "mcmc"))
-            found = f"effective sample size {ess:.0f}, r_hat {r_hat:.2f}"
-            found = "too few draws to measure" if np.isnan(ess) else found
-            out.append(f"The chain is too short ({found}). Raise n_draws to {enough} or more.")
-    return out

@@ -14,7 +14,10 @@ _SAME_OUTPUT = 1e-6  # of an output's standard deviation
 
 @dataclass(frozen=True)
 class Runs:
-    """Shuffled rows with standardised outputs (n, t). The user's row i is `rows[i]` here."""
+    """Shuffled rows with standardised outputs (n, t). The user's row i is `rows[i]` here.
+
+    `n_sites` counts the distinct inputs.
+    """
 
     X: Floats
     y: Floats
@@ -22,6 +25,7 @@ class Runs:
     rows: Ints
     y_mean: Floats
     y_scale: Floats
+    n_sites: int
 
 
 def prepare_runs(
@@ -31,6 +35,7 @@ def prepare_runs(
 
     When every repeated input repeats its output, the copies come from a deterministic
     simulator and say nothing new. They are dropped, unless the noise has been given.
+    The columns of any known `noise` (n, t) must be multiples of each other.
     """
     if len(X) < _FEWEST_ROWS:
         raise ValueError(
@@ -40,10 +45,14 @@ def prepare_runs(
     cells = np.round(InputScaler().fit_transform(X) / _SAME_INPUT)
     order = np.lexsort([*y.T, *cells.T])
     y_mean = y[order].mean(axis=0)
-    varies = np.ptp(y, axis=0) > 8 * np.spacing(np.abs(y_mean))
+    varies = varying(y)
     size = np.where(varies, np.ptp(y, axis=0), np.abs(y_mean) + (y_mean == 0))
     centred = (y[order] - y_mean) / size * varies
     y_scale = size * np.where(varies, centred.std(axis=0), 1)
+    if noise is not None:
+        if noise.any():  # units in which all outputs have the same noise
+            y_scale = y_scale[0] * np.sqrt(noise.max(axis=0) / noise[:, 0].max())
+        noise = noise[:, 0] / y_scale[0] ** 2
     standard = centred * (size / y_scale)
 
     repeats = ~np.diff(cells[order], axis=0).any(axis=1)
@@ -65,5 +74,10 @@ def prepare_runs(
     rows = np.empty(len(X), int)
     rows[order] = np.argsort(shuffle)[np.cumsum(keep) - 1]
     taken = order[keep][shuffle]
-    scaled_noise = None if noise is None else noise[taken] / y_scale[0] ** 2
-    return Runs(X[taken], standard[keep][shuffle], scaled_noise, rows, y_mean, y_scale)
+    known, n_sites = None if noise is None else noise[taken], len(X) - int(repeats.sum())
+    return Runs(X[taken], standard[keep][shuffle], known, rows, y_mean, y_scale, n_sites)
+
+
+def varying(y: Floats) -> np.ndarray:
+    """Which columns differ between rows by more than rounding."""
+    return np.ptp(y, axis=0) > 8 * np.spacing(np.abs(y).max(axis=0))

@@ -22,6 +22,7 @@ from .._utils.typing import Floats
 from .settings import SAMPLERS, Settings
 
 ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
+HIGHEST_R_HAT = 1.1
 _MONITOR_POINTS = 96
 
 # The search for the mode stops once a step promises less than this, in log density.
@@ -106,13 +107,15 @@ def require_room_for_draws(settings: Settings, n_rows: int, n_outputs: int) -> N
         require_memory(count * each * share, what, "Lower n_draws or n_chains.")
 
 
-def monitored(draws: list[Draw]) -> tuple[Floats, Floats]:
+def monitored(draws: list[Draw], noisy: bool) -> tuple[Floats, Floats]:
     """Conditional means and variances at the monitored points, a row for each draw."""
-    return np.array([d.mean.ravel() for d in draws]), np.array([d.spread.ravel() for d in draws])
+    variances = [(d.spread + noisy * d.parameters.nugget * d.scale).ravel() for d in draws]
+    return np.array([d.mean.ravel() for d in draws]), np.array(variances)
 
 
 def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrior]:
-    prior = target.prior(plan.budget.prior(plan.start.ranges) if "ranges" in target.free else None)
+    bound = plan.budget.prior(plan.start.ranges) if "ranges" in target.free else None
+    prior = target.prior(bound, settings.nugget_prior)
     if not target.free:
         return Mode(target.evaluate(np.empty(0)), prior, 1, converged=True)
     x, noise = prior.pull_inside(target.start()), plan.model.solver.gradient_noise
@@ -144,7 +147,8 @@ def _sample(
     """
     target, start = _hold_scales(target, mode.best)
     n_chains, verbose = settings.n_chains, settings.verbose
-    arguments = (target, target.prior(mode.prior.ranges), start, n_chains, settings.n_jobs, rng)
+    prior = target.prior(mode.prior.ranges, settings.nugget_prior)
+    arguments = (target, prior, start, n_chains, settings.n_jobs, rng)
 
     sampler: AdaptiveMetropolis | MultipleTryIndependence
     if settings.inference == "adaptive_metropolis":
@@ -211,7 +215,7 @@ def _further_draws(chains: list[Chain], long_chain: int) -> int:
 def _prediction_error(chains: list[Chain]) -> float:
     """The Monte Carlo error of the predictive mean or std, whichever is larger, in stds."""
     draws = [evaluation.payload for chain in chains for evaluation in chain.draws]
-    return max(monte_carlo_error(part) for part in standardise(*monitored(draws)))
+    return max(monte_carlo_error(part) for part in standardise(*monitored(draws, noisy=True)))
 
 
 def _monitor(plan: Plan, size: int, rng: np.random.Generator) -> Monitor:

@@ -68,10 +68,10 @@ class Kriging:
 
 
 def point_moments(fit: Conditional, links: Links, terms: Floats) -> tuple[Floats, Floats]:
-    """Means and squared scales at a few points, cheaply enough to do for every draw."""
+    """The function's means and squared scales at a few points; cheap enough for every draw."""
     columns = (fit.residuals, fit.regression.terms)
     (process, kriged_terms), variance = fit.factor.krige(links, columns)
     error = np.ascontiguousarray((terms - kriged_terms).T)
     dense.solve(fit.regression.root, error, transpose=True)
     variance = variance + dense.squared_norms(error, 0)
-    return terms @ fit.coef + process, np.outer(variance + fit.parameters.nugget, fit.scale)
+    return terms @ fit.coef + process, np.outer(variance, fit.scale)

@@ -11,6 +11,9 @@ from .._utils.typing import Floats
 SHORTEST_RANGE, LONGEST_RANGE = 1e-12, 1e4
 NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
 _INSIDE = 1 - 1e-9
+# The noise's share of the variance is Beta(this, 1): as likely below 3% as above. A uniform
+# share would all but rule out a deterministic simulator, until many rows insist on one.
+_SMALL_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,10 @@ def _uniform_share(x: Floats) -> Floats:
     return log_expit(x) + log_expit(-x)
 
 
+def _small_share(x: Floats) -> Floats:
+    return _SMALL_SHARE * log_expit(x) + log_expit(-x)
+
+
 def _broad_normal(x: Floats) -> Floats:
     return -0.5 * (x / 5) ** 2
 
@@ -63,6 +70,7 @@ def _inverse_gamma(x: Floats) -> Floats:
 
 
 NUGGET = ScalarPrior(_uniform_share, -27.0, 12.0)  # nugget / (1 + nugget) is uniform
+SIMULATOR_NUGGET = ScalarPrior(_small_share, NUGGET.lower, NUGGET.upper)
 VARIANCE = ScalarPrior(_broad_normal, -25.0, 25.0)
 SCALE = ScalarPrior(_inverse_gamma, -16.0, 28.0, penalty=True)
 

@@ -11,10 +11,8 @@ from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from .kriging import point_moments
 from .likelihood import Conditional, Model, Parameters
-from .priors import NUGGET, NUGGET_FLOOR, SCALE, VARIANCE, JointPrior, RangePrior
+from .priors import NUGGET, NUGGET_FLOOR, SCALE, VARIANCE, JointPrior, RangePrior, ScalarPrior
 from .score import score
-
-_OTHER_PRIORS = {"nugget": NUGGET, "variance": VARIANCE, "scales": SCALE}
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,10 @@ class Monitor:
 
 @dataclass(frozen=True)
 class Draw:
-    """What prediction keeps of one evaluation. `mean` and `spread` are at the monitor."""
+    """What prediction keeps of one evaluation. `mean` and `spread` are at the monitor.
+
+    `spread` leaves out the noise.
+    """
 
     parameters: Parameters
     coef: Floats
@@ -69,10 +70,11 @@ class Target:
             slope, information = slope * chain, information * np.outer(chain, chain)
         return replace(out, gradient=slope, information=information)
 
-    def prior(self, ranges: RangePrior | None) -> JointPrior:
-        """The prior of x, given that of the ranges if they are free."""
+    def prior(self, ranges: RangePrior | None, nugget: ScalarPrior) -> JointPrior:
+        """The prior of x, given those of the ranges and the nugget, in case they are free."""
+        priors = {"nugget": nugget, "variance": VARIANCE, "scales": SCALE}
         others = [
-            _OTHER_PRIORS[name]
+            priors[name]
             for name in self.free
             if name != "ranges"
             for _ in range(np.size(getattr(self.base, name)))

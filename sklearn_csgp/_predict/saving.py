@@ -7,9 +7,11 @@ depends on no version of their internals.
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils import Bunch
 
+from .._linalg.sites import Sites
 from .._model.terms import build_pipeline
 from .state import State
 
@@ -55,9 +57,11 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
     new = {"n_neighbors": "auto", "warp": "auto"} | old
     if "_state" in old:
         new |= {"pipeline_": _parts(old["pipeline_"]), "n_neighbors_": None, "warp_": False}
+        new |= {"output_groups_": np.zeros(len(old["_state"]["y_mean"]), int), "_parts": []}
         new["diagnostics_"] = {
             **old["diagnostics_"],
             "std_factor": 1.0,
+            "n_sites": len(Sites(old["_state"]["X"])),
             "n_prediction_neighbors": None,
         }
         reason = "saved when every solver was exact"

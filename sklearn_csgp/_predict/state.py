@@ -1,9 +1,14 @@
 """What a fit leaves behind: plain arrays, which are also the saved format."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
 
 from .._linalg.interface import Neighbourhood
 from .._utils.typing import Floats, Ints
+from .fence import Fence
+from .thinning import Shares
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,25 @@ class State:
     neighbour_metric: Floats | None = None
     neighbour_counts: Ints | None = None
     std_factor: float = 1.0  # widens every conditional std
+    latent_shares: Floats | None = None  # (k,): both shares, where the function needs its own
+    trend: Floats | None = None  # (t, d + 1, d + 1): see `Fence`
+    # Between the levels of inputs that took few: see `gap_loadings`, and `Doubt.sizes`.
+    gaps: Floats = field(default_factory=lambda: np.empty((0, 5)))
+    gap_sizes: Floats = field(default_factory=lambda: np.empty(0))
+    anchor: Floats | None = None  # (d,): one training row, in the user's units
+
+    def shares(self, noisy: bool) -> Shares:
+        """Those for a new observation, which also give the mean; or those for the function."""
+        return self._both_shares[0 if noisy else 1]
+
+    @cached_property
+    def fence(self) -> Fence:
+        return Fence(self.limits, self.limits[1] - self.y.max(axis=0), self.trend)
+
+    @cached_property
+    def _both_shares(self) -> tuple[Shares, Shares]:
+        noisy, latent = Shares(self.mean_shares, self.variance_shares), self.latent_shares
+        return noisy, noisy if latent is None else Shares(latent, latent)
 
     @property
     def neighbourhood(self) -> Neighbourhood | None:

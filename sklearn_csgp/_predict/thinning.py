@@ -1,10 +1,12 @@
 """Choose the few draws that predict like all of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Ints
 
 _MOST_PICKS = 128
 # Largest errors allowed at the monitored points, as shares of the predictive std. They
@@ -15,6 +17,35 @@ _NEGLIGIBLE_STD = 1e-9  # of the standardised y: a fit this exact differs betwee
 _TYPICAL_MEAN_ERROR, _TYPICAL_STD_ERROR = 0.04, 0.015  # root mean squares, for `thin_together`
 
 
+@dataclass(frozen=True)
+class Shares:
+    """Each draw's weight among the mixture's conditional means, and among its variances."""
+
+    means: Floats
+    variances: Floats
+
+    @property
+    def of_means(self) -> list[int]:
+        return np.flatnonzero(self.means).tolist()
+
+    @property
+    def of_variances(self) -> list[int]:
+        return np.flatnonzero(self.variances).tolist()
+
+    @cached_property
+    def components(self) -> tuple[Floats, Ints, Ints]:
+        """Weights, and a draw of each kind for each, paired so as to keep both sets of shares."""
+        ends = [np.round(np.cumsum(shares), 12) for shares in (self.means, self.variances)]
+        edges = np.unique(np.concatenate([[0], *ends]))
+        of_means, of_variances = (np.searchsorted(e, (edges[:-1] + edges[1:]) / 2) for e in ends)
+        return np.diff(edges), of_means, of_variances
+
+    def average(self, of_draws: Mapping[int, Floats]) -> Floats:
+        """Of one array for each draw that has a share in the mean."""
+        weights, of_means, _ = self.components
+        return np.einsum("k,k...->...", weights, [of_draws[k] for k in of_means])
+
+
 def standardise(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """Each draw's (row's) mean and variance as its effect on the mixture, in stds."""
     deviations = means - means.mean(axis=0)
@@ -23,8 +54,8 @@ def standardise(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
     return deviations / np.sqrt(total), variances / (2 * total)
 
 
-def thin(means: Floats, variances: Floats, most_factors: int) -> tuple[Floats, Floats]:
-    """Weights of the draws for the mixture's means, and for its conditional variances.
+def thin(means: Floats, variances: Floats, most_factors: int) -> Shares:
+    """Reproduce the mixture of all draws (rows) at the monitored points (columns).
 
     A mean costs a sparse product and a variance costs a factor, so they are thinned apart.
     """
@@ -33,10 +64,10 @@ def thin(means: Floats, variances: Floats, most_factors: int) -> tuple[Floats, F
     for_means = _herd(np.hstack([shifts / _MEAN_TOLERANCE, spreads]), _MOST_PICKS)
     # The variances make up for whatever spread the thinned means miss.
     missed = spreads.mean(axis=0) - for_means @ spreads
-    return for_means, _herd(widths / _STD_TOLERANCE, most_factors, missed)
+    return Shares(for_means, _herd(widths / _STD_TOLERANCE, most_factors, missed))
 
 
-def thin_together(means: Floats, variances: Floats, most_factors: int) -> tuple[Floats, Floats]:
+def thin_together(means: Floats, variances: Floats, most_factors: int) -> Shares:
     """As `thin`, where a mean costs as much as a variance, so that one set serves both.
 
     Kriging from neighbours is itself approximate, so typical errors count, not the largest.
@@ -46,7 +77,7 @@ def thin_together(means: Floats, variances: Floats, most_factors: int) -> tuple[
         [shifts / _TYPICAL_MEAN_ERROR, (widths + shifts**2 / 2) / _TYPICAL_STD_ERROR]
     )
     shares = _herd(values, most_factors, size=lambda errors: np.sqrt(2 * np.mean(errors**2)))
-    return shares, shares
+    return Shares(shares, shares)
 
 
 def _herd(

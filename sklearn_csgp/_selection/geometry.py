@@ -5,6 +5,7 @@ sampled site is conditioned on its nearest among *all* earlier sites, so a few t
 terms see the data at their full resolution.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,9 +18,9 @@ from .._linalg.sites import Sites
 from .._linalg.vecchia.nearest import NearestTree
 from .._linalg.vecchia.sample import conditional_errors, conditional_terms
 from .._model.priors import LONGEST_RANGE, NUGGET, NUGGET_FLOOR, SHORTEST_RANGE, VARIANCE
-from .._utils.statistics import robust_spread
 from .._utils.typing import Floats, Ints
 from ..kernels import Kernel
+from .scales import GUESSED_NUGGETS
 
 KNOTS = 9
 _NEIGHBOURS = 24
@@ -29,7 +30,7 @@ _STEEPEST = 8.0  # the largest log slope of a warp, about its mean
 _SMALLEST_SQUARES = 1e-22  # for each term; keeps the likelihood of an exact fit finite
 _TOLERANCE = 2e-4  # in log density for each term, over the last few steps
 _PATIENCE = 3
-_GUESS_RATIO, _GUESSED_NUGGETS = 3.0, [0.03, 1.0]  # ranges are guessed this far apart
+_HOPELESS = 1e3  # what each term loses where the matrices cannot be factorised
 _WAKING = 0.02  # a fit starts with the nugget at least this share of a conditional variance
 
 
@@ -60,18 +61,17 @@ class Survey:
         self.known = None if noise is None else np.bincount(sites.of_rows, noise) / self.counts
         self.knots = np.array([place_knots(x, KNOTS) for x in self.X.T])
 
-    def guesses(self, kernel: Kernel) -> list[Geometry]:
-        """From ranges that span the data down to the spacing of the sites.
+    def of(self, output: int) -> "Survey":
+        """For one output alone."""
+        alone = copy(self)
+        alone.y, alone.scatter = self.y[:, [output]], self.scatter[:, [output]]
+        return alone
 
-        A search from long ranges alone would take short waves for noise.
-        """
-        n, d = self.X.shape
-        longest = robust_spread(self.X) * np.sqrt(d) * (3 if kernel.compact else 1)
-        count = 1 + int(np.log(n) / (d * np.log(_GUESS_RATIO)))
-        nuggets = _GUESSED_NUGGETS if self.given_nugget is None else [self.given_nugget]
-        return [
-            Geometry(kernel, longest / _GUESS_RATIO**k, g) for k in range(count) for g in nuggets
-        ]
+    def guesses(self, kernel: Kernel, ranges: list[Floats]) -> list[Geometry]:
+        """Each of the ranges with little noise, and with much."""
+        nuggets = GUESSED_NUGGETS if self.given_nugget is None else [self.given_nugget]
+        variance = 1.0 if self.known is None else float(np.mean(self.y**2)) + 1e-10
+        return [Geometry(kernel, own, nugget, variance) for own in ranges for nugget in nuggets]
 
     def positions(self, geometry: Geometry) -> Floats:
         out = self.X
@@ -110,7 +110,7 @@ class Sample:
             try:
                 value, slopes = self.log_density(coding.geometry(x))
             except np.linalg.LinAlgError:
-                return 1e3 + max(history, default=0.0), np.zeros(len(x))
+                return _HOPELESS + max(history, default=0.0), np.zeros(len(x))
             return -value / n_terms, -coding.gradient(slopes) / n_terms
 
         def stop_when_flat(intermediate_result: Any) -> None:
@@ -138,10 +138,16 @@ class Sample:
 
     def scores(self, geometry: Geometry) -> Floats:
         """Each term's log density, at the process variance that suits them all."""
-        squares, log_variances = self._misfits(geometry, *self._errors(geometry))
-        precisions = self._precisions(geometry, squares)
-        each = np.outer(1 + self._repeats, np.log(precisions)) - squares * precisions
-        return (each - log_variances[:, None]).sum(axis=1) / 2
+        return self._log_densities(geometry).sum(axis=1)
+
+    def output_scores(self, geometry: Geometry) -> Floats:
+        """Each output's log density."""
+        return self._log_densities(geometry).sum(axis=0)
+
+    def surprises(self, geometry: Geometry) -> Floats:
+        """Each term's errors (site, output), in its own standard deviations but for one factor."""
+        errors, variances = self._errors(geometry)
+        return errors / np.sqrt(variances)[:, None]
 
     def log_density(self, geometry: Geometry) -> tuple[float, dict[str, Floats]]:
         """With the priors; and its slopes in the logarithms of positive fields, and in the rest."""
@@ -159,7 +165,7 @@ class Sample:
         replicates = self._scatter.sum(axis=0) @ precisions / nugget - t * self._repeats.sum()
         slopes = {"nugget": nugget * by_noise.sum() + replicates / 2}
         if self._known is not None:
-            slopes["variance"] = (fit - n_rows) / 2 - by_noise @ self._known / geometry.variance
+            slopes["variance"] = (fit - t * n_rows) / 2 - by_noise @ self._known / geometry.variance
         if geometry.shear is not None:
             value -= np.sum(geometry.shear**2) / (2 * _SHEAR_SD**2)
             slopes["shear"] = unsheared.T @ by_points - geometry.shear / _SHEAR_SD**2
@@ -171,6 +177,15 @@ class Sample:
             pulls = (by_points.T[:, None] @ self._bases)[:, 0] / geometry.ranges[:, None]
             slopes["bends"] = pulls * np.exp(geometry.bends) + np.diff(turns, prepend=0, append=0)
         return value, slopes
+
+    def _log_densities(self, geometry: Geometry) -> Floats:
+        try:
+            squares, log_variances = self._misfits(geometry, *self._errors(geometry))
+        except np.linalg.LinAlgError:
+            return np.full(self._scatter.shape, -_HOPELESS)
+        precisions = self._precisions(geometry, squares)
+        each = np.outer(1 + self._repeats, np.log(precisions)) - squares * precisions
+        return (each - log_variances[:, None]) / 2
 
     def _errors(self, geometry: Geometry, points: Floats | None = None) -> tuple[Floats, Floats]:
         points = self._positions(geometry)[1] if points is None else points
@@ -188,7 +203,7 @@ class Sample:
 
     def _precisions(self, geometry: Geometry, squares: Floats) -> Floats:
         if self._known is not None:
-            return np.array([1 / geometry.variance])
+            return np.full(squares.shape[1], 1 / geometry.variance)
         return (len(squares) + self._repeats.sum()) / squares.sum(axis=0)
 
     def _nugget(self, geometry: Geometry) -> float:

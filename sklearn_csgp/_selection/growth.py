@@ -7,6 +7,7 @@ import numpy as np
 
 from ..features import KernelFeatures, LegendreFeatures
 from .holdout import Candidate, Holdout
+from .levels import Levels, degree_limit
 from .mean import Mean, build_mean, choose_mean, wants_kernel_features
 from .neighbours import widened
 from .pilot import Frame, rougher
@@ -23,8 +24,14 @@ _LARGE_GAIN = 0.5  # from here the mean, not the kernel, does most of the work
 class Growth:
     """`losses` records each candidate's held-out loss, under a description of it."""
 
-    def __init__(self, holdout: Holdout, request: Request, rng: np.random.Generator) -> None:
-        self._holdout, self._request, self._rng = holdout, request, rng
+    def __init__(
+        self,
+        holdout: Holdout,
+        request: Request,
+        levels: dict[int, Levels],
+        rng: np.random.Generator,
+    ) -> None:
+        self._holdout, self._request, self._levels, self._rng = holdout, request, levels, rng
         self._studied: dict[tuple[str, ...], Mean] = {}
         self.losses: dict[str, float] = {}
 
@@ -68,7 +75,8 @@ class Growth:
         """A constant, and the mean that was asked for or that least squares prefers."""
         X, request, key = frame.X[self._holdout.kept], self._request, tuple(frame.maps)
         if key not in self._studied:
-            self._studied[key] = choose_mean(X, self._holdout.y, request, self._rng)
+            limit = degree_limit(self._levels, frame.maps)
+            self._studied[key] = choose_mean(X, self._holdout.y, request, limit, self._rng)
         studied = self._studied[key]
         if studied.legendre.degree == 0 and studied.extra is None:
             return studied, studied

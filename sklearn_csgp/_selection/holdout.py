@@ -129,7 +129,7 @@ class Holdout:
         neighbours cut the std by more than they cut the error.
         """
         errors, std = self._predict(replace(candidate, parameters=parameters), scale)
-        return _shortfall((errors / std)[: self._n_scattered])
+        return shortfall((errors / std)[: self._n_scattered])
 
     def _predict(self, candidate: Candidate, scale: Floats | None = None) -> tuple[Floats, Floats]:
         """Errors and stds at the held-out sites, under the process variances `scale` if given."""
@@ -138,6 +138,7 @@ class Holdout:
         links = model.solver.linker(parameters.ranges)(points, parameters.ranges, fit.diagonal)
         terms = regression_terms(mean.features, mean.projection, points)
         centre, spread = point_moments(fit, links, terms)
+        spread += parameters.nugget * fit.scale
         if scale is not None:
             spread *= scale / fit.scale
         return self._held_y - centre, np.sqrt(spread + self._held_noise) + 1e-100
@@ -173,7 +174,7 @@ def _geometric_mean(scores: Floats) -> float:
     return float(np.exp(np.log(scores.mean(axis=0)).mean()))
 
 
-def _shortfall(z: Floats) -> float:
+def shortfall(z: Floats) -> float:
     """What the stds must be multiplied by, if their intervals clearly cover too little."""
     half_width = norm.ppf((1 + _COVERAGE) / 2)
     error = np.sqrt(_COVERAGE * (1 - _COVERAGE) / len(z))

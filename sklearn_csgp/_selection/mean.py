@@ -17,6 +17,7 @@ from .._utils.memory import require_memory
 from .._utils.typing import Floats, Ints
 from .._utils.validation import as_matrix
 from ..features import KernelFeatures, LegendreFeatures, _count_terms
+from .levels import DegreeLimit
 from .request import Request
 
 _STUDY_ROWS = 4000
@@ -57,7 +58,12 @@ def wants_kernel_features(n_rows: int, request: Request) -> bool:
 
 
 def choose_mean(
-    X: Floats, y: Floats, request: Request, rng: np.random.Generator, with_features: bool = False
+    X: Floats,
+    y: Floats,
+    request: Request,
+    limit: DegreeLimit,
+    rng: np.random.Generator,
+    with_features: bool = False,
 ) -> Mean:
     """The mean that suits scaled inputs X by itself, `with_features` adding `KernelFeatures`."""
     n, extra, degree = len(X), KernelFeatures() if with_features else None, request.degree
@@ -73,7 +79,9 @@ def choose_mean(
     if degree is None or (interaction is None and degree > 1):
         most = min(_MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS, n // 4, 3e7 // n)
         most = min(most, len(Sites(X[:_STUDY_ROWS])) // 2)  # replicates determine no more terms
-        study = degree_study(X[:_STUDY_ROWS], y[:_STUDY_ROWS], degree, interaction, int(most))
+        study = degree_study(
+            X[:_STUDY_ROWS], y[:_STUDY_ROWS], degree, interaction, int(most), limit
+        )
         errors = np.sqrt(np.fmax(1 - study.nse, 1e-12))
         best = np.argmin(np.where(errors <= _AS_GOOD * errors.min(), study.n_terms, np.inf))
         degree, interaction = int(study.degree[best]), int(study.max_interaction[best])
@@ -81,7 +89,10 @@ def choose_mean(
     _check_size(n, _count_terms(X.shape[1], degree, interaction or 1), request.coef_prior == "flat")
     if extra is not None:
         extra.fit(X, y[:, 0] if y.shape[1] == 1 else y)
-    return build_mean(X, LegendreFeatures(degree, interaction or 1).fit(X), extra, study, request)
+    legendre = LegendreFeatures(degree, interaction or 1).fit(X)
+    if request.degree is None:
+        legendre._within(limit.powers)
+    return build_mean(X, legendre, extra, study, request)
 
 
 def build_mean(
@@ -104,23 +115,33 @@ def build_mean(
 
 
 def degree_study(
-    X: Floats, y: Floats, degree: int | None, interaction: int | None, most_terms: int
+    X: Floats,
+    y: Floats,
+    degree: int | None,
+    interaction: int | None,
+    most_terms: int,
+    limit: DegreeLimit,
 ) -> Bunch:
     """The Nash-Sutcliffe efficiency of least squares on each candidate basis.
 
     Each site is held out in turn, with its replicates, which least squares allows in closed form.
+    `limit` binds only if the degree is not given.
     """
     d, rows, sites = X.shape[1], [], Sites(X)
     counts = sites.counts[sites.of_rows]
     means = Pooling(sites, np.ones(len(X))).means(y)[sites.of_rows]
-    degrees = range(_HIGHEST_DEGREE + 1) if degree is None else [degree]
+    degrees = range(min(_HIGHEST_DEGREE, limit.total) + 1) if degree is None else [degree]
     for m in [interaction] if interaction else range(1, min(d, _MOST_INTERACTION) + 1):
         sizes = {p: _count_terms(d, p, m) for p in degrees if interaction or p >= m or m == 1}
         sizes = {p: q for p, q in sizes.items() if q <= max(1, most_terms)}
         if not sizes:
             continue
         # Terms come in order of degree, so one orthogonalisation serves every degree.
-        terms = as_matrix(LegendreFeatures(max(sizes), m).fit_transform(X))
+        legendre = LegendreFeatures(max(sizes), m).fit(X)
+        if degree is None:
+            totals = legendre._within(limit.powers).powers_.sum(axis=1)
+            sizes = {p: int(np.sum(totals <= p)) for p in sizes if p <= totals.max()}
+        terms = as_matrix(legendre.transform(X))
         root = coefficient_root(dense.gram(terms), np.full(terms.shape[1], 1e-9))[0]
         dense.multiply(terms, dense.inverse_triangle(root))
         for p, q in sizes.items():

@@ -12,6 +12,7 @@ from ..features import InputScaler, InputWarp, ObliqueMetric
 from ..kernels import Kernel, Matern
 from .geometry import KNOTS, Geometry, Sample, Survey
 from .request import Request
+from .scales import WORTH_A_CLIMB, ladders, short_waves
 from .whitening import CLEARLY_BETTER, may_whiten
 
 _ORDERS = (0.5, 1.5, 2.5, 4.5)
@@ -66,7 +67,7 @@ class Pilot:
             scaler = InputScaler(option)
             X = as_matrix(scaler.fit_transform(inputs))
             survey = Survey(X, y, noise, request.nugget)
-            geometry, score = _fit_ranges(survey, kernel)
+            geometry, score = fit_ranges(survey, kernel)
             tried.append((score, survey, Frame({"scale": scaler}, X, geometry)))
         raw, white = tried[0], tried[-1]
         _, self._survey, self.plain = white if white[0] > raw[0] + CLEARLY_BETTER else raw
@@ -80,7 +81,7 @@ class Pilot:
     def learn_maps(self) -> Frame:
         """Try warps, then a shear. If neither helps, return `plain` itself."""
         survey, geometry = self._survey, self.plain.geometry
-        sites = _evenly(survey, _MANY_TERMS)
+        sites = evenly(survey, _MANY_TERMS)
         is_checked = np.arange(len(sites)) % _CHECKED_SHARE == _CHECKED_SHARE - 1
         for name, addition in self._additions().items():
             richer = _settle(survey, sites[~is_checked], replace(geometry, **addition), 1)
@@ -115,7 +116,7 @@ class Pilot:
 def fit_kernel(X: Floats, y: Floats, noise: Floats | None, request: Request) -> Geometry:
     """The order, ranges and nugget for inputs that are already mapped."""
     survey = Survey(X, y, noise, request.nugget)
-    geometry = _fit_ranges(survey, request.kernel or Matern(_FIRST_ORDER))[0]
+    geometry = fit_ranges(survey, request.kernel or Matern(_FIRST_ORDER))[0]
     return geometry if request.kernel else _choose_order(survey, geometry)[0]
 
 
@@ -124,18 +125,39 @@ def rougher(kernel: Kernel) -> list[Kernel]:
     return [Matern(nu) for nu in reversed(_ORDERS) if nu < kernel.get_params()["nu"]]
 
 
-def _fit_ranges(survey: Survey, kernel: Kernel) -> tuple[Geometry, float]:
-    """From the best guess, and again with the neighbours that the ranges so found give."""
-    sites, guesses = _evenly(survey, _FEW_TERMS), survey.guesses(kernel)
-    sample = Sample(survey, sites, guesses[0])  # they differ in scale only, so share neighbours
-    first = max(guesses, key=lambda guess: sample.scores(guess).sum())
-    geometry = sample.fit(first, _FEW_STEPS // 2)[0]
+def fit_ranges(survey: Survey, kernel: Kernel, n_terms: int = _FEW_TERMS) -> tuple[Geometry, float]:
+    """From the best guess at the scale, and again wherever that fit leaves short waves."""
+    sites = evenly(survey, n_terms)
+    families = [survey.guesses(kernel, ladder) for ladder in ladders(survey.X, kernel.compact)]
+    best = _climb(survey, sites, _best_guess(survey, sites, families)[0])
+    surprises = Sample(survey, sites, best[0]).surprises(best[0])
+    if waves := short_waves(survey.X[sites], surprises, best[0].ranges, kernel.compact):
+        guess, score = _best_guess(survey, sites, [survey.guesses(kernel, [r]) for r in waves])
+        if score > best[1] - WORTH_A_CLIMB:
+            return max(best, _climb(survey, sites, guess), key=lambda fit: fit[1])
+    return best
+
+
+def _best_guess(
+    survey: Survey, sites: Ints, families: list[list[Geometry]]
+) -> tuple[Geometry, float]:
+    """The guesses of a family differ in scale only, so they share their neighbours."""
+    scored = []
+    for family in families:
+        sample = Sample(survey, sites, family[0])
+        scored += [(guess, float(sample.scores(guess).sum())) for guess in family]
+    return max(scored, key=lambda pair: pair[1])
+
+
+def _climb(survey: Survey, sites: Ints, start: Geometry) -> tuple[Geometry, float]:
+    """Fit, and again with the neighbours that the ranges so found give."""
+    geometry = Sample(survey, sites, start).fit(start, _FEW_STEPS // 2)[0]
     return Sample(survey, sites, geometry).fit(geometry, _FEW_STEPS)
 
 
 def _choose_order(survey: Survey, start: Geometry) -> tuple[Geometry, dict[str, float]]:
     """Walk up or down the Matérn orders while the fit improves. Any maps stay as they are."""
-    sample = Sample(survey, _evenly(survey, _FEW_TERMS), start)
+    sample = Sample(survey, evenly(survey, _FEW_TERMS), start)
     at = _ORDERS.index(start.kernel.get_params()["nu"])
     fits = {at: sample.fit(start, _FEW_STEPS)}
     for step in (1, -1):
@@ -178,7 +200,7 @@ def _apply_maps(plain: Frame, survey: Survey, geometry: Geometry) -> Frame:
     return Frame(maps, X, replace(geometry, ranges=ranges, bends=None, shear=None), freedom)
 
 
-def _evenly(survey: Survey, count: int) -> Ints:
+def evenly(survey: Survey, count: int) -> Ints:
     """Early sites have far neighbours and late ones near, so a sample needs both."""
     n = len(survey.X)
     return np.linspace(0, n - 1, min(n, count)).astype(int)

@@ -25,6 +25,7 @@ from ..kernels import Wendland
 from .budget import Budget, require_room
 from .growth import Growth
 from .holdout import Candidate, Holdout
+from .levels import Levels, degree_limit
 from .mean import Mean, build_mean, choose_mean, wants_kernel_features
 from .pilot import FEWEST_SITES_FOR_MAPS, Frame, Pilot
 from .request import Request
@@ -65,11 +66,16 @@ class Plan:
 
 
 def select(
-    inputs: Floats, y: Floats, noise: Floats | None, request: Request, rng: np.random.Generator
+    inputs: Floats,
+    y: Floats,
+    noise: Floats | None,
+    levels: dict[int, Levels],
+    request: Request,
+    rng: np.random.Generator,
 ) -> Plan:
     """Resolve the request on rows in random order, with standardised outputs y (n, t)."""
     with progress_bar(request.verbose, "selection", total=_STAGES) as progress:
-        selection = _Selection(inputs, y, noise, request, rng, progress)
+        selection = _Selection(inputs, y, noise, levels, request, rng, progress)
         if request.demands_neighbours:
             return selection.beside_neighbours()
         if request.names_released_model:
@@ -82,6 +88,7 @@ class _Selection:
     inputs: Floats
     y: Floats
     noise: Floats | None
+    levels: dict[int, Levels]
     request: Request
     rng: np.random.Generator
     progress: Progress
@@ -111,7 +118,7 @@ class _Selection:
         scores, spent = dict(plan.evidence["kernels"]), plan.n_factorizations
         rivals = [first] * (self.request.kernel is None) + [mapped] * (mapped is not first)
         for frame in rivals:
-            mean = plan.mean if frame is first else self._mean(frame.X)
+            mean = plan.mean if frame is first else self._mean(frame.maps, frame.X)
             rival, trial = self._with_radial(frame, mean)
             score = trial.score - (frame.freedom - first.freedom)
             scores[f"{trial.kernel!r}, {frame.description}"] = score
@@ -131,7 +138,7 @@ class _Selection:
         request, pilot = self.request, self._pilot(self.request.whiten)
         self.progress(1)
         holdout = Holdout(pilot.plain, self.y, self.noise, request, self.rng)
-        growth = Growth(holdout, request, self.rng)
+        growth = Growth(holdout, request, self.levels, self.rng)
         may_be_exact = len(self.y) <= _MOST_DENSE_ROWS and not request.demands_neighbours
         needs_no_maps = (
             holdout.can_judge and not request.warp and growth.mean_does_the_work(pilot.plain)
@@ -147,7 +154,7 @@ class _Selection:
             frames = [frame] if frame is pilot.plain or request.warp else [frame, pilot.plain]
             best = growth.choose_solver(growth.choose_mean(frames), may_be_exact)
         else:
-            best = holdout.start(frame, self._mean(frame.X))
+            best = holdout.start(frame, self._mean(frame.maps, frame.X))
         plan = self._on_all_rows(best, holdout)
         self.progress(1)
         evidence = {"whitening": pilot.whitening, "kernels": pilot.orders, "maps": pilot.gains}
@@ -188,13 +195,14 @@ class _Selection:
     def _pilot(self, whiten: bool | None) -> Pilot:
         return Pilot(self.inputs, self.y, self.noise, self.request, whiten)
 
-    def _mean(self, X: Floats, with_features: bool = False) -> Mean:
-        return choose_mean(X, self.y, self.request, self.rng, with_features)
+    def _mean(self, maps: dict[str, Any], X: Floats, with_features: bool = False) -> Mean:
+        limit = degree_limit(self.levels, maps)
+        return choose_mean(X, self.y, self.request, limit, self.rng, with_features)
 
     def _by_trials(self, maps: dict[str, Any], X: Floats) -> tuple[Plan, Trial]:
         request = self.request
         is_compact = request.kernel is None or request.kernel.compact
-        mean = self._mean(X, is_compact and wants_kernel_features(len(X), request))
+        mean = self._mean(maps, X, is_compact and wants_kernel_features(len(X), request))
         self.progress(1)
         budget = Budget(X, request, mean.terms.shape[1])
         limits_density = request.C is None and request.inference != "fixed"

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._linalg.registry import EXACT_SOLVERS
+from .._model.priors import NUGGET, SIMULATOR_NUGGET, ScalarPrior
 from .._utils.typing import Floats
 from ..kernels import Kernel
 
@@ -35,6 +36,15 @@ class Request:
         given = (self.C, self.density, self.ranges)
         is_product = self.kernel is not None and not self.kernel._is_radial
         return is_product or self.solver in EXACT_SOLVERS or any(v is not None for v in given)
+
+    @property
+    def spells_out_released_model(self) -> bool:
+        """Whether the mean is given too, so that the std must be that model's own."""
+        return self.names_released_model and self.degree is not None
+
+    @property
+    def nugget_prior(self) -> ScalarPrior:
+        return SIMULATOR_NUGGET if self.C is None else NUGGET
 
     @property
     def demands_neighbours(self) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .budget import Budget
 from .density import DensityGauge
 from .mean import ridge_fit
 from .request import Request
+from .scales import GUESSED_NUGGETS, WORTH_A_CLIMB, ladders, short_waves
 
 WHOLE_BELOW = 500  # up to this many rows, the trial fits are the real model
 _PATCH_ROWS, _N_PATCHES = 200, 12
@@ -27,12 +29,13 @@ _TOLERANCE, _STEPS = 0.3, 30
 
 @dataclass(frozen=True)
 class Trial:
-    """One trial fit. `score` is the log posterior density at its mode."""
+    """One trial fit. `score` is the log posterior density at its mode, with `likelihood` in it."""
 
     kernel: Kernel
     parameters: Parameters
     score: float
     n_evaluations: int
+    likelihood: float = np.nan
 
 
 def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, float]]:
@@ -56,9 +59,10 @@ def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, floa
         trials = [Trial(request.kernel, start, np.nan, 0)]
     else:
         ladder = [TruncatedPower(1.0), TruncatedPower(1.5), Wendland(1), Wendland(2), Wendland(3)]
-        trials = [
-            trial_fit(_with_kernel(small, request.kernel or ladder[2]), start, budget, request)
-        ]
+        middle = _with_kernel(small, request.kernel or ladder[2])
+        trials = [trial_fit(middle, start, budget, request)]
+        if request.ranges is None:
+            trials = [_other_scales(middle, trials[0], start, X, residuals, budget, request)]
         for rungs in () if request.kernel else (ladder[3:], ladder[1::-1]):
             for kernel in rungs:
                 best = max(trials, key=lambda trial: trial.score)
@@ -79,6 +83,39 @@ def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, floa
     full_size = sum(trial.n_evaluations for trial in trials) if whole else 0
     scores = {} if request.kernel else {repr(trial.kernel): trial.score for trial in trials}
     return Trial(best.kernel, parameters, best.score, full_size), scores
+
+
+def _other_scales(
+    model: Model,
+    first: Trial,
+    start: Parameters,
+    X: Floats,
+    residuals: Floats,
+    budget: Budget,
+    request: Request,
+) -> Trial:
+    """The first trial, or a better one from the most promising of ranges at all scales."""
+    compact, ranges = model.solver.kernel.compact, first.parameters.ranges
+    options = [*chain(*ladders(X, compact)), *short_waves(X, residuals, ranges, compact)]
+    prior, nuggets = (
+        budget.prior(ranges),
+        GUESSED_NUGGETS if request.nugget is None else [start.nugget],
+    )
+    guesses = [
+        replace(start, ranges=own, nugget=nugget)
+        for own in options
+        # Guesses are for finding finer structure, and long ones are dear.
+        if budget.is_dense or prior.usage(own) <= 1 or np.any(own < ranges / 2)
+        for nugget in nuggets
+    ]
+    guesses = [replace(g, ranges=prior.pull_inside(g.ranges)) if request.C else g for g in guesses]
+    values = [Target(model, guess, ())(np.empty(0)).value for guess in guesses]
+    best = replace(first, n_evaluations=first.n_evaluations + len(guesses))
+    if max(values, default=-np.inf) < first.likelihood - WORTH_A_CLIMB:
+        return best
+    rival = trial_fit(model, guesses[np.argmax(values)], budget, request)
+    spent = best.n_evaluations + rival.n_evaluations
+    return replace(rival if rival.score > first.score + _TOLERANCE else first, n_evaluations=spent)
 
 
 def try_radial(model: Model, start: Parameters, budget: Budget, request: Request) -> Trial:
@@ -120,18 +157,30 @@ def trial_fit(
     request: Request,
     tolerance: float = _TOLERANCE,
     most_steps: int = _STEPS,
+    is_point: bool = False,
 ) -> Trial:
-    """Climb to the mode, until a step promises less than `tolerance` in log density."""
+    """Climb to the mode, until a step promises less than `tolerance` in log density.
+
+    A point estimate leaves out the priors of the ranges and the nugget.
+    """
     free = free_parameters(model, request.inference != "fixed", request.nugget is None)
     target = Target(model, start, free)
     if not free:
         return Trial(model.solver.kernel, start, target.evaluate(np.empty(0)).value, 1)
-    prior = target.prior(budget.prior(start.ranges) if "ranges" in free else None)
+    prior = target.prior(
+        budget.prior(start.ranges) if "ranges" in free else None, request.nugget_prior
+    )
     first = target.evaluate(prior.pull_inside(target.start(), usage=0.9), gradient=True)
-    search = Search(tolerance, most_steps, rebound=partial(budget.rebound, recost=False))
+    search = Search(tolerance, most_steps, is_point, partial(budget.rebound, recost=False))
     mode = find_mode(target, prior, first, search, lambda steps: None)
     score = mode.best.value + float(mode.prior.log_densities(mode.best.x).sum())
-    return Trial(model.solver.kernel, target.unpack(mode.best.x), score, mode.n_evaluations + 1)
+    return Trial(
+        model.solver.kernel,
+        target.unpack(mode.best.x),
+        score,
+        mode.n_evaluations + 1,
+        mode.best.value,
+    )
 
 
 def _first_guess(X: Floats, model: Model, request: Request) -> Parameters:

@@ -60,20 +60,17 @@ def check_ranges(ranges: ArrayLike, n_inputs: int) -> Floats:
 
 
 def check_noise(noise_variance: ArrayLike, y: Floats) -> Floats:
-    """One known variance for each row of y (n, t)."""
-    values = np.asarray(noise_variance, dtype=float)
-    if values.shape not in ((), (len(y),)):
+    """One known variance for each entry of y (n, t)."""
+    reject_masked(noise_variance, "noise_variance")
+    values, (n, t) = np.asarray(noise_variance, dtype=float), y.shape
+    if values.shape not in ((), (n,), (n, 1), (n, t), (1, t)):
+        several = f", ({n}, {t}) or, with one for each output, (1, {t})" if t > 1 else ""
         raise ValueError(
-            f"noise_variance must be a number or have shape ({len(y)},); got {values.shape}."
+            f"noise_variance must be a number or have shape ({n},){several}; got {values.shape}."
         )
     if not np.all(np.isfinite(values) & (values >= 0)):
         raise ValueError("noise_variance must be finite and non-negative.")
-    if y.shape[1] > 1:
-        raise ValueError(
-            "noise_variance needs a single output, since known noise gives each output a "
-            "matrix of its own. Fit one estimator for each column of y."
-        )
-    return np.full(len(y), values)
+    return np.full(y.shape, values[:, None] if values.ndim == 1 else values)
 
 
 def check_inputs(estimator: BaseEstimator, X: Any, reset: bool = False) -> Floats:
@@ -109,6 +106,7 @@ def reject_non_numbers(data: Any, name: str) -> None:
     """
     if issparse(data):
         return
+    reject_masked(data, name)
     if hasattr(data, "columns"):
         table = getattr(data, "iloc", data)
         columns = [(label, np.asarray(table[:, k])) for k, label in enumerate(data.columns)]
@@ -129,6 +127,18 @@ def reject_non_numbers(data: Any, name: str) -> None:
             else:
                 continue
             raise ValueError(f"{name} holds {cause} in column {label!r}, row {row}. {remedy}")
+
+
+def reject_masked(data: Any, name: str) -> None:
+    """NumPy's conversions drop a mask, and expose whatever lies under it."""
+    if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
+        data = np.ma.stack(data)
+    if np.ma.is_masked(data):
+        rows = np.unique(np.nonzero(np.atleast_1d(data.mask))[0])
+        raise ValueError(
+            f"{name} is a masked array whose mask hides values in {len(rows)} row(s), first in row "
+            f"{rows[0]}. Drop those rows, or impute the values."
+        )
 
 
 def _reads_as_number(text: str | bytes) -> bool:

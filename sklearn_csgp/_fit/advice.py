@@ -1,0 +1,71 @@
+"""What the user should hear about a fit."""
+
+from typing import Any
+
+import numpy as np
+
+from .schedule import ACCEPTABLE_ERROR, HIGHEST_R_HAT
+from .settings import SAMPLERS, Settings
+
+_LEAST_ESS = 20
+
+
+def advice(fitted: dict[str, Any], settings: Settings, overfit: float) -> list[str]:
+    """`overfit` is the factor by which the stds are known to be too small."""
+    remarks = (
+        _on_the_bound(fitted, settings),
+        _on_the_chains(fitted, settings)
+        if settings.inference in SAMPLERS
+        else _on_the_mode(fitted),
+        _on_overfitting(overfit),
+    )
+    return [remark for remark in remarks if remark]
+
+
+def _on_the_bound(fitted: dict[str, Any], settings: Settings) -> str | None:
+    """An automatic budget draws no remark: it is meant to be used up."""
+    slack = 1 - fitted["diagnostics_"].cutoff_usage
+    if not (slack < min(0.02, 0.2 / len(fitted["ranges_"])) and (settings.C or settings.density)):
+        return None
+    name = "C" if settings.C else "density"
+    return (
+        f"The ranges are pressed against the bound set by {name}={getattr(settings, name):g}: "
+        f"the data ask for longer ones. If the time is affordable, raise {name}; otherwise "
+        "give the mean more to do, with a higher degree or a richer basis."
+    )
+
+
+def _on_the_chains(fitted: dict[str, Any], settings: Settings) -> str | None:
+    diagnostics = fitted["diagnostics_"]
+    ess, r_hat = diagnostics.ess.min(), diagnostics.r_hat.max()
+    disagree = settings.n_chains > 1 and r_hat > HIGHEST_R_HAT
+    if settings.n_draws is None:
+        is_short = diagnostics.monte_carlo_error > ACCEPTABLE_ERROR
+    else:
+        is_short = not ess >= _LEAST_ESS
+    if not (is_short or disagree):
+        return None
+    enough = max(100, 4 * fitted["n_draws_"], 1000 * (settings.inference != "mcmc"))
+    found = f"effective sample size {ess:.0f}, r_hat {r_hat:.2f}"
+    found = "too few draws to measure" if np.isnan(ess) else found
+    found += ", so the chains disagree" * bool(disagree)
+    return f"The chain is too short ({found}). Raise n_draws to {enough} or more."
+
+
+def _on_the_mode(fitted: dict[str, Any]) -> str | None:
+    """Only for a point estimate. Chains go on from wherever the search ended."""
+    if fitted["diagnostics_"].mode_converged:
+        return None
+    return (
+        "The search for the mode did not converge, so the point estimate may be poor. Use "
+        'inference="mcmc", or drop inputs that have no effect.'
+    )
+
+
+def _on_overfitting(overfit: float) -> str | None:
+    if overfit == 1:
+        return None
+    return (
+        f"With so many inputs for the rows, the point estimate overfits: under cross-validation "
+        f'its intervals are {overfit:.1f} times too narrow. Use inference="mcmc".'
+    )

@@ -1,0 +1,46 @@
+"""Fit one group of outputs, from the user's rows to what the estimator keeps."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._predict.state import State
+from .._selection.levels import find_levels
+from .._selection.plan import select
+from .._utils.typing import Floats
+from .advice import advice
+from .folds import overfit_factor
+from .results import attributes, build_state
+from .runs import prepare_runs
+from .schedule import infer, require_room_for_draws
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Emulator:
+    """The public fitted attributes, the state for prediction, and the warnings to give."""
+
+    attributes: dict[str, Any]
+    state: State
+    remarks: list[Warning]
+
+
+def fit_emulator(
+    inputs: Floats, y: Floats, noise: Floats | None, settings: Settings, rng: np.random.Generator
+) -> Emulator:
+    """For outputs (n, t) that share a factorisation, with any known `noise` of that shape."""
+    runs = prepare_runs(inputs, y, noise, settings.nugget, rng)
+    require_room_for_draws(settings, *runs.y.shape)
+    levels = {} if settings.spells_out_released_model else find_levels(runs.X, runs.n_sites)
+    plan = select(runs.X, runs.y, runs.noise, levels, settings, rng)
+    posterior = infer(plan, settings, rng)
+    state = build_state(runs, plan, posterior, levels)
+    overfit = overfit_factor(plan, settings)
+    if not settings.spells_out_released_model:
+        state, overfit = replace(state, std_factor=max(state.std_factor, overfit)), 1.0
+    fitted = attributes(plan, posterior, state, settings)
+    fitted["diagnostics_"].n_sites = runs.n_sites
+    remarks = [*plan.budget.remarks(), *map(ConvergenceWarning, advice(fitted, settings, overfit))]
+    return Emulator(fitted, state, remarks)

@@ -1,0 +1,39 @@
+"""Notice new points that vary in a way that the training rows never did."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._utils.typing import Floats
+from ..features import InputScaler
+
+_ROUNDING = 1e-6  # relative; float32 rounds by a sixteenth of this
+_OFF_THE_PLANE = 1e-3  # of the inputs' spans
+
+
+def unseen_variation(
+    scaler: InputScaler, anchor: Floats | None, inputs: Floats, names: Sequence[str]
+) -> str | None:
+    """What to say if the scaler drops a part of these inputs. `anchor` is a training row."""
+    is_constant = ~scaler.matrix_.any(axis=1)
+    same = np.isclose(inputs[:, is_constant], scaler.origin_[is_constant], _ROUNDING, atol=0)
+    if len(moved := np.flatnonzero(is_constant)[~same.all(axis=0)]):
+        cause = f"{', '.join(repr(names[k]) for k in moved)} took one value in training"
+    elif anchor is not None and _leaves_plane(scaler.matrix_, inputs - anchor):
+        cause = "Some inputs were exact combinations of the others in training"
+    else:
+        return None
+    return (
+        f"{cause}, but not in X. The emulator knows nothing of that change: its predictions "
+        "ignore it, and its error bars do not cover it. Add runs that make the change, and refit."
+    )
+
+
+def _leaves_plane(matrix: Floats, steps: Floats) -> bool:
+    """Whether some step has a part that the matrix sends to 0, as whitening may."""
+    used, varies = matrix.any(axis=0), matrix.any(axis=1)
+    if used.sum() == varies.sum():
+        return False
+    units = np.linalg.norm(matrix[varies], axis=1)
+    dropped = np.linalg.svd(matrix[varies][:, used] / units[:, None])[0][:, used.sum() :]
+    return bool(np.abs(steps[:, varies] * units @ dropped).max() > _OFF_THE_PLANE)

@@ -1,0 +1,107 @@
+"""The model under each retained draw, in its own units."""
+
+import threading
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._linalg import dense
+from .._linalg.interface import Linker, Links
+from .._linalg.registry import for_prediction, make_solver
+from .._model.kriging import Kriging
+from .._model.likelihood import Conditional, Model, Parameters, degrees_of_freedom
+from .._model.terms import regression_terms
+from .._utils.threads import own_threads
+from .._utils.typing import Floats
+from ..kernels import Kernel
+from .state import State
+
+
+class Draws:
+    """Factors are computed when a variance is first wanted, and kept until pickling."""
+
+    def __init__(self, state: State, kernel: Kernel, features: Any, solver: str) -> None:
+        self.state, self._features = state, features
+        self._solver = make_solver(
+            for_prediction(solver), kernel, state.X, neighbourhood=state.neighbourhood
+        )
+        known = state.noise is not None
+        self.dof = np.inf if known else degrees_of_freedom(len(state.X), state.groups)
+        self._krigings: dict[int, Kriging] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Draws, (self.state, self._solver.kernel, self._features, self._solver.name)
+
+    @cached_property
+    def linker(self) -> Linker[Any]:
+        return self._solver.linker(self.state.ranges[0])
+
+    def terms(self, X: Floats) -> Floats:
+        return regression_terms(self._features, self.state.projection, X)
+
+    def regressions(self, draws: list[int], terms: Floats) -> dict[int, Floats]:
+        """F b for each of these draws."""
+        together = dense.matmul(terms, np.hstack(list(self.state.coef[draws])))
+        return dict(zip(draws, np.hsplit(together, len(draws)), strict=True))
+
+    def links(self, k: int, X: Floats) -> Links:
+        parameters = self._parameters_of(k)
+        diagonal = parameters.diagonal(len(self.state.X), self.state.noise)
+        return self.linker(X, parameters.ranges, diagonal)
+
+    def scale(self, k: int) -> Floats:
+        """The variance of each output that a draw's predictive variances are in units of."""
+        return self.state.process_variance[k] * self.state.std_factor**2
+
+    def krigings(self, draws: Iterable[int]) -> dict[int, Kriging]:
+        """The factors of these draws."""
+        draws = list(draws)
+        with self._lock:
+            if missing := [k for k in draws if k not in self._krigings]:
+                model = self._model()
+                for k in missing:
+                    self._krigings[k] = Kriging(model, self._parameters_of(k))
+            return {k: self._krigings[k] for k in draws}
+
+    def leave_one_out(self, ranges: Floats, nugget: float) -> tuple[Floats, Floats]:
+        """Means and stds (n, t), with the coefficients and the variance re-estimated."""
+        state, dof = self.state, self.dof - 1
+        if dof <= 2:
+            raise ValueError("Leaving a row out needs at least 4 more rows than flat terms.")
+        parameters = self._parameters_at(ranges, nugget)
+        with own_threads():
+            kriging = self._kriging_at(parameters)
+            errors, precision = kriging.leave_one_out()
+        variance = np.full(errors.shape, parameters.variance)
+        if np.isfinite(dof):
+            variance = np.maximum(kriging.squares - errors**2 * precision, 0) / (dof - 2)
+        return state.y - errors, np.sqrt(variance / precision) * state.std_factor
+
+    def log_likelihood(self, ranges: Floats, nugget: float) -> float:
+        """The integrated log likelihood, in the units of y and of the pipeline's terms."""
+        with own_threads():
+            model = self._model()
+            value = Conditional(model, self._parameters_at(ranges, nugget)).log_likelihood
+        return value - float(np.sum(self.state.log_volume + model.dof * np.log(self.state.y_scale)))
+
+    def _kriging_at(self, parameters: Parameters) -> Kriging:
+        """A point estimate's own parameters share the factor that its stds use."""
+        own, is_point = self._parameters_of(0), len(self.state.nugget) == 1
+        same = np.array_equal(own.ranges, parameters.ranges) and own.nugget == parameters.nugget
+        return self.krigings([0])[0] if is_point and same else Kriging(self._model(), parameters)
+
+    def _model(self) -> Model:
+        state = self.state
+        return Model(self._solver, state.y, self.terms(state.X), state.groups, state.noise)
+
+    def _parameters_of(self, k: int) -> Parameters:
+        state = self.state
+        variance = float(state.process_variance[k, 0])
+        return Parameters(state.ranges[k], float(state.nugget[k]), state.scales, variance)
+
+    def _parameters_at(self, ranges: Floats, nugget: float) -> Parameters:
+        variance = self.state.mean_shares @ self.state.process_variance[:, 0]
+        return Parameters(ranges, float(nugget), self.state.scales, float(variance))

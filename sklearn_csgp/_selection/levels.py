@@ -1,0 +1,64 @@
+"""Find the inputs that take only a few values, or nearly so, and what those can determine."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._utils.typing import Floats, Ints
+
+_MOST_LEVELS = 24  # with more, a kernel sees enough of the input to judge its own errors
+_SITES_PER_LEVEL = 2  # on average; with fewer, the other inputs are not what varies within a level
+_NARROW = 0.1  # the widest level, as a share of the narrowest gap between levels
+_ANY_POWER = 1000
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The least and the greatest value in each level of one input, in rising order."""
+
+    low: Floats
+    high: Floats
+
+    @property
+    def highest_power(self) -> int:
+        """L levels determine the powers below L, and those above 2 sqrt(L) swing between them."""
+        return min(len(self.low) - 1, int(2 * np.sqrt(len(self.low))))
+
+
+@dataclass(frozen=True)
+class DegreeLimit:
+    """The highest power of each input, and the highest total degree, that "auto" may take."""
+
+    powers: Ints
+    total: int = _ANY_POWER
+
+
+def find_levels(inputs: Floats, n_sites: int) -> dict[int, Levels]:
+    """By the numbers of the inputs that have levels. A constant input has none."""
+    most = min(_MOST_LEVELS, n_sites // _SITES_PER_LEVEL)
+    found = {k: _levels(np.unique(column), most) for k, column in enumerate(inputs.T)}
+    return {k: levels for k, levels in found.items() if levels is not None}
+
+
+def degree_limit(levels: dict[int, Levels], maps: dict[str, Any]) -> DegreeLimit:
+    """For polynomials in the output of `maps`. Once inputs are mixed, every term holds each."""
+    powers = np.full(maps["scale"].n_features_in_, _ANY_POWER)
+    powers[list(levels)] = [one.highest_power for one in levels.values()]
+    is_mixed = maps["scale"].whiten or "metric" in maps
+    if is_mixed:
+        return DegreeLimit(np.full(len(powers), _ANY_POWER), int(powers.min()))
+    return DegreeLimit(powers)
+
+
+def _levels(values: Floats, most: int) -> Levels | None:
+    """Cut sorted values at their widest gaps, into as many narrow levels as there can be."""
+    gaps = np.diff(values)
+    widest = np.argsort(-gaps, kind="stable")[: max(0, most - 1)]
+    rounding = 1e-9 * np.ptp(values) + 8 * np.spacing(np.abs(values).max())
+    for count in range(len(widest), 0, -1):
+        cuts = np.sort(widest[:count])
+        low, high = values[np.append(0, cuts + 1)], values[np.append(cuts, -1)]
+        if gaps[cuts].min() > max(rounding, (high - low).max() / _NARROW):
+            return Levels(low, high)
+    return None

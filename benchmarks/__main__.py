@@ -4,7 +4,16 @@ import argparse
 from importlib import import_module
 from pathlib import Path
 
-BENCHMARKS = ("likelihood", "sampler", "accuracy", "speed", "costs", "scale", "calibration")
+BENCHMARKS = (
+    "likelihood",
+    "sampler",
+    "accuracy",
+    "small",
+    "speed",
+    "costs",
+    "scale",
+    "calibration",
+)
 ON_REQUEST = ("peer_scores", "paper.figure1", "paper.simulation", "paper.galaxies")
 
 
@@ -26,8 +35,9 @@ def main() -> None:
     parser.add_argument(
         "--replications",
         type=int,
-        help="for calibration and paper.simulation; the paper's study has 100",
+        help="for small, calibration and paper.simulation; the paper's study has 100",
     )
+    parser.add_argument("--first-seed", type=int, default=1000, help="of the problems in small")
     options = parser.parse_args()
     if unknown := set(options.names) - {*BENCHMARKS, *ON_REQUEST}:
         parser.error(f"unknown names {sorted(unknown)}; choose from {names}")

@@ -47,14 +47,19 @@ def vecchia(data: Bunch, to_predict: int | None = 140) -> Prediction:
     return mean + sd * found["mu"], sd * np.sqrt(found["var"])
 
 
-def dense_gp(data: Bunch) -> Prediction:
-    """scikit-learn's exact GP, with a length scale for each input and a noise term."""
+def dense_gp(data: Bunch, restarts: int = 0) -> Prediction:
+    """scikit-learn's exact GP, with a length scale for each input and a noise term.
+
+    Restarts are drawn within the bounds, so those are then narrowed to where they can help.
+    """
     train, test = _scaled(data)
     kernel = kernels.ConstantKernel(1.0, (1e-3, 1e8)) * kernels.Matern(
-        np.ones(train.shape[1]), nu=data.order
+        np.ones(train.shape[1]), (1e-3, 1e4) if restarts else (1e-5, 1e5), nu=data.order
     )
     kernel += kernels.WhiteKernel(1e-2, (1e-10, 10))
-    model = GaussianProcessRegressor(kernel, normalize_y=True)
+    model = GaussianProcessRegressor(
+        kernel, normalize_y=True, n_restarts_optimizer=restarts, random_state=0
+    )
     return quiet_fit(model, train, data.y_train).predict(test, return_std=True)
 
 

@@ -16,11 +16,11 @@ from sklearn.utils.validation import check_is_fitted
 from ._fit.emulator import Emulator, fit_emulator
 from ._fit.groups import divide_outputs
 from ._fit.settings import check_settings
-from ._predict.domain import unseen_variation
+from ._predict.domain import between_two_levels, unseen_variation
 from ._predict.predictor import Predictor, Workers, join_groups
 from ._predict.saving import pack, unpack
 from ._predict.state import State
-from ._utils.remarks import remark
+from ._utils.remarks import each_once, remark
 from ._utils.threads import own_threads
 from ._utils.typing import Floats, Ints
 from ._utils.validation import (
@@ -33,6 +33,7 @@ from ._utils.validation import (
     check_targets,
     generator,
     input_names,
+    reject_masked,
 )
 from .kernels import Kernel
 
@@ -435,20 +436,29 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             one._predictor.log_likelihood(*one._given(ranges, nugget)) for one in self.estimators_
         )
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the coefficient of determination of the predicted means, as any regressor does."""
+        reject_masked(y, "y")
+        return float(super().score(X, y, sample_weight))
+
     def _given(self, ranges: ArrayLike | None, nugget: float | None) -> tuple[Floats, float]:
         nugget = self.nugget_ if nugget is None else nugget
         check_number("nugget", nugget, zero=True)
         return check_ranges(self.ranges_ if ranges is None else ranges, len(self.ranges_)), nugget
 
+    @each_once()
     def _check(self, X: ArrayLike) -> Floats:
         """New inputs as a matrix, with a warning if they vary where the runs did not."""
         check_is_fitted(self)
         inputs, names = check_inputs(self, X), input_names(self).tolist()
         for one in self.estimators_:
-            scaler, anchor = one.pipeline_[0], one._predictor.state.anchor
-            if message := unseen_variation(scaler, anchor, inputs, names):
-                remark(message, level=3)
-                break
+            state = one._predictor.state
+            for message in (
+                unseen_variation(one.pipeline_[0], state.anchor, inputs, names),
+                between_two_levels(state.gaps, inputs, names),
+            ):
+                if message:
+                    remark(message, level=4)
         return inputs
 
     def _join(self, result_of: Callable[[Self], Any]) -> Any:

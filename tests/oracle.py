@@ -27,6 +27,9 @@ COMPACT_KERNELS = [
 ]
 KERNELS = [*COMPACT_KERNELS, PowerExponential(1.5), Matern(0.5), Matern(2.5)]
 SOLVERS = ["builtin", "dense", pytest.param("cholmod", marks=pytest.mark.cholmod)]
+any_solver = pytest.mark.parametrize(
+    "settings", [{}, {"solver": "builtin"}, {"solver": "vecchia"}], ids=str
+)
 any_bound = pytest.mark.filterwarnings("ignore:The ranges are pressed")
 any_length = pytest.mark.filterwarnings("ignore:The chain is too short")
 
@@ -54,6 +57,13 @@ def paper_model(kernel=None, **changes):
 
 def default_fit(X, y, **settings):
     return CompactGPRegressor(**{"random_state": 0} | settings).fit(X, y)
+
+
+def check_predictions(model, X, truth, rmse, **options):
+    """The mean is this near, and the 95% intervals hold most of the truth."""
+    mean, std = model.predict(X, return_std=True, **options)
+    assert np.sqrt(np.mean((mean - truth) ** 2)) < rmse
+    assert np.mean(np.abs(mean - truth) < 1.96 * std) > 0.8
 
 
 def run_python(code, *arguments, **options):

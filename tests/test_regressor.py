@@ -130,5 +130,5 @@ def test_bad_calls_are_explained():
     for noise, message in ((-(y**2), "non-negative"), (y[:3], "shape")):
         with pytest.raises(ValueError, match=message):
             model.fit(X, y, noise_variance=noise)
-    with pytest.raises(ValueError, match="single output"):
-        model.fit(X, X, noise_variance=0.1)
+    with pytest.raises(ValueError, match=r"one for each output, \(1, 2\)"):
+        model.fit(X, X, noise_variance=[0.1, 0.2])

@@ -35,7 +35,15 @@ def test_ishigami(model):
 
 def test_few_runs_give_wide_error_bars():
     found = sobol_indices(ishigami(30), bounds=BOUNDS, random_state=0)
-    assert found.total_order_std[:2].min() > 0.04
+    assert found.total_order_std.min() > 0.04
+    assert np.all(np.abs(found.total_order - TOTAL) < 3 * found.total_order_std)
+    assert np.all(np.abs(found.first_order - FIRST) < 3 * found.first_order_std)
+
+
+def test_a_single_input_has_all_the_variance():
+    X = design(30, 1)
+    found = sobol_indices(default_fit(X, np.cos(4 * X[:, 0])), X, random_state=0)
+    assert_allclose([found.first_order, found.total_order], [[1], [1]], atol=0.01)
 
 
 def test_main_effects_of_ishigami(model):

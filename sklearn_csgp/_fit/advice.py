@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .schedule import ACCEPTABLE_ERROR, HIGHEST_R_HAT
+from .schedule import ACCEPTABLE_ERROR, AMPLE_ESS, HIGHEST_R_HAT
 from .settings import SAMPLERS, Settings
 
 _LEAST_ESS = 20
@@ -40,7 +40,7 @@ def _on_the_chains(fitted: dict[str, Any], settings: Settings) -> str | None:
     ess, r_hat = diagnostics.ess.min(), diagnostics.r_hat.max()
     disagree = settings.n_chains > 1 and r_hat > HIGHEST_R_HAT
     if settings.n_draws is None:
-        is_short = diagnostics.monte_carlo_error > ACCEPTABLE_ERROR
+        is_short = diagnostics.monte_carlo_error > ACCEPTABLE_ERROR and not ess >= AMPLE_ESS
     else:
         is_short = not ess >= _LEAST_ESS
     if not (is_short or disagree):

@@ -23,6 +23,7 @@ from .settings import SAMPLERS, Settings
 
 ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
 HIGHEST_R_HAT = 1.1
+AMPLE_ESS = 100  # beyond it, what error remains comes from rare draws of far wider variance
 _MONITOR_POINTS = 96
 
 # The search for the mode stops once a step promises less than this, in log density.
@@ -42,6 +43,7 @@ _FIRST_DRAWS = (16, 100)  # over all chains: as many as are affordable, within t
 _FEWEST_IN_A_CHAIN = 8  # the diagnostics need this many
 _FEWEST_MOVES = 6  # with fewer, the Monte Carlo error is itself unknown
 _LONG_CHAIN = 400  # likelihoods, after which the whole of ACCEPTABLE_ERROR is allowed
+_CHEAP_SHARE, _MOST_CHEAP = 4, 800  # a quarter of the affordable likelihoods, up to so many
 _MOST_AUTO_DRAWS = 3000
 _BYTES_PER_DRAW = 2000  # of Python objects, beside the arrays
 _NEW_DRAWS_IN_A_WALK = 0.3  # a random walk repeats the others, which costs no memory
@@ -75,17 +77,15 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
         affordable = int(_SPARE_FLOPS / (cost.flops + _OVERHEAD_PER_ROW * len(model.y)))
         chains, n_warmup = _sample(target, mode, settings, affordable, rng)
     draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
-    sampled = np.array([[evaluation.x for evaluation in chain.draws] for chain in chains])
-    ess, r_hat = convergence(sampled)
+    ess, r_hat = convergence(_positions(chains))
     n_proposed = sum(chain.n_proposed for chain in chains)
-    n_sampling = sum(chain.n_evaluations for chain in chains)
     n_before = plan.n_factorizations + mode.n_evaluations + n_warmup
     diagnostics = Bunch(
         ess=ess,
         r_hat=r_hat,
         acceptance_rate=sum(c.n_accepted for c in chains) / n_proposed if n_proposed else np.nan,
         monte_carlo_error=_prediction_error(chains),
-        n_factorizations=n_before + n_sampling,
+        n_factorizations=n_before + _spent(chains),
         n_warmup_factorizations=n_before,
         mode_converged=mode.converged,
         density=max(draw.density for chain in draws for draw in chain),
@@ -169,11 +169,14 @@ def _sample(
     # An approximate likelihood is not worth a long wait for the last of the precision.
     is_exact = target.model.solver.neighbourhood is None
     long_chain = _LONG_CHAIN if is_exact else min(_LONG_CHAIN, affordable)
+    cheap = max(min(affordable // _CHEAP_SHARE, _MOST_CHEAP), _LONG_CHAIN * (n_chains > 1))
     size = settings.n_draws or first_draws
     while size:
         with progress_bar(verbose, "draws", size * n_chains) as progress:
             sampler.sample(size, progress)
-        size = 0 if settings.n_draws else _further_draws(sampler.chains, long_chain)
+        size = 0 if settings.n_draws else _further_draws(sampler.chains, long_chain, cheap)
+        if size and _spent(sampler.chains) < cheap:
+            sampler.unstick()
     return sampler.chains, sampler.n_warmup_evaluations
 
 
@@ -201,21 +204,38 @@ def _most_warm_up(settings: Settings, n_parameters: int, affordable: int) -> int
     return max(_FEWEST_WARMUP, routine, thorough)
 
 
-def _further_draws(chains: list[Chain], long_chain: int) -> int:
-    """Half as many again, until the predictions have settled."""
-    done = len(chains[0].draws)
+def _further_draws(chains: list[Chain], long_chain: int, cheap: int) -> int:
+    """Half as many again, until the predictions have settled.
+
+    For the first `cheap` likelihoods, also until the chains agree, and the function's own
+    std has settled too.
+    """
+    done, spent = len(chains[0].draws), _spent(chains)
+    ess, r_hat = convergence(_positions(chains))
     has_moved = sum(chain.n_accepted for chain in chains) >= _FEWEST_MOVES
     # A posterior of many modes, as when there is only noise to fit, averages out slowly.
-    is_long = sum(chain.n_evaluations for chain in chains) >= long_chain
-    goal = ACCEPTABLE_ERROR if is_long else ACCEPTABLE_ERROR / 2
-    has_settled = has_moved and _prediction_error(chains) <= goal
-    return 0 if has_settled or done >= _MOST_AUTO_DRAWS else done // 2
+    goal = ACCEPTABLE_ERROR if spent >= long_chain else ACCEPTABLE_ERROR / 2
+    has_settled = _prediction_error(chains) <= goal or (
+        spent >= long_chain and ess.min() >= AMPLE_ESS
+    )
+    if spent < cheap:
+        has_settled &= r_hat.max() <= HIGHEST_R_HAT
+        has_settled &= _prediction_error(chains, noisy=False) <= ACCEPTABLE_ERROR
+    return 0 if (has_moved and has_settled) or max(done, spent) >= _MOST_AUTO_DRAWS else done // 2
 
 
-def _prediction_error(chains: list[Chain]) -> float:
+def _spent(chains: list[Chain]) -> int:
+    return sum(chain.n_evaluations for chain in chains)
+
+
+def _positions(chains: list[Chain]) -> Floats:
+    return np.array([[evaluation.x for evaluation in chain.draws] for chain in chains])
+
+
+def _prediction_error(chains: list[Chain], noisy: bool = True) -> float:
     """The Monte Carlo error of the predictive mean or std, whichever is larger, in stds."""
     draws = [evaluation.payload for chain in chains for evaluation in chain.draws]
-    return max(monte_carlo_error(part) for part in standardise(*monitored(draws, noisy=True)))
+    return max(monte_carlo_error(part) for part in standardise(*monitored(draws, noisy)))
 
 
 def _monitor(plan: Plan, size: int, rng: np.random.Generator) -> Monitor:

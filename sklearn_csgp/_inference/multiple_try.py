@@ -9,6 +9,7 @@ state, so they are evaluated in parallel.
 
 from copy import copy
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -23,6 +24,8 @@ _POOL = 128
 _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
 _POOR = 1.0  # the error at which, after a fair warm-up, random-walk steps are added
 _WALK_STEPS = 3
+_SHORTEST_STRIDE = 0.15  # of the best one for a normal posterior
+_LINGERING = 10  # draws in one place, where the surrogate must be far too low
 _ENOUGH_TO_CHOOSE = 30  # evaluations after which one more round adds little
 _WIDE = 0.1  # the posterior sd of a bounded entry from which minor modes are likely
 _SMALLEST_ROUND, _LARGE_ROUND = 5, 24  # evaluations; rounds grow with the work done
@@ -128,6 +131,11 @@ class MultipleTryIndependence:
         ranked = np.argsort(odds)[::-1]
         self._states = [starts[ranked[k % len(starts)]] for k in range(len(self.chains))]
 
+    def unstick(self) -> None:
+        """Add random-walk steps from now on, if the chains have been lingering anywhere."""
+        stays = (len(list(same)) for chain in self.chains for _, same in groupby(chain.draws, id))
+        self._walks |= max(stays) >= _LINGERING
+
     def sample(self, n_draws: int, progress: Progress) -> None:
         """Add `n_draws` to every chain."""
         n_chains = len(self.chains)
@@ -200,6 +208,15 @@ def _log_merit(surrogate: Surrogate, pick: _Pick) -> float:
     return float(_log_posterior(surrogate.prior, pick) - proposal + np.logaddexp(weight, pick.rest))
 
 
+def _stride(root: Floats, rng: np.random.Generator) -> Floats:
+    """A symmetric step: in one parameter, or in all at a random scale, since the envelope errs."""
+    p = len(root)
+    step = 2.4 * root @ rng.standard_normal(p)
+    if rng.random() < 0.5:
+        return step * (np.arange(p) == rng.integers(p))
+    return step * _SHORTEST_STRIDE ** rng.random() / np.sqrt(p)
+
+
 def _advance(
     walk_on: Likelihood | None,
     surrogate: Surrogate,
@@ -208,7 +225,7 @@ def _advance(
     rng: np.random.Generator,
 ) -> tuple[_Pick, Chain]:
     """Accept or reject each pick; with `walk_on`, follow each by random-walk steps."""
-    chain, prior, p = Chain(n_evaluations=len(picks)), surrogate.prior, len(state.z)
+    chain, prior = Chain(n_evaluations=len(picks)), surrogate.prior
 
     def accepts(log_ratio: float) -> bool:
         accepted = bool(log_ratio > -rng.exponential())
@@ -222,7 +239,7 @@ def _advance(
             state, merit = pick, proposed
         for _ in range(_WALK_STEPS if walk_on else 0):
             assert walk_on is not None
-            z = state.z + surrogate.envelope.root @ rng.standard_normal(p) * (2 / np.sqrt(p))
+            z = state.z + _stride(surrogate.envelope.root, rng)
             step = replace(state, z=z, evaluation=walk_on(prior.constrain(z[None])[0][0]))
             chain.n_evaluations += 1
             if accepts(_log_posterior(prior, step) - _log_posterior(prior, state)):

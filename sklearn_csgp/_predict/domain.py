@@ -6,8 +6,10 @@ import numpy as np
 
 from .._utils.typing import Floats
 from ..features import InputScaler
+from .doubt import gap_loadings
 
 _ROUNDING = 1e-6  # relative; float32 rounds by a sixteenth of this
+_AWAY = 0.5  # of the doubt in the middle of the gap
 _OFF_THE_PLANE = 1e-3  # of the inputs' spans
 
 
@@ -26,6 +28,19 @@ def unseen_variation(
     return (
         f"{cause}, but not in X. The emulator knows nothing of that change: its predictions "
         "ignore it, and its error bars do not cover it. Add runs that make the change, and refit."
+    )
+
+
+def between_two_levels(gaps: Floats, inputs: Floats, names: Sequence[str]) -> str | None:
+    """What to say if points lie well away from both levels of an input that took only two."""
+    numbers = gaps[:, 0].astype(int)
+    only = gaps[np.bincount(numbers)[numbers] == 1]
+    if not (is_away := np.any(np.abs(gap_loadings(only, inputs)) > _AWAY, axis=0)).any():
+        return None
+    return (
+        f"{', '.join(repr(names[int(k)]) for k in only[is_away, 0])} took only two values in "
+        "training, or nearly so, and X has others. Two values cannot show how the output bends, "
+        "so the error bars there are a guess. Add runs at a third value, and refit."
     )
 
 

@@ -65,7 +65,13 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
             "n_prediction_neighbors": None,
         }
         reason = "saved when every solver was exact"
-        new["selection_"] = {**old["selection_"], "maps": {}, "held_out": {}, "solver": reason}
+        new["selection_"] = {
+            **old["selection_"],
+            "maps": {},
+            "contest": {},
+            "held_out": {},
+            "solver": reason,
+        }
     return new
 
 

@@ -24,6 +24,8 @@ _STUDY_ROWS = 4000
 _HIGHEST_DEGREE, _MOST_INTERACTION = 10, 4
 _MOST_TERMS, _MOST_TERMS_BESIDE_OTHERS = 500, 100
 _AS_GOOD = 1.03  # a smaller basis wins if its held-out error is within this ratio of the best
+# On few rows, a basis that leaves this held-out error may use all but a few of the sites.
+_EXACT, _SPARE_SITES, _MOST_TERMS_IF_EXACT = 1e-4, 2, 30
 _ROWS_FOR_KERNEL_FEATURES = 1000
 _MODEST, _AMPLE = 100, 1e10  # a group's first variance, as a multiple of the noise's
 
@@ -77,13 +79,14 @@ def choose_mean(
 
     study, interaction = None, request.max_interaction
     if degree is None or (interaction is None and degree > 1):
-        most = min(_MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS, n // 4, 3e7 // n)
-        most = min(most, len(Sites(X[:_STUDY_ROWS])) // 2)  # replicates determine no more terms
+        most = min(_MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS, 3e7 // n)
+        n_sites = len(Sites(X[:_STUDY_ROWS]))  # replicates determine no more terms
+        usual = min(most, n // 4, n_sites // 2)
+        most = max(usual, min(most, n_sites - _SPARE_SITES, _MOST_TERMS_IF_EXACT))
         study = degree_study(
             X[:_STUDY_ROWS], y[:_STUDY_ROWS], degree, interaction, int(most), limit
         )
-        errors = np.sqrt(np.fmax(1 - study.nse, 1e-12))
-        best = np.argmin(np.where(errors <= _AS_GOOD * errors.min(), study.n_terms, np.inf))
+        best = _best_in_study(study, usual)
         degree, interaction = int(study.degree[best]), int(study.max_interaction[best])
     assert degree is not None
     _check_size(n, _count_terms(X.shape[1], degree, interaction or 1), request.coef_prior == "flat")
@@ -93,6 +96,21 @@ def choose_mean(
     if request.degree is None:
         legendre._within(limit.powers)
     return build_mean(X, legendre, extra, study, request)
+
+
+def _best_in_study(study: Bunch, usual_terms: float) -> int:
+    """The smallest basis that is about as good as any. An unusually large one must be exact."""
+    errors = np.sqrt(np.fmax(1 - study.nse, 1e-12))
+    errors[(study.n_terms > max(usual_terms, study.n_terms.min())) & (errors > _EXACT)] = np.inf
+    return int(np.argmin(np.where(errors <= _AS_GOOD * errors.min(), study.n_terms, np.inf)))
+
+
+def constant_mean(X: Floats, studied: Mean, request: Request) -> Mean:
+    """A constant in place of a mean that was left to us. Any other is returned as it is."""
+    if request.degree is not None or studied.extra is not None or not studied.legendre.degree:
+        return studied
+    constant = LegendreFeatures(0, request.max_interaction or 1).fit(X)
+    return build_mean(X, constant, None, studied.study, request)
 
 
 def build_mean(

@@ -21,7 +21,7 @@ _FIRST_ORDER = 1.5
 _FEW_TERMS, _MANY_TERMS = 1500, 5000
 _FEW_STEPS, _MANY_STEPS = 20, 45
 _CHECKED_SHARE = 4  # one sampled site in this many is kept out, to judge the maps
-_SITES_PER_INPUT_FOR_MAPS, FEWEST_SITES_FOR_MAPS = 20, 100
+_SITES_PER_INPUT_FOR_MAPS, _FEWEST_SITES_FOR_MAPS = 20, 100
 # A map must gain this on the checked sites: in standard errors, and in log density each.
 _SURE, _WORTHWHILE = 2.0, 0.01
 _MOST_REFRESHES = 4
@@ -97,8 +97,7 @@ class Pilot:
     def _additions(self) -> dict[str, dict[str, Any]]:
         """The maps to try, each as the field of a `Geometry` that changes nothing yet."""
         request, (n, d) = self._request, self._survey.X.shape
-        has_sites = n >= max(FEWEST_SITES_FOR_MAPS, _SITES_PER_INPUT_FOR_MAPS * d)
-        is_open = has_sites and self._survey.y.any() and not request.names_released_model
+        is_open = may_learn_maps(n, d) and self._survey.y.any() and not request.names_released_model
         out: dict[str, dict[str, Any]] = {}
         if is_open if request.warp is None else request.warp:
             out["warp"] = {"bends": np.zeros((d, KNOTS))}
@@ -111,6 +110,10 @@ class Pilot:
         gain = (new - old) / self._survey.y.shape[1]
         self.gains[name] = float(gain.mean())
         return bool(gain.mean() > max(_WORTHWHILE, _SURE * gain.std() / np.sqrt(len(gain))))
+
+
+def may_learn_maps(n_sites: int, n_inputs: int) -> bool:
+    return n_sites >= max(_FEWEST_SITES_FOR_MAPS, _SITES_PER_INPUT_FOR_MAPS * n_inputs)
 
 
 def fit_kernel(X: Floats, y: Floats, noise: Floats | None, request: Request) -> Geometry:

@@ -23,13 +23,14 @@ from .._utils.validation import as_matrix
 from ..features import InputScaler
 from ..kernels import Wendland
 from .budget import Budget, require_room
+from .contest import Contest, Entry
 from .growth import Growth
 from .holdout import Candidate, Holdout
 from .levels import Levels, degree_limit
-from .mean import Mean, build_mean, choose_mean, wants_kernel_features
-from .pilot import FEWEST_SITES_FOR_MAPS, Frame, Pilot
+from .mean import Mean, build_mean, choose_mean, constant_mean, wants_kernel_features
+from .pilot import Pilot, may_learn_maps
 from .request import Request
-from .trials import WHOLE_BELOW, Trial, choose_kernel, try_radial
+from .trials import WHOLE_BELOW, Trial, choose_kernel
 from .whitening import choose_whitening
 
 _STAGES = 3
@@ -61,7 +62,8 @@ class Plan:
     @property
     def report(self) -> Bunch:
         return Bunch(
-            **{"maps": {}, "held_out": {}, "degree_study": self.mean.study} | self.evidence
+            **{"maps": {}, "contest": {}, "held_out": {}, "degree_study": self.mean.study}
+            | self.evidence
         )
 
 
@@ -104,34 +106,45 @@ class _Selection:
         return _with_evidence(plan, whitening=whitening, solver=reason)
 
     def small(self) -> Plan:
-        """The exact model, with the best of the product kernels and the pilot's radial one."""
-        maps, X, whitening = self._scale()
-        reason = f"the exact model is cheap on {len(X):,} rows"
-        if not self.request.warp:
-            plan, best = self._by_trials(maps, X)
-            if len(X) < FEWEST_SITES_FOR_MAPS or plan.mean.explained > _NEARLY_ALL:
-                return _with_evidence(plan, whitening=whitening, solver=reason)
-        pilot = self._pilot(maps["scale"].whiten)
-        first, mapped = pilot.plain, pilot.learn_maps()
-        if self.request.warp:
-            first, (plan, best) = mapped, self._by_trials(mapped.maps, mapped.X)
-        scores, spent = dict(plan.evidence["kernels"]), plan.n_factorizations
-        rivals = [first] * (self.request.kernel is None) + [mapped] * (mapped is not first)
-        for frame in rivals:
-            mean = plan.mean if frame is first else self._mean(frame.maps, frame.X)
-            rival, trial = self._with_radial(frame, mean)
-            score = trial.score - (frame.freedom - first.freedom)
-            scores[f"{trial.kernel!r}, {frame.description}"] = score
-            spent += trial.n_evaluations
-            if score > best.score:
-                plan, best = rival, replace(trial, score=score)
+        """The exact model, with the kernel, the mean and the maps that win a contest."""
+        request, (maps, X, whitening) = self.request, self._scale()
+        pilot = self._pilot(maps["scale"].whiten) if request.warp else None
+        if pilot:
+            frame = pilot.learn_maps()
+            maps, X = frame.maps, frame.X
+        plan, trial = self._by_trials(maps, X)
+        contest = Contest(Entry(maps, X, plan.mean, trial), self.y, self.noise, request)
+        contest.try_radial_kernels(constant_mean(X, plan.mean, request))
+        if not pilot and may_learn_maps(*X.shape) and plan.mean.explained <= _NEARLY_ALL:
+            pilot = self._pilot(maps["scale"].whiten)
+            if (frame := pilot.learn_maps()) is not pilot.plain:
+                mean = self._mean(frame.maps, frame.X)
+                if contest.best.mean is not plan.mean:
+                    mean = constant_mean(frame.X, mean, request)
+                mapped = Entry(frame.maps, frame.X, mean, trial, frame.freedom)
+                contest.enter(mapped, frame.geometry.kernel, frame.start(request))
+
+        best, entries = contest.best, contest.entries
         evidence = {
             "whitening": whitening,
-            "kernels": scores,
-            "maps": pilot.gains,
-            "solver": reason,
+            "kernels": plan.evidence["kernels"],
+            "contest": {entry.description: entry.score for entry in entries},
+            "maps": pilot.gains if pilot else {},
+            "solver": f"the exact model is cheap on {len(X):,} rows",
         }
-        return replace(plan, evidence=evidence, n_factorizations=spent)
+        model, spent = (
+            contest.model(best, best.trial.kernel),
+            sum(e.trial.n_evaluations for e in entries),
+        )
+        return Plan(
+            best.maps,
+            best.mean,
+            model,
+            best.trial.parameters,
+            contest.budget(best),
+            evidence,
+            spent,
+        )
 
     def beside_neighbours(self) -> Plan:
         """Vecchia's approximation, unless the exact model is affordable and better."""
@@ -217,13 +230,6 @@ class _Selection:
         return Plan(
             maps, mean, model, trial.parameters, budget, evidence, trial.n_evaluations
         ), trial
-
-    def _with_radial(self, frame: Frame, mean: Mean) -> tuple[Plan, Trial]:
-        solver = make_solver("dense", frame.geometry.kernel, frame.X)
-        model = Model(solver, self.y, mean.terms, mean.groups, self.noise)
-        budget = Budget(frame.X, self.request, n_terms=0, is_sparse=False)
-        trial = try_radial(model, frame.start(self.request), budget, self.request)
-        return Plan(frame.maps, mean, model, trial.parameters, budget, {}), trial
 
 
 def _with_evidence(plan: Plan, **more: Any) -> Plan:

@@ -18,7 +18,7 @@ _SURE = 2.5  # standard errors of an autocorrelation
 _MOST_INPUTS_WITH_WAVES = 3
 _SLOW = 10.0  # spans: the range of the other inputs, beside one with short waves
 _MOST_ROWS = 100_000
-_LENGTHS_IN_A_SUPPORT = 3  # a compact kernel resembles a Matérn of a third of its range
+LENGTHS_IN_A_SUPPORT = 3  # a compact kernel resembles a Matérn of a third of its range
 
 
 def ladders(X: Floats, compact: bool) -> list[list[Floats]]:
@@ -30,7 +30,7 @@ def ladders(X: Floats, compact: bool) -> list[list[Floats]]:
     within = np.minimum([_spread_within_clusters(x) for x in X[:_MOST_ROWS].T], overall)
     shapes = [overall] + [within] * bool(np.any(overall > _RUNG * within))
     rungs = _RUNG ** -np.arange(1 + int(np.log(n) / (d * np.log(_RUNG))))
-    stretch = np.sqrt(d) * (_LENGTHS_IN_A_SUPPORT if compact else 1)
+    stretch = np.sqrt(d) * (LENGTHS_IN_A_SUPPORT if compact else 1)
     return [[stretch * rung * shape for rung in rungs] for shape in shapes]
 
 
@@ -41,7 +41,7 @@ def short_waves(X: Floats, residuals: Floats, ranges: Floats, compact: bool) -> 
     out = []
     for evidence, length, k in found[-_MOST_INPUTS_WITH_WAVES:]:
         if evidence > _SURE and length > 0:
-            length *= _LENGTHS_IN_A_SUPPORT if compact else 1
+            length *= LENGTHS_IN_A_SUPPORT if compact else 1
             others = [ranges] + [np.maximum(ranges, _SLOW)] * (len(ranges) > 1)
             out += [np.where(np.arange(len(ranges)) == k, length, other) for other in others]
     return out

@@ -62,7 +62,7 @@ def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, floa
         middle = _with_kernel(small, request.kernel or ladder[2])
         trials = [trial_fit(middle, start, budget, request)]
         if request.ranges is None:
-            trials = [_other_scales(middle, trials[0], start, X, residuals, budget, request)]
+            trials = [at_other_scales(middle, trials[0], X, residuals, budget, request)]
         for rungs in () if request.kernel else (ladder[3:], ladder[1::-1]):
             for kernel in rungs:
                 best = max(trials, key=lambda trial: trial.score)
@@ -85,17 +85,18 @@ def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, floa
     return Trial(best.kernel, parameters, best.score, full_size), scores
 
 
-def _other_scales(
+def at_other_scales(
     model: Model,
     first: Trial,
-    start: Parameters,
     X: Floats,
     residuals: Floats,
     budget: Budget,
     request: Request,
 ) -> Trial:
     """The first trial, or a better one from the most promising of ranges at all scales."""
-    compact, ranges = model.solver.kernel.compact, first.parameters.ranges
+    compact, start, ranges = model.solver.kernel.compact, first.parameters, first.parameters.ranges
+    if len(start.scales):  # they are relative to the process, which the first fit may have faded
+        start = replace(start, scales=ridge_fit(model.terms, model.groups, model.y)[1])
     options = [*chain(*ladders(X, compact)), *short_waves(X, residuals, ranges, compact)]
     prior, nuggets = (
         budget.prior(ranges),

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 
 from sklearn_csgp.kernels import Wendland
+from sklearn_csgp.metrics import crps
 
 from ..oracle import default_fit, design, paper_model, problem, wave
 
@@ -198,6 +199,23 @@ def test_the_bad_column_is_named(column, cause):
         default_fit(good, Y, inference="map").predict(bad)
     with pytest.raises(ValueError, match=f"y .*{cause}"):
         default_fit(good, bad.depth)
+
+
+def test_masked_values_are_refused_and_an_empty_mask_is_not():
+    model, hidden = default_fit(np.ma.array(X), np.ma.array(Y, mask=False), inference="map"), Y > 2
+    message = f"masked array whose mask hides values in {hidden.sum()} row.*row {hidden.argmax()}"
+    y, A = np.ma.array(Y, mask=hidden), np.ma.array(X, mask=np.outer(hidden, [0, 1]))
+    for call in (
+        lambda: model.fit(X, y),
+        lambda: model.fit(A, Y),
+        lambda: model.fit(list(A), Y),
+        lambda: model.fit(X, Y, noise_variance=y**2),
+        lambda: model.predict(A),
+        lambda: model.score(X, y),
+        lambda: crps(y, Y, Y**2),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
 
 
 def test_other_bad_tables():

@@ -15,6 +15,6 @@ def test_the_moments_that_steer_the_thinning_match_the_oracle():
     fit = Conditional(model, Parameters(ranges, 0.05))
     links = model.solver.linker(ranges)(T, ranges, fit.diagonal)
     mean, spread = point_moments(fit, links, legendre(T))
-    expected, cov = DenseGP(Wendland(), X, y, ranges, 0.05).predict(T)
+    expected, cov = DenseGP(Wendland(), X, y, ranges, 0.05).predict(T, include_noise=False)
     assert_allclose(mean[:, 0], expected)
     assert_allclose(spread[:, 0] * 34 / 32, np.diag(cov))  # a Student t with 34 degrees of freedom

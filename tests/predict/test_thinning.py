@@ -1,3 +1,5 @@
+from dataclasses import astuple
+
 import numpy as np
 from numpy.testing import assert_allclose
 
@@ -11,15 +13,15 @@ def std(means, variances, of_means, of_variances):
 def test_the_factors_kept_stay_within_their_cap():
     rng = np.random.default_rng(0)
     means, variances = np.zeros((200, 30)), rng.lognormal(size=(200, 30))
-    assert np.count_nonzero(thin(means, variances, 200)[1]) > 20
-    assert np.count_nonzero(thin(means, variances, 3)[1]) == 3
+    assert np.count_nonzero(thin(means, variances, 200).variances) > 20
+    assert np.count_nonzero(thin(means, variances, 3).variances) == 3
 
 
 def test_the_variances_make_up_for_spread_that_the_means_miss():
     """One draw in 400 lies far out, which is too rare for the thinned means to keep."""
     means, variances = np.zeros((400, 1)), np.linspace(0.8, 1.2, 400)[:, None]
     means[0] = 4
-    of_means, of_variances = thin(means, variances, 50)
+    of_means, of_variances = astuple(thin(means, variances, 50))
     assert of_means[0] == 0
     everything = np.full(400, 1 / 400)
     expected = std(means, variances, everything, everything)

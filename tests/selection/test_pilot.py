@@ -14,6 +14,7 @@ from sklearn_csgp._basis.radial import _held_out
 from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp._selection.geometry import KNOTS, Geometry, Sample, Survey
 from sklearn_csgp._selection.holdout import Holdout, _divide, _shortfall
+from sklearn_csgp._selection.levels import DegreeLimit
 from sklearn_csgp._selection.mean import degree_study
 from sklearn_csgp._selection.pilot import Frame
 from sklearn_csgp.inspection import range_names, summary
@@ -209,7 +210,9 @@ def test_whatever_is_held_out_keeps_replicates_together():
         y[labels == k] - F[labels == k] @ np.linalg.lstsq(F[labels != k], y[labels != k])[0]
         for k in range(300)
     ]
-    assert_allclose(degree_study(X, y, 2, 2, 10).nse, 1 - np.mean(np.square(errors)))
+    assert_allclose(
+        degree_study(X, y, 2, 2, 10, DegreeLimit(np.full(2, 9))).nse, 1 - np.mean(np.square(errors))
+    )
 
 
 def test_intervals_are_widened_only_when_they_clearly_cover_too_little():

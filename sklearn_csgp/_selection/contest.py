@@ -1,0 +1,94 @@
+"""On few rows, exact fits compete: product and radial kernels, means, and maps."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._linalg.registry import make_solver
+from .._model.likelihood import Model, Parameters
+from .._utils.typing import Floats
+from ..kernels import Kernel, Matern
+from .budget import Budget
+from .mean import Mean
+from .request import Request
+from .scales import LENGTHS_IN_A_SUPPORT
+from .trials import Trial, at_other_scales, try_radial
+
+_ORDERS, _FIRST_ORDER = (0.5, 1.5, 2.5, 4.5, np.inf), 2
+_CHANCE_GAIN = 1.0  # in log density, for each prior variance of the mean that is fitted
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A trial fit on the inputs X after `maps`, which could gain `freedom` by fitting noise."""
+
+    maps: dict[str, Any]
+    X: Floats
+    mean: Mean
+    trial: Trial
+    freedom: float = 0.0
+
+    @property
+    def score(self) -> float:
+        return self.trial.score - self.freedom - _CHANCE_GAIN * len(self.trial.parameters.scales)
+
+    @property
+    def description(self) -> str:
+        maps = " and ".join(list(self.maps)[1:]) or "no maps"
+        return f"{self.trial.kernel!r}, degree {self.mean.legendre.degree}, {maps}"
+
+
+class Contest:
+    """`entries` begins with the winner of the trial fits that serve the paper's model."""
+
+    def __init__(self, first: Entry, y: Floats, noise: Floats | None, request: Request) -> None:
+        self.entries, self._y, self._noise, self._request = [first], y, noise, request
+
+    @property
+    def best(self) -> Entry:
+        return max(self.entries, key=lambda entry: entry.score)
+
+    def try_radial_kernels(self, constant: Mean) -> None:
+        """With a constant mean, then with the first entry's. A given kernel is only moved."""
+        first, given = self.entries[0], self._request.kernel
+        start = first.trial.parameters
+        if first.trial.kernel.compact and not given:
+            start = replace(start, ranges=start.ranges / LENGTHS_IN_A_SUPPORT)
+        if given and constant is first.mean:
+            return
+        kernel = given or Matern(_ORDERS[_FIRST_ORDER])
+        best = self.enter(replace(first, mean=constant), kernel, start, explore=True)
+        if not given:
+            best = self._walk_orders(best)
+        if constant is not first.mean and not given:
+            self.enter(first, best.trial.kernel, start)
+
+    def enter(self, like: Entry, kernel: Kernel, start: Parameters, explore: bool = False) -> Entry:
+        """Fit the kernel with the maps and the mean of `like`; to `explore`, from all scales."""
+        model, budget = self.model(like, kernel), self.budget(like)
+        trial = try_radial(model, start, budget, self._request)
+        if explore:
+            trial = at_other_scales(model, trial, like.X, self._y, budget, self._request)
+        self.entries.append(replace(like, trial=trial))
+        return self.entries[-1]
+
+    def model(self, entry: Entry, kernel: Kernel) -> Model:
+        solver = make_solver("dense", kernel, entry.X)
+        return Model(solver, self._y, entry.mean.terms, entry.mean.groups, self._noise)
+
+    def budget(self, entry: Entry) -> Budget:
+        return Budget(entry.X, self._request, n_terms=0, is_sparse=False)
+
+    def _walk_orders(self, middle: Entry) -> Entry:
+        """Smoother while that helps; if it never does, rougher."""
+        best = middle
+        for orders in (_ORDERS[_FIRST_ORDER + 1 :], _ORDERS[_FIRST_ORDER - 1 :: -1]):
+            for order in orders:
+                rival = self.enter(best, Matern(order), best.trial.parameters)
+                if rival.score <= best.score:
+                    break
+                best = rival
+            if best is not middle:
+                break
+        return best

@@ -63,8 +63,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     range_prior : {"simplex", "cube"}, default="simplex"
         "cube" bounds each range by ``C`` (the paper's B), not their sum.
     degree : int or "auto", default="auto"
-        The total degree of the Legendre terms. "auto" uses held-out least squares, or
-        gives 0 if ``basis`` is a transformer.
+        The total degree of the Legendre terms. "auto" uses held-out least squares, and
+        no power that an input's levels cannot determine. With a transformer as ``basis`` it is 0.
     max_interaction : int or "auto", default="auto"
         The most inputs in one Legendre term.
     basis : "auto", "legendre" or a transformer, default="auto"
@@ -89,7 +89,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     n_draws : int or "auto", default="auto"
         Draws in each chain after warm-up. "auto" stops once the Monte Carlo error of the
         predictions is below 5% of their std (10% in a long chain), which on large data
-        takes very few. Give a number to study the ranges themselves.
+        takes very few, and while draws are cheap also waits for R-hat. Give a number to study
+        the ranges themselves.
     n_warmup : int or "auto", default="auto"
         For "mcmc", the likelihoods that train the proposals of all chains; for
         "adaptive_metropolis", the steps discarded from each.
@@ -139,11 +140,15 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         ``"ranges"`` of shape (chain, draw, input) and ``"nugget"`` of shape (chain, draw);
         with known noise also the process ``"variance"``. A point estimate is one draw.
     selection_ : Bunch
-        The evidence for each choice: ``whitening``, ``maps``, ``degree_study``, ``kernels``
-        and ``held_out``, and in ``solver`` the reason for it.
+        The evidence for each choice: ``whitening``, ``maps``, ``degree_study``, ``kernels``,
+        ``contest`` and ``held_out``, and in ``solver`` the reason for it.
     diagnostics_ : Bunch
         ``ess``, ``r_hat``, ``acceptance_rate``, ``n_factorizations`` and the others that
         the guide describes.
+    output_groups_ : ndarray of shape (n_outputs,)
+        The group of each output. The attributes above describe group 0, the largest.
+    estimators_ : list of CompactGPRegressor
+        The fit to each group. With one group, just this estimator.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features,)
         Present if ``X`` had column names.
@@ -225,9 +230,10 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         ----------
         X : array-like of shape (n_samples, n_features)
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
-            Outputs share the ranges, the nugget and one factorisation.
-        noise_variance : array-like of shape (n_samples,), float or None, default=None
-            The known variance of each row's noise, in the squared units of a single ``y``.
+            Outputs that are alike share the ranges, the nugget and one factorisation.
+        noise_variance : array-like, float or None, default=None
+            The known variance of the noise, in the squared units of ``y``: one number, one for
+            each row, one for each entry of ``y``, or shape (1, n_outputs) for each output.
             The nugget adds to it: pass ``nugget=0`` if it is all the noise there is.
 
         Returns
@@ -400,7 +406,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         return_std : bool, default=False
             Also return the standard deviation of the row's observation.
         ranges : array-like of shape (n_features,) or None, default=None
-            None takes ``ranges_``.
+            None takes ``ranges_``: each group's own, if there are several.
         nugget : float or None, default=None
             None takes ``nugget_``.
 

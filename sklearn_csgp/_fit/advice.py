@@ -14,9 +14,8 @@ def advice(fitted: dict[str, Any], settings: Settings, overfit: float) -> list[s
     """`overfit` is the factor by which the stds are known to be too small."""
     remarks = (
         _on_the_bound(fitted, settings),
-        _on_the_chains(fitted, settings)
-        if settings.inference in SAMPLERS
-        else _on_the_mode(fitted),
+        _on_the_mode(fitted),
+        _on_the_chains(fitted, settings) if settings.inference in SAMPLERS else None,
         _on_overfitting(overfit),
     )
     return [remark for remark in remarks if remark]
@@ -53,12 +52,11 @@ def _on_the_chains(fitted: dict[str, Any], settings: Settings) -> str | None:
 
 
 def _on_the_mode(fitted: dict[str, Any]) -> str | None:
-    """Only for a point estimate. Chains go on from wherever the search ended."""
     if fitted["diagnostics_"].mode_converged:
         return None
     return (
-        "The search for the mode did not converge, so the point estimate may be poor. Use "
-        'inference="mcmc", or drop inputs that have no effect.'
+        "The search for the mode did not converge, so the fit may be poor. Fit again from where "
+        "it stopped, with ranges=ranges_, or drop inputs that have no effect."
     )
 
 

@@ -17,9 +17,10 @@ from .._utils.typing import Floats
 from ..kernels import Matern
 
 _PROFILES = 8  # training rows along which each input is swept
-_ORDERS, _N_RANGES, _LONGEST_RANGE = (1.5, 2.5, 4.5), 10, 10.0  # in spans of the input
-_JITTER = 1e-10
-_UNSEEN_BEND = 0.25  # of the outputs' sd; two levels say nothing of how a curve bends
+_ORDERS, _N_RANGES, _LONGEST_RANGE = (1.5, 2.5, 4.5, np.inf), 16, 300.0  # in spans of the input
+_JITTER = 1e-13
+_UNSEEN_BEND = 0.35  # of the outputs' sd; two levels say nothing of how a curve bends
+_UNSEEN_TWIST = 0.15  # of the sd across the levels; three cannot tell a line from an S
 
 
 def measure_gaps(
@@ -44,6 +45,8 @@ def measure_gaps(
         wanted = variance + np.mean((between - expected) ** 2, axis=1)
         if len(centres) == 2:
             wanted += _UNSEEN_BEND**2 * means.any(axis=(0, 1))
+        elif len(centres) == 3:
+            wanted += _UNSEEN_TWIST**2 * at_levels.var(axis=0).mean(axis=0)
         sizes.append(np.sqrt(np.maximum(wanted - variances[len(centres) :].mean(axis=1), 0)))
         gaps.append(_gaps(k, own))
     return np.vstack(gaps), np.vstack(sizes)
@@ -82,4 +85,5 @@ def _interpolate(places: Floats, values: Floats) -> tuple[Floats, Floats]:
     shares = softmax(log_weights, axis=0)
     mean = np.einsum("kt,kgpt->gpt", shares, means)
     scatter = np.mean((np.array(means) - mean) ** 2, axis=2)
-    return mean, np.einsum("kt,kgt->gt", shares, variances + scatter)
+    # The mean of the stds, since an unlikely rough kernel would dominate that of the variances.
+    return mean, np.einsum("kt,kgt->gt", shares, np.sqrt(variances + scatter)) ** 2

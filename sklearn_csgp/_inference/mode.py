@@ -12,6 +12,7 @@ from .interface import Evaluation, Likelihood, Prior, Progress
 
 _WIDEST_STEP = 3.0
 _SECANTS = 3
+_LAST_STEPS, _TRIFLE = 10, 0.5  # so many steps that gain less in log density have stalled
 P = TypeVar("P", bound=Prior)
 
 
@@ -51,6 +52,7 @@ def find_mode(
     stretch = np.ones(len(start.x))
     previous = np.zeros(len(start.x))
     secants: list[tuple[Floats, Floats]] = []
+    gains: list[float] = []
     while count < search.max_evaluations:
         inside = prior.pull_inside(best.x, usage=1.0)
         local = _with_secants(best, secants[-_SECANTS:])
@@ -67,6 +69,7 @@ def find_mode(
         count += 1
         progress(1)
         gained, step = trial.value + penalty(x) - height, x - best.x
+        gains.append(max(0.0, gained))
         if np.isfinite(gained):
             # The fall in the gradient that the information matrix should account for.
             fall = best.extrapolate(x)[1] + best.information @ step - trial.gradient
@@ -81,7 +84,9 @@ def find_mode(
             best, previous = trial, step
             if count < search.max_evaluations - 2:
                 prior = search.rebound(prior, best.x)
-    return Mode(best, prior, count, converged=False)
+    # Rounding, or a flat ridge, can keep steps promising what they no longer deliver.
+    has_stalled = sum(gains[-_LAST_STEPS:]) < max(_TRIFLE, _LAST_STEPS * search.tolerance)
+    return Mode(best, prior, count, converged=has_stalled)
 
 
 def _with_secants(at: Evaluation, secants: list[tuple[Floats, Floats]]) -> Evaluation:

@@ -127,7 +127,7 @@ class MultipleTryIndependence:
         prior = self._surrogate.prior
         z = np.array([prior.unconstrain(prior.pull_inside(e.x)) for e in recent])
         starts = [_Pick(*parts) for parts in zip(z, self._pools(len(z))[1], recent, strict=True)]
-        odds = [_log_merit(self._surrogate, start) + self._rng.gumbel() for start in starts]
+        odds = _log_merits(self._surrogate, starts) + self._rng.gumbel(size=len(starts))
         ranked = np.argsort(odds)[::-1]
         self._states = [starts[ranked[k % len(starts)]] for k in range(len(self.chains))]
 
@@ -179,9 +179,14 @@ class MultipleTryIndependence:
     def _evaluate(self, x: Floats, progress: Progress, gradient: bool = False) -> list[Evaluation]:
         size = len(x)
         n_jobs = min(effective_n_jobs(self._n_jobs), size)
-        # Each task carries the data to its worker, so workers get a few large ones.
-        batches = np.array_split(x, size if n_jobs == 1 else min(size, 2 * n_jobs))
         evaluations: list[Evaluation] = []
+        if n_jobs == 1:
+            for point in x:
+                evaluations.append(self._likelihood(point, gradient))
+                progress(1)
+            return evaluations
+        # Each task carries the data to its worker, so workers get a few large ones.
+        batches = np.array_split(x, min(size, 2 * n_jobs))
         for first in range(0, len(batches), n_jobs):
             tasks = [
                 delayed(_evaluate_batch)(self._likelihood, batch, gradient)
@@ -201,11 +206,13 @@ def _log_posterior(prior: Prior, pick: _Pick) -> float:
     return pick.evaluation.value + float(prior.constrain(pick.z[None])[1][0])
 
 
-def _log_merit(surrogate: Surrogate, pick: _Pick) -> float:
-    """The log ratio of target to proposal, on the space of pools."""
-    weight = surrogate.log_weights(pick.z[None])[0]
-    proposal = surrogate.envelope.log_density(pick.z[None])[0] + weight
-    return float(_log_posterior(surrogate.prior, pick) - proposal + np.logaddexp(weight, pick.rest))
+def _log_merits(surrogate: Surrogate, picks: list[_Pick]) -> Floats:
+    """The log ratios of target to proposal, on the space of pools."""
+    z = np.array([pick.z for pick in picks])
+    posterior = [pick.evaluation.value for pick in picks] + surrogate.prior.constrain(z)[1]
+    weights = surrogate.log_weights(z)
+    proposal = surrogate.envelope.log_density(z) + weights
+    return posterior - proposal + np.logaddexp(weights, [pick.rest for pick in picks])
 
 
 def _stride(root: Floats, rng: np.random.Generator) -> Floats:
@@ -233,16 +240,19 @@ def _advance(
         chain.n_accepted += accepted
         return accepted
 
-    merit = _log_merit(surrogate, state)
-    for pick in picks:
-        if accepts((proposed := _log_merit(surrogate, pick)) - merit):
+    merit, *merits = _log_merits(surrogate, [state, *picks])
+    for pick, proposed in zip(picks, merits, strict=True):
+        if accepts(proposed - merit):
             state, merit = pick, proposed
+        before = state
         for _ in range(_WALK_STEPS if walk_on else 0):
             assert walk_on is not None
             z = state.z + _stride(surrogate.envelope.root, rng)
             step = replace(state, z=z, evaluation=walk_on(prior.constrain(z[None])[0][0]))
             chain.n_evaluations += 1
             if accepts(_log_posterior(prior, step) - _log_posterior(prior, state)):
-                state, merit = step, _log_merit(surrogate, step)
+                state = step
+        if state is not before:
+            merit = _log_merits(surrogate, [state])[0]
         chain.draws.append(state.evaluation)
     return state, chain

@@ -11,22 +11,23 @@ from .._utils.typing import Floats
 SHORTEST_RANGE, LONGEST_RANGE = 1e-12, 1e4
 NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
 _INSIDE = 1 - 1e-9
-# The noise's share of the variance is Beta(this, 1): as likely below 3% as above. A uniform
+# The noise's share of the variance is Beta(this, 1): as likely below 0.1% as above. A uniform
 # share would all but rule out a deterministic simulator, until many rows insist on one.
-_SMALL_SHARE = 0.2
+_SMALL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class RangePrior:
     """Uniform where sum(weights * ranges), or with `cube` their maximum, is within `cutoff`.
 
-    A finite `fade` multiplies the density by (1 + range / fade)^-2 for each input.
+    A finite `fade` multiplies the density by (1 + range / fade)^-tail for each input.
     """
 
     cutoff: float
     weights: Floats
     cube: bool = False
     fade: float = np.inf
+    tail: float = 2.0
 
     def usage(self, ranges: Floats) -> Floats:
         """The share of the cutoff that ranges (along the last axis) take."""
@@ -99,7 +100,9 @@ class JointPrior:
         """One term for each entry of x, ignoring the cutoff."""
         d, out = self.n_bounded, np.zeros(x.shape)
         if not penalties_only:
-            out[..., :d] = x[..., :d] - 2 * np.log1p(np.exp(x[..., :d]) / self.ranges.fade)
+            out[..., :d] = x[..., :d] - self.ranges.tail * np.log1p(
+                np.exp(x[..., :d]) / self.ranges.fade
+            )
         for k, other in enumerate(self.others, start=d):
             if other.penalty or not penalties_only:
                 out[..., k] = other.log_density(x[..., k])

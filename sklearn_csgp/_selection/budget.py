@@ -15,6 +15,8 @@ from .density import PRECISE, DensityGauge
 from .request import Request
 
 _FADE = 3.0
+# With fewer rows for each input, the likelihood needs the prior's help to set inert ones aside.
+_ROWS_TO_SHOW_INERT, _HEAVY_TAIL = 20, 1.5
 _FLOPS_AT_20K_ROWS, _LEAST_FLOPS, _MOST_FLOPS = 4e10, 1.2e10, 1e12
 _MOST_BYTES = 5e9
 _SHARE_OF_FREE_MEMORY = 0.5  # later ranges may be longer than those that were costed
@@ -69,7 +71,11 @@ class Budget:
         if request.C is not None:
             return RangePrior(float(request.C), ones, cube)
         if self.is_dense:
-            return RangePrior(LONGEST_RANGE * (1 if cube else len(shape)), ones, cube, _FADE)
+            prior = RangePrior(LONGEST_RANGE * (1 if cube else len(shape)), ones, cube, _FADE)
+            has_few_rows = len(self._X) < _ROWS_TO_SHOW_INERT * len(shape)
+            if has_few_rows and not request.names_released_model:
+                return replace(prior, tail=_HEAVY_TAIL)
+            return prior
         shape = ones * shape.min() if cube else shape
         gauge = DensityGauge(self._X, shape, self._n_queries)
         if request.density is None and recost and _moved(shape, self._costed) > 0.5:

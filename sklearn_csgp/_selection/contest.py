@@ -16,6 +16,8 @@ from .scales import LENGTHS_IN_A_SUPPORT
 from .trials import Trial, at_other_scales, try_radial
 
 _ORDERS, _FIRST_ORDER = (0.5, 1.5, 2.5, 4.5, np.inf), 2
+# In log density. A kernel that is too smooth is sure and wrong, where a rough one is only vague.
+_HANDICAPS = {4.5: 0.75, np.inf: 1.5}
 _CHANCE_GAIN = 1.0  # in log density, for each prior variance of the mean that is fitted
 
 
@@ -31,7 +33,9 @@ class Entry:
 
     @property
     def score(self) -> float:
-        return self.trial.score - self.freedom - _CHANCE_GAIN * len(self.trial.parameters.scales)
+        kernel, n_scales = self.trial.kernel, len(self.trial.parameters.scales)
+        handicap = _HANDICAPS.get(kernel.nu, 0.0) if isinstance(kernel, Matern) else 0.0
+        return self.trial.score - self.freedom - _CHANCE_GAIN * n_scales - handicap
 
     @property
     def description(self) -> str:
@@ -69,7 +73,7 @@ class Contest:
         model, budget = self.model(like, kernel), self.budget(like)
         trial = try_radial(model, start, budget, self._request)
         if explore:
-            trial = at_other_scales(model, trial, like.X, self._y, budget, self._request)
+            trial = at_other_scales(model, trial, like.X, None, budget, self._request)
         self.entries.append(replace(like, trial=trial))
         return self.entries[-1]
 

@@ -20,7 +20,6 @@ from .._linalg.vecchia.sample import conditional_errors, conditional_terms
 from .._model.priors import LONGEST_RANGE, NUGGET, NUGGET_FLOOR, SHORTEST_RANGE, VARIANCE
 from .._utils.typing import Floats, Ints
 from ..kernels import Kernel
-from .scales import GUESSED_NUGGETS
 
 KNOTS = 9
 _NEIGHBOURS = 24
@@ -67,9 +66,11 @@ class Survey:
         alone.y, alone.scatter = self.y[:, [output]], self.scatter[:, [output]]
         return alone
 
-    def guesses(self, kernel: Kernel, ranges: list[Floats]) -> list[Geometry]:
-        """Each of the ranges with little noise, and with much."""
-        nuggets = GUESSED_NUGGETS if self.given_nugget is None else [self.given_nugget]
+    def guesses(
+        self, kernel: Kernel, ranges: list[Floats], nuggets: tuple[float, ...]
+    ) -> list[Geometry]:
+        """Each of the ranges with each of the nuggets, or with the given one."""
+        nuggets = nuggets if self.given_nugget is None else (self.given_nugget,)
         variance = 1.0 if self.known is None else float(np.mean(self.y**2)) + 1e-10
         return [Geometry(kernel, own, nugget, variance) for own in ranges for nugget in nuggets]
 

@@ -18,7 +18,10 @@ _HELPS = 0.98  # a dearer model must reach this
 _PROMISING = 0.995  # before its parameters are fitted, a larger mean must reach this
 _GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles again only after this
 _RIVALS_MAPS = 0.85  # a mean that reaches this may do better still on unmapped inputs
+_HARMLESS = 1.005
 _LARGE_GAIN = 0.5  # from here the mean, not the kernel, does most of the work
+
+_STRONG_TREND = 0.5  # the share of the variance that a plane explains
 
 
 class Growth:
@@ -54,6 +57,8 @@ class Growth:
             if studied is not constant:
                 is_demanded = is_given or studied.extra is not None
                 best = self._better(base, studied, base.loss, is_demanded)
+            if best is base and self._request.degree is None:
+                best = self._with_trend(base)
             larger = self._with_bases(best, base.loss)
             best = next(larger, best)
             leaders.append((best, larger))
@@ -92,6 +97,16 @@ class Growth:
                 break
             best = rival
         return best
+
+    def _with_trend(self, base: Candidate) -> Candidate:
+        """A strong slope joins the mean unless it harms: it counts only beyond the data."""
+        study, X = base.mean.study, base.frame.X[self._holdout.kept]
+        if study is None or not np.any(study.nse[study.degree == 1] > _STRONG_TREND):
+            return base
+        line = LegendreFeatures(1, self._request.max_interaction or 1).fit(X)
+        mean = build_mean(X, line, None, study, self._request)
+        rival = self._record(self._holdout.score(self._holdout.with_mean(base, mean)))
+        return rival if rival.loss < _HARMLESS * base.loss else base
 
     def _with_bases(self, best: Candidate, kernel_loss: float) -> Iterator[Candidate]:
         """Each doubling of smooth `KernelFeatures` that helps. Neighbours serve for rough ones."""

@@ -12,7 +12,7 @@ from ..features import InputScaler, InputWarp, ObliqueMetric
 from ..kernels import Kernel, Matern
 from .geometry import KNOTS, Geometry, Sample, Survey
 from .request import Request
-from .scales import WORTH_A_CLIMB, ladders, short_waves
+from .scales import GUESSED_NUGGETS, NUGGETS_UNDER_WAVES, ladders, short_waves
 from .whitening import CLEARLY_BETTER, may_whiten
 
 _ORDERS = (0.5, 1.5, 2.5, 4.5)
@@ -131,25 +131,24 @@ def rougher(kernel: Kernel) -> list[Kernel]:
 def fit_ranges(survey: Survey, kernel: Kernel, n_terms: int = _FEW_TERMS) -> tuple[Geometry, float]:
     """From the best guess at the scale, and again wherever that fit leaves short waves."""
     sites = evenly(survey, n_terms)
-    families = [survey.guesses(kernel, ladder) for ladder in ladders(survey.X, kernel.compact)]
-    best = _climb(survey, sites, _best_guess(survey, sites, families)[0])
+    rungs = ladders(survey.X, kernel.compact)
+    families = [survey.guesses(kernel, ladder, GUESSED_NUGGETS) for ladder in rungs]
+    best = _climb(survey, sites, _best_guess(survey, sites, families))
     surprises = Sample(survey, sites, best[0]).surprises(best[0])
     if waves := short_waves(survey.X[sites], surprises, best[0].ranges, kernel.compact):
-        guess, score = _best_guess(survey, sites, [survey.guesses(kernel, [r]) for r in waves])
-        if score > best[1] - WORTH_A_CLIMB:
-            return max(best, _climb(survey, sites, guess), key=lambda fit: fit[1])
+        families = [survey.guesses(kernel, [ranges], NUGGETS_UNDER_WAVES) for ranges in waves]
+        rival = _climb(survey, sites, _best_guess(survey, sites, families))
+        return rival if rival[1] > best[1] + CLEARLY_BETTER else best
     return best
 
 
-def _best_guess(
-    survey: Survey, sites: Ints, families: list[list[Geometry]]
-) -> tuple[Geometry, float]:
+def _best_guess(survey: Survey, sites: Ints, families: list[list[Geometry]]) -> Geometry:
     """The guesses of a family differ in scale only, so they share their neighbours."""
     scored = []
     for family in families:
         sample = Sample(survey, sites, family[0])
         scored += [(guess, float(sample.scores(guess).sum())) for guess in family]
-    return max(scored, key=lambda pair: pair[1])
+    return max(scored, key=lambda pair: pair[1])[0]
 
 
 def _climb(survey: Survey, sites: Ints, start: Geometry) -> tuple[Geometry, float]:

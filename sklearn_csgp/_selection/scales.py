@@ -10,8 +10,9 @@ from scipy.signal import correlate
 from .._utils.statistics import robust_spread
 from .._utils.typing import Floats
 
-GUESSED_NUGGETS = [0.03, 1.0]
-WORTH_A_CLIMB = 10.0  # log units; a guess this near a fitted mode may lie below a higher one
+GUESSED_NUGGETS = (0.03, 1.0)
+# Waves may be a small part of the variance, beside a trend that the same kernel must carry.
+NUGGETS_UNDER_WAVES, _STRETCHES = (1e-4, 0.03), (1, 4)
 _RUNG = 3.0  # guesses are this many times apart
 _VOID = 30  # median gaps; an input's spread within clusters leaves out what is wider
 _SURE = 2.5  # standard errors of an autocorrelation
@@ -43,7 +44,8 @@ def short_waves(X: Floats, residuals: Floats, ranges: Floats, compact: bool) -> 
         if evidence > _SURE and length > 0:
             length *= LENGTHS_IN_A_SUPPORT if compact else 1
             others = [ranges] + [np.maximum(ranges, _SLOW)] * (len(ranges) > 1)
-            out += [np.where(np.arange(len(ranges)) == k, length, other) for other in others]
+            is_short = np.arange(len(ranges)) == k
+            out += [np.where(is_short, s * length, other) for other in others for s in _STRETCHES]
     return out
 
 

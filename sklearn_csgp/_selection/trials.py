@@ -9,7 +9,7 @@ import numpy as np
 from .._inference.mode import Search, find_mode
 from .._linalg import dense
 from .._linalg.registry import make_solver
-from .._model.likelihood import FLAT, Model, Parameters
+from .._model.likelihood import FLAT, Conditional, Model, Parameters
 from .._model.priors import LONGEST_RANGE
 from .._model.target import Target, free_parameters
 from .._utils.statistics import robust_spread
@@ -19,12 +19,13 @@ from .budget import Budget
 from .density import DensityGauge
 from .mean import ridge_fit
 from .request import Request
-from .scales import GUESSED_NUGGETS, WORTH_A_CLIMB, ladders, short_waves
+from .scales import GUESSED_NUGGETS, NUGGETS_UNDER_WAVES, ladders, short_waves
 
 WHOLE_BELOW = 500  # up to this many rows, the trial fits are the real model
 _PATCH_ROWS, _N_PATCHES = 200, 12
 _QUERIES = 400
 _TOLERANCE, _STEPS = 0.3, 30
+_WORTH_A_CLIMB = 10.0  # log units; a guess this near a fitted mode may lie below a higher one
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, floa
         middle = _with_kernel(small, request.kernel or ladder[2])
         trials = [trial_fit(middle, start, budget, request)]
         if request.ranges is None:
-            trials = [at_other_scales(middle, trials[0], X, residuals, budget, request)]
+            hidden = None if whole else residuals
+            trials = [at_other_scales(middle, trials[0], X, hidden, budget, request)]
         for rungs in () if request.kernel else (ladder[3:], ladder[1::-1]):
             for kernel in rungs:
                 best = max(trials, key=lambda trial: trial.score)
@@ -89,34 +91,38 @@ def at_other_scales(
     model: Model,
     first: Trial,
     X: Floats,
-    residuals: Floats,
+    residuals: Floats | None,
     budget: Budget,
     request: Request,
 ) -> Trial:
-    """The first trial, or a better one from the most promising of ranges at all scales."""
-    compact, start, ranges = model.solver.kernel.compact, first.parameters, first.parameters.ranges
+    """The first trial, or a better one from finer scales.
+
+    `residuals` are those at X that may hide waves; None takes the first trial's own.
+    """
+    compact, start, spent = model.solver.kernel.compact, first.parameters, first.n_evaluations
+    if residuals is None:
+        residuals, spent = Conditional(model, start).weights, spent + 1
     if len(start.scales):  # they are relative to the process, which the first fit may have faded
         start = replace(start, scales=ridge_fit(model.terms, model.groups, model.y)[1])
-    options = [*chain(*ladders(X, compact)), *short_waves(X, residuals, ranges, compact)]
-    prior, nuggets = (
-        budget.prior(ranges),
-        GUESSED_NUGGETS if request.nugget is None else [start.nugget],
-    )
-    guesses = [
-        replace(start, ranges=own, nugget=nugget)
-        for own in options
-        # Guesses are for finding finer structure, and long ones are dear.
-        if budget.is_dense or prior.usage(own) <= 1 or np.any(own < ranges / 2)
-        for nugget in nuggets
+    searches = [
+        (list(chain(*ladders(X, compact))), GUESSED_NUGGETS, _WORTH_A_CLIMB),
+        (short_waves(X, residuals, start.ranges, compact), NUGGETS_UNDER_WAVES, np.inf),
     ]
-    guesses = [replace(g, ranges=prior.pull_inside(g.ranges)) if request.C else g for g in guesses]
-    values = [Target(model, guess, ())(np.empty(0)).value for guess in guesses]
-    best = replace(first, n_evaluations=first.n_evaluations + len(guesses))
-    if max(values, default=-np.inf) < first.likelihood - WORTH_A_CLIMB:
-        return best
-    rival = trial_fit(model, guesses[np.argmax(values)], budget, request)
-    spent = best.n_evaluations + rival.n_evaluations
-    return replace(rival if rival.score > first.score + _TOLERANCE else first, n_evaluations=spent)
+    best, prior = first, budget.prior(start.ranges)
+    for options, nuggets, reach in searches:
+        # Within the bound, since long ranges are dear.
+        guesses = [
+            replace(start, ranges=prior.pull_inside(ranges), nugget=nugget)
+            for ranges in options
+            for nugget in (nuggets if request.nugget is None else [start.nugget])
+        ]
+        values = [Target(model, guess, ())(np.empty(0)).value for guess in guesses]
+        spent += len(guesses)
+        if max(values, default=-np.inf) > best.likelihood - reach:
+            rival = trial_fit(model, guesses[np.argmax(values)], budget, request)
+            spent += rival.n_evaluations
+            best = rival if rival.score > best.score + _TOLERANCE else best
+    return replace(best, n_evaluations=spent)
 
 
 def try_radial(model: Model, start: Parameters, budget: Budget, request: Request) -> Trial:

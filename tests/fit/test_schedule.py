@@ -4,7 +4,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 from sklearn.exceptions import ConvergenceWarning
 
+from sklearn_csgp import KernelFeatures
+from sklearn_csgp._fit import schedule
+from sklearn_csgp._inference.diagnostics import convergence
 from sklearn_csgp._linalg import registry
+from sklearn_csgp.inspection import summary
+from sklearn_csgp.kernels import Wendland
+from sklearn_csgp.metrics import interval_coverage
 
 from ..oracle import DenseGP, any_bound, any_length, default_fit, paper_model, problem
 
@@ -95,3 +101,59 @@ def test_advice_on_a_short_chain_is_given_once_and_works(inference):
     assert len(caught) == 1
     advised = int(str(caught[0].message).split("n_draws to ")[1].split()[0])
     assert model.set_params(n_draws=advised).fit(X, y).diagnostics_.ess.min() >= 20
+
+
+def test_cheap_chains_go_on_until_they_agree():
+    X, y = problem(60, noise=0.1)
+    model = default_fit(X, y, n_chains=2, basis=KernelFeatures(10))
+    assert model.diagnostics_.r_hat.max() <= 1.1
+
+
+def test_chains_that_still_disagree_are_reported(monkeypatch):
+    def apart(draws):
+        return convergence(draws + 50 * np.arange(len(draws))[:, None, None])
+
+    monkeypatch.setattr(schedule, "convergence", apart)
+    monkeypatch.setattr(schedule, "_MOST_CHEAP", 0)
+    with pytest.warns(ConvergenceWarning, match="the chains disagree"):
+        model = default_fit(*problem(30, noise=0.1), n_chains=2, solver="dense")
+    assert model.diagnostics_.monte_carlo_error < 0.1
+    assert model.n_draws_ > 100  # they went on first
+
+
+def test_a_search_that_is_cut_short_is_reported(monkeypatch):
+    monkeypatch.setattr(schedule, "_MOST_STEPS", 2)
+    with pytest.warns(ConvergenceWarning, match="mode did not converge"):
+        model = paper_model(ranges=0.1, inference="map").fit(*problem())
+    assert "ran out of steps" in summary(model)
+
+
+@any_length
+def test_the_summary_marks_what_the_draws_cannot_support():
+    X, y = problem(60, noise=0.1)
+    short, long = (paper_model(C=5, nugget="auto", n_draws=n).fit(X, y) for n in (8, 400))
+    assert summary(short).split("\n")[-2].split()[3:5] == ["?", "?"]
+    assert "?" not in summary(long)
+
+
+def many_inputs(n, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.random((n, 30))
+    return X, np.sin(4 * X[:, 0]) + X[:, 1] + rng.normal(0, 0.3, n)
+
+
+@pytest.mark.parametrize("solver", ["auto", "vecchia"])
+def test_a_point_estimate_with_many_inputs_is_widened(solver):
+    model = default_fit(*many_inputs(70, seed=0), inference="map", solver=solver)
+    X, y = many_inputs(500, seed=1)
+    mean, std = model.predict(X, return_std=True)
+    assert interval_coverage(y, mean, std / model.diagnostics_.std_factor) < 0.85
+    assert interval_coverage(y, mean, std) > 0.88
+
+
+def test_the_papers_point_estimate_keeps_its_std_and_warns():
+    with pytest.warns(ConvergenceWarning, match="times too narrow"):
+        model = paper_model(Wendland(2), degree=0, nugget="auto", inference="map").fit(
+            *many_inputs(70, seed=0)
+        )
+    assert model.diagnostics_.std_factor == 1

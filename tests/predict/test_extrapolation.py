@@ -18,14 +18,14 @@ FAR = np.array([[-200.0], [150.0], [400.0]])
 
 
 @any_solver
-@pytest.mark.parametrize(
-    "trend", [lambda t: 7 - 3 * t, lambda t: t**2 / 10], ids=["line", "parabola"]
-)
-def test_an_established_trend_goes_on(trend, settings):
-    model = default_fit(T, trend(T[:, 0]) + NOISE, **settings)
-    low, high = model.predict_interval(FAR, 0.99).T
-    assert np.all((low < trend(FAR[:, 0])) & (trend(FAR[:, 0]) < high))
-    assert_allclose(model.predict(FAR), trend(FAR[:, 0]), rtol=0.2)
+@pytest.mark.parametrize("degree", [1, 2])
+def test_an_established_trend_goes_on(degree, settings):
+    y = np.polyval([0.1, -3, 7][-1 - degree :], T[:, 0]) + NOISE
+    model = default_fit(T, y, **settings)
+    low, high = model.predict_interval(FAR, 0.9).T
+    least_squares = np.polyval(np.polyfit(T[:, 0], y, degree), FAR[:, 0])
+    assert np.all((low < least_squares) & (least_squares < high))
+    assert_allclose(model.predict(FAR), least_squares, rtol=0.1)
 
 
 @pytest.mark.parametrize("n", [300, 2100])
@@ -51,7 +51,7 @@ def test_what_is_clipped_joins_the_covariance():
 
 
 def test_the_gradient_follows_a_clipped_mean_along_the_trend():
-    model = default_fit(T, 2 * T[:, 0] + 3 * NOISE, degree=9, coef_prior="flat", inference="map")
+    model = default_fit(T, 2 * T[:, 0] + 3 * NOISE, degree=8, coef_prior="flat", inference="map")
     differences = (model.predict(FAR + 1e-3) - model.predict(FAR - 1e-3)) / 2e-3
     assert np.abs(model.predict(FAR)).max() < 2000
     assert differences.max() > 1

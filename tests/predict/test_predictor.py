@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn_csgp import KernelFeatures
 from sklearn_csgp._linalg import blas
 from sklearn_csgp._linalg.exact import ExactLinker, ExactSolver
-from sklearn_csgp.kernels import Bohman, TruncatedPower, Wendland
+from sklearn_csgp.kernels import Bohman, Matern, TruncatedPower, Wendland
 
 from ..oracle import (
     KERNELS,
@@ -72,6 +72,22 @@ def test_the_thinned_mixture_matches_all_draws(mixed):
     assert_allclose(found_std, std, rtol=0.02)
     assert model.diagnostics_.n_variance_draws < 50
     assert_allclose(np.diag(model.predict(T, return_cov=True)[1]), found_std**2, rtol=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["dense", "vecchia"])
+def test_the_thinned_mixture_matches_all_draws_without_the_noise_too(solver):
+    X, y = problem(60, noise=0.8)
+    model = paper_model(Matern(), C=3, nugget="auto", degree=0, n_draws=200, solver=solver).fit(
+        X, y
+    )
+    draws = zip(model.posterior_["ranges"][0], model.posterior_["nugget"][0], strict=True)
+    oracles = (DenseGP(Matern(), X, y, *draw, terms=lambda A: legendre(A, 0)) for draw in draws)
+    means, covs = zip(*(one.predict(T, include_noise=False) for one in oracles), strict=True)
+    std = np.sqrt(np.diag(np.mean(covs, axis=0)) + np.var(means, axis=0))
+    mean, found = model.predict(T, return_std=True, include_noise=False)
+    assert np.sqrt(np.mean((found / std - 1) ** 2)) < (0.01 if solver == "dense" else 0.02)
+    assert_allclose(mean, model.predict(T), atol=1e-12)
+    assert_allclose(np.diag(model.predict(T, return_cov=True, include_noise=False)[1]), found**2)
 
 
 def test_intervals_are_quantiles_of_the_mixture(mixed):

@@ -68,7 +68,7 @@ def test_a_few_exact_runs_are_not_taken_for_noise(n):
     check_predictions(model, new, np.cos(5 * new[:, 0]) + new[:, 0], rmse=0.1)
 
 
-@pytest.mark.parametrize(("C", "power"), [(1, 1), (None, 0.2)])
+@pytest.mark.parametrize(("C", "power"), [(1, 1), (None, 0.1)])
 def test_the_nuggets_prior_is_the_documented_one(C, power):
     settings = check_settings(CompactGPRegressor(C=C or "auto").get_params(), n_inputs=1)
     x = np.linspace(-8, 4, 13)

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .schedule import ACCEPTABLE_ERROR, AMPLE_ESS, HIGHEST_R_HAT
+from .schedule import HIGHEST_R_HAT
 from .settings import SAMPLERS, Settings
 
 _LEAST_ESS = 20
+_HARMFUL_ERROR = 0.25  # of the predictive std; a mean this far off costs 1% of coverage
 
 
 def advice(fitted: dict[str, Any], settings: Settings, overfit: float) -> list[str]:
@@ -39,7 +40,7 @@ def _on_the_chains(fitted: dict[str, Any], settings: Settings) -> str | None:
     ess, r_hat = diagnostics.ess.min(), diagnostics.r_hat.max()
     disagree = settings.n_chains > 1 and r_hat > HIGHEST_R_HAT
     if settings.n_draws is None:
-        is_short = diagnostics.monte_carlo_error > ACCEPTABLE_ERROR and not ess >= AMPLE_ESS
+        is_short = diagnostics.monte_carlo_error > _HARMFUL_ERROR
     else:
         is_short = not ess >= _LEAST_ESS
     if not (is_short or disagree):

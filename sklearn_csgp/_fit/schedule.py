@@ -21,9 +21,9 @@ from .._utils.progress import progress_bar
 from .._utils.typing import Floats
 from .settings import SAMPLERS, Settings
 
-ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
+_ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
 HIGHEST_R_HAT = 1.1
-AMPLE_ESS = 100  # beyond it, what error remains comes from rare draws of far wider variance
+_AMPLE_ESS = 100  # beyond it, what error remains comes from rare draws of far wider variance
 _MONITOR_POINTS = 96
 
 # The search for the mode stops once a step promises less than this, in log density.
@@ -42,7 +42,7 @@ _ROUTINE_WARMUP_EACH, _THOROUGH_WARMUP_EACH = 12, 50  # likelihoods for each par
 _FIRST_DRAWS = (16, 100)  # over all chains: as many as are affordable, within these
 _FEWEST_IN_A_CHAIN = 8  # the diagnostics need this many
 _FEWEST_MOVES = 6  # with fewer, the Monte Carlo error is itself unknown
-_LONG_CHAIN = 400  # likelihoods, after which the whole of ACCEPTABLE_ERROR is allowed
+_LONG_CHAIN = 400  # likelihoods, after which the whole of _ACCEPTABLE_ERROR is allowed
 _CHEAP_SHARE, _MOST_CHEAP = 4, 800  # a quarter of the affordable likelihoods, up to so many
 _MOST_AUTO_DRAWS = 3000
 _BYTES_PER_DRAW = 2000  # of Python objects, beside the arrays
@@ -169,7 +169,9 @@ def _sample(
     # An approximate likelihood is not worth a long wait for the last of the precision.
     is_exact = target.model.solver.neighbourhood is None
     long_chain = _LONG_CHAIN if is_exact else min(_LONG_CHAIN, affordable)
-    cheap = max(min(affordable // _CHEAP_SHARE, _MOST_CHEAP), _LONG_CHAIN * (n_chains > 1))
+    cheap = min(affordable // _CHEAP_SHARE, _MOST_CHEAP)
+    if n_chains > 1:  # they were asked for in order to be compared
+        cheap = int(np.clip(affordable, _LONG_CHAIN, _MOST_AUTO_DRAWS))
     size = settings.n_draws or first_draws
     while size:
         with progress_bar(verbose, "draws", size * n_chains) as progress:
@@ -214,13 +216,13 @@ def _further_draws(chains: list[Chain], long_chain: int, cheap: int) -> int:
     ess, r_hat = convergence(_positions(chains))
     has_moved = sum(chain.n_accepted for chain in chains) >= _FEWEST_MOVES
     # A posterior of many modes, as when there is only noise to fit, averages out slowly.
-    goal = ACCEPTABLE_ERROR if spent >= long_chain else ACCEPTABLE_ERROR / 2
+    goal = _ACCEPTABLE_ERROR if spent >= long_chain else _ACCEPTABLE_ERROR / 2
     has_settled = _prediction_error(chains) <= goal or (
-        spent >= long_chain and ess.min() >= AMPLE_ESS
+        spent >= long_chain and ess.min() >= _AMPLE_ESS
     )
     if spent < cheap:
         has_settled &= r_hat.max() <= HIGHEST_R_HAT
-        has_settled &= _prediction_error(chains, noisy=False) <= ACCEPTABLE_ERROR
+        has_settled &= _prediction_error(chains, noisy=False) <= _ACCEPTABLE_ERROR
     return 0 if (has_moved and has_settled) or max(done, spent) >= _MOST_AUTO_DRAWS else done // 2
 
 

@@ -23,8 +23,9 @@ from .surrogate import Surrogate
 _POOL = 128
 _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
 _POOR = 1.0  # the error at which, after a fair warm-up, random-walk steps are added
-_WALK_STEPS = 3
-_SHORTEST_STRIDE = 0.15  # of the best one for a normal posterior
+_WALK_STEPS = 5
+_SWAPS, _SINGLE_STEPS = 0.15, 0.55  # shares of the walk's steps; the rest move all parameters
+_SINGLE_SIZES, _JOINT_SIZES = (0.4, 6.0), (0.4, 2.4)  # in units of z, and of the envelope
 _LINGERING = 10  # draws in one place, where the surrogate must be far too low
 _ENOUGH_TO_CHOOSE = 30  # evaluations after which one more round adds little
 _WIDE = 0.1  # the posterior sd of a bounded entry from which minor modes are likely
@@ -215,13 +216,22 @@ def _log_merits(surrogate: Surrogate, picks: list[_Pick]) -> Floats:
     return posterior - proposal + np.logaddexp(weights, [pick.rest for pick in picks])
 
 
-def _stride(root: Floats, rng: np.random.Generator) -> Floats:
-    """A symmetric step: in one parameter, or in all at a random scale, since the envelope errs."""
-    p = len(root)
-    step = 2.4 * root @ rng.standard_normal(p)
-    if rng.random() < 0.5:
-        return step * (np.arange(p) == rng.integers(p))
-    return step * _SHORTEST_STRIDE ** rng.random() / np.sqrt(p)
+def _stride(z: Floats, surrogate: Surrogate, rng: np.random.Generator) -> Floats:
+    """A symmetric proposal, of a kind and a size drawn at random, since the envelope errs.
+
+    Swapping two bounded entries crosses between modes in which they have traded roles.
+    """
+    p, d, kind = len(z), surrogate.prior.n_bounded, rng.random()
+    out = z.copy()
+    if kind < _SWAPS and d > 1:
+        pair = rng.choice(d, 2, replace=False)
+        out[pair] = z[pair[::-1]]
+    elif kind < _SWAPS + _SINGLE_STEPS:
+        out[rng.integers(p)] += rng.normal() * np.exp(rng.uniform(*np.log(_SINGLE_SIZES)))
+    else:
+        size = np.exp(rng.uniform(*np.log(_JOINT_SIZES))) / np.sqrt(p)
+        out += size * surrogate.envelope.root @ rng.standard_normal(p)
+    return out
 
 
 def _advance(
@@ -247,7 +257,7 @@ def _advance(
         before = state
         for _ in range(_WALK_STEPS if walk_on else 0):
             assert walk_on is not None
-            z = state.z + _stride(surrogate.envelope.root, rng)
+            z = _stride(state.z, surrogate, rng)
             step = replace(state, z=z, evaluation=walk_on(prior.constrain(z[None])[0][0]))
             chain.n_evaluations += 1
             if accepts(_log_posterior(prior, step) - _log_posterior(prior, state)):

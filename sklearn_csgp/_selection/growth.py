@@ -8,7 +8,7 @@ import numpy as np
 from ..features import KernelFeatures, LegendreFeatures
 from .holdout import Candidate, Holdout
 from .levels import Levels, degree_limit
-from .mean import Mean, build_mean, choose_mean, wants_kernel_features
+from .mean import Mean, build_mean, choose_mean, constant_mean, wants_kernel_features
 from .neighbours import widened
 from .pilot import Frame, rougher
 from .request import Request
@@ -83,10 +83,7 @@ class Growth:
             limit = degree_limit(self._levels, frame.maps)
             self._studied[key] = choose_mean(X, self._holdout.y, request, limit, self._rng)
         studied = self._studied[key]
-        if studied.legendre.degree == 0 and studied.extra is None:
-            return studied, studied
-        constant = LegendreFeatures(0, request.max_interaction or 1).fit(X)
-        return build_mean(X, constant, None, studied.study, request), studied
+        return constant_mean(X, studied, request), studied
 
     def _choose_order(self, start: Candidate) -> Candidate:
         """The likelihood favours the order of the smooth majority; errors come from the rest."""

@@ -106,8 +106,8 @@ def _best_in_study(study: Bunch, usual_terms: float) -> int:
 
 
 def constant_mean(X: Floats, studied: Mean, request: Request) -> Mean:
-    """A constant in place of a mean that was left to us. Any other is returned as it is."""
-    if request.degree is not None or studied.extra is not None or not studied.legendre.degree:
+    """A constant with the same study; `studied` itself if it is one."""
+    if studied.legendre.degree == 0 and studied.extra is None:
         return studied
     constant = LegendreFeatures(0, request.max_interaction or 1).fit(X)
     return build_mean(X, constant, None, studied.study, request)

@@ -133,28 +133,32 @@ def fit_ranges(survey: Survey, kernel: Kernel, n_terms: int = _FEW_TERMS) -> tup
     sites = evenly(survey, n_terms)
     rungs = ladders(survey.X, kernel.compact)
     families = [survey.guesses(kernel, ladder, GUESSED_NUGGETS) for ladder in rungs]
-    best = _climb(survey, sites, _best_guess(survey, sites, families))
-    surprises = Sample(survey, sites, best[0]).surprises(best[0])
-    if waves := short_waves(survey.X[sites], surprises, best[0].ranges, kernel.compact):
+    geometry, score, sample = _climb(survey, sites, families)
+    if waves := short_waves(
+        survey.X[sites], sample.surprises(geometry), geometry.ranges, kernel.compact
+    ):
         families = [survey.guesses(kernel, [ranges], NUGGETS_UNDER_WAVES) for ranges in waves]
-        rival = _climb(survey, sites, _best_guess(survey, sites, families))
-        return rival if rival[1] > best[1] + CLEARLY_BETTER else best
-    return best
+        rival, its_score, _ = _climb(survey, sites, families)
+        if its_score > score + CLEARLY_BETTER:
+            return rival, its_score
+    return geometry, score
 
 
-def _best_guess(survey: Survey, sites: Ints, families: list[list[Geometry]]) -> Geometry:
-    """The guesses of a family differ in scale only, so they share their neighbours."""
-    scored = []
-    for family in families:
-        sample = Sample(survey, sites, family[0])
-        scored += [(guess, float(sample.scores(guess).sum())) for guess in family]
-    return max(scored, key=lambda pair: pair[1])[0]
+def _climb(
+    survey: Survey, sites: Ints, families: list[list[Geometry]]
+) -> tuple[Geometry, float, Sample]:
+    """Fit from the best guess, and again with the neighbours that the ranges so found give.
 
-
-def _climb(survey: Survey, sites: Ints, start: Geometry) -> tuple[Geometry, float]:
-    """Fit, and again with the neighbours that the ranges so found give."""
-    geometry = Sample(survey, sites, start).fit(start, _FEW_STEPS // 2)[0]
-    return Sample(survey, sites, geometry).fit(geometry, _FEW_STEPS)
+    The guesses of a family differ in scale only, so they share their neighbours.
+    """
+    samples = [Sample(survey, sites, family[0]) for family in families]
+    starts = [
+        (one, guess) for one, family in zip(samples, families, strict=True) for guess in family
+    ]
+    sample, guess = max(starts, key=lambda start: start[0].scores(start[1]).sum())
+    geometry = sample.fit(guess, _FEW_STEPS // 2)[0]
+    sample = Sample(survey, sites, geometry)
+    return *sample.fit(geometry, _FEW_STEPS), sample
 
 
 def _choose_order(survey: Survey, start: Geometry) -> tuple[Geometry, dict[str, float]]:

@@ -108,43 +108,39 @@ class _Selection:
     def small(self) -> Plan:
         """The exact model, with the kernel, the mean and the maps that win a contest."""
         request, (maps, X, whitening) = self.request, self._scale()
-        pilot = self._pilot(maps["scale"].whiten) if request.warp else None
-        if pilot:
-            frame = pilot.learn_maps()
+        gains: dict[str, float] = {}
+        if request.warp:
+            frame = self._pilot(maps["scale"].whiten).learn_maps()
             maps, X = frame.maps, frame.X
-        plan, trial = self._by_trials(maps, X)
-        contest = Contest(Entry(maps, X, plan.mean, trial), self.y, self.noise, request)
-        contest.try_radial_kernels(constant_mean(X, plan.mean, request))
-        if not pilot and may_learn_maps(*X.shape) and plan.mean.explained <= _NEARLY_ALL:
-            pilot = self._pilot(maps["scale"].whiten)
-            if (frame := pilot.learn_maps()) is not pilot.plain:
-                mean = self._mean(frame.maps, frame.X)
-                if contest.best.mean is not plan.mean:
-                    mean = constant_mean(frame.X, mean, request)
-                mapped = Entry(frame.maps, frame.X, mean, trial, frame.freedom)
-                contest.enter(mapped, frame.geometry.kernel, frame.start(request))
+        first, trial = self._by_trials(maps, X)
+        contest = Contest(Entry(maps, X, first.mean, trial), self.y, self.noise, request)
+        is_ours = request.degree is None and first.mean.extra is None
+        contest.try_radial_kernels(constant_mean(X, first.mean, request) if is_ours else first.mean)
+        if not request.warp and may_learn_maps(*X.shape) and first.mean.explained <= _NEARLY_ALL:
+            gains = self._try_maps(contest)
 
         best, entries = contest.best, contest.entries
-        evidence = {
+        evidence = first.evidence | {
             "whitening": whitening,
-            "kernels": plan.evidence["kernels"],
             "contest": {entry.description: entry.score for entry in entries},
-            "maps": pilot.gains if pilot else {},
+            "maps": gains,
             "solver": f"the exact model is cheap on {len(X):,} rows",
         }
-        model, spent = (
-            contest.model(best, best.trial.kernel),
-            sum(e.trial.n_evaluations for e in entries),
-        )
-        return Plan(
-            best.maps,
-            best.mean,
-            model,
-            best.trial.parameters,
-            contest.budget(best),
-            evidence,
-            spent,
-        )
+        model, start = contest.model(best, best.trial.kernel), best.trial.parameters
+        spent = sum(entry.trial.n_evaluations for entry in entries)
+        return Plan(best.maps, best.mean, model, start, contest.budget(best), evidence, spent)
+
+    def _try_maps(self, contest: Contest) -> dict[str, float]:
+        """Enter the pilot's maps, if it finds any, with the kind of mean that leads so far."""
+        first = contest.entries[0]
+        pilot = self._pilot(first.maps["scale"].whiten)
+        if (frame := pilot.learn_maps()) is not pilot.plain:
+            mean = self._mean(frame.maps, frame.X)
+            if contest.best.mean is not first.mean:
+                mean = constant_mean(frame.X, mean, self.request)
+            mapped = Entry(frame.maps, frame.X, mean, first.trial, frame.freedom)
+            contest.enter(mapped, frame.geometry.kernel, frame.start(self.request))
+        return pilot.gains
 
     def beside_neighbours(self) -> Plan:
         """Vecchia's approximation, unless the exact model is affordable and better."""

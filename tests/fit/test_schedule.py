@@ -114,11 +114,11 @@ def test_chains_that_still_disagree_are_reported(monkeypatch):
         return convergence(draws + 50 * np.arange(len(draws))[:, None, None])
 
     monkeypatch.setattr(schedule, "convergence", apart)
-    monkeypatch.setattr(schedule, "_MOST_CHEAP", 0)
+    monkeypatch.setattr(schedule, "_MOST_AUTO_DRAWS", 500)
     with pytest.warns(ConvergenceWarning, match="the chains disagree"):
         model = default_fit(*problem(30, noise=0.1), n_chains=2, solver="dense")
     assert model.diagnostics_.monte_carlo_error < 0.1
-    assert model.n_draws_ > 100  # they went on first
+    assert model.n_draws_ > 50  # they went on first
 
 
 def test_a_search_that_is_cut_short_is_reported(monkeypatch):

@@ -220,7 +220,8 @@ def test_replicates_do_not_crowd_out_other_sites():
 
 def test_one_site():
     model = fixed(degree=0).fit(np.ones((6, 2)), np.arange(6.0))
-    assert_allclose(model.predict(T), 2.5)
+    with pytest.warns(UserWarning, match="took one value"):
+        assert_allclose(model.predict(T), 2.5)
     assert_allclose(model.loo_predict(), (15 - np.arange(6)) / 5)
 
 

@@ -13,7 +13,7 @@ from sklearn_csgp import CompactGPRegressor, KernelFeatures
 from sklearn_csgp._basis.radial import _held_out
 from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp._selection.geometry import KNOTS, Geometry, Sample, Survey
-from sklearn_csgp._selection.holdout import Holdout, _divide, _shortfall
+from sklearn_csgp._selection.holdout import Holdout, _divide, shortfall
 from sklearn_csgp._selection.levels import DegreeLimit
 from sklearn_csgp._selection.mean import degree_study
 from sklearn_csgp._selection.pilot import Frame
@@ -217,8 +217,8 @@ def test_whatever_is_held_out_keeps_replicates_together():
 
 def test_intervals_are_widened_only_when_they_clearly_cover_too_little():
     z = np.random.default_rng(0).normal(size=(1500, 1))
-    assert _shortfall(z) == _shortfall(z / 2) == 1
-    assert _shortfall(1.5 * z) == pytest.approx(1.5, rel=0.05)
+    assert shortfall(z) == shortfall(z / 2) == 1
+    assert shortfall(1.5 * z) == pytest.approx(1.5, rel=0.05)
 
 
 def test_widening_reaches_every_kind_of_uncertainty(warped):

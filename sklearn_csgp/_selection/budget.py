@@ -15,8 +15,9 @@ from .density import PRECISE, DensityGauge
 from .request import Request
 
 _FADE = 3.0
-# With fewer rows for each input, the likelihood needs the prior's help to set inert ones aside.
-_ROWS_TO_SHOW_INERT, _HEAVY_TAIL = 20, 1.5
+# With fewer rows for each input, the prior decides which are inert. Its tail then follows their
+# number: one of many inputs may well be inert, and an only one is not.
+_ROWS_TO_SHOW_INERT, _ACTIVE, _HEAVIEST_TAIL = 20, 3.0, 1.5
 _FLOPS_AT_20K_ROWS, _LEAST_FLOPS, _MOST_FLOPS = 4e10, 1.2e10, 1e12
 _MOST_BYTES = 5e9
 _SHARE_OF_FREE_MEMORY = 0.5  # later ranges may be longer than those that were costed
@@ -74,7 +75,7 @@ class Budget:
             prior = RangePrior(LONGEST_RANGE * (1 if cube else len(shape)), ones, cube, _FADE)
             has_few_rows = len(self._X) < _ROWS_TO_SHOW_INERT * len(shape)
             if has_few_rows and not request.names_released_model:
-                return replace(prior, tail=_HEAVY_TAIL)
+                return replace(prior, tail=max(_HEAVIEST_TAIL, 1 + _ACTIVE / len(shape)))
             return prior
         shape = ones * shape.min() if cube else shape
         gauge = DensityGauge(self._X, shape, self._n_queries)

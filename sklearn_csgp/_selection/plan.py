@@ -15,6 +15,7 @@ from sklearn.utils import Bunch
 
 from .._inference.interface import Progress
 from .._linalg.registry import make_solver
+from .._linalg.sites import Sites
 from .._model.likelihood import Model, Parameters
 from .._model.terms import build_pipeline
 from .._utils.progress import progress_bar
@@ -28,12 +29,14 @@ from .growth import Growth
 from .holdout import Candidate, Holdout
 from .levels import Levels, degree_limit
 from .mean import Mean, build_mean, choose_mean, constant_mean, wants_kernel_features
+from .neighbours import ALL_UP_TO, first_neighbourhood
 from .pilot import Pilot, may_learn_maps
 from .request import Request
 from .trials import WHOLE_BELOW, Trial, choose_kernel
 from .whitening import choose_whitening
 
 _STAGES = 3
+_ASKED_FOR_NEIGHBOURS = "the arguments ask for neighbours"
 _NEARLY_ALL = 0.99  # of the variance; the pilot, which has no mean, says little of what is left
 _MOST_DENSE_ROWS = 2000  # here a dense likelihood costs some ten of Vecchia's
 
@@ -79,7 +82,8 @@ def select(
     with progress_bar(request.verbose, "selection", total=_STAGES) as progress:
         selection = _Selection(inputs, y, noise, levels, request, rng, progress)
         if request.demands_neighbours:
-            return selection.beside_neighbours()
+            is_tiny = len(y) <= ALL_UP_TO and not request.names_released_model
+            return selection.small_with_neighbours() if is_tiny else selection.beside_neighbours()
         if request.names_released_model:
             return selection.as_requested()
         return selection.small() if len(y) <= WHOLE_BELOW else selection.beside_neighbours()
@@ -129,6 +133,14 @@ class _Selection:
         model, start = contest.model(best, best.trial.kernel), best.trial.parameters
         spent = sum(entry.trial.n_evaluations for entry in entries)
         return Plan(best.maps, best.mean, model, start, contest.budget(best), evidence, spent)
+
+    def small_with_neighbours(self) -> Plan:
+        """Too few rows for the pilot, so the exact model makes the choices for the neighbours."""
+        plan = replace(self, request=replace(self.request, solver=None, n_neighbors=None)).small()
+        kernel, X = plan.model.solver.kernel, plan.model.solver.X
+        near = first_neighbourhood(plan.start.ranges, len(Sites(X)), self.request.n_neighbors)
+        model = replace(plan.model, solver=make_solver("vecchia", kernel, X, neighbourhood=near))
+        return _with_evidence(replace(plan, model=model), solver=_ASKED_FOR_NEIGHBOURS)
 
     def _try_maps(self, contest: Contest) -> dict[str, float]:
         """Enter the pilot's maps, if it finds any, with the kind of mean that leads so far."""
@@ -184,7 +196,7 @@ class _Selection:
 
     def _reason(self, best: Candidate, holdout: Holdout) -> str:
         if self.request.demands_neighbours:
-            return "the arguments ask for neighbours"
+            return _ASKED_FOR_NEIGHBOURS
         if len(self.y) > _MOST_DENSE_ROWS:
             return f"the exact model is slow on {len(self.y):,} rows"
         if not holdout.can_judge:

@@ -103,6 +103,9 @@ def test_every_format_still_opens(version):
     for case in pickle.loads((DATA / f"format_{version}.pickle").read_bytes()):
         model, points = case["model"], case["X"]
         assert_allclose(model.predict(points, return_std=True), case["moments"], rtol=1e-6)
+        if version > 1:
+            latent = model.predict(points, return_std=True, include_noise=False)[1]
+            assert_allclose(latent, case["latent_std"], rtol=1e-6)
         assert_allclose(model.predict_interval(points), case["interval"], rtol=1e-6)
         assert_allclose(model.loo_predict(), case["loo"], rtol=1e-6)
         assert model.log_marginal_likelihood() == pytest.approx(case["log_likelihood"])

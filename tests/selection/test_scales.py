@@ -60,10 +60,11 @@ def test_clusters_far_apart(settings):
     check_predictions(model, new, f(new), rmse=0.15, include_noise=False)
 
 
-@pytest.mark.parametrize("n", [5, 7, 9])
-def test_a_few_exact_runs_are_not_taken_for_noise(n):
+@any_solver
+@pytest.mark.parametrize("n", [5, 8])
+def test_a_few_exact_runs_are_not_taken_for_noise(n, settings):
     x, new = ((np.arange(n) + 0.5) / n)[:, None], np.linspace(0.1, 0.9, 50)[:, None]
-    model = default_fit(x, np.cos(5 * x[:, 0]) + x[:, 0])
+    model = default_fit(x, np.cos(5 * x[:, 0]) + x[:, 0], **settings)
     assert np.median(model.posterior_["nugget"]) < 0.01
     check_predictions(model, new, np.cos(5 * new[:, 0]) + new[:, 0], rmse=0.1)
 

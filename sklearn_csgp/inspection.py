@@ -110,8 +110,8 @@ def _tabulate(model: Any, sampled: bool) -> list[str]:
                 cells[0] + mark,
                 f"{values.std():.4g}{mark}",
                 *ends,
-                f"{ess:.0f}",
-                f"{r_hat:.2f}",
+                f"{ess:.4g}",
+                f"{r_hat:.4g}",
             ]
         lines.append(f"{name:<{width}}" + "".join(f"{cell:>11}" for cell in cells))
     if any("?" in line[width:] for line in lines):

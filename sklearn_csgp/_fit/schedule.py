@@ -23,7 +23,7 @@ from .settings import SAMPLERS, Settings
 
 _ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
 HIGHEST_R_HAT = 1.1
-_AMPLE_ESS = 100  # beyond it, what error remains comes from rare draws of far wider variance
+_AMPLE_ESS = 100  # beyond it, what error remains in a long chain comes from rare, wide draws
 _MONITOR_POINTS = 96
 
 # The search for the mode stops once a step promises less than this, in log density.
@@ -210,7 +210,7 @@ def _further_draws(chains: list[Chain], long_chain: int, cheap: int) -> int:
     """Half as many again, until the predictions have settled.
 
     For the first `cheap` likelihoods, also until the chains agree, and the function's own
-    std has settled too.
+    std has settled too. Several chains show an interest in the ranges, so they wait for those.
     """
     done, spent = len(chains[0].draws), _spent(chains)
     ess, r_hat = convergence(_positions(chains))
@@ -222,6 +222,7 @@ def _further_draws(chains: list[Chain], long_chain: int, cheap: int) -> int:
     )
     if spent < cheap:
         has_settled &= r_hat.max() <= HIGHEST_R_HAT
+        has_settled &= len(chains) == 1 or ess.min() >= _AMPLE_ESS
         has_settled &= _prediction_error(chains, noisy=False) <= _ACCEPTABLE_ERROR
     return 0 if (has_moved and has_settled) or max(done, spent) >= _MOST_AUTO_DRAWS else done // 2
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from copy import deepcopy
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +12,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._fit.emulator import Emulator, fit_emulator
-from ._fit.groups import divide_outputs
+from ._fit.emulator import Emulator
+from ._fit.groups import fit_groups
 from ._fit.settings import check_settings
 from ._predict.domain import between_two_levels, unseen_variation
 from ._predict.predictor import Predictor, Workers, join_groups
@@ -259,19 +258,10 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         settings = check_settings(self.get_params(deep=False), inputs.shape[1])
         rng = generator(self.random_state)
 
-        groups, labels = (
-            divide_outputs(inputs, columns, noise, settings, rng),
-            np.zeros(columns.shape[1], int),
-        )
-        emulators = []
-        for label, group in enumerate(groups):
-            known, labels[group] = None if noise is None else noise[:, group], label
-            emulators.append(
-                fit_emulator(inputs, columns[:, group], known, settings, deepcopy(rng))
-            )
+        labels, emulators = fit_groups(inputs, columns, noise, settings, rng)
         self._adopt(emulators[0])
         self._is_vector, self.output_groups_ = targets.ndim == 1, labels
-        if len(groups) > 1:
+        if len(emulators) > 1:
             self._parts = [self._part(emulator) for emulator in emulators]
         return [warning for emulator in emulators for warning in emulator.remarks]
 

@@ -1,4 +1,4 @@
-"""Divide the outputs into groups, each to be fitted by itself."""
+"""Divide the outputs into groups, and fit each by itself."""
 
 from copy import deepcopy
 
@@ -8,13 +8,26 @@ from .._selection.outputs import group_outputs
 from .._utils.typing import Floats, Ints
 from .._utils.validation import as_matrix
 from ..features import InputScaler
+from .emulator import Emulator, fit_emulator
 from .runs import prepare_runs, varying
 from .settings import Settings
 
 _PROPORTIONAL = 1e-9  # the relative difference of known variances that is only rounding
 
 
-def divide_outputs(
+def fit_groups(
+    inputs: Floats, y: Floats, noise: Floats | None, settings: Settings, rng: np.random.Generator
+) -> tuple[Ints, list[Emulator]]:
+    """Each output's group, and each group's fit: the one that it would get if passed alone."""
+    labels, emulators = np.zeros(y.shape[1], int), []
+    for label, columns in enumerate(_divide(inputs, y, noise, settings, rng)):
+        known = None if noise is None else noise[:, columns]
+        emulators.append(fit_emulator(inputs, y[:, columns], known, settings, deepcopy(rng)))
+        labels[columns] = label
+    return labels, emulators
+
+
+def _divide(
     inputs: Floats, y: Floats, noise: Floats | None, settings: Settings, rng: np.random.Generator
 ) -> list[Ints]:
     """The columns of each group. The largest that varies is first. `rng` is left as it is."""

@@ -15,6 +15,7 @@ from .._predict.state import State
 from .._predict.thinning import Shares, thin, thin_together
 from .._selection.levels import Levels
 from .._selection.plan import Plan
+from .._utils.threads import chunks
 from .._utils.typing import Floats
 from .gaps import measure_gaps
 from .runs import Runs
@@ -22,6 +23,7 @@ from .schedule import Posterior, monitored
 from .settings import Settings
 
 _FACTOR_CACHE_BYTES = 2e9
+_POINTS_AT_ONCE = 96  # an exact solver holds a dense column for each
 # How many spans of y a predictive mean may lie beyond the training values, or their trend.
 _SHRINKAGE_MARGIN, _FLAT_MARGIN = 1.0, 5.0
 
@@ -77,17 +79,21 @@ def _thin(posterior: Posterior, is_exact: bool) -> tuple[Shares, Floats | None]:
     most_factors = max(1, int(_FACTOR_CACHE_BYTES / posterior.factor_bytes))
     noisy, latent = (monitored(posterior.draws, noisy) for noisy in (True, False))
     if is_exact:
-        return thin(
-            np.hstack([noisy[0], latent[0]]), np.hstack([noisy[1], latent[1]]), most_factors
-        ), None
+        means, variances = (np.hstack(both) for both in zip(noisy, latent, strict=True))
+        return thin(means, variances, most_factors), None
     shares, own = (thin_together(*moments, most_factors) for moments in (noisy, latent))
     return shares, None if np.array_equal(shares.means, own.means) else own.means
 
 
 def _moments(plan: Plan, fit: Conditional, inputs: Floats) -> tuple[Floats, Floats]:
     X, ranges = Points.through(list(plan.maps.values()), inputs).X, fit.parameters.ranges
-    links = plan.model.solver.linker(ranges, quick=True)(X, ranges, fit.diagonal)
-    return point_moments(fit, links, regression_terms(plan.mean.features, plan.mean.projection, X))
+    terms = regression_terms(plan.mean.features, plan.mean.projection, X)
+    linker = plan.model.solver.linker(ranges, quick=True)
+    parts = [
+        point_moments(fit, linker(X[rows], ranges, fit.diagonal), terms[rows])
+        for rows in chunks(len(X), _POINTS_AT_ONCE)
+    ]
+    return np.vstack([mean for mean, _ in parts]), np.vstack([variance for _, variance in parts])
 
 
 def attributes(

@@ -28,14 +28,15 @@ _MONITOR_POINTS = 96
 
 # The search for the mode stops once a step promises less than this, in log density.
 _POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to start chains
-_LARGE, _TOLERANCE_PER_ROW = (
-    520,
-    1e-5,
-)  # on more rows than this, a smaller gain changes no prediction
+# On more rows than this, a smaller gain for each of them changes no prediction.
+_LARGE, _TOLERANCE_PER_ROW = 520, 1e-5
 _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
 
 _SPARE_FLOPS = 2e11  # what a small problem may spend beyond the least it needs
 _OVERHEAD_PER_ROW = 5e5  # bookkeeping, in the arithmetic that BLAS does meanwhile
+# For each entry of the matrix. On hundreds of rows the posterior is narrow, and the time is
+# better spent on the contest among kernels than on more draws.
+_CONTEST_TOLL = 3e4
 _PAPER_WARMUP, _PAPER_DRAWS = 500, 2500
 _FEWEST_WARMUP, _MOST_ROUTINE_WARMUP = 5, 60
 _ROUTINE_WARMUP_EACH, _THOROUGH_WARMUP_EACH = 12, 50  # likelihoods for each parameter
@@ -74,7 +75,8 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
 
     chains, n_warmup = [Chain([mode.best])], 0
     if samples:
-        affordable = int(_SPARE_FLOPS / (cost.flops + _OVERHEAD_PER_ROW * len(model.y)))
+        n, toll = len(model.y), _CONTEST_TOLL if "contest" in plan.evidence else 0
+        affordable = int(_SPARE_FLOPS / (cost.flops + _OVERHEAD_PER_ROW * n + toll * n**2))
         chains, n_warmup = _sample(target, mode, settings, affordable, rng)
     draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
     ess, r_hat = convergence(_positions(chains))

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp.inspection import range_names, summary
+from sklearn_csgp.kernels import Wendland
 
-from ..oracle import DenseGP, any_solver, default_fit, design, paper_model, wave
+from ..oracle import DenseGP, any_bound, any_solver, default_fit, design, paper_model, wave
 
 RNG = np.random.default_rng(0)
 X, NEW = design(100, 2), design(30, 2, seed=1)
@@ -38,6 +39,14 @@ def test_unlike_outputs_are_predicted_as_when_fitted_alone(settings):
 def test_outputs_that_need_different_inputs_are_parted():
     A = design(60, 4)
     assert len(default_fit(A, np.sin(9 * A[:, :2]), **QUICK).estimators_) == 2
+
+
+@any_bound
+def test_the_papers_outputs_share_their_ranges_and_are_parted_by_noise_alone():
+    model, A = paper_model(Wendland(2), C=4, nugget="auto", **QUICK), design(150, 2)
+    noise = np.random.default_rng(1).normal(0, 0.2, A.shape)
+    assert len(model.fit(A, np.sin(9 * A) + noise).estimators_) == 1
+    assert len(model.fit(A, np.sin(9 * A) + noise * [1, 0]).estimators_) == 2
 
 
 def test_one_odd_output_is_found_among_many_like_ones():

@@ -25,7 +25,7 @@ def compare(seed: int) -> dict[str, Any]:
         ours = defaults(data)
     theirs, y = peers.dense_gp(data, RESTARTS), data.y_test
     return {
-        "seed": seed,
+        "seed": str(seed),
         "design": data.design,
         "function": data.function,
         "rows": len(data.y_train),

@@ -56,8 +56,8 @@ def _on_the_mode(fitted: dict[str, Any]) -> str | None:
     if fitted["diagnostics_"].mode_converged:
         return None
     return (
-        "The search for the mode did not converge, so the fit may be poor. Fit again from where "
-        "it stopped, with ranges=ranges_, or drop inputs that have no effect."
+        "The search for the mode did not converge, so the fit may be poor. Drop inputs that "
+        "have no effect, or try another random_state or, with an exact solver, starting ranges."
     )
 
 

@@ -8,7 +8,7 @@ from .._utils.typing import Floats
 from ..features import InputScaler
 from .doubt import gap_loadings
 
-_ROUNDING = 1e-6  # relative; float32 rounds by a sixteenth of this
+_ROUNDING = 1e-14  # relative
 _AWAY = 0.5  # of the doubt in the middle of the gap
 _OFF_THE_PLANE = 1e-3  # of the inputs' spans
 
@@ -18,7 +18,7 @@ def unseen_variation(
 ) -> str | None:
     """What to say if the scaler drops a part of these inputs. `anchor` is a training row."""
     is_constant = ~scaler.matrix_.any(axis=1)
-    same = np.isclose(inputs[:, is_constant], scaler.origin_[is_constant], _ROUNDING, atol=0)
+    same = _is_same(inputs[:, is_constant], scaler.origin_[is_constant])
     if len(moved := np.flatnonzero(is_constant)[~same.all(axis=0)]):
         cause = f"{', '.join(repr(names[k]) for k in moved)} took one value in training"
     elif anchor is not None and _leaves_plane(scaler.matrix_, inputs - anchor):
@@ -42,6 +42,13 @@ def between_two_levels(gaps: Floats, inputs: Floats, names: Sequence[str]) -> st
         "training, or nearly so, and X has others. Two values cannot show how the output bends, "
         "so the error bars there are a guess. Add runs at a third value, and refit."
     )
+
+
+def _is_same(new: Floats, old: Floats) -> np.ndarray:
+    """But for rounding, also where one side is a fraction that has been through float32."""
+    with np.errstate(over="ignore"):
+        as_single = (new == old.astype(np.float32)) | (new.astype(np.float32) == old)
+    return np.isclose(new, old, _ROUNDING, atol=0) | (as_single & (old != np.round(old)))
 
 
 def _leaves_plane(matrix: Floats, steps: Floats) -> bool:

@@ -85,6 +85,12 @@ def test_an_input_that_never_varied_draws_one_warning_a_call(with_constant, call
     assert [str(w.message)[:37] for w in heard] == ["'pressure' took one value in training"]
 
 
+def test_a_small_change_in_a_large_constant_is_noticed():
+    X = np.column_stack([T, np.full(50, 1e9)])
+    with pytest.warns(UserWarning, match="'x1' took one value"):
+        default_fit(X, NOISE, inference="map").predict(X + 1)
+
+
 def test_leaving_a_plane_that_whitening_flattened_draws_a_warning():
     X, y = problem(60)
     tied = np.column_stack([X, 5 - 100 * X[:, 0]])

@@ -53,19 +53,19 @@ class Contest:
     def best(self) -> Entry:
         return max(self.entries, key=lambda entry: entry.score)
 
-    def try_radial_kernels(self, constant: Mean) -> None:
-        """With a constant mean, then with the first entry's. A given kernel is only moved."""
+    def try_radial_kernels(self, plain: Mean) -> None:
+        """With a plain mean, then with the first entry's. A given kernel is only moved."""
         first, given = self.entries[0], self._request.kernel
         start = first.trial.parameters
         if first.trial.kernel.compact and not given:
             start = replace(start, ranges=start.ranges / LENGTHS_IN_A_SUPPORT)
-        if given and constant is first.mean:
+        if given and plain is first.mean:
             return
         kernel = given or Matern(_ORDERS[_FIRST_ORDER])
-        best = self.enter(replace(first, mean=constant), kernel, start, explore=True)
+        best = self.enter(replace(first, mean=plain), kernel, start, explore=True)
         if not given:
             best = self._walk_orders(best)
-        if constant is not first.mean and not given:
+        if plain is not first.mean and not given:
             self.enter(first, best.trial.kernel, start)
 
     def enter(self, like: Entry, kernel: Kernel, start: Parameters, explore: bool = False) -> Entry:

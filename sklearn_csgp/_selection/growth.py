@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..features import KernelFeatures, LegendreFeatures
+from ..features import KernelFeatures
 from .holdout import Candidate, Holdout
 from .levels import Levels, degree_limit
-from .mean import Mean, build_mean, choose_mean, constant_mean, wants_kernel_features
+from .mean import Mean, build_mean, choose_mean, lowered, wants_kernel_features
 from .neighbours import widened
 from .pilot import Frame, rougher
 from .request import Request
@@ -20,8 +20,6 @@ _GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles again onl
 _RIVALS_MAPS = 0.85  # a mean that reaches this may do better still on unmapped inputs
 _HARMLESS = 1.005
 _LARGE_GAIN = 0.5  # from here the mean, not the kernel, does most of the work
-
-_STRONG_TREND = 0.5  # the share of the variance that a plane explains
 
 
 class Growth:
@@ -83,7 +81,7 @@ class Growth:
             limit = degree_limit(self._levels, frame.maps)
             self._studied[key] = choose_mean(X, self._holdout.y, request, limit, self._rng)
         studied = self._studied[key]
-        return constant_mean(X, studied, request), studied
+        return lowered(X, studied, 0, request), studied
 
     def _choose_order(self, start: Candidate) -> Candidate:
         """The likelihood favours the order of the smooth majority; errors come from the rest."""
@@ -97,11 +95,9 @@ class Growth:
 
     def _with_trend(self, base: Candidate) -> Candidate:
         """A strong slope joins the mean unless it harms: it counts only beyond the data."""
-        study, X = base.mean.study, base.frame.X[self._holdout.kept]
-        if study is None or not np.any(study.nse[study.degree == 1] > _STRONG_TREND):
+        if not base.mean.has_trend:
             return base
-        line = LegendreFeatures(1, self._request.max_interaction or 1).fit(X)
-        mean = build_mean(X, line, None, study, self._request)
+        mean = lowered(base.frame.X[self._holdout.kept], base.mean, 1, self._request)
         rival = self._record(self._holdout.score(self._holdout.with_mean(base, mean)))
         return rival if rival.loss < _HARMLESS * base.loss else base
 

@@ -26,6 +26,7 @@ _MOST_TERMS, _MOST_TERMS_BESIDE_OTHERS = 500, 100
 _AS_GOOD = 1.03  # a smaller basis wins if its held-out error is within this ratio of the best
 # On few rows, a basis that leaves this held-out error may use all but a few of the sites.
 _EXACT, _SPARE_SITES, _MOST_TERMS_IF_EXACT = 1e-4, 2, 30
+_STRONG_TREND = 0.5  # of the variance
 _ROWS_FOR_KERNEL_FEATURES = 1000
 _MODEST, _AMPLE = 100, 1e10  # a group's first variance, as a multiple of the noise's
 
@@ -51,6 +52,12 @@ class Mean:
     def explained(self) -> float:
         """The best held-out share of the variance in the study, or 0 without one."""
         return 0.0 if self.study is None else float(np.fmax.reduce(self.study.nse, initial=0))
+
+    @property
+    def has_trend(self) -> bool:
+        """Whether a plane explains so much that it should go on beyond the data."""
+        study = self.study
+        return study is not None and bool(np.any(study.nse[study.degree == 1] > _STRONG_TREND))
 
 
 def wants_kernel_features(n_rows: int, request: Request) -> bool:
@@ -105,12 +112,12 @@ def _best_in_study(study: Bunch, usual_terms: float) -> int:
     return int(np.argmin(np.where(errors <= _AS_GOOD * errors.min(), study.n_terms, np.inf)))
 
 
-def constant_mean(X: Floats, studied: Mean, request: Request) -> Mean:
-    """A constant with the same study; `studied` itself if it is one."""
-    if studied.legendre.degree == 0 and studied.extra is None:
+def lowered(X: Floats, studied: Mean, degree: int, request: Request) -> Mean:
+    """Legendre terms of this degree alone, with the same study; `studied` itself if it is that."""
+    if studied.legendre.degree == degree and studied.extra is None:
         return studied
-    constant = LegendreFeatures(0, request.max_interaction or 1).fit(X)
-    return build_mean(X, constant, None, studied.study, request)
+    legendre = LegendreFeatures(degree, request.max_interaction or 1).fit(X)
+    return build_mean(X, legendre, None, studied.study, request)
 
 
 def build_mean(

@@ -28,7 +28,7 @@ from .contest import Contest, Entry
 from .growth import Growth
 from .holdout import Candidate, Holdout
 from .levels import Levels, degree_limit
-from .mean import Mean, build_mean, choose_mean, constant_mean, wants_kernel_features
+from .mean import Mean, build_mean, choose_mean, lowered, wants_kernel_features
 from .neighbours import ALL_UP_TO, first_neighbourhood
 from .pilot import Pilot, may_learn_maps
 from .request import Request
@@ -119,7 +119,7 @@ class _Selection:
         first, trial = self._by_trials(maps, X)
         contest = Contest(Entry(maps, X, first.mean, trial), self.y, self.noise, request)
         is_ours = request.degree is None and first.mean.extra is None
-        contest.try_radial_kernels(constant_mean(X, first.mean, request) if is_ours else first.mean)
+        contest.try_radial_kernels(self._plainest(X, first.mean) if is_ours else first.mean)
         if not request.warp and may_learn_maps(*X.shape) and first.mean.explained <= _NEARLY_ALL:
             gains = self._try_maps(contest)
 
@@ -149,7 +149,7 @@ class _Selection:
         if (frame := pilot.learn_maps()) is not pilot.plain:
             mean = self._mean(frame.maps, frame.X)
             if contest.best.mean is not first.mean:
-                mean = constant_mean(frame.X, mean, self.request)
+                mean = self._plainest(frame.X, mean)
             mapped = Entry(frame.maps, frame.X, mean, first.trial, frame.freedom)
             contest.enter(mapped, frame.geometry.kernel, frame.start(self.request))
         return pilot.gains
@@ -219,6 +219,10 @@ class _Selection:
     def _mean(self, maps: dict[str, Any], X: Floats, with_features: bool = False) -> Mean:
         limit = degree_limit(self.levels, maps)
         return choose_mean(X, self.y, self.request, limit, self.rng, with_features)
+
+    def _plainest(self, X: Floats, studied: Mean) -> Mean:
+        """A kernel can mimic a trend within the data, but not carry it on."""
+        return lowered(X, studied, int(studied.has_trend), self.request)
 
     def _by_trials(self, maps: dict[str, Any], X: Floats) -> tuple[Plan, Trial]:
         request = self.request

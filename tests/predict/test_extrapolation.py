@@ -22,6 +22,7 @@ FAR = np.array([[-200.0], [150.0], [400.0]])
 def test_an_established_trend_goes_on(degree, settings):
     y = np.polyval([0.1, -3, 7][-1 - degree :], T[:, 0]) + NOISE
     model = default_fit(T, y, **settings)
+    assert model.degree_ >= 1
     low, high = model.predict_interval(FAR, 0.9).T
     least_squares = np.polyval(np.polyfit(T[:, 0], y, degree), FAR[:, 0])
     assert np.all((low < least_squares) & (least_squares < high))

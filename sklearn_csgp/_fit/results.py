@@ -36,6 +36,8 @@ def build_state(runs: Runs, plan: Plan, posterior: Posterior, levels: dict[int, 
     kept, main = [draws[k] for k in used], draws[np.argmax(shares.variances)]
     margin = _SHRINKAGE_MARGIN if plan.mean.projection is None else _FLAT_MARGIN
     margin = margin * np.ptp(runs.y, axis=0)
+    # A plane kept beside a kernel that does the bending establishes no trend by itself.
+    regression = plan.model.terms @ main.coef if plan.mean.is_ample else runs.y
     state = State(
         X=plan.model.solver.X,
         y=runs.y,
@@ -59,7 +61,7 @@ def build_state(runs: Runs, plan: Plan, posterior: Posterior, levels: dict[int, 
         neighbour_counts=None if near is None else np.array([near.in_fit, near.in_prediction]),
         std_factor=plan.std_factor(main.parameters, main.scale) if plan.std_factor else 1.0,
         latent_shares=None if latent is None else latent[used],
-        trend=established_trend(plan.model.solver.X, runs.y, plan.model.terms @ main.coef),
+        trend=established_trend(plan.model.solver.X, runs.y, regression),
         anchor=runs.X[0].copy(),
     )
     if not levels:

@@ -27,6 +27,7 @@ _AS_GOOD = 1.03  # a smaller basis wins if its held-out error is within this rat
 # On few rows, a basis that leaves this held-out error may use all but a few of the sites.
 _EXACT, _SPARE_SITES, _MOST_TERMS_IF_EXACT = 1e-4, 2, 30
 _STRONG_TREND = 0.5  # of the variance
+_NEARLY_AS_MUCH = 0.9
 _ROWS_FOR_KERNEL_FEATURES = 1000
 _MODEST, _AMPLE = 100, 1e10  # a group's first variance, as a multiple of the noise's
 
@@ -52,6 +53,14 @@ class Mean:
     def explained(self) -> float:
         """The best held-out share of the variance in the study, or 0 without one."""
         return 0.0 if self.study is None else float(np.fmax.reduce(self.study.nse, initial=0))
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether no higher degree in the study explains much more."""
+        if self.study is None:
+            return True
+        own = np.fmax.reduce(self.study.nse[self.study.degree <= self.legendre.degree], initial=0)
+        return bool(own >= _NEARLY_AS_MUCH * self.explained)
 
     @property
     def has_trend(self) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from ._inference.diagnostics import HIGHEST_R_HAT
 from ._utils.pipelines import final_step
 from ._utils.typing import Ints
 from ._utils.validation import input_names
@@ -12,7 +13,7 @@ from ._utils.validation import input_names
 __all__ = ["range_names", "summary", "to_arviz"]
 
 # What the draws of a parameter need, for its mean and sd and for its 95% interval.
-_ESS_FOR_MOMENTS, _ESS_FOR_TAILS, _HIGHEST_R_HAT = 10, 50, 1.1
+_ESS_FOR_MOMENTS, _ESS_FOR_TAILS = 10, 50
 
 
 def range_names(estimator: Any) -> list[str]:
@@ -103,7 +104,7 @@ def _tabulate(model: Any, sampled: bool) -> list[str]:
         cells = [f"{values.mean():.4g}"]
         if sampled and (name != "nugget" or model.nugget == "auto"):
             ess, r_hat = next(checks)
-            mark = "" if ess >= _ESS_FOR_MOMENTS and r_hat <= _HIGHEST_R_HAT else "?"
+            mark = "" if ess >= _ESS_FOR_MOMENTS and r_hat <= HIGHEST_R_HAT else "?"
             ends = [f"{end:.4g}" for end in np.quantile(values, [0.025, 0.975])]
             ends = ends if ess >= _ESS_FOR_TAILS and not mark else ["?", "?"]
             cells = [

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .schedule import HIGHEST_R_HAT
+from .._inference.diagnostics import HIGHEST_R_HAT
 from .settings import SAMPLERS, Settings
 
 _LEAST_ESS = 20

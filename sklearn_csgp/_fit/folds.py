@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg.registry import make_solver
 from .._linalg.sites import Sites
-from .._model.kriging import point_moments
-from .._model.likelihood import Conditional, Model, Parameters, degrees_of_freedom
+from .._model.kriging import observation_moments
+from .._model.likelihood import Conditional, Parameters, degrees_of_freedom
 from .._selection.holdout import shortfall
 from .._selection.plan import Plan
 from .._selection.scales import ladders
@@ -43,21 +42,10 @@ def overfit_factor(plan: Plan, settings: Settings) -> float:
 
 
 def _held_out_scores(plan: Plan, settings: Settings, start: Parameters, held: np.ndarray) -> Floats:
-    whole, kept = plan.model, ~held
-    old, known = whole.solver, whole.noise
-    solver = make_solver(old.name, old.kernel, old.X[kept], neighbourhood=old.neighbourhood)
-    model = Model(
-        solver,
-        whole.y[kept],
-        whole.terms[kept],
-        whole.groups,
-        None if known is None else known[kept],
-    )
-    found = trial_fit(
-        model, start, plan.budget, settings, _TOLERANCE, _STEPS, is_point=True
-    ).parameters
-    fit = Conditional(model, found)
-    links = solver.linker(found.ranges)(old.X[held], found.ranges, fit.diagonal)
-    mean, variance = point_moments(fit, links, whole.terms[held])
-    variance += found.nugget * fit.scale + (0.0 if known is None else known[held, None])
+    whole, model = plan.model, plan.model.subset(~held)
+    found = trial_fit(model, start, plan.budget, settings, _TOLERANCE, _STEPS, is_point=True)
+    fit = Conditional(model, found.parameters)
+    mean, variance = observation_moments(fit, whole.solver.X[held], whole.terms[held])
+    if whole.noise is not None:
+        variance += whole.noise[held, None]
     return (whole.y[held] - mean) / (np.sqrt(variance) + 1e-100)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from sklearn.utils import Bunch
 
-from .._inference.diagnostics import convergence, monte_carlo_error
+from .._inference.diagnostics import HIGHEST_R_HAT, convergence, monte_carlo_error
 from .._inference.interface import Chain, Evaluation
 from .._inference.metropolis import AdaptiveMetropolis
 from .._inference.mode import Mode, Search, find_mode
@@ -22,7 +22,6 @@ from .._utils.typing import Floats
 from .settings import SAMPLERS, Settings
 
 _ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
-HIGHEST_R_HAT = 1.1
 _AMPLE_ESS = 100  # beyond it, what error remains in a long chain comes from rare, wide draws
 _MONITOR_POINTS = 96
 
@@ -34,9 +33,6 @@ _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
 
 _SPARE_FLOPS = 2e11  # what a small problem may spend beyond the least it needs
 _OVERHEAD_PER_ROW = 5e5  # bookkeeping, in the arithmetic that BLAS does meanwhile
-# For each entry of the matrix. On hundreds of rows the posterior is narrow, and the time is
-# better spent on the contest among kernels than on more draws.
-_CONTEST_TOLL = 3e4
 _PAPER_WARMUP, _PAPER_DRAWS = 500, 2500
 _FEWEST_WARMUP, _MOST_ROUTINE_WARMUP = 5, 60
 _ROUTINE_WARMUP_EACH, _THOROUGH_WARMUP_EACH = 12, 50  # likelihoods for each parameter
@@ -75,8 +71,8 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
 
     chains, n_warmup = [Chain([mode.best])], 0
     if samples:
-        n, toll = len(model.y), _CONTEST_TOLL if "contest" in plan.evidence else 0
-        affordable = int(_SPARE_FLOPS / (cost.flops + _OVERHEAD_PER_ROW * n + toll * n**2))
+        each = cost.flops + _OVERHEAD_PER_ROW * len(model.y) + plan.toll
+        affordable = int(_SPARE_FLOPS / each)
         chains, n_warmup = _sample(target, mode, settings, affordable, rng)
     draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
     ess, r_hat = convergence(_positions(chains))

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._utils.typing import Floats
 
+HIGHEST_R_HAT = 1.1  # beyond it, chains disagree
 _BATCHES = 8
 
 

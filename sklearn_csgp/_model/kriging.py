@@ -75,3 +75,11 @@ def point_moments(fit: Conditional, links: Links, terms: Floats) -> tuple[Floats
     dense.solve(fit.regression.root, error, transpose=True)
     variance = variance + dense.squared_norms(error, 0)
     return terms @ fit.coef + process, np.outer(variance, fit.scale)
+
+
+def observation_moments(fit: Conditional, X: Floats, terms: Floats) -> tuple[Floats, Floats]:
+    """As `point_moments`, for rows that the fit has not seen, and with the nugget's noise."""
+    ranges = fit.parameters.ranges
+    links = fit.model.solver.linker(ranges)(X, ranges, fit.diagonal)
+    mean, spread = point_moments(fit, links, terms)
+    return mean, spread + fit.parameters.nugget * fit.scale

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._linalg import dense
 from .._linalg.interface import Cost, Solver
+from .._linalg.registry import make_solver
 from .._linalg.regression import Columns, Regression
 from .._utils.typing import Floats, Ints
 
@@ -51,6 +52,12 @@ class Model:
     @property
     def dof(self) -> int:
         return degrees_of_freedom(len(self.y), self.groups)
+
+    def subset(self, rows: np.ndarray) -> "Model":
+        """The same model for some of the rows."""
+        old, known = self.solver, None if self.noise is None else self.noise[rows]
+        solver = make_solver(old.name, old.kernel, old.X[rows], neighbourhood=old.neighbourhood)
+        return Model(solver, self.y[rows], self.terms[rows], self.groups, known)
 
     def cost(self, ranges: Floats) -> Cost:
         """The arithmetic in one likelihood, and the bytes that its variances keep."""

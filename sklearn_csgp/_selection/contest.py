@@ -6,18 +6,22 @@ from typing import Any
 import numpy as np
 
 from .._linalg.registry import make_solver
+from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters
 from .._utils.typing import Floats
 from ..kernels import Kernel, Matern
 from .budget import Budget
 from .mean import Mean
+from .pilot import describe_maps
 from .request import Request
 from .scales import LENGTHS_IN_A_SUPPORT
+from .smoothness import walk_smoothness
 from .trials import Trial, at_other_scales, try_radial
 
 _ORDERS, _FIRST_ORDER = (0.5, 1.5, 2.5, 4.5, np.inf), 2
 # In log density. A kernel that is too smooth is sure and wrong, where a rough one is only vague.
 _HANDICAPS = {4.5: 0.75, np.inf: 1.5}
+_RESOLVED = 1e-5  # a mean leave-one-out error, in sds of y, that the nugget's floor could make
 _CHANCE_GAIN = 1.0  # in log density, for each prior variance of the mean that is fitted
 
 
@@ -39,7 +43,7 @@ class Entry:
 
     @property
     def description(self) -> str:
-        maps = " and ".join(list(self.maps)[1:]) or "no maps"
+        maps = describe_maps(self.maps)
         return f"{self.trial.kernel!r}, degree {self.mean.legendre.degree}, {maps}"
 
 
@@ -53,7 +57,7 @@ class Contest:
     def best(self) -> Entry:
         return max(self.entries, key=lambda entry: entry.score)
 
-    def try_radial_kernels(self, plain: Mean) -> None:
+    def try_radial_kernels(self, plain: Mean, has_levels: bool) -> None:
         """With a plain mean, then with the first entry's. A given kernel is only moved."""
         first, given = self.entries[0], self._request.kernel
         start = first.trial.parameters
@@ -65,7 +69,13 @@ class Contest:
         best = self.enter(replace(first, mean=plain), kernel, start, explore=True)
         if not given:
             best = self._walk_orders(best)
-        if plain is not first.mean and not given:
+        if plain is first.mean:
+            return
+        if has_levels and not first.mean.is_exact and self._resolves(best):
+            # Other rows on the same levels give each run away. A richer mean then wins only by
+            # lowering the nugget's floor, which says nothing of the curve between the levels.
+            self.entries[0] = replace(first, freedom=np.inf)
+        elif not given:
             self.enter(first, best.trial.kernel, start)
 
     def enter(self, like: Entry, kernel: Kernel, start: Parameters, explore: bool = False) -> Entry:
@@ -85,14 +95,16 @@ class Contest:
         return Budget(entry.X, self._request, n_terms=0, is_sparse=False)
 
     def _walk_orders(self, middle: Entry) -> Entry:
-        """Smoother while that helps; if it never does, rougher."""
-        best = middle
-        for orders in (_ORDERS[_FIRST_ORDER + 1 :], _ORDERS[_FIRST_ORDER - 1 :: -1]):
-            for order in orders:
-                rival = self.enter(best, Matern(order), best.trial.parameters)
-                if rival.score <= best.score:
-                    break
-                best = rival
-            if best is not middle:
-                break
-        return best
+        entries = walk_smoothness(
+            _ORDERS,
+            _FIRST_ORDER,
+            middle,
+            refit=lambda order, best: self.enter(best, Matern(order), best.trial.parameters),
+            score=lambda entry: entry.score,
+        )
+        return max(entries.values(), key=lambda entry: entry.score)
+
+    def _resolves(self, entry: Entry) -> bool:
+        model = self.model(entry, entry.trial.kernel)
+        errors = Kriging(model, entry.trial.parameters).leave_one_out()[0]
+        return bool(np.abs(errors).mean(axis=0).max() < _RESOLVED)

@@ -10,7 +10,7 @@ from .._linalg import dense
 from .._linalg.interface import Neighbourhood, Solver
 from .._linalg.registry import make_solver
 from .._linalg.sites import Sites
-from .._model.kriging import point_moments
+from .._model.kriging import observation_moments
 from .._model.likelihood import Conditional, Model, Parameters
 from .._model.terms import regression_terms
 from .._utils.statistics import normal_crps
@@ -135,10 +135,8 @@ class Holdout:
         """Errors and stds at the held-out sites, under the process variances `scale` if given."""
         model, parameters, mean = self._model(candidate), candidate.parameters, candidate.mean
         fit, points = Conditional(model, parameters), candidate.frame.X[self._held]
-        links = model.solver.linker(parameters.ranges)(points, parameters.ranges, fit.diagonal)
         terms = regression_terms(mean.features, mean.projection, points)
-        centre, spread = point_moments(fit, links, terms)
-        spread += parameters.nugget * fit.scale
+        centre, spread = observation_moments(fit, points, terms)
         if scale is not None:
             spread *= scale / fit.scale
         return self._held_y - centre, np.sqrt(spread + self._held_noise) + 1e-100

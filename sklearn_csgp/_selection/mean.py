@@ -26,6 +26,7 @@ _MOST_TERMS, _MOST_TERMS_BESIDE_OTHERS = 500, 100
 _AS_GOOD = 1.03  # a smaller basis wins if its held-out error is within this ratio of the best
 # On few rows, a basis that leaves this held-out error may use all but a few of the sites.
 _EXACT, _SPARE_SITES, _MOST_TERMS_IF_EXACT = 1e-4, 2, 30
+_ROUNDING = 1e-12  # of the variance
 _STRONG_TREND = 0.5  # of the variance
 _NEARLY_AS_MUCH = 0.9
 _ROWS_FOR_KERNEL_FEATURES = 1000
@@ -53,6 +54,11 @@ class Mean:
     def explained(self) -> float:
         """The best held-out share of the variance in the study, or 0 without one."""
         return 0.0 if self.study is None else float(np.fmax.reduce(self.study.nse, initial=0))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether y is a polynomial in the study."""
+        return self.explained > 1 - _ROUNDING
 
     @property
     def is_ample(self) -> bool:

@@ -35,17 +35,18 @@ def group_outputs(X: Floats, y: Floats, noise: Floats | None, request: Request) 
     loss = _LARGEST_LOSS if shares_ranges else min(_LOSS_PER_OUTPUT * t, _LARGEST_LOSS)
     # A fit of its own also gains an output about half a unit for each parameter, by chance.
     tolerance = loss * len(sites) + X.shape[1] + 2
+    sample = Sample(survey, sites, shared)
     if shares_ranges:
-        sample = Sample(survey, sites, shared)
         scores = [sample.output_scores(one) for one in _noise_levels(shared, survey)]
     else:
-        scores = _explore(survey, sites, shared, tolerance)
+        scores = _explore(survey, sites, sample, shared, tolerance)
     return _cover(np.max(scores, axis=0) - scores, tolerance)
 
 
-def _explore(survey: Survey, sites: Ints, shared: Geometry, tolerance: float) -> list[Floats]:
+def _explore(
+    survey: Survey, sites: Ints, sample: Sample, shared: Geometry, tolerance: float
+) -> list[Floats]:
     """All outputs' scores under kernels near the shared one, and under the least typical's own."""
-    sample = Sample(survey, sites, shared)
     scores = [sample.output_scores(geometry) for geometry in (shared, *_nudged(shared, survey))]
     best, idle, probed = scores[0], 0, list[int]()
     distances = np.linalg.norm(_tastes(scores) - _tastes(scores).mean(axis=0), axis=1)

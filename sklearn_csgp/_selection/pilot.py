@@ -13,6 +13,7 @@ from ..kernels import Kernel, Matern
 from .geometry import KNOTS, Geometry, Sample, Survey
 from .request import Request
 from .scales import GUESSED_NUGGETS, NUGGETS_UNDER_WAVES, ladders, short_waves
+from .smoothness import walk_smoothness
 from .whitening import CLEARLY_BETTER, may_whiten
 
 _ORDERS = (0.5, 1.5, 2.5, 4.5)
@@ -42,7 +43,7 @@ class Frame:
 
     @property
     def description(self) -> str:
-        return " and ".join(list(self.maps)[1:]) or "no maps"
+        return describe_maps(self.maps)
 
     def start(self, request: Request) -> Parameters:
         """The pilot's estimates, with any ranges that were given."""
@@ -112,6 +113,11 @@ class Pilot:
         return bool(gain.mean() > max(_WORTHWHILE, _SURE * gain.std() / np.sqrt(len(gain))))
 
 
+def describe_maps(maps: dict[str, Any]) -> str:
+    """The names of those after the scaler."""
+    return " and ".join(list(maps)[1:]) or "no maps"
+
+
 def may_learn_maps(n_sites: int, n_inputs: int) -> bool:
     return n_sites >= max(_FEWEST_SITES_FOR_MAPS, _SITES_PER_INPUT_FOR_MAPS * n_inputs)
 
@@ -165,14 +171,15 @@ def _choose_order(survey: Survey, start: Geometry) -> tuple[Geometry, dict[str, 
     """Walk up or down the Matérn orders while the fit improves. Any maps stay as they are."""
     sample = Sample(survey, evenly(survey, _FEW_TERMS), start)
     at = _ORDERS.index(start.kernel.get_params()["nu"])
-    fits = {at: sample.fit(start, _FEW_STEPS)}
-    for step in (1, -1):
-        while at + step in range(len(_ORDERS)) and at + step not in fits:
-            other = replace(fits[at][0], kernel=Matern(_ORDERS[at + step]))
-            fits[at + step] = sample.fit(other, _FEW_STEPS)
-            if fits[at + step][1] > fits[at][1]:
-                at += step
-    return fits[at][0], {f"Matern(nu={_ORDERS[k]})": float(fits[k][1]) for k in sorted(fits)}
+    fits = walk_smoothness(
+        _ORDERS,
+        at,
+        sample.fit(start, _FEW_STEPS),
+        refit=lambda order, fit: sample.fit(replace(fit[0], kernel=Matern(order)), _FEW_STEPS),
+        score=lambda fit: fit[1],
+    )
+    best = max(fits.values(), key=lambda fit: fit[1])[0]
+    return best, {f"Matern(nu={_ORDERS[k]})": float(fits[k][1]) for k in sorted(fits)}
 
 
 def _settle(survey: Survey, sites: Ints, geometry: Geometry, most_rounds: int) -> Geometry:

@@ -38,6 +38,9 @@ from .whitening import choose_whitening
 _STAGES = 3
 _ASKED_FOR_NEIGHBOURS = "the arguments ask for neighbours"
 _NEARLY_ALL = 0.99  # of the variance; the pilot, which has no mean, says little of what is left
+# For each entry of the matrix. On hundreds of rows the posterior is narrow, and the time is
+# better spent on the contest among kernels than on more draws.
+_CONTEST_TOLL = 3e4
 _MOST_DENSE_ROWS = 2000  # here a dense likelihood costs some ten of Vecchia's
 
 
@@ -46,7 +49,8 @@ class Plan:
     """A model without any "auto" left, where to start fitting it, and why it was chosen.
 
     `n_factorizations` counts those of the whole model that selection made. An approximate
-    model has a `std_factor`, which checks a draw's intervals on held-out sites.
+    model has a `std_factor`, which checks a draw's intervals on held-out sites. `toll` is
+    charged, in flops, for each likelihood of a chain, to pay for a costly selection.
     """
 
     maps: dict[str, Any]
@@ -57,6 +61,7 @@ class Plan:
     evidence: dict[str, Any]
     n_factorizations: int = 0
     std_factor: Callable[[Parameters, Floats], float] | None = None
+    toll: float = 0.0
 
     @property
     def pipeline(self) -> Pipeline:
@@ -119,7 +124,8 @@ class _Selection:
         first, trial = self._by_trials(maps, X)
         contest = Contest(Entry(maps, X, first.mean, trial), self.y, self.noise, request)
         is_ours = request.degree is None and first.mean.extra is None
-        contest.try_radial_kernels(self._plainest(X, first.mean) if is_ours else first.mean)
+        plain = self._plainest(X, first.mean) if is_ours else first.mean
+        contest.try_radial_kernels(plain, has_levels=bool(self.levels))
         if not request.warp and may_learn_maps(*X.shape) and first.mean.explained <= _NEARLY_ALL:
             gains = self._try_maps(contest)
 
@@ -132,7 +138,8 @@ class _Selection:
         }
         model, start = contest.model(best, best.trial.kernel), best.trial.parameters
         spent = sum(entry.trial.n_evaluations for entry in entries)
-        return Plan(best.maps, best.mean, model, start, contest.budget(best), evidence, spent)
+        budget, toll = contest.budget(best), _CONTEST_TOLL * len(X) ** 2
+        return Plan(best.maps, best.mean, model, start, budget, evidence, spent, toll=toll)
 
     def small_with_neighbours(self) -> Plan:
         """Too few rows for the pilot, so the exact model makes the choices for the neighbours."""

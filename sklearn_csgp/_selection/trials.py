@@ -20,10 +20,12 @@ from .density import DensityGauge
 from .mean import ridge_fit
 from .request import Request
 from .scales import GUESSED_NUGGETS, NUGGETS_UNDER_WAVES, ladders, short_waves
+from .smoothness import walk_smoothness
 
 WHOLE_BELOW = 500  # up to this many rows, the trial fits are the real model
 _PATCH_ROWS, _N_PATCHES = 200, 12
 _QUERIES = 400
+_MIDDLE = 2  # the kernel on the ladder that is tried first
 _TOLERANCE, _STEPS = 0.3, 30
 _WORTH_A_CLIMB = 10.0  # log units; a guess this near a fitted mode may lie below a higher one
 
@@ -60,21 +62,22 @@ def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, floa
         trials = [Trial(request.kernel, start, np.nan, 0)]
     else:
         ladder = [TruncatedPower(1.0), TruncatedPower(1.5), Wendland(1), Wendland(2), Wendland(3)]
-        middle = _with_kernel(small, request.kernel or ladder[2])
+        middle = _with_kernel(small, request.kernel or ladder[_MIDDLE])
         trials = [trial_fit(middle, start, budget, request)]
         if request.ranges is None:
             hidden = None if whole else residuals
             trials = [at_other_scales(middle, trials[0], X, hidden, budget, request)]
-        for rungs in () if request.kernel else (ladder[3:], ladder[1::-1]):
-            for kernel in rungs:
-                best = max(trials, key=lambda trial: trial.score)
-                trials.append(
-                    trial_fit(_with_kernel(small, kernel), best.parameters, budget, request)
-                )
-                if trials[-1].score <= best.score:
-                    break
-            if max(trial.score for trial in trials) > trials[0].score:
-                break
+        if request.kernel is None:
+            fits = walk_smoothness(
+                ladder,
+                _MIDDLE,
+                trials[0],
+                refit=lambda kernel, best: trial_fit(
+                    _with_kernel(small, kernel), best.parameters, budget, request
+                ),
+                score=lambda trial: trial.score,
+            )
+            trials = list(fits.values())
 
     best = max(trials, key=lambda trial: trial.score)
     parameters = best.parameters

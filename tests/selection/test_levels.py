@@ -61,6 +61,16 @@ def test_between_the_lines_of_a_grid(settings):
     check_predictions(default_fit(GRID, additive(GRID), **settings), NEW, additive(NEW), rmse=0.3)
 
 
+def test_an_inert_input_does_not_sway_the_curve_between_levels():
+    """Its levels repeat each run, so the likelihood favours whatever mean fits the runs closest."""
+
+    def bump(X):
+        return 1 / (1 + ((X[:, 0] - 0.55) / 0.45) ** 2)
+
+    X = np.array(list(product(np.linspace(0, 1, 8), repeat=2)))
+    check_predictions(default_fit(X, bump(X)), NEW[:, :2], bump(NEW), rmse=0.02 * bump(NEW).std())
+
+
 def test_the_std_still_vanishes_on_the_grid_and_along_a_straight_input(on_grid):
     along = GRID + [0, 0, 1 / 6] * (GRID[:, 2:] < 1)
     assert on_grid.predict(GRID, return_std=True)[1].max() < 1e-3

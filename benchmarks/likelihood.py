@@ -17,6 +17,7 @@ from sklearn_csgp._linalg.multifrontal import MultifrontalCholesky
 from sklearn_csgp._linalg.pairs import Pairs
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
+from sklearn_csgp._model.noise import Noise
 from sklearn_csgp._utils.threads import own_threads
 from sklearn_csgp.kernels import TruncatedPower
 
@@ -81,9 +82,8 @@ def run(options: Namespace) -> None:
         for n in sizes:
             X = rng.random((n, 4))
             terms, y = LegendreFeatures().fit_transform(X), rng.normal(size=(n, 1))
-            model = Model(
-                make_solver("builtin", TruncatedPower(), X), y, terms, np.full(terms.shape[1], FLAT)
-            )
+            solver = make_solver("builtin", TruncatedPower(), X)
+            model = Model(solver, y, terms, np.full(terms.shape[1], FLAT), Noise.of_single_rows(y))
             ranges = np.full(4, cutoff_for_density(X, density) / 4)
             steps.append(np.median([step_times(model, ranges) for _ in range(REPEATS)], axis=0))
             if density < 1:

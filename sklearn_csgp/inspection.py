@@ -74,6 +74,12 @@ def _summarise(model: Any) -> str:
         "Matrix": f"{found.density:.2%} non-zero, jitter {found.jitter:g}",
         "Inference": f"{model.inference}, {found.n_factorizations} factorisations",
     }
+    if model.target_transform == "log":
+        facts["Target"] = "the logarithm of y"
+    if model.heteroscedastic_:
+        facts["Variances"] = (
+            "vary over the inputs" + "; noisy runs count less" * found.noise_weighted
+        )
     if found.std_factor != 1:
         facts["Intervals"] = f"widened {found.std_factor:.2f} times, to cover held-out rows"
     if np.isfinite(found.cutoff_usage):

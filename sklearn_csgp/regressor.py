@@ -16,6 +16,7 @@ from ._fit.emulator import Emulator
 from ._fit.groups import fit_groups
 from ._fit.settings import check_settings
 from ._predict.domain import between_two_levels, unseen_variation
+from ._predict.logarithm import LogPredictor
 from ._predict.predictor import Predictor, Workers, join_groups
 from ._predict.saving import pack, unpack
 from ._predict.state import State
@@ -23,6 +24,7 @@ from ._utils.remarks import each_once, remark
 from ._utils.threads import own_threads
 from ._utils.typing import Floats, Ints
 from ._utils.validation import (
+    check_choice,
     check_coverage,
     check_inputs,
     check_integer,
@@ -33,6 +35,7 @@ from ._utils.validation import (
     generator,
     input_names,
     reject_masked,
+    take_logarithms,
 )
 from .kernels import Kernel
 
@@ -104,6 +107,11 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     warp : bool or "auto", default="auto"
         Learn a smooth, increasing map of each input. "auto" keeps the maps only if they
         help on rows that they were not fitted to.
+    heteroscedastic : bool or "auto", default="auto"
+        Let the function's error variance and the noise's vary over the inputs. "auto" does
+        so if that predicts the errors at held-out rows better.
+    target_transform : {None, "log"}, default=None
+        "log" models the logarithm of positive outputs. Predictions stay in the units of ``y``.
     n_jobs : int or None, default=None
         joblib workers for chains, proposals and prediction. One worker already uses all
         the threads that BLAS is allowed.
@@ -128,7 +136,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     coef_variances_ : ndarray
         Under shrinkage, the prior variance for each degree from 1 and then for the added
         basis, as multiples of the process variance.
-    whiten_, warp_ : bool
+    whiten_, warp_, heteroscedastic_ : bool
     n_neighbors_ : int or None
         None with an exact solver.
     ranges_ : ndarray of shape (n_features,)
@@ -140,7 +148,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         with known noise also the process ``"variance"``. A point estimate is one draw.
     selection_ : Bunch
         The evidence for each choice: ``whitening``, ``maps``, ``degree_study``, ``kernels``,
-        ``contest`` and ``held_out``, and in ``solver`` the reason for it.
+        ``contest``, ``held_out`` and ``heteroscedastic``, and in ``solver`` the reason for it.
     diagnostics_ : Bunch
         ``ess``, ``r_hat``, ``acceptance_rate``, ``n_factorizations`` and the others that
         the guide describes.
@@ -196,6 +204,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         solver: str = "auto",
         n_neighbors: int | str = "auto",
         warp: bool | str = "auto",
+        heteroscedastic: bool | str = "auto",
+        target_transform: str | None = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
@@ -218,6 +228,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         self.solver = solver
         self.n_neighbors = n_neighbors
         self.warp = warp
+        self.heteroscedastic = heteroscedastic
+        self.target_transform = target_transform
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -257,6 +269,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         noise = None if noise_variance is None else check_noise(noise_variance, columns)
         settings = check_settings(self.get_params(deep=False), inputs.shape[1])
         rng = generator(self.random_state)
+        if settings.target_transform == "log":
+            columns, noise = take_logarithms(columns, noise, getattr(y, "columns", None))
 
         labels, emulators = fit_groups(inputs, columns, noise, settings, rng)
         self._adopt(emulators[0])
@@ -383,6 +397,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         *,
         ranges: ArrayLike | None = None,
         nugget: float | None = None,
+        leave_out: str = "row",
     ) -> Any:
         """Predict each training row from the others, without refitting.
 
@@ -399,6 +414,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             None takes ``ranges_``: each group's own, if there are several.
         nugget : float or None, default=None
             None takes ``nugget_``.
+        leave_out : {"row", "site"}, default="row"
+            "site" also leaves out the row's replicates, and so tests prediction at new inputs.
 
         Returns
         -------
@@ -406,8 +423,9 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         std : ndarray of the same shape
             If ``return_std``.
         """
+        check_choice("leave_out", leave_out, ("row", "site"))
         mean, std = self._join(
-            lambda one: one._predictor.leave_one_out(*one._given(ranges, nugget))
+            lambda one: one._predictor.leave_out(*one._given(ranges, nugget), leave_out == "site")
         )
         return (mean, std) if return_std else mean
 
@@ -463,7 +481,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         return join_groups(results, self.output_groups_, self._is_vector)
 
     def _attach(self, state: State) -> None:
-        self._predictor = Predictor(state, self.kernel_, self.pipeline_, self.solver_)
+        kind = LogPredictor if state.is_log else Predictor
+        self._predictor = kind(state, self.kernel_, self.pipeline_, self.solver_)
 
     def __getstate__(self) -> dict[str, Any]:
         saved = dict(super().__getstate__())

@@ -7,8 +7,6 @@ extrapolation. Reparametrise such inputs first.
 """
 
 from dataclasses import dataclass
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -16,10 +14,10 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from sklearn.utils import Bunch, check_array
 
-from ._utils.pipelines import final_step
+from ._utils.pipelines import final_step, named_like, read_inputs
 from ._utils.remarks import each_once
 from ._utils.typing import Floats
-from ._utils.validation import check_integer, generator, input_names, reject_non_numbers, take_rows
+from ._utils.validation import check_integer, generator, input_names
 
 __all__ = ["main_effects", "sobol_indices"]
 
@@ -186,7 +184,7 @@ class _InputSpace:
     estimator: Any
     names: np.ndarray
     table: Floats
-    frame: Any
+    given: Any  # the X, if any, whose kind of data frame to use
 
     @classmethod
     def of(cls, estimator: Any, X: Any, bounds: ArrayLike | None) -> "_InputSpace":
@@ -198,10 +196,8 @@ class _InputSpace:
             if table.shape != (2, len(names)) or (table[0] > table[1]).any():
                 raise ValueError(f"bounds must be {len(names)} pairs (low, high); got {bounds!r}.")
         else:
-            reject_non_numbers(X, "X")
-            estimator.predict(take_rows(X, np.arange(1)))  # checks the columns
-            table = np.sort(check_array(X, dtype=float, input_name="X"), axis=0)
-        return cls(estimator, names, table, type(X) if hasattr(X, "columns") else None)
+            table = np.sort(read_inputs(estimator, X), axis=0)
+        return cls(estimator, names, table, X)
 
     def values(self, unit: Floats) -> Floats:
         knots = np.linspace(0, 1, len(self.table))
@@ -211,7 +207,7 @@ class _InputSpace:
 
     def final_step(self, unit: Floats) -> tuple[Any, Any]:
         """The regressor, and these points as it sees them."""
-        return final_step(self.estimator, self._rows(unit))
+        return final_step(self.estimator, named_like(self.estimator, self.values(unit), self.given))
 
     def predict(self, unit: Floats) -> Floats:
         model, points = self.final_step(unit)
@@ -220,11 +216,3 @@ class _InputSpace:
     def sample(self, unit: Floats, rng: np.random.Generator) -> Floats:
         model, points = self.final_step(unit)
         return model.sample_y(points, _POSTERIOR_DRAWS, rng, include_noise=False)
-
-    def _rows(self, unit: Floats) -> Any:
-        """With column names, if the estimator was fitted with them."""
-        values = self.values(unit)
-        if not hasattr(self.estimator, "feature_names_in_"):
-            return values
-        frame = self.frame or import_module("pandas" if find_spec("pandas") else "polars").DataFrame
-        return frame(dict(zip(self.names, values.T, strict=True)))

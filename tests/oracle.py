@@ -132,5 +132,6 @@ class DenseGP:
         r, f = self.cov(self.X, T), self.terms(T)
         u = f.T - self.F.T @ self.inverse @ r
         shape = self.cov(T, T) - r.T @ self.inverse @ r + u.T @ np.linalg.solve(self.A, u)
-        shape += include_noise * self.nugget * np.eye(len(T))
+        if include_noise:
+            shape += self.nugget * np.eye(len(T))
         return f @ self.coef + r.T @ self.weights, self.variance * shape

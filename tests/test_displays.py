@@ -3,8 +3,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
-from sklearn_csgp import plots
+from sklearn_csgp import CompactGPRegressor, plots
 from sklearn_csgp.inspection import range_names, summary, to_arviz
 
 from .oracle import default_fit, problem
@@ -33,6 +35,40 @@ def test_predictions(model):
     assert display.figure_ is axes[0].figure
     assert_allclose(axes[0].collections[0].get_offsets(), np.column_stack([Y, mean]))
     assert f"{np.mean(np.abs(Y - mean) < 1.96 * std):.1%}" in axes[1].get_title()
+
+
+def test_coverage_is_shown_from_the_narrowest_intervals_to_the_widest():
+    std = np.linspace(2, 1, 500)
+    errors = np.where(std < 1.2, 5.0, 0.1)
+    display = plots.PredictionDisplay.from_predictions(np.arange(500) + errors, np.arange(500), std)
+    assert_allclose(display.coverage_by_width_, [0, 1, 1, 1, 1])
+    narrowest, *_, widest = display.axes_[1].lines[2:]
+    assert (narrowest.get_ydata().max(), widest.get_ydata()[-1]) == (0, 1)
+    few = plots.PredictionDisplay.from_predictions(errors[:9], np.arange(9), std[:9])
+    assert len(few.coverage_by_width_) == 1
+
+
+def test_a_slice_shows_the_mean_both_bands_and_the_data(model):
+    display = plots.SliceDisplay.from_estimator(model, FRAME, Y, feature="spin", at=[0.3, 0])
+    (ax,), line = display.axes_, pd.DataFrame({"mass": 0.3, "spin": display.grid})
+    assert (ax.get_xlabel(), *display.grid[[0, -1]]) == ("spin", 0, 1)
+    assert_allclose(ax.lines[0].get_ydata(), model.predict(line))
+    assert_allclose(display.observation_band, model.predict_interval(line))
+    assert_allclose(display.function_band, model.predict_interval(line, include_noise=False))
+    assert_allclose(ax.collections[-1].get_offsets(), np.column_stack([X[:, 1], Y]))
+    assert np.argmax(ax.collections[-1].get_alpha()) == np.argmin(np.abs(X[:, 0] - 0.3))
+    for bad in ({"feature": "charge"}, {"feature": 2}, {"at": [0.3]}):
+        with pytest.raises(ValueError, match=next(iter(bad))):
+            plots.SliceDisplay.from_estimator(model, FRAME, **bad)
+
+
+def test_a_slice_through_a_pipeline_with_one_input_and_two_outputs():
+    x = 100 * X[:, :1]
+    pipeline = make_pipeline(StandardScaler(), CompactGPRegressor(inference="map"))
+    pipeline.fit(x, np.hstack([x, -2 * x]))
+    display = plots.SliceDisplay.from_estimator(pipeline, x, output=1, limits=(10, 60))
+    assert_allclose(display.mean[[0, -1]], [-20, -120], rtol=1e-5)
+    assert not len(display.data)
 
 
 def test_degree_study(model):

@@ -15,6 +15,7 @@ LAYERS = [
     {"_model"},
     {"_predict"},
     {"_selection"},
+    {"_variances"},
     {"_fit"},
     {"regressor"},
     {"datasets", "design", "inspection", "metrics", "plots", "sensitivity", "__init__"},

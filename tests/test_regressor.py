@@ -108,6 +108,8 @@ def test_a_global_preference_for_data_frames_changes_nothing():
         {"solver": "lu"},
         {"n_neighbors": 0},
         {"warp": "yes"},
+        {"heteroscedastic": "yes"},
+        {"target_transform": "sqrt"},
         {"range_prior": "ball"},
     ],
     ids=str,

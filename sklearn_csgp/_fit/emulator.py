@@ -11,8 +11,9 @@ from .._selection.levels import find_levels
 from .._selection.plan import select
 from .._utils.typing import Floats
 from .advice import advice
+from .error_bars import learn_variances, set_level
 from .folds import overfit_factor
-from .results import attributes, build_state
+from .results import attributes, build_state, with_error_bars, with_gaps
 from .runs import prepare_runs
 from .schedule import infer, require_room_for_draws
 from .settings import Settings
@@ -31,16 +32,23 @@ def fit_emulator(
     inputs: Floats, y: Floats, noise: Floats | None, settings: Settings, rng: np.random.Generator
 ) -> Emulator:
     """For outputs (n, t) that share a factorisation, with any known `noise` of that shape."""
-    runs = prepare_runs(inputs, y, noise, settings.nugget, rng)
+    runs = prepare_runs(inputs, y, noise, settings, rng)
     require_room_for_draws(settings, *runs.y.shape)
     levels = {} if settings.spells_out_released_model else find_levels(runs.X, runs.n_sites)
     plan = select(runs.X, runs.y, runs.noise, levels, settings, rng)
+    plan, bars = learn_variances(plan, settings)
     posterior = infer(plan, settings, rng)
-    state = build_state(runs, plan, posterior, levels)
+    state, main = build_state(runs, plan, posterior, settings)
+    bars = set_level(bars, plan, main, settings)
     overfit = overfit_factor(plan, settings)
     if not settings.spells_out_released_model:
-        state, overfit = replace(state, std_factor=max(state.std_factor, overfit)), 1.0
+        bars, overfit = replace(bars, std_factor=max(bars.std_factor, overfit)), 1.0
+    state = with_error_bars(state, bars)
+    if levels:
+        state = with_gaps(state, plan, main, levels, runs.X)
+
     fitted = attributes(plan, posterior, state, settings)
     fitted["diagnostics_"].n_sites = runs.n_sites
+    fitted["diagnostics_"].n_factorizations += bool(levels)
     remarks = [*plan.budget.remarks(), *map(ConvergenceWarning, advice(fitted, settings, overfit))]
     return Emulator(fitted, state, remarks)

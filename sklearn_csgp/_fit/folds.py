@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._linalg.sites import Sites
-from .._model.kriging import observation_moments
+from .._model.kriging import held_out_moments
 from .._model.likelihood import Conditional, Parameters, degrees_of_freedom
-from .._selection.holdout import shortfall
 from .._selection.plan import Plan
 from .._selection.scales import ladders
 from .._selection.trials import trial_fit
 from .._utils.typing import Floats
+from .._variances.level import shortfall
 from .settings import Settings
 
 _FEWEST_INPUTS, _AMPLE_SITES_PER_INPUT = 5, 10
@@ -45,7 +45,6 @@ def _held_out_scores(plan: Plan, settings: Settings, start: Parameters, held: np
     whole, model = plan.model, plan.model.subset(~held)
     found = trial_fit(model, start, plan.budget, settings, _TOLERANCE, _STEPS, is_point=True)
     fit = Conditional(model, found.parameters)
-    mean, variance = observation_moments(fit, whole.solver.X[held], whole.terms[held])
-    if whole.noise is not None:
-        variance += whole.noise[held, None]
+    mean, variance = held_out_moments(fit, whole.solver.X[held], whole.terms[held])
+    variance += np.outer(found.parameters.diagonal(whole.noise[held]), fit.scale)
     return (whole.y[held] - mean) / (np.sqrt(variance) + 1e-100)

@@ -42,7 +42,7 @@ def _divide(
             groups.append(columns)
             continue
         known = None if noise is None else noise[:, columns]
-        runs = prepare_runs(inputs, y[:, columns], known, settings.nugget, deepcopy(rng))
+        runs = prepare_runs(inputs, y[:, columns], known, settings, deepcopy(rng))
         X = as_matrix(InputScaler(bool(settings.whiten)).fit_transform(runs.X))
         groups += [columns[part] for part in group_outputs(X, runs.y, runs.noise, settings)]
     return sorted(groups, key=lambda group: (not varies[group[0]], -len(group), group[0]))

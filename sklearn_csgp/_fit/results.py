@@ -1,6 +1,6 @@
 """Turn a posterior into the state for prediction, and the estimator's fitted attributes."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from .._model.kriging import point_moments
 from .._model.likelihood import Conditional
+from .._model.target import Draw
 from .._model.terms import regression_terms
 from .._predict.fence import established_trend
 from .._predict.points import Points
@@ -17,6 +18,7 @@ from .._selection.levels import Levels
 from .._selection.plan import Plan
 from .._utils.threads import chunks
 from .._utils.typing import Floats
+from .error_bars import ErrorBars
 from .gaps import measure_gaps
 from .runs import Runs
 from .schedule import Posterior, monitored
@@ -28,8 +30,10 @@ _POINTS_AT_ONCE = 96  # an exact solver holds a dense column for each
 _SHRINKAGE_MARGIN, _FLAT_MARGIN = 1.0, 5.0
 
 
-def build_state(runs: Runs, plan: Plan, posterior: Posterior, levels: dict[int, Levels]) -> State:
-    """Keep the draws that prediction needs."""
+def build_state(
+    runs: Runs, plan: Plan, posterior: Posterior, settings: Settings
+) -> tuple[State, Draw]:
+    """Keep the draws that prediction needs. Also return the one that counts most."""
     draws, near = posterior.draws, plan.model.solver.neighbourhood
     shares, latent = _thin(posterior, is_exact=near is None)
     used = np.flatnonzero(shares.means + shares.variances + (0 if latent is None else latent))
@@ -41,7 +45,7 @@ def build_state(runs: Runs, plan: Plan, posterior: Posterior, levels: dict[int, 
     state = State(
         X=plan.model.solver.X,
         y=runs.y,
-        noise=runs.noise,
+        noise=runs.noise.known,
         rows=runs.rows,
         y_mean=runs.y_mean,
         y_scale=runs.y_scale,
@@ -59,16 +63,29 @@ def build_state(runs: Runs, plan: Plan, posterior: Posterior, levels: dict[int, 
         variance_shares=shares.variances[used],
         neighbour_metric=None if near is None else near.metric,
         neighbour_counts=None if near is None else np.array([near.in_fit, near.in_prediction]),
-        std_factor=plan.std_factor(main.parameters, main.scale) if plan.std_factor else 1.0,
         latent_shares=None if latent is None else latent[used],
         trend=established_trend(plan.model.solver.X, runs.y, regression),
         anchor=runs.X[0].copy(),
+        counts=None if runs.deviations is None else runs.noise.counts,
+        scatter=None if runs.deviations is None else runs.noise.scatter,
+        deviations=runs.deviations,
+        noise_shape=plan.model.noise.shape,
+        is_log=settings.target_transform == "log",
     )
-    if not levels:
-        return state
+    return state, main
+
+
+def with_error_bars(state: State, bars: ErrorBars) -> State:
+    variances = None if bars.field is None else asdict(bars.field)
+    return replace(state, std_factor=bars.std_factor, variances=variances)
+
+
+def with_gaps(
+    state: State, plan: Plan, main: Draw, levels: dict[int, Levels], inputs: Floats
+) -> State:
+    """Add the doubt between the levels of inputs that took few. It costs one factorisation."""
     moments = partial(_moments, plan, Conditional(plan.model, main.parameters))
-    posterior.diagnostics.n_factorizations += 1
-    gaps, sizes = measure_gaps(levels, runs.X, moments)
+    gaps, sizes = measure_gaps(levels, inputs, moments)
     return replace(state, gaps=gaps, gap_sizes=sizes)
 
 
@@ -114,6 +131,7 @@ def attributes(
     diagnostics.update(
         cutoff_usage=float(prior.usage(samples["ranges"]).mean()) if prior else np.nan,
         std_factor=state.std_factor,
+        noise_weighted=state.noise_shape is not None,
         n_prediction_neighbors=state.neighbourhood and state.neighbourhood.in_prediction,
         n_mean_draws=int(np.count_nonzero(state.mean_shares)),
         n_variance_draws=int(np.count_nonzero(state.variance_shares)),
@@ -133,6 +151,7 @@ def attributes(
         "solver_": plan.model.solver.name,
         "n_neighbors_": state.neighbourhood and state.neighbourhood.in_fit,
         "warp_": "warp" in plan.maps,
+        "heteroscedastic_": state.variances is not None,
         "ranges_": ranges,
         "nugget_": float(samples["nugget"].mean() if settings.nugget is None else settings.nugget),
         "n_draws_": samples["nugget"].shape[1],

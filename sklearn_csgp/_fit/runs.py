@@ -1,40 +1,47 @@
 """Put the training rows in a standard form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from .._model.noise import Noise
+from .._selection.request import Request
 from .._utils.typing import Floats, Ints
 from ..features import InputScaler
 
 _FEWEST_ROWS = 4
 _SAME_INPUT = 1e-8  # of an input's span
 _SAME_OUTPUT = 1e-6  # of an output's standard deviation
+_FEW_VALUES = 0.5  # distinct outputs for each site
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Shuffled rows with standardised outputs (n, t). The user's row i is `rows[i]` here.
+    """Shuffled runs with standardised outputs (n, t). The user's row i is in the run `rows[i]`.
 
+    If replicates were pooled, `deviations` holds each such row's from its run.
     `n_sites` counts the distinct inputs.
     """
 
     X: Floats
     y: Floats
-    noise: Floats | None
+    noise: Noise
     rows: Ints
+    deviations: Floats | None
     y_mean: Floats
     y_scale: Floats
     n_sites: int
 
 
 def prepare_runs(
-    X: Floats, y: Floats, noise: Floats | None, nugget: float | None, rng: np.random.Generator
+    X: Floats, y: Floats, noise: Floats | None, request: Request, rng: np.random.Generator
 ) -> Runs:
     """Sort and then shuffle the rows, so that their given order cannot matter.
 
-    When every repeated input repeats its output, the copies come from a deterministic
-    simulator and say nothing new. They are dropped, unless the noise has been given.
+    Rows that repeat both an input and its output say nothing new, and are dropped unless the
+    noise has been given: see `_copies`. Other replicates are pooled.
+
     The columns of any known `noise` (n, t) must be multiples of each other.
     """
     if len(X) < _FEWEST_ROWS:
@@ -59,23 +66,61 @@ def prepare_runs(
     clashes = repeats & (np.abs(np.diff(standard, axis=0)) > _SAME_OUTPUT).any(axis=1)
     if noise is not None:
         clashes &= (noise[order[1:]] == 0) & (noise[order[:-1]] == 0)
-    if nugget == 0 and clashes.any():
+    if request.nugget == 0 and clashes.any():
         pairs = [sorted(order[k : k + 2]) for k in np.flatnonzero(clashes)[:3]]
         raise ValueError(
             f"Rows {'; '.join(f'{i} and {j}' for i, j in pairs)} repeat the same X with "
             f"different y ({clashes.sum()} such pairs), which nugget=0 cannot interpolate. "
             'Use nugget="auto", or average the repeated rows.'
         )
-    keep = np.append(True, ~repeats)
-    if nugget or noise is not None or clashes.any() or keep.sum() < _FEWEST_ROWS:
+    keep = ~_copies(standard, repeats, clashes, request)
+    if request.nugget or noise is not None or keep.sum() < _FEWEST_ROWS:
         keep[:] = True
+    kept, places = order[keep], np.cumsum(keep) - 1
+    labels: Ints = np.arange(len(kept))
+    if repeats[keep[1:]].any():
+        labels = _label_replicates(X[kept], None if noise is None else noise[kept], request.nugget)
+    labels = np.argsort(rng.permutation(labels.max() + 1))[labels]
+    rows, taken = np.empty(len(X), int), np.empty(labels.max() + 1, int)
+    rows[order], taken[labels] = labels[places], kept
 
-    shuffle = rng.permutation(keep.sum())
-    rows = np.empty(len(X), int)
-    rows[order] = np.argsort(shuffle)[np.cumsum(keep) - 1]
-    taken = order[keep][shuffle]
-    known, n_sites = None if noise is None else noise[taken], len(X) - int(repeats.sum())
-    return Runs(X[taken], standard[keep][shuffle], known, rows, y_mean, y_scale, n_sites)
+    means, pooled, deviations = _pool(standard[keep], labels)
+    pooled = replace(pooled, known=None if noise is None else noise[taken])
+    by_row = deviations[places[np.argsort(order)]] if len(pooled.replicated) else None
+    return Runs(X[taken], means, pooled, rows, by_row, y_mean, y_scale, len(X) - int(repeats.sum()))
+
+
+def _copies(y: Floats, repeats: np.ndarray, clashes: np.ndarray, request: Request) -> np.ndarray:
+    """Among rows sorted by input, all but the first of each site whose outputs agree.
+
+    Beside true replicates, they would pass for proof that there is no noise. They stay only for
+    the paper's model, or if y has so few values that outputs agree by chance.
+    """
+    sites = np.append(0, np.cumsum(~repeats))
+    if clashes.any():
+        is_discrete = len(np.unique(y, axis=0)) < _FEW_VALUES * (sites[-1] + 1)
+        if is_discrete or request.names_released_model:
+            return np.zeros(len(y), bool)
+    return np.append(False, repeats) & ~np.isin(sites, sites[1:][clashes])
+
+
+def _label_replicates(X: Floats, known: Floats | None, nugget: float | None) -> Ints:
+    """One number for the rows with the very same input and known noise, unless they have none."""
+    known, places = np.zeros(len(X)) if known is None else known, np.arange(len(X))
+    keys = np.column_stack([X + 0.0, known, places * ((known == 0) & (nugget == 0))])
+    labels = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    if labels.max() + 1 < _FEWEST_ROWS:  # selection needs a few runs, so these are split
+        labels = np.unique(labels * _FEWEST_ROWS + places % _FEWEST_ROWS, return_inverse=True)[1]
+    return labels
+
+
+def _pool(y: Floats, labels: Ints) -> tuple[Floats, Noise, Floats]:
+    """The mean for each label, the counts and the scatter, and each row's deviation."""
+    counts = np.bincount(labels)
+    members = csr_array((np.ones(len(y)), (labels, np.arange(len(y)))))
+    means = members @ y / counts[:, None]
+    deviations = y - means[labels]
+    return means, Noise(counts, members @ deviations**2), deviations
 
 
 def varying(y: Floats) -> np.ndarray:

@@ -125,6 +125,8 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
         tolerance = _POINT_TOLERANCE if is_point else _START_TOLERANCE
     steps = _MOST_ROUGH_STEPS if is_rough else _MOST_STEPS
     search = Search(tolerance, steps, is_point, plan.budget.rebound)
+    if is_rough and not noise:  # its few steps must also serve on a long, flat ridge
+        search = replace(search, shortest_secant=tolerance)
     with progress_bar(settings.verbose, "mode", total=search.max_evaluations + 1) as progress:
         first = target.evaluate(x, gradient=True)
         progress(1)

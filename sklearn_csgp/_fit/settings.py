@@ -15,12 +15,14 @@ SAMPLERS = ("mcmc", "adaptive_metropolis")
 
 @dataclass(frozen=True)
 class Settings(Request):
-    """The request for a model, and how to sample it."""
+    """The request for a model, how to sample it, and what to do about its errors."""
 
     n_draws: int | None
     n_warmup: int | None
     n_chains: int
     n_jobs: int | None
+    heteroscedastic: bool | None
+    target_transform: str | None
 
 
 def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
@@ -43,6 +45,9 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
     check_choice("coef_prior", given["coef_prior"], ("auto", "flat", "shrinkage"))
     check_choice("whiten", given["whiten"], ("auto", True, False))
     check_choice("warp", given["warp"], ("auto", True, False))
+    check_choice("heteroscedastic", given["heteroscedastic"], ("auto", True, False))
+    if given["target_transform"] is not None:
+        check_choice("target_transform", given["target_transform"], (None, "log"))
     check_choice("inference", given["inference"], (*SAMPLERS, "map", "fixed"))
     check_choice("solver", given["solver"], ("auto", *SOLVERS))
     require_installed(given["solver"])
@@ -69,7 +74,7 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
     elif given["inference"] == "fixed":
         raise ValueError('inference="fixed" needs ranges: give one for each input.')
     resolved: dict[str, Any] = {k: None if is_auto(v) else v for k, v in given.items()}
-    for name in ("whiten", "warp"):
+    for name in ("whiten", "warp", "heteroscedastic"):
         resolved[name] = None if resolved[name] is None else bool(resolved[name])
     _check_neighbours(settings := Settings(**resolved))
     return settings

@@ -21,13 +21,16 @@ class Search(Generic[P]):
     """When to stop, and whether the aim is the penalised likelihood or the posterior.
 
     The search ends once a step promises less than `tolerance` in log density. `rebound`
-    may replace the prior, given each new point, so that a bound can follow the search.
+    may replace the prior, given each new point, so that a bound can follow the search. A step
+    whose squared length, in posterior sds, is below `shortest_secant` shows only the noise in
+    the gradient.
     """
 
     tolerance: float
     max_evaluations: int
     penalties_only: bool = False
     rebound: Callable[[P, Floats], P] = lambda prior, x: prior
+    shortest_secant: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ def find_mode(
     gains: list[float] = []
     while count < search.max_evaluations:
         inside = prior.pull_inside(best.x, usage=1.0)
-        local = _with_secants(best, secants[-_SECANTS:])
+        local = _with_secants(best, secants[-_SECANTS:], search.shortest_secant)
         x = _step(
             local, prior, inside, np.minimum(radius * stretch, _WIDEST_STEP), search.penalties_only
         )
@@ -89,12 +92,14 @@ def find_mode(
     return Mode(best, prior, count, converged=has_stalled)
 
 
-def _with_secants(at: Evaluation, secants: list[tuple[Floats, Floats]]) -> Evaluation:
+def _with_secants(
+    at: Evaluation, secants: list[tuple[Floats, Floats]], shortest: float
+) -> Evaluation:
     """Damped BFGS updates: the information is the curvature only where the model fits."""
     matrix = at.information
     for step, fall in secants:
         expected = matrix @ step
-        if (size := float(step @ expected)) > 1:  # a shorter step shows only the gradient's noise
+        if (size := float(step @ expected)) > shortest:
             trust = min(1.0, 0.8 * size / max(size - float(step @ fall), 1e-12))
             fall = trust * fall + (1 - trust) * expected
             matrix = (

@@ -77,9 +77,7 @@ def point_moments(fit: Conditional, links: Links, terms: Floats) -> tuple[Floats
     return terms @ fit.coef + process, np.outer(variance, fit.scale)
 
 
-def observation_moments(fit: Conditional, X: Floats, terms: Floats) -> tuple[Floats, Floats]:
-    """As `point_moments`, for rows that the fit has not seen, and with the nugget's noise."""
+def held_out_moments(fit: Conditional, X: Floats, terms: Floats) -> tuple[Floats, Floats]:
+    """As `point_moments`, linking the points as prediction would."""
     ranges = fit.parameters.ranges
-    links = fit.model.solver.linker(ranges)(X, ranges, fit.diagonal)
-    mean, spread = point_moments(fit, links, terms)
-    return mean, spread + fit.parameters.nugget * fit.scale
+    return point_moments(fit, fit.model.solver.linker(ranges)(X, ranges, fit.diagonal), terms)

@@ -15,6 +15,7 @@ from .._linalg.interface import Cost, Solver
 from .._linalg.registry import make_solver
 from .._linalg.regression import Columns, Regression
 from .._utils.typing import Floats, Ints
+from .noise import Noise
 
 FLAT = -1  # the group of the terms whose coefficients have a flat prior
 _SMALLEST_VARIANCE = 1e-22  # of the standardised y; keeps an exact fit's likelihood finite
@@ -33,10 +34,9 @@ class Parameters:
     scales: Floats = field(default_factory=lambda: np.empty(0))
     variance: float = 1.0
 
-    def diagonal(self, n_rows: int, known: Floats | None) -> Floats:
-        """What the nugget and any known noise add to the diagonal of G."""
-        nugget = np.full(n_rows, self.nugget)
-        return nugget if known is None else nugget + known / self.variance
+    def diagonal(self, noise: Noise) -> Floats:
+        """What the noise adds to the diagonal of G."""
+        return noise.in_rows(self.nugget, self.variance) / noise.counts
 
 
 @dataclass(frozen=True)
@@ -47,17 +47,17 @@ class Model:
     y: Floats
     terms: Floats
     groups: Ints
-    noise: Floats | None = None
+    noise: Noise
 
     @property
     def dof(self) -> int:
-        return degrees_of_freedom(len(self.y), self.groups)
+        return degrees_of_freedom(self.noise.n_rows, self.groups)
 
     def subset(self, rows: np.ndarray) -> "Model":
-        """The same model for some of the rows."""
-        old, known = self.solver, None if self.noise is None else self.noise[rows]
+        """The same model for some of the runs."""
+        old = self.solver
         solver = make_solver(old.name, old.kernel, old.X[rows], neighbourhood=old.neighbourhood)
-        return Model(solver, self.y[rows], self.terms[rows], self.groups, known)
+        return Model(solver, self.y[rows], self.terms[rows], self.groups, self.noise[rows])
 
     def cost(self, ranges: Floats) -> Cost:
         """The arithmetic in one likelihood, and the bytes that its variances keep."""
@@ -81,7 +81,7 @@ class Conditional:
 
     def __init__(self, model: Model, parameters: Parameters) -> None:
         self.model, self.parameters = model, parameters
-        self.diagonal = parameters.diagonal(len(model.y), model.noise)
+        self.diagonal = parameters.diagonal(model.noise)
         self.factor = model.solver.factorise(
             parameters.ranges, self.diagonal, reserve=2 * model.terms.nbytes
         )
@@ -92,6 +92,13 @@ class Conditional:
         self.coef, white = regression.fit(self.white_y)
         self.residuals = Columns(model.y - dense.matmul(model.terms, self.coef), white)
         squares = dense.squared_norms(white, 0) + regression.precision @ self.coef**2
+        # The replicates' deviations from their means are further residuals, already independent.
+        replicated = model.noise.replicated
+        self.replicate_noise = self.diagonal[replicated] * model.noise.counts[replicated]
+        self.white_scatter = np.sqrt(
+            model.noise.scatter[replicated] / self.replicate_noise[:, None]
+        )
+        squares += dense.squared_norms(self.white_scatter, 0)
         self.squares = np.maximum(squares, _SMALLEST_VARIANCE * model.dof)
 
     @cached_property
@@ -102,7 +109,7 @@ class Conditional:
     @property
     def scale(self) -> Floats:
         """The process variance of each output: the squared scale of its Student t."""
-        if self.model.noise is None:
+        if self.model.noise.known is None:
             return self.squares / self.model.dof
         return np.full(len(self.squares), self.parameters.variance)
 
@@ -112,7 +119,9 @@ class Conditional:
         root, precision = self.regression.root, self.regression.precision
         log_det = self.factor.log_determinant + 2 * np.log(np.diagonal(root)).sum()
         log_det -= np.log(precision[precision > 0]).sum()
-        if self.model.noise is None:
+        counts = self.model.noise.counts[self.model.noise.replicated]
+        log_det += np.sum((counts - 1) * np.log(self.replicate_noise) + np.log(counts))
+        if self.model.noise.known is None:
             fit = self.model.dof * np.log(self.squares)
         else:
             fit = self.model.dof * np.log(self.scale) + self.squares / self.scale

@@ -125,7 +125,7 @@ def free_parameters(model: Model, ranges: bool, nugget: bool) -> tuple[str, ...]
     wanted = {
         "ranges": ranges,
         "nugget": nugget,
-        "variance": model.noise is not None,
+        "variance": model.noise.known is not None,
         "scales": model.groups.max() >= 0,
     }
     return tuple(name for name, is_free in wanted.items() if is_free)

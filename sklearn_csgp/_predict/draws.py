@@ -16,6 +16,7 @@ from .._model.terms import regression_terms
 from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from ..kernels import Kernel
+from .left_out import without_row, without_site
 from .state import State
 
 
@@ -28,7 +29,7 @@ class Draws:
             for_prediction(solver), kernel, state.X, neighbourhood=state.neighbourhood
         )
         known = state.noise is not None
-        self.dof = np.inf if known else degrees_of_freedom(len(state.X), state.groups)
+        self.dof = np.inf if known else degrees_of_freedom(state.run_noise.n_rows, state.groups)
         self._krigings: dict[int, Kriging] = {}
         self._lock = threading.Lock()
 
@@ -49,8 +50,7 @@ class Draws:
 
     def links(self, k: int, X: Floats) -> Links:
         parameters = self._parameters_of(k)
-        diagonal = parameters.diagonal(len(self.state.X), self.state.noise)
-        return self.linker(X, parameters.ranges, diagonal)
+        return self.linker(X, parameters.ranges, parameters.diagonal(self.state.run_noise))
 
     def scale(self, k: int) -> Floats:
         """The variance of each output that a draw's predictive variances are in units of."""
@@ -66,19 +66,32 @@ class Draws:
                     self._krigings[k] = Kriging(model, self._parameters_of(k))
             return {k: self._krigings[k] for k in draws}
 
-    def leave_one_out(self, ranges: Floats, nugget: float) -> tuple[Floats, Floats]:
-        """Means and stds (n, t), with the coefficients and the variance re-estimated."""
-        state, dof = self.state, self.dof - 1
-        if dof <= 2:
-            raise ValueError("Leaving a row out needs at least 4 more rows than flat terms.")
-        parameters = self._parameters_at(ranges, nugget)
+    def leave_out(self, ranges: Floats, nugget: float, sites: bool) -> tuple[Floats, Floats]:
+        """Means and stds for the user's rows, with coefficients and variance re-estimated."""
+        state, parameters = self.state, self._parameters_at(ranges, nugget)
         with own_threads():
             kriging = self._kriging_at(parameters)
-            errors, precision = kriging.leave_one_out()
-        variance = np.full(errors.shape, parameters.variance)
-        if np.isfinite(dof):
-            variance = np.maximum(kriging.squares - errors**2 * precision, 0) / (dof - 2)
-        return state.y - errors, np.sqrt(variance / precision) * state.std_factor
+            if sites:
+                left = without_site(state, self._model(), parameters)
+            else:
+                left = without_row(state, kriging, parameters)
+            local = state.variation and state.variation.at_runs()
+        if (dof := self.dof - left.n_rows[:, None]).min() <= 2:
+            raise ValueError(
+                "What is left out must leave at least 3 more rows than flat terms. Add runs."
+            )
+        scale = np.full(left.errors.shape, parameters.variance)
+        if np.isfinite(self.dof):
+            scale = np.maximum(kriging.squares - left.squares, 0) / (dof - 2)
+
+        latent, learned = left.latent[:, None], np.full((1, 1), nugget)
+        if local:
+            latent, learned = latent * local.function[state.rows], nugget * local.noise[state.rows]
+        known = 0.0 if state.noise is None else state.noise[state.rows, None] / parameters.variance
+        std = np.sqrt(scale * (latent + learned + known)) * state.std_factor
+        return state.y[state.rows] + (
+            0 if state.deviations is None else state.deviations
+        ) - left.errors, std
 
     def log_likelihood(self, ranges: Floats, nugget: float) -> float:
         """The integrated log likelihood, in the units of y and of the pipeline's terms."""
@@ -95,7 +108,7 @@ class Draws:
 
     def _model(self) -> Model:
         state = self.state
-        return Model(self._solver, state.y, self.terms(state.X), state.groups, state.noise)
+        return Model(self._solver, state.y, self.terms(state.X), state.groups, state.run_noise)
 
     def _parameters_of(self, k: int) -> Parameters:
         state = self.state

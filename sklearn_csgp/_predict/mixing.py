@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -16,9 +15,10 @@ from .draws import Draws
 from .mixture import Mixture, inflation
 from .points import Points
 from .thinning import Shares
+from .variation import Factors
 
 _BASIS_STEP = 3e-5  # of an input's spread, for differentiating the regression terms
-Spread = Callable[[int, Kriging, Links, Floats], Floats]
+Spread = Callable[[Kriging, Links, Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,12 @@ class Mixer:
     def marginals(self, points: Points, noisy: bool) -> Mixture:
         """The predictive distribution of each point by itself."""
         shares, means = self._state.shares(noisy), dict[int, Floats]()
-        found = self._visit(
-            points.X, shares, shares.of_variances, partial(self._variance, noisy=noisy), means
-        )
-        spreads = {k: np.outer(variance, self._draws.scale(k)) for k, variance in found}
+        local, spreads = self._local(points, noisy), {}
+        for k, latent in self._visit(
+            points.X, shares, shares.of_variances, Kriging.variance, means
+        ):
+            variance = latent[:, None] * local.function + self._state.nugget[k] * local.noise
+            spreads[k] = variance * self._draws.scale(k)
         centres = self._centres(points, shares, means)
         weights, of_means, of_variances = shares.components
         extra = centres.doubt.variance() / inflation(self._draws.dof)
@@ -84,11 +86,15 @@ class Mixer:
         """The mean (m, t) and the covariance (m, m, t)."""
         shares, means = self._state.shares(noisy), dict[int, Floats]()
         out = np.zeros((self._state.y.shape[1], len(points), len(points)))
-        shape_of = partial(self._covariance, noisy=noisy)
-        for k, shape in self._visit(points.X, shares, shares.of_variances, shape_of, means):
+        local, diagonal = self._local(points, noisy), np.diag_indices(len(points))
+        for k, shape in self._visit(
+            points.X, shares, shares.of_variances, Kriging.covariance, means
+        ):
             factors = shares.variances[k] * inflation(self._draws.dof) * self._draws.scale(k)
-            for output, factor in enumerate(factors):
-                out[output] += factor * shape
+            sds, noise = np.sqrt(factors * local.function), factors * local.noise
+            for output, sd in enumerate(sds.T):
+                out[output] += shape * sd * sd[:, None]
+                out[output][diagonal] += self._state.nugget[k] * noise[:, output]
         centres = self._centres(points, shares, means)
         scatter = [
             np.sqrt(shares.means[k]) * (mean - centres.mean) for k, mean in centres.of_draws.items()
@@ -104,10 +110,10 @@ class Mixer:
         weights, *draws = shares.components
         of_means, of_variances = np.array(draws)[:, rng.choice(len(weights), size, p=weights)]
         out = np.zeros((size, len(points), self._state.y.shape[1]))
-        shape_of, wanted = partial(self._covariance, noisy=noisy), np.unique(of_variances).tolist()
-        for k, shape in self._visit(points.X, shares, wanted, shape_of, means):
+        local, wanted = self._local(points, noisy), np.unique(of_variances).tolist()
+        for k, shape in self._visit(points.X, shares, wanted, Kriging.covariance, means):
             own = np.flatnonzero(of_variances == k)
-            out[own] = self._deviations(k, shape, len(own), rng)
+            out[own] = self._deviations(k, shape, local, len(own), rng)
         centres = self._centres(points, shares, means)
         for k, mean in centres.of_draws.items():
             out[of_means == k] += mean
@@ -136,7 +142,7 @@ class Mixer:
             if k in regressions:
                 means[k] = regressions[k] + links.matrix @ self._state.weights[k]
             if k in krigings:
-                yield k, spread(k, krigings[k], links, terms)
+                yield k, spread(krigings[k], links, terms)
 
     def _centres(self, points: Points, shares: Shares, means: dict[int, Floats]) -> _Centres:
         """Whichever draws give the spread, they are centred on the one reported mean."""
@@ -153,19 +159,27 @@ class Mixer:
         )
         return _Centres(mean, {k: clipped[k] + shift for k in shares.of_means}, doubt)
 
-    def _variance(self, k: int, own: Kriging, links: Links, terms: Floats, noisy: bool) -> Floats:
-        return own.variance(links, terms) + noisy * self._state.nugget[k]
+    def _local(self, points: Points, noisy: bool) -> Factors:
+        """With a factor of 0 for the noise, unless it is wanted."""
+        if self._state.variation is None:
+            return Factors(np.ones((len(points), 1)), np.full((len(points), 1), float(noisy)))
+        found = self._state.variation.at(points.X)
+        return Factors(found.function, noisy * found.noise)
 
-    def _covariance(self, k: int, own: Kriging, links: Links, terms: Floats, noisy: bool) -> Floats:
-        shape = own.covariance(links, terms)
-        shape[np.diag_indices(len(shape))] += noisy * self._state.nugget[k]
-        return shape
-
-    def _deviations(self, k: int, shape: Floats, size: int, rng: np.random.Generator) -> Floats:
+    def _deviations(
+        self, k: int, shape: Floats, local: Factors, size: int, rng: np.random.Generator
+    ) -> Floats:
         """Centred draws (size, m, t) from one multivariate t."""
-        root, dof = dense.semidefinite_root(shape), self._draws.dof
-        variances = np.tile(self._draws.scale(k), (size, 1, 1))
+        noise, dof = self._state.nugget[k] * local.noise, self._draws.dof
+        if is_stationary := self._state.variation is None:  # one root then serves for both
+            shape[np.diag_indices(len(shape))] += noise[:, 0]
+        root, variances = (
+            dense.semidefinite_root(shape),
+            np.tile(self._draws.scale(k), (size, 1, 1)),
+        )
         if np.isfinite(dof):
             variances *= dof / rng.chisquare(dof, variances.shape)
-        noise = root @ rng.standard_normal((size, root.shape[1], variances.shape[2]))
-        return noise * np.sqrt(variances)
+        out = root @ rng.standard_normal((size, root.shape[1], variances.shape[2]))
+        if not is_stationary:
+            out = out * np.sqrt(local.function) + np.sqrt(noise) * rng.standard_normal(out.shape)
+        return out * np.sqrt(variances)

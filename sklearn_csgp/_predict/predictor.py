@@ -21,6 +21,7 @@ from .draws import Draws
 from .mixing import Mixer
 from .points import Points, stages
 from .state import State
+from .variation import N_NEAREST
 
 _NUMBERS_PER_CHUNK = 2**23
 Pointwise = Callable[[Points], Floats]
@@ -79,12 +80,12 @@ class Predictor:
             points = Points.through(self._maps, inputs)
             return self._to_user(self._mixer.sample(points, size, noisy, rng))
 
-    def leave_one_out(self, ranges: Floats, nugget: float) -> tuple[Floats, Floats]:
-        """The mean and the std of each of the user's rows."""
-        state, (mean, std) = self.state, self._draws.leave_one_out(ranges, nugget)
-        clipped = state.fence.clip(state.X, mean)
+    def leave_out(self, ranges: Floats, nugget: float, sites: bool) -> tuple[Floats, Floats]:
+        """The mean and the std of each of the user's rows, without it or without its site."""
+        state, (mean, std) = self.state, self._draws.leave_out(ranges, nugget, sites)
+        clipped = state.fence.clip(state.X[state.rows], mean)
         std = np.hypot(std, (mean - clipped) * state.fence.widens)
-        return self._to_user(clipped)[state.rows], (std * state.y_scale)[state.rows]
+        return self._to_user(clipped), std * state.y_scale
 
     def log_likelihood(self, ranges: Floats, nugget: float) -> float:
         return self._draws.log_likelihood(ranges, nugget)
@@ -118,6 +119,7 @@ class Predictor:
         state = self.state
         neighbours = self._draws.linker.typical_links(state.ranges.max(axis=0))
         per_row = 2 * neighbours + len(state.groups) + 8 * state.coef[:, 0].size
+        per_row += 4 * N_NEAREST * (state.variation is not None)
         return int(np.clip(_NUMBERS_PER_CHUNK // (per_row + 4 * len(state.gaps)), 64, 2**15))
 
 

@@ -17,7 +17,7 @@ from .state import State
 
 # Raise this when `State` or the estimator's attributes change meaning, and convert the
 # older formats in `unpack`.
-FORMAT = 2
+FORMAT = 3
 
 
 def pack(attributes: dict[str, Any], state: State | None) -> dict[str, Any]:
@@ -42,6 +42,8 @@ def unpack(saved: dict[str, Any]) -> tuple[dict[str, Any], State | None]:
         )
     if version == 1:
         attributes = _from_format_1(attributes)
+    if version <= 2:
+        attributes = _from_format_2(attributes)
     if "_state" not in attributes:
         return attributes, None
     attributes["pipeline_"] = build_pipeline(**attributes["pipeline_"])
@@ -72,6 +74,16 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
             "held_out": {},
             "solver": reason,
         }
+    return new
+
+
+def _from_format_2(old: dict[str, Any]) -> dict[str, Any]:
+    """Its variances were constant, its outputs untransformed, and each row was a run."""
+    new = {"heteroscedastic": "auto", "target_transform": None} | old
+    if "_state" in old:
+        new["heteroscedastic_"] = False
+        new["diagnostics_"] = {**old["diagnostics_"], "noise_weighted": False}
+        new["selection_"] = {**old["selection_"], "heteroscedastic": None}
     return new
 
 

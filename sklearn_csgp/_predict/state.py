@@ -1,14 +1,17 @@
 """What a fit leaves behind: plain arrays, which are also the saved format."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._linalg.interface import Neighbourhood
+from .._model.noise import Noise
 from .._utils.typing import Floats, Ints
 from .fence import Fence
 from .thinning import Shares
+from .variation import Field, Variation
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class State:
     X: Floats  # (n, d)
     y: Floats  # (n, t)
     noise: Floats | None  # (n,): known noise variances
-    rows: Ints  # for each of the user's rows, its row here
+    rows: Ints  # for each of the user's rows, its run here
     y_mean: Floats  # (t,)
     y_scale: Floats  # (t,)
     limits: Floats  # (2, t): bounds on a predictive mean
@@ -47,6 +50,26 @@ class State:
     gaps: Floats = field(default_factory=lambda: np.empty((0, 5)))
     gap_sizes: Floats = field(default_factory=lambda: np.empty(0))
     anchor: Floats | None = None  # (d,): one training row, in the user's units
+    # If replicates were pooled: see `Noise`, and each of the user's rows less its run's mean.
+    counts: Ints | None = None
+    scatter: Floats | None = None
+    deviations: Floats | None = None
+    noise_shape: Floats | None = None  # (n,): see `Noise.shape`
+    variances: dict[str, Any] | None = None  # if they vary: a `Field` as a dict
+    is_log: bool = False  # whether y is the logarithm of the user's outputs
+
+    @cached_property
+    def run_noise(self) -> Noise:
+        noise = replace(Noise.of_single_rows(self.y, self.noise), shape=self.noise_shape)
+        if self.counts is None or self.scatter is None:
+            return noise
+        return replace(noise, counts=self.counts, scatter=self.scatter)
+
+    @cached_property
+    def variation(self) -> Variation | None:
+        return (
+            None if self.variances is None else Variation(self.X, Field.from_dict(self.variances))
+        )
 
     def shares(self, noisy: bool) -> Shares:
         """Those for a new observation, which also give the mean; or those for the function."""

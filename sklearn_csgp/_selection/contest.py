@@ -8,6 +8,7 @@ import numpy as np
 from .._linalg.registry import make_solver
 from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters
+from .._model.noise import Noise
 from .._utils.typing import Floats
 from ..kernels import Kernel, Matern
 from .budget import Budget
@@ -50,7 +51,7 @@ class Entry:
 class Contest:
     """`entries` begins with the winner of the trial fits that serve the paper's model."""
 
-    def __init__(self, first: Entry, y: Floats, noise: Floats | None, request: Request) -> None:
+    def __init__(self, first: Entry, y: Floats, noise: Noise, request: Request) -> None:
         self.entries, self._y, self._noise, self._request = [first], y, noise, request
 
     @property

@@ -17,6 +17,7 @@ from .._basis.warp import place_knots, warp, warp_basis
 from .._linalg.sites import Sites
 from .._linalg.vecchia.nearest import NearestTree
 from .._linalg.vecchia.sample import conditional_errors, conditional_terms
+from .._model.noise import Noise
 from .._model.priors import LONGEST_RANGE, NUGGET, NUGGET_FLOOR, SHORTEST_RANGE, VARIANCE
 from .._utils.typing import Floats, Ints
 from ..kernels import Kernel
@@ -51,13 +52,15 @@ class Geometry:
 class Survey:
     """The sites of some runs, with their means and the scatter of their replicates."""
 
-    def __init__(self, X: Floats, y: Floats, noise: Floats | None, nugget: float | None) -> None:
+    def __init__(self, X: Floats, y: Floats, noise: Noise, nugget: float | None) -> None:
         sites = Sites(X)
-        self.X, self.counts, self.given_nugget = X[sites.first], sites.counts, nugget
+        at, self.X, self.given_nugget = sites.of_rows, X[sites.first], nugget
+        self.counts = np.bincount(at, noise.counts)
+        shares = noise.counts / self.counts[at]
         self.y, self.scatter = np.zeros((2, len(sites), y.shape[1]))
-        np.add.at(self.y, sites.of_rows, y / self.counts[sites.of_rows, None])
-        np.add.at(self.scatter, sites.of_rows, (y - self.y[sites.of_rows]) ** 2)
-        self.known = None if noise is None else np.bincount(sites.of_rows, noise) / self.counts
+        np.add.at(self.y, at, shares[:, None] * y)
+        np.add.at(self.scatter, at, noise.scatter + noise.counts[:, None] * (y - self.y[at]) ** 2)
+        self.known = None if noise.known is None else np.bincount(at, shares * noise.known)
         self.knots = np.array([place_knots(x, KNOTS) for x in self.X.T])
 
     def of(self, output: int) -> "Survey":

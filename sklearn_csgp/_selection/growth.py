@@ -79,9 +79,11 @@ class Growth:
         X, request, key = frame.X[self._holdout.kept], self._request, tuple(frame.maps)
         if key not in self._studied:
             limit = degree_limit(self._levels, frame.maps)
-            self._studied[key] = choose_mean(X, self._holdout.y, request, limit, self._rng)
+            self._studied[key] = choose_mean(
+                X, self._holdout.y, self._holdout.noise, request, limit, self._rng
+            )
         studied = self._studied[key]
-        return lowered(X, studied, 0, request), studied
+        return lowered(X, self._holdout.noise, studied, 0, request), studied
 
     def _choose_order(self, start: Candidate) -> Candidate:
         """The likelihood favours the order of the smooth majority; errors come from the rest."""
@@ -97,18 +99,21 @@ class Growth:
         """A strong slope joins the mean unless it harms: it counts only beyond the data."""
         if not base.mean.has_trend:
             return base
-        mean = lowered(base.frame.X[self._holdout.kept], base.mean, 1, self._request)
+        X = base.frame.X[self._holdout.kept]
+        mean = lowered(X, self._holdout.noise, base.mean, 1, self._request)
         rival = self._record(self._holdout.score(self._holdout.with_mean(base, mean)))
         return rival if rival.loss < _HARMLESS * base.loss else base
 
     def _with_bases(self, best: Candidate, kernel_loss: float) -> Iterator[Candidate]:
         """Each doubling of smooth `KernelFeatures` that helps. Neighbours serve for rough ones."""
-        X, n_rows = best.frame.X[self._holdout.kept], len(best.frame.X)
+        X, n_rows = best.frame.X[self._holdout.kept], self._holdout.n_rows
         if not wants_kernel_features(n_rows, self._request):
             return
         template = KernelFeatures(smoothness=np.inf, random_state=int(self._rng.integers(2**31)))
         for features in template._doubling(X, self._holdout.y, n_rows):
-            mean = build_mean(X, best.mean.legendre, features, best.mean.study, self._request)
+            mean = build_mean(
+                X, self._holdout.noise, best.mean.legendre, features, best.mean.study, self._request
+            )
             before, best = best, self._better(best, mean, kernel_loss)
             if best is not before:
                 yield best

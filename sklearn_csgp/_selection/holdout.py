@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.stats import norm
 
 from .._linalg import dense
 from .._linalg.interface import Neighbourhood, Solver
 from .._linalg.registry import make_solver
 from .._linalg.sites import Sites
-from .._model.kriging import observation_moments
+from .._model.kriging import held_out_moments
 from .._model.likelihood import Conditional, Model, Parameters
+from .._model.noise import Noise
 from .._model.terms import regression_terms
 from .._utils.statistics import normal_crps
 from .._utils.typing import Floats, Ints
@@ -22,8 +22,8 @@ from .neighbours import first_neighbourhood
 from .pilot import Frame, fit_kernel
 from .request import Request
 from .trials import trial_fit, with_scales
+from .unseen import n_seen
 
-_HELD_SHARE, _MOST_HELD = 5, 1500  # one site in this many is held out, up to so many
 _FEWEST_SITES = 250  # with fewer, none is held out: they could not tell two models apart
 _MOST_KEPT, _MOST_COORDINATES = 20_000, 250_000  # sites to fit a candidate to: whichever is more
 # Dense data in few inputs, such as maps and series, are also asked about their gaps. A model
@@ -31,7 +31,6 @@ _MOST_KEPT, _MOST_COORDINATES = 20_000, 250_000  # sites to fit a candidate to: 
 _SITES_FOR_GAPS, _INPUTS_FOR_GAPS = 5000, 3
 _GAPS, _SHARE_IN_EACH_GAP, _SCORED_IN_EACH_GAP = 16, 0.008, 40
 _WEIGHT_OF_GAPS = 0.25
-_COVERAGE, _SURE = 0.95, 2.0  # intervals are widened if they miss this by so many standard errors
 _STEPS = 8  # towards the mode; candidates start near it
 _TOLERANCE_PER_ROW = 5e-4  # log density; a smaller gain would not alter a choice
 
@@ -64,7 +63,7 @@ class Holdout:
         self,
         frame: Frame,
         y: Floats,
-        noise: Floats | None,
+        noise: Noise,
         request: Request,
         rng: np.random.Generator,
     ) -> None:
@@ -75,9 +74,8 @@ class Holdout:
         self.kept = np.flatnonzero(is_kept[sites.of_rows])
         self._held = sites.first[np.append(scattered, in_gaps)]
         self.y, self._held_y = y[self.kept], y[self._held]
-        self.noise = None if noise is None else noise[self.kept]
-        self._held_noise = 0.0 if noise is None else noise[self._held, None]
-        self._request, self.n_sites = request, len(sites)
+        self.noise, self._held_noise = noise[self.kept], noise[self._held]
+        self._request, self.n_sites, self.n_rows = request, len(sites), noise.n_rows
         # A solver keeps its neighbours, so candidates that differ only in the mean share one.
         self._last: tuple[tuple[Any, ...], Solver[Any]] | None = None
 
@@ -122,24 +120,14 @@ class Holdout:
             loss *= (_geometric_mean(scores[count:]) / loss) ** _WEIGHT_OF_GAPS
         return replace(candidate, loss=loss)
 
-    def std_factor(self, candidate: Candidate, parameters: Parameters, scale: Floats) -> float:
-        """How much wider the intervals must be, at the parameters and variances of the real fit.
-
-        Those are estimated with few neighbours. Where the kernel is wrong, prediction's many
-        neighbours cut the std by more than they cut the error.
-        """
-        errors, std = self._predict(replace(candidate, parameters=parameters), scale)
-        return shortfall((errors / std)[: self._n_scattered])
-
-    def _predict(self, candidate: Candidate, scale: Floats | None = None) -> tuple[Floats, Floats]:
-        """Errors and stds at the held-out sites, under the process variances `scale` if given."""
-        model, parameters, mean = self._model(candidate), candidate.parameters, candidate.mean
-        fit, points = Conditional(model, parameters), candidate.frame.X[self._held]
+    def _predict(self, candidate: Candidate) -> tuple[Floats, Floats]:
+        """Errors and stds at the held-out sites."""
+        fit, mean = Conditional(self._model(candidate), candidate.parameters), candidate.mean
+        points = candidate.frame.X[self._held]
         terms = regression_terms(mean.features, mean.projection, points)
-        centre, spread = observation_moments(fit, points, terms)
-        if scale is not None:
-            spread *= scale / fit.scale
-        return self._held_y - centre, np.sqrt(spread + self._held_noise) + 1e-100
+        centre, spread = held_out_moments(fit, points, terms)
+        spread += np.outer(candidate.parameters.diagonal(self._held_noise), fit.scale)
+        return self._held_y - centre, np.sqrt(spread) + 1e-100
 
     def _model(self, candidate: Candidate) -> Model:
         X, mean = candidate.frame.X[self.kept], candidate.mean
@@ -152,16 +140,16 @@ class Holdout:
 
 def _divide(points: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, np.ndarray]:
     """The sites to score: scattered ones, and some inside gaps. Also which sites to fit to."""
-    (n, d), order = points.shape, rng.permutation(len(points))
+    n, d = points.shape
     is_free, in_gaps = np.ones(n, bool), [np.empty(0, int)]
     if n >= _SITES_FOR_GAPS and d <= _INPUTS_FOR_GAPS:
         size = int(_SHARE_IN_EACH_GAP * n)
-        for centre in points[order[-_GAPS:]]:
+        for centre in points[:_GAPS]:
             gap = np.argpartition(dense.squared_norms(points - centre, 1), size)[:size]
             is_free[gap] = False
             in_gaps.append(rng.choice(gap, _SCORED_IN_EACH_GAP, replace=False))
-    n_held = min(n // _HELD_SHARE, _MOST_HELD) if n >= _FEWEST_SITES else 0
-    scattered, rest = np.split(order[is_free[order]], [n_held])
+    is_seen = np.arange(n) < (n_seen(n) if n >= _FEWEST_SITES else n)
+    scattered, rest = np.flatnonzero(is_free & ~is_seen), np.flatnonzero(is_free & is_seen)
     is_kept = np.zeros(n, bool)
     is_kept[rest[: max(_MOST_KEPT, _MOST_COORDINATES // d)]] = True
     return scattered, np.concatenate(in_gaps), is_kept
@@ -170,12 +158,3 @@ def _divide(points: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, np.nd
 def _geometric_mean(scores: Floats) -> float:
     """Over the outputs, of their mean scores."""
     return float(np.exp(np.log(scores.mean(axis=0)).mean()))
-
-
-def shortfall(z: Floats) -> float:
-    """What the stds must be multiplied by, if their intervals clearly cover too little."""
-    half_width = norm.ppf((1 + _COVERAGE) / 2)
-    error = np.sqrt(_COVERAGE * (1 - _COVERAGE) / len(z))
-    if np.mean(np.abs(z) <= half_width) > _COVERAGE - _SURE * error:
-        return 1.0
-    return float(np.quantile(np.abs(z), _COVERAGE) / half_width)

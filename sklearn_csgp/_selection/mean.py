@@ -12,6 +12,7 @@ from .._linalg import dense
 from .._linalg.regression import coefficient_root
 from .._linalg.sites import Pooling, Sites
 from .._model.likelihood import FLAT, prior_precision
+from .._model.noise import Noise
 from .._model.terms import join_features, regression_terms
 from .._utils.memory import require_memory
 from .._utils.typing import Floats, Ints
@@ -19,6 +20,7 @@ from .._utils.validation import as_matrix
 from ..features import KernelFeatures, LegendreFeatures, _count_terms
 from .levels import DegreeLimit
 from .request import Request
+from .unseen import seen_runs
 
 _STUDY_ROWS = 4000
 _HIGHEST_DEGREE, _MOST_INTERACTION = 10, 4
@@ -84,6 +86,7 @@ def wants_kernel_features(n_rows: int, request: Request) -> bool:
 def choose_mean(
     X: Floats,
     y: Floats,
+    noise: Noise,
     request: Request,
     limit: DegreeLimit,
     rng: np.random.Generator,
@@ -103,21 +106,22 @@ def choose_mean(
     if degree is None or (interaction is None and degree > 1):
         most = min(_MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS, 3e7 // n)
         n_sites = len(Sites(X[:_STUDY_ROWS]))  # replicates determine no more terms
-        usual = min(most, n // 4, n_sites // 2)
+        usual = min(most, noise.n_rows // 4, n_sites // 2)
         most = max(usual, min(most, n_sites - _SPARE_SITES, _MOST_TERMS_IF_EXACT))
-        study = degree_study(
-            X[:_STUDY_ROWS], y[:_STUDY_ROWS], degree, interaction, int(most), limit
-        )
+        some = slice(_STUDY_ROWS)
+        study = degree_study(X[some], y[some], noise[some], degree, interaction, int(most), limit)
         best = _best_in_study(study, usual)
         degree, interaction = int(study.degree[best]), int(study.max_interaction[best])
     assert degree is not None
-    _check_size(n, _count_terms(X.shape[1], degree, interaction or 1), request.coef_prior == "flat")
+    _check_size(noise, _count_terms(X.shape[1], degree, interaction or 1), request)
     if extra is not None:
-        extra.fit(X, y[:, 0] if y.shape[1] == 1 else y)
+        is_checked = isinstance(extra, KernelFeatures) and not request.names_released_model
+        seen = seen_runs(X) if is_checked else slice(None)
+        extra.fit(X[seen], y[seen, 0] if y.shape[1] == 1 else y[seen])
     legendre = LegendreFeatures(degree, interaction or 1).fit(X)
     if request.degree is None:
         legendre._within(limit.powers)
-    return build_mean(X, legendre, extra, study, request)
+    return build_mean(X, noise, legendre, extra, study, request)
 
 
 def _best_in_study(study: Bunch, usual_terms: float) -> int:
@@ -127,21 +131,26 @@ def _best_in_study(study: Bunch, usual_terms: float) -> int:
     return int(np.argmin(np.where(errors <= _AS_GOOD * errors.min(), study.n_terms, np.inf)))
 
 
-def lowered(X: Floats, studied: Mean, degree: int, request: Request) -> Mean:
+def lowered(X: Floats, noise: Noise, studied: Mean, degree: int, request: Request) -> Mean:
     """Legendre terms of this degree alone, with the same study; `studied` itself if it is that."""
     if studied.legendre.degree == degree and studied.extra is None:
         return studied
     legendre = LegendreFeatures(degree, request.max_interaction or 1).fit(X)
-    return build_mean(X, legendre, None, studied.study, request)
+    return build_mean(X, noise, legendre, None, studied.study, request)
 
 
 def build_mean(
-    X: Floats, legendre: LegendreFeatures, extra: Any, study: Bunch | None, request: Request
+    X: Floats,
+    noise: Noise,
+    legendre: LegendreFeatures,
+    extra: Any,
+    study: Bunch | None,
+    request: Request,
 ) -> Mean:
     """Evaluate fitted transformers on X, and put their terms under the requested prior."""
     features, flat = join_features(legendre, extra), request.coef_prior == "flat"
     terms = regression_terms(features, None, X)
-    _check_size(len(X), terms.shape[1], flat)
+    _check_size(noise, terms.shape[1], request)
     if flat:
         projection, log_volume = _orthogonalise(terms)
         groups = np.full(projection.shape[1], FLAT)
@@ -157,6 +166,7 @@ def build_mean(
 def degree_study(
     X: Floats,
     y: Floats,
+    noise: Noise,
     degree: int | None,
     interaction: int | None,
     most_terms: int,
@@ -168,8 +178,9 @@ def degree_study(
     `limit` binds only if the degree is not given.
     """
     d, rows, sites = X.shape[1], [], Sites(X)
-    counts = sites.counts[sites.of_rows]
-    means = Pooling(sites, np.ones(len(X))).means(y)[sites.of_rows]
+    pooling, weights = Pooling(sites, 1 / noise.counts), np.sqrt(noise.counts)[:, None]
+    means, y = weights * pooling.means(y)[sites.of_rows], weights * y
+    scatter = noise.scatter.sum()
     degrees = range(min(_HIGHEST_DEGREE, limit.total) + 1) if degree is None else [degree]
     for m in [interaction] if interaction else range(1, min(d, _MOST_INTERACTION) + 1):
         sizes = {p: _count_terms(d, p, m) for p in degrees if interaction or p >= m or m == 1}
@@ -181,13 +192,14 @@ def degree_study(
         if degree is None:
             totals = legendre._within(limit.powers).powers_.sum(axis=1)
             sizes = {p: int(np.sum(totals <= p)) for p in sizes if p <= totals.max()}
-        terms = as_matrix(legendre.transform(X))
+        terms = weights * as_matrix(legendre.transform(X))
         root = coefficient_root(dense.gram(terms), np.full(terms.shape[1], 1e-9))[0]
         dense.multiply(terms, dense.inverse_triangle(root))
         for p, q in sizes.items():
             residuals = means - terms[:, :q] @ (terms[:, :q].T @ y)
-            freedom = np.maximum(1 - counts * dense.squared_norms(terms[:, :q], 1), 1e-9)
-            rows.append((p, m, q, 1 - np.mean((y - means + residuals / freedom[:, None]) ** 2)))
+            freedom = np.maximum(1 - dense.squared_norms(terms[:, :q], 1) / pooling.shares, 1e-9)
+            squares = scatter + np.sum((y - means + residuals / freedom[:, None]) ** 2)
+            rows.append((p, m, q, 1 - squares / (noise.n_rows * y.shape[1])))
     if not rows:  # the given degree is too high to study; interactions would only add terms
         assert degree is not None
         rows.append((degree, 1, _count_terms(d, degree, 1), np.nan))
@@ -219,15 +231,17 @@ def ridge_fit(
     return residuals, scales
 
 
-def _check_size(n: int, q: int, flat: bool) -> None:
+def _check_size(noise: Noise, q: int, request: Request) -> None:
+    n = len(noise.counts)
     require_memory(
         8.0 * q * (3 * n + 2 * q),
         f"A mean of {q:,} terms on {n:,} rows",
         "Lower degree or max_interaction, or use a smaller basis.",
     )
-    if flat and n < q + 3:
+    if request.coef_prior == "flat" and noise.n_rows < q + 3:
         raise ValueError(
-            f"A flat prior on {q} terms needs at least {q + 3} distinct rows, and there are {n}. "
+            f"A flat prior on {q} terms needs at least {q + 3} distinct rows, and there are "
+            f"{noise.n_rows}. "
             'Lower degree or max_interaction, or use coef_prior="shrinkage".'
         )
 

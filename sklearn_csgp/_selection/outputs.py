@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._model.noise import Noise
 from .._utils.typing import Floats, Ints
 from ..kernels import Matern
 from .geometry import Geometry, Sample, Survey
@@ -25,10 +26,9 @@ _NUDGE = 3.0
 _NOISE_RATIOS = np.geomspace(1e-10, 100, 25)
 
 
-def group_outputs(X: Floats, y: Floats, noise: Floats | None, request: Request) -> list[Ints]:
+def group_outputs(X: Floats, y: Floats, noise: Noise, request: Request) -> list[Ints]:
     """The columns of y in each group, for scaled inputs in random order."""
-    known = None if noise is None else noise[:_MOST_ROWS]
-    survey = Survey(X[:_MOST_ROWS], y[:_MOST_ROWS], known, request.nugget)
+    survey = Survey(X[:_MOST_ROWS], y[:_MOST_ROWS], noise[:_MOST_ROWS], request.nugget)
     sites, t = evenly(survey, _TERMS), y.shape[1]
     shared = fit_ranges(survey, _KERNEL, _TERMS)[0]
     shares_ranges = request.spells_out_released_model

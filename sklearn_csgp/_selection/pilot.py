@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._model.likelihood import Parameters
+from .._model.noise import Noise
 from .._utils.typing import Floats, Ints
 from .._utils.validation import as_matrix
 from ..features import InputScaler, InputWarp, ObliqueMetric
@@ -14,17 +15,18 @@ from .geometry import KNOTS, Geometry, Sample, Survey
 from .request import Request
 from .scales import GUESSED_NUGGETS, NUGGETS_UNDER_WAVES, ladders, short_waves
 from .smoothness import walk_smoothness
+from .unseen import n_seen
 from .whitening import CLEARLY_BETTER, may_whiten
 
 _ORDERS = (0.5, 1.5, 2.5, 4.5)
 _FIRST_ORDER = 1.5
-# Terms of the likelihood in a fit: of the ranges alone, and of maps with many parameters.
-_FEW_TERMS, _MANY_TERMS = 1500, 5000
+# Terms of the likelihood in a fit: of the ranges alone, of a map on trial, and of the maps kept.
+_FEW_TERMS, _TRIAL_TERMS, _MANY_TERMS = 1500, 3750, 5000
 _FEW_STEPS, _MANY_STEPS = 20, 45
-_CHECKED_SHARE = 4  # one sampled site in this many is kept out, to judge the maps
 _SITES_PER_INPUT_FOR_MAPS, _FEWEST_SITES_FOR_MAPS = 20, 100
 # A map must gain this on the checked sites: in standard errors, and in log density each.
-_SURE, _WORTHWHILE = 2.0, 0.01
+_SURE, _WORTHWHILE = 1.5, 0.01
+_MOST_AT_A_SITE = 2.5  # gain or loss; a few wild errors should not decide
 _MOST_REFRESHES = 4
 _WORTH_REFRESHING = 0.02  # log density for each term, gained since the neighbours were found
 
@@ -59,7 +61,7 @@ class Pilot:
     """
 
     def __init__(
-        self, inputs: Floats, y: Floats, noise: Floats | None, request: Request, whiten: bool | None
+        self, inputs: Floats, y: Floats, noise: Noise, request: Request, whiten: bool | None
     ) -> None:
         self._request, kernel = request, request.kernel or Matern(_FIRST_ORDER)
         is_open = whiten is None and may_whiten(inputs, request)
@@ -82,12 +84,13 @@ class Pilot:
     def learn_maps(self) -> Frame:
         """Try warps, then a shear. If neither helps, return `plain` itself."""
         survey, geometry = self._survey, self.plain.geometry
-        sites = evenly(survey, _MANY_TERMS)
-        is_checked = np.arange(len(sites)) % _CHECKED_SHARE == _CHECKED_SHARE - 1
+        # A term involves only earlier sites, so the maps see nothing of the last ones.
+        seen, checked = np.split(np.arange(len(survey.X)), [n_seen(len(survey.X))])
+        sites, for_trial = (_evenly_among(len(seen), n) for n in (_MANY_TERMS, _TRIAL_TERMS))
         for name, addition in self._additions().items():
-            richer = _settle(survey, sites[~is_checked], replace(geometry, **addition), 1)
+            richer = _settle(survey, for_trial, replace(geometry, **addition), 1)
             is_demanded = name == "warp" and self._request.warp
-            if is_demanded or self._helps(name, sites[is_checked], geometry, richer):
+            if is_demanded or self._helps(name, checked, geometry, richer):
                 geometry = richer
         if geometry is self.plain.geometry:
             return self.plain
@@ -108,7 +111,7 @@ class Pilot:
 
     def _helps(self, name: str, checked: Ints, before: Geometry, after: Geometry) -> bool:
         old, new = (Sample(self._survey, checked, g).scores(g) for g in (before, after))
-        gain = (new - old) / self._survey.y.shape[1]
+        gain = np.clip((new - old) / self._survey.y.shape[1], -_MOST_AT_A_SITE, _MOST_AT_A_SITE)
         self.gains[name] = float(gain.mean())
         return bool(gain.mean() > max(_WORTHWHILE, _SURE * gain.std() / np.sqrt(len(gain))))
 
@@ -122,7 +125,7 @@ def may_learn_maps(n_sites: int, n_inputs: int) -> bool:
     return n_sites >= max(_FEWEST_SITES_FOR_MAPS, _SITES_PER_INPUT_FOR_MAPS * n_inputs)
 
 
-def fit_kernel(X: Floats, y: Floats, noise: Floats | None, request: Request) -> Geometry:
+def fit_kernel(X: Floats, y: Floats, noise: Noise, request: Request) -> Geometry:
     """The order, ranges and nugget for inputs that are already mapped."""
     survey = Survey(X, y, noise, request.nugget)
     geometry = fit_ranges(survey, request.kernel or Matern(_FIRST_ORDER))[0]
@@ -215,5 +218,8 @@ def _apply_maps(plain: Frame, survey: Survey, geometry: Geometry) -> Frame:
 
 def evenly(survey: Survey, count: int) -> Ints:
     """Early sites have far neighbours and late ones near, so a sample needs both."""
-    n = len(survey.X)
+    return _evenly_among(len(survey.X), count)
+
+
+def _evenly_among(n: int, count: int) -> Ints:
     return np.linspace(0, n - 1, min(n, count)).astype(int)

@@ -4,9 +4,7 @@ Where the exact model is asked for, or is cheap, trial fits of that model make t
 Elsewhere they are made beside the neighbours, on held-out sites.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +15,7 @@ from .._inference.interface import Progress
 from .._linalg.registry import make_solver
 from .._linalg.sites import Sites
 from .._model.likelihood import Model, Parameters
+from .._model.noise import Noise
 from .._model.terms import build_pipeline
 from .._utils.progress import progress_bar
 from .._utils.typing import Floats
@@ -48,8 +47,7 @@ _MOST_DENSE_ROWS = 2000  # here a dense likelihood costs some ten of Vecchia's
 class Plan:
     """A model without any "auto" left, where to start fitting it, and why it was chosen.
 
-    `n_factorizations` counts those of the whole model that selection made. An approximate
-    model has a `std_factor`, which checks a draw's intervals on held-out sites. `toll` is
+    `n_factorizations` counts those of the whole model that selection made. `toll` is
     charged, in flops, for each likelihood of a chain, to pay for a costly selection.
     """
 
@@ -60,25 +58,35 @@ class Plan:
     budget: Budget
     evidence: dict[str, Any]
     n_factorizations: int = 0
-    std_factor: Callable[[Parameters, Floats], float] | None = None
     toll: float = 0.0
+
+    def having_spent(self, n_factorizations: int) -> "Plan":
+        return replace(self, n_factorizations=self.n_factorizations + n_factorizations)
 
     @property
     def pipeline(self) -> Pipeline:
         return build_pipeline(self.maps, self.mean.legendre, self.mean.extra)
 
     @property
+    def is_fitted_to_y(self) -> bool:
+        """Whether maps or a basis learned from y what the posterior does not count."""
+        return len(self.maps) > 1 or self.mean.extra is not None
+
+    @property
     def report(self) -> Bunch:
-        return Bunch(
-            **{"maps": {}, "contest": {}, "held_out": {}, "degree_study": self.mean.study}
-            | self.evidence
-        )
+        absent: dict[str, Any] = {
+            "maps": {},
+            "contest": {},
+            "held_out": {},
+            "heteroscedastic": None,
+        }
+        return Bunch(**absent | {"degree_study": self.mean.study} | self.evidence)
 
 
 def select(
     inputs: Floats,
     y: Floats,
-    noise: Floats | None,
+    noise: Noise,
     levels: dict[int, Levels],
     request: Request,
     rng: np.random.Generator,
@@ -98,7 +106,7 @@ def select(
 class _Selection:
     inputs: Floats
     y: Floats
-    noise: Floats | None
+    noise: Noise
     levels: dict[int, Levels]
     request: Request
     rng: np.random.Generator
@@ -183,23 +191,20 @@ class _Selection:
             best = growth.choose_solver(growth.choose_mean(frames), may_be_exact)
         else:
             best = holdout.start(frame, self._mean(frame.maps, frame.X))
-        plan = self._on_all_rows(best, holdout)
+        plan = self._on_all_rows(best)
         self.progress(1)
         evidence = {"whitening": pilot.whitening, "kernels": pilot.orders, "maps": pilot.gains}
         return _with_evidence(
             plan, **evidence, held_out=growth.losses, solver=self._reason(best, holdout)
         )
 
-    def _on_all_rows(self, best: Candidate, holdout: Holdout) -> Plan:
+    def _on_all_rows(self, best: Candidate) -> Plan:
         X, kept, request = best.frame.X, best.mean, self.request
-        mean = build_mean(X, kept.legendre, kept.extra, kept.study, request)
+        mean = build_mean(X, self.noise, kept.legendre, kept.extra, kept.study, request)
         solver = make_solver(best.solver, best.kernel, X, neighbourhood=best.neighbourhood)
         model = Model(solver, self.y, mean.terms, mean.groups, self.noise)
         budget = Budget(X, request, n_terms=0, is_sparse=False)
-        is_exact = best.solver == "dense" or best.neighbourhood.in_fit >= holdout.n_sites - 1
-        is_checked = holdout.can_judge and not (is_exact or request.names_released_model)
-        factor = partial(holdout.std_factor, best) if is_checked else None
-        return Plan(best.frame.maps, mean, model, best.parameters, budget, {}, 0, factor)
+        return Plan(best.frame.maps, mean, model, best.parameters, budget, {})
 
     def _reason(self, best: Candidate, holdout: Holdout) -> str:
         if self.request.demands_neighbours:
@@ -207,7 +212,7 @@ class _Selection:
         if len(self.y) > _MOST_DENSE_ROWS:
             return f"the exact model is slow on {len(self.y):,} rows"
         if not holdout.can_judge:
-            return f"the rows are replicates at only {holdout.n_sites} sites, which it pools"
+            return f"the runs lie at only {holdout.n_sites} sites, which it pools"
         if best.solver == "dense":
             return "the exact model predicted held-out rows better"
         return "the exact model is slower, and predicted held-out rows no better"
@@ -225,11 +230,11 @@ class _Selection:
 
     def _mean(self, maps: dict[str, Any], X: Floats, with_features: bool = False) -> Mean:
         limit = degree_limit(self.levels, maps)
-        return choose_mean(X, self.y, self.request, limit, self.rng, with_features)
+        return choose_mean(X, self.y, self.noise, self.request, limit, self.rng, with_features)
 
     def _plainest(self, X: Floats, studied: Mean) -> Mean:
         """A kernel can mimic a trend within the data, but not carry it on."""
-        return lowered(X, studied, int(studied.has_trend), self.request)
+        return lowered(X, self.noise, studied, int(studied.has_trend), self.request)
 
     def _by_trials(self, maps: dict[str, Any], X: Floats) -> tuple[Plan, Trial]:
         request = self.request

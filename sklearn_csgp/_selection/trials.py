@@ -10,6 +10,7 @@ from .._inference.mode import Search, find_mode
 from .._linalg import dense
 from .._linalg.registry import make_solver
 from .._model.likelihood import FLAT, Conditional, Model, Parameters
+from .._model.noise import Noise
 from .._model.priors import LONGEST_RANGE
 from .._model.target import Target, free_parameters
 from .._utils.statistics import robust_spread
@@ -138,18 +139,14 @@ def with_scales(model: Model, parameters: Parameters, is_smooth: bool = False) -
     """Fill in the prior variances that suit the terms beside this correlation."""
     if model.groups.max() == FLAT:
         return replace(parameters, scales=np.empty(0))
-    factor = model.solver.factorise(
-        parameters.ranges, parameters.diagonal(len(model.y), model.noise)
-    )
+    factor = model.solver.factorise(parameters.ranges, parameters.diagonal(model.noise))
     scales = ridge_fit(factor.whiten(model.terms), model.groups, factor.whiten(model.y), is_smooth)[
         1
     ]
     return replace(parameters, scales=scales)
 
 
-def patch_score(
-    X: Floats, y: Floats, noise: Floats | None, patches: list[Ints], request: Request
-) -> float:
+def patch_score(X: Floats, y: Floats, noise: Noise, patches: list[Ints], request: Request) -> float:
     """How well the kernel fits y on these patches of scaled inputs."""
     model = _patch_model(request.kernel or Wendland(1), X, y, noise, patches)
     budget = Budget(X, request, n_terms=0, n_queries=_QUERIES)
@@ -215,12 +212,10 @@ def find_patches(X: Floats) -> list[Ints]:
     return [np.sort(np.argpartition(d, _PATCH_ROWS)[:_PATCH_ROWS]) for d in distances]
 
 
-def _patch_model(
-    kernel: Kernel, X: Floats, y: Floats, noise: Floats | None, patches: list[Ints]
-) -> Model:
+def _patch_model(kernel: Kernel, X: Floats, y: Floats, noise: Noise, patches: list[Ints]) -> Model:
     """Independent patches as one sparse model: each is moved out of the others' range."""
     rows = np.concatenate(patches)
     moved = X[rows]
     moved[:, 0] += np.repeat(np.arange(len(patches)), len(patches[0])) * 2 * LONGEST_RANGE
-    constant, known = np.ones((len(rows), 1)), None if noise is None else noise[rows]
-    return Model(make_solver("builtin", kernel, moved), y[rows], constant, np.array([FLAT]), known)
+    solver, constant = make_solver("builtin", kernel, moved), np.ones((len(rows), 1))
+    return Model(solver, y[rows], constant, np.array([FLAT]), noise[rows])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._model.noise import Noise
 from .._utils.typing import Floats
 from .._utils.validation import as_matrix
 from ..features import InputScaler, LegendreFeatures, _count_terms
@@ -21,7 +22,7 @@ def may_whiten(X: Floats, request: Request) -> bool:
 
 
 def choose_whitening(
-    X: Floats, y: Floats, noise: Floats | None, request: Request
+    X: Floats, y: Floats, noise: Noise, request: Request
 ) -> tuple[bool, dict[str, float]]:
     """Whiten collinear inputs if that makes a cubic's residuals clearly more likely."""
     if not may_whiten(X, request):

@@ -99,6 +99,19 @@ def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
     return data
 
 
+def take_logarithms(y: Floats, noise: Floats | None, labels: Any) -> tuple[Floats, Floats | None]:
+    """Of outputs (n, t), with the variance that any known noise has there if it is log-normal."""
+    if (bad := y <= 0).any():
+        row, column = (int(k) for k in np.argwhere(bad)[0])
+        label = column if labels is None else list(labels)[column]
+        raise ValueError(
+            f'target_transform="log" needs positive outputs, but y is {y[row, column]:g} in column '
+            f"{label!r}, row {row} ({bad.any(axis=1).sum()} such rows). Add an offset to y, or "
+            "use target_transform=None."
+        )
+    return np.log(y), None if noise is None else np.log1p(noise / y / y)
+
+
 def reject_non_numbers(data: Any, name: str) -> None:
     """Name the column that holds dates, text or missing objects.
 

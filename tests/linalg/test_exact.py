@@ -8,6 +8,7 @@ from sklearn_csgp._linalg import dense
 from sklearn_csgp._linalg.pairs import BoxTree
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
+from sklearn_csgp._model.noise import Noise
 from sklearn_csgp._utils.threads import own_threads
 from sklearn_csgp.kernels import Wendland
 
@@ -16,7 +17,13 @@ from ..oracle import SOLVERS, any_bound, correlation, design, paper_model, probl
 
 def conditional(X, ranges, solver="builtin"):
     ones = np.ones((len(X), 1))
-    model = Model(make_solver(solver, Wendland(), X), X[:, :1] ** 2, ones, np.array([FLAT]))
+    model = Model(
+        make_solver(solver, Wendland(), X),
+        X[:, :1] ** 2,
+        ones,
+        np.array([FLAT]),
+        Noise.of_single_rows(ones),
+    )
     with own_threads():
         fit = Conditional(model, Parameters(np.array(ranges), nugget=0.01))
     return fit, correlation(Wendland(), X, X, ranges) + 0.01 * np.eye(len(X))

@@ -10,6 +10,7 @@ from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._linalg.vecchia import solver as vecchia
 from sklearn_csgp._linalg.vecchia.nearest import NearestTree
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
+from sklearn_csgp._model.noise import Noise
 from sklearn_csgp._model.score import score
 from sklearn_csgp.kernels import Matern, RadialKernel, TruncatedPower, Wendland
 
@@ -58,7 +59,7 @@ def conditional(solver, kernel, X, y, noise, count, parameters):
         y.reshape(len(X), -1),
         legendre(X),
         groups,
-        noise,
+        Noise.of_single_rows(y.reshape(len(X), -1), noise),
     )
     return Conditional(model, parameters)
 
@@ -155,7 +156,8 @@ def test_a_large_mean_blurs_the_gradient_by_a_fraction_of_a_posterior_sd(monkeyp
     X, y = problem(600, noise=0.1)
     solver = make_solver("vecchia", Matern(), X, neighbourhood=Neighbourhood(RANGES, 10, 10))
     terms = legendre(X, 14)
-    model = Model(solver, y[:, None], terms, np.append(FLAT, np.zeros(terms.shape[1] - 1, int)))
+    groups = np.append(FLAT, np.zeros(terms.shape[1] - 1, int))
+    model = Model(solver, y[:, None], terms, groups, Noise.of_single_rows(y[:, None]))
     fit = Conditional(model, Parameters(RANGES, 0.05, np.array([0.01])))
     exact, information = score(fit, ("ranges", "nugget"))
     monkeypatch.setattr(vecchia, "_FLOPS_FOR_EXACT_TRACE", 0)

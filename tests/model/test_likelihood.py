@@ -6,17 +6,22 @@ from scipy.optimize import approx_fprime
 from sklearn_csgp import LegendreFeatures
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import Model, Parameters
+from sklearn_csgp._model.noise import Noise
 from sklearn_csgp._model.target import Target, free_parameters
 from sklearn_csgp.kernels import Wendland
 
 from ..oracle import KERNELS, DenseGP, design, paper_model, problem
 
 
-def target(kernel, n, outputs=1, known_noise=False):
+def target(kernel, n, outputs=1, known_noise=False, pooled=False):
     X, y = problem(n, noise=0.1)
     Y = np.column_stack([y**power for power in range(1, outputs + 1)])
     features = LegendreFeatures(2).fit(X)
-    noise = 0.01 * X[:, 0] if known_noise else None
+    noise = Noise.of_single_rows(Y, 0.01 * X[:, 0] if known_noise else None)
+    if pooled:
+        counts = 1 + np.arange(n) % 3
+        scatter = 0.02 * (counts[:, None] - 1) * np.random.default_rng(0).random(Y.shape)
+        noise = Noise(counts, scatter, noise.known, shape=0.2 + X[:, 1])
     model = Model(
         make_solver("builtin", kernel, X),
         Y,
@@ -41,6 +46,13 @@ def test_gradient(kernel, case):
     found = function(function.start(), gradient=True)
     assert_allclose(found.gradient, differences(function), rtol=1e-4, atol=1e-4)
     assert np.linalg.eigvalsh(found.information)[0] > 0
+
+
+@pytest.mark.parametrize("case", [{"outputs": 5}, {"known_noise": True}], ids=str)
+def test_gradient_with_replicates_and_a_shaped_noise(case):
+    function = target(Wendland(), 90, pooled=True, **case)
+    found = function(function.start(), gradient=True)
+    assert_allclose(found.gradient, differences(function), rtol=1e-4, atol=1e-4)
 
 
 def test_random_gradient_errs_by_a_fraction_of_a_posterior_sd():

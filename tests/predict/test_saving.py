@@ -37,7 +37,9 @@ np.save(folder / "found.npy", found)
 
 @pytest.mark.parametrize("solver", ["vecchia", SOLVERS[2]])
 def test_round_trips_in_a_new_process_without_cholmod(solver, tmp_path):
-    model = default_fit(X, Y, basis=KernelFeatures(15), degree=2, solver=solver, warp=True)
+    model = default_fit(
+        X, Y, basis=KernelFeatures(15), degree=2, solver=solver, warp=True, heteroscedastic=True
+    )
     expected = [
         *model.predict(X + 0.01, return_std=True),
         model.loo_predict(),
@@ -52,7 +54,7 @@ def test_round_trips_in_a_new_process_without_cholmod(solver, tmp_path):
 
 
 def test_the_saved_state_has_only_public_classes_and_no_factor():
-    model = default_fit(X, Y, basis=KernelFeatures(15))
+    model = default_fit(X, Y, basis=KernelFeatures(15), heteroscedastic=True)
     size = len(pickle.dumps(model))
     model.predict(X, return_std=True)
     saved = pickle.dumps(model, protocol=2)
@@ -84,17 +86,21 @@ def test_a_newer_format_is_refused(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_format_1_gains_what_later_fits_have():
+@pytest.mark.parametrize("version", range(1, saving.FORMAT))
+def test_older_formats_gain_what_later_fits_have(version):
     new = default_fit(X, Y, inference="map")
-    for case in pickle.loads((DATA / "format_1.pickle").read_bytes()):
+    for case in pickle.loads((DATA / f"format_{version}.pickle").read_bytes()):
         old = pickle.loads(pickle.dumps(case["model"]))
         assert set(vars(new)) <= set(vars(old))
         assert (set(old.diagnostics_), set(old.selection_)) == (
             set(new.diagnostics_),
             set(new.selection_),
         )
-        assert clone(old).warp == "auto"
-        assert "exact" in summary(old)
+        assert (clone(old).heteroscedastic, old.heteroscedastic_) == ("auto", False)
+        assert old.solver_ in summary(old)
+        if version == 1:
+            assert clone(old).warp == "auto"
+            assert "exact" in summary(old)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

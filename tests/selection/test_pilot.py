@@ -12,8 +12,9 @@ from scipy.spatial import KDTree
 from sklearn_csgp import CompactGPRegressor, KernelFeatures
 from sklearn_csgp._basis.radial import _held_out
 from sklearn_csgp._fit.settings import check_settings
+from sklearn_csgp._model.noise import Noise
 from sklearn_csgp._selection.geometry import KNOTS, Geometry, Sample, Survey
-from sklearn_csgp._selection.holdout import Holdout, _divide, shortfall
+from sklearn_csgp._selection.holdout import Holdout, _divide
 from sklearn_csgp._selection.levels import DegreeLimit
 from sklearn_csgp._selection.mean import degree_study
 from sklearn_csgp._selection.pilot import Frame
@@ -51,7 +52,7 @@ def crps_of(model, function):
 def test_the_pilots_gradient_matches_differences(kernel, known_noise):
     X, rng = np.tile(design(40, 2), (2, 1))[:55], np.random.default_rng(0)
     y, noise = rng.normal(size=(55, 1 if known_noise else 2)), 0.1 * rng.random(55)
-    survey = Survey(X, y, noise if known_noise else None, None)
+    survey = Survey(X, y, Noise.of_single_rows(y, noise if known_noise else None), None)
     bends, shear = rng.normal(0, 0.3, (2, KNOTS)), rng.normal(0, 0.2, (2, 2))
     at = Geometry(kernel, np.array([0.6, 0.9]), 0.1, 0.8, bends, shear)
     sample = Sample(survey, np.arange(0, 40, 2), at)
@@ -68,7 +69,8 @@ def test_the_pilots_gradient_matches_differences(kernel, known_noise):
 
 def test_the_pilots_objective_on_few_sites_is_the_dense_likelihood():
     X, y = np.tile(design(20, 2), (2, 1))[:27], np.random.default_rng(0).normal(size=27)
-    survey, found, expected = Survey(X, y[:, None], None, None), [], []
+    survey = Survey(X, y[:, None], Noise.of_single_rows(y[:, None]), None)
+    found, expected = [], []
     for ranges, nugget in (([0.3, 0.5], 0.1), ([0.8, 0.2], 0.4)):
         at = Geometry(Matern(1.5), np.array(ranges), nugget)
         found.append(Sample(survey, np.arange(20), at).log_density(at)[0])
@@ -196,7 +198,8 @@ def test_whatever_is_held_out_keeps_replicates_together():
     labels = rng.permutation(np.repeat(np.arange(300), 3))
     X, y = sites[labels], rng.normal(size=(300, 1))[labels]
     request = check_settings(CompactGPRegressor().get_params(), 2)
-    kept = Holdout(Frame({}, X, Geometry(Matern(), np.ones(2), 0.1)), y, None, request, rng).kept
+    noise = Noise.of_single_rows(y)
+    kept = Holdout(Frame({}, X, Geometry(Matern(), np.ones(2), 0.1)), y, noise, request, rng).kept
     for rows, count in ((kept, 240), (~_held_out(X), 250)):
         assert np.bincount(np.bincount(labels[rows], minlength=300)).tolist() == [
             300 - count,
@@ -211,14 +214,9 @@ def test_whatever_is_held_out_keeps_replicates_together():
         for k in range(300)
     ]
     assert_allclose(
-        degree_study(X, y, 2, 2, 10, DegreeLimit(np.full(2, 9))).nse, 1 - np.mean(np.square(errors))
+        degree_study(X, y, noise, 2, 2, 10, DegreeLimit(np.full(2, 9))).nse,
+        1 - np.mean(np.square(errors)),
     )
-
-
-def test_intervals_are_widened_only_when_they_clearly_cover_too_little():
-    z = np.random.default_rng(0).normal(size=(1500, 1))
-    assert shortfall(z) == shortfall(z / 2) == 1
-    assert shortfall(1.5 * z) == pytest.approx(1.5, rel=0.05)
 
 
 def test_widening_reaches_every_kind_of_uncertainty(warped):

@@ -145,7 +145,6 @@ class VecchiaLinker(Linker[VecchiaLinks]):
 
     def from_others(self, chosen: Ints, ranges: Floats, pooling: Pooling) -> VecchiaLinks:
         """Link the chosen sites to the nearest of the other sites."""
-        points, count = self.centres[chosen], min(self._count + 1, len(self._sites))
-        found = self._tree.nearest(points / self._metric, count)
-        others = np.argsort(found == chosen[:, None], axis=1, kind="stable")[:, :-1]
-        return VecchiaLinks(self, points, np.take_along_axis(found, others, 1), ranges, pooling)
+        points, count = self.centres[chosen], min(self._count, len(self._sites) - 1)
+        others = self._tree.others(points / self._metric, chosen, count)
+        return VecchiaLinks(self, points, others, ranges, pooling)

@@ -32,6 +32,12 @@ class NearestTree:
         spread(search, chunks(len(queries), _QUERIES_PER_TASK))
         return out
 
+    def others(self, queries: Floats, own: Ints, count: int) -> Ints:
+        """As `nearest`, but each query skips its `own` row, if that is among them."""
+        found = self.nearest(queries, count + 1)
+        places = np.argsort(found == own[:, None], axis=1, kind="stable")[:, :-1]
+        return np.take_along_axis(found, places, 1)
+
     def earlier(self, rows: Ints, count: int) -> Ints:
         """For each of the tree's own `rows`, its nearest earlier ones and then itself."""
         # Queries in the tree's order find their leaves in cache.

@@ -1,0 +1,1 @@
+"""Learn, from a model's errors, where and how much its variances are off."""

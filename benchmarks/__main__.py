@@ -8,6 +8,7 @@ BENCHMARKS = (
     "likelihood",
     "sampler",
     "accuracy",
+    "variances",
     "small",
     "speed",
     "costs",
@@ -37,7 +38,7 @@ def main() -> None:
         type=int,
         help="for small, calibration and paper.simulation; the paper's study has 100",
     )
-    parser.add_argument("--first-seed", type=int, default=1000, help="of the problems in small")
+    parser.add_argument("--first-seed", type=int, default=2000, help="of the problems in small")
     options = parser.parse_args()
     if unknown := set(options.names) - {*BENCHMARKS, *ON_REQUEST}:
         parser.error(f"unknown names {sorted(unknown)}; choose from {names}")

@@ -11,6 +11,7 @@ from sklearn.utils import Bunch
 
 from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp.metrics import crps, interval_coverage
+from sklearn_csgp.plots import PredictionDisplay
 
 from . import problems
 from .harness import Table, isolated, load_compiled_code, panels, read_table, timed
@@ -36,11 +37,22 @@ def scores(data: Bunch, mean: np.ndarray, std: np.ndarray) -> dict[str, Any]:
     }
 
 
+def coverages(data: Bunch, mean: np.ndarray, std: np.ndarray) -> dict[str, Any]:
+    """Of the 50% intervals, and of the 95% ones in each fifth of the rows by std."""
+    fifths = PredictionDisplay(data.y_test.ravel(), mean.ravel(), std.ravel()).plot(panels(1, 2)[1])
+    least, most = np.sort(fifths.coverage_by_width_)[[0, -1]]
+    return {
+        "at 50%": interval_coverage(data.y_test, mean, std, 0.5),
+        "in fifths": f"{least:.2f} to {most:.2f}",
+    }
+
+
 def measure(data: Bunch) -> tuple[dict[str, Any], dict[str, float]]:
     load_compiled_code()
     start = time.process_time()
     seconds, prediction = timed(lambda: defaults(data))
-    return scores(data, *prediction), {"seconds": seconds, "CPU": time.process_time() - start}
+    times = {"seconds": seconds, "CPU": time.process_time() - start}
+    return scores(data, *prediction) | coverages(data, *prediction), times
 
 
 def best_peers() -> dict[str, tuple[float, str]]:

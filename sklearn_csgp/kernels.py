@@ -17,9 +17,10 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct
 from sklearn.base import BaseEstimator
 
-from ._utils.matern import matern
+from ._utils.matern import matern, matern_series
 from ._utils.threads import compiled
 from ._utils.typing import Floats
+from ._utils.validation import check_number
 
 __all__ = [
     "Bohman",
@@ -28,6 +29,7 @@ __all__ = [
     "PowerExponential",
     "RadialKernel",
     "TruncatedPower",
+    "TwoScaleMatern",
     "Wendland",
 ]
 
@@ -59,11 +61,12 @@ class Kernel(BaseEstimator, ABC):
     _is_radial: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A class that replaces `correlation` must not inherit the old one's derivative."""
+        """A class that replaces `correlation` must not inherit what was derived from the old."""
         super().__init_subclass__(**options)
-        owner = next(c for c in cls.__mro__ if {"correlation", "_slope"} & set(vars(c)))
-        if "_slope" not in vars(owner):
-            cls._slope = Kernel._slope  # type: ignore[method-assign]
+        for name in ("_slope", "_series"):
+            owner = next(c for c in cls.__mro__ if {"correlation", name} & set(vars(c)))
+            if name not in vars(owner):
+                setattr(cls, name, getattr(Kernel, name))
 
     @abstractmethod
     def correlation(self, t: Floats) -> Floats:
@@ -103,6 +106,10 @@ class Kernel(BaseEstimator, ABC):
         low = np.maximum(t - 1e-6, 0)
         high = np.minimum(t + 1e-6, 1 if self.compact else np.inf)
         return (self.correlation(high) - self.correlation(low)) / (high - low)
+
+    def _series(self) -> Floats | None:
+        """The function as `sum_series` takes it, if compiled loops can evaluate it themselves."""
+        return None
 
 
 class Bohman(Kernel):
@@ -269,6 +276,49 @@ class Matern(RadialKernel):
 
     def _slope(self, t: Floats) -> Floats:
         return matern(t, self.nu, derivative=True)
+
+    def _series(self) -> Floats | None:
+        return matern_series(self.nu)
+
+
+class TwoScaleMatern(RadialKernel):
+    """A Matérn function, plus an exponential that reaches much further.
+
+    It suits maps and series with fine texture on a broad landscape, where one Matérn function
+    would be right either between close neighbours or across gaps, but not both.
+
+    Parameters
+    ----------
+    nu : float, default=1.5
+        The order of the short part, whose length scale is one range.
+    stretch : float, default=20
+        The length scale of the long part, in ranges.
+    share : float, default=0.5
+        The long part's share of the variance, from 0 to 1.
+    """
+
+    def __init__(self, nu: float = 1.5, stretch: float = 20.0, share: float = 0.5) -> None:
+        self.nu = nu
+        self.stretch = stretch
+        self.share = share
+
+    def correlation(self, t: Floats) -> Floats:
+        """Return the correlation at non-negative distances ``t``."""
+        return (1 - self.share) * matern(t, self.nu) + self.share * matern(t / self.stretch, 0.5)
+
+    def _check(self) -> None:
+        Matern(self.nu)._check()
+        check_number("stretch", self.stretch)
+        check_number("share", self.share, most=1, zero=True)
+
+    def _slope(self, t: Floats) -> Floats:
+        long = matern(t / self.stretch, 0.5, derivative=True) / self.stretch
+        return (1 - self.share) * matern(t, self.nu, derivative=True) + self.share * long
+
+    def _series(self) -> Floats | None:
+        short = matern_series(self.nu, 1 - self.share)
+        long = matern_series(0.5, self.share, self.stretch)
+        return None if short is None or long is None else np.vstack([short, long])
 
 
 def _raise(base: Floats, exponent: float) -> Floats:

@@ -20,6 +20,8 @@ from ._predict.logarithm import LogPredictor
 from ._predict.predictor import Predictor, Workers, join_groups
 from ._predict.saving import pack, unpack
 from ._predict.state import State
+from ._utils.cluster import using_cluster
+from ._utils.progress import compilation_bar
 from ._utils.remarks import each_once, remark
 from ._utils.threads import own_threads
 from ._utils.typing import Floats, Ints
@@ -272,7 +274,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         if settings.target_transform == "log":
             columns, noise = take_logarithms(columns, noise, getattr(y, "columns", None))
 
-        labels, emulators = fit_groups(inputs, columns, noise, settings, rng)
+        with compilation_bar(settings.verbose):
+            labels, emulators = fit_groups(inputs, columns, noise, settings, rng)
         self._adopt(emulators[0])
         self._is_vector, self.output_groups_ = targets.ndim == 1, labels
         if len(emulators) > 1:
@@ -446,9 +449,11 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         float
             Summed over the outputs, without additive constants.
         """
-        return sum(
-            one._predictor.log_likelihood(*one._given(ranges, nugget)) for one in self.estimators_
-        )
+        with using_cluster(self.n_jobs):
+            return sum(
+                one._predictor.log_likelihood(*one._given(ranges, nugget))
+                for one in self.estimators_
+            )
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the coefficient of determination of the predicted means, as any regressor does."""

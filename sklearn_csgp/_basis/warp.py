@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from .._utils.threads import chunks
 from .._utils.typing import Floats
+
+_ROWS_AT_ONCE = 4096  # their basis stays in cache
 
 
 def place_knots(x: Floats, count: int) -> Floats:
@@ -30,5 +33,8 @@ def warp_basis(x: Floats, knots: Floats) -> Floats:
 
 def warp(X: Floats, knots: Floats, slopes: Floats) -> Floats:
     """Apply to each column of X the function with that row of knots and of slopes."""
-    each = zip(X.T, knots, slopes, strict=True)
-    return np.column_stack([warp_basis(x, own) @ steepness for x, own, steepness in each])
+    out = np.empty(X.shape)
+    for rows in chunks(len(X), _ROWS_AT_ONCE):
+        for k, (own, steepness) in enumerate(zip(knots, slopes, strict=True)):
+            out[rows, k] = warp_basis(X[rows, k], own) @ steepness
+    return out

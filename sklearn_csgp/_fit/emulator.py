@@ -9,6 +9,8 @@ from sklearn.exceptions import ConvergenceWarning
 from .._predict.state import State
 from .._selection.levels import find_levels
 from .._selection.plan import select
+from .._utils.cluster import using_cluster
+from .._utils.progress import progress_bar
 from .._utils.typing import Floats
 from .advice import advice
 from .error_bars import learn_variances, set_level
@@ -36,10 +38,17 @@ def fit_emulator(
     require_room_for_draws(settings, *runs.y.shape)
     levels = {} if settings.spells_out_released_model else find_levels(runs.X, runs.n_sites)
     plan = select(runs.X, runs.y, runs.noise, levels, settings, rng)
-    plan, bars = learn_variances(plan, settings)
-    posterior = infer(plan, settings, rng)
-    state, main = build_state(runs, plan, posterior, settings)
-    bars = set_level(bars, plan, main, settings)
+    has_neighbours = plan.model.solver.neighbourhood is not None
+    with progress_bar(settings.verbose * has_neighbours, "neighbours", len(runs.y)) as bar:
+        plan.model.solver.prepare(bar)
+    with using_cluster(settings.n_jobs):
+        plan, bars = learn_variances(plan, settings)
+        posterior = infer(plan, settings, rng)
+    with progress_bar(settings.verbose, "checks", 2) as bar:
+        state, main = build_state(runs, plan, posterior, settings)
+        bar(1)
+        bars = set_level(bars, plan, main, settings)
+        bar(1)
     overfit = overfit_factor(plan, settings)
     if not settings.spells_out_released_model:
         bars, overfit = replace(bars, std_factor=max(bars.std_factor, overfit)), 1.0

@@ -7,9 +7,11 @@ import numpy as np
 from .._linalg.sites import Sites
 from .._model.kriging import held_out_moments
 from .._model.likelihood import Conditional, Model
+from .._model.split import condition
 from .._model.target import Draw
 from .._predict.variation import Field
 from .._selection.plan import Plan
+from .._utils.progress import Progress, progress_bar
 from .._utils.typing import Floats, Ints
 from .._variances.errors import Errors, Kriger
 from .._variances.learning import FEWEST_SITES, Learner, make_folds
@@ -19,6 +21,7 @@ from .settings import Settings
 
 _FEWEST_ROWS = 50  # for "auto"; fewer could not show that a variance varies
 _FEWEST_TO_CHECK = 250  # sites, for the approximation alone to be checked
+_SITES_TO_FIX_MEAN = 50_000  # with so many, a fold has no say in the coefficients
 _DEVIATIONS = 16  # rows drawn at each replicated site
 _ROUNDING = 1e-18  # a process variance this small, beside that of y, is an exact fit's
 
@@ -45,20 +48,27 @@ def learn_variances(plan: Plan, settings: Settings) -> tuple[Plan, ErrorBars]:
             f"heteroscedastic=True needs at least {FEWEST_SITES} distinct inputs, and there are "
             f'{n_sites}. Add runs at new inputs, or use heteroscedastic="auto".'
         )
+    with progress_bar(settings.verbose, "variances", total=3) as progress:
+        return _learn(plan, settings, progress)
 
-    start = plan.start
+
+def _learn(plan: Plan, settings: Settings, progress: Progress) -> tuple[Plan, ErrorBars]:
+    model, start, is_demanded = plan.model, plan.start, bool(settings.heteroscedastic)
     if settings.inference != "fixed":
         start = replace(
             start, ranges=plan.budget.prior(start.ranges).pull_inside(start.ranges, 0.9)
         )
-    fit, plan = Conditional(model, start), plan.having_spent(1)
+    fit, plan = condition(model, start), plan.having_spent(1)
+    progress(1)
     if fit.scale.max() < _ROUNDING and not is_demanded:
         return plan, ErrorBars()
     learner = Learner(Kriger(model, start, fit.coef, fit.scale))
     plan = replace(plan, evidence=plan.evidence | {"heteroscedastic": learner.gain})
+    progress(1)
     if not (is_demanded or learner.is_clear):
         return plan, ErrorBars()
     plan, field = weigh_by_noise(plan, settings, learner)
+    progress(1)
     return plan, ErrorBars(field, tuple(map(field.adjust, learner.held_out_logs)))
 
 
@@ -101,6 +111,9 @@ def _standardised(model: Model, draw: Draw, kriger: Kriger, sites: Ints, logs: F
 
 def _held_out(model: Model, draw: Draw, kriger: Kriger, sites: Ints) -> Errors:
     """When the model is given only the other sites."""
+    near = model.solver.neighbourhood
+    if near and len(kriger.X) > _SITES_TO_FIX_MEAN:
+        return kriger.errors(sites, count=near.in_prediction)
     is_kept = ~np.isin(kriger.sites.of_rows, sites)
     fit, runs = Conditional(model.subset(is_kept), draw.parameters), kriger.sites.first[sites]
     mean, variance = held_out_moments(fit, model.solver.X[runs], model.terms[runs])

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._model.kriging import point_moments
-from .._model.likelihood import Conditional
+from .._model.likelihood import Fit, Model
+from .._model.split import condition
 from .._model.target import Draw
 from .._model.terms import regression_terms
-from .._predict.fence import established_trend
+from .._predict.fence import ROWS_FOR_TREND, established_trend
 from .._predict.points import Points
 from .._predict.state import State
 from .._predict.thinning import Shares, thin, thin_together
@@ -41,7 +42,7 @@ def build_state(
     margin = _SHRINKAGE_MARGIN if plan.mean.projection is None else _FLAT_MARGIN
     margin = margin * np.ptp(runs.y, axis=0)
     # A plane kept beside a kernel that does the bending establishes no trend by itself.
-    regression = plan.model.terms @ main.coef if plan.mean.is_ample else runs.y
+    regression = plan.model.terms[:ROWS_FOR_TREND] @ main.coef if plan.mean.is_ample else runs.y
     state = State(
         X=plan.model.solver.X,
         y=runs.y,
@@ -58,7 +59,7 @@ def build_state(
         nugget=np.array([draw.parameters.nugget for draw in kept]),
         process_variance=np.array([draw.scale for draw in kept]),
         coef=np.array([draw.coef for draw in kept]),
-        weights=np.array([draw.weights for draw in kept]),
+        weights=np.array([_weights(plan.model, draw) for draw in kept]),
         mean_shares=shares.means[used],
         variance_shares=shares.variances[used],
         neighbour_metric=None if near is None else near.metric,
@@ -84,9 +85,13 @@ def with_gaps(
     state: State, plan: Plan, main: Draw, levels: dict[int, Levels], inputs: Floats
 ) -> State:
     """Add the doubt between the levels of inputs that took few. It costs one factorisation."""
-    moments = partial(_moments, plan, Conditional(plan.model, main.parameters))
+    moments = partial(_moments, plan, condition(plan.model, main.parameters))
     gaps, sizes = measure_gaps(levels, inputs, moments)
     return replace(state, gaps=gaps, gap_sizes=sizes)
+
+
+def _weights(model: Model, draw: Draw) -> Floats:
+    return model.y - model.terms @ draw.coef if draw.weights is None else draw.weights
 
 
 def _thin(posterior: Posterior, is_exact: bool) -> tuple[Shares, Floats | None]:
@@ -104,7 +109,7 @@ def _thin(posterior: Posterior, is_exact: bool) -> tuple[Shares, Floats | None]:
     return shares, None if np.array_equal(shares.means, own.means) else own.means
 
 
-def _moments(plan: Plan, fit: Conditional, inputs: Floats) -> tuple[Floats, Floats]:
+def _moments(plan: Plan, fit: Fit, inputs: Floats) -> tuple[Floats, Floats]:
     X, ranges = Points.through(list(plan.maps.values()), inputs).X, fit.parameters.ranges
     terms = regression_terms(plan.mean.features, plan.mean.projection, X)
     linker = plan.model.solver.linker(ranges, quick=True)

@@ -12,10 +12,12 @@ from .._inference.metropolis import AdaptiveMetropolis
 from .._inference.mode import Mode, Search, find_mode
 from .._inference.multiple_try import MultipleTryIndependence
 from .._model.priors import JointPrior, RangePrior
+from .._model.split import is_split
 from .._model.target import Draw, Monitor, Target, free_parameters
 from .._model.terms import regression_terms
 from .._predict.thinning import standardise
 from .._selection.plan import Plan
+from .._utils.cluster import active_client
 from .._utils.memory import require_memory
 from .._utils.progress import progress_bar
 from .._utils.typing import Floats
@@ -23,7 +25,7 @@ from .settings import SAMPLERS, Settings
 
 _ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
 _AMPLE_ESS = 100  # beyond it, what error remains in a long chain comes from rare, wide draws
-_MONITOR_POINTS = 96
+_MONITOR_POINTS, _ROWS_FOR_MONITOR = 96, 100_000
 
 # The search for the mode stops once a step promises less than this, in log density.
 _POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to start chains
@@ -99,7 +101,8 @@ def require_room_for_draws(settings: Settings, n_rows: int, n_outputs: int) -> N
     """Refuse an n_draws that cannot be kept, before any slow step."""
     if settings.inference in SAMPLERS and settings.n_draws:
         count = settings.n_draws * settings.n_chains
-        each = _BYTES_PER_DRAW + 8.0 * n_outputs * (n_rows + 4 * _MONITOR_POINTS)
+        held = n_rows * (settings.names_released_model and not settings.demands_neighbours)
+        each = _BYTES_PER_DRAW + 8.0 * n_outputs * (held + 4 * _MONITOR_POINTS)
         share = 1 if settings.inference == "mcmc" else _NEW_DRAWS_IN_A_WALK
         what = f"Keeping {count:,} draws for {n_rows:,} rows"
         require_memory(count * each * share, what, "Lower n_draws or n_chains.")
@@ -148,7 +151,9 @@ def _sample(
     target, start = _hold_scales(target, mode.best)
     n_chains, verbose = settings.n_chains, settings.verbose
     prior = target.prior(mode.prior.ranges, settings.nugget_prior)
-    arguments = (target, prior, start, n_chains, settings.n_jobs, rng)
+    # A likelihood that is spread over the cluster leaves no worker for a second one.
+    n_jobs = 1 if active_client() and is_split(target.model) else settings.n_jobs
+    arguments = (target, prior, start, n_chains, n_jobs, rng)
 
     sampler: AdaptiveMetropolis | MultipleTryIndependence
     if settings.inference == "adaptive_metropolis":
@@ -243,7 +248,7 @@ def _prediction_error(chains: list[Chain], noisy: bool = True) -> float:
 
 def _monitor(plan: Plan, size: int, rng: np.random.Generator) -> Monitor:
     """Points like new rows: most lie among the neighbours of a row, a few anywhere in the box."""
-    X = plan.model.solver.X
+    X = plan.model.solver.X[:_ROWS_FOR_MONITOR]
     anchors = X[rng.integers(len(X), size=size)]
     neighbours = X[KDTree(X).query(anchors, k=[min(len(X), 2 * X.shape[1] + 1)])[1][:, 0]]
     points = np.clip(anchors + rng.uniform(-1, 1, anchors.shape) * (neighbours - anchors), 0, 1)

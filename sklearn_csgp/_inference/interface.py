@@ -1,6 +1,5 @@
 """What inference asks of a likelihood and a prior, and what it hands back."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -89,6 +88,3 @@ class Chain:
         self.n_evaluations += more.n_evaluations
         self.n_proposed += more.n_proposed
         self.n_accepted += more.n_accepted
-
-
-Progress = Callable[[int], object]

@@ -7,8 +7,9 @@ from typing import Generic, TypeVar
 import numpy as np
 from scipy.optimize import minimize
 
+from .._utils.progress import Progress
 from .._utils.typing import Floats
-from .interface import Evaluation, Likelihood, Prior, Progress
+from .interface import Evaluation, Likelihood, Prior
 
 _WIDEST_STEP = 3.0
 _SECANTS = 3

@@ -16,8 +16,9 @@ from joblib import effective_n_jobs
 from sklearn.utils.parallel import delayed
 
 from .._utils.jobs import run_jobs
+from .._utils.progress import Progress
 from .._utils.typing import Floats
-from .interface import Chain, Evaluation, Likelihood, Prior, Progress
+from .interface import Chain, Evaluation, Likelihood, Prior
 from .surrogate import Surrogate
 
 _POOL = 128

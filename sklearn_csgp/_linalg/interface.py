@@ -17,6 +17,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._utils.progress import Progress
 from .._utils.typing import Floats
 from ..kernels import Kernel
 from .regression import Columns, Regression
@@ -38,6 +39,7 @@ class Neighbourhood:
     metric: Floats
     in_fit: int
     in_prediction: int
+    is_exhaustive: bool = False  # see `NearestTree`; true only in files of format 2
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,26 @@ class Links(Protocol):
 L = TypeVar("L", bound=Links)
 
 
-class Factor(ABC, Generic[L]):
+class Predictive(ABC, Generic[L]):
+    """The part of a `Factor` that predictive variances need."""
+
+    @abstractmethod
+    def variance(self, links: L) -> Floats:
+        """The variance that kriging with a known mean leaves: 1 - r' G^-1 r."""
+
+    @abstractmethod
+    def covariance(self, links: L) -> Floats:
+        """The upper triangle of the matrix whose diagonal is `variance`."""
+
+    @abstractmethod
+    def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+        """Krige each run from the others, with a known mean.
+
+        Return the errors times their precision for each set of `weights`, and that precision.
+        """
+
+
+class Factor(Predictive[L]):
     """G, ready to solve with. `jitter` had to be added to its diagonal."""
 
     log_determinant: float
@@ -112,23 +133,12 @@ class Factor(ABC, Generic[L]):
         """What the likelihood's gradient and curvature need."""
 
     @abstractmethod
-    def variance(self, links: L) -> Floats:
-        """The variance that kriging with a known mean leaves: 1 - r' G^-1 r."""
-
-    @abstractmethod
-    def covariance(self, links: L) -> Floats:
-        """The upper triangle of the matrix whose diagonal is `variance`."""
-
-    @abstractmethod
     def krige(self, links: L, columns: Sequence[Columns]) -> tuple[list[Floats], Floats]:
         """The columns kriged to a few points, and `variance`, without forming `weights`."""
 
-    @abstractmethod
-    def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-        """Krige each run from the others, with a known mean.
-
-        Return the errors times their precision for each set of `weights`, and that precision.
-        """
+    def for_prediction(self) -> Predictive[L]:
+        """Without whatever only the likelihood needs."""
+        return self
 
     def columns(self, plain: Floats) -> Columns:
         return Columns(plain, self.whiten(plain))
@@ -146,6 +156,9 @@ class Solver(ABC, Generic[L]):
     @abstractmethod
     def gradient_noise(self) -> float:
         """The covariance of the likelihood's gradient, as a multiple of the information."""
+
+    def prepare(self, progress: Progress) -> None:
+        """Do any work that all factorisations share, counting a step for each row."""
 
     @abstractmethod
     def factorise(self, ranges: Floats, noise: Floats, reserve: float = 0.0) -> Factor[L]:

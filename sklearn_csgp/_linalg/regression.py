@@ -30,19 +30,31 @@ def coefficient_root(gram: Floats, precision: Floats) -> tuple[Floats, Floats]:
     return gram, used
 
 
-class Regression:
-    """On the terms F, with `root` the Cholesky factor of A = F' G^-1 F + diag(precision)."""
+class NormalEquations:
+    """`root` is the Cholesky factor of A = F' G^-1 F + diag(precision)."""
 
-    def __init__(self, terms: Columns, precision: Floats) -> None:
-        self.terms = terms
-        self.root, self.precision = coefficient_root(dense.gram(terms.white), precision)
-
-    def fit(self, white: Floats, shift: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        """Coefficients A^-1 (F' G^-1 v + shift) and whitened residuals, for whitened v."""
-        coef = dense.cho_solve(self.root, dense.matmul(self.terms.white.T, white) + shift)
-        return coef, white - dense.matmul(self.terms.white, coef)
+    def __init__(self, gram: Floats, precision: Floats) -> None:
+        self.root, self.precision = coefficient_root(gram, precision)
 
     @cached_property
     def inverse_root(self) -> Floats:
         """The upper triangle R with A^-1 = R R'."""
         return dense.inverse_triangle(self.root)
+
+    @property
+    def determined(self) -> Floats:
+        """For each coefficient, the share of its prior variance that the data remove."""
+        return 1 - self.precision * dense.squared_norms(self.inverse_root, 1)
+
+
+class Regression(NormalEquations):
+    """With the terms F at hand."""
+
+    def __init__(self, terms: Columns, precision: Floats) -> None:
+        super().__init__(dense.gram(terms.white), precision)
+        self.terms = terms
+
+    def fit(self, white: Floats, shift: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """Coefficients A^-1 (F' G^-1 v + shift) and whitened residuals, for whitened v."""
+        coef = dense.cho_solve(self.root, dense.matmul(self.terms.white.T, white) + shift)
+        return coef, white - dense.matmul(self.terms.white, coef)

@@ -13,16 +13,32 @@ from .._utils.typing import Floats, Ints
 
 _SAME_SITE = 1e-12  # of an input's span: rounding error, after the maps of the inputs
 _LEAST_NOISE = 1e-150  # so that exact replicates still have weights
+_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
+
+
+def first_alike(X: Floats) -> Ints:
+    """For each row, the first that equals it. Sorting rows is slow, so hashes rule most out."""
+    hashes, out = np.zeros(len(X), np.uint64), np.arange(len(X))
+    for column in X.T:
+        hashes ^= (column + 0.0).view(np.uint64)
+        hashes *= _SCRAMBLER
+        hashes ^= hashes >> np.uint64(29)
+    ordered = np.sort(hashes)
+    if len(shared := ordered[1:][ordered[1:] == ordered[:-1]]):
+        rows = np.flatnonzero(np.isin(hashes, shared))
+        _, first, labels = np.unique(X[rows] + 0.0, axis=0, return_index=True, return_inverse=True)
+        out[rows] = rows[first[labels.ravel()]]
+    return out
 
 
 class Sites:
     """Numbered in order of their `first` rows. Row j is at the site `of_rows[j]`."""
 
     def __init__(self, X: Floats) -> None:
-        cells = np.round(X / _SAME_SITE) + 0.0
-        _, first, labels = np.unique(cells, axis=0, return_index=True, return_inverse=True)
-        self.first: Ints = np.sort(first)
-        self.of_rows: Ints = np.searchsorted(self.first, first)[labels.ravel()]
+        leaders = first_alike(np.round(X / _SAME_SITE))
+        is_first = leaders == np.arange(len(X))
+        self.first: Ints = np.flatnonzero(is_first)
+        self.of_rows: Ints = self.first if is_first.all() else (np.cumsum(is_first) - 1)[leaders]
         self.counts: Ints = np.bincount(self.of_rows)
         self.replicated: Ints = np.flatnonzero(self.counts[self.of_rows] > 1)
 
@@ -35,8 +51,14 @@ class Pooling:
 
     def __init__(self, sites: Sites, row_noise: Floats) -> None:
         self.sites, self.row_noise = sites, np.maximum(row_noise, _LEAST_NOISE)
-        self.noise: Floats = 1 / np.bincount(sites.of_rows, 1 / self.row_noise)
-        self.shares: Floats = self.noise[sites.of_rows] / self.row_noise
+        self.noise: Floats = self.row_noise
+        if len(sites.replicated):
+            self.noise = 1 / np.bincount(sites.of_rows, 1 / self.row_noise)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each row's weight in its site's mean."""
+        return self.noise[self.sites.of_rows] / self.row_noise
 
     @cached_property
     def matrix(self) -> csr_array:
@@ -55,7 +77,7 @@ class Pooling:
 
     def noise_slopes(self, row_slopes: Floats) -> Floats:
         """The derivative of `noise`, given that of `row_noise`."""
-        return self.matrix @ (self.shares * row_slopes)
+        return self.means(self.shares * row_slopes)
 
     @property
     def log_determinant(self) -> float:

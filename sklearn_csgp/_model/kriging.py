@@ -7,19 +7,19 @@ from .._linalg import dense
 from .._linalg.interface import Links
 from .._utils.threads import chunks, spread
 from .._utils.typing import Floats
-from .likelihood import Conditional, Model, Parameters
+from .likelihood import Fit, Model, Parameters
+from .split import condition
+from .terms import combine
 
 _ROWS_PER_TASK = 192
-_ROWS_PER_TILE = 64
 
 
 class Kriging:
     """Holds the factor, its weights for the terms F, and the inverse root of A."""
 
     def __init__(self, model: Model, parameters: Parameters) -> None:
-        fit = Conditional(model, parameters)
-        self._factor, self._weights = fit.factor, fit.weights
-        self._term_weights = fit.factor.weights(fit.regression.terms)
+        self._factor, self._term_weights = (fit := condition(model, parameters)).for_prediction()
+        self._weights = fit.weights
         self._inverse_root = fit.regression.inverse_root
         self.squares = fit.squares
 
@@ -44,7 +44,7 @@ class Kriging:
 
         The precision is the diagonal of G^-1 - G^-1 F A^-1 F' G^-1.
         """
-        weights = (self._weights, self._term_weights)
+        weights = (self._weights, self._term_weights[:])
         (of_y, of_terms), precision = self._factor.leave_one_out(weights)
         of_terms = of_terms.copy()
         dense.multiply(of_terms, self._inverse_root)
@@ -53,31 +53,21 @@ class Kriging:
 
     def _mean_error(self, links: csr_array, terms: Floats) -> Floats:
         """Rows u' A^-1/2, where u = f - F' G^-1 r."""
-        out = np.array(terms, order="C")
-        if terms.shape[1] < 2 * _ROWS_PER_TILE:
-            out -= links @ self._term_weights
-        else:
-            # Nearby rows share their neighbours, so a dense product wastes little.
-            for rows in chunks(len(out), _ROWS_PER_TILE):
-                tile = links[rows]
-                used, columns = np.unique(tile.indices, return_inverse=True)
-                packed = csr_array((tile.data, columns, tile.indptr), (tile.shape[0], len(used)))
-                out[rows] -= packed.toarray() @ self._term_weights[used]
+        out = np.ascontiguousarray(terms - combine(links, self._term_weights))
         dense.multiply(out, self._inverse_root)
         return out
 
 
-def point_moments(fit: Conditional, links: Links, terms: Floats) -> tuple[Floats, Floats]:
+def point_moments(fit: Fit, links: Links, terms: Floats) -> tuple[Floats, Floats]:
     """The function's means and squared scales at a few points; cheap enough for every draw."""
-    columns = (fit.residuals, fit.regression.terms)
-    (process, kriged_terms), variance = fit.factor.krige(links, columns)
+    process, kriged_terms, variance = fit.krige(links)
     error = np.ascontiguousarray((terms - kriged_terms).T)
     dense.solve(fit.regression.root, error, transpose=True)
     variance = variance + dense.squared_norms(error, 0)
     return terms @ fit.coef + process, np.outer(variance, fit.scale)
 
 
-def held_out_moments(fit: Conditional, X: Floats, terms: Floats) -> tuple[Floats, Floats]:
+def held_out_moments(fit: Fit, X: Floats, terms: Floats) -> tuple[Floats, Floats]:
     """As `point_moments`, linking the points as prediction would."""
     ranges = fit.parameters.ranges
     return point_moments(fit, fit.model.solver.linker(ranges)(X, ranges, fit.diagonal), terms)

@@ -8,79 +8,69 @@ curvature is the average information matrix of REML, (D w)' P (D w) / (2 varianc
 import numpy as np
 
 from .._linalg import dense
-from .._linalg.interface import Derivatives, Slopes
-from .._utils.typing import Floats, Ints
-from .likelihood import Conditional, prior_precision
+from .._utils.typing import Floats
+from .likelihood import Fit, Sums, prior_precision
 
 _OUTPUTS_FOR_CURVATURE = 3
 
 
-def score(fit: Conditional, names: tuple[str, ...]) -> tuple[Floats, Floats]:
+def score(fit: Fit, names: tuple[str, ...]) -> tuple[Floats, Floats]:
     """The gradient and information matrix for the named fields of `Parameters`."""
-    model, sd = fit.model, np.sqrt(fit.scale)
-    t, noise = model.y.shape[1], model.noise
+    t = fit.model.y.shape[1]
     shown = np.linspace(0, t - 1, min(t, _OUTPUTS_FOR_CURVATURE)).astype(int)
+    found, members = fit.sums(names, shown), _members(fit, names)
+    rates = _replicate_rates(fit, names, len(found.traces))
+    traces = found.traces + (fit.replicates.counts - 1) @ rates
+    forms = found.forms + (fit.white_scatter**2 @ (1 / fit.scale)) @ rates
+    if "variance" in names:  # it scales the whole covariance except the known noise
+        traces[-1] += fit.model.dof
+        forms[-1] += np.sum(fit.squares / fit.scale)
+    traces = np.append(traces, found.determined @ members)
+    forms = np.append(forms, fit.regression.precision * (fit.coef**2 @ (1 / fit.scale)) @ members)
 
-    in_rows = [noise.learned(fit.parameters.nugget)] if "nugget" in names else []
-    if noise.known is not None and "variance" in names:
-        in_rows.append(-noise.known / fit.parameters.variance)
-    diagonals = [slopes / noise.counts for slopes in in_rows]
-    wanted = Slopes("ranges" in names, diagonals, fit.weights / sd, fit.residuals.white / sd, shown)
-    found = fit.factor.derivatives(fit.regression, wanted)
-    rates = _add_replicates(fit, found, in_rows)
-    if "variance" in names:
-        # The process variance scales the whole covariance except the known noise.
-        found.traces[-1] += model.dof
-        found.forms[-1] += np.sum(fit.squares / fit.scale)
-        found.images[-1] += (fit.white_y / sd)[:, shown]
-        rates[:, -1] += 1
-    if "scales" in names:
-        _add_scales(fit, found, shown)
-    gradient = (np.array(found.forms) - t * np.array(found.traces)) / 2
-    return gradient, _information(fit, found.images, rates, shown) * t / (2 * len(shown))
+    information = np.zeros((len(traces), len(traces)))
+    for column, output in enumerate(shown):
+        products, with_y = _products(fit, found, column, output, rates, members)
+        of_y = fit.squares[output] / fit.scale[output]
+        if "variance" in names:  # its image has y added
+            is_variance = np.arange(len(traces)) == len(found.traces) - 1
+            cross = np.outer(is_variance, with_y + of_y / 2 * is_variance)
+            products += cross + cross.T
+        elif fit.model.noise.known is None:  # the variance is estimated too
+            products -= np.outer(with_y, with_y) / of_y
+        information += products
+    return (forms - t * traces) / 2, information * t / (2 * len(shown))
 
 
-def _add_replicates(fit: Conditional, found: Derivatives, in_rows: list[Floats]) -> Floats:
-    """Add their scatter's part to the last derivatives, which change the noise by `in_rows`.
-
-    Return the slope of the log noise (replicated run, parameter).
-    """
-    noise, n_found = fit.model.noise, len(found.traces)
-    rates = np.zeros((len(noise.replicated), n_found))
-    for k, slopes in enumerate(in_rows, start=n_found - len(in_rows)):
-        rates[:, k] = slopes[noise.replicated] / fit.replicate_noise
-        found.traces[k] += float(rates[:, k] @ (noise.counts[noise.replicated] - 1))
-        found.forms[k] += float(rates[:, k] @ fit.white_scatter**2 @ (1 / fit.scale))
+def _replicate_rates(fit: Fit, names: tuple[str, ...], size: int) -> Floats:
+    """The slope of the log noise (replicated run, parameter). The last parameters move it."""
+    slopes = fit.parameters.noise_slopes(fit.replicates, names)
+    rates = np.zeros((len(fit.replicate_noise), size))
+    for k, own in enumerate(slopes, start=size - len(slopes)):
+        rates[:, k] = own / fit.replicate_noise
     return rates
 
 
-def _add_scales(fit: Conditional, found: Derivatives, shown: Ints) -> None:
-    """Append the derivatives in the prior variance of each group of terms."""
-    groups, scales, precision = fit.model.groups, fit.parameters.scales, fit.regression.precision
-    coef = fit.coef / np.sqrt(fit.scale)
-    # Each term counts by the share of its precision that is its group's, not the floor's.
-    shares = prior_precision(groups, scales) / np.maximum(precision, 1e-300)
-    members = (groups[:, None] == np.arange(len(scales))) * shares[:, None]
-    found.traces.extend(found.determined @ members)
-    found.forms.extend(dense.squared_norms(np.sqrt(precision)[:, None] * coef, 1) @ members)
-    parts = (members[:, :, None] * coef[:, None, shown]).reshape(len(coef), -1)
-    found.images.extend(np.hsplit(dense.matmul(fit.regression.terms.white, parts), len(scales)))
+def _members(fit: Fit, names: tuple[str, ...]) -> Floats:
+    """(term, free prior variance): the share of a term's precision that is that variance's."""
+    groups, scales = fit.model.groups, fit.parameters.scales
+    shares = prior_precision(groups, scales) / np.maximum(fit.regression.precision, 1e-300)
+    return (groups[:, None] == np.arange(len(scales) * ("scales" in names))) * shares[:, None]
 
 
-def _information(fit: Conditional, images: list[Floats], rates: Floats, shown: Ints) -> Floats:
-    """The sum of (D w)' P (D w) over the outputs shown."""
-    root_precision = np.sqrt(fit.regression.precision)[:, None]
-    fitted, residuals = fit.regression.fit(np.hstack(images))
-    projected = np.vstack([residuals, root_precision * fitted]).reshape(-1, len(images), len(shown))
-    information = np.zeros((len(images), len(images)))
-    rates = np.hstack([rates, np.zeros((len(rates), len(images) - rates.shape[1]))])
-    for column, output in enumerate(shown):
-        scatter = fit.white_scatter[:, output]
-        of_replicates = rates * scatter[:, None] / np.sqrt(fit.scale[output])
-        block = np.vstack([projected[:, :, column], of_replicates])
-        information += block.T @ block
-        if fit.model.noise.known is None:  # the variance is estimated too
-            of_prior = root_precision[:, 0] * fit.coef[:, output]
-            overlap = np.concatenate([fit.residuals.white[:, output], of_prior, scatter]) @ block
-            information -= np.outer(overlap, overlap) / fit.squares[output]
-    return information
+def _products(
+    fit: Fit, found: Sums, column: int, output: int, rates: Floats, members: Floats
+) -> tuple[Floats, Floats]:
+    """One output's v' P v and v' P y, with the replicates' scatter and the prior variances.
+
+    The image of a prior variance is F c, for its part c of the coefficients, and F' P is the
+    prior precision times A^-1 F' G^-1.
+    """
+    scatter = fit.white_scatter[:, output] ** 2 / fit.scale[output]
+    coef = fit.coef[:, output] / np.sqrt(fit.scale[output])
+    parts = members * coef[:, None]
+    pulls = fit.regression.precision[:, None] * parts
+    among_scales = pulls.T @ (parts - dense.cho_solve(fit.regression.root, pulls))
+    across, own = pulls.T @ found.fitted[column], found.products[column] + rates.T * scatter @ rates
+    products = np.block([[own, across.T], [across, (among_scales + among_scales.T) / 2]])
+    return products, np.append(found.with_y[column] + scatter @ rates, coef @ pulls)

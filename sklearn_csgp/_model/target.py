@@ -10,9 +10,10 @@ from .._linalg.interface import Linker, TooDenseError
 from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from .kriging import point_moments
-from .likelihood import Conditional, Model, Parameters
+from .likelihood import Fit, Model, Parameters
 from .priors import NUGGET, NUGGET_FLOOR, SCALE, VARIANCE, JointPrior, RangePrior, ScalarPrior
 from .score import score
+from .split import condition
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,12 @@ class Monitor:
 class Draw:
     """What prediction keeps of one evaluation. `mean` and `spread` are at the monitor.
 
-    `spread` leaves out the noise.
+    `spread` leaves out the noise. With neighbours, `weights` are left out: they are y - F b.
     """
 
     parameters: Parameters
     coef: Floats
-    weights: Floats
+    weights: Floats | None
     scale: Floats
     mean: Floats
     spread: Floats
@@ -59,7 +60,7 @@ class Target:
     def evaluate(self, x: Floats, gradient: bool = False) -> Evaluation:
         """As calling, but a failure raises its cause."""
         with own_threads():
-            fit = Conditional(self.model, self.unpack(x))
+            fit = condition(self.model, self.unpack(x))
             out = Evaluation(x, fit.log_likelihood, payload=self._draw(fit))
             if not gradient:
                 return out
@@ -102,21 +103,14 @@ class Target:
         ends = np.cumsum([0, *(np.size(getattr(self.base, name)) for name in self.free)])
         return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self.free)}
 
-    def _draw(self, fit: Conditional) -> Draw | None:
+    def _draw(self, fit: Fit) -> Draw | None:
         if (monitor := self.monitor) is None:
             return None
         links = monitor.linker(monitor.X, fit.parameters.ranges, fit.diagonal)
         mean, spread = point_moments(fit, links, monitor.terms)
-        density = fit.factor.density
+        weights = None if self.model.solver.neighbourhood else fit.weights
         return Draw(
-            fit.parameters,
-            fit.coef,
-            fit.weights,
-            fit.scale,
-            mean,
-            spread,
-            fit.factor.jitter,
-            density,
+            fit.parameters, fit.coef, weights, fit.scale, mean, spread, fit.jitter, fit.density
         )
 
 

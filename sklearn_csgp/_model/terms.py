@@ -1,13 +1,20 @@
 """From the inputs to the regression terms of the mean."""
 
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+import numpy as np
 from joblib import parallel_config
+from scipy.sparse import csr_array
 from sklearn import config_context
 from sklearn.pipeline import FeatureUnion, Pipeline
 
+from .._utils.threads import chunks, spread
 from .._utils.typing import Floats
 from .._utils.validation import as_matrix
+
+_MOST_HELD, _NUMBERS_PER_CHUNK = 2**26, 2**21  # entries of the terms
+_ROWS_PER_TILE, _FULL = 64, 0.08
 
 
 def join_features(legendre: Any, extra: Any) -> Any:
@@ -28,3 +35,51 @@ def regression_terms(features: Any, projection: Floats | None, X: Floats) -> Flo
     with config_context(transform_output="default"), parallel_config(backend="sequential"):
         terms = as_matrix(features.transform(X))
     return terms if projection is None else terms @ projection
+
+
+@dataclass(frozen=True)
+class StreamedTerms:
+    """Stands in for a matrix of terms that is too large to hold: rows are computed as needed."""
+
+    features: Any
+    projection: Floats | None
+    X: Floats
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.X), self.width
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Floats:
+        return regression_terms(self.features, self.projection, self.X[rows])
+
+    def __matmul__(self, coef: Floats) -> Floats:
+        parts = chunks(len(self.X), _NUMBERS_PER_CHUNK // self.width)
+        return np.concatenate(spread(lambda rows: self[rows] @ coef, parts))
+
+    def of_rows(self, rows: np.ndarray) -> Self:
+        return replace(self, X=self.X[rows])
+
+
+Terms = Floats | StreamedTerms
+
+
+def held_or_streamed(features: Any, projection: Floats | None, X: Floats, width: int) -> Terms:
+    """For a solver that can take its rows in blocks."""
+    terms = StreamedTerms(features, projection, X, width)
+    return terms[:] if len(X) * width <= _MOST_HELD else terms
+
+
+def combine(matrix: csr_array, terms: Terms) -> Floats:
+    """matrix @ terms, for a sparse matrix that uses few of their rows."""
+    if terms.shape[1] < 2 * _ROWS_PER_TILE and not isinstance(terms, StreamedTerms):
+        return matrix @ terms
+    out = []
+    for rows in chunks(matrix.shape[0], _ROWS_PER_TILE):
+        tile = matrix[rows]
+        used, columns = np.unique(tile.indices, return_inverse=True)
+        packed = csr_array((tile.data, columns, tile.indptr), (tile.shape[0], len(used)))
+        # Nearby rows share their neighbours, and a dense product then wastes little.
+        is_full = packed.nnz > _FULL * packed.shape[0] * len(used)
+        out.append((packed.toarray() if is_full else packed) @ terms[used])
+    return np.vstack(out)

@@ -11,8 +11,9 @@ from .._linalg import dense
 from .._linalg.interface import Linker, Links
 from .._linalg.registry import for_prediction, make_solver
 from .._model.kriging import Kriging
-from .._model.likelihood import Conditional, Model, Parameters, degrees_of_freedom
-from .._model.terms import regression_terms
+from .._model.likelihood import Model, Parameters, degrees_of_freedom
+from .._model.split import can_split, condition
+from .._model.terms import Terms, held_or_streamed, regression_terms
 from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from ..kernels import Kernel
@@ -97,7 +98,7 @@ class Draws:
         """The integrated log likelihood, in the units of y and of the pipeline's terms."""
         with own_threads():
             model = self._model()
-            value = Conditional(model, self._parameters_at(ranges, nugget)).log_likelihood
+            value = condition(model, self._parameters_at(ranges, nugget)).log_likelihood
         return value - float(np.sum(self.state.log_volume + model.dof * np.log(self.state.y_scale)))
 
     def _kriging_at(self, parameters: Parameters) -> Kriging:
@@ -107,8 +108,18 @@ class Draws:
         return self.krigings([0])[0] if is_point and same else Kriging(self._model(), parameters)
 
     def _model(self) -> Model:
+        """Vecchia's is kept: kriging needs its terms anyway, and a cluster may hold its parts."""
+        return self._kept_model if can_split(self._solver) else self._with(self.terms(self.state.X))
+
+    @cached_property
+    def _kept_model(self) -> Model:
         state = self.state
-        return Model(self._solver, state.y, self.terms(state.X), state.groups, state.run_noise)
+        return self._with(
+            held_or_streamed(self._features, state.projection, state.X, len(state.groups))
+        )
+
+    def _with(self, terms: Terms) -> Model:
+        return Model(self._solver, self.state.y, terms, self.state.groups, self.state.run_noise)
 
     def _parameters_of(self, k: int) -> Parameters:
         state = self.state

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._utils.typing import Floats
 
-_ROWS_FOR_TREND, _ROWS_PER_TERM, _MOST_TERMS = 5000, 2, 500
+ROWS_FOR_TREND, _ROWS_PER_TERM, _MOST_TERMS = 5000, 2, 500
 # The share of the variance that a trend may leave. A parabola must do far better than a
 # line, since it resembles a part of many curves that do not go on like it.
 _LEFT_BY_A_LINE, _LEFT_BY_A_PARABOLA = 0.1, 0.01
@@ -57,8 +57,8 @@ def established_trend(X: Floats, y: Floats, regression: Floats) -> Floats:
 
     Rows must be in random order. An output without a trend gets the form 0.
     """
-    X, t = X[:_ROWS_FOR_TREND], y.shape[1]
-    both = np.hstack([y[:_ROWS_FOR_TREND], regression[:_ROWS_FOR_TREND]])
+    X, t = X[:ROWS_FOR_TREND], y.shape[1]
+    both = np.hstack([y[:ROWS_FOR_TREND], regression[:ROWS_FOR_TREND]])
     (lines, by_line), (parabolas, by_parabola) = (_least_squares(X, both, p) for p in (1, 2))
     is_curved = by_parabola < np.minimum(_LEFT_BY_A_PARABOLA, _PARABOLA_BEATS_LINE * by_line)
     is_established = is_curved | (by_line < _LEFT_BY_A_LINE)

@@ -13,7 +13,7 @@ from sklearn.utils.parallel import delayed
 from .._linalg.pairs import BoxTree
 from .._utils.jobs import run_jobs
 from .._utils.memory import require_memory
-from .._utils.progress import progress_bar
+from .._utils.progress import compilation_bar, progress_bar
 from .._utils.threads import chunks, own_threads, split
 from .._utils.typing import Floats, Ints
 from ..kernels import Kernel
@@ -143,7 +143,8 @@ def join_groups(results: list[Any], labels: Ints, is_vector: bool) -> Any:
 
 def _chunk_by_chunk(method: Pointwise, points: Points, size: int, verbose: int) -> Floats:
     parts, results = chunks(len(points), size), list[Any]()
-    with own_threads(), progress_bar(verbose * (len(parts) > 1), "predict", len(points)) as bar:
+    shown = progress_bar(verbose * (len(parts) > 1), "predict", len(points))
+    with own_threads(), compilation_bar(verbose), shown as bar:
         for part in parts:
             results.append(method(points[part]))
             bar(len(results[-1]))

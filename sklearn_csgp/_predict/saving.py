@@ -78,10 +78,10 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_2(old: dict[str, Any]) -> dict[str, Any]:
-    """Its variances were constant, its outputs untransformed, and each row was a run."""
+    """It had constant variances, untransformed outputs, and exactly the nearest neighbours."""
     new = {"heteroscedastic": "auto", "target_transform": None} | old
     if "_state" in old:
-        new["heteroscedastic_"] = False
+        new |= {"heteroscedastic_": False, "_state": old["_state"] | {"is_exhaustive": True}}
         new["diagnostics_"] = {**old["diagnostics_"], "noise_weighted": False}
         new["selection_"] = {**old["selection_"], "heteroscedastic": None}
     return new

@@ -43,6 +43,7 @@ class State:
     # neighbours a site has in the fit and in prediction.
     neighbour_metric: Floats | None = None
     neighbour_counts: Ints | None = None
+    is_exhaustive: bool = False  # see `Neighbourhood`
     std_factor: float = 1.0  # widens every conditional std
     latent_shares: Floats | None = None  # (k,): both shares, where the function needs its own
     trend: Floats | None = None  # (t, d + 1, d + 1): see `Fence`
@@ -88,4 +89,5 @@ class State:
     def neighbourhood(self) -> Neighbourhood | None:
         if self.neighbour_metric is None or self.neighbour_counts is None:
             return None
-        return Neighbourhood(self.neighbour_metric, *self.neighbour_counts.tolist())
+        in_fit, in_prediction = self.neighbour_counts.tolist()
+        return Neighbourhood(self.neighbour_metric, in_fit, in_prediction, self.is_exhaustive)

@@ -120,11 +120,12 @@ class Variation:
         """For each run, from the errors at the other sites."""
         n = len(self._points)
         count, parts = 1 if self._patches is None else min(N_NEAREST, n - 1), []
-        for part in chunks(n, _SITES_PER_CHUNK):
-            nearest = self._tree.others(self._points[part], np.arange(n)[part], count)
-            parts.append(self._factors(self._points[part] * self._metric, nearest))
+        for sites in (self._tree.order[part] for part in chunks(n, _SITES_PER_CHUNK)):
+            nearest = self._tree.others(self._points[sites], sites, count)
+            parts.append(self._factors(self._points[sites] * self._metric, nearest))
         function, noise = np.concatenate([(one.function, one.noise) for one in parts], axis=1)
-        return Factors(function[self._sites.of_rows], noise[self._sites.of_rows])
+        places = np.argsort(self._tree.order)[self._sites.of_rows]
+        return Factors(function[places], noise[places])
 
     def _factors(self, X: Floats, nearest: Ints) -> Factors:
         gaps = self._distances(X / self._metric, nearest[:, 0])

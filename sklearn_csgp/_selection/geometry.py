@@ -15,8 +15,9 @@ from scipy.optimize import minimize
 
 from .._basis.warp import place_knots, warp, warp_basis
 from .._linalg.sites import Sites
-from .._linalg.vecchia.nearest import NearestTree
-from .._linalg.vecchia.sample import conditional_errors, conditional_terms
+from .._linalg.vecchia.batch import Batch
+from .._linalg.vecchia.nearest import earlier_sets, renumber
+from .._linalg.vecchia.sample import conditional_errors, conditional_slopes
 from .._model.noise import Noise
 from .._model.priors import LONGEST_RANGE, NUGGET, NUGGET_FLOOR, SHORTEST_RANGE, VARIANCE
 from .._utils.typing import Floats, Ints
@@ -90,9 +91,9 @@ class Sample:
 
     def __init__(self, survey: Survey, chosen: Ints, geometry: Geometry) -> None:
         count = max(1, min(_NEIGHBOURS, len(survey.X) - 1))
-        sets = NearestTree(survey.positions(geometry)).earlier(chosen, count)
-        used = np.unique(sets[sets >= 0])
-        self._sets = np.where(sets >= 0, np.searchsorted(used, sets), -1).astype(np.int32)
+        sets = earlier_sets(survey.positions(geometry)[: chosen.max() + 1], chosen, count)
+        self._sets = sets[np.argsort(sets[:, -1])]
+        used = renumber(self._sets)
         self._X, self._y, self._counts = survey.X[used], survey.y[used], survey.counts[used]
         self._known = None if survey.known is None else survey.known[used]
         self._knots, self._infers_nugget = survey.knots, survey.given_nugget is None
@@ -161,11 +162,9 @@ class Sample:
         n_rows, fit = len(self._sets) + self._repeats.sum(), squares.sum(axis=0) @ precisions
         value = (n_rows * np.log(precisions).sum() - fit - t * log_variances.sum()) / 2
 
-        noise = self._noise(geometry)
-        terms = conditional_terms(
-            geometry.kernel, points, noise, self._y, self._sets, precisions / t
-        )
-        by_points, by_noise = -t / 2 * terms.by_points, -t / 2 * terms.by_noise / self._counts
+        batch = Batch(geometry.kernel, points, self._noise(geometry), self._sets)
+        by_points, by_noise = conditional_slopes(batch, self._y, precisions / t)
+        by_points, by_noise = -t / 2 * by_points, -t / 2 * by_noise / self._counts
         replicates = self._scatter.sum(axis=0) @ precisions / nugget - t * self._repeats.sum()
         slopes = {"nugget": nugget * by_noise.sum() + replicates / 2}
         if self._known is not None:
@@ -193,9 +192,8 @@ class Sample:
 
     def _errors(self, geometry: Geometry, points: Floats | None = None) -> tuple[Floats, Floats]:
         points = self._positions(geometry)[1] if points is None else points
-        return conditional_errors(
-            geometry.kernel, points, self._noise(geometry), self._y, self._sets
-        )
+        batch = Batch(geometry.kernel, points, self._noise(geometry), self._sets)
+        return conditional_errors(batch, self._y)
 
     def _misfits(
         self, geometry: Geometry, errors: Floats, variances: Floats

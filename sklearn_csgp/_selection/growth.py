@@ -10,7 +10,7 @@ from .holdout import Candidate, Holdout
 from .levels import Levels, degree_limit
 from .mean import Mean, build_mean, choose_mean, lowered, wants_kernel_features
 from .neighbours import widened
-from .pilot import Frame, rougher
+from .pilot import Frame, rougher, with_long_part
 from .request import Request
 
 # Each is a held-out loss, as a share of that of the model before.
@@ -93,6 +93,9 @@ class Growth:
             if rival.loss >= _HELPS * best.loss:
                 break
             best = rival
+        if self._request.kernel is None and (kernel := with_long_part(start.kernel)):
+            rival = self._record(self._holdout.fit(replace(start, kernel=kernel)))
+            best = rival if rival.loss < _HELPS * best.loss else best
         return best
 
     def _with_trend(self, base: Candidate) -> Candidate:

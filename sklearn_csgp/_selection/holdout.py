@@ -22,7 +22,7 @@ from .neighbours import first_neighbourhood
 from .pilot import Frame, fit_kernel
 from .request import Request
 from .trials import trial_fit, with_scales
-from .unseen import n_seen
+from .unseen import MOST_SITES, n_seen
 
 _FEWEST_SITES = 250  # with fewer, none is held out: they could not tell two models apart
 _MOST_KEPT, _MOST_COORDINATES = 20_000, 250_000  # sites to fit a candidate to: whichever is more
@@ -67,7 +67,7 @@ class Holdout:
         request: Request,
         rng: np.random.Generator,
     ) -> None:
-        sites = Sites(frame.X)
+        sites = Sites(frame.X[:MOST_SITES])
         points = frame.X[sites.first] / frame.geometry.ranges
         scattered, in_gaps, is_kept = _divide(points, rng)
         self.can_judge, self._n_scattered = len(scattered) > 0, len(scattered)

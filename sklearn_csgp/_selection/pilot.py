@@ -10,12 +10,12 @@ from .._model.noise import Noise
 from .._utils.typing import Floats, Ints
 from .._utils.validation import as_matrix
 from ..features import InputScaler, InputWarp, ObliqueMetric
-from ..kernels import Kernel, Matern
+from ..kernels import Kernel, Matern, TwoScaleMatern
 from .geometry import KNOTS, Geometry, Sample, Survey
 from .request import Request
 from .scales import GUESSED_NUGGETS, NUGGETS_UNDER_WAVES, ladders, short_waves
 from .smoothness import walk_smoothness
-from .unseen import n_seen
+from .unseen import MOST_SITES, n_seen
 from .whitening import CLEARLY_BETTER, may_whiten
 
 _ORDERS = (0.5, 1.5, 2.5, 4.5)
@@ -69,7 +69,7 @@ class Pilot:
         for option in (False, True) if is_open else (bool(whiten),):
             scaler = InputScaler(option)
             X = as_matrix(scaler.fit_transform(inputs))
-            survey = Survey(X, y, noise, request.nugget)
+            survey = Survey(X[:MOST_SITES], y[:MOST_SITES], noise[:MOST_SITES], request.nugget)
             geometry, score = fit_ranges(survey, kernel)
             tried.append((score, survey, Frame({"scale": scaler}, X, geometry)))
         raw, white = tried[0], tried[-1]
@@ -135,6 +135,11 @@ def fit_kernel(X: Floats, y: Floats, noise: Noise, request: Request) -> Geometry
 def rougher(kernel: Kernel) -> list[Kernel]:
     """The orders below that of a kernel that the pilot chose, nearest first."""
     return [Matern(nu) for nu in reversed(_ORDERS) if nu < kernel.get_params()["nu"]]
+
+
+def with_long_part(kernel: Kernel) -> Kernel | None:
+    """A two-scale kernel that is as smooth as the pilot's between close neighbours."""
+    return TwoScaleMatern(max(_FIRST_ORDER, kernel.get_params()["nu"]))
 
 
 def fit_ranges(survey: Survey, kernel: Kernel, n_terms: int = _FEW_TERMS) -> tuple[Geometry, float]:

@@ -11,13 +11,13 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 
-from .._inference.interface import Progress
 from .._linalg.registry import make_solver
 from .._linalg.sites import Sites
 from .._model.likelihood import Model, Parameters
 from .._model.noise import Noise
-from .._model.terms import build_pipeline
-from .._utils.progress import progress_bar
+from .._model.split import can_split
+from .._model.terms import Terms, build_pipeline, held_or_streamed
+from .._utils.progress import Progress, progress_bar
 from .._utils.typing import Floats
 from .._utils.validation import as_matrix
 from ..features import InputScaler
@@ -32,6 +32,7 @@ from .neighbours import ALL_UP_TO, first_neighbourhood
 from .pilot import Pilot, may_learn_maps
 from .request import Request
 from .trials import WHOLE_BELOW, Trial, choose_kernel
+from .unseen import MOST_SITES
 from .whitening import choose_whitening
 
 _STAGES = 3
@@ -200,9 +201,17 @@ class _Selection:
 
     def _on_all_rows(self, best: Candidate) -> Plan:
         X, kept, request = best.frame.X, best.mean, self.request
-        mean = build_mean(X, self.noise, kept.legendre, kept.extra, kept.study, request)
         solver = make_solver(best.solver, best.kernel, X, neighbourhood=best.neighbourhood)
-        model = Model(solver, self.y, mean.terms, mean.groups, self.noise)
+        terms: Terms
+        if can_split(solver) and len(X) > MOST_SITES:  # the kept rows have settled the mean's form
+            mean, terms = (
+                kept,
+                held_or_streamed(kept.features, kept.projection, X, len(kept.groups)),
+            )
+        else:
+            mean = build_mean(X, self.noise, kept.legendre, kept.extra, kept.study, request)
+            terms = mean.terms
+        model = Model(solver, self.y, terms, mean.groups, self.noise)
         budget = Budget(X, request, n_terms=0, is_sparse=False)
         return Plan(best.frame.maps, mean, model, best.parameters, budget, {})
 

@@ -13,6 +13,7 @@ from .._model.likelihood import FLAT, Conditional, Model, Parameters
 from .._model.noise import Noise
 from .._model.priors import LONGEST_RANGE
 from .._model.target import Target, free_parameters
+from .._utils.progress import silent
 from .._utils.statistics import robust_spread
 from .._utils.typing import Floats, Ints
 from ..kernels import Kernel, TruncatedPower, Wendland
@@ -49,7 +50,7 @@ def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, floa
     judge the kernel on the short distances it will serve, and only the mean's residuals.
     """
     X, whole = model.solver.X, len(model.y) <= WHOLE_BELOW
-    residuals, scales = ridge_fit(model.terms, model.groups, model.y)
+    residuals, scales = ridge_fit(model.terms[:], model.groups, model.y)
     budget = Budget(X, request, model.terms.shape[1], _QUERIES)
     small = (
         model
@@ -107,7 +108,7 @@ def at_other_scales(
     if residuals is None:
         residuals, spent = Conditional(model, start).weights, spent + 1
     if len(start.scales):  # they are relative to the process, which the first fit may have faded
-        start = replace(start, scales=ridge_fit(model.terms, model.groups, model.y)[1])
+        start = replace(start, scales=ridge_fit(model.terms[:], model.groups, model.y)[1])
     searches = [
         (list(chain(*ladders(X, compact))), GUESSED_NUGGETS, _WORTH_A_CLIMB),
         (short_waves(X, residuals, start.ranges, compact), NUGGETS_UNDER_WAVES, np.inf),
@@ -140,9 +141,9 @@ def with_scales(model: Model, parameters: Parameters, is_smooth: bool = False) -
     if model.groups.max() == FLAT:
         return replace(parameters, scales=np.empty(0))
     factor = model.solver.factorise(parameters.ranges, parameters.diagonal(model.noise))
-    scales = ridge_fit(factor.whiten(model.terms), model.groups, factor.whiten(model.y), is_smooth)[
-        1
-    ]
+    scales = ridge_fit(
+        factor.whiten(model.terms[:]), model.groups, factor.whiten(model.y), is_smooth
+    )[1]
     return replace(parameters, scales=scales)
 
 
@@ -179,7 +180,7 @@ def trial_fit(
     )
     first = target.evaluate(prior.pull_inside(target.start(), usage=0.9), gradient=True)
     search = Search(tolerance, most_steps, is_point, partial(budget.rebound, recost=False))
-    mode = find_mode(target, prior, first, search, lambda steps: None)
+    mode = find_mode(target, prior, first, search, silent)
     score = mode.best.value + float(mode.prior.log_densities(mode.best.x).sum())
     return Trial(
         model.solver.kernel,

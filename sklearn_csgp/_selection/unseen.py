@@ -10,6 +10,7 @@ from .._linalg.sites import Sites
 from .._utils.typing import Floats
 
 SHARE, _MOST = 5, 1500  # one site in this many is unseen, up to so many
+MOST_SITES = 2**17  # beside the neighbours, selection sees no more than the first so many
 
 
 def n_seen(n_sites: int) -> int:

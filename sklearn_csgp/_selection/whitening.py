@@ -9,6 +9,7 @@ from ..features import InputScaler, LegendreFeatures, _count_terms
 from .mean import ridge_fit
 from .request import Request
 from .trials import find_patches, patch_score
+from .unseen import MOST_SITES
 
 _COLLINEAR = 10.0  # the condition number of the correlation matrix that makes whitening a candidate
 CLEARLY_BETTER = 3.0  # log units
@@ -18,7 +19,7 @@ _ROWS_PER_INPUT = 10
 def may_whiten(X: Floats, request: Request) -> bool:
     """Whether the choice is ours, and worth a trial."""
     is_open = request.whiten is None and request.ranges is None
-    return is_open and len(X) >= _ROWS_PER_INPUT * X.shape[1] and _is_collinear(X)
+    return is_open and len(X) >= _ROWS_PER_INPUT * X.shape[1] and _is_collinear(X[:MOST_SITES])
 
 
 def choose_whitening(

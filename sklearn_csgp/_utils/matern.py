@@ -29,6 +29,16 @@ def matern(t: Floats, nu: float, derivative: bool = False) -> Floats:
     return out.reshape(np.shape(t))
 
 
+def matern_series(nu: float, share: float = 1.0, length: float = 1.0) -> Floats | None:
+    """`share` times the function of t / `length`, as a row for `sum_series`, if it can be one."""
+    if nu == np.inf:
+        return np.array([[0.0, 1 / length, share, *np.zeros(9)]])
+    if nu not in _HALF_INTEGERS:
+        return None
+    values, slopes = (np.array(_coefficients(nu, derivative)) for derivative in (False, True))
+    return np.array([[1.0, np.sqrt(2 * nu) / length, *share * values, *share * slopes / length]])
+
+
 @cache
 def _coefficients(nu: float, derivative: bool) -> tuple[float, ...]:
     """Of the polynomial in s = sqrt(2 nu) t that multiplies exp(-s), lowest power first."""
@@ -87,3 +97,32 @@ def _gaussian(t: Floats, derivative: bool) -> Floats:
     for i in range(t.size):
         out[i] = _decay(min(t[i] * t[i] / 2, _LARGEST_EXPONENT)) * (-t[i] if derivative else 1.0)
     return out
+
+
+@compiled
+def sum_series(series: Floats, squares: Floats, values: Floats, rates: Floats) -> None:
+    """Fill in a sum of Matérn functions of squared distances, and each slope over its distance.
+
+    A row of `series` holds 1 (or 0 for a Gaussian), the rate of decay, and then the quartics
+    of the value and of the slope. `rates` may be empty.
+    """
+    values[:], rates[:] = 0.0, 0.0
+    for row in series:
+        is_damped, rate, c0, c1, c2, c3, c4, d0, d1, d2, d3, d4 = row
+        if not is_damped:
+            for i in range(squares.size):
+                values[i] += c0 * _decay(min(rate * rate / 2 * squares[i], _LARGEST_EXPONENT))
+            for i in range(rates.size):
+                exponent = min(rate * rate / 2 * squares[i], _LARGEST_EXPONENT)
+                rates[i] -= c0 * rate * rate * _decay(exponent)
+        elif rates.size:
+            for i in range(squares.size):
+                t = np.sqrt(squares[i])
+                s = min(rate * t, _LARGEST_EXPONENT)
+                decay = _decay(s)
+                values[i] += decay * (c0 + s * (c1 + s * (c2 + s * (c3 + s * c4))))
+                rates[i] += decay * (d0 + s * (d1 + s * (d2 + s * (d3 + s * d4)))) / (t + 1e-100)
+        else:
+            for i in range(squares.size):
+                s = min(rate * np.sqrt(squares[i]), _LARGEST_EXPONENT)
+                values[i] += _decay(s) * (c0 + s * (c1 + s * (c2 + s * (c3 + s * c4))))

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._linalg.interface import with_least_jitter
 from .._linalg.sites import Sites
+from .._linalg.vecchia.batch import Batch
 from .._linalg.vecchia.nearest import NearestTree
 from .._linalg.vecchia.sample import conditional_errors
 from .._model.likelihood import Model, Parameters
@@ -109,7 +110,8 @@ class Among:
 
     def nearest(self, points: Floats, queries: Ints, count: int) -> Ints:
         """For each of the sites `queries`, up to `count` of these, other than itself."""
-        own = np.where(np.isin(queries, self.sites), np.searchsorted(self.sites, queries), -1)
+        places = np.minimum(np.searchsorted(self.sites, queries), len(self.sites) - 1)
+        own = np.where(self.sites[places] == queries, places, -1)
         return self.sites[self.tree.others(points[queries], own, min(count, len(self.sites) - 1))]
 
 
@@ -134,7 +136,11 @@ class Kriger:
         return Among(sites, NearestTree(self.points[sites]))
 
     def errors(
-        self, sites: Ints, among: Among | None = None, shape: Floats | None = None
+        self,
+        sites: Ints,
+        among: Among | None = None,
+        shape: Floats | None = None,
+        count: int = _NEIGHBOURS,
     ) -> Errors:
         """Krige each of `sites` from the others, or from those `among` some.
 
@@ -143,10 +149,14 @@ class Kriger:
         among = among or self.everywhere
         noise = self._noise if shape is None else replace(self._noise, shape=shape)
         diagonal, parts = self.parameters.diagonal(noise), []
-        for some in np.array_split(sites, 1 + len(sites) // _SITES_PER_CHUNK):
-            others = among.nearest(self.points, some, _NEIGHBOURS)
+        order = np.arange(len(sites))
+        if len(sites) > _SITES_PER_CHUNK:  # nearby sites then find their neighbours in cache
+            order = np.argsort(np.argsort(self.everywhere.tree.order)[sites])
+        for some in np.array_split(sites[order], 1 + len(sites) // _SITES_PER_CHUNK):
+            others = among.nearest(self.points, some, count)
             parts.append(self._krige(np.column_stack([others, some]).astype(np.int32), diagonal))
-        values, variances = (np.concatenate(same) for same in zip(*parts, strict=True))
+        back = np.argsort(order)
+        values, variances = (np.concatenate(same)[back] for same in zip(*parts, strict=True))
         return self.observed(sites, values, np.maximum(variances - diagonal[sites], 0))
 
     def observed(self, sites: Ints, values: Floats, latent: Floats) -> Errors:
@@ -158,7 +168,7 @@ class Kriger:
 
     def _krige(self, sets: Ints, diagonal: Floats) -> tuple[Floats, Floats]:
         def attempt(jitter: float) -> tuple[Floats, Floats]:
-            noise = diagonal + jitter
-            return conditional_errors(self._kernel, self.points, noise, self._residuals, sets)
+            batch = Batch(self._kernel, self.points, diagonal + jitter, sets)
+            return conditional_errors(batch, self._residuals)
 
         return with_least_jitter(attempt, self._kernel)[0]

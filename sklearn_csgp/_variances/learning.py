@@ -92,7 +92,7 @@ class Learner:
 
     def _try(self, held: Ints) -> _Trial:
         kriger = self.kriger
-        kept = kriger.among(np.setdiff1d(np.arange(len(kriger.X)), held))
+        kept = kriger.among(np.delete(np.arange(len(kriger.X)), held))
         nearest = kept.nearest(kriger.points, held, N_NEAREST)
         sites = np.union1d(kept.sites[:_SITES_FOR_TREND], nearest)
         errors = kriger.errors(sites, kept)

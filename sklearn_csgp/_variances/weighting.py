@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._model.likelihood import Conditional, Parameters
+from .._model.likelihood import Parameters
+from .._model.split import condition
 from .._predict.variation import NOISE, Field, Variation
 from .._selection.plan import Plan
 from .._selection.request import Request
@@ -35,7 +36,7 @@ def weigh_by_noise(plan: Plan, request: Request, learner: Learner) -> tuple[Plan
     weighted = replace(model, noise=replace(model.noise, shape=np.exp(logs - average)))
 
     def errors_at(parameters: Parameters) -> Errors:
-        coef = Conditional(weighted, parameters).coef
+        coef = condition(weighted, parameters).coef
         return Kriger(weighted, parameters, coef, learner.kriger.scale).errors(
             np.arange(len(sites))
         )

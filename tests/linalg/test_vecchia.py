@@ -8,11 +8,11 @@ from scipy.spatial.distance import cdist
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._linalg.vecchia import solver as vecchia
-from sklearn_csgp._linalg.vecchia.nearest import NearestTree
+from sklearn_csgp._linalg.vecchia.nearest import NearestTree, earlier_sets
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
 from sklearn_csgp._model.noise import Noise
 from sklearn_csgp._model.score import score
-from sklearn_csgp.kernels import Matern, RadialKernel, TruncatedPower, Wendland
+from sklearn_csgp.kernels import Matern, RadialKernel, TruncatedPower, TwoScaleMatern, Wendland
 
 from ..oracle import DenseGP, correlation, design, legendre, paper_model, problem, wave
 
@@ -32,7 +32,16 @@ class Askey(RadialKernel):
         return (1 - t) ** 3
 
 
-KERNELS = [Matern(0.5), Matern(3.5), Cauchy(), Askey(), Wendland(1), TruncatedPower(1.0)]
+KERNELS = [
+    Matern(0.5),
+    Matern(3.5),
+    Matern(np.inf),
+    TwoScaleMatern(),
+    Cauchy(),
+    Askey(),
+    Wendland(1),
+    TruncatedPower(1.0),
+]
 
 
 def runs(case, n=50):
@@ -165,14 +174,27 @@ def test_a_large_mean_blurs_the_gradient_by_a_fraction_of_a_posterior_sd(monkeyp
     assert np.all((errors > 0) & (errors < 0.5 * np.sqrt(np.diag(information))))
 
 
-@pytest.mark.parametrize(("n", "d"), [(1, 2), (33, 1), (700, 3), (700, 12)])
+@pytest.mark.parametrize(("n", "d"), [(1, 2), (33, 1), (2500, 3), (700, 12)])
 def test_neighbours_equal_brute_force(n, d):
     X, queries = np.random.default_rng(n).random((2, n, d))
     tree, count = NearestTree(X), min(n, 9)
     assert_array_equal(tree.nearest(queries, count), np.argsort(cdist(queries, X))[:, :count])
-    for i, found in enumerate(tree.earlier(np.arange(n), 9)):
+    sets = earlier_sets(X, np.arange(n), 9)
+    for i, found in enumerate(sets[np.argsort(sets[:, -1])]):
         expected = np.argsort(np.linalg.norm(X[:i] - X[i], axis=1))[:9].tolist()
         assert found.tolist() == expected + [-1] * (9 - len(expected)) + [i]
+
+
+def test_in_many_inputs_a_bounded_search_finds_neighbours_that_are_nearly_as_near():
+    X, queries = (np.random.default_rng(n).random((n, 26)) for n in (60_000, 50))
+    distances = cdist(queries, X)
+    exact, bounded = (
+        NearestTree(X, exhaustive).nearest(queries, 30) for exhaustive in (True, False)
+    )
+    assert_array_equal(exact, np.argsort(distances)[:, :30])
+    ratios = np.take_along_axis(distances, bounded, 1) / np.take_along_axis(distances, exact, 1)
+    assert 1 < ratios.mean() < 1.1
+    assert_array_equal(NearestTree(X).nearest(X[:50], 30)[:, 0], np.arange(50))
 
 
 def test_with_few_neighbours_the_covariance_is_that_of_the_true_errors():
@@ -230,12 +252,12 @@ def test_one_site():
 @pytest.mark.filterwarnings("ignore:The chain is too short")
 @pytest.mark.parametrize("inference", ["mcmc", "adaptive_metropolis", "map"])
 def test_every_inference_finds_the_exact_answer_with_frozen_neighbours(inference, monkeypatch):
-    (X, y), searches, earlier = problem(200, noise=0.1), [], NearestTree.earlier
+    (X, y), searches = problem(200, noise=0.1), []
     exact = paper_model(Matern(1.5), solver="dense", nugget="auto", inference="map").fit(X, y)
-    monkeypatch.setattr(NearestTree, "earlier", lambda *a: searches.append(a) or earlier(*a))
+    monkeypatch.setattr(vecchia, "earlier_sets", lambda *a: searches.append(a) or earlier_sets(*a))
     settings = {"inference": inference, "n_draws": 150, "n_warmup": 25, "warp": False}
     model = paper_model(Matern(1.5), solver="vecchia", nugget="auto", **settings).fit(X, y)
     mean, std = exact.predict(T, return_std=True)
     assert np.abs((model.predict(T) - mean) / std).max() < 0.15
     assert_allclose(model.predict(T, return_std=True)[1], std, rtol=0.05)
-    assert len(searches) <= 4  # twice in the pilot, for its scales, and for the fit
+    assert 1 <= len(searches) <= 3  # for the scales of the mean, for the fit, and for the stds

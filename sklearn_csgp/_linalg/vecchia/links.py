@@ -1,6 +1,5 @@
 """Krige each new point from its nearest sites alone."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +11,8 @@ from ...kernels import Kernel
 from ..assembly import full_matrix
 from ..interface import JITTERS, SMALLEST_PIVOT, Linker, not_positive_definite
 from ..sites import Pooling, Sites
-from .block import Block, distances_per_pair, over_blocks
-from .nearest import NearestTree
+from .batch import Batch
+from .nearest import NearestTree, renumber
 
 _NUMBERS_PER_STRIP = 2**20
 
@@ -30,13 +29,13 @@ class VecchiaLinks:
         pooling: Pooling,
     ) -> None:
         self._kernel, self._ranges, self._pooling = linker.kernel, ranges, pooling
-        self._neighbours, n_sites = neighbours, len(linker.centres)
-        # The new points follow the sites, as rows without noise.
-        self._points = np.vstack([linker.centres, points]) / ranges
-        self._noise = np.append(pooling.noise, np.zeros(len(points)))
-        own = np.arange(n_sites, len(self._points), dtype=np.int32)
-        self._sets = np.column_stack([neighbours, own])
-
+        self._neighbours, local = neighbours, neighbours.copy()
+        used = renumber(local)
+        # The new points follow the sites that they use, as rows without noise.
+        self._points = np.vstack([linker.centres[used], points]) / ranges
+        self._noise = np.append(pooling.noise[used], np.zeros(len(points)))
+        own = np.arange(len(used), len(self._points), dtype=np.int32)
+        self._sets = np.column_stack([local, own])
         self._coefficients, self.variance = np.empty(neighbours.shape), np.empty(len(points))
         self._jitters = np.zeros(len(points))
         # A point gets the jitter that it needs itself, whatever else is in the batch.
@@ -60,15 +59,16 @@ class VecchiaLinks:
 
     def gradient(self, weights: Floats) -> Floats:
         """With the neighbours held as they are."""
-        slopes = np.empty((*self._neighbours.shape, len(self._ranges)))
-
-        def keep(rows: Ints, block: Block) -> None:
-            slopes[rows] = block.rows(block.coefficient_gradients())[:, :-1] / self._ranges
-
-        for jitter in np.unique(self._jitters):
-            self._each_block(np.flatnonzero(self._jitters == jitter), jitter, keep)
-        means = self._pooling.means(weights)
-        return np.stack([self._sparse(s) @ means for s in slopes.transpose(2, 0, 1)], axis=1)
+        means, out = self._pooling.means(weights), []
+        for part in chunks(len(self._sets), _NUMBERS_PER_STRIP // self._points[self._sets[0]].size):
+            rows, values = np.arange(part.start, part.stop), means[self._neighbours[part]]
+            slopes = np.empty((len(rows), len(self._ranges), values.shape[1]))
+            for jitter in np.unique(self._jitters[part]):
+                batch = self._batch(rows[same := self._jitters[part] == jitter], jitter)
+                batch.contrasts(pulls := batch.pulls_on_point())
+                slopes[same] = pulls
+            out.append(slopes @ values / self._ranges[:, None])
+        return np.concatenate(out)
 
     def covariance(self) -> Floats:
         """That of the points' kriging errors under the exact model, as an upper triangle.
@@ -97,26 +97,15 @@ class VecchiaLinks:
 
     def _solve(self, chosen: Ints, jitter: float) -> np.ndarray:
         """Fill in the chosen points; return which of them had a sound factor."""
-        is_sound = np.zeros(len(self._sets), bool)
+        found = self._batch(chosen, jitter).contrasts()
+        self._coefficients[chosen] = -found.weights[:, :-1]
+        self.variance[chosen] = np.maximum(found.variances, 0)
+        return found.least_pivots > SMALLEST_PIVOT
 
-        def keep(rows: Ints, block: Block) -> None:
-            self._coefficients[rows] = -block.rows(block.contrast)[:, :-1]
-            self.variance[rows] = np.maximum(block.rows(block.variance), 0)
-            is_sound[rows] = block.rows(block.least_pivot) > SMALLEST_PIVOT
-
-        self._each_block(chosen, jitter, keep)
-        return is_sound[chosen]
-
-    def _each_block(self, chosen: Ints, jitter: float, use: Callable[[Ints, Block], None]) -> None:
+    def _batch(self, chosen: Ints, jitter: float) -> Batch:
         noise = self._noise.copy()
-        noise[: len(self._pooling.noise)] += jitter
-
-        def work(blocks: list[slice]) -> None:
-            for rows in (chosen[part] for part in blocks):
-                use(rows, Block(self._kernel, self._points, noise, self._sets[rows]))
-
-        width = distances_per_pair(self._kernel, len(self._ranges))
-        over_blocks(work, len(chosen), self._neighbours.shape[1], width)
+        noise[: -len(self._sets)] += jitter
+        return Batch(self._kernel, self._points, noise, self._sets[chosen])
 
     def _sparse(self, values: Floats) -> csr_array:
         m, size = self._neighbours.shape
@@ -125,12 +114,19 @@ class VecchiaLinks:
 
 
 class VecchiaLinker(Linker[VecchiaLinks]):
-    """Links to the `count` nearest sites, with distances measured in the ranges `metric`."""
+    """Links to the `count` nearest sites. `tree` holds their `centres` in the ranges `metric`."""
 
-    def __init__(self, kernel: Kernel, X: Floats, sites: Sites, metric: Floats, count: int) -> None:
-        self.kernel, self.centres = kernel, X[sites.first]
+    def __init__(
+        self,
+        kernel: Kernel,
+        centres: Floats,
+        sites: Sites,
+        tree: NearestTree,
+        metric: Floats,
+        count: int,
+    ) -> None:
+        self.kernel, self.centres, self._tree = kernel, centres, tree
         self._sites, self._metric, self._count = sites, metric, min(count, len(sites))
-        self._tree = NearestTree(self.centres / metric)
 
     def __call__(self, points: Floats, ranges: Floats, noise: Floats) -> VecchiaLinks:
         neighbours = self._tree.nearest(points / self._metric, self._count)

@@ -1,201 +1,181 @@
-"""Compiled loops over many small matrices, LANES of them side by side.
+"""Compiled passes over many sets, a group at a time, so that all their work stays in cache.
 
-Every array has groups on its first axis and lanes on its last. A set has m neighbours
-and then its own point. Its symmetric matrix is stored as the strict lower triangle, row
-by row, and a separate diagonal: the pair (a, b) with b < a is at `_row(a) + b`.
+`lockstep` explains the layout.
 """
+
+from typing import Any
 
 import numpy as np
 
-from ..._utils.lanes import LANES, everywhere, load, sqrt, store
+from ..._utils.lanes import LANES, everywhere, load, store
 from ..._utils.threads import compiled
 from ..._utils.typing import Floats, Ints
+from .lockstep import Sets, Work, condition, gather, new_work, row, solve, square_distances
 
 
 @compiled
-def _row(a: int) -> int:
-    return a * (a - 1) // 2
+def distances(points: Floats, members: Ints, width: int) -> Floats:
+    """(1 or d, group, pair and lane): Euclidean, or along each input."""
+    size, d = members.shape[1], points.shape[1]
+    out = np.empty((width, -(-len(members) // LANES), row(size) * LANES))
+    own, step = np.empty(size * d * LANES), d // width
+    for group in range(out.shape[1]):
+        gather(points, members, group * LANES, own)
+        for k in range(width):
+            square_distances(own, size, d, k * step, (k + 1) * step, out[k, group])
+    return np.sqrt(out)
 
 
 @compiled
-def gather(source: Floats, members: Ints) -> Floats:
-    """Rows of `source` as (group, member, column, lane). A member of -1 gives zeros."""
-    groups, size, _ = members.shape
-    out = np.zeros((groups, size, source.shape[1], LANES))
-    for g in range(groups):
-        for a in range(size):
-            for lane in range(LANES):
-                row = members[g, a, lane]
-                if row >= 0:
-                    for k in range(source.shape[1]):
-                        out[g, a, k, lane] = source[row, k]
+def contrasts(sets: Sets, out: Floats, variances: Floats, least: Floats, columns: Floats) -> None:
+    """Fill in each set's contrast, its variance, and the least pivot of its K (NaN on failure).
+
+    Also apply K^-1 to any `columns` (set, column, neighbour).
+    """
+    (n, size), work = sets.members.shape, new_work(sets, False)
+    contrast, pivots, x = work.contrast, work.pivots, np.zeros(size * LANES)
+    for first in range(0, n, LANES):
+        condition(sets, first, work)
+        lanes = min(LANES, n - first)
+        for lane in range(lanes):
+            lowest = np.inf
+            for a in range(size):
+                out[first + lane, a] = contrast[a * LANES + lane]
+                if a < size - 1 and not pivots[a * LANES + lane] >= lowest:
+                    lowest = pivots[a * LANES + lane]
+            least[first + lane], variances[first + lane] = lowest, pivots[(size - 1) * LANES + lane]
+        for c in range(columns.shape[1]):
+            _into_lanes(columns, first, c, x)
+            solve(work, x)
+            for lane in range(lanes):
+                for a in range(size - 1):
+                    columns[first + lane, c, a] = x[a * LANES + lane]
+
+
+@compiled
+def changes(sets: Sets, n_ranges: int, diagonals: Floats, vectors: Floats) -> Floats:
+    """Derivatives (set, 1 + vector, parameter) in the log ranges, then along the `diagonals`.
+
+    First is that of the log variance v. The others are those of x' u / sqrt(v), for the
+    `vectors` x (set, vector, member).
+    """
+    (n, size), work = sets.members.shape, new_work(sets, n_ranges > 0)
+    p, u = n_ranges + diagonals.shape[1], work.contrast
+    images, x = np.empty((p, size * LANES)), np.empty(size * LANES)
+    gathered = np.empty(size * diagonals.shape[1] * LANES)
+    found, out = np.empty((1 + vectors.shape[1], p * LANES)), np.empty((n, 1 + vectors.shape[1], p))
+    for first in range(0, n, LANES):
+        condition(sets, first, work)
+        gather(diagonals, sets.members, first, gathered)
+        for k in range(p):  # the set's matrix, differentiated, times the contrast
+            image = images[k]
+            if k < n_ranges:
+                _range_image(work, k, image)
+            else:
+                for a in range(size):
+                    own = load(gathered, a * (p - n_ranges) + k - n_ranges)
+                    store(image, a, own * load(u, a))
+            store(found[0], k, _dot(image, u, size) / load(work.pivots, size - 1))
+        for c in range(vectors.shape[1]):
+            _into_lanes(vectors, first, c, x)
+            half = _dot(x, u, size) * everywhere(0.5)
+            solve(work, x)
+            for k in range(p):
+                total = _dot(images[k], x, size - 1) + half * load(found[0], k)
+                store(found[c + 1], k, everywhere(0.0) - total * load(work.scales, size - 1))
+        for lane in range(min(LANES, n - first)):
+            for c in range(len(found)):
+                for k in range(p):
+                    out[first + lane, c, k] = found[c, k * LANES + lane]
     return out
 
 
 @compiled
-def scatter(values: Floats, members: Ints, out: Floats) -> None:
+def pulls(sets: Sets, y: Floats, precisions: Floats, by_points: Floats, by_noise: Floats) -> None:
+    """Add the gradient of the sum over sets of log v + precisions @ (u' y)^2 / v."""
+    (n, size), work = sets.members.shape, new_work(sets, True)
+    d, t = by_points.shape[1], y.shape[1]
+    values, pull = np.empty(size * t * LANES), np.empty(size * LANES)
+    gradient, products, u = np.empty(size * d * LANES), np.empty(size * LANES), work.contrast
+    for first in range(0, n, LANES):
+        condition(sets, first, work)
+        gather(y, sets.members, first, values)
+        # With dK a change in the set's matrix, its term changes by pull' dK u.
+        pull[:], rest, variance = 0.0, everywhere(1.0), load(work.pivots, size - 1)
+        for c in range(t):
+            error = everywhere(0.0)
+            for a in range(size):
+                error += load(values, a * t + c) * load(u, a)
+            ratio = error * everywhere(precisions[c]) / variance
+            rest -= error * ratio
+            for a in range(size - 1):
+                store(pull, a, load(pull, a) - load(values, a * t + c) * (ratio + ratio))
+        solve(work, pull)
+        rest = rest / variance
+        for a in range(size):
+            store(pull, a, load(pull, a) + load(u, a) * rest)
+        _point_gradient(work, pull, products, gradient)
+        for a in range(size):
+            store(pull, a, load(pull, a) * load(u, a))
+        _scatter(gradient, sets.members, first, by_points)
+        _scatter(pull, sets.members, first, by_noise)
+
+
+@compiled
+def _scatter(values: Floats, members: Ints, first: int, out: Floats) -> None:
     """The transpose of `gather`: add the values to rows of `out`."""
-    for g in range(members.shape[0]):
+    width = out.shape[1]
+    for lane in range(min(LANES, len(members) - first)):
         for a in range(members.shape[1]):
-            for lane in range(LANES):
-                row = members[g, a, lane]
-                if row >= 0:
-                    for k in range(out.shape[1]):
-                        out[row, k] += values[g, a, k, lane]
+            at = members[first + lane, a]
+            for k in range(width if at >= 0 else 0):
+                out[np.uint32(at), k] += values[np.uint64((a * width + k) * LANES + lane)]
 
 
 @compiled
-def euclidean_distances(points: Floats) -> Floats:
-    """(1, group, pair, lane)."""
-    groups, size, d, _ = points.shape
-    out = np.empty((1, groups, _row(size), LANES))
-    for g in range(groups):
-        z, distances = points[g].ravel(), out[0, g].ravel()
-        for a in range(1, size):
-            for b in range(a):
-                total = everywhere(0.0)
-                for k in range(d):
-                    gap = load(z, a * d + k) - load(z, b * d + k)
-                    total += gap * gap
-                store(distances, _row(a) + b, sqrt(total))
-    return out
+def _into_lanes(vectors: Floats, first: int, c: int, out: Floats) -> None:
+    for lane in range(LANES):
+        own = min(first + lane, len(vectors) - 1)
+        for a in range(vectors.shape[2]):
+            out[a * LANES + lane] = vectors[own, c, a]
 
 
 @compiled
-def axis_distances(points: Floats) -> Floats:
-    """(input, group, pair, lane)."""
-    groups, size, d, _ = points.shape
-    out = np.empty((d, groups, _row(size), LANES))
-    for k in range(d):
-        for g in range(groups):
-            z, gaps = points[g].ravel(), out[k, g].ravel()
-            for a in range(1, size):
-                for b in range(a):
-                    store(gaps, _row(a) + b, load(z, a * d + k) - load(z, b * d + k))
-    return np.abs(out)
+def _dot(left: Floats, right: Floats, size: int) -> Any:
+    total = everywhere(0.0)
+    for a in range(size):
+        total += load(left, a) * load(right, a)
+    return total
 
 
 @compiled
-def factorise(lower: Floats, diagonal: Floats) -> tuple[Floats, Floats]:
-    """Replace the triangles by Cholesky's; return the pivots, and one over their roots.
-
-    A matrix that is not positive definite gets a pivot that is negative or NaN.
-    """
-    groups, size, _ = diagonal.shape
-    pivots, scales = np.empty_like(diagonal), np.empty_like(diagonal)
-    for g in range(groups):
-        triangle, own = lower[g].ravel(), diagonal[g].ravel()
-        pivot, scale = pivots[g].ravel(), scales[g].ravel()
-        done = 0  # how many columns of row a are already final
-        for a in range(size):
-            if (size - a) % 4 == 0:
-                _advance_four_rows(triangle, scale, a)
-                done = a
-            start, remainder = _row(a), load(own, a)
-            for b in range(done, a):
-                total, other = load(triangle, start + b), _row(b)
-                for k in range(b):
-                    total -= load(triangle, start + k) * load(triangle, other + k)
-                store(triangle, start + b, total * load(scale, b))
-            for k in range(a):
-                remainder -= load(triangle, start + k) * load(triangle, start + k)
-            store(pivot, a, remainder)
-            store(scale, a, everywhere(1.0) / sqrt(remainder))
-    return pivots, scales
+def _range_image(work: Work, k: int, out: Floats) -> None:
+    """The set's matrix, differentiated in the log of range k, times the contrast."""
+    z, u, rates = work.points, work.contrast, work.rates[k % len(work.rates)]
+    size, d = u.size // LANES, z.size // u.size
+    for a in range(size):
+        total, here, own = everywhere(0.0), load(z, a * d + k), load(u, a)
+        for b in range(a):
+            gap = here - load(z, b * d + k)
+            fall = load(rates, row(a) + b) * gap * gap
+            total -= fall * load(u, b)
+            store(out, b, load(out, b) - fall * own)
+        store(out, a, total)
 
 
 @compiled
-def _advance_four_rows(triangle: Floats, scale: Floats, a: int) -> None:
-    """Finish the first a columns of rows a to a + 3. Four sums at once keep the processor busy."""
-    r0, r1, r2, r3 = _row(a), _row(a + 1), _row(a + 2), _row(a + 3)
-    for b in range(a):
-        t0, t1 = load(triangle, r0 + b), load(triangle, r1 + b)
-        t2, t3 = load(triangle, r2 + b), load(triangle, r3 + b)
-        other = _row(b)
-        for k in range(b):
-            shared = load(triangle, other + k)
-            t0 -= load(triangle, r0 + k) * shared
-            t1 -= load(triangle, r1 + k) * shared
-            t2 -= load(triangle, r2 + k) * shared
-            t3 -= load(triangle, r3 + k) * shared
-        inverse = load(scale, b)
-        store(triangle, r0 + b, t0 * inverse)
-        store(triangle, r1 + b, t1 * inverse)
-        store(triangle, r2 + b, t2 * inverse)
-        store(triangle, r3 + b, t3 * inverse)
-
-
-@compiled
-def forward_solve(lower: Floats, scales: Floats, columns: Floats) -> None:
-    """Apply the inverse of the neighbours' factor L to (group, neighbour, column, lane)."""
-    groups, m, width, _ = columns.shape
-    for g in range(groups):
-        triangle, scale, x = lower[g].ravel(), scales[g].ravel(), columns[g].ravel()
-        for a in range(m):
-            for c in range(width):
-                total = load(x, a * width + c)
-                for b in range(a):
-                    total -= load(triangle, _row(a) + b) * load(x, b * width + c)
-                store(x, a * width + c, total * load(scale, a))
-
-
-@compiled
-def backward_solve(lower: Floats, scales: Floats, columns: Floats) -> None:
-    """Apply the inverse of L' likewise."""
-    groups, m, width, _ = columns.shape
-    for g in range(groups):
-        triangle, scale, x = lower[g].ravel(), scales[g].ravel(), columns[g].ravel()
-        for a in range(m - 1, -1, -1):
-            for c in range(width):
-                value = load(x, a * width + c) * load(scale, a)
-                store(x, a * width + c, value)
-                for b in range(a):
-                    rest = load(x, b * width + c) - load(triangle, _row(a) + b) * value
-                    store(x, b * width + c, rest)
-
-
-@compiled
-def range_images(points: Floats, rates: Floats, vectors: Floats) -> Floats:
-    """D_k u as (group, member, k, lane), where D_k is the matrix's derivative in log range k.
-
-    A correlation's derivative in the gap along input k is `rates[k]` times that gap. A
-    radial kernel has one rate for all inputs.
-    """
-    groups, size, d, _ = points.shape
-    out = np.zeros_like(points)
-    for g in range(groups):
-        z, u, image = points[g].ravel(), vectors[g].ravel(), out[g].ravel()
+def _point_gradient(work: Work, left: Floats, products: Floats, out: Floats) -> None:
+    """That of left' (the set's matrix) contrast, in each member's position: (member, input)."""
+    z, u = work.points, work.contrast
+    size, d = u.size // LANES, z.size // u.size
+    for a in range(size):
+        for b in range(a):
+            store(products, b, load(left, a) * load(u, b) + load(left, b) * load(u, a))
         for k in range(d):
-            rate = rates[k % len(rates), g].ravel()
-            for a in range(1, size):
-                total, here, own = everywhere(0.0), load(z, a * d + k), load(u, a)
-                for b in range(a):
-                    gap = here - load(z, b * d + k)
-                    fall = load(rate, _row(a) + b) * gap * gap
-                    total -= fall * load(u, b)
-                    store(image, b * d + k, load(image, b * d + k) - fall * own)
-                store(image, a * d + k, total)
-    return out
-
-
-@compiled
-def point_gradients(points: Floats, rates: Floats, left: Floats, right: Floats) -> Floats:
-    """The gradient of left' K right in the points, with `rates` as in `range_images`."""
-    groups, size, d, _ = points.shape
-    out, products = np.zeros_like(points), np.empty(size * LANES)
-    for g in range(groups):
-        z, gradient = points[g].ravel(), out[g].ravel()
-        u, v = left[g].ravel(), right[g].ravel()
-        for a in range(1, size):
+            rates = work.rates[k if len(work.rates) > 1 else 0]
+            total, here = everywhere(0.0), load(z, a * d + k)
             for b in range(a):
-                store(products, b, load(u, a) * load(v, b) + load(u, b) * load(v, a))
-            for k in range(d):
-                rate = rates[k % len(rates), g].ravel()
-                total, here = everywhere(0.0), load(z, a * d + k)
-                for b in range(a):
-                    gap = here - load(z, b * d + k)
-                    pull = load(products, b) * load(rate, _row(a) + b) * gap
-                    total += pull
-                    store(gradient, b * d + k, load(gradient, b * d + k) - pull)
-                store(gradient, a * d + k, total)
-    return out
+                pull = load(products, b) * load(rates, row(a) + b) * (here - load(z, b * d + k))
+                total += pull
+                store(out, b * d + k, load(out, b * d + k) - pull)
+            store(out, a * d + k, total)

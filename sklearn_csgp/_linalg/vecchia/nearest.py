@@ -2,32 +2,42 @@
 
 import numpy as np
 
+from ..._utils.progress import Progress, silent
 from ..._utils.threads import chunks, compiled, spread
 from ..._utils.typing import Floats, Ints
 from ..pairs import BoxTree
 
-_QUERIES_PER_TASK = 512
+_QUERIES_PER_TASK = 256
+_ROWS_PER_SEARCH = 2**18
+_SMALLEST_TREE = 1024
+_LEAVES_PER_NEIGHBOUR, _FEWEST_LEAVES = 4, 128  # a search is exact if it needs no more
+_HOPELESS = 256.0  # the slack at four times as many leaves, where a search ends
 
 
 class NearestTree:
-    """Euclidean distances between points that are already in units of their ranges."""
+    """Euclidean distances between points that are already in units of their ranges.
 
-    def __init__(self, points: Floats) -> None:
-        self._points = points
-        self._tree = BoxTree(points, np.ones(points.shape[1]))
+    In many inputs an exact search visits most of the tree. Unless it `is_exhaustive`, a search
+    that has used its share of leaves opens only boxes that are ever more promising.
+    """
+
+    def __init__(self, points: Floats, is_exhaustive: bool = False) -> None:
+        tree = BoxTree(points, np.ones(points.shape[1]))
+        self.order, self._boxes = tree.order, (tree.leaves, tree.low, tree.high, tree.order)
+        self._is_exhaustive = is_exhaustive
 
     def nearest(self, queries: Floats, count: int, before: Ints | None = None) -> Ints:
         """Row numbers (query, count), nearest first, with -1 where there are too few.
 
         With `before`, a query sees only the rows numbered below its entry there.
         """
-        tree, queries = self._tree, np.ascontiguousarray(queries)
-        limits = np.full(len(queries), len(self._points)) if before is None else before
+        queries, n = np.ascontiguousarray(queries), len(self.order)
+        limits = np.full(len(queries), n) if before is None else before
+        effort = n if self._is_exhaustive else max(_FEWEST_LEAVES, _LEAVES_PER_NEIGHBOUR * count)
         out = np.empty((len(queries), count), np.int32)
 
         def search(rows: slice) -> None:
-            boxes = (tree.leaves, tree.low, tree.high, tree.order)
-            _search(*boxes, queries[rows], limits[rows], out[rows])
+            _search(*self._boxes, effort, queries[rows], limits[rows], out[rows])
 
         spread(search, chunks(len(queries), _QUERIES_PER_TASK))
         return out
@@ -35,22 +45,59 @@ class NearestTree:
     def others(self, queries: Floats, own: Ints, count: int) -> Ints:
         """As `nearest`, but each query skips its `own` row, if that is among them."""
         found = self.nearest(queries, count + 1)
-        places = np.argsort(found == own[:, None], axis=1, kind="stable")[:, :-1]
-        return np.take_along_axis(found, places, 1)
+        is_past = np.logical_or.accumulate(found[:, :-1] == own[:, None], axis=1)
+        return np.where(is_past, found[:, 1:], found[:, :-1])
 
-    def earlier(self, rows: Ints, count: int) -> Ints:
-        """For each of the tree's own `rows`, its nearest earlier ones and then itself."""
-        # Queries in the tree's order find their leaves in cache.
-        order = np.argsort(np.argsort(self._tree.order)[rows])
-        out = np.empty((len(rows), count + 1), np.int32)
-        out[order, :-1] = self.nearest(self._points[rows[order]], count, before=rows[order])
-        out[:, -1] = rows
-        return out
+
+def earlier_sets(
+    points: Floats,
+    rows: Ints,
+    count: int,
+    is_exhaustive: bool = False,
+    progress: Progress = silent,
+) -> Ints:
+    """For each of `rows`, its nearest earlier points and then itself. Nearby rows come together.
+
+    Each row is searched for among at most twice as many points as it may see.
+    """
+    out, stop = np.empty((len(rows), count + 1), np.int32), len(points)
+    places = np.full(len(points), -1, np.int32)
+    places[rows] = 0
+    while stop:
+        start = 0 if is_exhaustive or stop <= _SMALLEST_TREE else stop // 2
+        tree = NearestTree(points[:stop], is_exhaustive)
+        wanted = tree.order[places[tree.order] >= 0]
+        if stop == len(points):
+            places[wanted], out[:, -1] = np.arange(len(rows)), wanted
+        wanted = wanted[wanted >= start]
+        for part in chunks(len(wanted), _ROWS_PER_SEARCH):
+            some = wanted[part]
+            out[places[some], :-1] = tree.nearest(points[some], count, before=some)
+            progress(len(some))
+        stop = start
+    return out
+
+
+def renumber(sets: Ints) -> Ints:
+    """Number the members anew from 0, in place and in the same order. Return their old numbers."""
+    ordered = np.sort(sets, axis=None)
+    used = ordered[(np.diff(ordered, prepend=-1) > 0) & (ordered >= 0)]
+    places = np.empty(used[-1] + 2, sets.dtype)
+    places[used], places[-1] = np.arange(len(used)), -1
+    sets[...] = places[sets]
+    return used
 
 
 @compiled
 def _search(
-    leaves: Floats, low: Floats, high: Floats, order: Ints, queries: Floats, limits: Ints, out: Ints
+    leaves: Floats,
+    low: Floats,
+    high: Floats,
+    order: Ints,
+    effort: int,
+    queries: Floats,
+    limits: Ints,
+    out: Ints,
 ) -> None:
     """Depth first, the nearer child first, skipping boxes beyond the worst neighbour so far."""
     width, count, leaf_size = low.shape[0] // 2, out.shape[1], leaves.shape[2]
@@ -59,11 +106,11 @@ def _search(
     for i in range(queries.shape[0]):
         query, found = queries[i], out[i]
         heap[:], found[:] = np.inf, -1
-        nodes[0], gaps[0], top = 1, 0.0, 1
+        nodes[0], gaps[0], top, visited, slack = 1, 0.0, 1, 0, 1.0
         while top:
             top -= 1
             node = nodes[top]
-            if gaps[top] >= heap[0]:
+            if gaps[top] * slack >= heap[0] or (slack > _HOPELESS and found[0] >= 0):
                 continue
             if node < width:
                 left = _gap_to_box(query, low, high, 2 * node)
@@ -72,6 +119,8 @@ def _search(
                 nodes[top + 1], gaps[top + 1] = 2 * node + (left > right), min(left, right)
                 top += 2
                 continue
+            visited += 1
+            slack = max(1.0, visited / effort) ** 4
             squares[:] = 0.0
             for k in range(query.size):
                 centre = query[k]

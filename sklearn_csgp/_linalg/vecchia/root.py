@@ -3,45 +3,44 @@
 Row i of W is the contrast of site i with its neighbours, over its standard deviation.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import numpy as np
 
 from ..._utils.threads import chunks, compiled, spread
 from ..._utils.typing import Floats, Ints
-from ...kernels import Kernel
-from .block import Block, distances_per_pair, over_blocks, to_lanes
+from . import loops
+from .batch import Batch, Chunks
 
-R = TypeVar("R")
-_PRODUCTS_PER_TASK = 2**22
+_PRODUCTS_PER_TASK = 2**21
+_FEW_COLUMNS = 12  # too few to fill the vector registers
 
 
 class InverseRoot:
-    """`sets[i]` holds the earlier neighbours of site i, and then i. `points` are in ranges."""
+    """A row for each of the batch's sets, which hold a site's earlier neighbours and the site."""
 
-    def __init__(self, kernel: Kernel, points: Floats, noise: Floats, sets: Ints) -> None:
-        self._kernel, self._points, self._noise, self._sets = kernel, points, noise, sets
-        self._entries, self.variances = np.empty(sets.shape), np.empty(len(sets))
-
-        def fill(blocks: list[slice]) -> None:
-            for rows in blocks:
-                block = self._block(rows)
-                self._entries[rows] = block.rows(block.contrast / np.sqrt(block.variance)[:, None])
-                self.variances[rows] = block.rows(block.variance)
-
-        self._over_blocks(fill)
+    def __init__(self, batch: Batch) -> None:
+        self._batch, self._sets, found = batch, batch.members, batch.contrasts().checked()
+        self._contrasts, self.variances = found.weights, found.variances
 
     def multiply(self, b: Floats) -> Floats:
         """W b."""
-        out = np.empty(b.shape)
-        parts = chunks(len(b), _PRODUCTS_PER_TASK // (b.shape[1] * self._sets.shape[1]))
-        spread(lambda rows: _multiply(self._entries[rows], self._sets[rows], b, out[rows]), parts)
+        return self.errors(b, 1 / np.sqrt(self.variances))
+
+    def errors(self, b: Floats, scales: Floats) -> Floats:
+        """The error in kriging each site's row of b from its neighbours', times its scale."""
+        out, b = np.empty((len(self._sets), b.shape[1])), np.ascontiguousarray(b)
+
+        def fill(rows: slice) -> None:
+            _multiply(self._contrasts[rows], scales[rows], self._sets[rows], b, out[rows])
+
+        spread(
+            fill, chunks(len(out), _PRODUCTS_PER_TASK // (max(1, b.shape[1]) * self._sets.shape[1]))
+        )
         return out
 
     def multiply_transposed(self, b: Floats) -> Floats:
         """W' b."""
-        return _multiply_transposed(self._entries, self._sets, np.ascontiguousarray(b))
+        scaled = np.ascontiguousarray(b / np.sqrt(self.variances)[:, None])
+        return _multiply_transposed(self._contrasts, self._sets, scaled, len(self._batch.points))
 
     def derivatives(
         self,
@@ -63,84 +62,70 @@ class InverseRoot:
         and variance. That of the covariance (W' W)^-1 would overstate the curvature, since it
         lacks the close correlations that the neighbours have among themselves.
         """
-        white, n = self.multiply(residuals), len(self._sets)
-        p = ranges * self._points.shape[1] + diagonals.shape[1]
-        images = np.empty((n, p, len(shown)))
-        shown_residuals = np.ascontiguousarray(residuals[:, shown])
+        residuals, probes = np.ascontiguousarray(residuals), np.ascontiguousarray(probes)
+        white, n_ranges = self.multiply(residuals), ranges * self._batch.points.shape[1]
+        images = np.empty((len(white), n_ranges + diagonals.shape[1], len(shown)))
 
-        def accumulate(blocks: list[slice]) -> tuple[Floats, Floats]:
-            traces, forms = np.zeros(p), np.zeros(p)
-            for rows in blocks:
-                block, sets = self._block(rows), self._sets[rows]
-                log_variances, changes = _changes(block, ranges, diagonals)
-                traces += log_variances.sum(axis=(0, 2))
-                traces += 2 * _contract(changes, _products(white_probes[rows], probes, sets))
-                forms -= 2 * _contract(changes, _products(white[rows], residuals, sets))
-
-                in_all = np.einsum("gapl,gasl->gpsl", changes, block.gather(shown_residuals))
-                in_variance = block.rows(log_variances)[:, :, None] * white[rows][:, None, shown]
-                in_mean = -block.rows(in_all) - in_variance / 2
+        def accumulate(share: Chunks) -> Floats:
+            sums = np.zeros((3, images.shape[1]))
+            for rows, sets in share:
+                own = (white_probes[rows], white[rows])
+                vectors = _vectors(sets.members, probes, residuals, *own, shown)
+                found = loops.changes(sets, n_ranges, diagonals, vectors)
+                sums += found[:, :3].sum(axis=0)
+                in_variance = found[:, 0, :, None] * white[rows][:, None, shown]
+                in_mean = -found[:, 3:].swapaxes(1, 2) - in_variance / 2
                 images[rows] = np.sqrt(2) * in_mean + in_variance
-            return traces, forms
+            return sums
 
-        traces, forms = np.sum(self._over_blocks(accumulate), axis=0)
-        return traces, forms, images
-
-    def _block(self, rows: slice) -> Block:
-        return Block(self._kernel, self._points, self._noise, self._sets[rows]).checked()
-
-    def _over_blocks(self, work: Callable[[list[slice]], R]) -> list[R]:
-        width = distances_per_pair(self._kernel, self._points.shape[1])
-        return over_blocks(work, len(self._sets), self._sets.shape[1] - 1, width)
-
-
-def _changes(block: Block, ranges: bool, diagonals: Floats) -> tuple[Floats, Floats]:
-    """The derivatives of the log variances (group, parameter, lane), and of the rows of W."""
-    contrast, variance = block.contrast[:, :, None], block.variance[:, None]
-    images = block.gather(diagonals) * contrast
-    if ranges:
-        images = np.concatenate([block.range_images(), images], axis=2)
-    log_variances = np.einsum("gapl,gal->gpl", images, block.contrast) / variance
-    changes = block.solve(images)
-    changes += contrast * (log_variances[:, None] / 2)
-    changes *= -1 / np.sqrt(variance[:, None])
-    return log_variances, changes
-
-
-def _contract(changes: Floats, weights: Floats) -> Floats:
-    return np.einsum("gapl,gal->p", changes, to_lanes(weights))
+        of_variances, of_probes, of_residuals = np.sum(
+            self._batch.spread(accumulate, ranges), axis=0
+        )
+        return of_variances + 2 * of_probes, -2 * of_residuals, images
 
 
 @compiled
-def _products(left: Floats, right: Floats, sets: Ints) -> Floats:
-    """The inner product of each row of `left` with the rows of `right` in its set."""
-    out = np.zeros(sets.shape)
-    for i in range(sets.shape[0]):
+def _vectors(
+    sets: Ints, probes: Floats, residuals: Floats, white_probes: Floats, white: Floats, shown: Ints
+) -> Floats:
+    """(set, vector, member): the probes and the residuals times the set's own whitened row of
+    each, and then the residuals that are shown.
+    """
+    out = np.zeros((len(sets), 2 + len(shown), sets.shape[1]))
+    for i in range(len(sets)):
         for a in range(sets.shape[1]):
-            j = sets[i, a]
-            if j >= 0:
-                total = 0.0
-                for c in range(left.shape[1]):
-                    total += left[i, c] * right[j, c]
-                out[i, a] = total
+            if sets[i, a] >= 0:
+                j, of_probes, of_residuals = np.uint32(sets[i, a]), 0.0, 0.0
+                for c in range(probes.shape[1]):
+                    of_probes += white_probes[i, c] * probes[j, c]
+                for c in range(residuals.shape[1]):
+                    of_residuals += white[i, c] * residuals[j, c]
+                out[i, 0, a], out[i, 1, a] = of_probes, of_residuals
+                for c in range(len(shown)):
+                    out[i, 2 + c, a] = residuals[j, shown[c]]
     return out
 
 
 @compiled
-def _multiply(entries: Floats, sets: Ints, b: Floats, out: Floats) -> None:
-    out[:] = 0.0
+def _multiply(entries: Floats, scales: Floats, sets: Ints, b: Floats, out: Floats) -> None:
     for i in range(sets.shape[0]):
+        if b.shape[1] < _FEW_COLUMNS:
+            for c in range(b.shape[1]):
+                total = 0.0
+                for a in range(sets.shape[1]):  # a missing neighbour's entry is 0
+                    total += entries[i, a] * b[np.uint32(max(sets[i, a], 0)), c]
+                out[i, c] = total * scales[i]
+            continue
+        out[i] = 0.0
         for a in range(sets.shape[1]):
-            j = sets[i, a]
-            if j >= 0:
-                entry = entries[i, a]
-                for c in range(b.shape[1]):
-                    out[i, c] += entry * b[j, c]
+            j, entry = np.uint32(max(sets[i, a], 0)), entries[i, a] * scales[i]
+            for c in range(b.shape[1]):
+                out[i, c] += entry * b[j, c]
 
 
 @compiled
-def _multiply_transposed(entries: Floats, sets: Ints, b: Floats) -> Floats:
-    out = np.zeros(b.shape)
+def _multiply_transposed(entries: Floats, sets: Ints, b: Floats, n_sites: int) -> Floats:
+    out = np.zeros((n_sites, b.shape[1]))
     for i in range(sets.shape[0]):
         for a in range(sets.shape[1]):
             j = sets[i, a]

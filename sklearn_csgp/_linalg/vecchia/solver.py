@@ -1,12 +1,14 @@
 """The solver and its factor. Neighbours are sites, so replicates cannot crowd a set."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..._utils.memory import require_memory
-from ..._utils.threads import chunks
+from ..._utils.progress import Progress, silent
+from ..._utils.threads import chunks, spread
 from ..._utils.typing import Floats, Ints
 from ...kernels import Kernel
 from .. import dense
@@ -21,17 +23,26 @@ from ..interface import (
     Solver,
     with_least_jitter,
 )
-from ..regression import Columns, Regression
+from ..regression import Columns, NormalEquations, Regression
 from ..sites import Pooling, Sites
-from .block import distances_per_pair
+from .batch import Batch, distances_per_pair
+from .kriging import LocalKriging
 from .links import VecchiaLinker, VecchiaLinks
-from .nearest import NearestTree
+from .nearest import NearestTree, earlier_sets, renumber
 from .root import InverseRoot
 
 _BYTES_PER_NEIGHBOUR = 12  # its number and its coefficient
-_BYTES_PER_LOCAL_PAIR = 400  # a block's work arrays, for all its lanes
-_SITES_PER_CHUNK = 2**14
+_BYTES_PER_LOCAL_PAIR = 400  # a group's work arrays, for all its lanes
+_SITES_PER_BLOCK, _FEWEST_BLOCKS = 2**14, 8
 _FLOPS_FOR_EXACT_TRACE, _PROBES = 5e8, 48
+
+
+@dataclass(frozen=True)
+class Block:
+    """The sets of some nearby sites. Their members are numbered by their places in `sites`."""
+
+    sites: Ints
+    sets: Ints
 
 
 class VecchiaSolver(Solver[VecchiaLinks]):
@@ -46,26 +57,40 @@ class VecchiaSolver(Solver[VecchiaLinks]):
     def __init__(self, kernel: Kernel, X: Floats, neighbourhood: Neighbourhood) -> None:
         self.kernel, self.X, self.neighbourhood = kernel, X, neighbourhood
         self.sites = Sites(X)
+        self.centres = X[self.sites.first] if len(self.sites.replicated) else X
         self._count = max(1, min(neighbourhood.in_fit, len(self.sites) - 1))
+        self._blocks: list[Block] = []
 
     @property
     def gradient_noise(self) -> float:
         return 0.0
 
+    @property
+    def blocks(self) -> list[Block]:
+        """Together they hold each site's set once."""
+        self.prepare(silent)
+        return self._blocks
+
+    def prepare(self, progress: Progress) -> None:
+        """Find the neighbours."""
+        if self._blocks:
+            return
+        rule, n = self.neighbourhood, len(self.sites)
+        self._require_memory(_BYTES_PER_NEIGHBOUR / 2 * n * self._count)
+        points = self.centres / rule.metric
+        sets = earlier_sets(points, np.arange(n), self._count, rule.is_exhaustive, progress)
+        parts = chunks(n, min(_SITES_PER_BLOCK, n // _FEWEST_BLOCKS))
+        self._blocks = spread(lambda rows: Block(renumber(sets[rows]), sets[rows]), parts)
+
     def factorise(self, ranges: Floats, noise: Floats, reserve: float = 0.0) -> "VecchiaFactor":
-        width = distances_per_pair(self.kernel, len(ranges))
-        require_memory(
-            self.cost(ranges, 0).bytes + _BYTES_PER_LOCAL_PAIR * width * self._count**2 + reserve,
-            f"Conditioning {len(self.sites):,} rows on {self._count:,} neighbours each",
-            "Lower n_neighbors.",
-        )
-        points = self.X[self.sites.first] / ranges
+        self._require_memory(self.cost(ranges, 0).bytes + reserve)
+        points = self.centres / ranges
 
         def attempt(jitter: float) -> tuple[Pooling, InverseRoot]:
             pooling = Pooling(self.sites, noise + jitter)
             if np.any(pooling.row_noise[self.sites.replicated] <= SMALLEST_PIVOT):
                 raise np.linalg.LinAlgError
-            return pooling, InverseRoot(self.kernel, points, pooling.noise, self._sets)
+            return pooling, InverseRoot(Batch(self.kernel, points, pooling.noise, self._sets))
 
         (pooling, root), jitter = with_least_jitter(attempt, self.kernel)
         return VecchiaFactor(self, ranges, pooling, root, jitter)
@@ -79,7 +104,7 @@ class VecchiaSolver(Solver[VecchiaLinks]):
     def linker(self, shape: Floats, quick: bool = False) -> VecchiaLinker:
         rule = self.neighbourhood
         count = min(rule.in_prediction, 2 * rule.in_fit) if quick else rule.in_prediction
-        return VecchiaLinker(self.kernel, self.X, self.sites, rule.metric, count)
+        return VecchiaLinker(self.kernel, self.centres, self.sites, self._tree, rule.metric, count)
 
     @property
     def density(self) -> float:
@@ -87,13 +112,28 @@ class VecchiaSolver(Solver[VecchiaLinks]):
         n, m = len(self.sites), self._count
         return min(1.0, m * (2 * n - m - 1) / max(1, n * (n - 1)))
 
+    def _require_memory(self, n_bytes: float) -> None:
+        width = distances_per_pair(self.kernel, self.X.shape[1])
+        require_memory(
+            n_bytes + _BYTES_PER_LOCAL_PAIR * width * self._count**2,
+            f"Conditioning {len(self.sites):,} rows on {self._count:,} neighbours each",
+            "Lower n_neighbors.",
+        )
+
+    @cached_property
+    def _tree(self) -> NearestTree:
+        rule = self.neighbourhood
+        return NearestTree(self.centres / rule.metric, rule.is_exhaustive)
+
     @cached_property
     def _sets(self) -> Ints:
-        tree = NearestTree(self.X[self.sites.first] / self.neighbourhood.metric)
-        return tree.earlier(np.arange(len(self.sites)), self._count)
+        out = np.empty((len(self.sites), self._count + 1), np.int32)
+        for block in self.blocks:
+            out[block.sites[block.sets[:, -1]]] = np.append(block.sites, -1)[block.sets]
+        return out
 
 
-class VecchiaFactor(Factor[VecchiaLinks]):
+class VecchiaFactor(LocalKriging, Factor[VecchiaLinks]):
     """Whitened rows are the sites' contrasts, and then the replicates' deviations.
 
     Links hold kriging coefficients, so the weights for columns v are v itself.
@@ -107,7 +147,8 @@ class VecchiaFactor(Factor[VecchiaLinks]):
         root: InverseRoot,
         jitter: float,
     ) -> None:
-        self._solver, self._ranges, self._pooling, self._root = solver, ranges, pooling, root
+        super().__init__(solver.linker, ranges, pooling)
+        self._root = root
         self.log_determinant = np.log(root.variances).sum() + pooling.log_determinant
         self.density, self.jitter = solver.density, jitter
 
@@ -123,7 +164,8 @@ class VecchiaFactor(Factor[VecchiaLinks]):
 
     def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
         pooling, n_sites = self._pooling, len(self._pooling.sites)
-        probes, white_probes = _trace_columns(regression)
+        terms, mixing = regression.terms, trace_mixing(regression, len(regression.terms.plain))
+        probes, white_probes = dense.matmul(terms.plain, mixing), dense.matmul(terms.white, mixing)
         diagonals = np.reshape([pooling.noise_slopes(v) for v in wanted.diagonals], (-1, n_sites))
         traces, forms, images = self._root.derivatives(
             wanted.ranges,
@@ -134,52 +176,18 @@ class VecchiaFactor(Factor[VecchiaLinks]):
             wanted.shown,
         )
         images = np.pad(images, ((0, len(pooling.sites.replicated)), (0, 0), (0, 0)))
-        determined = 1 - regression.precision * dense.squared_norms(regression.inverse_root, 1)
-        out = Derivatives(list(traces), list(forms), list(images.swapaxes(0, 1)), determined)
+        out = Derivatives(
+            list(traces), list(forms), list(images.swapaxes(0, 1)), regression.determined
+        )
         if len(pooling.sites.replicated):
             self._add_replicates(out, wanted)
         return out
 
-    def variance(self, links: VecchiaLinks) -> Floats:
-        return links.variance
-
-    def covariance(self, links: VecchiaLinks) -> Floats:
-        return links.covariance()
-
     def krige(self, links: VecchiaLinks, columns: Sequence[Columns]) -> tuple[list[Floats], Floats]:
         return [links.matrix @ v.plain for v in columns], links.variance
 
-    def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-        """As prediction would: from the nearest other sites, and the row's own replicates."""
-        pooling, at = self._pooling, self._pooling.sites.of_rows
-        means = [pooling.means(v) for v in weights]
-        kriged, unexplained = self._from_other_sites(means)
-        # The precision of the site's other rows, and what is unexplained once they are seen.
-        others = (1 - pooling.shares) / pooling.noise[at] * (pooling.sites.counts[at] > 1)
-        kept = 1 / (1 + unexplained[at] * others)
-        precision = 1 / np.maximum(unexplained[at] * kept + pooling.row_noise, SMALLEST_PIVOT)
-        out: list[Floats] = []
-        for values, mean, afar in zip(weights, means, kriged, strict=True):
-            error = kept[:, None] * (values - afar[at])
-            error += (kept * unexplained[at] / pooling.noise[at])[:, None] * (values - mean[at])
-            out.append(precision[:, None] * error)
-        return out, precision
-
-    def _from_other_sites(self, means: list[Floats]) -> tuple[list[Floats], Floats]:
-        """Each matrix of `means` kriged to every site from the others, and the variance left."""
-        linker, n = self._solver.linker(self._ranges), len(self._pooling.sites)
-        kriged: list[Floats] = [np.empty(mean.shape) for mean in means]
-        variance = np.empty(n)
-        if n == 1:
-            return [np.zeros(mean.shape) for mean in means], np.ones(1)
-        for rows in chunks(n, _SITES_PER_CHUNK):
-            links = linker.from_others(
-                np.arange(rows.start, rows.stop), self._ranges, self._pooling
-            )
-            variance[rows] = links.variance
-            for out, mean in zip(kriged, means, strict=True):
-                out[rows] = links.on_sites @ mean
-        return kriged, variance
+    def for_prediction(self) -> LocalKriging:
+        return LocalKriging(self._linker, self._ranges, self._pooling)
 
     def _add_replicates(self, out: Derivatives, wanted: Slopes) -> None:
         """A change in the noise acts on each row, where `out` has it act on the sites' means."""
@@ -201,16 +209,15 @@ class VecchiaFactor(Factor[VecchiaLinks]):
             )
 
 
-def _trace_columns(regression: Regression) -> tuple[Floats, Floats]:
-    """Columns T with T T' = F A^-1 F', and their whitened form.
+def trace_mixing(equations: NormalEquations, n_rows: int) -> Floats:
+    """A matrix M with M M' = A^-1, so that the probes F M give the mean's part of a trace.
 
     For a large mean, random combinations of its terms stand in for them all. That blurs only
     the mean's own part of the gradient, which is small beside the rows'.
     """
-    terms, root = regression.terms, regression.inverse_root
-    if len(root) <= 2 * _PROBES or len(terms.plain) * len(root) ** 2 <= _FLOPS_FOR_EXACT_TRACE:
-        probes = root
-    else:  # a fixed seed keeps the estimate a function of the parameters alone
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(root), _PROBES))
-        probes = root @ signs / np.sqrt(_PROBES)
-    return dense.matmul(terms.plain, probes), dense.matmul(terms.white, probes)
+    root = equations.inverse_root
+    if len(root) <= 2 * _PROBES or n_rows * len(root) ** 2 <= _FLOPS_FOR_EXACT_TRACE:
+        return root
+    # A fixed seed keeps the estimate a function of the parameters alone.
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(root), _PROBES))
+    return root @ signs / np.sqrt(_PROBES)

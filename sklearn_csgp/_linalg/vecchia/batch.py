@@ -1,0 +1,114 @@
+"""Hand many sets to the compiled loops, in chunks and on all threads, for any kernel."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self, TypeVar
+
+import numpy as np
+
+from ..._utils.lanes import LANES
+from ..._utils.threads import chunks, n_threads, split, spread
+from ..._utils.typing import Floats, Ints
+from ...kernels import Kernel
+from ..assembly import product_slopes, product_values
+from ..interface import SMALLEST_PIVOT, not_positive_definite
+from . import loops
+from .lockstep import Sets
+
+R = TypeVar("R")
+Chunks = Iterator[tuple[slice, Sets]]
+_PAIRS_PER_CHUNK, _PAIRS_PER_THREAD = 2_000_000, 100_000  # the second repays starting a thread
+_DISTANCES_IN_CACHE = 60_000  # in a chunk whose kernel is evaluated in Python
+
+
+def distances_per_pair(kernel: Kernel, n_inputs: int) -> int:
+    return 1 if kernel._is_radial else n_inputs
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """For each set: see `lockstep`. `least_pivots` are those among the neighbours."""
+
+    weights: Floats
+    variances: Floats
+    least_pivots: Floats
+    kernel: Kernel
+
+    def checked(self) -> Self:
+        """Raise unless every set's whole matrix is positive definite."""
+        if not np.minimum(self.variances, self.least_pivots).min() > SMALLEST_PIVOT:
+            raise not_positive_definite(self.kernel)
+        return self
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`members` lists rows of `points` (in ranges) and of `noise`: neighbours, then the point."""
+
+    kernel: Kernel
+    points: Floats
+    noise: Floats
+    members: Ints
+
+    def contrasts(self, columns: Floats | None = None) -> Contrasts:
+        """Also apply K^-1, in place, to any `columns` (set, column, neighbour)."""
+        n, size = self.members.shape
+        out = Contrasts(np.empty((n, size)), np.empty(n), np.empty(n), self.kernel)
+        solved = np.empty((n, 0, size - 1)) if columns is None else columns
+
+        def fill(share: Chunks) -> None:
+            for rows, sets in share:
+                found = (out.weights[rows], out.variances[rows], out.least_pivots[rows])
+                loops.contrasts(sets, *found, solved[rows])
+
+        self.spread(fill)
+        return out
+
+    def spread(self, work: Callable[[Chunks], R], with_rates: bool = False) -> list[R]:
+        """Give each thread its share of the chunks."""
+        n, size = self.members.shape
+        pairs, groups = max(1, size * (size - 1) // 2), -(-n // LANES)
+        most = _PAIRS_PER_CHUNK if len(self._series) else _DISTANCES_IN_CACHE // self._width
+
+        def chunked(share: slice) -> Chunks:
+            for part in chunks(share.stop - share.start, most // (LANES * pairs)):
+                start, stop = (LANES * (share.start + end) for end in (part.start, part.stop))
+                yield slice(start, stop), self._sets(self.members[start:stop], with_rates)
+
+        threads = min(n_threads(), n * pairs // _PAIRS_PER_THREAD)
+        return spread(lambda share: work(chunked(share)), split(groups, threads))
+
+    def pulls_on_point(self) -> Floats:
+        """The gradient of each neighbour's correlation in the point: (set, input, neighbour)."""
+        gaps = (self.points[self.members[:, -1:]] - self.points[self.members[:, :-1]]).T
+        is_radial = self.kernel._is_radial
+        distances = np.linalg.norm(gaps, axis=0)[None] if is_radial else np.abs(gaps)
+        return np.ascontiguousarray(
+            (gaps * self._rates(self._capped(distances))).transpose(2, 0, 1)
+        )
+
+    def _sets(self, members: Ints, with_rates: bool) -> Sets:
+        values: Floats = np.empty((0, 0))
+        rates: Floats = np.empty((self._width, 0, 0))
+        if not len(self._series):
+            distances = self._capped(loops.distances(self.points, members, self._width))
+            values = np.ascontiguousarray(product_values(self.kernel, distances))
+            rates = self._rates(distances) if with_rates else rates
+        return Sets(self.points, self.noise[:, None], members, self._series, values, rates)
+
+    def _capped(self, distances: Floats) -> Floats:
+        return np.minimum(distances, 1) if self.kernel.compact else distances
+
+    def _rates(self, distances: Floats) -> Floats:
+        """Each slope over its distance. At distance 0 it will multiply a gap of 0."""
+        return product_slopes(self.kernel, distances) / (distances + 1e-100)
+
+    @property
+    def _width(self) -> int:
+        return distances_per_pair(self.kernel, self.points.shape[1])
+
+    @cached_property
+    def _series(self) -> Floats:
+        series = None if self.kernel.compact else self.kernel._series()
+        return np.empty((0, 0)) if series is None else series

@@ -1,0 +1,123 @@
+"""The model at one parameter value, as sums over parts, on this machine or on a cluster.
+
+No array has a row for every run and a column for every neighbour or term.
+"""
+
+from functools import cached_property, partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._linalg import dense
+from .._linalg.interface import Links, Predictive, with_least_jitter
+from .._linalg.regression import NormalEquations
+from .._linalg.sites import Pooling
+from .._linalg.vecchia.kriging import LocalKriging
+from .._linalg.vecchia.links import VecchiaLinks
+from .._linalg.vecchia.solver import VecchiaSolver, trace_mixing
+from .._utils.cluster import Placement, active_client
+from .._utils.threads import chunks, own_threads, spread
+from .._utils.typing import Floats, Ints
+from .likelihood import Conditional, Fit, Model, Parameters, Sums
+from .parts import Addends, Part, Task, add_up
+from .terms import StreamedTerms, Terms, combine
+
+_MOST_SITES_AT_ONCE = 2**16  # beyond this, parts are also faster: their rows stay in cache
+_BLOCKS_AT_ONCE = 64  # between additions, which bounds the sums that wait
+_HARMLESS_ROUNDING = 1e-5  # in log density
+
+_placements: WeakKeyDictionary[Model, Placement] = WeakKeyDictionary()
+
+
+def condition(model: Model, parameters: Parameters) -> Fit:
+    return (SplitConditional if is_split(model) else Conditional)(model, parameters)
+
+
+def can_split(solver: Any) -> bool:
+    """Runs that share a site but not their known noise would tie the parts together."""
+    return isinstance(solver, VecchiaSolver) and not len(solver.sites.replicated)
+
+
+def is_split(model: Model) -> bool:
+    is_large = len(model.y) > _MOST_SITES_AT_ONCE or isinstance(model.terms, StreamedTerms)
+    return can_split(model.solver) and (is_large or active_client() is not None)
+
+
+class SplitConditional(Fit):
+    """For a model whose solver `can_split`."""
+
+    def __init__(self, model: Model, parameters: Parameters) -> None:
+        super().__init__(model, parameters)
+        assert isinstance(model.solver, VecchiaSolver)
+        self._solver, self.density = model.solver, model.solver.density
+        self.coef = np.zeros((len(model.groups), model.y.shape[1]))
+        rounding, self.jitter = with_least_jitter(self._refine, self._solver.kernel)
+        if rounding > _HARMLESS_ROUNDING:
+            self._refine(self.jitter)
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.model.y - self.model.terms @ self.coef
+
+    def for_prediction(self) -> tuple[Predictive[Any], Terms]:
+        pooling = Pooling(self._solver.sites, self.diagonal + self.jitter)
+        return LocalKriging(self._solver.linker, self.parameters.ranges, pooling), self.model.terms
+
+    def krige(self, links: Links) -> tuple[Floats, Floats, Floats]:
+        assert isinstance(links, VecchiaLinks)
+        terms = combine(links.matrix, self.model.terms)
+        return links.matrix @ self.model.y - terms @ self.coef, terms, links.variance
+
+    def sums(self, names: tuple[str, ...], shown: Ints) -> Sums:
+        task = partial(
+            Part.derivatives,
+            parameters=self.parameters,
+            jitter=self.jitter,
+            coef=self.coef,
+            sd=np.sqrt(self.scale),
+            mixing=trace_mixing(self.regression, len(self.model.y)),
+            names=names,
+            shown=shown,
+        )
+        traces, forms, products, with_y, on_terms = self._over_parts(task)
+        fitted = np.array([dense.cho_solve(self.regression.root, own) for own in on_terms])
+        products -= on_terms.swapaxes(1, 2) @ fitted
+        return Sums(traces, forms, self.regression.determined, products, with_y, fitted)
+
+    def _misfit(self) -> Floats:
+        return self._left
+
+    def _refine(self, jitter: float) -> float:
+        """Move `coef` to the best ones. Return the rounding error, in log density, that comes of
+        taking the residuals' squares as a difference. A second call makes it negligible.
+        """
+        task = partial(Part.moments, parameters=self.parameters, jitter=jitter, coef=self.coef)
+        self.log_determinant, gram, moments, squares = self._over_parts(task)
+        sizes, self.regression = np.diagonal(gram).copy(), NormalEquations(gram, self._precision)
+        precision = self.regression.precision[:, None]
+        step = dense.cho_solve(self.regression.root, moments - precision * self.coef)
+        self.coef = self.coef + step
+        explained = np.sum(step * (moments + precision * self.coef), axis=0)
+        self._left = np.maximum(squares - explained, 0)
+        cancelled = (squares + sizes @ step**2) / (self._left + 1e-100)
+        return float(np.finfo(float).eps * self.model.dof * cancelled.max())
+
+    def _over_parts(self, task: Task) -> Addends:
+        model, blocks = self.model, self._solver.blocks
+        if (client := active_client()) is not None:
+            if model not in _placements or _placements[model].client is not client:
+                _placements[model] = Placement(client, len(blocks))
+            place = _placements[model]
+            return add_up(place.map(partial(_on_worker, task), lambda k: Part.of(model, blocks[k])))
+        return add_up(
+            [
+                add_up(spread(lambda block: task(Part.of(model, block)), blocks[some]))
+                for some in chunks(len(blocks), _BLOCKS_AT_ONCE)
+            ]
+        )
+
+
+def _on_worker(task: Task, parts: list[Part]) -> Addends:
+    with own_threads():
+        return add_up([task(part) for part in parts])

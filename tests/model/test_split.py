@@ -1,0 +1,116 @@
+"""The likelihood as a sum over parts is the likelihood from one factor."""
+
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_csgp import LegendreFeatures
+from sklearn_csgp._linalg.interface import Neighbourhood
+from sklearn_csgp._linalg.registry import make_solver
+from sklearn_csgp._model import split, terms
+from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
+from sklearn_csgp._model.noise import Noise
+from sklearn_csgp._model.score import score
+from sklearn_csgp._model.split import SplitConditional
+from sklearn_csgp._model.terms import StreamedTerms
+from sklearn_csgp._selection import plan
+from sklearn_csgp.kernels import Matern, Wendland
+
+from ..oracle import DenseGP, design, legendre, paper_model, problem, wave
+
+RANGES, RNG = np.array([0.3, 0.5]), np.random.default_rng(0)
+X, AT = design(90, 2), Parameters(RANGES, 0.05, np.array([2.0]), 0.7)
+Y = wave(X)[:, None] ** np.arange(1, 5) + RNG.normal(0, 0.1, (90, 4))
+COUNTS = RNG.integers(1, 4, 90)
+NOISES = {
+    "plain": Noise.of_single_rows(Y),
+    "known": Noise.of_single_rows(Y, 0.02 * RNG.random(90)),
+    "replicates": Noise(
+        COUNTS, 0.01 * RNG.random((90, 4)) * (COUNTS[:, None] - 1), None, 1 + X[:, 0]
+    ),
+}
+
+
+def streamed(X, y, noise, count, kernel=None, degree=2):
+    features = LegendreFeatures(degree).fit(X)
+    q, near = len(features.powers_), Neighbourhood(RANGES, count, count)
+    solver = make_solver("vecchia", kernel or Matern(1.5), X, neighbourhood=near)
+    groups = np.append(FLAT, np.zeros(q - 1, int))
+    return Model(solver, y, StreamedTerms(features, None, X, q), groups, noise)
+
+
+def test_with_all_neighbours_it_is_the_dense_likelihood():
+    y = Y[:, :1]
+    fit = SplitConditional(streamed(X, y, Noise.of_single_rows(y), 99), AT)
+    dense = DenseGP(Matern(1.5), X, y[:, 0], RANGES, 0.05, prior=2.0)
+    assert fit.log_likelihood == pytest.approx(dense.log_likelihood, abs=1e-8)
+
+
+@pytest.mark.parametrize("kernel", [Matern(1.5), Wendland()], ids=repr)
+@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+@pytest.mark.parametrize(
+    "free", [("ranges", "nugget", "scales"), ("nugget",), ("scales",)], ids=str
+)
+def test_the_likelihood_its_gradient_and_its_curvature_are_those_of_the_whole(kernel, noise, free):
+    if noise.known is not None:
+        free = tuple(
+            n for n in ("ranges", "nugget", "variance", "scales") if n in (*free, "variance")
+        )
+    model = streamed(X, Y, noise, 6, kernel)
+    parts, whole = SplitConditional(model, AT), Conditional(model, AT)
+    assert len(model.solver.blocks) > 5
+    assert parts.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-8)
+    assert_allclose(*(np.vstack(score(fit, free)) for fit in (parts, whole)), rtol=1e-7, atol=1e-8)
+
+
+def test_a_mean_that_explains_nearly_everything_loses_no_digits():
+    y = legendre(X) @ RNG.normal(size=(6, 1)) + 1e-8 * Y[:, :1]
+    model = replace(streamed(X, y, Noise.of_single_rows(y), 6), groups=np.full(6, FLAT))
+    at = Parameters(RANGES, 0.05)
+    assert_allclose(SplitConditional(model, at).squares, Conditional(model, at).squares, rtol=1e-6)
+
+
+def test_all_parts_share_the_jitter_that_one_needs():
+    close = np.vstack([X, 0.5 + 1e-9 * design(3, 2)])
+    y, at = wave(close)[:, None], replace(AT, nugget=0.0)
+    model = streamed(close, y, Noise.of_single_rows(y), 6)
+    parts, whole = SplitConditional(model, at), Conditional(model, at)
+    assert parts.jitter == whole.jitter > 0
+    assert parts.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-4)
+
+
+def test_a_streamed_mean_is_never_held_whole():
+    many = design(30_000, 2)
+    y = wave(many)[:, None]
+    model = streamed(many, y, Noise.of_single_rows(y), 5, degree=14)
+    score(SplitConditional(streamed(X, Y, NOISES["plain"], 5), AT), ("ranges",))  # compiles
+    tracemalloc.start()
+    SplitConditional(model, AT)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * np.prod(model.terms.shape) / 2
+
+
+@pytest.mark.parametrize("inference", ["map", "mcmc"])
+def test_a_fit_in_parts_gives_the_same_answers(inference, monkeypatch):
+    def answers():
+        model = paper_model(Matern(1.5), coef_prior="shrinkage", nugget="auto", n_neighbors=8)
+        model.set_params(inference=inference, warp=False).fit(*problem(200, noise=0.1))
+        return [
+            *model.predict(X, return_std=True),
+            model.predict(X[:9], return_cov=True)[1].ravel(),
+            *model.loo_predict(return_std=True),
+            model.log_marginal_likelihood(),
+        ]
+
+    expected, made = np.hstack(answers()), []
+    monkeypatch.setattr(terms, "_MOST_HELD", 0)
+    monkeypatch.setattr(plan, "MOST_SITES", 0)
+    monkeypatch.setattr(
+        split, "SplitConditional", lambda *a: made.append(1) or SplitConditional(*a)
+    )
+    assert_allclose(np.hstack(answers()), expected, rtol=1e-4, atol=1e-6)
+    assert len(made) > 3

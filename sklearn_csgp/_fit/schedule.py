@@ -25,6 +25,7 @@ from .settings import SAMPLERS, Settings
 
 _ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
 _AMPLE_ESS = 100  # beyond it, what error remains in a long chain comes from rare, wide draws
+_GOOD_R_HAT = 1.03  # what several chains wait for
 _MONITOR_POINTS, _ROWS_FOR_MONITOR = 96, 100_000
 
 # The search for the mode stops once a step promises less than this, in log density.
@@ -33,8 +34,9 @@ _POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to 
 _LARGE, _TOLERANCE_PER_ROW = 520, 1e-5
 _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
 
-_SPARE_FLOPS = 2e11  # what a small problem may spend beyond the least it needs
-_OVERHEAD_PER_ROW = 5e5  # bookkeeping, in the arithmetic that BLAS does meanwhile
+# The flops that a problem may spend beyond the least it needs, and the bookkeeping for each row,
+# in the arithmetic that BLAS does meanwhile.
+_IF_EXACT, _WITH_NEIGHBOURS = (2e11, 5e5), (5e10, 4e4)
 _PAPER_WARMUP, _PAPER_DRAWS = 500, 2500
 _FEWEST_WARMUP, _MOST_ROUTINE_WARMUP = 5, 60
 _ROUTINE_WARMUP_EACH, _THOROUGH_WARMUP_EACH = 12, 50  # likelihoods for each parameter
@@ -73,8 +75,8 @@ def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior
 
     chains, n_warmup = [Chain([mode.best])], 0
     if samples:
-        each = cost.flops + _OVERHEAD_PER_ROW * len(model.y) + plan.toll
-        affordable = int(_SPARE_FLOPS / each)
+        spare, overhead = _WITH_NEIGHBOURS if model.solver.neighbourhood else _IF_EXACT
+        affordable = int(spare / (cost.flops + overhead * len(model.y) + plan.toll))
         chains, n_warmup = _sample(target, mode, settings, affordable, rng)
     draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
     ess, r_hat = convergence(_positions(chains))
@@ -176,7 +178,7 @@ def _sample(
     long_chain = _LONG_CHAIN if is_exact else min(_LONG_CHAIN, affordable)
     cheap = min(affordable // _CHEAP_SHARE, _MOST_CHEAP)
     if n_chains > 1:  # they were asked for in order to be compared
-        cheap = int(np.clip(affordable, _LONG_CHAIN, _MOST_AUTO_DRAWS))
+        cheap = int(np.clip(affordable, _MOST_CHEAP, _MOST_AUTO_DRAWS))
     size = settings.n_draws or first_draws
     while size:
         with progress_bar(verbose, "draws", size * n_chains) as progress:
@@ -206,7 +208,7 @@ def _most_warm_up(settings: Settings, n_parameters: int, affordable: int) -> int
     if settings.n_draws:
         wanted = settings.n_draws * settings.n_chains
     else:
-        wanted = affordable if settings.n_chains > 1 else 0
+        wanted = max(affordable, _AMPLE_ESS) if settings.n_chains > 1 else 0
     thorough = min(wanted // 2, _THOROUGH_WARMUP_EACH * n_parameters)
     return max(_FEWEST_WARMUP, routine, thorough)
 
@@ -226,7 +228,7 @@ def _further_draws(chains: list[Chain], long_chain: int, cheap: int) -> int:
         spent >= long_chain and ess.min() >= _AMPLE_ESS
     )
     if spent < cheap:
-        has_settled &= r_hat.max() <= HIGHEST_R_HAT
+        has_settled &= r_hat.max() <= (HIGHEST_R_HAT if len(chains) == 1 else _GOOD_R_HAT)
         has_settled &= len(chains) == 1 or ess.min() >= _AMPLE_ESS
         has_settled &= _prediction_error(chains, noisy=False) <= _ACCEPTABLE_ERROR
     return 0 if (has_moved and has_settled) or max(done, spent) >= _MOST_AUTO_DRAWS else done // 2

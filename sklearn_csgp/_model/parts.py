@@ -62,7 +62,7 @@ class Part:
         slopes = np.reshape(parameters.noise_slopes(self.noise, names), (-1, len(self.X)))
         diagonals = np.ascontiguousarray((slopes / self.noise.counts).T)
         traces, forms, images = root.derivatives(
-            "ranges" in names, diagonals, probes, root.multiply(probes), residuals, shown
+            "ranges" in names, diagonals, probes, residuals, shown
         )
         images = np.ascontiguousarray(images.transpose(2, 0, 1))
         with_y = np.einsum("sip,is->sp", images, root.multiply(residuals)[:, shown])

@@ -20,6 +20,8 @@ _GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles again onl
 _RIVALS_MAPS = 0.85  # a mean that reaches this may do better still on unmapped inputs
 _HARMLESS = 1.005
 _LARGE_GAIN = 0.5  # from here the mean, not the kernel, does most of the work
+_MOST_ROWS_FOR_BASES = 500_000  # beyond, an affordable basis is too small to help
+_MOST_ENTRIES, _FEW_TERMS = 1e8, 20  # of the Legendre terms on all the rows
 
 
 class Growth:
@@ -78,7 +80,8 @@ class Growth:
         """A constant, and the mean that was asked for or that least squares prefers."""
         X, request, key = frame.X[self._holdout.kept], self._request, tuple(frame.maps)
         if key not in self._studied:
-            limit = degree_limit(self._levels, frame.maps)
+            most = max(_FEW_TERMS, _MOST_ENTRIES / len(frame.X))
+            limit = replace(degree_limit(self._levels, frame.maps), terms=most)
             self._studied[key] = choose_mean(
                 X, self._holdout.y, self._holdout.noise, request, limit, self._rng
             )
@@ -93,8 +96,9 @@ class Growth:
             if rival.loss >= _HELPS * best.loss:
                 break
             best = rival
-        if self._request.kernel is None and (kernel := with_long_part(start.kernel)):
-            rival = self._record(self._holdout.fit(replace(start, kernel=kernel)))
+        if self._request.kernel is None and self._holdout.has_gaps:
+            rival = replace(start, kernel=with_long_part(start.kernel))
+            rival = self._record(self._holdout.fit(rival))
             best = rival if rival.loss < _HELPS * best.loss else best
         return best
 
@@ -110,7 +114,7 @@ class Growth:
     def _with_bases(self, best: Candidate, kernel_loss: float) -> Iterator[Candidate]:
         """Each doubling of smooth `KernelFeatures` that helps. Neighbours serve for rough ones."""
         X, n_rows = best.frame.X[self._holdout.kept], self._holdout.n_rows
-        if not wants_kernel_features(n_rows, self._request):
+        if not wants_kernel_features(n_rows, self._request) or n_rows > _MOST_ROWS_FOR_BASES:
             return
         template = KernelFeatures(smoothness=np.inf, random_state=int(self._rng.integers(2**31)))
         for features in template._doubling(X, self._holdout.y, n_rows):
@@ -130,7 +134,7 @@ class Growth:
         is_smooth = incumbent.loss < _LARGE_GAIN * kernel_loss
         rival = self._holdout.score(self._holdout.with_mean(incumbent, mean, is_smooth))
         if is_demanded or rival.loss < _PROMISING * incumbent.loss:
-            if rival.loss < _LARGE_GAIN * kernel_loss:
+            if rival.loss < _LARGE_GAIN * (incumbent.loss if is_smooth else kernel_loss):
                 afresh = self._holdout.score(self._holdout.with_kernel_for_residuals(rival))
                 rival = afresh if afresh.loss < rival.loss else rival
             rival = self._holdout.fit(rival)

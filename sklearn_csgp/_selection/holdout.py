@@ -21,18 +21,16 @@ from .mean import Mean, ridge_fit
 from .neighbours import first_neighbourhood
 from .pilot import Frame, fit_kernel
 from .request import Request
-from .trials import trial_fit, with_scales
+from .trials import quick_fit, with_scales
 from .unseen import MOST_SITES, n_seen
 
 _FEWEST_SITES = 250  # with fewer, none is held out: they could not tell two models apart
-_MOST_KEPT, _MOST_COORDINATES = 20_000, 250_000  # sites to fit a candidate to: whichever is more
+_MOST_KEPT, _MOST_COORDINATES = 20_000, 100_000  # sites to fit a candidate to: whichever is more
 # Dense data in few inputs, such as maps and series, are also asked about their gaps. A model
 # can do well between close neighbours and badly there.
 _SITES_FOR_GAPS, _INPUTS_FOR_GAPS = 5000, 3
 _GAPS, _SHARE_IN_EACH_GAP, _SCORED_IN_EACH_GAP = 16, 0.008, 40
 _WEIGHT_OF_GAPS = 0.25
-_STEPS = 8  # towards the mode; candidates start near it
-_TOLERANCE_PER_ROW = 5e-4  # log density; a smaller gain would not alter a choice
 
 
 @dataclass(frozen=True)
@@ -71,6 +69,7 @@ class Holdout:
         points = frame.X[sites.first] / frame.geometry.ranges
         scattered, in_gaps, is_kept = _divide(points, rng)
         self.can_judge, self._n_scattered = len(scattered) > 0, len(scattered)
+        self.has_gaps = len(in_gaps) > 0
         self.kept = np.flatnonzero(is_kept[sites.of_rows])
         self._held = sites.first[np.append(scattered, in_gaps)]
         self.y, self._held_y = y[self.kept], y[self._held]
@@ -105,8 +104,7 @@ class Holdout:
         """Move the parameters to their mode on the kept rows, and score the result."""
         model = self._model(candidate)
         budget = Budget(model.solver.X, self._request, n_terms=0, is_sparse=False)
-        tolerance = _TOLERANCE_PER_ROW * self.y.size
-        found = trial_fit(model, candidate.parameters, budget, self._request, tolerance, _STEPS)
+        found = quick_fit(model, candidate.parameters, budget, self._request)
         neighbourhood = replace(candidate.neighbourhood, metric=found.parameters.ranges)
         return self.score(
             replace(candidate, parameters=found.parameters, neighbourhood=neighbourhood)

@@ -28,10 +28,11 @@ class Levels:
 
 @dataclass(frozen=True)
 class DegreeLimit:
-    """The highest power of each input, and the highest total degree, that "auto" may take."""
+    """What "auto" may take at most: each input's power, the total degree, and the terms."""
 
     powers: Ints
     total: int = _ANY_POWER
+    terms: float = np.inf
 
 
 def find_levels(inputs: Floats, n_sites: int) -> dict[int, Levels]:

@@ -104,7 +104,9 @@ def choose_mean(
 
     study, interaction = None, request.max_interaction
     if degree is None or (interaction is None and degree > 1):
-        most = min(_MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS, 3e7 // n)
+        most = min(
+            _MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS, 3e7 // n, limit.terms
+        )
         n_sites = len(Sites(X[:_STUDY_ROWS]))  # replicates determine no more terms
         usual = min(most, noise.n_rows // 4, n_sites // 2)
         most = max(usual, min(most, n_sites - _SPARE_SITES, _MOST_TERMS_IF_EXACT))

@@ -137,7 +137,7 @@ def rougher(kernel: Kernel) -> list[Kernel]:
     return [Matern(nu) for nu in reversed(_ORDERS) if nu < kernel.get_params()["nu"]]
 
 
-def with_long_part(kernel: Kernel) -> Kernel | None:
+def with_long_part(kernel: Kernel) -> Kernel:
     """A two-scale kernel that is as smooth as the pilot's between close neighbours."""
     return TwoScaleMatern(max(_FIRST_ORDER, kernel.get_params()["nu"]))
 

@@ -41,6 +41,7 @@ _NEARLY_ALL = 0.99  # of the variance; the pilot, which has no mean, says little
 # For each entry of the matrix. On hundreds of rows the posterior is narrow, and the time is
 # better spent on the contest among kernels than on more draws.
 _CONTEST_TOLL = 3e4
+_BASIS_TOLL = 12.0  # likewise for the race among bases, as a multiple of the mean's own flops
 _MOST_DENSE_ROWS = 2000  # here a dense likelihood costs some ten of Vecchia's
 
 
@@ -260,9 +261,12 @@ class _Selection:
         max_density = (limits_density and request.density) or 1.0
         model = replace(model, solver=make_solver(name, trial.kernel, X, max_density))
         evidence = {"kernels": scores}
-        return Plan(
-            maps, mean, model, trial.parameters, budget, evidence, trial.n_evaluations
-        ), trial
+        is_ours = mean.extra is not None and request.basis is None
+        toll = _BASIS_TOLL * len(X) * len(mean.groups) ** 2 * is_ours
+        plan = Plan(
+            maps, mean, model, trial.parameters, budget, evidence, trial.n_evaluations, toll
+        )
+        return plan, trial
 
 
 def _with_evidence(plan: Plan, **more: Any) -> Plan:

@@ -29,6 +29,8 @@ _PATCH_ROWS, _N_PATCHES = 200, 12
 _QUERIES = 400
 _MIDDLE = 2  # the kernel on the ladder that is tried first
 _TOLERANCE, _STEPS = 0.3, 30
+_QUICK_TOLERANCE = 5e-4  # log density for each row
+_QUICK_FLOPS, _QUICK_STEPS = 5e9, (2, 8)  # a large mean gets few steps
 _WORTH_A_CLIMB = 10.0  # log units; a guess this near a fitted mode may lie below a higher one
 
 
@@ -189,6 +191,13 @@ def trial_fit(
         mode.n_evaluations + 1,
         mode.best.value,
     )
+
+
+def quick_fit(model: Model, start: Parameters, budget: Budget, request: Request) -> Trial:
+    """From a start near the mode, as far as could alter a choice between two models."""
+    n, q = model.terms.shape
+    steps = int(np.clip(_QUICK_FLOPS / (n * q * q), *_QUICK_STEPS))
+    return trial_fit(model, start, budget, request, _QUICK_TOLERANCE * model.y.size, steps)
 
 
 def _first_guess(X: Floats, model: Model, request: Request) -> Parameters:

@@ -38,31 +38,36 @@ def _is_flat(array: Any) -> bool:
     return (array.dtype, array.ndim, array.layout) == (types.float64, 1, "C")
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, step: int) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    offset = builder.mul(arguments[1], arguments[1].type(LANES))
+    offset = builder.mul(arguments[1], arguments[1].type(step))
     return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
 
 
-@_intrinsic
-def load(typing: Any, array: Any, row: Any) -> Any:
-    """array[row * LANES : (row + 1) * LANES]."""
+def _accessors(step: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Functions that read and write array[place * step : place * step + LANES]."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
+    @_intrinsic
+    def read(typing: Any, array: Any, place: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(_address(context, builder, signature, arguments, step), align=8)
 
-    return (_lanes(array, types.intp), generate) if _is_flat(array) else None
+        return (_lanes(array, types.intp), generate) if _is_flat(array) else None
+
+    @_intrinsic
+    def write(typing: Any, array: Any, place: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = _address(context, builder, signature, arguments, step)
+            builder.store(arguments[2], address, align=8)
+            return context.get_dummy_value()
+
+        return (types.none(array, types.intp, _lanes), generate) if _is_flat(array) else None
+
+    return read, write
 
 
-@_intrinsic
-def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
-    """The inverse of `load`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
-        return context.get_dummy_value()
-
-    return (types.none(array, types.intp, _lanes), generate) if _is_flat(array) else None
+load, store = _accessors(LANES)  # by rows
+load_at, store_at = _accessors(1)  # from any entry
 
 
 @_intrinsic
@@ -76,6 +81,45 @@ def everywhere(typing: Any, number: Any) -> Any:
         return out
 
     return _lanes(types.float64), generate
+
+
+@_intrinsic
+def pick(typing: Any, array: Any, starts: Any, offset: Any) -> Any:
+    """array[starts[lane] + offset] in each lane, for an array of LANES integers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, places = (
+            context.make_array(kind)(context, builder, value).data
+            for kind, value in zip(signature.args[:2], arguments, strict=False)
+        )
+        out, data = _VECTOR(ir.Undefined), builder.gep(data, [arguments[2]])
+        for lane in map(ir.IntType(32), range(LANES)):
+            place = builder.load(builder.gep(places, [lane]))
+            out = builder.insert_element(out, builder.load(builder.gep(data, [place])), lane)
+        return out
+
+    return (_lanes(array, starts, types.intp), generate) if _is_flat(array) else None
+
+
+@_intrinsic
+def below(typing: Any, value: Any, limit: Any) -> Any:
+    """An integer with a bit set for each lane that is below the limit."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(_lanes, _lanes), generate
+
+
+@_intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate
 
 
 @_intrinsic

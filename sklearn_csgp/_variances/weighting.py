@@ -9,7 +9,7 @@ from .._model.split import condition
 from .._predict.variation import NOISE, Field, Variation
 from .._selection.plan import Plan
 from .._selection.request import Request
-from .._selection.trials import trial_fit
+from .._selection.trials import quick_fit
 from .errors import Errors, Kriger, best_scores
 from .learning import Learner
 
@@ -18,7 +18,6 @@ _LEAST_NOISE_SHARE = 0.2  # of a typical error's variance; with less, the weight
 # would dictate the ranges. So that may cost only this much log density at each site.
 _LARGEST_MISFIT = 0.05
 _LEAST_VARIATION = 0.25  # the sd over the sites of the log noise variance
-_TOLERANCE_PER_ROW, _STEPS = 5e-4, 6  # of the search for the weighted model's mode
 
 
 def weigh_by_noise(plan: Plan, request: Request, learner: Learner) -> tuple[Plan, Field]:
@@ -49,9 +48,7 @@ def weigh_by_noise(plan: Plan, request: Request, learner: Learner) -> tuple[Plan
     ):
         return plan.having_spent(1), field
     # The weights also move the ranges, and the noisy regions may pay for that.
-    found = trial_fit(
-        weighted, start, plan.budget, request, _TOLERANCE_PER_ROW * model.y.size, _STEPS
-    )
+    found = quick_fit(weighted, start, plan.budget, request)
     plan = plan.having_spent(2 + found.n_evaluations)
     if not before.is_beaten_by(
         errors_at(found.parameters), field.trend(model.solver.X[sites]), sure=0

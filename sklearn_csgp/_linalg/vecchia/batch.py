@@ -89,13 +89,14 @@ class Batch:
         )
 
     def _sets(self, members: Ints, with_rates: bool) -> Sets:
+        points, noise = np.ascontiguousarray(self.points), self.noise.reshape(-1, 1)
         values: Floats = np.empty((0, 0))
         rates: Floats = np.empty((self._width, 0, 0))
         if not len(self._series):
-            distances = self._capped(loops.distances(self.points, members, self._width))
+            distances = self._capped(loops.distances(points, members, self._width))
             values = np.ascontiguousarray(product_values(self.kernel, distances))
             rates = self._rates(distances) if with_rates else rates
-        return Sets(self.points, self.noise[:, None], members, self._series, values, rates)
+        return Sets(points, noise, members, self._series, values, rates)
 
     def _capped(self, distances: Floats) -> Floats:
         return np.minimum(distances, 1) if self.kernel.compact else distances

@@ -56,5 +56,5 @@ class LocalKriging(Predictive[VecchiaLinks]):
             )
             variance[rows] = links.variance
             for out, mean in zip(kriged, means, strict=True):
-                out[rows] = links.on_sites @ mean
+                out[rows] = links.krige(mean)
         return kriged, variance

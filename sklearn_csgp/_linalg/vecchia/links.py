@@ -13,6 +13,7 @@ from ..interface import JITTERS, SMALLEST_PIVOT, Linker, not_positive_definite
 from ..sites import Pooling, Sites
 from .batch import Batch
 from .nearest import NearestTree, renumber
+from .root import weigh_rows
 
 _NUMBERS_PER_STRIP = 2**20
 
@@ -49,13 +50,16 @@ class VecchiaLinks:
 
     @cached_property
     def matrix(self) -> csr_array:
-        on_sites = self.on_sites
+        m, size = self._neighbours.shape
+        pattern = (self._neighbours.flatten(), size * np.arange(m + 1))
+        on_sites = csr_array(
+            (self._coefficients.flatten(), *pattern), (m, len(self._pooling.noise))
+        )
         return on_sites @ self._pooling.matrix if len(self._pooling.sites.replicated) else on_sites
 
-    @property
-    def on_sites(self) -> csr_array:
-        """As `matrix`, with a column for each site."""
-        return self._sparse(self._coefficients)
+    def krige(self, means: Floats) -> Floats:
+        """From values at the sites."""
+        return weigh_rows(self._coefficients, self._neighbours, means)
 
     def gradient(self, weights: Floats) -> Floats:
         """With the neighbours held as they are."""
@@ -106,11 +110,6 @@ class VecchiaLinks:
         noise = self._noise.copy()
         noise[: -len(self._sets)] += jitter
         return Batch(self._kernel, self._points, noise, self._sets[chosen])
-
-    def _sparse(self, values: Floats) -> csr_array:
-        m, size = self._neighbours.shape
-        pattern = (self._neighbours.flatten(), size * np.arange(m + 1))
-        return csr_array((values.flatten(), *pattern), (m, len(self._pooling.noise)))
 
 
 class VecchiaLinker(Linker[VecchiaLinks]):

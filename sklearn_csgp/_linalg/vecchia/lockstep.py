@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.lanes import LANES, everywhere, load, sqrt, store
+from ..._utils.lanes import LANES, everywhere, load, pick, sqrt, store
 from ..._utils.matern import sum_series
 from ..._utils.threads import compiled
 from ..._utils.typing import Floats, Ints
 
 
 class Sets(NamedTuple):
-    """`members` lists rows of `points`, in ranges, and of `noise`; -1 stands for no neighbour.
+    """`members` lists rows of `points`, in ranges, and of `noise`. Neighbours may end in -1s.
 
     The kernel is given by its `series`, or else by its `values` and `rates` on all the pairs. A
     correlation's derivative in the gap along an input is its rate there times that gap. A radial
@@ -44,6 +44,7 @@ class Work(NamedTuple):
     pivots: Floats  # (member): the last is the variance left; NaN or negative on failure
     scales: Floats  # (member): one over their roots
     contrast: Floats  # (member)
+    starts: Ints  # for `gather`
 
 
 @compiled
@@ -56,27 +57,39 @@ def new_work(sets: Sets, with_rates: bool) -> Work:
     size = sets.members.shape[1]
     members, pairs = size * LANES, row(size) * LANES
     return Work(
-        np.empty(members * sets.points.shape[1]),
-        np.empty(pairs),
-        np.empty(pairs),
-        np.empty((len(sets.rates), pairs * with_rates)),
-        np.empty(members),
-        np.empty(members),
-        np.empty(members),
+        aligned(members * sets.points.shape[1]),
+        aligned(pairs),
+        aligned(pairs),
+        aligned(len(sets.rates) * pairs * with_rates).reshape(len(sets.rates), pairs * with_rates),
+        aligned(members),
+        aligned(members),
+        aligned(members),
+        np.empty(LANES, np.int64),
     )
 
 
 @compiled
-def gather(source: Floats, members: Ints, first: int, out: Floats) -> None:
-    """The rows of `source` as (member, column). The last set also fills any spare lanes."""
-    width = source.shape[1]
-    for lane in range(LANES):
-        own = min(first + lane, len(members) - 1)
-        for a in range(members.shape[1]):
-            at = members[own, a]
-            for k in range(width):
-                value = source[np.uint32(at), k] if at >= 0 else 0.0
-                out[np.uint64((a * width + k) * LANES + lane)] = value
+def aligned(size: int) -> Floats:
+    """An empty array in which no row of lanes straddles two lines of the cache."""
+    spare = np.empty(size + LANES)
+    skip = -np.int64(spare.ctypes.data // 8) % LANES
+    return spare[skip : skip + size]
+
+
+@compiled
+def gather(source: Floats, members: Ints, first: int, starts: Ints, out: Floats) -> None:
+    """The rows of `source` as (member, column). `starts` is work space.
+
+    The last set also fills any spare lanes, and the first row any missing neighbour.
+    """
+    width, flat = source.shape[1], source.reshape(source.size)
+    for a in range(members.shape[1]):
+        for lane in range(LANES):
+            starts[lane] = width * max(
+                members[np.uint64(min(first + lane, len(members) - 1)), a], 0
+            )
+        for k in range(width):
+            store(out, a * width + k, pick(flat, starts, k))
 
 
 @compiled
@@ -100,7 +113,7 @@ def condition(sets: Sets, first: int, work: Work) -> None:
     """Factorise the group that begins with the set `first`, and find its contrasts."""
     size, lower, contrast = sets.members.shape[1], work.lower, work.contrast
     _correlate(sets, first, work)
-    gather(sets.noise, sets.members, first, work.pivots)
+    gather(sets.noise, sets.members, first, work.starts, work.pivots)
     _factorise(lower, work.pivots, work.scales, size)
     for a in range(size - 1):
         store(contrast, a, everywhere(0.0) - load(lower, row(size - 1) + a))
@@ -124,7 +137,7 @@ def solve(work: Work, x: Floats) -> None:
 def _correlate(sets: Sets, first: int, work: Work) -> None:
     members, lower, rates, d = sets.members, work.lower, work.rates, sets.points.shape[1]
     size = members.shape[1]
-    gather(sets.points, members, first, work.points)
+    gather(sets.points, members, first, work.starts, work.points)
     if len(sets.series):
         square_distances(work.points, size, d, 0, d, work.squares)
         sum_series(sets.series, work.squares, lower, rates[0])
@@ -135,9 +148,10 @@ def _correlate(sets: Sets, first: int, work: Work) -> None:
             for e in range(rates.shape[1]):
                 rates[k, e] = sets.rates[k, first // LANES, e]
     for lane in range(LANES):
-        for a in range(size - 1):
-            if members[min(first + lane, len(members) - 1), a] < 0:
-                _isolate(a, lane, size, lower, rates)
+        a = size - 2
+        while a >= 0 and members[min(first + lane, len(members) - 1), a] < 0:
+            _isolate(a, lane, size, lower, rates)
+            a -= 1
 
 
 @compiled

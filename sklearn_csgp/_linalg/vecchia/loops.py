@@ -10,7 +10,7 @@ import numpy as np
 from ..._utils.lanes import LANES, everywhere, load, store
 from ..._utils.threads import compiled
 from ..._utils.typing import Floats, Ints
-from .lockstep import Sets, Work, condition, gather, new_work, row, solve, square_distances
+from .lockstep import Sets, Work, aligned, condition, gather, new_work, row, solve, square_distances
 
 
 @compiled
@@ -18,9 +18,9 @@ def distances(points: Floats, members: Ints, width: int) -> Floats:
     """(1 or d, group, pair and lane): Euclidean, or along each input."""
     size, d = members.shape[1], points.shape[1]
     out = np.empty((width, -(-len(members) // LANES), row(size) * LANES))
-    own, step = np.empty(size * d * LANES), d // width
+    own, starts, step = aligned(size * d * LANES), np.empty(LANES, np.int64), d // width
     for group in range(out.shape[1]):
-        gather(points, members, group * LANES, own)
+        gather(points, members, group * LANES, starts, own)
         for k in range(width):
             square_distances(own, size, d, k * step, (k + 1) * step, out[k, group])
     return np.sqrt(out)
@@ -61,12 +61,12 @@ def changes(sets: Sets, n_ranges: int, diagonals: Floats, vectors: Floats) -> Fl
     """
     (n, size), work = sets.members.shape, new_work(sets, n_ranges > 0)
     p, u = n_ranges + diagonals.shape[1], work.contrast
-    images, x = np.empty((p, size * LANES)), np.empty(size * LANES)
+    images, x = aligned(p * size * LANES).reshape(p, size * LANES), aligned(size * LANES)
     gathered = np.empty(size * diagonals.shape[1] * LANES)
     found, out = np.empty((1 + vectors.shape[1], p * LANES)), np.empty((n, 1 + vectors.shape[1], p))
     for first in range(0, n, LANES):
         condition(sets, first, work)
-        gather(diagonals, sets.members, first, gathered)
+        gather(diagonals, sets.members, first, work.starts, gathered)
         for k in range(p):  # the set's matrix, differentiated, times the contrast
             image = images[k]
             if k < n_ranges:
@@ -95,11 +95,11 @@ def pulls(sets: Sets, y: Floats, precisions: Floats, by_points: Floats, by_noise
     """Add the gradient of the sum over sets of log v + precisions @ (u' y)^2 / v."""
     (n, size), work = sets.members.shape, new_work(sets, True)
     d, t = by_points.shape[1], y.shape[1]
-    values, pull = np.empty(size * t * LANES), np.empty(size * LANES)
-    gradient, products, u = np.empty(size * d * LANES), np.empty(size * LANES), work.contrast
+    values, pull = aligned(size * t * LANES), aligned(size * LANES)
+    gradient, products, u = aligned(size * d * LANES), aligned(size * LANES), work.contrast
     for first in range(0, n, LANES):
         condition(sets, first, work)
-        gather(y, sets.members, first, values)
+        gather(y, sets.members, first, work.starts, values)
         # With dK a change in the set's matrix, its term changes by pull' dK u.
         pull[:], rest, variance = 0.0, everywhere(1.0), load(work.pivots, size - 1)
         for c in range(t):
@@ -168,14 +168,14 @@ def _point_gradient(work: Work, left: Floats, products: Floats, out: Floats) -> 
     """That of left' (the set's matrix) contrast, in each member's position: (member, input)."""
     z, u = work.points, work.contrast
     size, d = u.size // LANES, z.size // u.size
+    rates, stride = work.rates.reshape(work.rates.size), row(size) * (len(work.rates) > 1)
     for a in range(size):
         for b in range(a):
             store(products, b, load(left, a) * load(u, b) + load(left, b) * load(u, a))
         for k in range(d):
-            rates = work.rates[k if len(work.rates) > 1 else 0]
-            total, here = everywhere(0.0), load(z, a * d + k)
+            total, here, start = everywhere(0.0), load(z, a * d + k), k * stride + row(a)
             for b in range(a):
-                pull = load(products, b) * load(rates, row(a) + b) * (here - load(z, b * d + k))
+                pull = load(products, b) * load(rates, start + b) * (here - load(z, b * d + k))
                 total += pull
                 store(out, b * d + k, load(out, b * d + k) - pull)
             store(out, a * d + k, total)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._utils.lanes import LANES, below, everywhere, load, lowest_bit, store
 from ..._utils.progress import Progress, silent
 from ..._utils.threads import chunks, compiled, spread
 from ..._utils.typing import Floats, Ints
@@ -100,57 +101,61 @@ def _search(
     out: Ints,
 ) -> None:
     """Depth first, the nearer child first, skipping boxes beyond the worst neighbour so far."""
-    width, count, leaf_size = low.shape[0] // 2, out.shape[1], leaves.shape[2]
-    nodes, gaps = np.empty(64, np.int64), np.empty(64)
-    squares, heap = np.empty(leaf_size), np.empty(count)
+    width, count, (_, d, leaf_size) = low.shape[0] // 2, out.shape[1], leaves.shape
+    nodes, gaps, flat = np.empty(64, np.int64), np.empty(64), leaves.reshape(leaves.size)
+    squares, heap, found = np.empty(leaf_size), np.empty(count), np.empty(count, np.int32)
     for i in range(queries.shape[0]):
-        query, found = queries[i], out[i]
+        query = queries[i]
         heap[:], found[:] = np.inf, -1
         nodes[0], gaps[0], top, visited, slack = 1, 0.0, 1, 0, 1.0
-        while top:
+        while top and not (slack > _HOPELESS and found[0] >= 0):
             top -= 1
             node = nodes[top]
-            if gaps[top] * slack >= heap[0] or (slack > _HOPELESS and found[0] >= 0):
+            if gaps[top] * slack >= heap[0]:
                 continue
             if node < width:
-                left = _gap_to_box(query, low, high, 2 * node)
-                right = _gap_to_box(query, low, high, 2 * node + 1)
+                left, right = _gaps_to_children(query, low, high, node)
                 nodes[top], gaps[top] = 2 * node + (left <= right), max(left, right)
                 nodes[top + 1], gaps[top + 1] = 2 * node + (left > right), min(left, right)
                 top += 2
                 continue
             visited += 1
             slack = max(1.0, visited / effort) ** 4
-            squares[:] = 0.0
-            for k in range(query.size):
-                centre = query[k]
-                for j in range(leaf_size):
-                    squares[j] += (leaves[node - width, k, j] - centre) ** 2
-            start = (node - width) * leaf_size
-            for j in range(min(leaf_size, order.size - start)):
+            start, hits, rows = (node - width) * leaf_size, 0, leaf_size // LANES
+            for part in range(rows):  # a leaf's padding is infinitely far
+                total, first = everywhere(0.0), (node - width) * d * rows + part
+                for k in range(d):
+                    gap = load(flat, first + k * rows) - everywhere(query[k])
+                    total += gap * gap
+                store(squares, part, total)
+                hits |= below(total, everywhere(heap[0])) << (part * LANES)
+            while hits:
+                j, hits = lowest_bit(hits), hits & (hits - 1)
                 if squares[j] < heap[0] and order[start + j] < limits[i]:
                     _replace_worst(heap, found, count, squares[j], order[start + j])
         for size in range(count - 1, 0, -1):  # heapsort
-            square, row, found[size] = heap[size], found[size], found[0]
-            _replace_worst(heap, found, size, square, row)
+            out[i, size] = found[0]
+            _replace_worst(heap, found, size, heap[size], found[size])
+        out[i, 0] = found[0]
 
 
 @compiled
-def _gap_to_box(query: Floats, low: Floats, high: Floats, node: int) -> float:
-    total = 0.0
+def _gaps_to_children(query: Floats, low: Floats, high: Floats, node: int) -> tuple[float, float]:
+    """The squared distances to their boxes."""
+    left, right, a, b = 0.0, 0.0, np.uint64(2 * node), np.uint64(2 * node + 1)
     for k in range(query.size):
-        total += max(low[node, k] - query[k], query[k] - high[node, k], 0.0) ** 2
-    return total
+        left += max(low[a, k] - query[k], query[k] - high[a, k], 0.0) ** 2
+        right += max(low[b, k] - query[k], query[k] - high[b, k], 0.0) ** 2
+    return left, right
 
 
 @compiled
 def _replace_worst(heap: Floats, rows: Ints, size: int, square: float, row: int) -> None:
-    """In a heap with its largest entry first."""
-    at = 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size:
-            child += heap[child + 1] > heap[child]
+    """In a heap with its largest entry first. Unsigned places spare the checks for wrapping."""
+    at, one, last = np.uint64(0), np.uint64(1), np.uint64(size - 1)
+    while at + at < last:
+        child = at + at + one
+        child += np.uint64(heap[min(child + one, last)] > heap[child])
         if heap[child] <= square:
             break
         heap[at], rows[at], at = heap[child], rows[child], child

@@ -5,13 +5,22 @@ Row i of W is the contrast of site i with its neighbours, over its standard devi
 
 import numpy as np
 
+from ..._utils.lanes import LANES, everywhere, load_at, store_at
 from ..._utils.threads import chunks, compiled, spread
 from ..._utils.typing import Floats, Ints
 from . import loops
 from .batch import Batch, Chunks
 
 _PRODUCTS_PER_TASK = 2**21
-_FEW_COLUMNS = 12  # too few to fill the vector registers
+
+
+def weigh_rows(weights: Floats, sets: Ints, b: Floats, scales: Floats | None = None) -> Floats:
+    """For each set, the weighted sum of its rows of b, times any scale."""
+    out, b = np.empty((len(sets), b.shape[1])), np.ascontiguousarray(b)
+    factors = np.ones(len(sets)) if scales is None else scales
+    parts = chunks(len(out), _PRODUCTS_PER_TASK // (max(1, b.shape[1]) * sets.shape[1]))
+    spread(lambda rows: _multiply(weights[rows], factors[rows], sets[rows], b, out[rows]), parts)
+    return out
 
 
 class InverseRoot:
@@ -23,19 +32,7 @@ class InverseRoot:
 
     def multiply(self, b: Floats) -> Floats:
         """W b."""
-        return self.errors(b, 1 / np.sqrt(self.variances))
-
-    def errors(self, b: Floats, scales: Floats) -> Floats:
-        """The error in kriging each site's row of b from its neighbours', times its scale."""
-        out, b = np.empty((len(self._sets), b.shape[1])), np.ascontiguousarray(b)
-
-        def fill(rows: slice) -> None:
-            _multiply(self._contrasts[rows], scales[rows], self._sets[rows], b, out[rows])
-
-        spread(
-            fill, chunks(len(out), _PRODUCTS_PER_TASK // (max(1, b.shape[1]) * self._sets.shape[1]))
-        )
-        return out
+        return weigh_rows(self._contrasts, self._sets, b, 1 / np.sqrt(self.variances))
 
     def multiply_transposed(self, b: Floats) -> Floats:
         """W' b."""
@@ -47,7 +44,6 @@ class InverseRoot:
         ranges: bool,
         diagonals: Floats,
         probes: Floats,
-        white_probes: Floats,
         residuals: Floats,
         shown: Ints,
     ) -> tuple[Floats, Floats, Floats]:
@@ -64,6 +60,7 @@ class InverseRoot:
         """
         residuals, probes = np.ascontiguousarray(residuals), np.ascontiguousarray(probes)
         white, n_ranges = self.multiply(residuals), ranges * self._batch.points.shape[1]
+        white_probes = self.multiply(probes)
         images = np.empty((len(white), n_ranges + diagonals.shape[1], len(shown)))
 
         def accumulate(share: Chunks) -> Floats:
@@ -108,19 +105,25 @@ def _vectors(
 
 @compiled
 def _multiply(entries: Floats, scales: Floats, sets: Ints, b: Floats, out: Floats) -> None:
+    """A missing neighbour's entry is 0, so any row serves for it."""
+    width, size = b.shape[1], sets.shape[1]
+    source, target, step = b.reshape(b.size), out.reshape(out.size), 2 * LANES
     for i in range(sets.shape[0]):
-        if b.shape[1] < _FEW_COLUMNS:
-            for c in range(b.shape[1]):
+        if width < step:
+            for c in range(width):
                 total = 0.0
-                for a in range(sets.shape[1]):  # a missing neighbour's entry is 0
+                for a in range(size):
                     total += entries[i, a] * b[np.uint32(max(sets[i, a], 0)), c]
                 out[i, c] = total * scales[i]
             continue
-        out[i] = 0.0
-        for a in range(sets.shape[1]):
-            j, entry = np.uint32(max(sets[i, a], 0)), entries[i, a] * scales[i]
-            for c in range(b.shape[1]):
-                out[i, c] += entry * b[j, c]
+        for start in range(0, width, step):
+            c, left, right = min(start, width - step), everywhere(0.0), everywhere(0.0)
+            for a in range(size):
+                at, entry = max(sets[i, a], 0) * width + c, everywhere(entries[i, a])
+                left += entry * load_at(source, at)
+                right += entry * load_at(source, at + LANES)
+            store_at(target, i * width + c, left * everywhere(scales[i]))
+            store_at(target, i * width + c + LANES, right * everywhere(scales[i]))
 
 
 @compiled

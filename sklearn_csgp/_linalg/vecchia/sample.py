@@ -9,13 +9,13 @@ import numpy as np
 from ..._utils.typing import Floats
 from . import loops
 from .batch import Batch, Chunks
-from .root import InverseRoot
+from .root import weigh_rows
 
 
 def conditional_errors(batch: Batch, y: Floats) -> tuple[Floats, Floats]:
     """The error (set, output) in kriging the last member of each set, and its variance."""
-    root = InverseRoot(batch)
-    return root.errors(y, np.ones(len(root.variances))), root.variances
+    found = batch.contrasts().checked()
+    return weigh_rows(found.weights, batch.members, y), found.variances
 
 
 def conditional_slopes(batch: Batch, y: Floats, precisions: Floats) -> tuple[Floats, Floats]:

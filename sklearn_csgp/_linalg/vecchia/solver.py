@@ -34,7 +34,7 @@ from .root import InverseRoot
 _BYTES_PER_NEIGHBOUR = 12  # its number and its coefficient
 _BYTES_PER_LOCAL_PAIR = 400  # a group's work arrays, for all its lanes
 _SITES_PER_BLOCK, _FEWEST_BLOCKS = 2**14, 8
-_FLOPS_FOR_EXACT_TRACE, _PROBES = 5e8, 48
+_FLOPS_FOR_EXACT_TRACE, _PROBES = 1e8, 48
 
 
 @dataclass(frozen=True)
@@ -127,10 +127,8 @@ class VecchiaSolver(Solver[VecchiaLinks]):
 
     @cached_property
     def _sets(self) -> Ints:
-        out = np.empty((len(self.sites), self._count + 1), np.int32)
-        for block in self.blocks:
-            out[block.sites[block.sets[:, -1]]] = np.append(block.sites, -1)[block.sets]
-        return out
+        """Nearby sites come together, and so find their neighbours in cache."""
+        return np.vstack([np.append(b.sites, np.int32(-1))[b.sets] for b in self.blocks])
 
 
 class VecchiaFactor(LocalKriging, Factor[VecchiaLinks]):
@@ -164,14 +162,13 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaLinks]):
 
     def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
         pooling, n_sites = self._pooling, len(self._pooling.sites)
-        terms, mixing = regression.terms, trace_mixing(regression, len(regression.terms.plain))
-        probes, white_probes = dense.matmul(terms.plain, mixing), dense.matmul(terms.white, mixing)
+        terms = regression.terms.plain
+        probes = dense.matmul(terms, trace_mixing(regression, len(terms)))
         diagonals = np.reshape([pooling.noise_slopes(v) for v in wanted.diagonals], (-1, n_sites))
         traces, forms, images = self._root.derivatives(
             wanted.ranges,
             diagonals.T.copy(),
             pooling.means(probes),
-            white_probes[:n_sites],
             pooling.means(wanted.weights),
             wanted.shown,
         )
@@ -184,7 +181,7 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaLinks]):
         return out
 
     def krige(self, links: VecchiaLinks, columns: Sequence[Columns]) -> tuple[list[Floats], Floats]:
-        return [links.matrix @ v.plain for v in columns], links.variance
+        return [links.krige(self._pooling.means(v.plain)) for v in columns], links.variance
 
     def for_prediction(self) -> LocalKriging:
         return LocalKriging(self._linker, self._ranges, self._pooling)

@@ -6,6 +6,8 @@ from pathlib import Path
 
 BENCHMARKS = (
     "likelihood",
+    "vecchia",
+    "cluster",
     "sampler",
     "accuracy",
     "variances",

@@ -6,7 +6,6 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, TypeVar
@@ -31,10 +30,21 @@ def median_time(function: Callable[[], object], repeats: int = 3) -> float:
     return float(np.median([timed(function)[0] for _ in range(repeats)]))
 
 
-def isolated(function: Callable[..., R], *arguments: Any) -> tuple[R, float]:
-    """The result from a new process, and that process's peak memory in GB."""
-    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-        return pool.submit(_with_peak_memory, function, *arguments).result()
+def peak_flops() -> float:
+    """What the machine reaches in a large matrix product."""
+    square = np.random.default_rng(0).random((4000, 4000))
+    return 2 * len(square) ** 3 / median_time(lambda: square @ square)
+
+
+def isolated(
+    function: Callable[..., R], *arguments: Any, patience: float | None = None
+) -> tuple[R, float]:
+    """The result from a new process, and that process's peak memory in GB.
+
+    After `patience` seconds, the process is stopped with a `multiprocessing.TimeoutError`.
+    """
+    with get_context("forkserver").Pool(1) as pool:
+        return pool.apply_async(_with_peak_memory, (function, *arguments)).get(patience)
 
 
 def _with_peak_memory(function: Callable[..., R], *arguments: Any) -> tuple[R, float]:

@@ -21,7 +21,7 @@ from sklearn_csgp._model.noise import Noise
 from sklearn_csgp._utils.threads import own_threads
 from sklearn_csgp.kernels import TruncatedPower
 
-from .harness import Table, load_compiled_code, median_time, panels, timed
+from .harness import Table, load_compiled_code, panels, peak_flops, timed
 
 SIZES = (2500, 5000, 10_000, 20_000)
 DENSITIES = (0.002, 0.02, 1.0)
@@ -74,8 +74,7 @@ def compare(model: Model, ranges: np.ndarray) -> tuple[float, float]:
 def run(options: Namespace) -> None:
     load_compiled_code()
     rng, table = np.random.default_rng(0), Table(options.output / "likelihood.csv")
-    square = rng.random((4000, 4000))
-    peak = 2 * len(square) ** 3 / median_time(lambda: square @ square)
+    peak = peak_flops()
     figure, axes = panels(1, len(STEPS), size=(2.7, 3.0), sharey=True)
     for density in DENSITIES:
         sizes, steps = [n for n in SIZES if density < 1 or n <= DENSE_ROWS], []

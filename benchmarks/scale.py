@@ -1,4 +1,4 @@
-"""Time and memory on very large designs, with inference="map" and other defaults."""
+"""Time and memory on very large designs, with the defaults but for the inference."""
 
 from argparse import Namespace
 
@@ -10,11 +10,20 @@ from sklearn_csgp.metrics import interval_coverage
 from .harness import Table, isolated, load_compiled_code, timed
 from .problems import rough, simulate
 
+CASES = (
+    (20_000, 4, "mcmc"),
+    (200_000, 4, "mcmc"),
+    (2_000_000, 4, "mcmc"),
+    (1_000_000, 3, "mcmc"),
+    (10_000_000, 3, "map"),
+)
+MOST_POINTS = 100_000
 
-def measure(n: int, d: int) -> dict[str, float]:
+
+def measure(n: int, d: int, inference: str) -> dict[str, float]:
     load_compiled_code()
-    data = simulate(rough, d, n, n_test=n // 10)
-    model = CompactGPRegressor(inference="map", random_state=0)
+    data = simulate(rough, d, n, n_test=min(n // 10, MOST_POINTS))
+    model = CompactGPRegressor(inference=inference, random_state=0)
     fit = timed(lambda: model.fit(data.X_train, data.y_train))[0]
     predict, (mean, std) = timed(lambda: model.predict(data.X_test, return_std=True))
     return {
@@ -29,6 +38,6 @@ def measure(n: int, d: int) -> dict[str, float]:
 
 def run(options: Namespace) -> None:
     table = Table(options.output / "scale.csv")
-    for n, d in ((100_000, 2), (1_000_000, 2), (20_000, 4), (200_000, 4)):
-        found, memory = isolated(measure, n, d)
-        table.add({"rows": n, "inputs": d, **found, "GB": memory})
+    for n, d, inference in CASES:
+        found, memory = isolated(measure, n, d, inference)
+        table.add({"rows": n, "inputs": d, "inference": inference, **found, "GB": memory})

@@ -102,11 +102,11 @@ class Placement:
                 self._placed[k] = worker, self.client.scatter(bundle, [worker], hash=False)
 
     def _forget_lost(self) -> None:
-        holders = self.client.who_has([future for _, future in self._placed.values()])
+        held = self.client.has_what([worker for worker, _ in self._placed.values()])
         self._placed = {
             k: (worker, future)
             for k, (worker, future) in self._placed.items()
-            if worker in holders.get(future.key, ())
+            if future.key in held.get(worker, ())
         }
 
 

@@ -99,7 +99,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         For "mcmc", the likelihoods that train the proposals of all chains; for
         "adaptive_metropolis", the steps discarded from each.
     n_chains : int, default=1
-        The number of chains.
+        The number of chains. With several, "auto" draws until the ranges have converged.
     solver : {"auto", "builtin", "cholmod", "dense", "vecchia"}, default="auto"
         "vecchia" approximates: it conditions each row on its nearest earlier ones. The
         others factorise the whole matrix, and are exact.
@@ -116,7 +116,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         "log" models the logarithm of positive outputs. Predictions stay in the units of ``y``.
     n_jobs : int or None, default=None
         joblib workers for chains, proposals and prediction. One worker already uses all
-        the threads that BLAS is allowed.
+        the threads that BLAS is allowed. On Dask, they share each likelihood of "vecchia".
     random_state : int, RandomState, Generator or None, default=None
         Controls the subsamples and the chains.
     verbose : int, default=0

@@ -3,7 +3,16 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.gaussian_process import kernels as reference
 
-from sklearn_csgp.kernels import Bohman, Kernel, Matern, PowerExponential, TruncatedPower, Wendland
+from sklearn_csgp._utils.matern import sum_series
+from sklearn_csgp.kernels import (
+    Bohman,
+    Kernel,
+    Matern,
+    PowerExponential,
+    TruncatedPower,
+    TwoScaleMatern,
+    Wendland,
+)
 
 from .oracle import COMPACT_KERNELS, KERNELS, paper_model, problem
 
@@ -100,3 +109,22 @@ class Mixed(Squared, Wendland):
 def test_a_subclass_gets_the_slope_of_its_own_correlation(kernel):
     expected = 2 * Wendland(1)(T) * -12 * T * (1 - T) ** 2
     assert_allclose(kernel._slope(T), expected, atol=1e-7)
+
+
+def test_two_scales_are_a_sum_of_materns_also_in_the_compiled_loops():
+    kernel, t = TwoScaleMatern(2.5, stretch=7, share=0.3), np.geomspace(1e-3, 40, 64)
+    assert_allclose(kernel(t), 0.7 * Matern(2.5)(t) + 0.3 * np.exp(-t / 7))
+    values, rates = np.empty((2, 64))
+    sum_series(kernel._series(), t**2, values, rates)
+    assert_allclose([values, rates * t], [kernel(t), Kernel._slope(kernel, t)], atol=1e-8)
+    with pytest.raises(ValueError, match="share must be"):
+        TwoScaleMatern(share=1.5)(t)
+
+
+def test_a_subclass_of_matern_is_not_evaluated_as_one_in_the_compiled_loops():
+    class Narrow(Matern):
+        def correlation(self, t):
+            return super().correlation(2 * t)
+
+    assert Narrow()._series() is None
+    assert Matern()._series() is not None

@@ -40,9 +40,12 @@ class Evaluation:
 
 
 class Likelihood(Protocol):
-    """Each call costs one factorisation. It must pickle, to reach joblib's workers."""
+    """Each call costs one factorisation. It must pickle, to reach joblib's workers.
 
-    def __call__(self, x: Floats, gradient: bool = False) -> Evaluation: ...
+    A value at or below `floor` will be rejected, so it needs no payload.
+    """
+
+    def __call__(self, x: Floats, gradient: bool = False, floor: float = -np.inf) -> Evaluation: ...
 
 
 class Prior(Protocol):

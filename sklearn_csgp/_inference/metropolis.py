@@ -83,8 +83,8 @@ def _walk(
 ) -> tuple[_Walker, Chain]:
     chain, d, rng = Chain(n_proposed=steps), prior.n_bounded, walker.rng
 
-    def log_posterior(at: Evaluation) -> float:
-        return float(at.value + prior.log_densities(at.x).sum() - at.x[:d].sum())
+    def log_prior(x: Floats) -> float:
+        return float(prior.log_densities(x).sum() - x[:d].sum())
 
     for done in range(0, steps, _BATCH):
         size, accepted = min(_BATCH, steps - done), 0
@@ -92,9 +92,10 @@ def _walk(
         for jump in rng.standard_normal((size, len(root))) @ root.T:
             position = _position(prior, walker.current.x) + jump
             if prior.admits(position[:d]):
-                trial = likelihood(np.append(np.log(position[:d]), position[d:]))
+                x, current = np.append(np.log(position[:d]), position[d:]), walker.current
+                floor = current.value + log_prior(current.x) - log_prior(x) - rng.exponential()
                 chain.n_evaluations += 1
-                if log_posterior(trial) - log_posterior(walker.current) > -rng.exponential():
+                if (trial := likelihood(x, floor=floor)).value > floor:
                     walker.current, accepted = trial, accepted + 1
             chain.draws.append(walker.current)
         chain.n_accepted += accepted

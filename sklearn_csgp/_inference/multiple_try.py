@@ -204,10 +204,6 @@ def _evaluate_batch(likelihood: Likelihood, points: Floats, gradient: bool) -> l
     return [likelihood(x, gradient) for x in points]
 
 
-def _log_posterior(prior: Prior, pick: _Pick) -> float:
-    return pick.evaluation.value + float(prior.constrain(pick.z[None])[1][0])
-
-
 def _log_merits(surrogate: Surrogate, picks: list[_Pick]) -> Floats:
     """The log ratios of target to proposal, on the space of pools."""
     z = np.array([pick.z for pick in picks])
@@ -245,24 +241,24 @@ def _advance(
     """Accept or reject each pick; with `walk_on`, follow each by random-walk steps."""
     chain, prior = Chain(n_evaluations=len(picks)), surrogate.prior
 
-    def accepts(log_ratio: float) -> bool:
-        accepted = bool(log_ratio > -rng.exponential())
+    def count(is_accepted: bool) -> bool:
         chain.n_proposed += 1
-        chain.n_accepted += accepted
-        return accepted
+        chain.n_accepted += bool(is_accepted)
+        return is_accepted
 
     merit, *merits = _log_merits(surrogate, [state, *picks])
     for pick, proposed in zip(picks, merits, strict=True):
-        if accepts(proposed - merit):
+        if count(proposed - merit > -rng.exponential()):
             state, merit = pick, proposed
         before = state
         for _ in range(_WALK_STEPS if walk_on else 0):
             assert walk_on is not None
             z = _stride(state.z, surrogate, rng)
-            step = replace(state, z=z, evaluation=walk_on(prior.constrain(z[None])[0][0]))
+            (x, _), (new, old) = prior.constrain(np.array([z, state.z]))
+            floor = state.evaluation.value + old - new - rng.exponential()
             chain.n_evaluations += 1
-            if accepts(_log_posterior(prior, step) - _log_posterior(prior, state)):
-                state = step
+            if count((step := walk_on(x, floor=floor)).value > floor):
+                state = replace(state, z=z, evaluation=step)
         if state is not before:
             merit = _log_merits(surrogate, [state])[0]
         chain.draws.append(state.evaluation)

@@ -129,6 +129,8 @@ class Correlations:
         """Give each thread its share of the cache-sized blocks of rows."""
         indptr = self.pairs.indptr
         marks = np.arange(0, indptr[-1], max(1, _BLOCK // self.left.shape[1]))
+        if len(marks) == 1:
+            return [work([slice(0, len(self.left))])]
         ends = np.unique([*np.searchsorted(indptr, marks), len(self.left)]).tolist()
         blocks = [slice(*pair) for pair in pairwise(ends)]
         shares = split(len(blocks), min(n_threads(), len(blocks) // 4))

@@ -14,7 +14,8 @@ _CHOLESKY_BLOCK = 384
 
 
 def _tasks(flops: float) -> int:
-    return max(1, min(n_threads(), int(flops / _FLOPS_PER_TASK)))
+    wanted = int(flops / _FLOPS_PER_TASK)
+    return min(n_threads(), wanted) if wanted > 1 else 1
 
 
 def matmul(a: Floats, b: Floats) -> Floats:

@@ -51,17 +51,18 @@ class Target:
     free: tuple[str, ...]
     monitor: Monitor | None = None
 
-    def __call__(self, x: Floats, gradient: bool = False) -> Evaluation:
+    def __call__(self, x: Floats, gradient: bool = False, floor: float = -np.inf) -> Evaluation:
         try:
-            return self.evaluate(x, gradient)
+            return self.evaluate(x, gradient, floor)
         except (np.linalg.LinAlgError, TooDenseError):  # a lack of memory says nothing about x
             return Evaluation(x, -np.inf)
 
-    def evaluate(self, x: Floats, gradient: bool = False) -> Evaluation:
+    def evaluate(self, x: Floats, gradient: bool = False, floor: float = -np.inf) -> Evaluation:
         """As calling, but a failure raises its cause."""
         with own_threads():
             fit = condition(self.model, self.unpack(x))
-            out = Evaluation(x, fit.log_likelihood, payload=self._draw(fit))
+            value = fit.log_likelihood
+            out = Evaluation(x, value, payload=self._draw(fit) if value > floor else None)
             if not gradient:
                 return out
             slope, information = score(fit, self.free)

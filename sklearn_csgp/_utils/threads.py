@@ -153,8 +153,7 @@ def _become_worker() -> None:
 def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Map over threads. Nested calls run in the calling thread."""
     tasks = list(items)
-    workers = min(n_threads(), len(tasks))
-    if workers <= 1:
+    if len(tasks) <= 1 or (workers := min(n_threads(), len(tasks))) == 1:
         return [function(task) for task in tasks]
     # A pool per call leaves no thread behind for a fork to lose.
     with ThreadPoolExecutor(workers, initializer=_become_worker) as pool:
@@ -163,7 +162,8 @@ def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 def split(length: int, parts: int) -> list[slice]:
     """Cut `range(length)` into at most `parts` slices of nearly equal size."""
-    parts = max(1, min(parts, length))
+    if (parts := min(parts, length)) <= 1:
+        return [slice(0, length)]
     return [slice(*ends) for ends in pairwise(length * k // parts for k in range(parts + 1))]
 
 

@@ -18,7 +18,7 @@ def silent(steps):
     pass
 
 
-def dirichlet_likelihood(x, gradient=False):
+def dirichlet_likelihood(x, gradient=False, floor=-np.inf):
     """With the simplex prior, ranges / C follow Dirichlet(3, ..., 3, 1).
 
     Its derivatives are reported wrongly, so that the surrogate is poor.

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
+from sklearn_csgp._linalg.sites import Sites
 from sklearn_csgp._linalg.vecchia import solver as vecchia
 from sklearn_csgp._linalg.vecchia.nearest import NearestTree, earlier_sets
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
@@ -261,3 +262,10 @@ def test_every_inference_finds_the_exact_answer_with_frozen_neighbours(inference
     assert np.abs((model.predict(T) - mean) / std).max() < 0.15
     assert_allclose(model.predict(T, return_std=True)[1], std, rtol=0.05)
     assert 1 <= len(searches) <= 3  # for the scales of the mean, for the fit, and for the stds
+
+
+def test_sites_are_the_distinct_rows_in_order_of_appearance():
+    X = np.random.default_rng(0).integers(-2, 3, (300, 3)) * np.array([0.25, -0.25, 1e-3])
+    sites, seen = Sites(X), list(dict.fromkeys(map(tuple, X)))
+    assert_array_equal(X[sites.first], seen)
+    assert sites.of_rows.tolist() == [seen.index(tuple(row)) for row in X]

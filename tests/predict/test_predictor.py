@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +8,7 @@ from sklearn.base import clone
 from sklearn_csgp import KernelFeatures
 from sklearn_csgp._linalg import blas
 from sklearn_csgp._linalg.exact import ExactLinker, ExactSolver
+from sklearn_csgp._utils.progress import compilation_bar
 from sklearn_csgp.kernels import Bohman, Matern, TruncatedPower, Wendland
 
 from ..oracle import (
@@ -227,3 +229,13 @@ def test_progress_is_shown_only_when_verbose(capsys):
     shown = capsys.readouterr().err
     assert "draws" in shown
     assert "<00:" in shown  # the time remaining
+
+
+def test_the_search_for_neighbours_and_compilation_show_progress_too(capsys):
+    fresh = numba.njit(lambda values: values)
+    model = paper_model(Matern(), n_neighbors=5, nugget=0.1, inference="map", verbose=1)
+    model.fit(*problem(70, noise=0.1))
+    assert "neighbours: 100%" in capsys.readouterr().err
+    with compilation_bar(verbose=1):
+        fresh(1.0)
+    assert "compiling : 1 functions" in capsys.readouterr().err

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from sklearn_csgp import CompactGPRegressor, KernelFeatures
@@ -19,7 +20,7 @@ from sklearn_csgp._selection.levels import DegreeLimit
 from sklearn_csgp._selection.mean import degree_study
 from sklearn_csgp._selection.pilot import Frame
 from sklearn_csgp.inspection import range_names, summary
-from sklearn_csgp.kernels import Matern, Wendland
+from sklearn_csgp.kernels import Matern, TwoScaleMatern, Wendland
 from sklearn_csgp.metrics import coverage_scorer, interval_coverage, neg_crps_scorer
 from sklearn_csgp.plots import WarpDisplay
 
@@ -262,3 +263,10 @@ def test_dense_data_in_few_inputs_are_also_judged_deep_in_gaps(d, has_gaps):
     if has_gaps:
         near, far = (KDTree(X[is_kept]).query(X[rows])[0].mean() for rows in (scattered, in_gaps))
         assert far > 2.5 * near
+
+
+def test_fine_texture_on_a_broad_landscape_gets_a_kernel_with_two_scales():
+    rng, X = np.random.default_rng(0), np.mgrid[:75, :75].reshape(2, -1).T
+    y = sum(width * gaussian_filter(rng.normal(size=(75, 75)), width).ravel() for width in (0.7, 8))
+    model = default_fit(X, y, inference="map", degree=0, basis="legendre", warp=False)
+    assert isinstance(model.kernel_, TwoScaleMatern)

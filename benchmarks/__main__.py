@@ -32,7 +32,9 @@ def main() -> None:
         help="holds the real data that benchmarks/problems.py lists; without it they are skipped",
     )
     parser.add_argument(
-        "--problems", nargs="+", help="for accuracy, speed and peer_scores: redo these rows only"
+        "--problems",
+        nargs="+",
+        help="redo only these rows: names of problems, or for scale their sizes",
     )
     parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "docs/results")
     parser.add_argument(

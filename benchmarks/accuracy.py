@@ -17,7 +17,7 @@ from . import problems
 from .harness import Table, isolated, load_compiled_code, panels, read_table, timed
 
 RESULTS = Path(__file__).parents[1] / "docs/results"
-QUICK = 60  # seconds; such problems are run with more seeds
+QUICK = 12  # seconds; such problems are run with more seeds
 MORE_SEEDS = (1, 2)
 
 

@@ -37,7 +37,9 @@ def measure(n: int, d: int, inference: str) -> dict[str, float]:
 
 
 def run(options: Namespace) -> None:
-    table = Table(options.output / "scale.csv")
+    table = Table(options.output / "scale.csv", keys=("rows",))
     for n, d, inference in CASES:
+        if options.problems and str(n) not in options.problems:
+            continue
         found, memory = isolated(measure, n, d, inference)
         table.add({"rows": n, "inputs": d, "inference": inference, **found, "GB": memory})

@@ -2,7 +2,6 @@
 
 import multiprocessing
 from argparse import Namespace
-from typing import Any
 
 from sklearn.utils import Bunch
 
@@ -13,7 +12,7 @@ from .accuracy import measure
 from .harness import Table, isolated, load_compiled_code, timed
 
 FEWEST_ROWS = 4000
-MOST_SECONDS, MOST_MULTIPLE, START_UP = 600, 10, 3  # GPBoost is stopped at either limit
+MOST_SECONDS, MOST_MULTIPLE, START_UP = 600, 5, 3  # GPBoost is stopped at either limit
 
 
 def time_peer(data: Bunch) -> float:
@@ -25,13 +24,15 @@ def two_chains(data: Bunch) -> tuple[float, str]:
     model = CompactGPRegressor(n_chains=2, random_state=0)
     seconds = timed(lambda: model.fit(data.X_train, data.y_train).predict(data.X_test, True))[0]
     found = model.diagnostics_
-    return seconds, f"two chains: ESS {found.ess.min():.0f}, R-hat {found.r_hat.max():.2f}"
+    return seconds, f"ESS {found.ess.min():.0f}, R-hat {found.r_hat.max():.2f}"
 
 
 def run(options: Namespace) -> None:
     table = Table(options.output / "speed.csv", keys=("problem",))
 
-    def report(name: str, own: float, memory: float, theirs: float, its_memory: Any) -> None:
+    def report(
+        name: str, own: float, memory: float, theirs: float, its_memory: float, note: str = ""
+    ) -> None:
         table.add(
             {
                 "problem": name,
@@ -39,6 +40,7 @@ def run(options: Namespace) -> None:
                 "GPBoost's seconds": theirs if its_memory else f"over {theirs:.0f}",
                 "time ratio": own / theirs if its_memory else f"under {own / theirs:.2f}",
                 "memory ratio": memory / its_memory if its_memory else "",
+                "worst parameter": note,
             }
         )
 
@@ -54,5 +56,4 @@ def run(options: Namespace) -> None:
         report(name, times["seconds"], memory, *theirs)
         if name == "galaxies":
             (seconds, convergence), memory = isolated(two_chains, data)
-            print(convergence)
-            report("galaxies, two chains", seconds, memory, *theirs)
+            report("galaxies, two chains", seconds, memory, *theirs, note=convergence)

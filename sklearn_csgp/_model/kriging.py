@@ -18,7 +18,8 @@ class Kriging:
     """Holds the factor, its weights for the terms F, and the inverse root of A."""
 
     def __init__(self, model: Model, parameters: Parameters) -> None:
-        self._factor, self._term_weights = (fit := condition(model, parameters)).for_prediction()
+        fit = condition(model, parameters)
+        self._factor, self._term_weights = fit.for_prediction()
         self._weights = fit.weights
         self._inverse_root = fit.regression.inverse_root
         self.squares = fit.squares

@@ -90,9 +90,8 @@ class Draws:
             latent, learned = latent * local.function[state.rows], nugget * local.noise[state.rows]
         known = 0.0 if state.noise is None else state.noise[state.rows, None] / parameters.variance
         std = np.sqrt(scale * (latent + learned + known)) * state.std_factor
-        return state.y[state.rows] + (
-            0 if state.deviations is None else state.deviations
-        ) - left.errors, std
+        observed = state.y[state.rows] + (0 if state.deviations is None else state.deviations)
+        return observed - left.errors, std
 
     def log_likelihood(self, ranges: Floats, nugget: float) -> float:
         """The integrated log likelihood, in the units of y and of the pipeline's terms."""

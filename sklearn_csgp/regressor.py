@@ -99,7 +99,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         For "mcmc", the likelihoods that train the proposals of all chains; for
         "adaptive_metropolis", the steps discarded from each.
     n_chains : int, default=1
-        The number of chains. With several, "auto" draws until the ranges have converged.
+        The number of chains. With several, "auto" also aims at converged ranges.
     solver : {"auto", "builtin", "cholmod", "dense", "vecchia"}, default="auto"
         "vecchia" approximates: it conditions each row on its nearest earlier ones. The
         others factorise the whole matrix, and are exact.

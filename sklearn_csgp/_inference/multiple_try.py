@@ -33,6 +33,7 @@ _WIDE = 0.1  # the posterior sd of a bounded entry from which minor modes are li
 _SMALLEST_ROUND, _LARGE_ROUND = 5, 24  # evaluations; rounds grow with the work done
 _SCOUTS_AFTER = 10  # evaluations; until then the surrogate is too vague to aim scouts
 _SCOUT_REACH = 6.0  # posterior standard deviations
+_RIDGE = 0.6  # the share of the parameters' correlation matrix that its first axis must hold
 _WORST_MISS = 3.0  # log units; a larger miss says no more about the surrogate
 _SD_PER_MEAN_MISS = 1.25  # for normal errors
 _EVALUATIONS_PER_PARAMETER = 4  # a warm-up shorter than this has not tried the surrogate fairly
@@ -101,13 +102,13 @@ class MultipleTryIndependence:
     def _test(self, record: _WarmUp, size: int, with_scouts: bool, progress: Progress) -> None:
         """Evaluate one round of proposals, and record how far the surrogate missed them.
 
-        A wide posterior can have minor modes, where a chain would stick if the surrogate
-        missed them. Scouts, a third of the round, look for those.
+        A wide posterior can have minor modes or a long ridge, where a chain would stick if the
+        surrogate missed them. Scouts, a third of the round, look for those.
         """
         n_scouts = size // 3 if with_scouts else 0
         x = self._surrogate.prior.constrain(self._pools(size)[0])[0]
         for k in range(n_scouts):
-            x[k] = self._scout(x[k])
+            x[k] = self._surrogate.prior.pull_inside(x[k] + self._scouting_step(k))
         found = self._evaluate(x, progress, gradient=True)
         self.n_warmup_evaluations += size
         misses = np.abs([e.value for e in found] - self._surrogate.log_likelihood(x))[n_scouts:]
@@ -170,13 +171,16 @@ class MultipleTryIndependence:
             rests.append(np.logaddexp.reduce(np.delete(weights, chosen)))
         return np.array(points), np.array(rests)
 
-    def _scout(self, x: Floats) -> Floats:
-        """Move one parameter a few posterior standard deviations."""
-        k = self._rng.integers(len(x))
-        step = self._rng.uniform(-_SCOUT_REACH, _SCOUT_REACH) * min(
-            self._surrogate.cloud[:, k].std(), 1
-        )
-        return self._surrogate.prior.pull_inside(x + step * (np.arange(len(x)) == k))
+    def _scouting_step(self, number: int) -> Floats:
+        """A few posterior sds: both ways along any ridge, and then in single parameters."""
+        cloud = self._surrogate.cloud
+        p, sds = cloud.shape[1], np.minimum(cloud.std(axis=0), 1)
+        shares, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(cloud.T)) / p)
+        if number % 4 < 2 and p > 1 and shares[-1] > _RIDGE:
+            reach = (-1) ** number * self._rng.uniform(_SCOUT_REACH / 2, _SCOUT_REACH)
+            return reach * sds * axes[:, -1] * np.sqrt(p * shares[-1])
+        is_moved = np.arange(p) == self._rng.integers(p)
+        return self._rng.uniform(-_SCOUT_REACH, _SCOUT_REACH) * sds * is_moved
 
     def _evaluate(self, x: Floats, progress: Progress, gradient: bool = False) -> list[Evaluation]:
         size = len(x)

@@ -11,6 +11,7 @@ from . import blas
 
 _FLOPS_PER_TASK = 2e7
 _CHOLESKY_BLOCK = 384
+_SMALL_TRIANGLE, _FEW_COLUMNS = 96, 16
 
 
 def _tasks(flops: float) -> int:
@@ -35,7 +36,21 @@ def multiply(b: Floats, upper: Floats) -> None:
 def solve(upper: Floats, b: Floats, transpose: bool) -> None:
     """b = upper^-1 b, or upper^-T b."""
     columns = split(b.shape[1], _tasks(b.size * len(upper)))
-    spread(lambda part: blas.solve(upper, b[:, part], transpose), columns)
+    if transpose:
+        spread(lambda part: _solve_by_halves(upper, b[:, part]), columns)
+    else:
+        spread(lambda part: blas.solve(upper, b[:, part], transpose=False), columns)
+
+
+def _solve_by_halves(upper: Floats, b: Floats) -> None:
+    """b = upper^-T b, mostly by matrix products, which BLAS does faster than solves."""
+    if len(upper) <= _SMALL_TRIANGLE or b.shape[1] < _FEW_COLUMNS:
+        blas.solve(upper, b, transpose=True)
+        return
+    half = len(upper) // 32 * 16  # whole vector registers
+    _solve_by_halves(upper[:half, :half], b[:half])
+    blas.add_product(b[half:], -1.0, upper[:half, half:], b[:half])
+    _solve_by_halves(upper[half:, half:], b[half:])
 
 
 def add_gram(out: Floats, scale: float, a: Floats) -> None:

@@ -13,6 +13,7 @@ from .dissection import Front, Structure
 
 _COLUMNS_PER_SOLVE = 512
 _SERIAL_FLOPS = 5e7
+_ROWS_PER_ADDITION = 512
 
 
 class MultifrontalCholesky(Cholesky):
@@ -193,11 +194,18 @@ def _load_rows(
             panel[i, position[indices[e]]] = values[e]
 
 
-@compiled
 def _extend_add(panel: Floats, update: Floats, child: Floats, where: Ints) -> None:
     """Add a child's upper triangle to rows and columns `where` of its parent's front."""
+    parts = chunks(len(where), _ROWS_PER_ADDITION)
+    spread(lambda rows: _add_rows(panel, update, child, where, rows.start, rows.stop), parts)
+
+
+@compiled
+def _add_rows(
+    panel: Floats, update: Floats, child: Floats, where: Ints, start: int, stop: int
+) -> None:
     p = panel.shape[0]
-    for i in range(where.size):
+    for i in range(start, stop):
         shift = 0 if where[i] < p else p
         row = panel[where[i]] if where[i] < p else update[where[i] - p]
         source, columns = child[i, i:], where[i:]

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.utils import Bunch
 
 from .._linalg import dense
-from .._linalg.regression import coefficient_root
+from .._linalg.regression import NormalEquations, coefficient_root
 from .._linalg.sites import Pooling, Sites
 from .._model.likelihood import FLAT, prior_precision
 from .._model.noise import Noise
@@ -223,10 +223,9 @@ def ridge_fit(
         (_AMPLE if is_smooth else _MODEST) * len(y) / np.maximum(np.diagonal(gram) @ members, 1e-6)
     )
     for _ in range(4 if len(scales) else 1):
-        root, precision = coefficient_root(gram.copy(), prior_precision(groups, scales))
-        coef = dense.cho_solve(root, moments)
+        equations = NormalEquations(gram.copy(), prior_precision(groups, scales))
+        coef, determined = dense.cho_solve(equations.root, moments), equations.determined
         residuals = y - dense.matmul(terms, coef)
-        determined = 1 - precision * dense.squared_norms(dense.inverse_triangle(root), 1)
         variance = np.sum(residuals**2) / max(1, len(y) - determined.sum()) + 1e-20
         scales = np.sum(coef**2, axis=1) @ members / (determined @ members + 1e-3) / variance
         scales = np.clip(scales, 1e-3, 1e11)

@@ -33,26 +33,23 @@ def weigh_by_noise(plan: Plan, request: Request, learner: Learner) -> tuple[Plan
         return plan, field
     average = np.log(np.exp(logs).mean())
     weighted = replace(model, noise=replace(model.noise, shape=np.exp(logs - average)))
+    start, scale = learner.kriger.parameters, learner.kriger.scale
 
     def errors_at(parameters: Parameters) -> Errors:
-        coef = condition(weighted, parameters).coef
-        return Kriger(weighted, parameters, coef, learner.kriger.scale).errors(
-            np.arange(len(sites))
-        )
+        kriger = Kriger(weighted, parameters, condition(weighted, parameters).coef, scale)
+        return kriger.errors(np.arange(len(sites)))
 
-    start, as_weighted = learner.kriger.parameters, np.outer([0, 1], logs[sites] - average)
-    misfit = best_scores([before], [both[:, sites]])
-    if (
-        np.mean(misfit - best_scores([errors_at(start)], [as_weighted[:, :, None]]))
-        > _LARGEST_MISFIT
-    ):
+    as_weighted = np.outer([0, 1], logs[sites] - average)[:, :, None]
+    misfit = best_scores([before], [both[:, sites]]) - best_scores(
+        [errors_at(start)], [as_weighted]
+    )
+    if misfit.mean() > _LARGEST_MISFIT:
         return plan.having_spent(1), field
     # The weights also move the ranges, and the noisy regions may pay for that.
     found = quick_fit(weighted, start, plan.budget, request)
     plan = plan.having_spent(2 + found.n_evaluations)
-    if not before.is_beaten_by(
-        errors_at(found.parameters), field.trend(model.solver.X[sites]), sure=0
-    ):
+    trend = field.trend(model.solver.X[sites])
+    if not before.is_beaten_by(errors_at(found.parameters), trend, sure=0):
         return plan, field
     field = replace(field, noise_only=True, offsets=np.array([0, -average]))
     return replace(plan, model=weighted, start=found.parameters), field

@@ -87,3 +87,25 @@ def test_multiple_try_is_exact_when_the_pools_weight_varies(monkeypatch):
     sampler.warm_up(0, 0, 1.0, silent)
     sampler.sample(3000, silent)
     check_dirichlet(sampler.chains, 2)
+
+
+def test_a_ridge_with_a_long_tail_is_learned():
+    """The curvature at the mode says nothing of the exponential tail along (1, 1, 1)."""
+    along = np.ones(3) / 3
+    across = 900 * (np.eye(3) - np.outer(along, np.ones(3)))
+
+    def likelihood(x, gradient=False, floor=-np.inf):
+        fall = np.exp(-4 * along @ x)
+        value = -x @ across @ x / 2 - 7 * along @ x - fall
+        slope = -across @ x + (4 * fall - 7) * along
+        return Evaluation(x, value, slope, across + 16 * fall * np.outer(along, along))
+
+    # The prior adds 3 to the slope, which makes exp(-4 mean(x)) a standard exponential.
+    prior, tails = JointPrior(RangePrior(1e4, np.ones(3))), []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        sampler = MultipleTryIndependence(likelihood, prior, likelihood(np.zeros(3)), 2, None, rng)
+        sampler.warm_up(0, 50, 0.0, silent)
+        far = np.full((1, 3), -np.log(stats.expon.ppf(0.005)) / 4)
+        tails.append(sampler._surrogate.log_likelihood(far)[0] - likelihood(far[0]).value)
+    assert np.abs(tails).max() < 1

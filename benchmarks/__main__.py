@@ -16,6 +16,8 @@ BENCHMARKS = (
     "costs",
     "scale",
     "calibration",
+    "inverse",
+    "sequential",
 )
 ON_REQUEST = ("peer_scores", "paper.figure1", "paper.simulation", "paper.galaxies")
 

@@ -1,4 +1,4 @@
-"""From a design to a calibrated input: fit, validate, explain, calibrate, save and reload.
+"""From a design to calibrated inputs: fit, validate, two waves of history matching, and save.
 
 Needs pandas and the plot extra. Writes its pictures and the emulator to the working folder.
 """
@@ -9,62 +9,66 @@ import pandas as pd
 from scipy import integrate, stats
 
 from sklearn_csgp import CompactGPRegressor, plots
-from sklearn_csgp.inspection import summary
-from sklearn_csgp.metrics import crps, interval_coverage
+from sklearn_csgp.calibration import calibrate, history_match
+from sklearn_csgp.design import select_next_runs
+from sklearn_csgp.metrics import interval_coverage
 
-BOUNDS = {"speed": (20, 60), "angle": (15, 75), "drag": (0.001, 0.02), "wind": (-5, 5)}
+BOUNDS = {"contacts": (0.3, 0.9), "latent days": (1, 6), "infectious days": (3, 9)}
+TRUTH = [0.62, 3.1, 5.2]
+DAYS = np.arange(3, 91, 3)
+NOISE = 0.15**2  # the variance of each measured logarithm
 
 
-def landing_distance(speed: float, angle: float, drag: float, wind: float) -> float:
-    """The simulator: a ball under gravity and quadratic drag."""
+def epidemic(contacts: float, latent_days: float, infectious_days: float) -> np.ndarray:
+    """The simulator: the logarithm of the infectious share of a population, day by day."""
 
-    def motion(time: float, state: np.ndarray) -> list[float]:
-        airspeed = state[2:] - [wind, 0]
-        return [*state[2:], *(-drag * np.hypot(*airspeed) * airspeed - [0, 9.81])]
+    def change(day: float, state: np.ndarray) -> list[float]:
+        susceptible, exposed, infectious = state
+        infections, onsets = contacts * susceptible * infectious, exposed / latent_days
+        return [-infections, infections - onsets, onsets - infectious / infectious_days]
 
-    def height(time: float, state: np.ndarray) -> float:
-        return state[1]
+    found = integrate.solve_ivp(change, (0, 90), [1, 0, 1e-3], t_eval=DAYS, rtol=1e-8, atol=1e-14)
+    return np.log(found.y[2])
 
-    height.terminal = True
-    start = [0, 1, speed * np.cos(np.radians(angle)), speed * np.sin(np.radians(angle))]
-    return integrate.solve_ivp(motion, (0, 60), start, events=height, rtol=1e-8).y[0, -1]
 
+def run(design: pd.DataFrame) -> np.ndarray:
+    return np.array([epidemic(*row) for row in design.to_numpy()])
+
+
+def spread_out(count: int, seed: int) -> pd.DataFrame:
+    unit = stats.qmc.LatinHypercube(len(BOUNDS), seed=seed).random(count)
+    return pd.DataFrame(stats.qmc.scale(unit, *np.transpose([*BOUNDS.values()])), columns=[*BOUNDS])
+
+
+observed = epidemic(*TRUTH) + np.random.default_rng(0).normal(0, NOISE**0.5, len(DAYS))
 
 # 1. Design, run and fit.
-bounds = np.array(list(BOUNDS.values()))
-X = pd.DataFrame(
-    stats.qmc.scale(stats.qmc.LatinHypercube(4, seed=0).random(120), *bounds.T),
-    columns=list(BOUNDS),
-)
-y = np.array([landing_distance(*row) for row in X.to_numpy()])
-model = CompactGPRegressor(n_chains=2, n_draws=200, random_state=0).fit(X, y)
-print(summary(model))
-plots.TraceDisplay.from_estimator(model).figure_.savefig("traces.png")
-plots.DegreeStudyDisplay.from_estimator(model).figure_.savefig("degrees.png")
+X = spread_out(40, seed=0)
+curves = run(X)
+model = CompactGPRegressor(random_state=0).fit(X, curves)
 
 # 2. Validate, without spending any more runs.
 mean, std = model.loo_predict(return_std=True)
-print(
-    f"\nLeft out: CRPS {crps(y, mean, std):.3f} m, coverage {interval_coverage(y, mean, std):.2f}"
-)
-plots.PredictionDisplay.from_predictions(y, mean, std).figure_.savefig("validation.png")
+print(f"Left out, 95% intervals cover {interval_coverage(curves, mean, std):.0%} of the curves")
+plots.PredictionDisplay.from_predictions(curves, mean, std, output=9).figure_.savefig("day_30.png")
 
-# 3. Which inputs matter?
-display = plots.SensitivityDisplay.from_estimator(model, bounds=bounds, random_state=0)
-display.figure_.savefig("sensitivity.png")
-print(pd.DataFrame(dict(display.indices)).set_index("feature_names").round(3))
+# 3. Rule inputs out, spend more runs on the rest, and rule out more.
+candidates = spread_out(50_000, seed=1)
+first = history_match(model, observed, NOISE, candidates)
+remaining = candidates[first.plausible]
+more = remaining.iloc[select_next_runs(model, remaining, 15, criterion="integrated_variance")]
+model.update(more, run(more))
+second = history_match(model, observed, NOISE, candidates, previous=first)
+print(f"The waves leave {first.share:.1%}, and then {second.share:.1%}, of the box")
+plots.HistoryMatchDisplay.from_result(second, truth=TRUTH).figure_.savefig("waves.png")
 
-# 4. Calibrate the drag against one measured throw, counting the emulator's error too.
-known, true_drag, measurement_sd = {"speed": 45.0, "angle": 40.0, "wind": 1.0}, 0.007, 1.0
-observed = landing_distance(drag=true_drag, **known) + 0.6
-drags = np.linspace(*BOUNDS["drag"], 1000)
-mean, std = model.predict(pd.DataFrame({"drag": drags, **known})[list(BOUNDS)], return_std=True)
-likelihood = stats.norm.pdf(observed, mean, np.hypot(std, measurement_sd))
-cdf = integrate.cumulative_trapezoid(likelihood, drags, initial=0)
-low, high = np.interp([0.025, 0.975], cdf / cdf[-1], drags)
-print(f"\nDrag: 95% interval {low:.5f} to {high:.5f}; the truth is {true_drag}")
+# 4. Calibrate.
+posterior = calibrate(model, observed, NOISE, BOUNDS, random_state=0)
+table = pd.DataFrame(posterior.draws, columns=posterior.feature_names).quantile([0.05, 0.5, 0.95]).T
+print(table.assign(truth=TRUTH, r_hat=posterior.r_hat).round(2))
+plots.CalibrationDisplay.from_result(posterior, truth=TRUTH).figure_.savefig("posterior.png")
 
 # 5. Hand it on.
 joblib.dump(model, "emulator.joblib")
 change = np.abs(joblib.load("emulator.joblib").predict(X) - model.predict(X)).max()
-print(f"After reloading, predictions differ by {change:g}")
+print(f"After reloading, predictions differ by {change:.1g}")

@@ -1,26 +1,39 @@
 """Choose where to run the simulator next."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._utils.pipelines import final_step
+from ._design.belief import Belief
+from ._design.criteria import ExpectedImprovement, IntegratedVariance, Variance, log_improvement
+from ._design.shortlist import draw_up
+from ._utils.pipelines import final_step, read_inputs
 from ._utils.remarks import each_once
 from ._utils.typing import Ints
-from ._utils.validation import check_integer, take_rows
+from ._utils.validation import check_choice, check_integer
 
 __all__ = ["select_next_runs"]
+
+_CRITERIA = ("variance", "integrated_variance", "expected_improvement")
+_MOST_COVARIANCES = 2**27  # for the shortlist and all outputs: 1 GB
 
 
 @each_once()
 def select_next_runs(
-    estimator: Any, candidates: ArrayLike, n_runs: int, *, shortlist: int = 2000
+    estimator: Any,
+    candidates: ArrayLike,
+    n_runs: int,
+    *,
+    criterion: str = "variance",
+    output: int | None = None,
+    shortlist: int = 2000,
 ) -> Ints:
-    """Pick a batch of candidates, each where the function is least certain.
+    """Pick a batch of candidates at which to run the simulator.
 
     After each pick the covariance is updated as if that run had been observed, so the
-    batch spreads out. Several outputs count equally, whatever their units.
+    batch spreads out. Add the results with :meth:`~sklearn_csgp.CompactGPRegressor.update`.
 
     Parameters
     ----------
@@ -29,9 +42,17 @@ def select_next_runs(
     candidates : array-like of shape (n_candidates, n_features)
     n_runs : int
         The size of the batch.
+    criterion : {"variance", "integrated_variance", "expected_improvement"}, default="variance"
+        "variance" goes where the function is least certain, often at the edges.
+        "integrated_variance" cuts the mean variance over all the candidates the most.
+        "expected_improvement" looks for the **minimum**; fit ``-y`` for the maximum.
+    output : int, optional
+        The one output to consider. By default all count equally, whatever their units, which
+        "expected_improvement" does not allow.
     shortlist : int, default=2000
-        Only this many candidates (or ``n_runs``, if more), those of highest variance at
-        the start, compete. Memory grows with its square.
+        Only this many candidates (or ``n_runs``, if more) compete: half are the best at the
+        start, and half the best in each part of the candidates' box. Memory grows with its
+        square, so with over 33 outputs it is cut to what takes 1 GB.
 
     Returns
     -------
@@ -50,27 +71,50 @@ def select_next_runs(
     """
     check_integer("n_runs", n_runs, least=1)
     check_integer("shortlist", shortlist, least=1)
+    check_choice("criterion", criterion, _CRITERIA)
     model, points = final_step(estimator, candidates)
-    std = model.predict(points, return_std=True, include_noise=False)[1]
-    if n_runs > len(std):
-        raise ValueError(f"n_runs={n_runs} is more than the {len(std)} candidates. Give more.")
-    variance = std.reshape(len(std), -1) ** 2
-    units = variance.mean(axis=0) + 1e-300
-    rows = np.argsort(-(variance / units).mean(axis=1), kind="stable")[: max(shortlist, n_runs)]
+    inputs = read_inputs(model, points)
+    if n_runs > len(inputs):
+        raise ValueError(f"n_runs={n_runs} is more than the {len(inputs)} candidates. Give more.")
+    n_outputs, seeks_minimum = len(model.output_groups_), criterion == "expected_improvement"
+    belief = Belief(
+        model,
+        points if hasattr(points, "columns") else inputs,
+        _chosen_outputs(output, n_outputs, seeks_minimum),
+        in_logarithms=seeks_minimum and model.target_transform == "log",
+    )
+    size = max(n_runs, min(shortlist, int(np.sqrt(_MOST_COVARIANCES / n_outputs))))
+    if n_runs == 1 and criterion != "integrated_variance":
+        size = 1  # no covariance can change the first pick
 
-    points = take_rows(points, rows)
-    covariance = model.predict(points, return_cov=True, include_noise=False)[1]
-    covariance = (np.atleast_3d(covariance) / units).mean(axis=2)
-    observed = model.predict(points, return_std=True)[1].reshape(len(rows), -1) ** 2
-    remaining = np.diagonal(covariance).copy()
-    noise = np.maximum((observed / units).mean(axis=1) - remaining, 0) + 1e-12
+    judge: Variance
+    if seeks_minimum:
+        lowest = belief.lowest()
+        rows = draw_up(inputs, log_improvement(lowest - belief.mean, belief.variance), size, n_runs)
+        judge = ExpectedImprovement(*belief.joint(rows), belief.mean[rows], lowest)
+    elif criterion == "integrated_variance":
+        sample = _stand_ins(len(inputs), size)
+        rows = np.union1d(sample, draw_up(inputs, belief.variance, max(n_runs, size // 2), n_runs))
+        judge = IntegratedVariance(*belief.joint(rows), np.searchsorted(rows, sample))
+    else:
+        rows = draw_up(inputs, belief.variance, size, n_runs)
+        judge = Variance(*belief.joint(rows))
+    return rows[judge.pick(n_runs)]
 
-    # A pivoted Cholesky factorisation: column k is what observing pick k explains.
-    explained, picks = np.zeros((len(rows), n_runs)), []
-    for k in range(n_runs):
-        picks.append(pick := int(np.argmax(remaining)))
-        column = covariance[pick] - explained[:, :k] @ explained[pick, :k]
-        explained[:, k] = column / np.sqrt(max(column[pick], 0) + noise[pick])
-        remaining -= explained[:, k] ** 2
-        remaining[pick] = -np.inf
-    return rows[picks]
+
+def _chosen_outputs(output: int | None, n_outputs: int, needs_one: bool) -> Ints:
+    if output is None and (n_outputs == 1 or not needs_one):
+        return np.arange(n_outputs)
+    if not (isinstance(output, Integral) and 0 <= output < n_outputs):
+        raise ValueError(
+            f"output must say which of the {n_outputs} outputs to consider, from 0 to "
+            f"{n_outputs - 1}; got {output!r}."
+        )
+    return np.array([output])
+
+
+def _stand_ins(n_candidates: int, size: int) -> Ints:
+    """All the candidates if the shortlist holds them, or else a fixed sample for half of it."""
+    if n_candidates <= size:
+        return np.arange(n_candidates)
+    return np.random.default_rng(0).choice(n_candidates, -(-size // 2), replace=False)

@@ -1,8 +1,10 @@
 """Read a fit: a summary in words, and the posterior for ArviZ."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from ._inference.diagnostics import HIGHEST_R_HAT
@@ -148,23 +150,28 @@ def to_arviz(estimator: Any) -> Any:
 
     Parameters
     ----------
-    estimator : CompactGPRegressor, or a pipeline or search that ends in one
-        Fitted.
+    estimator : CompactGPRegressor, a pipeline or search that ends in one, or Bunch
+        Fitted; or the result of :func:`~sklearn_csgp.calibration.calibrate`.
 
     Returns
     -------
     arviz.InferenceData, or xarray.DataTree from ArviZ 1
         Its ``posterior`` holds ``ranges``, along a named ``input`` dimension, and ``nugget``.
+        For a calibration it holds each free input, with a chain for each walker.
     """
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: install sklearn-csgp[arviz].") from error
-    labels: dict[str, Any] = {
-        "coords": {"input": range_names(estimator)},
-        "dims": {"ranges": ["input"]},
-    }
-    posterior = final_step(estimator)[0].posterior_
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(posterior, **labels)
-    return arviz.from_dict({"posterior": posterior}, **labels)
+    labels: dict[str, Any] = {}
+    if isinstance(estimator, Bunch):
+        names, chains = estimator.feature_names, estimator.chains
+        posterior = {names[k]: chains[..., k] for k in np.flatnonzero(estimator.free)}
+    else:
+        posterior = final_step(estimator)[0].posterior_
+        labels = {"coords": {"input": range_names(estimator)}, "dims": {"ranges": ["input"]}}
+    with warnings.catch_warnings():  # an ensemble may well have more walkers than steps
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior, **labels)
+        return arviz.from_dict({"posterior": posterior}, **labels)

@@ -12,14 +12,15 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
+from ._fit.borrowing import on_borrowed_ranges, remember_ranges
 from ._fit.emulator import Emulator
 from ._fit.groups import fit_groups
 from ._fit.settings import check_settings
+from ._fit.updating import Arguments, update_groups
 from ._predict.domain import between_two_levels, unseen_variation
-from ._predict.logarithm import LogPredictor
-from ._predict.predictor import Predictor, Workers, join_groups
+from ._predict.outputs import Outputs, make_predictor
+from ._predict.predictor import Predictor, Workers
 from ._predict.saving import pack, unpack
-from ._predict.state import State
 from ._utils.cluster import using_cluster
 from ._utils.progress import compilation_bar
 from ._utils.remarks import each_once, remark
@@ -36,6 +37,7 @@ from ._utils.validation import (
     check_targets,
     generator,
     input_names,
+    is_auto,
     reject_masked,
     take_logarithms,
 )
@@ -89,7 +91,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         "map" maximises the restricted likelihood under the same bound. "fixed" takes
         ``ranges`` as they are, whatever ``C`` and ``density``.
     ranges : array-like of shape (n_features,), float or None, default=None
-        Starting values, shrunk if they pass the bound; or the fixed values.
+        Starting values, shrunk if they pass the bound; or the fixed values. Do not pass another
+        fit's ``ranges_``, which refer to that fit's maps of the inputs: use :meth:`update`.
     n_draws : int or "auto", default="auto"
         Draws in each chain after warm-up. "auto" stops once the Monte Carlo error of the
         predictions is below 5% of their std (10% in a long chain), which on large data
@@ -143,6 +146,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         None with an exact solver.
     ranges_ : ndarray of shape (n_features,)
         The posterior mean or the point estimate, in spans of each input after the maps.
+        To reuse them with more runs, call :meth:`update`.
     nugget_ : float
     n_draws_ : int
     posterior_ : dict
@@ -253,15 +257,40 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
+        return self._all_or_nothing(lambda: self._fit(X, y, noise_variance))
+
+    def update(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
+        """Add runs, and keep what was learned. An update that fails changes nothing.
+
+        The pipeline, the kernel, the draws and the shape of the variances stay as they are. The
+        coefficients, the process variance and the draws' weights follow all the rows, which may
+        lie outside the old ones. Call :meth:`fit` again once the runs have about doubled.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_new, n_features)
+        y : array-like of shape (n_new,) or (n_new, n_outputs)
+        noise_variance : array-like, float or None, default=None
+            As in :meth:`fit`. It is needed if, and only if, it was given there.
+
+        Returns
+        -------
+        self
+        """
+        check_is_fitted(self)
+        return self._all_or_nothing(lambda: self._update(X, y, noise_variance))
+
+    def _all_or_nothing(self, change: Callable[[], list[Warning]]) -> Self:
+        """The change may replace attributes, but not alter them. It returns its warnings."""
         before = dict(vars(self))
         try:
             with own_threads(), config_context(transform_output="default"):
-                remarks = self._fit(X, y, noise_variance)
+                remarks = change()
         except BaseException:
             self.__dict__ = before
             raise
         for warning in {str(one): one for one in remarks}.values():
-            warnings.warn(warning, stacklevel=2)
+            warnings.warn(warning, stacklevel=3)
         return self
 
     def _fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None) -> list[Warning]:
@@ -276,23 +305,44 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
 
         with compilation_bar(settings.verbose):
             labels, emulators = fit_groups(inputs, columns, noise, settings, rng)
-        self._adopt(emulators[0])
-        self._is_vector, self.output_groups_ = targets.ndim == 1, labels
-        if len(emulators) > 1:
-            self._parts = [self._part(emulator) for emulator in emulators]
-        return [warning for emulator in emulators for warning in emulator.remarks]
+        remarks = on_borrowed_ranges(settings)
+        return remarks + self._adopt(emulators, labels, is_vector=targets.ndim == 1)
 
-    def _adopt(self, emulator: Emulator) -> None:
-        self.__dict__.update(emulator.attributes, _is_vector=False, _parts=[])
-        self.output_groups_ = np.zeros(emulator.state.y.shape[1], int)
-        self._attach(emulator.state)
+    def _update(
+        self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None
+    ) -> list[Warning]:
+        inputs, labels = check_inputs(self, X), self.output_groups_
+        columns = check_targets(self, y, len(inputs)).reshape(len(inputs), -1)
+        if columns.shape[1] != len(labels):
+            raise ValueError(
+                f"y has {columns.shape[1]} outputs, but the emulator was fitted to {len(labels)}. "
+                "Give the same columns as in fit."
+            )
+        noise = None if noise_variance is None else check_noise(noise_variance, columns)
+        if self._predictor.state.is_log:
+            columns, noise = take_logarithms(columns, noise, getattr(y, "columns", None))
+        count = None if is_auto(self.n_neighbors) else int(self.n_neighbors)
+        arguments = Arguments(input_names(self).tolist(), not is_auto(self.nugget), count)
+        before = [Emulator(one._fitted(), one._predictor, []) for one in self.estimators_]
+        after = update_groups(before, labels, inputs, columns, noise, arguments)
+        return self._adopt(after, labels, self._is_vector)
+
+    def _adopt(self, emulators: list[Emulator], labels: Ints, is_vector: bool) -> list[Warning]:
+        """Describe the first group, and answer for them all. Return their warnings."""
+        self._parts = [self._part(one) for one in emulators] if len(emulators) > 1 else []
+        self.__dict__.update(emulators[0].attributes, output_groups_=labels, _is_vector=is_vector)
+        self._attach(emulators[0].predictor)
+        return [warning for emulator in emulators for warning in emulator.remarks]
 
     def _part(self, emulator: Emulator) -> Self:
         """An estimator like this one, fitted to one group of the outputs."""
         part = clone(self)
-        part.__dict__.update({k: v for k, v in vars(self).items() if k.endswith("_in_")})
-        part._adopt(emulator)
+        part.__dict__.update({k: v for k, v in self._fitted().items() if k.endswith("_in_")})
+        part._adopt([emulator], np.zeros(emulator.predictor.state.y.shape[1], int), False)
         return part
+
+    def _fitted(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name.endswith("_")}
 
     @property
     def estimators_(self) -> list[Self]:
@@ -377,6 +427,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     ) -> Floats:
         """Draw jointly at all of ``X``, each draw with parameters from the posterior.
 
+        Several outputs are drawn together, with the correlation of :meth:`output_correlation`.
+
         Parameters
         ----------
         X : array-like of shape (m, n_features)
@@ -391,8 +443,33 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """
         check_integer("n_samples", n_samples, least=1)
         inputs, rng = self._check(X), generator(random_state)
-        draws = self._join(lambda one: one._predictor.sample(inputs, n_samples, include_noise, rng))
-        return np.moveaxis(draws, 0, -1)
+        return np.moveaxis(self._outputs.sample(inputs, n_samples, include_noise, rng), 0, -1)
+
+    def output_correlation(self) -> Floats:
+        """Return the correlation between the outputs' errors at one input.
+
+        It is estimated from leave-one-out errors when first needed, at about the cost of
+        :meth:`loo_predict`. With ``target_transform="log"`` it is that of the logarithms.
+
+        Returns
+        -------
+        ndarray of shape (n_outputs, n_outputs)
+            Positive definite, also with more outputs than runs.
+        """
+        check_is_fitted(self)
+        return self._outputs.correlation.matrix()
+
+    def fitted_values(self) -> Floats:
+        """Return the predictive mean at each row given to :meth:`fit` and then to :meth:`update`.
+
+        With ``target_transform="log"`` it is the median.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_outputs)
+        """
+        workers = Workers(self.n_jobs, self.verbose)
+        return self._join(lambda one: one._predictor.fitted_values(workers))
 
     def loo_predict(
         self,
@@ -483,22 +560,25 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     def _join(self, result_of: Callable[[Self], Any]) -> Any:
         """Each group's array or arrays, put together and shaped like y."""
         results = [result_of(one) for one in self.estimators_]
-        return join_groups(results, self.output_groups_, self._is_vector)
+        return self._outputs.join(results)
 
-    def _attach(self, state: State) -> None:
-        kind = LogPredictor if state.is_log else Predictor
-        self._predictor = kind(state, self.kernel_, self.pipeline_, self.solver_)
+    def _attach(self, predictor: Predictor) -> None:
+        self._predictor = predictor
+        predictors = [one._predictor for one in self.estimators_]
+        self._outputs = Outputs(predictors, self.output_groups_, self._is_vector)
+        if self.inference != "fixed":
+            remember_ranges(self.ranges_, predictor.maps)
 
     def __getstate__(self) -> dict[str, Any]:
         saved = dict(super().__getstate__())
-        predictor = saved.pop("_predictor", None)
+        predictor, _ = saved.pop("_predictor", None), saved.pop("_outputs", None)
         return pack(saved, predictor and predictor.state)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         restored, state = unpack(saved)
         super().__setstate__(restored)
         if state is not None:
-            self._attach(state)
+            self._attach(make_predictor(state, restored))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,7 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
 
+from sklearn_csgp._design.criteria import log_improvement
 from sklearn_csgp.design import select_next_runs
 
 from .oracle import DenseGP, design, paper_model, problem
@@ -29,3 +32,65 @@ def test_frames_shortlists_and_too_many_runs():
     assert set(select_next_runs(model, candidates, 5, shortlist=5)) == set(widest[:5])
     with pytest.raises(ValueError, match="51 is more than the 50"):
         select_next_runs(model, candidates, 51)
+
+
+@pytest.mark.parametrize("nugget", [0, 0.3])
+@pytest.mark.parametrize("criterion", ["integrated_variance", "expected_improvement"])
+def test_the_other_criteria_equal_dense_conditioning(criterion, nugget):
+    (X, y), candidates, ranges = problem(15), design(80, 2, seed=9), np.array([0.4, 0.5])
+    model = paper_model(inference="fixed", ranges=ranges, nugget=nugget).fit(X, y)
+    oracle = DenseGP(model.kernel_, X, y, ranges, nugget)
+    mean, prior = oracle.predict(candidates, include_noise=False)
+
+    def left_after(picks):
+        among = prior[np.ix_(picks, picks)] + nugget * oracle.variance * np.eye(len(picks))
+        return np.diag(prior - prior[:, picks] @ np.linalg.solve(among, prior[picks]))
+
+    def worth(k, picks):
+        if criterion == "integrated_variance":
+            return -left_after([*picks, k]).sum()
+        gain = min([*oracle.predict(X)[0], *mean[picks]]) - mean[k]
+        std = np.sqrt(left_after(picks)[k])
+        return gain * stats.norm.cdf(gain / std) + std * stats.norm.pdf(gain / std)
+
+    expected = []
+    for _ in range(5):
+        expected.append(max(set(range(80)) - set(expected), key=lambda k: worth(k, expected)))
+    assert select_next_runs(model, candidates, 5, criterion=criterion).tolist() == expected
+
+
+def test_improvements_are_ranked_where_they_round_to_nothing():
+    z = np.array([-1e9, -1e3, -60])
+    assert_allclose(
+        log_improvement(z, np.ones(3)), stats.norm.logpdf(z) - 2 * np.log(-z), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("criterion", ["variance", "integrated_variance", "expected_improvement"])
+def test_a_crowd_of_candidates_in_one_place_does_not_take_the_batch(criterion):
+    X, y = problem(12)
+    model = paper_model(inference="fixed", ranges=0.4).fit(X, y)
+    spread = design(600, 2, seed=9)
+    first = spread[select_next_runs(model, spread, 1, criterion=criterion)]
+    crowd = first + np.random.default_rng(0).normal(0, 1e-3, (3000, 2))
+    picks = select_next_runs(
+        model, np.vstack([spread, crowd]), 6, criterion=criterion, shortlist=200
+    )
+    assert np.sum(picks < 600) >= 3
+
+
+def test_one_output_of_several_and_logarithms():
+    (X, y), candidates = problem(15), design(80, 2, seed=9)
+    model = paper_model(inference="fixed", ranges=0.4)
+
+    def picks(**options):
+        return select_next_runs(model, candidates, 4, criterion="expected_improvement", **options)
+
+    model.fit(X, y)
+    expected = picks().tolist()
+    model.set_params(target_transform="log").fit(X, np.exp(np.column_stack([-y, y])))
+    assert picks(output=1).tolist() == expected != picks(output=0).tolist()
+    with pytest.raises(ValueError, match="which of the 2 outputs"):
+        picks()
+    with pytest.raises(ValueError, match="criterion must be one of"):
+        select_next_runs(model, candidates, 1, criterion="entropy")

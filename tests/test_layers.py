@@ -18,6 +18,8 @@ LAYERS = [
     {"_variances"},
     {"_fit"},
     {"regressor"},
+    {"_calibration", "_design"},
+    {"calibration"},
     {"datasets", "design", "inspection", "metrics", "plots", "sensitivity", "__init__"},
 ]
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._predict.state import State
+from .._predict.outputs import make_predictor
+from .._predict.predictor import Predictor
 from .._selection.levels import find_levels
 from .._selection.plan import select
 from .._utils.cluster import using_cluster
@@ -23,10 +24,10 @@ from .settings import Settings
 
 @dataclass(frozen=True)
 class Emulator:
-    """The public fitted attributes, the state for prediction, and the warnings to give."""
+    """The public fitted attributes, the predictor, and the warnings to give."""
 
     attributes: dict[str, Any]
-    state: State
+    predictor: Predictor
     remarks: list[Warning]
 
 
@@ -60,4 +61,4 @@ def fit_emulator(
     fitted["diagnostics_"].n_sites = runs.n_sites
     fitted["diagnostics_"].n_factorizations += bool(levels)
     remarks = [*plan.budget.remarks(), *map(ConvergenceWarning, advice(fitted, settings, overfit))]
-    return Emulator(fitted, state, remarks)
+    return Emulator(fitted, make_predictor(state, fitted), remarks)

@@ -7,18 +7,20 @@ through the fit's own values at the levels, and gets whatever variance the fit l
 """
 
 from collections.abc import Callable
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from scipy.special import softmax
 
-from .._selection.levels import Levels
+from .._selection.levels import MOST_LEVELS, Levels
 from .._utils.typing import Floats
 from ..kernels import Matern
 
 _PROFILES = 8  # training rows along which each input is swept
 _ORDERS, _N_RANGES, _LONGEST_RANGE = (1.5, 2.5, 4.5, np.inf), 16, 300.0  # in spans of the input
 _JITTER = 1e-13
+_OPEN_ENDS = ((-np.inf,), (np.inf,))
+_SAME_LEVEL = 1e-6  # of a gap's width
 _UNSEEN_BEND = 0.35  # of the outputs' sd; two levels say nothing of how a curve bends
 _UNSEEN_TWIST = 0.15  # of the sd across the levels; three cannot tell a line from an S
 
@@ -52,11 +54,41 @@ def measure_gaps(
     return np.vstack(gaps), np.vstack(sizes)
 
 
+def split_gaps(gaps: Floats, sizes: Floats, inputs: Floats) -> tuple[Floats, Floats]:
+    """The same after runs at these inputs. Each new gap keeps the curvature of its parabola."""
+    parts = [(gaps[:0], sizes[:0])]
+    for number in np.unique(gaps[:, 0]):
+        own = gaps[:, 0] == number
+        parts.append(_split(gaps[own], sizes[own], np.unique(inputs[:, int(number)])))
+    return np.vstack([gaps for gaps, _ in parts]), np.vstack([sizes for _, sizes in parts])
+
+
+def _split(gaps: Floats, sizes: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """For one input. Of many gaps, only the outermost and the most doubtful are kept."""
+    number, starts, stops, below, above = gaps.T
+    # What lies outside all the levels is cut like a gap, up to the farthest new value.
+    lowest, highest = min(below[0], values[0]), max(above[-1], values[-1])
+    spans = [(lowest, below[0], 0), *zip(starts, stops, range(len(gaps)), strict=True)]
+    pieces = []
+    for start, stop, parent in [*spans, (above[-1], highest, -1)]:
+        margin = _SAME_LEVEL * (stops[parent] - starts[parent])
+        cuts = values[(values > start + margin) & (values < stop - margin)]
+        ends = pairwise([start, *cuts, stop])
+        pieces += [(left, right, parent) for left, right in ends if right - left > margin]
+    left, right, parents = map(np.array, zip(*pieces, strict=True))
+    new_sizes = sizes[parents] * ((right - left) / (stops - starts)[parents])[:, None] ** 2
+    out = np.column_stack([number[parents], left, right, *np.full((2, len(left)), _OPEN_ENDS)])
+    out[0, 3], out[-1, 4] = lowest, highest
+    largest = np.argsort(-new_sizes.max(axis=1), kind="stable")[:MOST_LEVELS]
+    kept = np.union1d(largest, [0, len(out) - 1])
+    return out[kept], new_sizes[kept]
+
+
 def _gaps(number: int, levels: Levels) -> Floats:
     """Each level is padded by its own width, so that new points in it count as inside."""
     widths = levels.high - levels.low
     low, high = levels.low - widths, levels.high + widths
-    below, above = np.full((2, len(low) - 1), [[-np.inf], [np.inf]])
+    below, above = np.full((2, len(low) - 1), _OPEN_ENDS)
     below[0], above[-1] = low[0], high[-1]
     return np.column_stack([np.full(len(below), number), high[:-1], low[1:], below, above])
 

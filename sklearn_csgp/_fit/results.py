@@ -71,6 +71,7 @@ def build_state(
         scatter=None if runs.deviations is None else runs.noise.scatter,
         deviations=runs.deviations,
         noise_shape=plan.model.noise.shape,
+        log_likelihoods=np.array([draw.log_likelihood for draw in kept]),
         is_log=settings.target_transform == "log",
     )
     return state, main
@@ -120,6 +121,16 @@ def _moments(plan: Plan, fit: Fit, inputs: Floats) -> tuple[Floats, Floats]:
     return np.vstack([mean for mean, _ in parts]), np.vstack([variance for _, variance in parts])
 
 
+def on_prediction(state: State) -> dict[str, Any]:
+    """The diagnostics that say what a prediction uses."""
+    near, shares = state.neighbourhood, state.shares(noisy=True)
+    return {
+        "n_prediction_neighbors": near and near.in_prediction,
+        "n_mean_draws": len(shares.of_means),
+        "n_variance_draws": len(shares.of_variances),
+    }
+
+
 def attributes(
     plan: Plan, posterior: Posterior, state: State, settings: Settings
 ) -> dict[str, Any]:
@@ -137,9 +148,7 @@ def attributes(
         cutoff_usage=float(prior.usage(samples["ranges"]).mean()) if prior else np.nan,
         std_factor=state.std_factor,
         noise_weighted=state.noise_shape is not None,
-        n_prediction_neighbors=state.neighbourhood and state.neighbourhood.in_prediction,
-        n_mean_draws=int(np.count_nonzero(state.mean_shares)),
-        n_variance_draws=int(np.count_nonzero(state.variance_shares)),
+        **on_prediction(state),
     )
     return {
         "pipeline_": plan.pipeline,

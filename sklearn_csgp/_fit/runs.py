@@ -12,7 +12,7 @@ from ..features import InputScaler
 
 _FEWEST_ROWS = 4
 _SAME_INPUT = 1e-8  # of an input's span
-_SAME_OUTPUT = 1e-6  # of an output's standard deviation
+SAME_OUTPUT = 1e-6  # of an output's standard deviation
 _FEW_VALUES = 0.5  # distinct outputs for each site
 
 
@@ -63,7 +63,7 @@ def prepare_runs(
     standard = centred * (size / y_scale)
 
     repeats = ~np.diff(cells[order], axis=0).any(axis=1)
-    clashes = repeats & (np.abs(np.diff(standard, axis=0)) > _SAME_OUTPUT).any(axis=1)
+    clashes = repeats & (np.abs(np.diff(standard, axis=0)) > SAME_OUTPUT).any(axis=1)
     if noise is not None:
         clashes &= (noise[order[1:]] == 0) & (noise[order[:-1]] == 0)
     if request.nugget == 0 and clashes.any():

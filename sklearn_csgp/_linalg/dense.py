@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from .._utils.threads import n_threads, split, spread
+from .._utils.threads import compiled, n_threads, split, spread
 from .._utils.typing import Floats
 from . import blas
 
@@ -24,6 +24,21 @@ def matmul(a: Floats, b: Floats) -> Floats:
     out = np.empty((len(a), b.shape[1]))
     rows = split(len(a), _tasks(2.0 * a.size * max(8, b.shape[1])))
     spread(lambda part: np.matmul(a[part], b, out=out[part]), rows)
+    return out
+
+
+def multiply_by_rows(a: Floats, b: Floats) -> Floats:
+    """Return a b. Unlike in BLAS, the rounding of a row does not depend on the other rows."""
+    return _multiply_by_rows(np.ascontiguousarray(a), np.ascontiguousarray(b))
+
+
+@compiled
+def _multiply_by_rows(a: Floats, b: Floats) -> Floats:
+    out = np.zeros((a.shape[0], b.shape[1]))
+    for i in range(a.shape[0]):
+        for k in range(a.shape[1]):
+            for j in range(b.shape[1]):
+                out[i, j] += a[i, k] * b[k, j]
     return out
 
 

@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.spatial.distance import cdist
 
 from .._utils.threads import chunks, spread
 from .._utils.typing import Floats
 from ..kernels import Kernel
 from . import dense
-from .assembly import Correlations, reach
+from .assembly import Correlations, product_values, reach
 from .cholesky import Cholesky
 from .dissection import Structure, analyse
 from .interface import (
@@ -24,12 +25,13 @@ from .interface import (
     Slopes,
     Solver,
     TooDenseError,
+    rows_per_task,
     with_least_jitter,
 )
 from .pairs import BoxTree
 from .regression import Columns, Regression
 
-_ROWS_PER_SOLVE = 192
+_FEW_RUNS = 500
 _EXACT_TRACES_BELOW = 520  # rows; up to here a complete set of probes is cheap
 _FEWEST_PROBES, _MOST_PROBES, _NUMBERS_IN_PROBES = 32, 96, 1_000_000
 
@@ -43,14 +45,28 @@ def factor_cost(flops: float, entries: float, n_distances: float, n_terms: int) 
 class ExactLinks:
     """The correlations r themselves. They are found in the order of `tree`."""
 
-    correlations: Correlations
+    kernel: Kernel
+    ranges: Floats
+    points: Floats
     tree: BoxTree
+
+    @cached_property
+    def correlations(self) -> Correlations:
+        return Correlations.across(self.kernel, self.ranges, self.points, self.tree)
 
     @cached_property
     def matrix(self) -> csr_array:
         matrix = self.correlations.matrix()
         matrix.indices = self.tree.order[matrix.indices].astype(matrix.indices.dtype)
         return matrix
+
+    def times(self, weights: Floats) -> Floats:
+        """On few runs, the search and the sparse matrix would cost more than the kernel."""
+        if self.kernel.compact or not self.kernel._is_radial or len(weights) > _FEW_RUNS:
+            return self.matrix @ weights
+        distances = cdist(self.points / self.ranges, self.tree.points / self.ranges)
+        values = product_values(self.kernel, distances[None])
+        return dense.multiply_by_rows(values, weights[self.tree.order])
 
     def gradient(self, weights: Floats) -> Floats:
         return self.correlations.input_derivatives(weights[self.tree.order])
@@ -61,7 +77,7 @@ class ExactLinker(Linker[ExactLinks]):
         self._kernel, self._sample, self._tree = kernel, X[:200], BoxTree(X, shape)
 
     def __call__(self, points: Floats, ranges: Floats, noise: Floats) -> ExactLinks:
-        return ExactLinks(Correlations.across(self._kernel, ranges, points, self._tree), self._tree)
+        return ExactLinks(self._kernel, ranges, points, self._tree)
 
     @property
     def joint_bytes(self) -> float:
@@ -157,7 +173,7 @@ class ExactFactor(Factor[ExactLinks]):
     def variance(self, links: ExactLinks) -> Floats:
         """Fastest when consecutive points are close together."""
         r = links.matrix
-        parts = chunks(r.shape[0], _ROWS_PER_SOLVE)
+        parts = chunks(r.shape[0], rows_per_task(r.shape[1]))
         explained = spread(lambda rows: self._cholesky.inverse_norms(r[rows]), parts)
         return np.maximum(1 - np.concatenate(explained), 0)
 

@@ -25,6 +25,7 @@ from .regression import Columns, Regression
 JITTERS = (0.0, 1e-10, 1e-8, 1e-6)
 SMALLEST_PIVOT = 1e-13  # below this a pivot is rounding error
 FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
+_ROWS_PER_TASK, _LINKS_PER_TASK = 192, 2**16
 T = TypeVar("T")
 
 
@@ -86,6 +87,9 @@ class Links(Protocol):
     @property
     def matrix(self) -> csr_array:
         """A row for each point and a column for each run."""
+
+    def times(self, weights: Floats) -> Floats:
+        """`matrix @ weights`."""
 
     def gradient(self, weights: Floats) -> Floats:
         """That of `matrix @ weights` in each point: (point, input, column)."""
@@ -191,6 +195,11 @@ class Linker(ABC, Generic[L]):
     @abstractmethod
     def joint_bytes(self) -> float:
         """The work space that `Factor.covariance` needs for each point."""
+
+
+def rows_per_task(n_runs: int) -> int:
+    """How many points' variances to give a thread. On few runs, only many repay its start."""
+    return max(_ROWS_PER_TASK, _LINKS_PER_TASK // n_runs)
 
 
 def with_least_jitter(attempt: Callable[[float], T], kernel: Kernel) -> tuple[T, float]:

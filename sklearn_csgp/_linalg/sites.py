@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from .._utils.typing import Floats, Ints
 
-_SAME_SITE = 1e-12  # of an input's span: rounding error, after the maps of the inputs
+SAME_SITE = 1e-12  # of an input's span: rounding error, after the maps of the inputs
 _LEAST_NOISE = 1e-150  # so that exact replicates still have weights
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
 
@@ -35,7 +35,7 @@ class Sites:
     """Numbered in order of their `first` rows. Row j is at the site `of_rows[j]`."""
 
     def __init__(self, X: Floats) -> None:
-        leaders = first_alike(np.round(X / _SAME_SITE))
+        leaders = first_alike(np.round(X / SAME_SITE))
         is_first = leaders == np.arange(len(X))
         self.first: Ints = np.flatnonzero(is_first)
         self.of_rows: Ints = self.first if is_first.all() else (np.cumsum(is_first) - 1)[leaders]

@@ -4,21 +4,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._linalg import dense
-from .._linalg.interface import Links
+from .._linalg.interface import Links, rows_per_task
 from .._utils.threads import chunks, spread
 from .._utils.typing import Floats
-from .likelihood import Fit, Model, Parameters
-from .split import condition
+from .likelihood import Fit
 from .terms import combine
-
-_ROWS_PER_TASK = 192
 
 
 class Kriging:
     """Holds the factor, its weights for the terms F, and the inverse root of A."""
 
-    def __init__(self, model: Model, parameters: Parameters) -> None:
-        fit = condition(model, parameters)
+    def __init__(self, fit: Fit) -> None:
         self._factor, self._term_weights = fit.for_prediction()
         self._weights = fit.weights
         self._inverse_root = fit.regression.inverse_root
@@ -31,7 +27,7 @@ class Kriging:
         def leverage(rows: slice) -> Floats:
             return dense.squared_norms(self._mean_error(matrix[rows], terms[rows]), 1)
 
-        leverages = spread(leverage, chunks(len(terms), _ROWS_PER_TASK))
+        leverages = spread(leverage, chunks(len(terms), rows_per_task(matrix.shape[1])))
         return self._factor.variance(links) + np.concatenate(leverages)
 
     def covariance(self, links: Links, terms: Floats) -> Floats:

@@ -40,6 +40,7 @@ class Draw:
     spread: Floats
     jitter: float
     density: float
+    log_likelihood: float
 
 
 @dataclass(frozen=True)
@@ -110,9 +111,8 @@ class Target:
         links = monitor.linker(monitor.X, fit.parameters.ranges, fit.diagonal)
         mean, spread = point_moments(fit, links, monitor.terms)
         weights = None if self.model.solver.neighbourhood else fit.weights
-        return Draw(
-            fit.parameters, fit.coef, weights, fit.scale, mean, spread, fit.jitter, fit.density
-        )
+        found = fit.jitter, fit.density, fit.log_likelihood
+        return Draw(fit.parameters, fit.coef, weights, fit.scale, mean, spread, *found)
 
 
 def free_parameters(model: Model, ranges: bool, nugget: bool) -> tuple[str, ...]:

@@ -16,19 +16,26 @@ _OFF_THE_PLANE = 1e-3  # of the inputs' spans
 def unseen_variation(
     scaler: InputScaler, anchor: Floats | None, inputs: Floats, names: Sequence[str]
 ) -> str | None:
-    """What to say if the scaler drops a part of these inputs. `anchor` is a training row."""
-    is_constant = ~scaler.matrix_.any(axis=1)
-    same = _is_same(inputs[:, is_constant], scaler.origin_[is_constant])
-    if len(moved := np.flatnonzero(is_constant)[~same.all(axis=0)]):
-        cause = f"{', '.join(repr(names[k]) for k in moved)} took one value in training"
-    elif anchor is not None and _leaves_plane(scaler.matrix_, inputs - anchor):
-        cause = "Some inputs were exact combinations of the others in training"
-    else:
+    """What to say of an `unseen_change` in points to predict."""
+    if (cause := unseen_change(scaler, anchor, inputs, names)) is None:
         return None
     return (
         f"{cause}, but not in X. The emulator knows nothing of that change: its predictions "
         "ignore it, and its error bars do not cover it. Add runs that make the change, and refit."
     )
+
+
+def unseen_change(
+    scaler: InputScaler, anchor: Floats | None, inputs: Floats, names: Sequence[str]
+) -> str | None:
+    """Why the scaler drops a part of these inputs, if it does. `anchor` is a training row."""
+    is_constant = ~scaler.matrix_.any(axis=1)
+    same = _is_same(inputs[:, is_constant], scaler.origin_[is_constant])
+    if len(moved := np.flatnonzero(is_constant)[~same.all(axis=0)]):
+        return f"{', '.join(repr(names[k]) for k in moved)} took one value in training"
+    if anchor is not None and _leaves_plane(scaler.matrix_, inputs - anchor):
+        return "Some inputs were exact combinations of the others in training"
+    return None
 
 
 def between_two_levels(gaps: Floats, inputs: Floats, names: Sequence[str]) -> str | None:

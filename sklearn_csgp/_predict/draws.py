@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -64,8 +65,43 @@ class Draws:
             if missing := [k for k in draws if k not in self._krigings]:
                 model = self._model()
                 for k in missing:
-                    self._krigings[k] = Kriging(model, self._parameters_of(k))
+                    self._krigings[k] = Kriging(condition(model, self._parameters_of(k)))
             return {k: self._krigings[k] for k in draws}
+
+    def log_likelihoods(self) -> Floats:
+        """Each draw's."""
+        model, draws = self._model(), range(len(self.state.nugget))
+        return np.array([condition(model, self._parameters_of(k)).log_likelihood for k in draws])
+
+    def conditioned_on(self, runs: State) -> tuple["Draws", Floats, Floats]:
+        """The same draws for other runs, their log likelihoods, and their sums of squares S.
+
+        `runs` lacks only what each draw makes of them. The factors that stds need are kept.
+        """
+        out = Draws(runs, self._solver.kernel, self._features, self._solver.name)
+        model, found = out._model(), []
+        for k in range(len(runs.nugget)):
+            fit = condition(model, self._parameters_of(k))
+            found.append((fit.coef, fit.weights, fit.scale, fit.log_likelihood, fit.squares))
+            if runs.shares(noisy=True).variances[k]:
+                out._krigings[k] = Kriging(fit)
+            del fit  # before the next factor is made
+        coef, weights, scale, values, squares = map(np.array, zip(*found, strict=True))
+        out.state = replace(runs, coef=coef, weights=weights, process_variance=scale)
+        return out, values, squares
+
+    def standard_errors(self) -> Floats:
+        """Each run's leave-one-out error, over the std that the main draw would give it."""
+        state, main = self.state, int(np.argmax(self.state.shares(noisy=True).variances))
+        errors, precision = self.krigings([main])[main].leave_one_out()
+        variance = 1 / precision
+        if local := state.factors_at_runs():
+            noise, parameters = state.run_noise, self._parameters_of(main)
+            latent = np.maximum(variance - parameters.diagonal(noise)[:, None], 0)
+            known = 0.0 if noise.known is None else noise.known[:, None] / parameters.variance
+            in_rows = parameters.nugget * local.noise + known
+            variance = latent * local.function + in_rows / noise.counts[:, None]
+        return errors / (np.sqrt(variance * self.scale(main)) + 1e-100)
 
     def leave_out(self, ranges: Floats, nugget: float, sites: bool) -> tuple[Floats, Floats]:
         """Means and stds for the user's rows, with coefficients and variance re-estimated."""
@@ -76,7 +112,7 @@ class Draws:
                 left = without_site(state, self._model(), parameters)
             else:
                 left = without_row(state, kriging, parameters)
-            local = state.variation and state.variation.at_runs()
+            local = state.factors_at_runs()
         if (dof := self.dof - left.n_rows[:, None]).min() <= 2:
             raise ValueError(
                 "What is left out must leave at least 3 more rows than flat terms. Add runs."
@@ -104,7 +140,9 @@ class Draws:
         """A point estimate's own parameters share the factor that its stds use."""
         own, is_point = self._parameters_of(0), len(self.state.nugget) == 1
         same = np.array_equal(own.ranges, parameters.ranges) and own.nugget == parameters.nugget
-        return self.krigings([0])[0] if is_point and same else Kriging(self._model(), parameters)
+        if is_point and same:
+            return self.krigings([0])[0]
+        return Kriging(condition(self._model(), parameters))
 
     def _model(self) -> Model:
         """Vecchia's is kept: kriging needs its terms anyway, and a cluster may hold its parts."""
@@ -126,5 +164,5 @@ class Draws:
         return Parameters(state.ranges[k], float(state.nugget[k]), state.scales, variance)
 
     def _parameters_at(self, ranges: Floats, nugget: float) -> Parameters:
-        variance = self.state.mean_shares @ self.state.process_variance[:, 0]
+        variance = self.state.shares(noisy=True).means @ self.state.process_variance[:, 0]
         return Parameters(ranges, float(nugget), self.state.scales, float(variance))

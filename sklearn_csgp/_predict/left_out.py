@@ -9,6 +9,7 @@ from .._linalg.sites import Pooling, Sites
 from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters
 from .._model.noise import Noise
+from .._model.split import condition
 from .._utils.typing import Floats, Ints
 from .state import State
 
@@ -48,7 +49,8 @@ def without_site(state: State, model: Model, parameters: Parameters) -> LeftOut:
     means = pooling.means(model.y)
     pooled = replace(model.subset(sites.first), y=means)
     pooled = replace(pooled, noise=Noise.of_single_rows(means, pooling.noise))
-    errors, precision = Kriging(pooled, replace(parameters, nugget=0, variance=1)).leave_one_out()
+    fit = condition(pooled, replace(parameters, nugget=0, variance=1))
+    errors, precision = Kriging(fit).leave_one_out()
 
     apart = model.y - means[sites.of_rows]
     in_rows = np.maximum(noise.in_rows(parameters.nugget, parameters.variance), JITTERS[1])

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._utils.typing import Floats
 from .predictor import Predictor, Workers
+from .shocks import Shocks
 
 _LARGEST_LOG = 300.0  # keeps squares finite
 # A wider log-normal has its mean in a tail that no run has seen, ever further above its bulk.
@@ -29,25 +30,29 @@ class LogPredictor(Predictor):
 
     def gradient(self, inputs: Floats, workers: Workers) -> Floats:
         centre, std = super().moments(inputs, True, workers)
-        slopes, lift = super().gradient(inputs, workers), _lift(std**2)
+        slopes, here = super().gradient(inputs, workers), lift(std**2)
         for axis, step in enumerate(np.diag(_STEP * self._spans)):
             if step.any():
                 above = super().moments(inputs + step, True, workers)[1]
                 below = super().moments(inputs - step, True, workers)[1]
-                sides = np.array([_lift(above**2) - lift, lift - _lift(below**2)]) / step[axis]
+                sides = np.array([lift(above**2) - here, here - lift(below**2)]) / step[axis]
                 slopes[:, axis] += _across_jumps(*sides)
-        return _exp(centre + lift)[:, None] * slopes
+        return _exp(centre + here)[:, None] * slopes
 
     def covariance(self, inputs: Floats, noisy: bool) -> tuple[Floats, Floats]:
         centre, covariance = super().covariance(inputs, noisy)
-        mean = _exp(centre + _lift(np.diagonal(covariance).T))
+        mean = _exp(centre + lift(np.diagonal(covariance).T))
         np.expm1(np.minimum(covariance, _LARGEST_LOG / 3, out=covariance), out=covariance)
         covariance *= mean
         covariance *= mean[:, None]
         return mean, covariance
 
-    def sample(self, inputs: Floats, size: int, noisy: bool, rng: np.random.Generator) -> Floats:
-        return _exp(super().sample(inputs, size, noisy, rng))
+    def sample(self, inputs: Floats, noisy: bool, shocks: Shocks) -> Floats:
+        return _exp(super().sample(inputs, noisy, shocks))
+
+    def fitted_values(self, workers: Workers) -> Floats:
+        """Medians."""
+        return _exp(super().fitted_values(workers))
 
     def leave_out(self, ranges: Floats, nugget: float, sites: bool) -> tuple[Floats, Floats]:
         return _log_normal(*super().leave_out(ranges, nugget, sites))
@@ -60,7 +65,7 @@ class LogPredictor(Predictor):
     @property
     def _spans(self) -> Floats:
         """Of the inputs, roughly; 0 for one that never varied."""
-        lengths = np.linalg.norm(self._maps[0].matrix_, axis=1)
+        lengths = np.linalg.norm(self.maps[0].matrix_, axis=1)
         return 1 / np.where(lengths > 0, lengths, np.inf)
 
 
@@ -71,11 +76,11 @@ def _across_jumps(ahead: Floats, behind: Floats) -> Floats:
 
 
 def _log_normal(centre: Floats, std: Floats) -> tuple[Floats, Floats]:
-    mean = _exp(centre + _lift(std**2))
+    mean = _exp(centre + lift(std**2))
     return mean, mean * np.sqrt(np.expm1(np.minimum(std**2, _LARGEST_LOG / 3)))
 
 
-def _lift(variance: Floats) -> Floats:
+def lift(variance: Floats) -> Floats:
     """The log of the mean over the median."""
     return np.minimum(variance, _WIDEST_FOR_MEAN) / 2
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import dense
 from .._linalg.interface import Links
 from .._model.kriging import Kriging
 from .._utils.statistics import robust_spread
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Ints
 from .doubt import Doubt, gap_loadings
 from .draws import Draws
 from .mixture import Mixture, inflation
 from .points import Points
+from .shocks import Shocks
 from .thinning import Shares
 from .variation import Factors
 
@@ -41,7 +41,7 @@ class Mixer:
         shares, means = self._state.shares(noisy=True), dict[int, Floats]()
         terms = self._draws.terms(points.X)
         for k, regression in self._draws.regressions(shares.of_means, terms).items():
-            mean = regression + self._draws.links(k, points.X).matrix @ self._state.weights[k]
+            mean = regression + self._draws.links(k, points.X).times(self._state.weights[k])
             means[k] = self._state.fence.clip(points.X, mean)
         return shares.average(means)
 
@@ -69,8 +69,8 @@ class Mixer:
         X, state, draws, free = points.X, self._state, self._draws, {}
         out = np.zeros((*X.shape, state.y.shape[1]))
         for k, regression in draws.regressions(state.shares(True).of_means, draws.terms(X)).items():
-            links, share = draws.links(k, X), state.mean_shares[k]
-            mean = regression + links.matrix @ state.weights[k]
+            links, share = draws.links(k, X), state.shares(True).means[k]
+            mean = regression + links.times(state.weights[k])
             clipped = state.fence.clip(X, mean)
             free[k] = share * (clipped == mean)
             out += free[k][:, None] * links.gradient(state.weights[k])
@@ -104,23 +104,21 @@ class Mixer:
             out[output] += root @ root.T
         return centres.mean, out.transpose(1, 2, 0)
 
-    def sample(self, points: Points, size: int, noisy: bool, rng: np.random.Generator) -> Floats:
+    def sample(self, points: Points, noisy: bool, shocks: Shocks) -> Floats:
         """Joint draws (size, m, t), each from one component's multivariate t."""
         shares, means = self._state.shares(noisy), dict[int, Floats]()
+        rng, size = shocks.rng, shocks.size
         weights, *draws = shares.components
         of_means, of_variances = np.array(draws)[:, rng.choice(len(weights), size, p=weights)]
         out = np.zeros((size, len(points), self._state.y.shape[1]))
         local, wanted = self._local(points, noisy), np.unique(of_variances).tolist()
         for k, shape in self._visit(points.X, shares, wanted, Kriging.covariance, means):
             own = np.flatnonzero(of_variances == k)
-            out[own] = self._deviations(k, shape, local, len(own), rng)
+            out[own] = self._deviations(k, shape, local, own, shocks)
         centres = self._centres(points, shares, means)
         for k, mean in centres.of_draws.items():
             out[of_means == k] += mean
-        for output in range(out.shape[2]):
-            root = centres.doubt.root(output)
-            out[:, :, output] += rng.standard_normal((size, root.shape[1])) @ root.T
-        return out
+        return out + shocks.doubts(centres.doubt)
 
     def _visit(
         self,
@@ -140,7 +138,7 @@ class Mixer:
         for k in sorted({*with_means, *krigings}):
             links = self._draws.links(k, X)
             if k in regressions:
-                means[k] = regressions[k] + links.matrix @ self._state.weights[k]
+                means[k] = regressions[k] + links.times(self._state.weights[k])
             if k in krigings:
                 yield k, spread(krigings[k], links, terms)
 
@@ -167,19 +165,15 @@ class Mixer:
         return Factors(found.function, noisy * found.noise)
 
     def _deviations(
-        self, k: int, shape: Floats, local: Factors, size: int, rng: np.random.Generator
+        self, k: int, shape: Floats, local: Factors, chosen: Ints, shocks: Shocks
     ) -> Floats:
-        """Centred draws (size, m, t) from one multivariate t."""
+        """The chosen draws (chosen, m, t) of one multivariate t, less its centre."""
         noise, dof = self._state.nugget[k] * local.noise, self._draws.dof
-        if is_stationary := self._state.variation is None:  # one root then serves for both
-            shape[np.diag_indices(len(shape))] += noise[:, 0]
-        root, variances = (
-            dense.semidefinite_root(shape),
-            np.tile(self._draws.scale(k), (size, 1, 1)),
-        )
+        variances = self._draws.scale(k)
         if np.isfinite(dof):
-            variances *= dof / rng.chisquare(dof, variances.shape)
-        out = root @ rng.standard_normal((size, root.shape[1], variances.shape[2]))
-        if not is_stationary:
-            out = out * np.sqrt(local.function) + np.sqrt(noise) * rng.standard_normal(out.shape)
-        return out * np.sqrt(variances)
+            variances = variances * (dof / shocks.chi_squares(dof, chosen))
+        if self._state.variation is None:  # one root then serves for both
+            shape[np.diag_indices(len(shape))] += noise[:, 0]
+            return shocks.process(shape, chosen) * np.sqrt(variances)
+        out = shocks.process(shape, chosen) * np.sqrt(local.function)
+        return (out + np.sqrt(noise) * shocks.noise(len(shape), chosen)) * np.sqrt(variances)

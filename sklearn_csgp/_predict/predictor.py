@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import delayed
 
 from .._linalg.pairs import BoxTree
@@ -16,11 +15,10 @@ from .._utils.memory import require_memory
 from .._utils.progress import compilation_bar, progress_bar
 from .._utils.threads import chunks, own_threads, split
 from .._utils.typing import Floats, Ints
-from ..kernels import Kernel
 from .draws import Draws
 from .mixing import Mixer
 from .points import Points, stages
-from .state import State
+from .shocks import Shocks
 from .variation import N_NEAREST
 
 _NUMBERS_PER_CHUNK = 2**23
@@ -38,10 +36,9 @@ class Workers:
 class Predictor:
     """Takes checked inputs (m, d). Every result has a last axis of t outputs."""
 
-    def __init__(self, state: State, kernel: Kernel, pipeline: Pipeline, solver: str) -> None:
-        *self._maps, features = (step for _, step in pipeline.steps)
-        self.state, self._draws = state, Draws(state, kernel, features, solver)
-        self._mixer = Mixer(self._draws)
+    def __init__(self, maps: list[Any], draws: Draws) -> None:
+        self.maps, self.state = maps, draws.state
+        self.draws, self._mixer = draws, Mixer(draws)
 
     def mean(self, inputs: Floats, workers: Workers) -> Floats:
         """(m, t)."""
@@ -60,8 +57,8 @@ class Predictor:
     def gradient(self, inputs: Floats, workers: Workers) -> Floats:
         """That of the mean: (m, d, t)."""
         slopes = self._in_chunks(self._mixer.gradient, inputs, workers) * self.state.y_scale
-        before = stages(self._maps[:-1], inputs)
-        for step, X in zip(reversed(self._maps), reversed(before), strict=True):
+        before = stages(self.maps[:-1], inputs)
+        for step, X in zip(reversed(self.maps), reversed(before), strict=True):
             slopes = step._pull_back(X, slopes)
         return slopes
 
@@ -69,29 +66,41 @@ class Predictor:
         """The mean (m, t) and the covariance (m, m, t)."""
         self._require_joint(len(inputs), self.state.y.shape[1])
         with own_threads():
-            mean, covariance = self._mixer.covariance(Points.through(self._maps, inputs), noisy)
+            mean, covariance = self._mixer.covariance(Points.through(self.maps, inputs), noisy)
         covariance *= self.state.y_scale**2
         return self._to_user(mean), covariance
 
-    def sample(self, inputs: Floats, size: int, noisy: bool, rng: np.random.Generator) -> Floats:
+    def sample(self, inputs: Floats, noisy: bool, shocks: Shocks) -> Floats:
         """Joint draws (size, m, t)."""
-        self._require_joint(len(inputs), 3 * self.state.y.shape[1] * size / len(inputs) + 2)
+        self._require_joint(len(inputs), 3 * self.state.y.shape[1] * shocks.size / len(inputs) + 2)
         with own_threads():
-            points = Points.through(self._maps, inputs)
-            return self._to_user(self._mixer.sample(points, size, noisy, rng))
+            points = Points.through(self.maps, inputs)
+            return self._to_user(self._mixer.sample(points, noisy, shocks))
+
+    def fitted_values(self, workers: Workers) -> Floats:
+        """The mean at each of the user's rows. The runs are kept only in the model's units."""
+        runs = Points(np.empty((len(self.state.X), 0)), self.state.X)
+        return self._to_user(self._at(runs, self._mixer.mean, workers))[self.state.rows]
+
+    def standard_errors(self, rows: Ints) -> Floats:
+        """See `Draws.standard_errors`. These are at some of the user's rows."""
+        return self.draws.standard_errors()[self.state.rows[rows]]
 
     def leave_out(self, ranges: Floats, nugget: float, sites: bool) -> tuple[Floats, Floats]:
         """The mean and the std of each of the user's rows, without it or without its site."""
-        state, (mean, std) = self.state, self._draws.leave_out(ranges, nugget, sites)
+        state, (mean, std) = self.state, self.draws.leave_out(ranges, nugget, sites)
         clipped = state.fence.clip(state.X[state.rows], mean)
         std = np.hypot(std, (mean - clipped) * state.fence.widens)
         return self._to_user(clipped), std * state.y_scale
 
     def log_likelihood(self, ranges: Floats, nugget: float) -> float:
-        return self._draws.log_likelihood(ranges, nugget)
+        return self.draws.log_likelihood(ranges, nugget)
 
     def _in_chunks(self, method: Pointwise, inputs: Floats, workers: Workers) -> Floats:
-        points, size = Points.through(self._maps, inputs), self._chunk_size
+        return self._at(Points.through(self.maps, inputs), method, workers)
+
+    def _at(self, points: Points, method: Pointwise, workers: Workers) -> Floats:
+        size = self._chunk_size
         # Nearby rows go together, so that each solve touches little of the factor.
         order = BoxTree(points.X, self.state.ranges[0]).order
         n_jobs = min(effective_n_jobs(workers.n_jobs), len(points) // size)
@@ -109,7 +118,7 @@ class Predictor:
     def _require_joint(self, m: int, n_matrices: float) -> None:
         each = 8.0 * (m * (n_matrices + 4) + 3 * len(self.state.groups))
         require_memory(
-            m * (each + self._draws.linker.joint_bytes),
+            m * (each + self.draws.linker.joint_bytes),
             f"The joint distribution of {m:,} points",
             "Pass fewer rows of X or fewer samples, or use return_std in place of return_cov.",
         )
@@ -117,28 +126,10 @@ class Predictor:
     @cached_property
     def _chunk_size(self) -> int:
         state = self.state
-        neighbours = self._draws.linker.typical_links(state.ranges.max(axis=0))
+        neighbours = self.draws.linker.typical_links(state.ranges.max(axis=0))
         per_row = 2 * neighbours + len(state.groups) + 8 * state.coef[:, 0].size
         per_row += 4 * N_NEAREST * (state.variation is not None)
         return int(np.clip(_NUMBERS_PER_CHUNK // (per_row + 4 * len(state.gaps)), 64, 2**15))
-
-
-def join_groups(results: list[Any], labels: Ints, is_vector: bool) -> Any:
-    """From an array, or a tuple of them, for each group to the same for all outputs."""
-    if isinstance(results[0], tuple):
-        return tuple(
-            join_groups(list(same), labels, is_vector) for same in zip(*results, strict=True)
-        )
-    if len(results) == 1:
-        return results[0][..., 0] if is_vector else results[0]
-    shape = (*results[0].shape[:-1], len(labels))
-    require_memory(
-        8.0 * np.prod(shape, dtype=float), f"A result of shape {shape}", "Pass fewer rows of X."
-    )
-    out = np.empty(shape)
-    for label, result in enumerate(results):
-        out[..., labels == label] = result
-    return out
 
 
 def _chunk_by_chunk(method: Pointwise, points: Points, size: int, verbose: int) -> Floats:

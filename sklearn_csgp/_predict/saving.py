@@ -17,7 +17,7 @@ from .state import State
 
 # Raise this when `State` or the estimator's attributes change meaning, and convert the
 # older formats in `unpack`.
-FORMAT = 3
+FORMAT = 4
 
 
 def pack(attributes: dict[str, Any], state: State | None) -> dict[str, Any]:
@@ -44,6 +44,8 @@ def unpack(saved: dict[str, Any]) -> tuple[dict[str, Any], State | None]:
         attributes = _from_format_1(attributes)
     if version <= 2:
         attributes = _from_format_2(attributes)
+    if version <= 3 and "_state" in attributes:  # the same seed must give the same draws
+        attributes["_state"] = attributes["_state"] | {"draws_apart": True}
     if "_state" not in attributes:
         return attributes, None
     attributes["pipeline_"] = build_pipeline(**attributes["pipeline_"])

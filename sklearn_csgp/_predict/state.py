@@ -11,7 +11,7 @@ from .._model.noise import Noise
 from .._utils.typing import Floats, Ints
 from .fence import Fence
 from .thinning import Shares
-from .variation import Field, Variation
+from .variation import Factors, Field, Variation
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,10 @@ class State:
     noise_shape: Floats | None = None  # (n,): see `Noise.shape`
     variances: dict[str, Any] | None = None  # if they vary: a `Field` as a dict
     is_log: bool = False  # whether y is the logarithm of the user's outputs
+    log_likelihoods: Floats | None = None  # (k,): on the runs of the fit; from format 4
+    n_fitted: int | None = None  # if `update` added runs: how many came before them
+    updated_shares: Floats | None = None  # (k,): replaces all shares, if those runs moved them
+    draws_apart: bool = False  # whether outputs are drawn independently, as before format 4
 
     @cached_property
     def run_noise(self) -> Noise:
@@ -68,9 +72,21 @@ class State:
 
     @cached_property
     def variation(self) -> Variation | None:
-        return (
-            None if self.variances is None else Variation(self.X, Field.from_dict(self.variances))
-        )
+        """Learned from the runs of the fit, and so anchored to those alone."""
+        if self.variances is None:
+            return None
+        return Variation(self.X[: self.n_fitted], Field.from_dict(self.variances))
+
+    def factors_at_runs(self) -> Factors | None:
+        """None of them depends on its own run's error."""
+        if self.variation is None:
+            return None
+        fitted = self.variation.at_runs()
+        if not len(added := self.X[len(fitted.function) :]):
+            return fitted
+        later = self.variation.at(added)
+        function = np.vstack([fitted.function, later.function])
+        return Factors(function, np.vstack([fitted.noise, later.noise]))
 
     def shares(self, noisy: bool) -> Shares:
         """Those for a new observation, which also give the mean; or those for the function."""
@@ -82,6 +98,8 @@ class State:
 
     @cached_property
     def _both_shares(self) -> tuple[Shares, Shares]:
+        if self.updated_shares is not None:
+            return (Shares(self.updated_shares, self.updated_shares),) * 2
         noisy, latent = Shares(self.mean_shares, self.variance_shares), self.latent_shares
         return noisy, noisy if latent is None else Shares(latent, latent)
 

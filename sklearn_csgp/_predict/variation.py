@@ -106,7 +106,7 @@ class Variation:
 
     def __init__(self, X: Floats, learned: Field) -> None:
         self._field, self._metric, self._patches = learned, learned.metric, learned.patches
-        self._sites = Sites(X)
+        self.offsets, self._sites = learned.offsets, Sites(X)
         self._points = X[self._sites.first] / self._metric
         self._tree = NearestTree(self._points)
         self._radius = np.sqrt(self._points.var(axis=0).sum())

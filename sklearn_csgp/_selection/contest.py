@@ -7,7 +7,7 @@ import numpy as np
 
 from .._linalg.registry import make_solver
 from .._model.kriging import Kriging
-from .._model.likelihood import Model, Parameters
+from .._model.likelihood import Conditional, Model, Parameters
 from .._model.noise import Noise
 from .._utils.typing import Floats
 from ..kernels import Kernel, Matern
@@ -107,5 +107,5 @@ class Contest:
 
     def _resolves(self, entry: Entry) -> bool:
         model = self.model(entry, entry.trial.kernel)
-        errors = Kriging(model, entry.trial.parameters).leave_one_out()[0]
+        errors = Kriging(Conditional(model, entry.trial.parameters)).leave_one_out()[0]
         return bool(np.abs(errors).mean(axis=0).max() < _RESOLVED)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._utils.typing import Floats, Ints
 
-_MOST_LEVELS = 24  # with more, a kernel sees enough of the input to judge its own errors
+MOST_LEVELS = 24  # with more, a kernel sees enough of the input to judge its own errors
 _SITES_PER_LEVEL = 2  # on average; with fewer, the other inputs are not what varies within a level
 _NARROW = 0.1  # the widest level, as a share of the narrowest gap between levels
 _ANY_POWER = 1000
@@ -37,7 +37,7 @@ class DegreeLimit:
 
 def find_levels(inputs: Floats, n_sites: int) -> dict[int, Levels]:
     """By the numbers of the inputs that have levels. A constant input has none."""
-    most = min(_MOST_LEVELS, n_sites // _SITES_PER_LEVEL)
+    most = min(MOST_LEVELS, n_sites // _SITES_PER_LEVEL)
     found = {k: _levels(np.unique(column), most) for k, column in enumerate(inputs.T)}
     return {k: levels for k, levels in found.items() if levels is not None}
 

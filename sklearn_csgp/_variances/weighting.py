@@ -40,9 +40,8 @@ def weigh_by_noise(plan: Plan, request: Request, learner: Learner) -> tuple[Plan
         return kriger.errors(np.arange(len(sites)))
 
     as_weighted = np.outer([0, 1], logs[sites] - average)[:, :, None]
-    misfit = best_scores([before], [both[:, sites]]) - best_scores(
-        [errors_at(start)], [as_weighted]
-    )
+    misfit = best_scores([before], [both[:, sites]])
+    misfit -= best_scores([errors_at(start)], [as_weighted])
     if misfit.mean() > _LARGEST_MISFIT:
         return plan.having_spent(1), field
     # The weights also move the ranges, and the noisy regions may pay for that.

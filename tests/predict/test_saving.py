@@ -96,7 +96,8 @@ def test_older_formats_gain_what_later_fits_have(version):
             set(new.diagnostics_),
             set(new.selection_),
         )
-        assert (clone(old).heteroscedastic, old.heteroscedastic_) == ("auto", False)
+        if version < 3:
+            assert (clone(old).heteroscedastic, old.heteroscedastic_) == ("auto", False)
         assert old.solver_ in summary(old)
         if version == 1:
             assert clone(old).warp == "auto"
@@ -116,3 +117,22 @@ def test_every_format_still_opens(version):
         assert_allclose(model.loo_predict(), case["loo"], rtol=1e-6)
         assert model.log_marginal_likelihood() == pytest.approx(case["log_likelihood"])
         assert set(case["attributes"]) <= set(dir(model))
+        if version > 3:
+            assert_allclose(model.output_correlation(), case["correlation"], atol=1e-6)
+            assert_allclose(model.sample_y(points, 3, random_state=0), case["draws"], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_older_formats_keep_their_draws_and_can_be_updated():
+    files = (DATA / f"format_{version}.pickle" for version in (1, 2, 3))
+    cases = [case for file in files for case in pickle.loads(file.read_bytes())]
+    with np.load(DATA / "draws_before_format_4.npz") as stored:
+        expected = list(stored.values())
+    for case, draws in zip(cases, expected, strict=True):
+        model, points = pickle.loads(pickle.dumps(case["model"])), case["X"]
+        assert_allclose(model.sample_y(points, 3, random_state=0), draws, atol=1e-6)
+        mean, std = model.predict(points, return_std=True, include_noise=False)
+        noise = None if model._predictor.state.noise is None else 0
+        after = model.update(points, mean, noise).predict(points, True, include_noise=False)
+        assert (np.abs(after[0] - mean) < 0.5 * std).all()
+        assert np.mean(after[1] / std) < 1

@@ -57,6 +57,9 @@ class VecchiaLinks:
         )
         return on_sites @ self._pooling.matrix if len(self._pooling.sites.replicated) else on_sites
 
+    def times(self, weights: Floats) -> Floats:
+        return self.matrix @ weights
+
     def krige(self, means: Floats) -> Floats:
         """From values at the sites."""
         return weigh_rows(self._coefficients, self._neighbours, means)

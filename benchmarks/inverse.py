@@ -1,0 +1,63 @@
+"""Calibration and history matching on real spectra, where the true inputs are known."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+from sklearn.utils import Bunch
+
+from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp.calibration import calibrate, history_match
+
+from . import problems
+from .harness import Table, isolated, load_compiled_code, timed
+
+# The runs to train on, the observations, and the noise's sd: 1% of a spectrum, given as its log.
+CASES = {"cosmo_pk_class": (100, 30, 0.01)}
+CANDIDATES, MANY_CANDIDATES = 5000, 1_000_000
+
+
+def box_of(data: Bunch) -> np.ndarray:
+    every = np.vstack([data.X_train, data.X_test])
+    return np.column_stack([every.min(axis=0), every.max(axis=0)])
+
+
+def uniform(box: np.ndarray, count: int) -> np.ndarray:
+    return qmc.scale(np.random.default_rng(0).random((count, len(box))), *box.T)
+
+
+def judge(model: Any, truth: np.ndarray, observed: np.ndarray, sd: float, box: np.ndarray) -> dict:
+    seconds, found = timed(lambda: calibrate(model, observed, sd**2, box, random_state=0))
+    low, high = np.quantile(found.draws, [0.05, 0.95], axis=0)
+    wave = history_match(model, observed, sd**2, np.vstack([truth, uniform(box, CANDIDATES)]))
+    return {
+        "90% intervals that hold the truth": np.mean((low <= truth) & (truth <= high)),
+        "their width, as a share of the box": np.mean((high - low) / np.ptp(box, axis=1)),
+        "calibrations that converged": found.converged,
+        "seconds for one": seconds,
+        "history matches that keep the truth": wave.plausible[0],
+        "share of the box that they rule out": 1 - wave.plausible[1:].mean(),
+    }
+
+
+def time_many(model: Any, observed: np.ndarray, sd: float, box: np.ndarray) -> float:
+    return timed(lambda: history_match(model, observed, sd**2, uniform(box, MANY_CANDIDATES)))[0]
+
+
+def run(options: Namespace) -> None:
+    load_compiled_code()
+    for name, data in problems.chosen(CASES, options):
+        (n, count, sd), box = CASES[name], box_of(data)
+        model = CompactGPRegressor(random_state=0).fit(data.X_train[:n], data.y_train[:n])
+        noisy = np.random.default_rng(0).normal(data.y_test[:count], sd)
+        rows = [judge(model, *pair, sd, box) for pair in zip(data.X_test, noisy, strict=False)]
+        table = Table(options.output / "inverse.csv")
+        for measure in rows[0]:
+            values = np.array([row[measure] for row in rows], float)
+            spread = {"least": values.min(), "greatest": values.max()}
+            table.add({"measure": measure, "mean": values.mean(), **spread})
+        seconds, memory = isolated(time_many, model, noisy[0], sd, box)
+        for unit, value in {"seconds": seconds, "GB": memory}.items():
+            measure = f"{unit} for {MANY_CANDIDATES:,} candidates"
+            table.add({"measure": measure, "mean": value, "least": "", "greatest": ""})

@@ -1,0 +1,1 @@
+"""The numerics behind `calibration`. They see an estimator's public API only."""

@@ -1,0 +1,159 @@
+"""How far an observation lies from the emulator's predictions, given all that is uncertain."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+from scipy.special import gammaincc, gammaln, ndtri_exp
+
+from .._utils.pipelines import final_step, named_like
+from .._utils.typing import Floats, Ints
+from .._utils.validation import reject_masked
+from .misfit import Misfit
+
+_ROUNDING = 1e-14  # relative; even an exact observation of an exact prediction differs so much
+# The share of the emulator's variance that counts as independent across outputs. New errors are
+# far larger than old ones along the weakest axes of the correlation, which its inverse would trust.
+_INDEPENDENT = 0.05
+_TAILS = 4.0  # degrees of freedom: see `_allowance`
+
+
+class Comparison:
+    """Takes rows of the estimator's inputs. `like` is a data frame of the user's kind, if any."""
+
+    def __init__(
+        self,
+        estimator: Any,
+        observed: ArrayLike,
+        noise: ArrayLike,
+        discrepancy: ArrayLike,
+        outputs: ArrayLike | None,
+        include_noise: bool,
+        like: Any = None,
+    ) -> None:
+        self._estimator, self._include_noise, self._like = estimator, include_noise, like
+        self._model = final_step(estimator)[0]
+        self.n_predicted = len(self._model.output_groups_)
+        self._outputs = _check_outputs(outputs, self.n_predicted)
+        self.observed = _check_observed(observed, len(self._outputs))
+        self._widening = np.sqrt(_allowance(len(self.observed)))
+        self._covariance = _add(
+            _check_covariance(noise, "noise", len(self.observed)),
+            _check_covariance(discrepancy, "discrepancy", len(self.observed)),
+            (_ROUNDING * self.observed) ** 2 + 1e-200,
+        )
+
+    def log_likelihood(self, rows: Floats) -> Floats:
+        """But for a constant."""
+        gaps, std = self._gaps(rows)
+        return -np.add(*self._misfit(gaps, self._widening * std)) / 2
+
+    def implausibility(self, rows: Floats) -> Floats:
+        """The rarer of two misfits, as a number of sds.
+
+        The Mahalanobis distance sees one whose shape the errors cannot have. With many outputs it
+        overlooks one that has their shape and is just too large, which the pooled squares see.
+        """
+        gaps, std = self._gaps(rows)
+        squares = self._misfit(gaps, self._widening * std)[0]
+        pooled = self._misfit.pooled(gaps, self._widening * std)
+        return np.maximum(as_deviates(squares, len(self.observed)), as_deviates(*pooled))
+
+    def separate(self, rows: Floats) -> Floats:
+        """Each output's distance (row, output), in its own standard deviations."""
+        gaps, std = self._gaps(rows)
+        own = self._covariance if self._covariance.ndim == 1 else np.diagonal(self._covariance)
+        return np.abs(gaps) / np.sqrt(std**2 + own)
+
+    def _gaps(self, rows: Floats) -> tuple[Floats, Floats]:
+        points = final_step(self._estimator, named_like(self._estimator, rows, self._like))[1]
+        moments = self._model.predict(points, return_std=True, include_noise=self._include_noise)
+        mean, std = (values.reshape(len(rows), -1)[:, self._outputs] for values in moments)
+        return self.observed - mean, std
+
+    @cached_property
+    def _misfit(self) -> Misfit:
+        correlation = self._model.output_correlation()[np.ix_(self._outputs, self._outputs)]
+        guarded = (1 - _INDEPENDENT) * correlation + _INDEPENDENT * np.eye(len(correlation))
+        return Misfit(guarded, self._covariance)
+
+
+def _allowance(n_outputs: int) -> float:
+    """What multiplies the emulator's variances, if so many outputs are judged together.
+
+    Where an emulator is worse than it thinks, it is so in all outputs at once, which a normal
+    distribution rules out ever more firmly. This gives it the 95% region of a Student t.
+    """
+    counts = np.array([1, n_outputs])
+    one, many = counts * stats.f.ppf(0.95, counts, _TAILS) / stats.chi2.ppf(0.95, counts)
+    return float(many / one)
+
+
+def as_deviates(squares: Floats, dof: Floats | int) -> Floats:
+    """How many sds from its mean one normal number must lie, to be as rare as these chi-squares."""
+    shape, half = np.broadcast_arrays(dof / 2, squares / 2)
+    tails = gammaincc(shape, half)
+    logs, is_far = np.log(np.maximum(tails, 1e-300)), tails < 1e-300
+    shape, far = shape[is_far], half[is_far]  # the leading term of the tail's continued fraction
+    logs[is_far] = shape * np.log(far) - far - gammaln(shape) - np.log(far - shape + 1)
+    return np.abs(ndtri_exp(logs - np.log(2)))
+
+
+def _check_outputs(outputs: ArrayLike | None, n_outputs: int) -> Ints:
+    chosen = np.arange(n_outputs) if outputs is None else np.atleast_1d(outputs)
+    if chosen.dtype == bool and chosen.shape == (n_outputs,):
+        chosen = np.flatnonzero(chosen)
+    is_valid = chosen.ndim == 1 and chosen.dtype.kind in "iu" and len(chosen) > 0
+    if not (is_valid and np.isin(chosen, range(n_outputs)).all()):
+        raise ValueError(
+            f"outputs must be positions from 0 to {n_outputs - 1}, or a mask of the {n_outputs} "
+            f"outputs that keeps some; got {outputs!r}."
+        )
+    return chosen
+
+
+def _check_observed(observed: ArrayLike, t: int) -> Floats:
+    reject_masked(observed, "observed")
+    values = np.asarray(observed, dtype=float)
+    remedy = "If only some outputs were observed, list their positions in outputs."
+    if values.size != t or np.squeeze(values).ndim > 1:
+        raise ValueError(
+            f"observed must be one observation of {t} output(s); got shape {values.shape}. {remedy}"
+        )
+    if len(bad := np.flatnonzero(~np.isfinite(values))):
+        raise ValueError(f"observed holds NaN or infinity at position {bad[0]}. {remedy}")
+    return values.ravel()
+
+
+def _check_covariance(given: ArrayLike, name: str, t: int) -> Floats:
+    """A vector of t variances, or a matrix if it has anything off its diagonal."""
+    reject_masked(given, name)
+    values = np.asarray(given, dtype=float)
+    if values.shape not in ((), (1,), (t,), (1, t), (t, t)):
+        raise ValueError(
+            f"{name} must be a variance, {t} variances or a ({t}, {t}) covariance matrix; got "
+            f"shape {values.shape}."
+        )
+    variances = np.diagonal(values) if values.shape == (t, t) else np.full(t, values.ravel())
+    if not (np.isfinite(values).all() and variances.min() >= 0):
+        raise ValueError(f"{name} must be finite, and its variances non-negative.")
+    if values.shape != (t, t) or np.array_equal(values, np.diag(variances)):
+        return variances
+    sds = np.sqrt(variances) + 1e-100
+    scaled = values / sds / sds[:, None]
+    levels, axes = np.linalg.eigh(scaled)
+    slack = 1e-6 * t  # what single precision, or a printed table, leaves of a singular matrix
+    if not (np.allclose(scaled, scaled.T, rtol=0, atol=slack) and levels[0] > -slack):
+        raise ValueError(
+            f"{name} is not a covariance matrix: it must be symmetric and positive semi-definite. "
+            "For independent errors, pass just their variances."
+        )
+    return (axes * np.maximum(levels, 0)) @ axes.T * sds * sds[:, None]
+
+
+def _add(*covariances: Floats) -> Floats:
+    if all(one.ndim == 1 for one in covariances):
+        return np.sum(covariances, axis=0)
+    return np.sum([np.diag(one) if one.ndim == 1 else one for one in covariances], axis=0)

@@ -1,0 +1,146 @@
+"""Sample a posterior with emcee, from walkers that tempering has brought from the prior.
+
+Walkers that start anywhere else can stay for good in a minor mode, or take long to find a narrow
+one. So the likelihood is turned on by degrees, and the walkers are resampled at each.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import emcee
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
+from scipy.stats import qmc
+
+from .._inference.diagnostics import HIGHEST_R_HAT, convergence
+from .._utils.progress import Progress, progress_bar
+from .._utils.typing import Floats
+from .prior import InputPrior
+from .proposal import MixtureProposal
+
+_FEWEST_WALKERS, _WALKERS_PER_INPUT = 128, 24  # a prediction's overhead is shared among them
+_POINTS_PER_WALKER = 24  # in the first look at the prior
+_KEPT_IN_A_STAGE = 0.5  # the effective share of the walkers after each reweighting
+_MOST_STAGES, _STEPS_IN_A_STAGE = 100, 3
+_WARM_UP, _FIRST_STEPS = 12, 36
+_GOOD_R_HAT, _PATIENCE = 1.05, 100  # in longer chains, any that is not too high will do
+_AMPLE_ESS = 1000
+
+
+@dataclass(frozen=True)
+class Walk:
+    """The coordinates (walker, step, input) after warm-up, and how far to trust them."""
+
+    chains: Floats
+    ess: Floats
+    r_hat: Floats
+    acceptance_rate: float
+
+
+class Ensemble:
+    """`log_likelihood` takes rows of the simulator's inputs."""
+
+    def __init__(
+        self,
+        log_likelihood: Callable[[Floats], Floats],
+        prior: InputPrior,
+        rng: np.random.Generator,
+    ) -> None:
+        self._log_likelihood, self._prior, self._rng = log_likelihood, prior, rng
+        self._p = int(prior.is_free.sum())
+        self._n_walkers = max(_FEWEST_WALKERS, _WALKERS_PER_INPUT * self._p)
+
+    def sample(self, n_draws: int, most_steps: int, verbose: int) -> Walk:
+        """Until the walkers agree, and in any case until there are `n_draws` to choose from."""
+        with progress_bar(verbose, "tempering", _MOST_STAGES) as progress:
+            state, visited = self._temper(progress)
+        warm_up = self._sampler(1.0, visited)
+        state, least = _run(warm_up, state, _WARM_UP), -(-n_draws // self._n_walkers)
+        chains, rounds = _chains(warm_up), list[Floats]()
+        steps, left = max(min(_FIRST_STEPS, most_steps), least), max(most_steps, least)
+        with progress_bar(verbose, "draws", left) as progress:
+            while steps:
+                sampler = self._sampler(1.0, chains)
+                state, left = _run(sampler, state, steps), left - steps
+                progress(steps)
+                rounds.append(_chains(sampler))
+                # The first rounds had the poorest proposals, and began nearest to the start.
+                later = np.hstack(rounds[len(rounds) // 3 :])
+                chains = later if later.shape[1] >= least else np.hstack(rounds)
+                ess, r_hat = convergence(chains)
+                aim = _GOOD_R_HAT if chains.shape[1] < _PATIENCE else HIGHEST_R_HAT
+                is_settled = r_hat.max() <= aim and ess.min() >= _AMPLE_ESS
+                steps = 0 if is_settled else min(max(_FIRST_STEPS, chains.shape[1] // 3), left)
+        return Walk(chains, ess, r_hat, float(np.mean(np.diff(chains, axis=1).any(axis=2))))
+
+    def _temper(self, progress: Progress) -> tuple[emcee.State, Floats]:
+        """The walkers at the full power of the likelihood, and their chains in that last stage."""
+        size = _POINTS_PER_WALKER * self._n_walkers
+        unit = qmc.Sobol(self._p, seed=self._rng).random_base2((size - 1).bit_length())
+        points, power = self._prior.coordinates(unit), 0.0
+        values = self._log_likelihood(self._prior.inputs(points))
+        for stage in range(1, _MOST_STAGES + 1):
+            wanted = _KEPT_IN_A_STAGE * min(len(points), 2 * self._n_walkers)
+            rise = 1 - power if stage == _MOST_STAGES else _largest_rise(values, 1 - power, wanted)
+            is_last, power = rise == 1 - power, power + rise
+            kept = self._resample(softmax(rise * values))
+            sampler = self._sampler(power, points[kept, None])
+            state = _run(
+                sampler, self._state(points[kept], power * values[kept]), _STEPS_IN_A_STAGE
+            )
+            points = state.coords
+            values = (state.log_prob - self._prior.log_density(points)) / power
+            progress(1)
+            if is_last:
+                break
+        return self._state(points, values), _chains(sampler)
+
+    def _resample(self, weights: Floats) -> np.ndarray:
+        """Systematically, which loses fewer walkers than independent picks would."""
+        marks = (self._rng.random() + np.arange(self._n_walkers)) / self._n_walkers
+        return np.searchsorted(np.cumsum(weights)[:-1], marks)
+
+    def _state(self, points: Floats, log_likelihoods: Floats) -> emcee.State:
+        legacy = np.random.RandomState(self._rng.integers(2**32))
+        log_densities = self._prior.log_density(points) + log_likelihoods
+        return emcee.State(points, log_densities, random_state=legacy.get_state())
+
+    def _sampler(self, power: float, visited: Floats) -> emcee.EnsembleSampler:
+        """For the likelihood to this power, with a proposal that resembles the visited points."""
+
+        def log_density(points: Floats) -> Floats:
+            out = self._prior.log_density(points)
+            if (is_inside := np.isfinite(out)).any():
+                inputs = self._prior.inputs(points[is_inside])
+                out[is_inside] += power * self._log_likelihood(inputs)
+            return out
+
+        moves = [
+            (emcee.moves.MHMove(MixtureProposal(visited, self._rng)), 0.75),
+            (emcee.moves.DEMove(), 0.2),
+            (emcee.moves.DEMove(gamma0=0.1), 0.05),  # creeps along thin, curved ridges
+        ]
+        return emcee.EnsembleSampler(
+            self._n_walkers, self._p, log_density, moves=moves, vectorize=True
+        )
+
+
+def _run(sampler: emcee.EnsembleSampler, state: emcee.State, steps: int) -> emcee.State:
+    """Resampling leaves copies among the walkers, which emcee would refuse."""
+    return sampler.run_mcmc(state, steps, skip_initial_state_check=True)
+
+
+def _chains(sampler: emcee.EnsembleSampler) -> Floats:
+    return sampler.get_chain().swapaxes(0, 1)
+
+
+def _largest_rise(values: Floats, most: float, wanted: float) -> float:
+    """In the likelihood's power, such that the weights leave `wanted` effective points."""
+
+    def excess(log_rise: float) -> float:
+        return float(1 / np.sum(softmax(np.exp(log_rise) * values) ** 2) - wanted)
+
+    if excess(np.log(most)) >= 0:
+        return most
+    return float(np.exp(brentq(excess, -600, np.log(most), xtol=1e-3)))

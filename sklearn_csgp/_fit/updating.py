@@ -1,0 +1,180 @@
+"""Add runs to a fit. What was learned stays; what follows from the runs is redone."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+from sklearn.utils import Bunch
+
+from .._linalg.sites import Sites
+from .._model.likelihood import degrees_of_freedom
+from .._predict.domain import unseen_change
+from .._predict.points import Points
+from .._predict.state import State
+from .._predict.variation import FUNCTION
+from .._selection.neighbours import first_neighbourhood
+from .._utils.typing import Floats, Ints
+from .appending import append_rows
+from .emulator import Emulator
+from .gaps import split_gaps
+from .results import on_prediction
+from .runs import SAME_OUTPUT
+
+_ASTONISHING = 10.0  # the new rows' typical error, in the stds that the emulator gave them
+_ROUNDING = 1e-14  # a misfit this small, in variances of y, astonishes nobody
+_HARDLY_MOVED = 0.8  # the share of the effective draws that reweighting would keep
+_NEGLIGIBLE = 0.01  # of the largest share
+_SAME_NOISE = 1e-6  # relative
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """What an update needs to know of the estimator. `n_neighbors` is None for "auto"."""
+
+    names: list[str]
+    is_nugget_given: bool
+    n_neighbors: int | None
+
+
+def update_groups(
+    emulators: list[Emulator],
+    labels: Ints,
+    inputs: Floats,
+    y: Floats,
+    noise: Floats | None,
+    arguments: Arguments,
+) -> list[Emulator]:
+    """For checked rows, with any logarithm taken. The given emulators are left as they are."""
+    out = []
+    for label, emulator in enumerate(emulators):
+        known = None if noise is None else noise[:, labels == label]
+        out.append(_update(emulator, inputs, y[:, labels == label], known, arguments))
+    return out
+
+
+def _update(
+    emulator: Emulator, inputs: Floats, y: Floats, noise: Floats | None, arguments: Arguments
+) -> Emulator:
+    predictor, old = emulator.predictor, emulator.predictor.state
+    if cause := unseen_change(predictor.maps[0], old.anchor, inputs, arguments.names):
+        raise ValueError(
+            f"{cause}, but not in the new rows. The emulator ignores that change, so it cannot "
+            "take them. Call fit with all the rows."
+        )
+    X, standard = Points.through(predictor.maps, inputs).X, _standard_outputs(old, y)
+    runs = append_rows(old, X, standard, _standard_noise(old, noise), arguments.is_nugget_given)
+    n_sites = len(Sites(runs.X))
+    runs = replace(
+        runs,
+        limits=_limits(old, runs.y),
+        noise_shape=_noise_shape(old, runs.X[len(old.X) :]),
+        neighbour_counts=_neighbour_counts(old, n_sites, arguments.n_neighbors),
+        n_fitted=old.n_fitted or len(old.X),
+    )
+    draws, values, squares = predictor.draws.conditioned_on(runs)
+    if len(values) > 1:
+        before = old.log_likelihoods
+        before = predictor.draws.log_likelihoods() if before is None else before
+        shares = _reweighted(old, values - before)
+        draws.state = replace(draws.state, log_likelihoods=before, updated_shares=shares)
+    remarks = _on_surprise(old, squares, len(inputs))
+    if not remarks:  # a kernel that cannot follow the new rows leaves the doubt where it was
+        gaps, sizes = split_gaps(old.gaps, old.gap_sizes.reshape(-1, y.shape[1]), inputs)
+        draws.state = replace(draws.state, gaps=gaps, gap_sizes=sizes)
+    attributes = _attributes(emulator.attributes, draws.state, n_sites)
+    return Emulator(attributes, type(predictor)(predictor.maps, draws), remarks)
+
+
+def _attributes(before: dict[str, Any], runs: State, n_sites: int) -> dict[str, Any]:
+    near = runs.neighbourhood
+    diagnostics = Bunch(**before["diagnostics_"] | on_prediction(runs) | {"n_sites": n_sites})
+    return before | {"n_neighbors_": near and near.in_fit, "diagnostics_": diagnostics}
+
+
+def _reweighted(old: State, log_ratios: Floats) -> Floats | None:
+    """The draws' shares by Bayes's rule, given how likely each made all the added runs.
+
+    None if those runs hardly tell the draws apart. Otherwise the means and the variances must come
+    from the same draws, which are no more than the variances had.
+    """
+    prior = old.mean_shares + old.variance_shares
+    prior = prior + (0 if old.latent_shares is None else old.latent_shares)
+    shares = softmax(np.log(prior) + log_ratios)
+    if 1 / np.sum(shares**2 * prior.sum() / prior) > _HARDLY_MOVED:
+        return None
+    shares[np.argsort(-shares)[np.count_nonzero(old.variance_shares) :]] = 0
+    shares[shares < _NEGLIGIBLE * shares.max()] = 0
+    return shares / shares.sum()
+
+
+def _standard_outputs(old: State, y: Floats) -> Floats:
+    standard = (y - old.y_mean) / old.y_scale
+    was_constant = ~(old.y.any(axis=0) | old.run_noise.scatter.any(axis=0))
+    if (np.abs(standard[:, was_constant]) > SAME_OUTPUT).any():
+        raise ValueError(
+            "An output was constant in training, but has other values in the new rows. Nothing "
+            "was learned of how it varies. Call fit with all the rows."
+        )
+    return standard * ~was_constant
+
+
+def _standard_noise(old: State, noise: Floats | None) -> Floats | None:
+    if noise is None:
+        if old.noise is None:
+            return None
+        raise ValueError(
+            "The emulator was fitted with noise_variance, so the new rows need theirs. Pass "
+            "noise_variance, which may be 0."
+        )
+    if old.noise is None:
+        raise ValueError(
+            "The emulator was fitted without noise_variance, so its model has no known noise. "
+            "Leave it out, or call fit with all the rows and their variances."
+        )
+    standard = noise / old.y_scale**2
+    if not np.allclose(standard, standard[:, :1], rtol=_SAME_NOISE, atol=0):
+        raise ValueError(
+            "Some outputs share a fit because their noise_variance was the same but for a factor, "
+            "and the new rows break that. Keep the same factors, or call fit with all the rows."
+        )
+    return standard[:, 0]
+
+
+def _limits(old: State, y: Floats) -> Floats:
+    """As many spans beyond the runs as before."""
+    spans = np.ptp(old.y, axis=0)
+    margin = old.fence.margin * np.ptp(y, axis=0) / np.where(spans > 0, spans, 1)
+    return np.array([y.min(axis=0) - margin, y.max(axis=0) + margin])
+
+
+def _noise_shape(old: State, added: Floats) -> Floats | None:
+    """The level that was set on held-out sites moves both variances, and is no part of it."""
+    if old.noise_shape is None or old.variation is None or not len(added):
+        return old.noise_shape
+    logs = np.log(old.variation.at(added).noise).mean(axis=1)
+    return np.append(old.noise_shape, np.exp(logs - old.variation.offsets[FUNCTION]))
+
+
+def _neighbour_counts(old: State, n_sites: int, requested: int | None) -> Ints | None:
+    """A few sites allowed only a few neighbours."""
+    if (near := old.neighbourhood) is None:
+        return None
+    usual = first_neighbourhood(near.metric, n_sites, requested)
+    return np.maximum([near.in_fit, near.in_prediction], [usual.in_fit, usual.in_prediction])
+
+
+def _on_surprise(old: State, squares: Floats, n_rows: int) -> list[Warning]:
+    """The residual sums of squares rise by the new rows' squared standardised errors."""
+    scale, dof = old.process_variance, degrees_of_freedom(old.run_noise.n_rows, old.groups)
+    # Under known noise the sums were not kept, and only their distribution is known.
+    before = scale * (dof if old.noise is None else dof + 4 * np.sqrt(2 * dof))
+    typical = np.sqrt(np.maximum(squares - before, 0) / (n_rows * scale + _ROUNDING))
+    if (worst := typical.min(axis=0).max() / old.std_factor) < _ASTONISHING:
+        return []
+    message = (
+        f"The new rows lie far from what any draw expected ({worst:,.0f} kriging stds). They were "
+        "added, but its ranges and noise no longer suit the runs, and its error bars may be "
+        "wrong. Check the rows, and call fit with all of them."
+    )
+    return [UserWarning(message)]

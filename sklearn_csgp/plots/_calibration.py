@@ -1,0 +1,219 @@
+"""Displays of the inputs that agree with an observation."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import gaussian_filter
+from scipy.stats import binned_statistic_2d
+from sklearn.utils import Bunch
+
+from .._utils.typing import Floats
+from ..calibration import calibrate, history_match
+from ._base import Display
+
+_BINS, _SMOOTHING = 36, 1.0  # the second in bins
+_MASSES = (0.95, 0.68)
+_CANDIDATES_IN_A_CELL, _CELLS = 40, (4, 40)  # the second along each side
+_HIGHEST_SHOWN = 3.0  # thresholds
+
+
+@dataclass(eq=False)
+class CalibrationDisplay(Display):
+    """A corner plot: each free input's posterior, and the regions with 68% and 95% of each pair's.
+
+    Parameters
+    ----------
+    result : Bunch
+        From :func:`~sklearn_csgp.calibration.calibrate`.
+    truth : array-like of shape (n_features,), optional
+        A point to mark.
+    """
+
+    result: Bunch
+    truth: ArrayLike | None = None
+
+    @classmethod
+    def from_result(
+        cls, result: Bunch, *, truth: ArrayLike | None = None, axes: Any = None
+    ) -> Self:
+        """Draw a calibration already made."""
+        return cls(result, truth).plot(axes)
+
+    @classmethod
+    def from_estimator(
+        cls, *arguments: Any, truth: ArrayLike | None = None, axes: Any = None, **options: Any
+    ) -> Self:
+        """Call :func:`~sklearn_csgp.calibration.calibrate` with these arguments, and draw that."""
+        return cls(calibrate(*arguments, **options), truth).plot(axes)
+
+    def plot(self, axes: Any = None) -> Self:
+        """Draw on a square of axes with a row for each free input, or on a new figure."""
+        free = self.result.free
+        names, truth = self.result.feature_names[free], _point(self.truth, free)
+        draws = self.result.chains.reshape(-1, len(free))[:, free].T
+        edges = [
+            np.histogram_bin_edges(x, _BINS, tuple(np.quantile(x, [5e-4, 1 - 5e-4]))) for x in draws
+        ]
+        grid = self._square(len(names), axes)
+        for (row, column), ax in np.ndenumerate(grid):
+            if column > row:
+                ax.set_visible(False)
+                continue
+            if column == row:
+                ax.hist(draws[row], edges[row], histtype="stepfilled", density=True, alpha=0.7)
+                ax.set_title(_estimate(draws[row]), fontsize="medium")
+            else:
+                _regions(ax, draws[[column, row]], [edges[column], edges[row]])
+            _frame(grid, row, column, names, truth, edges)
+        return self
+
+
+def _estimate(draws: Floats) -> str:
+    """The mean and the sd, to two digits of the sd."""
+    digits = 1 - int(np.floor(np.log10(draws.std() or 1)))
+    if abs(digits) > 6:
+        return f"{draws.mean():.4g} ± {draws.std():.2g}"
+    return f"{draws.mean():.{max(digits, 0)}f} ± {draws.std():.{max(digits, 0)}f}"
+
+
+def _regions(ax: Any, draws: Floats, edges: list[Floats]) -> None:
+    density = gaussian_filter(np.histogram2d(draws[0], draws[1], edges)[0], _SMOOTHING)
+    falling = np.sort(density, axis=None)[::-1]
+    levels = falling[np.searchsorted(np.cumsum(falling) / falling.sum(), _MASSES)]
+    # The outer cells are repeated at the edges, so that a region reaches a bound that cuts it.
+    x, y = (np.concatenate([own[:1], (own[1:] + own[:-1]) / 2, own[-1:]]) for own in edges)
+    for level in levels:
+        padded = np.pad(density.T, 1, mode="edge")
+        ax.contourf(x, y, padded, [level, 2 * falling[0]], colors="C0", alpha=0.4)
+
+
+@dataclass(eq=False)
+class HistoryMatchDisplay(Display):
+    """What remains of the candidates, for each input and each pair of them.
+
+    The diagonal has the share that remains along each input, and the panels above it the same for
+    each pair. Those below have the least implausibility over all the other inputs.
+
+    Parameters
+    ----------
+    result : Bunch
+        From :func:`~sklearn_csgp.calibration.history_match`.
+    truth : array-like of shape (n_features,), optional
+        A point to mark.
+    """
+
+    result: Bunch
+    truth: ArrayLike | None = None
+
+    @classmethod
+    def from_result(
+        cls, result: Bunch, *, truth: ArrayLike | None = None, axes: Any = None
+    ) -> Self:
+        """Draw a wave already made, with those before it."""
+        return cls(result, truth).plot(axes)
+
+    @classmethod
+    def from_estimator(
+        cls, *arguments: Any, truth: ArrayLike | None = None, axes: Any = None, **options: Any
+    ) -> Self:
+        """Call :func:`~sklearn_csgp.calibration.history_match` with these, and draw that."""
+        return cls(history_match(*arguments, **options), truth).plot(axes)
+
+    def plot(self, axes: Any = None) -> Self:
+        """Draw on a square of axes with a row for each input that varies, or on a new figure."""
+        result, varies = self.result, np.ptp(self.result.candidates, axis=0) > 0
+        if not varies.any():
+            raise ValueError("The candidates are all the same, so there is nothing to draw.")
+        names, truth = result.feature_names[varies], _point(self.truth, varies)
+        inputs, grid = result.candidates.T[varies], self._square(int(varies.sum()), axes)
+        count = int(np.clip(np.sqrt(len(result.plausible) / _CANDIDATES_IN_A_CELL), *_CELLS))
+        edges, shares, least = [np.histogram_bin_edges(x, count) for x in inputs], [], []
+        for row, column in product(range(len(names)), repeat=2):
+            ax, pair = grid[row, column], (inputs[column], inputs[row], edges[column], edges[row])
+            if column == row:
+                kept, total = (
+                    np.histogram(x, edges[row])[0] for x in (pair[0][result.plausible], pair[0])
+                )
+                ax.stairs(along := kept / np.maximum(total, 1), edges[row], fill=True, alpha=0.7)
+                ax.set_title(f"up to {100 * along.max():.3g}%", fontsize="medium")
+            elif column > row:
+                shares.append(_cells(ax, result.plausible, "mean", *pair))
+            else:
+                least.append(_cells(ax, result.implausibility, "min", *pair))
+            _frame(grid, row, column, names, truth, edges)
+        for ax, name in zip(grid[:-1, -1], names, strict=False):
+            ax.yaxis.set(label_position="right", ticks_position="right", label_text=name)
+            ax.tick_params(labelright=True)
+        self.figure_.suptitle(
+            "Remaining: " + ", then ".join(f"{100 * s:.3g}%" for s in result.shares)
+        )
+        if shares:
+            self._colour(shares, least)
+        return self
+
+    def _colour(self, shares: list[Any], least: list[Any]) -> None:
+        from matplotlib.colors import Normalize, TwoSlopeNorm
+
+        threshold, most = self.result.threshold, max(mesh.get_array().max() for mesh in shares)
+        scales = [
+            (shares, "Blues", Normalize(0, most or 1), "right", "neither", "share that remains"),
+            (
+                least,
+                "RdYlBu_r",
+                TwoSlopeNorm(threshold, 0, _HIGHEST_SHOWN * threshold),
+                "bottom",
+                "max",
+                "least implausibility",
+            ),
+        ]
+        for meshes, colours, norm, location, extend, label in scales:
+            for mesh in meshes:
+                mesh.set(cmap=colours, norm=norm)
+            self.figure_.colorbar(
+                mesh, ax=self.axes_, location=location, extend=extend, label=label, shrink=0.6
+            )
+
+
+def _cells(ax: Any, values: Floats, statistic: str, x: Floats, y: Floats, *edges: Floats) -> Any:
+    table = binned_statistic_2d(x, y, values.astype(float), statistic, list(edges)).statistic
+    return ax.pcolormesh(*edges, table.T, rasterized=True)
+
+
+def _point(truth: ArrayLike | None, is_shown: np.ndarray) -> Floats | None:
+    if truth is None:
+        return None
+    if (values := np.asarray(truth, dtype=float).ravel()).shape != is_shown.shape:
+        raise ValueError(f"truth must hold {len(is_shown)} numbers, one for each input: {truth!r}.")
+    return values[is_shown]
+
+
+def _frame(
+    grid: np.ndarray,
+    row: int,
+    column: int,
+    names: np.ndarray,
+    truth: Floats | None,
+    edges: list[Floats],
+) -> None:
+    """Limits that hold the truth, its mark, and labels on the outer panels only."""
+    ax, is_last, is_pair = grid[row, column], row == len(grid) - 1, row != column
+
+    def limits(k: int) -> tuple[float, float]:
+        low, high = edges[k][[0, -1]]
+        if truth is None or low <= truth[k] <= high:
+            return low, high
+        margin = (high - low) / 20
+        return min(low, truth[k] - margin), max(high, truth[k] + margin)
+
+    ax.set(xlim=limits(column), xlabel=names[column] if is_last else "")
+    ax.locator_params(nbins=3)
+    ax.tick_params(labelbottom=is_last, labelleft=is_pair and column == 0, left=is_pair)
+    if is_pair:
+        ax.set(ylim=limits(row), ylabel=names[row] if column == 0 else "")
+    if truth is not None and is_pair:
+        ax.plot(truth[column], truth[row], "o", color="black", markeredgecolor="white")
+    elif truth is not None:
+        ax.axvline(truth[column], color="black", linewidth=1)

@@ -47,6 +47,8 @@ def cases() -> Iterator[tuple[str, CompactGPRegressor, np.ndarray, np.ndarray]]:
     data, total = load_photoz(), ROWS + ADDED + POINTS
     X, y = np.vstack([data.X_train, data.X_test]), np.append(data.y_train, data.y_test)
     yield "galaxies, defaults", CompactGPRegressor(random_state=0), X[:total], y[:total]
+    exact = CompactGPRegressor(solver="builtin", random_state=0)
+    yield "galaxies, defaults but the solver", exact, X[:total], y[:total]
     for name, function, d in (("robot arm", problems.robot_arm, 8), ("rough", problems.rough, 4)):
         X = np.random.default_rng(0).random((total, d))
         yield f"{name}, defaults", CompactGPRegressor(random_state=0), X, function(X)

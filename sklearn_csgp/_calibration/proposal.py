@@ -55,7 +55,9 @@ def _best_mixture(points: Floats, held_out: Floats, rng: np.random.Generator) ->
 class _TMixture:
     def __init__(self, points: Floats, count: int, rng: np.random.Generator) -> None:
         seed = int(rng.integers(2**31))
-        normal = GaussianMixture(count, tol=5e-3, reg_covar=_THINNEST, random_state=seed)
+        normal = GaussianMixture(
+            count, tol=5e-3, reg_covar=_THINNEST, init_params="k-means++", random_state=seed
+        )
         # The points are repeated in case there is just one. A rough fit only mixes more slowly.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             normal.fit(points if len(points) > 1 else points.repeat(2, axis=0))

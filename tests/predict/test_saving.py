@@ -134,5 +134,7 @@ def test_older_formats_keep_their_draws_and_can_be_updated():
         mean, std = model.predict(points, return_std=True, include_noise=False)
         noise = None if model._predictor.state.noise is None else 0
         after = model.update(points, mean, noise).predict(points, True, include_noise=False)
-        assert (np.abs(after[0] - mean) < 0.5 * std).all()
+        # Seeing its own mean moves a single draw nowhere, and a mixture only among its draws.
+        is_mixture = any(len(one._predictor.state.nugget) > 1 for one in model.estimators_)
+        assert (np.abs(after[0] - mean) < (2 if is_mixture else 0.05) * std).all()
         assert np.mean(after[1] / std) < 1

@@ -14,6 +14,7 @@ from sklearn_csgp import CompactGPRegressor, KernelFeatures
 from sklearn_csgp._basis.radial import _held_out
 from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp._model.noise import Noise
+from sklearn_csgp._predict.outputs import make_predictor
 from sklearn_csgp._selection.geometry import KNOTS, Geometry, Sample, Survey
 from sklearn_csgp._selection.holdout import Holdout, _divide
 from sklearn_csgp._selection.levels import DegreeLimit
@@ -223,7 +224,7 @@ def test_whatever_is_held_out_keeps_replicates_together():
 def test_widening_reaches_every_kind_of_uncertainty(warped):
     points, wide = T[:4] * [1e3, 1] + 5, pickle.loads(pickle.dumps(warped))
     state = wide._predictor.state
-    wide._attach(replace(state, std_factor=2 * state.std_factor))
+    wide._attach(make_predictor(replace(state, std_factor=2 * state.std_factor), vars(wide)))
     for spread in (
         lambda m: m.predict(points, return_std=True)[1],
         lambda m: np.sqrt(np.diag(m.predict(points, return_cov=True)[1])),

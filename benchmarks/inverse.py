@@ -13,8 +13,8 @@ from sklearn_csgp.calibration import calibrate, history_match
 from . import problems
 from .harness import Table, isolated, load_compiled_code, timed
 
-# The runs to train on, the observations, and the noise's sd: 1% of a spectrum, given as its log.
-CASES = {"cosmo_pk_class": (100, 30, 0.01)}
+# The runs to train on, the observations, and the noise's sd.
+CASES = {"cosmo_pk_class": (100, 30, 0.01), "cosmo_hacc_pk": (51, 13, 0.002)}
 CANDIDATES, MANY_CANDIDATES = 5000, 1_000_000
 
 
@@ -35,6 +35,7 @@ def judge(model: Any, truth: np.ndarray, observed: np.ndarray, sd: float, box: n
         "90% intervals that hold the truth": np.mean((low <= truth) & (truth <= high)),
         "their width, as a share of the box": np.mean((high - low) / np.ptp(box, axis=1)),
         "calibrations that converged": found.converged,
+        "the emulator's std over the noise's": np.median(found.emulator_std) / sd,
         "seconds for one": seconds,
         "history matches that keep the truth": wave.plausible[0],
         "share of the box that they rule out": 1 - wave.plausible[1:].mean(),
@@ -45,19 +46,21 @@ def time_many(model: Any, observed: np.ndarray, sd: float, box: np.ndarray) -> f
     return timed(lambda: history_match(model, observed, sd**2, uniform(box, MANY_CANDIDATES)))[0]
 
 
+def measure(data: Bunch, n: int, count: int, sd: float) -> dict[str, float]:
+    model = CompactGPRegressor(random_state=0).fit(data.X_train[:n], data.y_train[:n])
+    noisy, box = np.random.default_rng(0).normal(data.y_test[:count], sd), box_of(data)
+    rows = [judge(model, *pair, sd, box) for pair in zip(data.X_test, noisy, strict=False)]
+    seconds, memory = isolated(time_many, model, noisy[0], sd, box)
+    return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]} | {
+        "seconds for the slowest calibration": max(row["seconds for one"] for row in rows),
+        f"seconds for {MANY_CANDIDATES:,} candidates": seconds,
+        "GB for them": memory,
+    }
+
+
 def run(options: Namespace) -> None:
     load_compiled_code()
-    for name, data in problems.chosen(CASES, options):
-        (n, count, sd), box = CASES[name], box_of(data)
-        model = CompactGPRegressor(random_state=0).fit(data.X_train[:n], data.y_train[:n])
-        noisy = np.random.default_rng(0).normal(data.y_test[:count], sd)
-        rows = [judge(model, *pair, sd, box) for pair in zip(data.X_test, noisy, strict=False)]
-        table = Table(options.output / "inverse.csv")
-        for measure in rows[0]:
-            values = np.array([row[measure] for row in rows], float)
-            spread = {"least": values.min(), "greatest": values.max()}
-            table.add({"measure": measure, "mean": values.mean(), **spread})
-        seconds, memory = isolated(time_many, model, noisy[0], sd, box)
-        for unit, value in {"seconds": seconds, "GB": memory}.items():
-            measure = f"{unit} for {MANY_CANDIDATES:,} candidates"
-            table.add({"measure": measure, "mean": value, "least": "", "greatest": ""})
+    found = {name: measure(data, *CASES[name]) for name, data in problems.chosen(CASES, options)}
+    table = Table(options.output / "inverse.csv")
+    for label in next(iter(found.values()), []):
+        table.add({"measure": label, **{name: own[label] for name, own in found.items()}})

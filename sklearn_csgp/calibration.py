@@ -88,6 +88,8 @@ def calibrate(
         converged : bool
             Whether every R-hat is at most 1.1.
         acceptance_rate : float
+        emulator_std : ndarray of shape (n_outputs,)
+            The emulator's typical std in the posterior. Above the noise's, more runs will help.
         implausibility : float
             The least among the last draws, as :func:`history_match` measures it.
 
@@ -107,14 +109,17 @@ def calibrate(
     names = input_names(estimator)
     prior = InputPrior(bounds, names.tolist())
     comparison = Comparison(estimator, observed, noise, discrepancy, outputs, include_noise)
-    ensemble = Ensemble(comparison.log_likelihood, prior, generator(random_state))
-    walk = ensemble.sample(n_draws, max_steps, verbose)
+    walk = Ensemble(comparison, prior, generator(random_state)).sample(n_draws, max_steps, verbose)
     found = _report(walk, prior, n_draws)
     latest = found.chains[:, -_STEPS_JUDGED:].reshape(-1, len(names))
-    found.update(feature_names=names, implausibility=float(comparison.implausibility(latest).min()))
+    found.update(
+        feature_names=names,
+        emulator_std=comparison.usual_std,
+        implausibility=float(comparison.implausibility(latest).min()),
+    )
     if found.implausibility > _IMPLAUSIBLE:
         remark(
-            f"No input explains the observation: the nearest misses it by the equivalent of "
+            f"No input explains the observation: the best found misses it by the equivalent of "
             f"{found.implausibility:.3g} stds. The draws only show where it is least bad. {_CHECK}",
             _CALLER,
         )
@@ -122,7 +127,7 @@ def calibrate(
         message = (
             f"The chains did not converge in {max_steps} steps (r_hat {walk.r_hat.max():.2f}, "
             f"effective sample size {walk.ess.min():.0f}). Raise max_steps, narrow the bounds by "
-            "history_match, or fix an input that the observation cannot separate from another."
+            "history_match, give a noise above 0, or fix an input that trades off against another."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
     return found

@@ -88,21 +88,28 @@ def test_priors_fixed_inputs_some_outputs_and_a_discrepancy_in_a_search():
     assert_array_equal(exported["c"], found.chains[..., 2])
 
 
-def dense_covariances(model, points, noise):
+def dense_covariances(model, points, noise, usual_std=None):
     """For five outputs, as the method page gives them."""
     mean, std = model.predict(points, return_std=True)
+    if usual_std is not None:
+        std = std**0.4 * usual_std**0.6
     t_region, normal_region = 5 * stats.f.ppf(0.95, 5, 4), stats.chi2.ppf(0.95, 5)
     allowance = t_region / normal_region * (stats.norm.ppf(0.975) / stats.t.ppf(0.975, 4)) ** 2
-    correlation = 0.95 * model.output_correlation() + 0.05 * np.eye(5)
+    correlation = 0.8 * model.output_correlation() + 0.2 * np.eye(5)
     return mean, allowance * correlation * std[:, None] * std[:, :, None] + noise
 
 
 def test_the_emulators_correlated_error_counts(vague):
     grid, observed = np.linspace(0, 1, 1001), curves(TRUTH[None])[0]
     points = np.column_stack([np.full(1001, 0.45), grid, np.full(1001, 0.5)])
-    pairs = zip(*dense_covariances(vague, points, 1e-4 * np.eye(5)), strict=True)
-    density = np.array([stats.multivariate_normal.pdf(observed, *pair) for pair in pairs])
     found = calibrate(vague, observed, 1e-4, [0.45, (0, 1), 0.5], random_state=0)
+    squares = vague.predict(found.draws, return_std=True)[1] ** 2
+    error = squares.std(axis=0) / np.sqrt(len(found.chains))  # it is a mean over the walkers
+    assert (np.abs(found.emulator_std**2 - squares.mean(axis=0)) < 4 * error).all()
+    pairs = zip(
+        *dense_covariances(vague, points, 1e-4 * np.eye(5), found.emulator_std), strict=True
+    )
+    density = np.array([stats.multivariate_normal.pdf(observed, *pair) for pair in pairs])
     uniform = np.interp(found.draws[:, 1], grid, np.cumsum(density) / density.sum())
     assert stats.kstest(uniform, "uniform").statistic < 2 * np.sqrt(1 / found.ess[1] + 1 / 4000)
 
@@ -260,10 +267,21 @@ def test_the_history_display(linear):
     plt.close("all")
 
 
-def test_the_truth_survives_where_the_emulators_error_is_all_there_is():
-    def spectra(A):
-        return np.sin(4 * A[:, :1] + 3 * np.linspace(0, 1, 80) * A[:, 1:2]) * (1 + A[:, 2:] ** 2)
+def spectra(A):
+    return np.sin(4 * A[:, :1] + 3 * np.linspace(0, 1, 80) * A[:, 1:2]) * (1 + A[:, 2:] ** 2)
 
+
+def test_many_outputs_do_not_draw_the_posterior_to_the_runs():
+    """The second input does nothing, but the emulator's std varies along it."""
+    runs = np.array([(a, b) for a in np.linspace(0, 1, 9) for b in (0, 0.1, 1)])
+    outputs = spectra(np.column_stack([runs[:, 0], np.ones((27, 2))]))
+    model = emulator(ranges=[0.8, 2]).fit(runs, outputs)
+    observed = spectra(np.array([[0.51, 1, 1]]))
+    found = calibrate(model, observed, 1e-8, [0.51, (0, 1)], random_state=0)
+    assert np.mean((found.draws[:, 1] > 0.2) & (found.draws[:, 1] < 0.9)) > 0.1
+
+
+def test_the_truth_survives_where_the_emulators_error_is_all_there_is():
     runs, points = design(40, 3), design(60, 3, seed=8)
     model = default_fit(runs, spectra(runs), inference="map")
     waves = [history_match(model, y, 0, points, threshold=1e9) for y in spectra(points)]

@@ -16,12 +16,15 @@ from .misfit import Misfit
 _ROUNDING = 1e-14  # relative; even an exact observation of an exact prediction differs so much
 # The share of the emulator's variance that counts as independent across outputs. New errors are
 # far larger than old ones along the weakest axes of the correlation, which its inverse would trust.
-_INDEPENDENT = 0.05
+_INDEPENDENT = 0.2
+_OUTPUTS_WITH_OWN_STD = 2
 _TAILS = 4.0  # degrees of freedom: see `_allowance`
 
 
 class Comparison:
     """Takes rows of the estimator's inputs. `like` is a data frame of the user's kind, if any."""
+
+    usual_std: Floats
 
     def __init__(
         self,
@@ -45,9 +48,20 @@ class Comparison:
             (_ROUNDING * self.observed) ** 2 + 1e-200,
         )
 
+    def settle_on(self, rows: Floats) -> None:
+        """Take the emulator's stds at these rows for the `usual_std`."""
+        self.usual_std = np.sqrt(np.mean(self._gaps(rows)[1] ** 2, axis=0))
+
     def log_likelihood(self, rows: Floats) -> Floats:
-        """But for a constant."""
+        """But for a constant, once `settle_on` has been called.
+
+        With t outputs, a normal density goes as the emulator's std to the power -t. The stds are
+        not nearly so exact, and the posterior would be drawn to the runs. So with many outputs, a
+        point's own stds only nudge the usual ones.
+        """
         gaps, std = self._gaps(rows)
+        own = min(1.0, _OUTPUTS_WITH_OWN_STD / len(self.observed))
+        std = std**own * self.usual_std ** (1 - own)
         return -np.add(*self._misfit(gaps, self._widening * std)) / 2
 
     def implausibility(self, rows: Floats) -> Floats:

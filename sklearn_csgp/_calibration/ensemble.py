@@ -4,7 +4,6 @@ Walkers that start anywhere else can stay for good in a minor mode, or take long
 one. So the likelihood is turned on by degrees, and the walkers are resampled at each.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import emcee
@@ -16,6 +15,7 @@ from scipy.stats import qmc
 from .._inference.diagnostics import HIGHEST_R_HAT, convergence
 from .._utils.progress import Progress, progress_bar
 from .._utils.typing import Floats
+from .comparison import Comparison
 from .prior import InputPrior
 from .proposal import MixtureProposal
 
@@ -39,15 +39,10 @@ class Walk:
 
 
 class Ensemble:
-    """`log_likelihood` takes rows of the simulator's inputs."""
+    """The comparison settles on the walkers as they close in, until the warm-up ends."""
 
-    def __init__(
-        self,
-        log_likelihood: Callable[[Floats], Floats],
-        prior: InputPrior,
-        rng: np.random.Generator,
-    ) -> None:
-        self._log_likelihood, self._prior, self._rng = log_likelihood, prior, rng
+    def __init__(self, comparison: Comparison, prior: InputPrior, rng: np.random.Generator) -> None:
+        self._comparison, self._prior, self._rng = comparison, prior, rng
         self._p = int(prior.is_free.sum())
         self._n_walkers = max(_FEWEST_WALKERS, _WALKERS_PER_INPUT * self._p)
 
@@ -56,7 +51,8 @@ class Ensemble:
         with progress_bar(verbose, "tempering", _MOST_STAGES) as progress:
             state, visited = self._temper(progress)
         warm_up = self._sampler(1.0, visited)
-        state, least = _run(warm_up, state, _WARM_UP), -(-n_draws // self._n_walkers)
+        points = _run(warm_up, state, _WARM_UP).coords
+        state, least = self._state(points, self._settle_on(points)), -(-n_draws // self._n_walkers)
         chains, rounds = _chains(warm_up), list[Floats]()
         steps, left = max(min(_FIRST_STEPS, most_steps), least), max(most_steps, least)
         with progress_bar(verbose, "draws", left) as progress:
@@ -79,22 +75,26 @@ class Ensemble:
         size = _POINTS_PER_WALKER * self._n_walkers
         unit = qmc.Sobol(self._p, seed=self._rng).random_base2((size - 1).bit_length())
         points, power = self._prior.coordinates(unit), 0.0
-        values = self._log_likelihood(self._prior.inputs(points))
+        values = self._settle_on(points)
         for stage in range(1, _MOST_STAGES + 1):
             wanted = _KEPT_IN_A_STAGE * min(len(points), 2 * self._n_walkers)
             rise = 1 - power if stage == _MOST_STAGES else _largest_rise(values, 1 - power, wanted)
             is_last, power = rise == 1 - power, power + rise
             kept = self._resample(softmax(rise * values))
             sampler = self._sampler(power, points[kept, None])
-            state = _run(
-                sampler, self._state(points[kept], power * values[kept]), _STEPS_IN_A_STAGE
-            )
-            points = state.coords
-            values = (state.log_prob - self._prior.log_density(points)) / power
+            start = self._state(points[kept], power * values[kept])
+            points = _run(sampler, start, _STEPS_IN_A_STAGE).coords
+            values = self._settle_on(points)
             progress(1)
             if is_last:
                 break
         return self._state(points, values), _chains(sampler)
+
+    def _settle_on(self, points: Floats) -> Floats:
+        """Return the points' log likelihoods after that."""
+        inputs = self._prior.inputs(points)
+        self._comparison.settle_on(inputs[: self._n_walkers])
+        return self._comparison.log_likelihood(inputs)
 
     def _resample(self, weights: Floats) -> np.ndarray:
         """Systematically, which loses fewer walkers than independent picks would."""
@@ -113,7 +113,7 @@ class Ensemble:
             out = self._prior.log_density(points)
             if (is_inside := np.isfinite(out)).any():
                 inputs = self._prior.inputs(points[is_inside])
-                out[is_inside] += power * self._log_likelihood(inputs)
+                out[is_inside] += power * self._comparison.log_likelihood(inputs)
             return out
 
         moves = [

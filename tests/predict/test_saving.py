@@ -131,6 +131,9 @@ def test_older_formats_keep_their_draws_and_can_be_updated():
     for case, draws in zip(cases, expected, strict=True):
         model, points = pickle.loads(pickle.dumps(case["model"])), case["X"]
         assert_allclose(model.sample_y(points, 3, random_state=0), draws, atol=1e-6)
+        # A far point's mean may be clipped, and is then not the model's own.
+        sizes = np.abs(model.predict(points)).reshape(len(points), -1).max(axis=1)
+        points = points[sizes < 2 * np.abs(model.fitted_values()).max()]
         mean, std = model.predict(points, return_std=True, include_noise=False)
         noise = None if model._predictor.state.noise is None else 0
         after = model.update(points, mean, noise).predict(points, True, include_noise=False)

@@ -1,5 +1,6 @@
 """Dense operations, split over the package's threads when they are large enough."""
 
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +12,7 @@ from . import blas
 
 _FLOPS_PER_TASK = 2e7
 _CHOLESKY_BLOCK = 384
+_ROUNDING = np.geomspace(1e-16, 1e-4, 13)  # what it may have taken from a correlation
 _SMALL_TRIANGLE, _FEW_COLUMNS = 96, 16
 
 
@@ -128,6 +130,16 @@ def semidefinite_root(a: Floats) -> Floats:
     """Return R with a = R R', and as many columns as a has rank. Its rows follow a's."""
     lower, order, rank, _ = dpstrf(a, lower=True)
     return np.tril(lower[:, :rank])[np.argsort(order)]
+
+
+def ordered_root(a: Floats) -> Floats:
+    """Return the lower triangle L with a = L L', but for the least jitter that rounding needs."""
+    for jitter in _ROUNDING * max(1.0, np.diagonal(a).max()):
+        root = a + jitter * np.eye(len(a))
+        with suppress(np.linalg.LinAlgError):
+            cholesky(root)
+            return np.triu(root).T
+    raise np.linalg.LinAlgError("The covariance is not positive semi-definite. Raise the nugget.")
 
 
 def squared_norms(a: Floats, axis: int) -> Floats:

@@ -82,9 +82,8 @@ class CorrelatedShocks:
         if len(self.columns) == len(self.correlation.axes):
             root = dense.semidefinite_root(covariance)
             return root @ normals[:, : root.shape[1]]
-        # Only symmetric roots give the same numbers to the same points in every group.
-        variances, axes = np.linalg.eigh(covariance)
-        return (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T @ normals
+        # Pivoting would give the same numbers to different points in each group.
+        return dense.ordered_root(covariance) @ normals
 
     def noise(self, m: int, chosen: Ints) -> Floats:
         return self._normals("noise", m)[chosen][:, :, self.columns]

@@ -79,3 +79,14 @@ def test_outputs_in_different_groups_are_drawn_together():
         (_, opposed, apart), *_ = np.corrcoef(draws)
         assert opposed < -0.7
         assert abs(apart) < 0.2
+
+
+def test_groups_without_noise_are_drawn_through_their_runs():
+    runs, noise = design(40, 2), np.outer(np.arange(40) % 2, [0, 1e-3])
+    model = paper_model(inference="fixed", ranges=0.7).fit(runs, spectra(runs, 2), noise)
+    points = np.vstack([runs[::2], POINTS, POINTS])  # a singular covariance
+    draws = model.sample_y(points, 2000, random_state=0)
+    assert len(model.estimators_) == 2
+    assert np.abs(draws[:20] - spectra(runs, 2)[::2, :, None]).max() < 1e-5
+    assert_allclose(draws[20:25], draws[25:], atol=1e-5)
+    assert_allclose(draws[20:25].std(axis=2), model.predict(POINTS, True)[1], rtol=0.07)

@@ -16,6 +16,8 @@ from .harness import Table, isolated, load_compiled_code, timed
 # The runs to train on, the observations, and the noise's sd.
 CASES = {"cosmo_pk_class": (100, 30, 0.01), "cosmo_hacc_pk": (51, 13, 0.002)}
 CANDIDATES, MANY_CANDIDATES = 5000, 1_000_000
+NOISE_SEEDS = (0, 1, 2)  # with 30 observations, one seed's coverage has an sd of 0.03
+HELD = "90% intervals that hold the truth"
 
 
 def box_of(data: Bunch) -> np.ndarray:
@@ -32,7 +34,7 @@ def judge(model: Any, truth: np.ndarray, observed: np.ndarray, sd: float, box: n
     low, high = np.quantile(found.draws, [0.05, 0.95], axis=0)
     wave = history_match(model, observed, sd**2, np.vstack([truth, uniform(box, CANDIDATES)]))
     return {
-        "90% intervals that hold the truth": np.mean((low <= truth) & (truth <= high)),
+        HELD: np.mean((low <= truth) & (truth <= high)),
         "their width, as a share of the box": np.mean((high - low) / np.ptp(box, axis=1)),
         "calibrations that converged": found.converged,
         "the emulator's std over the noise's": np.median(found.emulator_std) / sd,
@@ -46,12 +48,19 @@ def time_many(model: Any, observed: np.ndarray, sd: float, box: np.ndarray) -> f
     return timed(lambda: history_match(model, observed, sd**2, uniform(box, MANY_CANDIDATES)))[0]
 
 
-def measure(data: Bunch, n: int, count: int, sd: float) -> dict[str, float]:
+def measure(data: Bunch, n: int, count: int, sd: float) -> dict[str, float | str]:
     model = CompactGPRegressor(random_state=0).fit(data.X_train[:n], data.y_train[:n])
-    noisy, box = np.random.default_rng(0).normal(data.y_test[:count], sd), box_of(data)
-    rows = [judge(model, *pair, sd, box) for pair in zip(data.X_test, noisy, strict=False)]
+    box, rows, by_seed = box_of(data), [], []
+    for seed in NOISE_SEEDS:
+        noisy = np.random.default_rng(seed).normal(data.y_test[:count], sd)
+        rows += [judge(model, *pair, sd, box) for pair in zip(data.X_test, noisy, strict=False)]
+        by_seed.append(f"{np.mean([row[HELD] for row in rows[-count:]]):.3f}")
     seconds, memory = isolated(time_many, model, noisy[0], sd, box)
-    return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]} | {
+    means = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
+    return {
+        HELD: means.pop(HELD),
+        "the same, for each draw of the noise": ", ".join(by_seed),
+        **means,
         "seconds for the slowest calibration": max(row["seconds for one"] for row in rows),
         f"seconds for {MANY_CANDIDATES:,} candidates": seconds,
         "GB for them": memory,

@@ -91,10 +91,11 @@ def test_priors_fixed_inputs_some_outputs_and_a_discrepancy_in_a_search():
 def dense_covariances(model, points, noise, usual_std=None):
     """For five outputs, as the method page gives them."""
     mean, std = model.predict(points, return_std=True)
-    if usual_std is not None:
-        std = std**0.4 * usual_std**0.6
-    t_region, normal_region = 5 * stats.f.ppf(0.95, 5, 4), stats.chi2.ppf(0.95, 5)
-    allowance = t_region / normal_region * (stats.norm.ppf(0.975) / stats.t.ppf(0.975, 4)) ** 2
+    if usual_std is None:  # for the implausibility
+        t_region, normal_region = 5 * stats.f.ppf(0.95, 5, 4), stats.chi2.ppf(0.95, 5)
+        allowance = t_region / normal_region * (stats.norm.ppf(0.975) / stats.t.ppf(0.975, 4)) ** 2
+    else:
+        std, allowance = std**0.4 * usual_std**0.6, np.sqrt(5)
     correlation = 0.8 * model.output_correlation() + 0.2 * np.eye(5)
     return mean, allowance * correlation * std[:, None] * std[:, :, None] + noise
 

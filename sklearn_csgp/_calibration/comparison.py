@@ -41,7 +41,6 @@ class Comparison:
         self.n_predicted = len(self._model.output_groups_)
         self._outputs = _check_outputs(outputs, self.n_predicted)
         self.observed = _check_observed(observed, len(self._outputs))
-        self._widening = np.sqrt(_allowance(len(self.observed)))
         self._covariance = _add(
             _check_covariance(noise, "noise", len(self.observed)),
             _check_covariance(discrepancy, "discrepancy", len(self.observed)),
@@ -58,11 +57,15 @@ class Comparison:
         With t outputs, a normal density goes as the emulator's std to the power -t. The stds are
         not nearly so exact, and the posterior would be drawn to the runs. So with many outputs, a
         point's own stds only nudge the usual ones.
+
+        Nor are its t errors t pieces of evidence, since a change of the inputs can mimic them. Its
+        variances are multiplied by the root of t, halfway to counting them as one piece.
         """
         gaps, std = self._gaps(rows)
-        own = min(1.0, _OUTPUTS_WITH_OWN_STD / len(self.observed))
-        std = std**own * self.usual_std ** (1 - own)
-        return -np.add(*self._misfit(gaps, self._widening * std)) / 2
+        t = len(self.observed)
+        own = min(1.0, _OUTPUTS_WITH_OWN_STD / t)
+        std = t**0.25 * std**own * self.usual_std ** (1 - own)
+        return -np.add(*self._misfit(gaps, std)) / 2
 
     def implausibility(self, rows: Floats) -> Floats:
         """The rarer of two misfits, as a number of sds.
@@ -71,8 +74,8 @@ class Comparison:
         overlooks one that has their shape and is just too large, which the pooled squares see.
         """
         gaps, std = self._gaps(rows)
-        squares = self._misfit(gaps, self._widening * std)[0]
-        pooled = self._misfit.pooled(gaps, self._widening * std)
+        std = std * np.sqrt(_allowance(len(self.observed)))
+        squares, pooled = self._misfit(gaps, std)[0], self._misfit.pooled(gaps, std)
         return np.maximum(as_deviates(squares, len(self.observed)), as_deviates(*pooled))
 
     def separate(self, rows: Floats) -> Floats:
@@ -95,7 +98,7 @@ class Comparison:
 
 
 def _allowance(n_outputs: int) -> float:
-    """What multiplies the emulator's variances, if so many outputs are judged together.
+    """What multiplies the emulator's variances in the implausibility of so many outputs.
 
     Where an emulator is worse than it thinks, it is so in all outputs at once, which a normal
     distribution rules out ever more firmly. This gives it the 95% region of a Student t.

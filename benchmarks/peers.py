@@ -1,8 +1,7 @@
 """The competitors. Each fits and returns the mean and std at the test points.
 
 The Gaussian processes get inputs on [0, 1], whitened where we whiten, a standardised target,
-and the Matérn order that suits the
-problem, which CompactGPRegressor has to find for itself.
+and the Matérn order that suits the problem, which CompactGPRegressor has to find for itself.
 """
 
 import numpy as np

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._predict.logarithm import lift
+from .._utils.statistics import log_normal_lift
 from .._utils.threads import chunks
 from .._utils.typing import Floats, Ints
 from .._utils.validation import take_rows
@@ -58,4 +58,4 @@ class Belief:
         if not self._in_logarithms:
             return mean, std**2
         variance = np.log1p((std / mean) ** 2)
-        return np.log(mean) - lift(variance), variance
+        return np.log(mean) - log_normal_lift(variance), variance

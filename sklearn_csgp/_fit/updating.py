@@ -78,7 +78,7 @@ def _update(
         before = predictor.draws.log_likelihoods() if before is None else before
         shares = _reweighted(old, values - before)
         draws.state = replace(draws.state, log_likelihoods=before, updated_shares=shares)
-    remarks = _on_surprise(old, squares, len(inputs))
+    remarks = _on_surprise(old, squares, X)
     if not remarks:  # a kernel that cannot follow the new rows leaves the doubt where it was
         gaps, sizes = split_gaps(old.gaps, old.gap_sizes.reshape(-1, y.shape[1]), inputs)
         draws.state = replace(draws.state, gaps=gaps, gap_sizes=sizes)
@@ -164,13 +164,17 @@ def _neighbour_counts(old: State, n_sites: int, requested: int | None) -> Ints |
     return np.maximum([near.in_fit, near.in_prediction], [usual.in_fit, usual.in_prediction])
 
 
-def _on_surprise(old: State, squares: Floats, n_rows: int) -> list[Warning]:
+def _on_surprise(old: State, squares: Floats, X: Floats) -> list[Warning]:
     """The residual sums of squares rise by the new rows' squared standardised errors."""
     scale, dof = old.process_variance, degrees_of_freedom(old.run_noise.n_rows, old.groups)
     # Under known noise the sums were not kept, and only their distribution is known.
     before = scale * (dof if old.noise is None else dof + 4 * np.sqrt(2 * dof))
-    typical = np.sqrt(np.maximum(squares - before, 0) / (n_rows * scale + _ROUNDING))
-    if (worst := typical.min(axis=0).max() / old.std_factor) < _ASTONISHING:
+    typical = np.sqrt(np.maximum(squares - before, 0) / (len(X) * scale + _ROUNDING))
+    widening = old.std_factor
+    if old.variation is not None:  # the sums know nothing of where the variances are larger
+        local = old.variation.at(X)
+        widening *= np.sqrt(max(1, np.maximum(local.function, local.noise).mean()))
+    if (worst := typical.min(axis=0).max() / widening) < _ASTONISHING:
         return []
     message = (
         f"The new rows lie far from what any draw expected ({worst:,.0f} kriging stds). They were "

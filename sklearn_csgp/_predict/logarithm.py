@@ -6,13 +6,12 @@ are those of the log-normal with the same mean and variance of the logarithm.
 
 import numpy as np
 
+from .._utils.statistics import log_normal_lift
 from .._utils.typing import Floats
 from .predictor import Predictor, Workers
 from .shocks import Shocks
 
 _LARGEST_LOG = 300.0  # keeps squares finite
-# A wider log-normal has its mean in a tail that no run has seen, ever further above its bulk.
-_WIDEST_FOR_MEAN = 4.0
 _STEP = 1e-6  # of an input's span
 
 
@@ -30,18 +29,21 @@ class LogPredictor(Predictor):
 
     def gradient(self, inputs: Floats, workers: Workers) -> Floats:
         centre, std = super().moments(inputs, True, workers)
-        slopes, here = super().gradient(inputs, workers), lift(std**2)
+        slopes, here = super().gradient(inputs, workers), log_normal_lift(std**2)
         for axis, step in enumerate(np.diag(_STEP * self._spans)):
             if step.any():
                 above = super().moments(inputs + step, True, workers)[1]
                 below = super().moments(inputs - step, True, workers)[1]
-                sides = np.array([lift(above**2) - here, here - lift(below**2)]) / step[axis]
+                sides = (
+                    np.array([log_normal_lift(above**2) - here, here - log_normal_lift(below**2)])
+                    / step[axis]
+                )
                 slopes[:, axis] += _across_jumps(*sides)
         return _exp(centre + here)[:, None] * slopes
 
     def covariance(self, inputs: Floats, noisy: bool) -> tuple[Floats, Floats]:
         centre, covariance = super().covariance(inputs, noisy)
-        mean = _exp(centre + lift(np.diagonal(covariance).T))
+        mean = _exp(centre + log_normal_lift(np.diagonal(covariance).T))
         np.expm1(np.minimum(covariance, _LARGEST_LOG / 3, out=covariance), out=covariance)
         covariance *= mean
         covariance *= mean[:, None]
@@ -76,13 +78,8 @@ def _across_jumps(ahead: Floats, behind: Floats) -> Floats:
 
 
 def _log_normal(centre: Floats, std: Floats) -> tuple[Floats, Floats]:
-    mean = _exp(centre + lift(std**2))
+    mean = _exp(centre + log_normal_lift(std**2))
     return mean, mean * np.sqrt(np.expm1(np.minimum(std**2, _LARGEST_LOG / 3)))
-
-
-def lift(variance: Floats) -> Floats:
-    """The log of the mean over the median."""
-    return np.minimum(variance, _WIDEST_FOR_MEAN) / 2
 
 
 def _exp(values: Floats) -> Floats:

@@ -5,6 +5,9 @@ from scipy.stats import norm
 
 from .typing import Floats
 
+# A wider log-normal has its mean in a tail that no run has seen, ever further above its bulk.
+_WIDEST_FOR_MEAN = 4.0
+
 
 def robust_spread(X: Floats) -> Floats:
     """A standard deviation for each column that a few wild rows cannot inflate; never 0."""
@@ -17,3 +20,8 @@ def normal_crps(errors: Floats, std: Floats) -> Floats:
     """The continuous ranked probability score of each normal prediction."""
     z = errors / std
     return errors * (2 * norm.cdf(z) - 1) + std * (2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
+
+
+def log_normal_lift(variance: Floats) -> Floats:
+    """The log of the mean over the median, given the variance of the logarithm."""
+    return np.minimum(variance, _WIDEST_FOR_MEAN) / 2

@@ -1,5 +1,6 @@
 """Displays of the inputs that agree with an observation."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Self
@@ -21,7 +22,22 @@ _HIGHEST_SHOWN = 3.0  # thresholds
 
 
 @dataclass(eq=False)
-class CalibrationDisplay(Display):
+class _ResultDisplay(Display, ABC):
+    result: Bunch
+    truth: ArrayLike | None = None
+
+    @classmethod
+    def from_result(
+        cls, result: Bunch, *, truth: ArrayLike | None = None, axes: Any = None
+    ) -> Self:
+        """Draw a result that is at hand."""
+        return cls(result, truth).plot(axes)
+
+    @abstractmethod
+    def plot(self, axes: Any = None) -> Self: ...
+
+
+class CalibrationDisplay(_ResultDisplay):
     """A corner plot: each free input's posterior, and the regions with 68% and 95% of each pair's.
 
     Parameters
@@ -31,16 +47,6 @@ class CalibrationDisplay(Display):
     truth : array-like of shape (n_features,), optional
         A point to mark.
     """
-
-    result: Bunch
-    truth: ArrayLike | None = None
-
-    @classmethod
-    def from_result(
-        cls, result: Bunch, *, truth: ArrayLike | None = None, axes: Any = None
-    ) -> Self:
-        """Draw a calibration already made."""
-        return cls(result, truth).plot(axes)
 
     @classmethod
     def from_estimator(
@@ -90,8 +96,7 @@ def _regions(ax: Any, draws: Floats, edges: list[Floats]) -> None:
         ax.contourf(x, y, padded, [level, 2 * falling[0]], colors="C0", alpha=0.4)
 
 
-@dataclass(eq=False)
-class HistoryMatchDisplay(Display):
+class HistoryMatchDisplay(_ResultDisplay):
     """What remains of the candidates, for each input and each pair of them.
 
     The diagonal has the share that remains along each input, and the panels above it the same for
@@ -104,16 +109,6 @@ class HistoryMatchDisplay(Display):
     truth : array-like of shape (n_features,), optional
         A point to mark.
     """
-
-    result: Bunch
-    truth: ArrayLike | None = None
-
-    @classmethod
-    def from_result(
-        cls, result: Bunch, *, truth: ArrayLike | None = None, axes: Any = None
-    ) -> Self:
-        """Draw a wave already made, with those before it."""
-        return cls(result, truth).plot(axes)
 
     @classmethod
     def from_estimator(

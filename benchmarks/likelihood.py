@@ -27,7 +27,7 @@ SIZES = (2500, 5000, 10_000, 20_000)
 DENSITIES = (0.002, 0.02, 1.0)
 DENSE_ROWS = 10_000
 STEPS = ("pairs and ordering", "kernel values", "factorisation", "solves")
-REPEATS = 3
+REPEATS, COMPARISONS = 3, 9  # a ratio of medians of three moves by a quarter between runs
 
 
 def plain_recipe(model: Model, ranges: np.ndarray) -> float:
@@ -62,7 +62,7 @@ def step_times(model: Model, ranges: np.ndarray) -> list[float]:
 def compare(model: Model, ranges: np.ndarray) -> tuple[float, float]:
     """Median times of the two, taken in turn, having checked that they agree."""
     times = []
-    for _ in range(REPEATS):
+    for _ in range(COMPARISONS):
         (own, value), (plain, check) = (
             timed(lambda method=method: method(model, ranges)) for method in (builtin, plain_recipe)
         )

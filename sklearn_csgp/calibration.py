@@ -88,6 +88,7 @@ def calibrate(
         converged : bool
             Whether every R-hat is at most 1.1.
         acceptance_rate : float
+            The share of the chains' steps that moved.
         emulator_std : ndarray of shape (n_outputs,)
             The emulator's typical std in the posterior. Above the noise's, more runs will help.
         implausibility : float
@@ -191,6 +192,7 @@ def history_match(
         implausibility : ndarray of shape (n_candidates,)
             The greatest in any wave that judged the candidate.
         plausible : ndarray of bool, of shape (n_candidates,)
+            True for a candidate that no wave has ruled out.
         share : float
             That of the candidates which remain.
         shares : ndarray of shape (n_waves,)

@@ -15,6 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+_FRACTION_BITS = 52
+ROUNDER = 2.0**_FRACTION_BITS  # adding it rounds a number, and leaves that in the lowest bits
 # It drops the first argument of what it decorates, which type checkers do not see.
 _intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -131,6 +133,30 @@ def sqrt(typing: Any, value: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
     return _lanes(_lanes), generate
+
+
+@_intrinsic
+def minimum(typing: Any, value: Any, limit: Any) -> Any:
+    """The lesser in each lane. A value that is NaN stays so."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        own, most = arguments
+        return builder.select(builder.fcmp_ordered("<", most, own), most, own)
+
+    return _lanes(_lanes, _lanes), generate
+
+
+@_intrinsic
+def halved(typing: Any, value: Any, times: Any) -> Any:
+    """value / 2**k, for a whole k that is given as k + ROUNDER. It must not underflow."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(64), LANES)
+        bits, count = (builder.bitcast(argument, kind) for argument in arguments)
+        exponent = builder.shl(count, kind([_FRACTION_BITS] * LANES))
+        return builder.bitcast(builder.sub(bits, exponent), _VECTOR)
+
+    return _lanes(_lanes, _lanes), generate
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:

@@ -2,30 +2,33 @@
 
 from functools import cache
 from math import factorial, log
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import gamma, kv
 
+from .lanes import LANES, ROUNDER, everywhere, halved, load, minimum, store
 from .threads import compiled
 from .typing import Floats
 
 _HALF_INTEGERS = (0.5, 1.5, 2.5, 3.5, 4.5)
 _LARGEST_EXPONENT = 100.0  # keeps products of many values clear of slow subnormal numbers
 _LOG_2 = log(2)
+_TINY = 1e-100  # keeps a slope over its distance finite
 # Taylor's series of exp: exact to rounding within log(2) / 2 of zero.
 _SERIES = tuple(1 / factorial(k) for k in range(13))
 
 
 def matern(t: Floats, nu: float, derivative: bool = False) -> Floats:
     """At distances t, in length scales."""
-    flat = np.ascontiguousarray(t, dtype=float).ravel()
-    if nu == np.inf:
-        out = _gaussian(flat, derivative)
-    elif nu in _HALF_INTEGERS:
-        out = _damped_quartic(flat, np.sqrt(2 * nu), *_coefficients(nu, derivative))
-    else:
-        out = _by_bessel(flat, nu, derivative)
+    flat = np.ravel(t)
+    if (series := matern_series(nu)) is None:
+        return _by_bessel(flat, nu, derivative).reshape(np.shape(t))
+    values = np.zeros(-(-flat.size // LANES) * LANES)
+    values[: flat.size], rates = flat, np.empty(values.size * derivative)
+    sum_series(series, values, rates)
+    out = rates[: flat.size] * (flat + _TINY) if derivative else values[: flat.size]
     return out.reshape(np.shape(t))
 
 
@@ -66,63 +69,53 @@ def _by_bessel(t: Floats, nu: float, derivative: bool) -> Floats:
 
 
 @compiled
-def _decay(s: float) -> float:
-    """exp(-s) for s >= 0, without the library call that would stop a loop from vectorising."""
-    halvings = np.int32(s * (1 / _LOG_2) + 0.5)
-    x, c = halvings * _LOG_2 - s, _SERIES
-    # Estrin's scheme: its products do not wait for each other, as Horner's would.
+def sum_series(series: Floats, values: Floats, rates: Floats) -> None:
+    """Turn rows of distances into a sum of Matérn functions of them, in place.
+
+    `rates`, unless it is empty, gets each slope over its distance. A row of `series` holds 1 (or
+    0 for a Gaussian), the rate of decay, and then the quartics of the value and of the slope.
+    """
+    zero, largest = everywhere(0.0), everywhere(_LARGEST_EXPONENT)
+    for i in range(values.size // LANES):
+        t, value, slope = load(values, i), zero, zero
+        for k in range(len(series)):
+            rate = everywhere(series[k, 1])
+            if not series[k, 0]:
+                exponent = minimum(everywhere(0.5) * rate * rate * t * t, largest)
+                bump = everywhere(series[k, 2]) * _decay(exponent)
+                value, slope = value + bump, slope - rate * rate * bump
+                continue
+            s = minimum(rate * t, largest)
+            decay = _decay(s)
+            value += decay * (everywhere(series[k, 2]) + s * _cubic(series, k, 3, s))
+            if rates.size:
+                slope += decay * rate * _cubic(series, k, 8, s)
+                if series[k, 7]:  # only a kernel with a cusp needs the slow division
+                    slope += decay * everywhere(series[k, 7]) / (t + everywhere(_TINY))
+        store(values, i, value)
+        if rates.size:
+            store(rates, i, slope)
+
+
+@compiled
+def _cubic(series: Floats, k: int, first: int, s: Any) -> Any:
+    high = everywhere(series[k, first + 2]) + s * everywhere(series[k, first + 3])
+    return everywhere(series[k, first]) + s * (everywhere(series[k, first + 1]) + s * high)
+
+
+@compiled
+def _decay(s: Any) -> Any:
+    """exp(-s) for s >= 0, by Estrin's scheme: its products do not wait for each other."""
+    halvings = s * everywhere(1 / _LOG_2) + everywhere(ROUNDER)
+    x, c = (halvings - everywhere(ROUNDER)) * everywhere(_LOG_2) - s, _SERIES
     x2 = x * x
     x4 = x2 * x2
-    low = c[0] + c[1] * x + x2 * (c[2] + c[3] * x)
-    middle = c[4] + c[5] * x + x2 * (c[6] + c[7] * x)
-    high = c[8] + c[9] * x + x2 * (c[10] + c[11] * x) + x4 * c[12]
-    total = low + x4 * (middle + x4 * high)
-    return total * np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
+    low = _line(c[0], c[1], x) + x2 * _line(c[2], c[3], x)
+    middle = _line(c[4], c[5], x) + x2 * _line(c[6], c[7], x)
+    high = _line(c[8], c[9], x) + x2 * _line(c[10], c[11], x) + x4 * everywhere(c[12])
+    return halved(low + x4 * (middle + x4 * high), halvings)
 
 
 @compiled
-def _damped_quartic(
-    t: Floats, rate: float, c0: float, c1: float, c2: float, c3: float, c4: float
-) -> Floats:
-    out = np.empty(t.size)
-    for i in range(t.size):
-        s = min(rate * t[i], _LARGEST_EXPONENT)
-        out[i] = _decay(s) * (c0 + s * (c1 + s * (c2 + s * (c3 + s * c4))))
-    return out
-
-
-@compiled
-def _gaussian(t: Floats, derivative: bool) -> Floats:
-    out = np.empty(t.size)
-    for i in range(t.size):
-        out[i] = _decay(min(t[i] * t[i] / 2, _LARGEST_EXPONENT)) * (-t[i] if derivative else 1.0)
-    return out
-
-
-@compiled
-def sum_series(series: Floats, squares: Floats, values: Floats, rates: Floats) -> None:
-    """Fill in a sum of Matérn functions of squared distances, and each slope over its distance.
-
-    A row of `series` holds 1 (or 0 for a Gaussian), the rate of decay, and then the quartics
-    of the value and of the slope. `rates` may be empty.
-    """
-    values[:], rates[:] = 0.0, 0.0
-    for row in series:
-        is_damped, rate, c0, c1, c2, c3, c4, d0, d1, d2, d3, d4 = row
-        if not is_damped:
-            for i in range(squares.size):
-                values[i] += c0 * _decay(min(rate * rate / 2 * squares[i], _LARGEST_EXPONENT))
-            for i in range(rates.size):
-                exponent = min(rate * rate / 2 * squares[i], _LARGEST_EXPONENT)
-                rates[i] -= c0 * rate * rate * _decay(exponent)
-        elif rates.size:
-            for i in range(squares.size):
-                t = np.sqrt(squares[i])
-                s = min(rate * t, _LARGEST_EXPONENT)
-                decay = _decay(s)
-                values[i] += decay * (c0 + s * (c1 + s * (c2 + s * (c3 + s * c4))))
-                rates[i] += decay * (d0 + s * (d1 + s * (d2 + s * (d3 + s * d4)))) / (t + 1e-100)
-        else:
-            for i in range(squares.size):
-                s = min(rate * np.sqrt(squares[i]), _LARGEST_EXPONENT)
-                values[i] += _decay(s) * (c0 + s * (c1 + s * (c2 + s * (c3 + s * c4))))
+def _line(level: float, slope: float, x: Any) -> Any:
+    return everywhere(level) + everywhere(slope) * x

@@ -38,7 +38,6 @@ class Work(NamedTuple):
     """What `condition` leaves of one group."""
 
     points: Floats  # (member, input)
-    squares: Floats  # (pair)
     lower: Floats  # (pair): Cholesky's triangle
     rates: Floats  # (1 or d, pair), with no pairs if they are not wanted
     pivots: Floats  # (member): the last is the variance left; NaN or negative on failure
@@ -58,7 +57,6 @@ def new_work(sets: Sets, with_rates: bool) -> Work:
     members, pairs = size * LANES, row(size) * LANES
     return Work(
         aligned(members * sets.points.shape[1]),
-        aligned(pairs),
         aligned(pairs),
         aligned(len(sets.rates) * pairs * with_rates).reshape(len(sets.rates), pairs * with_rates),
         aligned(members),
@@ -93,7 +91,7 @@ def gather(source: Floats, members: Ints, first: int, starts: Ints, out: Floats)
 
 
 @compiled
-def square_distances(points: Floats, size: int, d: int, start: int, stop: int, out: Floats) -> None:
+def pair_distances(points: Floats, size: int, d: int, start: int, stop: int, out: Floats) -> None:
     """Over the inputs from `start` to `stop`."""
     for a in range(1, size):
         for b in range(0, a, 2):  # two sums at once keep the processor busy
@@ -104,8 +102,8 @@ def square_distances(points: Floats, size: int, d: int, start: int, stop: int, o
                 from_b, from_c = here - load(points, b * d + k), here - load(points, c * d + k)
                 to_b += from_b * from_b
                 to_c += from_c * from_c
-            store(out, row(a) + b, to_b)
-            store(out, row(a) + c, to_c)
+            store(out, row(a) + b, sqrt(to_b))
+            store(out, row(a) + c, sqrt(to_c))
 
 
 @compiled
@@ -139,8 +137,8 @@ def _correlate(sets: Sets, first: int, work: Work) -> None:
     size = members.shape[1]
     gather(sets.points, members, first, work.starts, work.points)
     if len(sets.series):
-        square_distances(work.points, size, d, 0, d, work.squares)
-        sum_series(sets.series, work.squares, lower, rates[0])
+        pair_distances(work.points, size, d, 0, d, lower)
+        sum_series(sets.series, lower, rates[0])
     else:
         for e in range(lower.size):
             lower[e] = sets.values[first // LANES, e]

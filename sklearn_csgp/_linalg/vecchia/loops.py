@@ -10,7 +10,7 @@ import numpy as np
 from ..._utils.lanes import LANES, everywhere, load, store
 from ..._utils.threads import compiled
 from ..._utils.typing import Floats, Ints
-from .lockstep import Sets, Work, aligned, condition, gather, new_work, row, solve, square_distances
+from .lockstep import Sets, Work, aligned, condition, gather, new_work, row, solve, pair_distances
 
 
 @compiled
@@ -22,8 +22,8 @@ def distances(points: Floats, members: Ints, width: int) -> Floats:
     for group in range(out.shape[1]):
         gather(points, members, group * LANES, starts, own)
         for k in range(width):
-            square_distances(own, size, d, k * step, (k + 1) * step, out[k, group])
-    return np.sqrt(out)
+            pair_distances(own, size, d, k * step, (k + 1) * step, out[k, group])
+    return out
 
 
 @compiled

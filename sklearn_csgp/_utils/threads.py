@@ -11,6 +11,7 @@ for each thread. Accelerate has none that threadpoolctl can see.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -150,14 +151,42 @@ def _become_worker() -> None:
             pool.set_num_threads(1)  # the limit ends with the thread
 
 
+@contextmanager
+def _as_worker() -> Iterator[None]:
+    _local.worker = True
+    try:
+        yield
+    finally:
+        _local.worker = False
+
+
 def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Map over threads. Nested calls run in the calling thread."""
     tasks = list(items)
     if len(tasks) <= 1 or (workers := min(n_threads(), len(tasks))) == 1:
         return [function(task) for task in tasks]
-    # A pool per call leaves no thread behind for a fork to lose.
-    with ThreadPoolExecutor(workers, initializer=_become_worker) as pool:
-        return list(pool.map(function, tasks))
+    waiting = deque(enumerate(tasks))
+    results: dict[int, R] = {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    place, task = waiting.popleft()
+                except IndexError:
+                    return
+                results[place] = function(task)
+        finally:
+            waiting.clear()  # after a failure or an interrupt, the others stop too
+
+    # A pool per call leaves no thread behind for a fork to lose. The caller takes a share:
+    # new threads start on the cores that it leaves free, and are slow to move to its own.
+    with ThreadPoolExecutor(workers - 1, initializer=_become_worker) as pool, _as_worker():
+        helpers = [pool.submit(work) for _ in range(workers - 1)]
+        work()
+    for helper in helpers:
+        helper.result()
+    return [results[place] for place in range(len(tasks))]
 
 
 def split(length: int, parts: int) -> list[slice]:

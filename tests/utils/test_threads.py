@@ -88,3 +88,35 @@ def test_limits_that_are_per_thread_are_set_in_every_thread(install, api, layer)
 def test_blas_keeps_its_threads_while_another_thread_holds_the_limit(install, obeys, expected):
     install(Pool("openblas", SimpleNamespace(), "pthreads", size=4, obeys=obeys))
     assert taken() == expected
+
+
+def test_the_caller_shares_the_work_and_results_keep_their_order(install):
+    install()
+    everyone = threading.Barrier(8, timeout=30)
+
+    def task(number):
+        everyone.wait()
+        return number, threading.get_ident(), n_threads()
+
+    with own_threads():
+        numbers, takers, nested = zip(*spread(task, range(16)), strict=True)
+        assert n_threads() == 8
+    assert numbers == tuple(range(16))
+    assert threading.get_ident() in takers
+    assert set(nested) == {1}
+
+
+@pytest.mark.parametrize("in_caller", [True, False])
+def test_a_failure_in_any_thread_is_raised(install, in_caller):
+    install()
+    everyone, caller = threading.Barrier(8, timeout=30), threading.get_ident()
+
+    def task(_):
+        everyone.wait()
+        if (threading.get_ident() == caller) == in_caller:
+            raise IndexError("from the task")
+
+    with own_threads():
+        with pytest.raises(IndexError, match="from the task"):
+            spread(task, range(8))
+        assert n_threads() == 8

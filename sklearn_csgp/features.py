@@ -19,7 +19,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._basis.radial import SMOOTHNESSES, Basis, doubling_bases, expand, fit_basis
-from ._basis.warp import warp
+from ._basis.warp import Warps
 from ._utils.memory import require_memory
 from ._utils.threads import chunks, own_threads
 from ._utils.typing import Floats, Ints
@@ -135,9 +135,8 @@ class InputWarp(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> Floats:
         """Apply each input's map."""
         check_is_fitted(self)
-        return warp(
-            validate_data(self, X, dtype=np.float64, reset=False), self.knots_, self.slopes_
-        )
+        data = validate_data(self, X, dtype=np.float64, reset=False)
+        return Warps(self.knots_)(data, self.slopes_)
 
     def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
         own = [np.interp(*each) for each in zip(X.T, self.knots_, self.slopes_, strict=True)]

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from .._utils.threads import chunks
+from .._utils.threads import compiled
 from .._utils.typing import Floats
-
-_ROWS_AT_ONCE = 4096  # their basis stays in cache
 
 
 def place_knots(x: Floats, count: int) -> Floats:
@@ -16,25 +14,65 @@ def place_knots(x: Floats, count: int) -> Floats:
     return np.quantile(levels, np.linspace(0, 1, count))
 
 
-def warp_basis(x: Floats, knots: Floats) -> Floats:
-    """The matrix (value, knot) that turns the slopes at the knots into the function at x.
+class Warps:
+    """One for each row of `knots`, as a linear function of its slopes there.
 
-    The function is 0 at the first knot.
+    Each is 0 at its first knot, and a parabola on each piece that its knots cut the line into.
     """
-    widths = np.diff(knots)
-    shares = np.clip((x[:, None] - knots[:-1]) / np.maximum(widths, 1e-300), 0, 1)
-    out = np.zeros((len(x), len(knots)))
-    out[:, :-1] = widths * (shares - shares**2 / 2)
-    out[:, 1:] += widths * shares**2 / 2
-    out[:, 0] += np.minimum(x - knots[0], 0)
-    out[:, -1] += np.maximum(x - knots[-1], 0)
+
+    def __init__(self, knots: Floats) -> None:
+        self._knots = np.ascontiguousarray(knots)
+        self._parabolas = np.array([_parabolas(own) for own in knots])
+
+    def __call__(self, X: Floats, slopes: Floats) -> Floats:
+        """Apply each to its column of X."""
+        coef = np.einsum("kjpi,ki->kjp", self._parabolas, slopes, order="C")
+        return _evaluate(np.require(X, requirements="CW"), self._knots, coef)
+
+    def pull_back(self, X: Floats, by_values: Floats) -> Floats:
+        """Turn a gradient in the values at X into one in the slopes."""
+        return np.einsum("kjpi,kjp->ki", self._parabolas, _moments(X, self._knots, by_values))
+
+
+def _parabolas(knots: Floats) -> Floats:
+    """(piece, power, knot): what each knot's slope adds to the coefficients on each piece."""
+    count, widths = len(knots), np.diff(knots)[:, None]
+    at_knots = np.eye(count)
+    left, right = at_knots[:-1], at_knots[1:]
+    out = np.zeros((count + 1, 3, count))
+    out[2:, 0] = np.cumsum(widths * (left + right) / 2, axis=0)
+    out[0, 1], out[1:, 1] = at_knots[0], at_knots
+    out[1:-1, 2] = (right - left) / (2 * np.where(widths > 0, widths, np.inf))
     return out
 
 
-def warp(X: Floats, knots: Floats, slopes: Floats) -> Floats:
-    """Apply to each column of X the function with that row of knots and of slopes."""
+@compiled
+def _locate(x: float, knots: Floats, k: int) -> tuple[int, float]:
+    """The piece that holds x, and how far x lies past its knot."""
+    piece = 0
+    for i in range(knots.shape[1]):
+        piece += knots[k, i] <= x
+    return piece, x - knots[k, max(piece - 1, 0)]
+
+
+@compiled
+def _evaluate(X: Floats, knots: Floats, coef: Floats) -> Floats:
     out = np.empty(X.shape)
-    for rows in chunks(len(X), _ROWS_AT_ONCE):
-        for k, (own, steepness) in enumerate(zip(knots, slopes, strict=True)):
-            out[rows, k] = warp_basis(X[rows, k], own) @ steepness
+    for i in range(X.shape[0]):
+        for k in range(X.shape[1]):
+            j, u = _locate(X[i, k], knots, k)
+            out[i, k] = coef[k, j, 0] + u * (coef[k, j, 1] + u * coef[k, j, 2])
+    return out
+
+
+@compiled
+def _moments(X: Floats, knots: Floats, weights: Floats) -> Floats:
+    """The transpose of `_evaluate`."""
+    out = np.zeros((X.shape[1], knots.shape[1] + 1, 3))
+    for i in range(X.shape[0]):
+        for k in range(X.shape[1]):
+            (j, u), weight = _locate(X[i, k], knots, k), weights[i, k]
+            out[k, j, 0] += weight
+            out[k, j, 1] += weight * u
+            out[k, j, 2] += weight * u * u
     return out

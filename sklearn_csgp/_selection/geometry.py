@@ -7,13 +7,12 @@ terms see the data at their full resolution.
 
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
-from .._basis.warp import place_knots, warp, warp_basis
+from .._basis.warp import Warps, place_knots
 from .._linalg.sites import Sites
 from .._linalg.vecchia.batch import Batch
 from .._linalg.vecchia.nearest import earlier_sets, renumber
@@ -63,6 +62,7 @@ class Survey:
         np.add.at(self.scatter, at, noise.scatter + noise.counts[:, None] * (y - self.y[at]) ** 2)
         self.known = None if noise.known is None else np.bincount(at, shares * noise.known)
         self.knots = np.array([place_knots(x, KNOTS) for x in self.X.T])
+        self.warps = Warps(self.knots)
 
     def of(self, output: int) -> "Survey":
         """For one output alone."""
@@ -81,7 +81,7 @@ class Survey:
     def positions(self, geometry: Geometry) -> Floats:
         out = self.X
         if geometry.bends is not None:
-            out = warp(out, self.knots, np.exp(geometry.bends))
+            out = self.warps(out, np.exp(geometry.bends))
         out = out / geometry.ranges
         return out if geometry.shear is None else out + out @ geometry.shear
 
@@ -91,16 +91,16 @@ class Sample:
 
     def __init__(self, survey: Survey, chosen: Ints, geometry: Geometry) -> None:
         count = max(1, min(_NEIGHBOURS, len(survey.X) - 1))
-        sets = earlier_sets(survey.positions(geometry)[: chosen.max() + 1], chosen, count)
-        self._sets = sets[np.argsort(sets[:, -1])]
-        used = renumber(self._sets)
+        self._sets = earlier_sets(survey.positions(geometry)[: chosen.max() + 1], chosen, count)
+        own = self._sets[:, -1].copy()
+        self._as_chosen, used = np.argsort(own), renumber(self._sets)
         self._X, self._y, self._counts = survey.X[used], survey.y[used], survey.counts[used]
         self._known = None if survey.known is None else survey.known[used]
-        self._knots, self._infers_nugget = survey.knots, survey.given_nugget is None
+        self._warps, self._infers_nugget = survey.warps, survey.given_nugget is None
         # Replicates speak of the nugget only where it is all of the noise.
         speak = survey.known is None and survey.given_nugget != 0
-        self._repeats = (survey.counts[chosen] - 1) * speak
-        self._scatter = survey.scatter[chosen] * speak
+        self._repeats = (survey.counts[own] - 1) * speak
+        self._scatter = survey.scatter[own] * speak
 
     def fit(self, start: Geometry, most_steps: int, maps: bool = False) -> tuple[Geometry, float]:
         """The mode near `start`, and its log density. With `maps`, its bends and shear move too."""
@@ -143,7 +143,7 @@ class Sample:
 
     def scores(self, geometry: Geometry) -> Floats:
         """Each term's log density, at the process variance that suits them all."""
-        return self._log_densities(geometry).sum(axis=1)
+        return self._log_densities(geometry).sum(axis=1)[self._as_chosen]
 
     def output_scores(self, geometry: Geometry) -> Floats:
         """Each output's log density."""
@@ -152,7 +152,7 @@ class Sample:
     def surprises(self, geometry: Geometry) -> Floats:
         """Each term's errors (site, output), in its own standard deviations but for one factor."""
         errors, variances = self._errors(geometry)
-        return errors / np.sqrt(variances)[:, None]
+        return (errors / np.sqrt(variances)[:, None])[self._as_chosen]
 
     def log_density(self, geometry: Geometry) -> tuple[float, dict[str, Floats]]:
         """With the priors; and its slopes in the logarithms of positive fields, and in the rest."""
@@ -177,7 +177,7 @@ class Sample:
         if geometry.bends is not None:
             turns = np.diff(geometry.bends) / _BEND_SD**2
             value -= np.sum(turns * np.diff(geometry.bends)) / 2
-            pulls = (by_points.T[:, None] @ self._bases)[:, 0] / geometry.ranges[:, None]
+            pulls = self._warps.pull_back(self._X, by_points) / geometry.ranges[:, None]
             slopes["bends"] = pulls * np.exp(geometry.bends) + np.diff(turns, prepend=0, append=0)
         return value, slopes
 
@@ -219,13 +219,9 @@ class Sample:
         """Before and after the shear."""
         out = self._X
         if geometry.bends is not None:
-            out = (self._bases @ np.exp(geometry.bends)[:, :, None])[:, :, 0].T
+            out = self._warps(out, np.exp(geometry.bends))
         out = np.ascontiguousarray(out / geometry.ranges)
         return out, out if geometry.shear is None else out + out @ geometry.shear
-
-    @cached_property
-    def _bases(self) -> Floats:
-        return np.array([warp_basis(*pair) for pair in zip(self._X.T, self._knots, strict=True)])
 
 
 class _Coding:

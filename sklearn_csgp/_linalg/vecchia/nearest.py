@@ -80,13 +80,29 @@ def earlier_sets(
 
 
 def renumber(sets: Ints) -> Ints:
-    """Number the members anew from 0, in place and in the same order. Return their old numbers."""
-    ordered = np.sort(sets, axis=None)
-    used = ordered[(np.diff(ordered, prepend=-1) > 0) & (ordered >= 0)]
-    places = np.empty(used[-1] + 2, sets.dtype)
-    places[used], places[-1] = np.arange(len(used)), -1
-    sets[...] = places[sets]
-    return used
+    """Number the members anew from 0, in place. Return their old numbers.
+
+    They go in the order of first use, so that a pass over the sets stays in cache.
+    """
+    places = np.zeros(sets.max() + 1, np.int32)  # NumPy clears only the pages that are touched
+    used = np.empty(min(sets.size, len(places)), np.int32)
+    return used[: _renumber(sets, places, used)].copy()
+
+
+@compiled
+def _renumber(sets: Ints, places: Ints, used: Ints) -> int:
+    """`places` counts from 1, so that 0 marks a member that is yet to come."""
+    count = 0
+    for i in range(sets.shape[0]):
+        for a in range(sets.shape[1]):
+            site = sets[i, a]
+            if site >= 0:
+                if not places[site]:
+                    used[count] = site
+                    count += 1
+                    places[site] = count
+                sets[i, a] = places[site] - 1
+    return count
 
 
 @compiled

@@ -17,6 +17,7 @@ SMOOTHNESSES = (0.5, 1.5, 2.5, np.inf)
 _BATCHES = 8
 _JITTER = 1e-9
 _METRIC_ROWS, _METRIC_CENTRES, _METRIC_STEPS = 2400, 240, 60
+_ROWS_IN_CACHE = 200  # with a column for each of those centres
 _WORTH_DOUBLING = 0.95  # the held-out error must fall to this share of what it was
 _NEIGHBOURS, _NEIGHBOUR_AXES = 6, 8
 _STILL_IN_THE_RACE, _SMALLEST_IN_A_RACE = 1.1, 120
@@ -234,7 +235,8 @@ def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[
     """
     (n, d), t = X.shape, y.shape[1]
     m = max(1, min(_METRIC_CENTRES, n // 2))
-    X = np.clip(X, -30, 30)
+    X, blocks = np.clip(X, -30, 30), chunks(n, _ROWS_IN_CACHE)
+    features, pull = np.empty((2, n, m))
 
     def unpack(v: Floats) -> tuple[Floats, float]:
         shear = v[d + 1 :].reshape(d, d) if rotate else 0
@@ -243,26 +245,38 @@ def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[
     def loss(v: Floats) -> tuple[float, Floats]:
         metric, ridge = unpack(v)
         points = X @ metric
-        features, pull = _radial(_squared_distances(points, points[:m]), smoothness, slope=True)
-        mixing = _mixing(features[:m])
-        blas.multiply(features, mixing)
-        root = dense.gram(features) + ridge * np.eye(m)
+        mixing = _mixing(_radial(_squared_distances(points[:m], points[:m]), smoothness)[0])
+
+        def expand_rows(rows: slice) -> tuple[Floats, Floats]:
+            squares = _squared_distances(points[rows], points[:m])
+            features[rows], pull[rows] = _radial(squares, smoothness, slope=True)
+            blas.multiply(features[rows], mixing)
+            return dense.gram(features[rows]), features[rows].T @ y[rows]
+
+        gram, moments = map(sum, zip(*spread(expand_rows, blocks), strict=True))
+        root = gram + ridge * np.eye(m)
         blas.cholesky(root)
-        inverse = dense.cho_solve(root, np.eye(m))
-        coef = dense.cho_solve(root, features.T @ y)
-        residuals = y - features @ coef
+        coef, inverse_root = dense.cho_solve(root, moments), dense.inverse_triangle(root)
+        inverse, residuals = inverse_root @ inverse_root.T, y - features @ coef
         squares = np.sum(residuals**2, axis=0) + ridge * np.sum(coef**2, axis=0) + 1e-20
         value = np.log(np.diagonal(root)).sum() - m / 2 * v[d] + n / 2 * np.log(squares).mean()
 
         # The derivative in each radial value, then in each squared distance.
-        precision, weights = n / (t * squares), mixing @ coef
-        change = features @ (inverse @ mixing.T) - (residuals * precision) @ weights.T
-        change[:m] += mixing @ (ridge * inverse - np.eye(m)) @ mixing.T / 2
-        change[:m] += ridge / 2 * (weights * precision) @ weights.T
-        change *= pull
-        mixed = X.T @ change @ X[:m]
-        moment = (X.T * change.sum(axis=1)) @ X + (X[:m].T * change.sum(axis=0)) @ X[:m]
-        by_metric = -2 * (moment - mixed - mixed.T) @ metric
+        precision, weights, by_features = n / (t * squares), mixing @ coef, inverse @ mixing.T
+        at_centres = mixing @ (ridge * by_features - mixing.T) / 2
+        at_centres += ridge / 2 * (weights * precision) @ weights.T
+
+        def moment_of(rows: slice) -> Floats:
+            """The sum of the changes times the outer products of their gaps."""
+            change = features[rows] @ by_features - (residuals[rows] * precision) @ weights.T
+            change[: len(at_centres[rows])] += at_centres[rows]
+            change *= pull[rows]
+            own, centres = X[rows], X[:m]
+            mixed = own.T @ change @ centres
+            moment = (own.T * change.sum(axis=1)) @ own + (centres.T * change.sum(axis=0)) @ centres
+            return moment - mixed - mixed.T
+
+        by_metric = -2 * np.sum(spread(moment_of, blocks), axis=0) @ metric
         by_ridge = (ridge * (np.trace(inverse) + np.sum(precision * coef**2)) - m) / 2
         by_shear = by_metric * np.exp(v[:d, None]) if rotate else []
         gradient = np.hstack([np.sum(by_metric * metric, axis=1), by_ridge, np.ravel(by_shear)])

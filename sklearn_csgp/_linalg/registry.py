@@ -20,11 +20,18 @@ def make_solver(
     X: Floats,
     max_density: float = 1.0,
     neighbourhood: Neighbourhood | None = None,
+    earlier: Solver[Any] | None = None,
 ) -> Solver[Any]:
-    """The named solver, for a kernel on scaled inputs. "vecchia" needs a `neighbourhood`."""
+    """The named solver, for a kernel on scaled inputs. "vecchia" needs a `neighbourhood`.
+
+    An `earlier` solver for the same rows may save it the search for neighbours.
+    """
     if name == "vecchia":
         assert neighbourhood is not None
-        return VecchiaSolver(kernel, X, neighbourhood)
+        solver = VecchiaSolver(kernel, X, neighbourhood)
+        if isinstance(earlier, VecchiaSolver):
+            solver.borrow_neighbours(earlier)
+        return solver
     library = CholmodCholesky if name == "cholmod" else MultifrontalCholesky
     return ExactSolver(name, kernel, X, library, name != "dense", max_density)
 

@@ -75,8 +75,8 @@ class Holdout:
         self.y, self._held_y = y[self.kept], y[self._held]
         self.noise, self._held_noise = noise[self.kept], noise[self._held]
         self._request, self.n_sites, self.n_rows = request, len(sites), noise.n_rows
-        # A solver keeps its neighbours, so candidates that differ only in the mean share one.
-        self._last: tuple[tuple[Any, ...], Solver[Any]] | None = None
+        # For each set of maps, so that like candidates need no search of their own.
+        self._latest: dict[tuple[str, ...], Solver[Any]] = {}
 
     def start(self, frame: Frame, mean: Mean, is_smooth: bool = False) -> Candidate:
         """At the pilot's estimates."""
@@ -128,12 +128,15 @@ class Holdout:
         return self._held_y - centre, np.sqrt(spread) + 1e-100
 
     def _model(self, candidate: Candidate) -> Model:
-        X, mean = candidate.frame.X[self.kept], candidate.mean
-        key = (candidate.solver, candidate.kernel, candidate.frame, candidate.neighbourhood)
-        if not (self._last and all(a is b for a, b in zip(key, self._last[0], strict=True))):
-            near = candidate.neighbourhood
-            self._last = key, make_solver(candidate.solver, candidate.kernel, X, neighbourhood=near)
-        return Model(self._last[1], self.y, mean.terms, mean.groups, self.noise)
+        X, mean, maps = candidate.frame.X[self.kept], candidate.mean, tuple(candidate.frame.maps)
+        self._latest[maps] = solver = make_solver(
+            candidate.solver,
+            candidate.kernel,
+            X,
+            neighbourhood=candidate.neighbourhood,
+            earlier=self._latest.get(maps),
+        )
+        return Model(solver, self.y, mean.terms, mean.groups, self.noise)
 
 
 def _divide(points: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, np.ndarray]:

@@ -34,6 +34,7 @@ from .root import InverseRoot
 _BYTES_PER_NEIGHBOUR = 12  # its number and its coefficient
 _BYTES_PER_LOCAL_PAIR = 400  # a group's work arrays, for all its lanes
 _SITES_PER_BLOCK, _FEWEST_BLOCKS = 2**14, 8
+_HARMLESS_DRIFT = 0.7  # in the log ratio of two ranges; most neighbours then stay the same
 _FLOPS_FOR_EXACT_TRACE, _PROBES = 1e8, 48
 
 
@@ -60,6 +61,7 @@ class VecchiaSolver(Solver[VecchiaLinks]):
         self.centres = X[self.sites.first] if len(self.sites.replicated) else X
         self._count = max(1, min(neighbourhood.in_fit, len(self.sites) - 1))
         self._blocks: list[Block] = []
+        self._searched_in = neighbourhood.metric
 
     @property
     def gradient_noise(self) -> float:
@@ -70,6 +72,13 @@ class VecchiaSolver(Solver[VecchiaLinks]):
         """Together they hold each site's set once."""
         self.prepare(silent)
         return self._blocks
+
+    def borrow_neighbours(self, other: "VecchiaSolver") -> None:
+        """Take those that another solver found for the same rows, if they are nearly ours."""
+        drift = np.ptp(np.log(self.neighbourhood.metric / other._searched_in))
+        if other._blocks and other._count == self._count and drift < _HARMLESS_DRIFT:
+            self._blocks, self._sets = other._blocks, other._sets
+            self._searched_in = other._searched_in
 
     def prepare(self, progress: Progress) -> None:
         """Find the neighbours."""

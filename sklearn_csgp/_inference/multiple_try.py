@@ -19,7 +19,7 @@ from .._utils.jobs import run_jobs
 from .._utils.progress import Progress
 from .._utils.typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior
-from .surrogate import Surrogate
+from .surrogate import Surrogate, negligible
 
 _POOL = 128
 _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
@@ -111,7 +111,8 @@ class MultipleTryIndependence:
             x[k] = self._surrogate.prior.pull_inside(x[k] + self._scouting_step(k))
         found = self._evaluate(x, progress, gradient=True)
         self.n_warmup_evaluations += size
-        misses = np.abs([e.value for e in found] - self._surrogate.log_likelihood(x))[n_scouts:]
+        both = [e.value for e in found], self._surrogate.log_likelihood(x)
+        misses = np.ptp(np.maximum(both, negligible(self._mode)), axis=0)[n_scouts:]
         record.error = _SD_PER_MEAN_MISS * float(np.mean(np.minimum(misses, _WORST_MISS)))
         record.proposed += [e for e in found[n_scouts:] if np.isfinite(e.value)]
         record.seen += [e for e in found if np.isfinite(e.value)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
@@ -10,11 +11,18 @@ from scipy.special import logsumexp, softmax
 
 from .._utils.typing import Floats
 from .interface import Evaluation, Prior
+from .quadratic import Evidence, LocalModel
 
 _TAIL_DOF = 6.0
 _HORIZON = 2.0  # likelihoods level off far from the mode, and light tails would trap a chain
 _MOST_OBSERVATIONS = 900
 _DEFENCE = 0.05  # the weight of the heavy-tailed envelope itself among the proposals
+_WILD_SD, _WILD_SHARE = 3.0, 0.1
+
+
+def negligible(mode: Evaluation) -> float:
+    """A log likelihood below which the posterior has next to no mass."""
+    return mode.value - 10 - len(mode.x)
 
 
 @dataclass(frozen=True)
@@ -35,20 +43,23 @@ class Envelope:
 
 
 class Correction:
-    """A kernel interpolant of what the mode's local model misses, in values and gradients.
+    """A kernel interpolant of what a local model misses, in values and gradients.
 
     The kernel is a sum of Gaussians: one in all parameters, in units of their posterior
     spread, and one in each alone, since skewness is mostly a matter of single parameters.
     """
 
-    def __init__(self, mode: Evaluation, seen: list[Evaluation], cloud: Floats, noise: float):
+    def __init__(
+        self, mode: Evaluation, local: LocalModel, seen: list[Evaluation], cloud: Floats, noise: float
+    ):
         p = len(mode.x)
         seen = seen[-max(8, _MOST_OBSERVATIONS // (p + 1)) :]
         x = np.array([evaluation.x for evaluation in seen])
-        values, gradients = mode.extrapolate(x, _HORIZON)
-        falls = mode.value - np.array([evaluation.value for evaluation in seen])
-        values = mode.value - falls - values
-        gradients = np.array([evaluation.gradient for evaluation in seen]) - gradients
+        truth, floor = np.array([evaluation.value for evaluation in seen]), negligible(mode)
+        expected, slopes = local(x)
+        values = np.maximum(truth, floor) - np.maximum(expected, floor)
+        gradients = np.array([evaluation.gradient for evaluation in seen]) - slopes
+        is_wild = np.minimum(truth, expected) < floor
 
         covariance = np.atleast_2d(np.cov(cloud.T))
         spreads = np.sqrt(np.diagonal(covariance))
@@ -62,10 +73,11 @@ class Correction:
 
         gram = sum(s * _gram(self._x, m) for s, m in zip(self._shares, self._maps, strict=True))
         observed = np.append(values, gradients)
-        # Wild points, far down a cliff, are trusted only in proportion to their size.
-        wild = (0.1 * np.maximum(np.abs(values) - 3, 0) * (falls > 5 + p)) ** 2
+        # Far down a cliff, a miss says little of those nearby, and a gradient says nothing.
+        wild = is_wild * (_WILD_SD**2 + (_WILD_SHARE * values) ** 2)
+        gradients[is_wild] = 0
         roughness = np.append(np.ones(len(x)), np.tile(4 / spreads**2, len(x)))
-        errors = np.diag(np.append(wild, np.outer(wild, 1 / spreads**2)) + 1e-3 * roughness)
+        errors = np.diag(np.append(wild, np.outer(1e6 * is_wild, 1 / spreads**2)) + 1e-3 * roughness)
         errors[len(x) :, len(x) :] += np.kron(np.eye(len(x)), noise * mode.information)
 
         def solve(amplitude: float, rough: float) -> tuple[float, Floats]:
@@ -76,7 +88,7 @@ class Correction:
             return misfit, amplitude * weights
 
         # Rough kernels make rough likelihoods, so the evidence also sets a noise level.
-        trials = (solve(a, a * r) for a in (0.3, 3.0, 30.0, 300.0) for r in (1e-4, 2e-3, 3e-2))
+        trials = (solve(a, a * r) for a in (0.01, 0.3, 3.0, 30.0, 300.0) for r in (1e-4, 2e-3, 3e-2))
         weights = min(trials, key=lambda trial: trial[0])[1]
         self._limits = values.min() - 1, values.max() + 1
         self._levels, self._slopes = weights[: len(x)], weights[len(x) :].reshape(len(x), p)
@@ -109,6 +121,9 @@ class Surrogate:
 
     def __init__(self, mode: Evaluation, prior: Prior, rng: np.random.Generator) -> None:
         self.prior, self._mode = prior, mode
+        self._untaught = partial(mode.extrapolate, horizon=_HORIZON)
+        self._local: LocalModel = self._untaught
+        self._powers: Floats = np.zeros(len(mode.x))
         self._correction: Correction | None = None
         start = prior.unconstrain(prior.pull_inside(mode.x, usage=0.999))
         self.envelope = _laplace(self._log_density, start)
@@ -116,11 +131,15 @@ class Surrogate:
 
     def learn(self, seen: list[Evaluation], noise: float, rng: np.random.Generator) -> None:
         """Correct the model by exact evaluations; `noise` is the gradients' relative variance."""
-        self._correction = Correction(self._mode, seen, self.cloud, noise)
+        evidence = Evidence(self._mode, seen, self.cloud.std(axis=0))
+        quadratic = evidence.best_quadratic(self._powers)
+        models: list[LocalModel] = [self._untaught, quadratic]
+        self._local, self._powers = min(models, key=evidence.misfit), quadratic.powers
+        self._correction = Correction(self._mode, self._local, seen, self.cloud, noise)
         self._reshape(rng)
 
     def log_likelihood(self, x: Floats) -> Floats:
-        values = self._mode.extrapolate(x, _HORIZON)[0]
+        values = self._local(x)[0]
         return values + self._correction(x) if self._correction else values
 
     def log_weights(self, z: Floats) -> Floats:

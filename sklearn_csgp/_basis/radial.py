@@ -253,7 +253,7 @@ def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[
             blas.multiply(features[rows], mixing)
             return dense.gram(features[rows]), features[rows].T @ y[rows]
 
-        gram, moments = map(sum, zip(*spread(expand_rows, blocks), strict=True))
+        gram, moments = map(np.add.reduce, zip(*spread(expand_rows, blocks), strict=True))
         root = gram + ridge * np.eye(m)
         blas.cholesky(root)
         coef, inverse_root = dense.cho_solve(root, moments), dense.inverse_triangle(root)

@@ -27,7 +27,7 @@ class Warps:
     def __call__(self, X: Floats, slopes: Floats) -> Floats:
         """Apply each to its column of X."""
         coef = np.einsum("kjpi,ki->kjp", self._parabolas, slopes, order="C")
-        return _evaluate(np.require(X, requirements="CW"), self._knots, coef)
+        return _evaluate(np.require(X, requirements=("C", "W")), self._knots, coef)
 
     def pull_back(self, X: Floats, by_values: Floats) -> Floats:
         """Turn a gradient in the values at X into one in the slopes."""

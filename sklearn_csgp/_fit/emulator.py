@@ -36,7 +36,7 @@ def fit_emulator(
 ) -> Emulator:
     """For outputs (n, t) that share a factorisation, with any known `noise` of that shape."""
     runs = prepare_runs(inputs, y, noise, settings, rng)
-    require_room_for_draws(settings, *runs.y.shape)
+    require_room_for_draws(settings, runs.y.shape[1])
     levels = {} if settings.spells_out_released_model else find_levels(runs.X, runs.n_sites)
     plan = select(runs.X, runs.y, runs.noise, levels, settings, rng)
     has_neighbours = plan.model.solver.neighbourhood is not None

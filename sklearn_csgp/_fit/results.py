@@ -21,8 +21,9 @@ from .._utils.threads import chunks
 from .._utils.typing import Floats
 from .error_bars import ErrorBars
 from .gaps import measure_gaps
+from .length import monitored
 from .runs import Runs
-from .schedule import Posterior, monitored
+from .schedule import Posterior
 from .settings import Settings
 
 _FACTOR_CACHE_BYTES = 2e9
@@ -39,6 +40,8 @@ def build_state(
     shares, latent = _thin(posterior, is_exact=near is None)
     used = np.flatnonzero(shares.means + shares.variances + (0 if latent is None else latent))
     kept, main = [draws[k] for k in used], draws[np.argmax(shares.variances)]
+    if near is None:
+        posterior.diagnostics.n_factorizations += sum(draw.weights is None for draw in kept)
     margin = _SHRINKAGE_MARGIN if plan.mean.projection is None else _FLAT_MARGIN
     margin = margin * np.ptp(runs.y, axis=0)
     # A plane kept beside a kernel that does the bending establishes no trend by itself.
@@ -92,7 +95,9 @@ def with_gaps(
 
 
 def _weights(model: Model, draw: Draw) -> Floats:
-    return model.y - model.terms @ draw.coef if draw.weights is None else draw.weights
+    if model.solver.neighbourhood:
+        return model.y - model.terms @ draw.coef
+    return condition(model, draw.parameters).weights if draw.weights is None else draw.weights
 
 
 def _thin(posterior: Posterior, is_exact: bool) -> tuple[Shares, Floats | None]:

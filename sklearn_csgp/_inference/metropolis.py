@@ -41,7 +41,7 @@ class AdaptiveMetropolis:
         n_jobs: int | None,
         rng: np.random.Generator,
     ) -> None:
-        self._likelihood, self._prior, self._n_jobs = likelihood, prior, n_jobs
+        self.likelihood, self._prior, self._n_jobs = likelihood, prior, n_jobs
         cloud = _position(prior, Surrogate(mode, prior, rng).cloud)
         covariance, log_scale = np.atleast_2d(np.cov(cloud.T)), np.log(2.38**2 / len(mode.x))
         self._walkers = [_Walker(mode, covariance, log_scale, own) for own in rng.spawn(n_chains)]
@@ -65,7 +65,7 @@ class AdaptiveMetropolis:
         for done in range(0, n_draws, stride):
             steps = min(stride, n_draws - done)
             results = run_jobs(
-                n_jobs, [walk(self._likelihood, self._prior, w, steps) for w in self._walkers]
+                n_jobs, [walk(self.likelihood, self._prior, w, steps) for w in self._walkers]
             )
             self._walkers = [walker for walker, _ in results]
             for chain, (_, more) in zip(self.chains, results, strict=True):

@@ -71,7 +71,7 @@ class MultipleTryIndependence:
         n_jobs: int | None,
         rng: np.random.Generator,
     ) -> None:
-        self._likelihood, self._mode, self._n_jobs, self._rng = likelihood, mode, n_jobs, rng
+        self.likelihood, self._mode, self._n_jobs, self._rng = likelihood, mode, n_jobs, rng
         self._surrogate = Surrogate(mode, prior, rng)
         self._states: list[_Pick] = []
         self._walks = False
@@ -95,6 +95,10 @@ class MultipleTryIndependence:
                 break
         self._freeze(record)
 
+    @property
+    def likelihoods_for_a_draw(self) -> int:
+        return 1 + _WALK_STEPS * self._walks
+
     def _is_wide(self) -> bool:
         bounded = self._surrogate.cloud[:, : self._surrogate.prior.n_bounded]
         return bool(bounded.std(axis=0).max() > _WIDE)
@@ -111,7 +115,7 @@ class MultipleTryIndependence:
             x[k] = self._surrogate.prior.pull_inside(x[k] + self._scouting_step(k))
         found = self._evaluate(x, progress, gradient=True)
         self.n_warmup_evaluations += size
-        both = [e.value for e in found], self._surrogate.log_likelihood(x)
+        both = np.array([[e.value for e in found], self._surrogate.log_likelihood(x)])
         misses = np.ptp(np.maximum(both, negligible(self._mode)), axis=0)[n_scouts:]
         record.error = _SD_PER_MEAN_MISS * float(np.mean(np.minimum(misses, _WORST_MISS)))
         record.proposed += [e for e in found[n_scouts:] if np.isfinite(e.value)]
@@ -148,7 +152,7 @@ class MultipleTryIndependence:
         picks = [_Pick(*parts) for parts in zip(z, rests, found, strict=True)]
         tasks = (
             delayed(_advance)(
-                self._likelihood if self._walks else None,
+                self.likelihood if self._walks else None,
                 self._surrogate,
                 self._states[k],
                 picks[k::n_chains],
@@ -189,14 +193,14 @@ class MultipleTryIndependence:
         evaluations: list[Evaluation] = []
         if n_jobs == 1:
             for point in x:
-                evaluations.append(self._likelihood(point, gradient))
+                evaluations.append(self.likelihood(point, gradient))
                 progress(1)
             return evaluations
         # Each task carries the data to its worker, so workers get a few large ones.
         batches = np.array_split(x, min(size, 2 * n_jobs))
         for first in range(0, len(batches), n_jobs):
             tasks = [
-                delayed(_evaluate_batch)(self._likelihood, batch, gradient)
+                delayed(_evaluate_batch)(self.likelihood, batch, gradient)
                 for batch in batches[first : first + n_jobs]
             ]
             for done in run_jobs(n_jobs, tasks):

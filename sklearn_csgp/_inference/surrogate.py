@@ -17,7 +17,10 @@ _TAIL_DOF = 6.0
 _HORIZON = 2.0  # likelihoods level off far from the mode, and light tails would trap a chain
 _MOST_OBSERVATIONS = 900
 _DEFENCE = 0.05  # the weight of the heavy-tailed envelope itself among the proposals
+_CLEARLY_CLOSER = 0.5  # a quadratic is judged on its own data, so it must halve the misfit
+# The error of a miss far down a cliff: in log units, and as a share of itself.
 _WILD_SD, _WILD_SHARE = 3.0, 0.1
+_IGNORED = 1e6  # the variance of a gradient there, beside the usual ones'
 
 
 def negligible(mode: Evaluation) -> float:
@@ -50,7 +53,12 @@ class Correction:
     """
 
     def __init__(
-        self, mode: Evaluation, local: LocalModel, seen: list[Evaluation], cloud: Floats, noise: float
+        self,
+        mode: Evaluation,
+        local: LocalModel,
+        seen: list[Evaluation],
+        cloud: Floats,
+        noise: float,
     ):
         p = len(mode.x)
         seen = seen[-max(8, _MOST_OBSERVATIONS // (p + 1)) :]
@@ -77,7 +85,9 @@ class Correction:
         wild = is_wild * (_WILD_SD**2 + (_WILD_SHARE * values) ** 2)
         gradients[is_wild] = 0
         roughness = np.append(np.ones(len(x)), np.tile(4 / spreads**2, len(x)))
-        errors = np.diag(np.append(wild, np.outer(1e6 * is_wild, 1 / spreads**2)) + 1e-3 * roughness)
+        errors = np.diag(
+            np.append(wild, np.outer(_IGNORED * is_wild, 1 / spreads**2)) + 1e-3 * roughness
+        )
         errors[len(x) :, len(x) :] += np.kron(np.eye(len(x)), noise * mode.information)
 
         def solve(amplitude: float, rough: float) -> tuple[float, Floats]:
@@ -88,7 +98,9 @@ class Correction:
             return misfit, amplitude * weights
 
         # Rough kernels make rough likelihoods, so the evidence also sets a noise level.
-        trials = (solve(a, a * r) for a in (0.01, 0.3, 3.0, 30.0, 300.0) for r in (1e-4, 2e-3, 3e-2))
+        trials = (
+            solve(a, a * r) for a in (0.01, 0.3, 3.0, 30.0, 300.0) for r in (1e-4, 2e-3, 3e-2)
+        )
         weights = min(trials, key=lambda trial: trial[0])[1]
         self._limits = values.min() - 1, values.max() + 1
         self._levels, self._slopes = weights[: len(x)], weights[len(x) :].reshape(len(x), p)
@@ -131,10 +143,12 @@ class Surrogate:
 
     def learn(self, seen: list[Evaluation], noise: float, rng: np.random.Generator) -> None:
         """Correct the model by exact evaluations; `noise` is the gradients' relative variance."""
-        evidence = Evidence(self._mode, seen, self.cloud.std(axis=0))
-        quadratic = evidence.best_quadratic(self._powers)
-        models: list[LocalModel] = [self._untaught, quadratic]
-        self._local, self._powers = min(models, key=evidence.misfit), quadratic.powers
+        if not noise:  # a curvature that is fitted to noisy gradients does more harm than good
+            evidence = Evidence(self._mode, seen, self.cloud.std(axis=0))
+            quadratic = evidence.best_quadratic(self._powers)
+            limit = _CLEARLY_CLOSER * evidence.misfit(self._untaught)
+            self._local = quadratic if evidence.misfit(quadratic) < limit else self._untaught
+            self._powers = quadratic.powers
         self._correction = Correction(self._mode, self._local, seen, self.cloud, noise)
         self._reshape(rng)
 

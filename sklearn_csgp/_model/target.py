@@ -29,7 +29,7 @@ class Monitor:
 class Draw:
     """What prediction keeps of one evaluation. `mean` and `spread` are at the monitor.
 
-    `spread` leaves out the noise. With neighbours, `weights` are left out: they are y - F b.
+    `spread` leaves out the noise. `weights` have a row for each run, so they may be left out.
     """
 
     parameters: Parameters
@@ -45,12 +45,16 @@ class Draw:
 
 @dataclass(frozen=True)
 class Target:
-    """`free`, from `free_parameters`, names the fields of `base` that x sets."""
+    """`free`, from `free_parameters`, names the fields of `base` that x sets.
+
+    An exact model's weights cost a factorisation to recover, so a few draws may keep them.
+    """
 
     model: Model
     base: Parameters
     free: tuple[str, ...]
     monitor: Monitor | None = None
+    keeps_weights: bool = False
 
     def __call__(self, x: Floats, gradient: bool = False, floor: float = -np.inf) -> Evaluation:
         try:
@@ -110,7 +114,7 @@ class Target:
             return None
         links = monitor.linker(monitor.X, fit.parameters.ranges, fit.diagonal)
         mean, spread = point_moments(fit, links, monitor.terms)
-        weights = None if self.model.solver.neighbourhood else fit.weights
+        weights = fit.weights if self.keeps_weights else None
         found = fit.jitter, fit.density, fit.log_likelihood
         return Draw(fit.parameters, fit.coef, weights, fit.scale, mean, spread, *found)
 

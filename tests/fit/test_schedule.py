@@ -5,7 +5,7 @@ from scipy import optimize
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csgp import KernelFeatures
-from sklearn_csgp._fit import schedule
+from sklearn_csgp._fit import emulator, length, schedule
 from sklearn_csgp._inference.diagnostics import convergence
 from sklearn_csgp._linalg import registry
 from sklearn_csgp.inspection import summary
@@ -75,6 +75,25 @@ def test_every_factorisation_is_counted(inference, monkeypatch):
     assert model.diagnostics_.n_factorizations == sizes.count(110)
 
 
+@any_length
+@pytest.mark.parametrize("inference", ["mcmc", "adaptive_metropolis"])
+def test_a_long_chain_keeps_no_weights_and_predicts_the_same(inference, monkeypatch):
+    X, y = problem(60, noise=0.1)
+    model = paper_model(C=5, nugget="auto", inference=inference, n_draws=40, n_warmup=10)
+    expected, spent = model.fit(X, y).predict(X + 0.02, True), model.diagnostics_.n_factorizations
+    holders, build_state = [], emulator.build_state
+
+    def spy(runs, plan, posterior, settings):
+        holders.extend(draw.weights is not None for draw in posterior.draws)
+        return build_state(runs, plan, posterior, settings)
+
+    monkeypatch.setattr(emulator, "build_state", spy)
+    monkeypatch.setattr(schedule, "_MOST_WEIGHTS", 39 * 60)
+    assert_allclose(model.fit(X, y).predict(X + 0.02, True), expected, rtol=1e-10)
+    assert holders == [False] * 40
+    assert spent < model.diagnostics_.n_factorizations < spent + 40
+
+
 def test_automatic_length_meets_its_goal_and_is_reproducible():
     X, y = problem(50, noise=0.1)
     first, again, other = (default_fit(X, y, random_state=seed) for seed in (1, 1, 2))
@@ -113,8 +132,9 @@ def test_chains_that_still_disagree_are_reported(monkeypatch):
     def apart(draws):
         return convergence(draws + 50 * np.arange(len(draws))[:, None, None])
 
-    monkeypatch.setattr(schedule, "convergence", apart)
-    monkeypatch.setattr(schedule, "_MOST_AUTO_DRAWS", 500)
+    for module in (length, schedule):
+        monkeypatch.setattr(module, "convergence", apart)
+    monkeypatch.setattr(length, "_MOST_AUTO_DRAWS", 500)
     with pytest.warns(ConvergenceWarning, match="the chains disagree"):
         model = default_fit(*problem(30, noise=0.1), n_chains=2, solver="dense")
     assert model.diagnostics_.monte_carlo_error < 0.1

@@ -10,7 +10,7 @@ import numpy as np
 from ..._utils.lanes import LANES, everywhere, load, store
 from ..._utils.threads import compiled
 from ..._utils.typing import Floats, Ints
-from .lockstep import Sets, Work, aligned, condition, gather, new_work, row, solve, pair_distances
+from .lockstep import Sets, Work, aligned, condition, gather, new_work, pair_distances, row, solve
 
 
 @compiled

@@ -1,0 +1,128 @@
+"""How long the chains run: what a likelihood costs, and when the draws are enough."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._inference.diagnostics import HIGHEST_R_HAT, convergence, monte_carlo_error
+from .._inference.interface import Chain
+from .._model.target import Draw
+from .._predict.thinning import standardise
+from .._selection.plan import Plan
+from .._utils.typing import Floats
+from .settings import Settings
+
+_ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
+_AMPLE_ESS = 100  # beyond it, what error remains in a long chain comes from rare, wide draws
+_USABLE_ESS = 50  # enough for a rough interval of each parameter
+_GOOD_R_HAT = 1.03  # what several chains wait for
+
+# The flops that a problem may spend beyond the least it needs, and the bookkeeping for each row,
+# in the arithmetic that BLAS does meanwhile.
+_IF_EXACT, _WITH_NEIGHBOURS = (2e11, 5e5), (5e10, 4e4)
+_MOVING_A_TERM = 1000  # likewise, for each of its entries
+# With neighbours, the draws may take as long as so many likelihoods with a constant mean. The rows
+# count within these limits: a few seconds are never long, and ten minutes always are.
+_PATIENCE, _PATIENT_ROWS = 150, (16_000, 500_000)
+_PATIENT_WARMUP_SHARE = 4  # each needs a gradient, so a quarter as many take nearly as long
+
+_FEWEST_WARMUP, _MOST_ROUTINE_WARMUP = 5, 60
+_ROUTINE_WARMUP_EACH, _THOROUGH_WARMUP_EACH = 12, 50  # likelihoods for each parameter
+_FIRST_DRAWS = (16, 100)  # over all chains: as many as are affordable, within these
+_FEWEST_IN_A_CHAIN = 8  # the diagnostics need this many
+_FEWEST_MOVES = 6  # with fewer, the Monte Carlo error is itself unknown
+_LONG_CHAIN = 400  # likelihoods, after which the whole of _ACCEPTABLE_ERROR is allowed
+_CHEAP_SHARE, _MOST_CHEAP = 4, 800  # a quarter of the affordable likelihoods, up to so many
+_MOST_AUTO_DRAWS = 3000
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """In likelihoods. The `affordable` ones take no noticeable time, and `patience` is how many
+    may go to the parameters' own convergence.
+    """
+
+    settings: Settings
+    affordable: int
+    patience: int
+    is_exact: bool
+
+    @classmethod
+    def of(cls, plan: Plan, flops: float, settings: Settings) -> "Allowance":
+        """For a plan whose likelihood takes these flops."""
+        solver, (n, q) = plan.model.solver, plan.model.terms.shape
+        spare, overhead = _WITH_NEIGHBOURS if solver.neighbourhood else _IF_EXACT
+        each = flops + overhead * n + plan.toll
+        if solver.neighbourhood is None:
+            return cls(settings, int(spare / each), 0, is_exact=True)
+        plain_row = solver.cost(plan.start.ranges, 0).flops / n + overhead
+        share = np.clip(n, *_PATIENT_ROWS) * plain_row / (each + _MOVING_A_TERM * n * (q - 1))
+        return cls(settings, int(spare / each), round(_PATIENCE * min(share, 1)), is_exact=False)
+
+    def most_warm_up(self, n_parameters: int) -> int:
+        """How many likelihoods may go to training the proposals."""
+        settings = self.settings
+        if settings.n_warmup is not None:
+            return settings.n_warmup
+        spare = max(self.affordable // 2, self.patience // _PATIENT_WARMUP_SHARE)
+        routine = min(spare, _ROUTINE_WARMUP_EACH * n_parameters, _MOST_ROUTINE_WARMUP)
+        # Asking for draws, or for chains to compare, shows an interest in the ranges themselves.
+        if settings.n_draws:
+            wanted = settings.n_draws * settings.n_chains
+        else:
+            wanted = max(self.affordable, _AMPLE_ESS) if settings.n_chains > 1 else 0
+        thorough = min(wanted // 2, _THOROUGH_WARMUP_EACH * n_parameters)
+        return max(_FEWEST_WARMUP, routine, thorough)
+
+    def first_draws(self, likelihoods_each: int) -> int:
+        """In each chain."""
+        total = int(np.clip(max(self.affordable, self.patience // likelihoods_each), *_FIRST_DRAWS))
+        return max(_FEWEST_IN_A_CHAIN, total // self.settings.n_chains)
+
+    def is_cheap(self, chains: list[Chain]) -> bool:
+        """Whether they have so far taken little time, or were asked for in order to be compared."""
+        if len(chains) > 1:
+            return spent(chains) < int(np.clip(self.affordable, _MOST_CHEAP, _MOST_AUTO_DRAWS))
+        return spent(chains) < min(self.affordable // _CHEAP_SHARE, _MOST_CHEAP)
+
+    def further_draws(self, chains: list[Chain]) -> int:
+        """Half as many again, until the predictions and the parameters have settled.
+
+        The parameters get no more than the patience. While the chains are cheap, they also go on
+        until they agree, and the function's own std has settled too.
+        """
+        done, used = len(chains[0].draws), spent(chains)
+        ess, r_hat = convergence(positions(chains))
+        # An approximate likelihood is not worth a long wait for the last of the precision.
+        is_long = used >= (_LONG_CHAIN if self.is_exact else min(_LONG_CHAIN, self.affordable))
+        # A posterior of many modes, as when there is only noise to fit, averages out slowly.
+        goal = _ACCEPTABLE_ERROR if is_long else _ACCEPTABLE_ERROR / 2
+        has_settled = prediction_error(chains) <= goal or (is_long and ess.min() >= _AMPLE_ESS)
+        has_settled &= sum(chain.n_accepted for chain in chains) >= _FEWEST_MOVES
+        if used + used // 2 <= self.patience:
+            has_settled &= ess.min() >= _USABLE_ESS and r_hat.max() <= HIGHEST_R_HAT
+        if self.is_cheap(chains):
+            has_settled &= r_hat.max() <= (HIGHEST_R_HAT if len(chains) == 1 else _GOOD_R_HAT)
+            has_settled &= len(chains) == 1 or ess.min() >= _AMPLE_ESS
+            has_settled &= prediction_error(chains, noisy=False) <= _ACCEPTABLE_ERROR
+        return 0 if has_settled or max(done, used) >= _MOST_AUTO_DRAWS else done // 2
+
+
+def spent(chains: list[Chain]) -> int:
+    return sum(chain.n_evaluations for chain in chains)
+
+
+def positions(chains: list[Chain]) -> Floats:
+    return np.array([[evaluation.x for evaluation in chain.draws] for chain in chains])
+
+
+def prediction_error(chains: list[Chain], noisy: bool = True) -> float:
+    """The Monte Carlo error of the predictive mean or std, whichever is larger, in stds."""
+    draws = [evaluation.payload for chain in chains for evaluation in chain.draws]
+    return max(monte_carlo_error(part) for part in standardise(*monitored(draws, noisy)))
+
+
+def monitored(draws: list[Draw], noisy: bool) -> tuple[Floats, Floats]:
+    """Conditional means and variances at the monitored points, a row for each draw."""
+    variances = [(d.spread + noisy * d.parameters.nugget * d.scale).ravel() for d in draws]
+    return np.array([d.mean.ravel() for d in draws]), np.array(variances)

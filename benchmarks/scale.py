@@ -29,6 +29,7 @@ def measure(n: int, d: int, inference: str) -> dict[str, float]:
     return {
         "terms": model.pipeline_.transform(data.X_test[:1]).shape[1],
         "factorisations": model.diagnostics_.n_factorizations,
+        "draws": model.n_draws_,
         "1 - NSE": 1 - r2_score(data.y_test, mean),
         "coverage": interval_coverage(data.y_test, mean, std),
         "fit seconds": fit,

@@ -1,59 +1,70 @@
-"""Time and memory of the defaults beside GPBoost's, in the same run."""
+"""Time and memory of the defaults beside GPBoost's, in the same run.
+
+This reaches into the private engine to time the selection by itself.
+"""
 
 import multiprocessing
 from argparse import Namespace
+from typing import Any
+from unittest.mock import patch
 
 from sklearn.utils import Bunch
 
 from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp._fit import emulator
+from sklearn_csgp._selection.plan import Plan, select
 
 from . import peers, problems
-from .accuracy import measure
 from .harness import Table, isolated, load_compiled_code, timed
 
 FEWEST_ROWS = 4000
-MOST_SECONDS, MOST_MULTIPLE, START_UP = 600, 5, 3  # GPBoost is stopped at either limit
+MOST_SECONDS, START_UP = 600, 3  # after which GPBoost is stopped
 
 
 def time_peer(data: Bunch) -> float:
     return timed(lambda: peers.vecchia(data, to_predict=None))[0]
 
 
-def two_chains(data: Bunch) -> tuple[float, str]:
+def time_own(data: Bunch, n_chains: int) -> tuple[float, dict[str, Any]]:
+    """The seconds to fit and predict, and what the fit spent them on."""
     load_compiled_code()
-    model = CompactGPRegressor(n_chains=2, random_state=0)
-    seconds = timed(lambda: model.fit(data.X_train, data.y_train).predict(data.X_test, True))[0]
-    found = model.diagnostics_
-    return seconds, f"ESS {found.ess.min():.0f}, R-hat {found.r_hat.max():.2f}"
+    model, selecting = CompactGPRegressor(n_chains=n_chains, random_state=0), []
+
+    def timed_select(*arguments: Any) -> Plan:
+        seconds, plan = timed(lambda: select(*arguments))
+        selecting.append(seconds)
+        return plan
+
+    with patch.object(emulator, "select", timed_select):
+        fit = timed(lambda: model.fit(data.X_train, data.y_train))[0]
+    predict = timed(lambda: model.predict(data.X_test, return_std=True))[0]
+    return fit + predict, {
+        "selection ratio": sum(selecting) / (fit - sum(selecting)),
+        "draws": n_chains * model.n_draws_,
+        "ESS": round(model.diagnostics_.ess.min()),
+        "R-hat": model.diagnostics_.r_hat.max(),
+    }
 
 
 def run(options: Namespace) -> None:
     table = Table(options.output / "speed.csv", keys=("problem",))
-
-    def report(
-        name: str, own: float, memory: float, theirs: float, its_memory: float, note: str = ""
-    ) -> None:
-        table.add(
-            {
-                "problem": name,
-                "seconds": own,
-                "GPBoost's seconds": theirs if its_memory else f"over {theirs:.0f}",
-                "time ratio": own / theirs if its_memory else f"under {own / theirs:.2f}",
-                "memory ratio": memory / its_memory if its_memory else "",
-                "worst parameter": note,
-            }
-        )
-
     for name, data in problems.chosen(problems.ORDERS, options):
         if len(data.y_train) < FEWEST_ROWS:
             continue
-        (_, times), memory = isolated(measure, data)
-        limit = min(MOST_SECONDS, MOST_MULTIPLE * times["seconds"])
+        chains = {name: 1} | ({"galaxies, two chains": 2} if name == "galaxies" else {})
+        ours = {label: isolated(time_own, data, count) for label, count in chains.items()}
         try:
-            theirs = isolated(time_peer, data, patience=limit + START_UP)
+            theirs, its_memory = isolated(time_peer, data, patience=MOST_SECONDS + START_UP)
         except multiprocessing.TimeoutError:
-            theirs = limit, 0.0
-        report(name, times["seconds"], memory, *theirs)
-        if name == "galaxies":
-            (seconds, convergence), memory = isolated(two_chains, data)
-            report("galaxies, two chains", seconds, memory, *theirs, note=convergence)
+            theirs, its_memory = MOST_SECONDS, 0.0
+        for label, ((own, details), memory) in ours.items():
+            table.add(
+                {
+                    "problem": label,
+                    "seconds": own,
+                    "GPBoost's seconds": theirs if its_memory else f"over {theirs}",
+                    "time ratio": own / theirs if its_memory else f"under {own / theirs:.3f}",
+                    "memory ratio": memory / its_memory if its_memory else "",
+                    **details,
+                }
+            )

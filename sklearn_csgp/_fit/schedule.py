@@ -12,13 +12,14 @@ from .._inference.metropolis import AdaptiveMetropolis
 from .._inference.mode import Mode, Search, find_mode
 from .._inference.multiple_try import MultipleTryIndependence
 from .._model.priors import JointPrior, RangePrior
-from .._model.split import is_split
+from .._model.split import coarse, is_split
 from .._model.target import Draw, Monitor, Target, free_parameters
 from .._model.terms import regression_terms
 from .._selection.plan import Plan
 from .._utils.cluster import active_client
 from .._utils.memory import require_memory
 from .._utils.progress import progress_bar
+from .._utils.typing import Floats
 from .length import Allowance, positions, prediction_error, spent
 from .settings import SAMPLERS, Settings
 
@@ -113,11 +114,26 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
     search = Search(tolerance, steps, is_point, plan.budget.rebound)
     if is_rough and not noise:  # its few steps must also serve on a long, flat ridge
         search = replace(search, shortest_secant=tolerance)
+    x = _approach_mode(target, prior, x, search, settings.verbose)
     with progress_bar(settings.verbose, "mode", total=search.max_evaluations + 1) as progress:
         first = target.evaluate(x, gradient=True)
         progress(1)
         mode = find_mode(target, prior, first, search, progress)
     return replace(mode, n_evaluations=mode.n_evaluations + 1)
+
+
+def _approach_mode(
+    target: Target, prior: JointPrior, x: Floats, search: Search[JointPrior], verbose: int
+) -> Floats:
+    """On very many rows, most of the way can be found on a sample of them."""
+    if (model := coarse(target.model)) is None:
+        return x
+    estimate = replace(target, model=model, monitor=None)
+    with progress_bar(verbose, "towards the mode", total=search.max_evaluations) as progress:
+        first = estimate(x, gradient=True)
+        if not np.isfinite(first.value):  # the sample may not determine a flat mean
+            return x
+        return find_mode(estimate, prior, first, search, progress).best.x
 
 
 def _sample(

@@ -50,13 +50,17 @@ class Parameters:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A solver, standardised outputs (n, t), regression terms (n, q) and their groups."""
+    """A solver, standardised outputs (n, t), regression terms (n, q) and their groups.
+
+    A likelihood in parts is estimated from every `stride`-th part alone: see `split.coarse`.
+    """
 
     solver: Solver[Any]
     y: Floats
     terms: Terms
     groups: Ints
     noise: Noise
+    stride: int = 1
 
     @property
     def dof(self) -> int:

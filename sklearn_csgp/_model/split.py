@@ -3,6 +3,7 @@
 No array has a row for every run and a column for every neighbour or term.
 """
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,7 +16,7 @@ from .._linalg.regression import NormalEquations
 from .._linalg.sites import Pooling
 from .._linalg.vecchia.kriging import LocalKriging
 from .._linalg.vecchia.links import VecchiaLinks
-from .._linalg.vecchia.solver import VecchiaSolver, trace_mixing
+from .._linalg.vecchia.solver import Block, VecchiaSolver, trace_mixing
 from .._utils.cluster import Placement, active_client
 from .._utils.threads import chunks, own_threads, spread
 from .._utils.typing import Floats, Ints
@@ -25,6 +26,7 @@ from .terms import StreamedTerms, Terms, combine
 
 _MOST_SITES_AT_ONCE = 2**16  # beyond this, parts are also faster: their rows stay in cache
 _BLOCKS_AT_ONCE = 64  # between additions, which bounds the sums that wait
+_FEWEST_IN_A_SAMPLE, _STRIDES = 16, (3, 16)  # blocks; a shorter stride would save nothing
 _HARMLESS_ROUNDING = 1e-5  # in log density
 
 _placements: WeakKeyDictionary[Model, Placement] = WeakKeyDictionary()
@@ -42,6 +44,15 @@ def can_split(solver: Any) -> bool:
 def is_split(model: Model) -> bool:
     is_large = len(model.y) > _MOST_SITES_AT_ONCE or isinstance(model.terms, StreamedTerms)
     return can_split(model.solver) and (is_large or active_client() is not None)
+
+
+def coarse(model: Model) -> Model | None:
+    """An estimate of the model's likelihood from a sample of its parts, if it has many."""
+    if not is_split(model):
+        return None
+    assert isinstance(model.solver, VecchiaSolver)
+    stride = min(len(model.solver.blocks) // _FEWEST_IN_A_SAMPLE, _STRIDES[1])
+    return replace(model, stride=stride) if stride >= _STRIDES[0] else None
 
 
 class SplitConditional(Fit):
@@ -104,7 +115,12 @@ class SplitConditional(Fit):
         return float(np.finfo(float).eps * self.model.dof * cancelled.max())
 
     def _over_parts(self, task: Task) -> Addends:
-        model, blocks = self.model, self._solver.blocks
+        blocks = self._solver.blocks[:: self.model.stride]
+        share = sum(len(block.sets) for block in blocks) / len(self.model.y)
+        return tuple(total / share for total in self._over(blocks, task))
+
+    def _over(self, blocks: list[Block], task: Task) -> Addends:
+        model = self.model
         if (client := active_client()) is not None:
             if model not in _placements or _placements[model].client is not client:
                 _placements[model] = Placement(client, len(blocks))

@@ -269,3 +269,27 @@ def test_sites_are_the_distinct_rows_in_order_of_appearance():
     sites, seen = Sites(X), list(dict.fromkeys(map(tuple, X)))
     assert_array_equal(X[sites.first], seen)
     assert sites.of_rows.tolist() == [seen.index(tuple(row)) for row in X]
+
+
+@pytest.mark.parametrize(
+    ("metrics", "count", "searches"),
+    [
+        ([(3, 3.3), (1, 1.5)], 5, 0),
+        ([(1, 3)], 5, 1),
+        ([(1, 1.6), (1, 2.5)], 5, 1),
+        ([(1, 1)], 6, 1),
+    ],
+    ids=["alike", "another shape", "drifting", "more neighbours"],
+)
+def test_neighbours_are_borrowed_only_while_they_are_nearly_right(metrics, count, searches):
+    X, noise = design(200, 2), np.full(200, 0.1)
+    solvers = [make_solver("vecchia", Matern(), X, neighbourhood=Neighbourhood(np.ones(2), 5, 9))]
+    for metric in metrics:
+        solvers[-1].factorise(np.ones(2), noise)
+        near = Neighbourhood(np.array(metric, float), count, 9)
+        solvers.append(make_solver("vecchia", Matern(0.5), X, 1.0, near, earlier=solvers[-1]))
+    assert len({id(solver.blocks) for solver in solvers}) == 1 + searches
+    rule = (solvers[-1] if searches else solvers[0]).neighbourhood
+    fresh = make_solver("vecchia", Matern(0.5), X, neighbourhood=rule)
+    found, expected = (s.factorise(np.ones(2), noise).log_determinant for s in (solvers[-1], fresh))
+    assert found == pytest.approx(expected)

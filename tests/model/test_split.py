@@ -16,7 +16,7 @@ from sklearn_csgp._model.noise import Noise
 from sklearn_csgp._model.score import score
 from sklearn_csgp._model.split import SplitConditional
 from sklearn_csgp._model.terms import StreamedTerms
-from sklearn_csgp._selection import plan
+from sklearn_csgp._selection import holdout, plan
 from sklearn_csgp.kernels import Matern, Wendland
 
 from ..oracle import DenseGP, design, legendre, paper_model, problem, wave
@@ -114,3 +114,31 @@ def test_a_fit_in_parts_gives_the_same_answers(inference, monkeypatch):
     )
     assert_allclose(np.hstack(answers()), expected, rtol=1e-4, atol=1e-6)
     assert len(made) > 3
+
+
+def test_a_sample_of_the_parts_estimates_the_whole(monkeypatch):
+    many = design(16_000, 2)
+    y = wave(many)[:, None] + np.random.default_rng(1).normal(0, 0.1, (len(many), 1))
+    model = streamed(many, y, Noise.of_single_rows(y), 5)
+    assert split.coarse(model) is None
+    monkeypatch.setattr(split, "_FEWEST_IN_A_SAMPLE", 2)
+    some, whole = SplitConditional(split.coarse(model), AT), SplitConditional(model, AT)
+    assert some.log_likelihood != whole.log_likelihood
+    # A variance from 4,000 errors has a relative sd of 2.2%, and a log density half of that.
+    assert some.scale == pytest.approx(whole.scale, rel=0.07)
+    assert some.log_likelihood / len(y) == pytest.approx(whole.log_likelihood / len(y), abs=0.035)
+
+
+def test_starting_on_a_sample_finds_the_same_mode_in_fewer_full_passes(monkeypatch):
+    def fit():
+        model = paper_model(Matern(1.5), degree=0, nugget="auto", n_neighbors=5, ranges=0.01)
+        return model.set_params(inference="map", warp=False).fit(*problem(4000, noise=0.1))
+
+    monkeypatch.setattr(split, "_MOST_SITES_AT_ONCE", 0)
+    monkeypatch.setattr(holdout, "_FEWEST_SITES", np.inf)  # so that it starts from the given ranges
+    direct = fit()
+    monkeypatch.setattr(split, "_FEWEST_IN_A_SAMPLE", 2)
+    helped = fit()
+    assert helped.diagnostics_.n_factorizations < direct.diagnostics_.n_factorizations
+    expected = direct.log_marginal_likelihood()
+    assert helped.log_marginal_likelihood() == pytest.approx(expected, abs=0.5)

@@ -18,14 +18,24 @@ _HORIZON = 2.0  # likelihoods level off far from the mode, and light tails would
 _MOST_OBSERVATIONS = 900
 _DEFENCE = 0.05  # the weight of the heavy-tailed envelope itself among the proposals
 _CLEARLY_CLOSER = 0.5  # a quadratic is judged on its own data, so it must halve the misfit
-# The error of a miss far down a cliff: in log units, and as a share of itself.
-_WILD_SD, _WILD_SHARE = 3.0, 0.1
-_IGNORED = 1e6  # the variance of a gradient there, beside the usual ones'
+_WILD_SHARE = 0.2
+_SQUASH = 5.0  # log units
 
 
 def negligible(mode: Evaluation) -> float:
     """A log likelihood below which the posterior has next to no mass."""
     return mode.value - 10 - len(mode.x)
+
+
+def _squash(values: Floats, floor: float) -> tuple[Floats, Floats]:
+    """Below the floor, let values fall only as a logarithm. Also return the rates of that map."""
+    depths = np.maximum(floor - values, 0) / _SQUASH
+    return np.maximum(values, floor) - _SQUASH * np.log1p(depths), 1 / (1 + depths)
+
+
+def _unsquash(values: Floats, floor: float) -> Floats:
+    depths = np.clip((floor - values) / _SQUASH, 0, 100)
+    return np.maximum(values, floor) - _SQUASH * np.expm1(depths)
 
 
 @dataclass(frozen=True)
@@ -50,6 +60,7 @@ class Correction:
 
     The kernel is a sum of Gaussians: one in all parameters, in units of their posterior
     spread, and one in each alone, since skewness is mostly a matter of single parameters.
+    Misses are taken on a squashed scale, so that those far down a cliff cannot swamp the rest.
     """
 
     def __init__(
@@ -63,11 +74,12 @@ class Correction:
         p = len(mode.x)
         seen = seen[-max(8, _MOST_OBSERVATIONS // (p + 1)) :]
         x = np.array([evaluation.x for evaluation in seen])
-        truth, floor = np.array([evaluation.value for evaluation in seen]), negligible(mode)
+        self._local, self._floor = local, negligible(mode)
+        truth, true_rates = _squash(np.array([e.value for e in seen]), self._floor)
         expected, slopes = local(x)
-        values = np.maximum(truth, floor) - np.maximum(expected, floor)
-        gradients = np.array([evaluation.gradient for evaluation in seen]) - slopes
-        is_wild = np.minimum(truth, expected) < floor
+        expected, rates = _squash(expected, self._floor)
+        values = truth - expected
+        gradients = true_rates[:, None] * [e.gradient for e in seen] - rates[:, None] * slopes
 
         covariance = np.atleast_2d(np.cov(cloud.T))
         spreads = np.sqrt(np.diagonal(covariance))
@@ -81,13 +93,11 @@ class Correction:
 
         gram = sum(s * _gram(self._x, m) for s, m in zip(self._shares, self._maps, strict=True))
         observed = np.append(values, gradients)
-        # Far down a cliff, a miss says little of those nearby, and a gradient says nothing.
-        wild = is_wild * (_WILD_SD**2 + (_WILD_SHARE * values) ** 2)
-        gradients[is_wild] = 0
+        # Wild points, far down a cliff, are trusted only in proportion to their size.
+        sizes = np.maximum(np.abs(values), np.abs(gradients * spreads).max(axis=1))
+        wild = (_WILD_SHARE * sizes * (truth < self._floor)) ** 2
         roughness = np.append(np.ones(len(x)), np.tile(4 / spreads**2, len(x)))
-        errors = np.diag(
-            np.append(wild, np.outer(_IGNORED * is_wild, 1 / spreads**2)) + 1e-3 * roughness
-        )
+        errors = np.diag(np.append(wild, np.outer(wild, 1 / spreads**2)) + 1e-3 * roughness)
         errors[len(x) :, len(x) :] += np.kron(np.eye(len(x)), noise * mode.information)
 
         def solve(amplitude: float, rough: float) -> tuple[float, Floats]:
@@ -106,6 +116,11 @@ class Correction:
         self._levels, self._slopes = weights[: len(x)], weights[len(x) :].reshape(len(x), p)
 
     def __call__(self, x: Floats) -> Floats:
+        """The corrected log likelihood."""
+        expected = _squash(self._local(x)[0], self._floor)[0]
+        return _unsquash(expected + self._misses(x), self._floor)
+
+    def _misses(self, x: Floats) -> Floats:
         out = np.zeros(len(x))
         for share, mapping in zip(self._shares, self._maps, strict=True):
             new, old = (x - self._origin) @ mapping.T, self._x @ mapping.T
@@ -134,7 +149,6 @@ class Surrogate:
     def __init__(self, mode: Evaluation, prior: Prior, rng: np.random.Generator) -> None:
         self.prior, self._mode = prior, mode
         self._untaught = partial(mode.extrapolate, horizon=_HORIZON)
-        self._local: LocalModel = self._untaught
         self._powers: Floats = np.zeros(len(mode.x))
         self._correction: Correction | None = None
         start = prior.unconstrain(prior.pull_inside(mode.x, usage=0.999))
@@ -143,18 +157,18 @@ class Surrogate:
 
     def learn(self, seen: list[Evaluation], noise: float, rng: np.random.Generator) -> None:
         """Correct the model by exact evaluations; `noise` is the gradients' relative variance."""
+        local: LocalModel = self._untaught
         if not noise:  # a curvature that is fitted to noisy gradients does more harm than good
             evidence = Evidence(self._mode, seen, self.cloud.std(axis=0))
             quadratic = evidence.best_quadratic(self._powers)
             limit = _CLEARLY_CLOSER * evidence.misfit(self._untaught)
-            self._local = quadratic if evidence.misfit(quadratic) < limit else self._untaught
+            local = quadratic if evidence.misfit(quadratic) < limit else local
             self._powers = quadratic.powers
-        self._correction = Correction(self._mode, self._local, seen, self.cloud, noise)
+        self._correction = Correction(self._mode, local, seen, self.cloud, noise)
         self._reshape(rng)
 
     def log_likelihood(self, x: Floats) -> Floats:
-        values = self._local(x)[0]
-        return values + self._correction(x) if self._correction else values
+        return self._correction(x) if self._correction else self._untaught(x)[0]
 
     def log_weights(self, z: Floats) -> Floats:
         """The log ratio to the envelope, bounded on both sides against a model that errs."""

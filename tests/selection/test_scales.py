@@ -9,7 +9,7 @@ from scipy.stats import beta
 from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp._fit.settings import check_settings
 
-from ..oracle import any_solver, check_predictions, default_fit
+from ..oracle import any_length, any_solver, check_predictions, default_fit
 
 QUICK = {"inference": "map"}
 
@@ -60,6 +60,7 @@ def test_clusters_far_apart(settings):
     check_predictions(model, new, f(new), rmse=0.15, include_noise=False)
 
 
+@any_length  # on so few runs, rare draws that call it all noise keep the std from settling
 @any_solver
 @pytest.mark.parametrize("n", [5, 8])
 def test_a_few_exact_runs_are_not_taken_for_noise(n, settings):

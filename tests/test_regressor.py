@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_csgp import CompactGPRegressor, KernelFeatures, LegendreFeatures
+from sklearn_csgp._fit import length
 from sklearn_csgp.features import InputScaler, InputWarp, ObliqueMetric
 from sklearn_csgp.kernels import Kernel, TruncatedPower
 
@@ -29,7 +30,9 @@ from .oracle import any_bound, default_fit, paper_model, problem
         InputScaler(whiten=True),
     ]
 )
-def test_scikit_learn_checks(estimator, check):
+def test_scikit_learn_checks(estimator, check, monkeypatch):
+    # They make a hundred fits, so the defaults get the short chains of a dear likelihood.
+    monkeypatch.setattr(length, "_IF_EXACT", (0, 1))
     check(estimator)
 
 

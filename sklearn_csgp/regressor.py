@@ -95,9 +95,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         fit's ``ranges_``, which refer to that fit's maps of the inputs: use :meth:`update`.
     n_draws : int or "auto", default="auto"
         Draws in each chain after warm-up. "auto" stops once the Monte Carlo error of the
-        predictions is below 5% of their std (10% in a long chain), which on large data
-        takes very few, and while draws are cheap also waits for R-hat. Give a number to study
-        the ranges themselves.
+        predictions is below 5% of their std (10% in a long chain). Within a limit on its work,
+        it also waits for the parameters to converge; ``diagnostics_`` says whether they did.
     n_warmup : int or "auto", default="auto"
         For "mcmc", the likelihoods that train the proposals of all chains; for
         "adaptive_metropolis", the steps discarded from each.

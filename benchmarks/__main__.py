@@ -10,6 +10,7 @@ BENCHMARKS = (
     "cluster",
     "sampler",
     "accuracy",
+    "suite",
     "variances",
     "small",
     "speed",
@@ -36,13 +37,13 @@ def main() -> None:
     parser.add_argument(
         "--problems",
         nargs="+",
-        help="redo only these rows: names of problems, or for scale their sizes",
+        help="redo only these rows: problems, or the settings of suite, or the sizes of scale",
     )
     parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "docs/results")
     parser.add_argument(
         "--replications",
         type=int,
-        help="for small, calibration and paper.simulation; the paper's study has 100",
+        help="for suite, small, calibration and paper.simulation; the paper's study has 100",
     )
     parser.add_argument("--first-seed", type=int, default=2000, help="of the problems in small")
     options = parser.parse_args()

@@ -10,6 +10,7 @@ from scipy.sparse import coo_array
 from scipy.spatial import KDTree
 
 from sklearn_csgp import LegendreFeatures, cutoff_for_density
+from sklearn_csgp._covariance import Covariance
 from sklearn_csgp._linalg.assembly import Correlations
 from sklearn_csgp._linalg.cholmod import CholmodCholesky
 from sklearn_csgp._linalg.dissection import Structure
@@ -17,7 +18,7 @@ from sklearn_csgp._linalg.multifrontal import MultifrontalCholesky
 from sklearn_csgp._linalg.pairs import Pairs
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
-from sklearn_csgp._model.noise import Noise
+from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._utils.threads import own_threads
 from sklearn_csgp.kernels import TruncatedPower
 
@@ -28,6 +29,7 @@ DENSITIES = (0.002, 0.02, 1.0)
 DENSE_ROWS = 10_000
 STEPS = ("pairs and ordering", "kernel values", "factorisation", "solves")
 REPEATS, COMPARISONS = 3, 9  # a ratio of medians of three moves by a quarter between runs
+KERNEL = TruncatedPower()
 
 
 def plain_recipe(model: Model, ranges: np.ndarray) -> float:
@@ -36,7 +38,7 @@ def plain_recipe(model: Model, ranges: np.ndarray) -> float:
     i, j = KDTree(scaled).query_pairs(1.0, p=np.inf, output_type="ndarray").T
     values = np.ones(len(i))
     for column in scaled.T.copy():
-        values *= model.solver.kernel.correlation(np.abs(column[i] - column[j]))
+        values *= KERNEL.correlation(np.abs(column[i] - column[j]))
     upper = coo_array((values, (i.astype(np.int32), j.astype(np.int32))), (n, n)).tocsr()
     pattern = Structure(np.arange(n), scaled, Pairs(upper.indptr, upper.indices), fronts=[])
     factor = CholmodCholesky(pattern, upper.data, np.ones(n))
@@ -47,13 +49,13 @@ def plain_recipe(model: Model, ranges: np.ndarray) -> float:
 
 def builtin(model: Model, ranges: np.ndarray) -> float:
     with own_threads():
-        return Conditional(model, Parameters(ranges)).log_likelihood
+        return Conditional(model, Parameters(Covariance(KERNEL, ranges))).log_likelihood
 
 
 def step_times(model: Model, ranges: np.ndarray) -> list[float]:
     with own_threads():
-        search, plan = timed(lambda: model.solver.structure(ranges))
-        pairs = Correlations(model.solver.kernel, ranges, plan.points, plan.points, plan.pairs)
+        search, plan = timed(lambda: model.solver.structure(Covariance(KERNEL, ranges)))
+        pairs = Correlations(KERNEL, ranges, plan.points, plan.points, plan.pairs)
         assemble, values = timed(pairs.values)
         factorise, factor = timed(lambda: MultifrontalCholesky(plan, values, np.ones(len(model.y))))
         return [search, assemble, factorise, timed(lambda: factor.whiten(model.terms))[0]]
@@ -81,14 +83,16 @@ def run(options: Namespace) -> None:
         for n in sizes:
             X = rng.random((n, 4))
             terms, y = LegendreFeatures().fit_transform(X), rng.normal(size=(n, 1))
-            solver = make_solver("builtin", TruncatedPower(), X)
-            model = Model(solver, y, terms, np.full(terms.shape[1], FLAT), Noise.of_single_rows(y))
+            solver = make_solver("builtin", X)
+            model = Model(
+                solver, Observations.of_single_rows(X, y), terms, np.full(terms.shape[1], FLAT)
+            )
             ranges = np.full(4, cutoff_for_density(X, density) / 4)
             steps.append(np.median([step_times(model, ranges) for _ in range(REPEATS)], axis=0))
             if density < 1:
                 (own, plain), speed = (
                     compare(model, ranges),
-                    model.solver.structure(ranges).flops / steps[-1][2],
+                    model.solver.structure(Covariance(KERNEL, ranges)).flops / steps[-1][2],
                 )
                 table.add(
                     {

@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from sklearn_csgp._covariance import Covariance
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Model, Parameters
-from sklearn_csgp._model.noise import Noise
+from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.score import score
 from sklearn_csgp._model.split import condition
 from sklearn_csgp._utils.progress import silent
@@ -27,10 +28,11 @@ FLOPS_PER_VALUE = 38  # a square root, the series of an exponential, and a quart
 
 def problem(n: int, d: int) -> tuple[Model, Parameters]:
     X, ranges = np.random.default_rng(0).random((n, d)), np.full(d, 0.5)
-    near, y = Neighbourhood(ranges, IN_FIT, IN_PREDICTION), rough(X)[:, None]
-    solver = make_solver("vecchia", Matern(), X, neighbourhood=near)
-    model = Model(solver, y, np.ones((n, 1)), np.array([FLAT]), Noise.of_single_rows(y))
-    return model, Parameters(ranges, nugget=0.1)
+    covariance = Covariance(Matern(), ranges)
+    near, y = Neighbourhood(covariance, IN_FIT, IN_PREDICTION), rough(X)[:, None]
+    solver = make_solver("vecchia", X, neighbourhood=near)
+    model = Model(solver, Observations.of_single_rows(X, y), np.ones((n, 1)), np.array([FLAT]))
+    return model, Parameters(covariance, nugget=0.1)
 
 
 def flops(m: int, gradient: bool = False) -> float:
@@ -61,7 +63,7 @@ def inner_loops(table: Table) -> None:
     model, at = problem(ROWS, INPUTS)
     peak, theirs = peak_flops(), peer_seconds(model)
     with own_threads():
-        fit, linker = condition(model, at), model.solver.linker(at.ranges)
+        fit, index = condition(model, at), model.solver.index(at.ranges)
         points = np.random.default_rng(1).random((POINTS, INPUTS))
         steps = {
             "likelihood": (lambda: condition(model, at).log_likelihood, ROWS, flops(IN_FIT)),
@@ -71,7 +73,7 @@ def inner_loops(table: Table) -> None:
                 flops(IN_FIT, gradient=True),
             ),
             "prediction, with its search": (
-                partial(linker, points, at.ranges, fit.diagonal),
+                partial(index, points, at.covariance, fit.diagonal),
                 POINTS,
                 flops(IN_PREDICTION),
             ),

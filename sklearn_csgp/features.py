@@ -19,8 +19,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._basis.radial import SMOOTHNESSES, Basis, doubling_bases, expand, fit_basis
-from ._basis.warp import Warps
-from ._utils.memory import require_memory
+from ._covariance.splines import Splines
+from ._utils.memory import FLOAT_BYTES, require_memory
 from ._utils.threads import chunks, own_threads
 from ._utils.typing import Floats, Ints
 from ._utils.validation import check_choice, check_integer, generator, input_names
@@ -136,7 +136,7 @@ class InputWarp(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Apply each input's map."""
         check_is_fitted(self)
         data = validate_data(self, X, dtype=np.float64, reset=False)
-        return Warps(self.knots_)(data, self.slopes_)
+        return Splines(self.knots_)(data, self.slopes_)
 
     def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
         own = [np.interp(*each) for each in zip(X.T, self.knots_, self.slopes_, strict=True)]
@@ -270,7 +270,7 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
 
     def _require_memory(self, n_rows: int, n_terms: int) -> None:
         require_memory(
-            8.0 * n_rows * n_terms,
+            FLOAT_BYTES * n_rows * n_terms,
             f"A basis of {n_terms:,} Legendre terms",
             "Lower degree or max_interaction.",
         )

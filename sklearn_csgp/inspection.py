@@ -73,9 +73,15 @@ def _summarise(model: Any) -> str:
         "Inputs": f"{model.n_features_in_}, {_describe_maps(model)}",
         "Solver": _describe_solver(model),
         "Why": model.selection_.solver,
-        "Matrix": f"{found.density:.2%} non-zero, jitter {found.jitter:g}",
         "Inference": f"{model.inference}, {found.n_factorizations} factorisations",
     }
+    is_sparse = model.kernel_.compact and model.n_neighbors_ is None and found.density < 1
+    if is_sparse:
+        facts["Matrix"] = f"{found.density:.2%} non-zero"
+    if found.jitter:
+        facts["Jitter"] = f"{found.jitter:g} was added to the diagonal"
+    if parts := [name for name, draws in model.posterior_.items() if draws.ndim > 2][1:]:
+        facts["Kernel"] += f", with {' and '.join(parts)}"
     if model.target_transform == "log":
         facts["Target"] = "the logarithm of y"
     if model.heteroscedastic_:
@@ -84,7 +90,8 @@ def _summarise(model: Any) -> str:
         )
     if found.std_factor != 1:
         facts["Intervals"] = f"widened {found.std_factor:.2f} times, to cover held-out rows"
-    if np.isfinite(found.cutoff_usage):
+    is_limited = model.C != "auto" or (model.kernel_.compact and model.density_ < 1)
+    if is_limited and np.isfinite(found.cutoff_usage):
         facts["Bound"] = f"C = {model.C_:.3g}, of which the ranges use {found.cutoff_usage:.0%}"
     sampled = np.isfinite(found.acceptance_rate)
     if sampled:
@@ -103,7 +110,7 @@ def _tabulate(model: Any, sampled: bool) -> list[str]:
     """A line for each parameter, without the figures that its draws cannot support."""
     found, names = model.diagnostics_, range_names(model)
     draws = {f"range {name}": model.posterior_["ranges"][..., k] for k, name in enumerate(names)}
-    draws |= {name: values for name, values in model.posterior_.items() if name != "ranges"}
+    draws |= {name: values for name, values in model.posterior_.items() if values.ndim == 2}
     checks = iter(zip(found.ess, found.r_hat, strict=True))
     headings = ("mean", "sd", "2.5%", "97.5%", "ess", "r_hat") if sampled else ("value",)
     width = max(map(len, draws))

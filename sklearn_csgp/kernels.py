@@ -18,6 +18,7 @@ from scipy.fft import dct
 from sklearn.base import BaseEstimator
 
 from ._utils.matern import matern, matern_series
+from ._utils.statistics import TINY
 from ._utils.threads import compiled
 from ._utils.typing import Floats
 from ._utils.validation import check_number
@@ -163,7 +164,7 @@ class TruncatedPower(Kernel):
     def _slope(self, t: Floats) -> Floats:
         nu = self._nu()
         outer = _raise(np.maximum(1 - _raise(t, self.power), 1e-16), nu - 1)
-        return -nu * self.power * outer * _raise(np.maximum(t, 1e-100), self.power - 1)
+        return -nu * self.power * outer * _raise(np.maximum(t, TINY), self.power - 1)
 
 
 class Wendland(Kernel):
@@ -229,7 +230,7 @@ class PowerExponential(Kernel):
             raise ValueError(f"power must be above 0 and at most 2; got {self.power!r}.")
 
     def _slope(self, t: Floats) -> Floats:
-        return -self.power * _raise(np.maximum(t, 1e-100), self.power - 1) * self.correlation(t)
+        return -self.power * _raise(np.maximum(t, TINY), self.power - 1) * self.correlation(t)
 
 
 class RadialKernel(Kernel):

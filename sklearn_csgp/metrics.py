@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import norm
 
 from ._utils.pipelines import final_step
-from ._utils.statistics import normal_crps
+from ._utils.statistics import TINY, normal_crps
 from ._utils.typing import Floats
 from ._utils.validation import check_coverage, reject_masked
 
@@ -90,5 +90,5 @@ def _standardise(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[Fl
         raise ValueError(f"y_true, mean and std must have the same shape; got {shapes}.")
     if not all(np.isfinite(a).all() for a in arrays) or (spread < 0).any():
         raise ValueError("y_true, mean and std must be finite, and std non-negative.")
-    spread = np.maximum(spread, 1e-100)
+    spread = np.maximum(spread, TINY)
     return truth - centre, spread, (truth - centre) / spread

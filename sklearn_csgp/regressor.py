@@ -12,9 +12,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._fit.borrowing import on_borrowed_ranges, remember_ranges
+from ._fit.borrowing import marked, on_borrowed_ranges
 from ._fit.emulator import Emulator
 from ._fit.groups import fit_groups
+from ._fit.runs import Rows
 from ._fit.settings import check_settings
 from ._fit.updating import Arguments, update_groups
 from ._predict.domain import between_two_levels, unseen_variation
@@ -52,7 +53,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     Giving ``C``, ``density``, ``ranges``, a product kernel or an exact solver asks for the
     exact model of Kaufman et al. (2011): regression terms carry the large scale, and a
     kernel that vanishes beyond its ranges carries the rest in a sparse matrix. Otherwise
-    the inputs may be warped and mixed, and beyond 500 rows the likelihood is usually
+    the inputs may be warped and mixed, and beyond 1,000 rows the likelihood is
     Vecchia's approximation. Each "auto" is chosen from the training data and reported in
     the attribute of the same name. Any other value is obeyed.
 
@@ -110,7 +111,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         Prediction uses more. A number asks for that solver.
     warp : bool or "auto", default="auto"
         Learn a smooth, increasing map of each input. "auto" keeps the maps only if they
-        help on rows that they were not fitted to.
+        gain more than fitting noise would.
     heteroscedastic : bool or "auto", default="auto"
         Let the function's error variance and the noise's vary over the inputs. "auto" does
         so if that predicts the errors at held-out rows better.
@@ -153,7 +154,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         with known noise also the process ``"variance"``. A point estimate is one draw.
     selection_ : Bunch
         The evidence for each choice: ``whitening``, ``maps``, ``degree_study``, ``kernels``,
-        ``contest``, ``held_out`` and ``heteroscedastic``, and in ``solver`` the reason for it.
+        ``heteroscedastic``, each candidate's score in ``contest`` and its cross-validated CRPS
+        in ``held_out``, and in ``solver`` the reason for it.
     diagnostics_ : Bunch
         ``ess``, ``r_hat``, ``acceptance_rate``, ``n_factorizations`` and the others that
         the guide describes.
@@ -303,8 +305,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             columns, noise = take_logarithms(columns, noise, getattr(y, "columns", None))
 
         with compilation_bar(settings.verbose):
-            labels, emulators = fit_groups(inputs, columns, noise, settings, rng)
-        remarks = on_borrowed_ranges(settings)
+            labels, emulators = fit_groups(Rows(inputs, columns, noise), settings, rng)
+        remarks = on_borrowed_ranges(self.ranges, settings.whiten)
         return remarks + self._adopt(emulators, labels, is_vector=targets.ndim == 1)
 
     def _update(
@@ -323,7 +325,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         count = None if is_auto(self.n_neighbors) else int(self.n_neighbors)
         arguments = Arguments(input_names(self).tolist(), not is_auto(self.nugget), count)
         before = [Emulator(one._fitted(), one._predictor, []) for one in self.estimators_]
-        after = update_groups(before, labels, inputs, columns, noise, arguments)
+        after = update_groups(before, labels, Rows(inputs, columns, noise), arguments)
         return self._adopt(after, labels, self._is_vector)
 
     def _adopt(self, emulators: list[Emulator], labels: Ints, is_vector: bool) -> list[Warning]:
@@ -550,7 +552,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             state = one._predictor.state
             for message in (
                 unseen_variation(one.pipeline_[0], state.anchor, inputs, names),
-                between_two_levels(state.gaps, inputs, names),
+                between_two_levels(state.level_gaps, inputs, names),
             ):
                 if message:
                     remark(message, level=4)
@@ -566,7 +568,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         predictors = [one._predictor for one in self.estimators_]
         self._outputs = Outputs(predictors, self.output_groups_, self._is_vector)
         if self.inference != "fixed":
-            remember_ranges(self.ranges_, predictor.maps)
+            self.ranges_ = marked(self.ranges_, predictor.maps)
 
     def __getstate__(self) -> dict[str, Any]:
         saved = dict(super().__getstate__())

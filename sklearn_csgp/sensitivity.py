@@ -16,6 +16,7 @@ from sklearn.utils import Bunch, check_array
 
 from ._utils.pipelines import final_step, named_like, read_inputs
 from ._utils.remarks import each_once
+from ._utils.statistics import LEAST
 from ._utils.typing import Floats
 from ._utils.validation import check_integer, generator, input_names
 
@@ -162,7 +163,7 @@ def _undetected_share(space: "_InputSpace", unit: Floats, means: Floats) -> Floa
     std = model.predict(points, return_std=True)[1].reshape(len(unit), -1)
     unexplained = np.mean(std**2, axis=0)
     room = min(1.0, _RUNS_TO_DETECT * len(space.names) / model.diagnostics_.n_sites)
-    return room / 2 * unexplained / (unexplained + means.var(axis=0) + 1e-300)
+    return room / 2 * unexplained / (unexplained + means.var(axis=0) + LEAST)
 
 
 def _indices(values: Floats) -> Floats:

@@ -9,6 +9,7 @@ import sklearn_csgp
 LAYERS = [
     {"_utils"},
     {"kernels"},
+    {"_covariance"},
     {"_linalg"},
     {"features", "_basis"},
     {"_inference"},

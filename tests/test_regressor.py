@@ -32,7 +32,7 @@ from .oracle import any_bound, default_fit, paper_model, problem
 )
 def test_scikit_learn_checks(estimator, check, monkeypatch):
     # They make a hundred fits, so the defaults get the short chains of a dear likelihood.
-    monkeypatch.setattr(length, "_IF_EXACT", (0, 1))
+    monkeypatch.setattr(length, "_WITH_NEIGHBOURS", (0, 1))
     check(estimator)
 
 

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from .._linalg import blas, dense
-from .._utils.memory import require_memory
-from .._utils.statistics import robust_spread
+from .._utils.memory import FLOAT_BYTES, require_memory
+from .._utils.statistics import TINY, robust_spread
 from .._utils.threads import chunks, split, spread
 from .._utils.typing import Floats, Ints
 
@@ -36,7 +36,7 @@ class Basis:
 def expand(X: Floats, centres: Floats, metric: Floats, smoothness: float, mixing: Floats) -> Floats:
     """The features of X."""
     what = f"A basis of {len(centres):,} kernel features on {len(X):,} rows"
-    require_memory(8.0 * len(X) * len(centres), what, "Lower n_components.")
+    require_memory(FLOAT_BYTES * len(X) * len(centres), what, "Lower n_components.")
     out = _radial_matrix(X, centres, metric, smoothness)
     dense.multiply(out, mixing)
     return out
@@ -90,7 +90,7 @@ def _line_up(
     """An empty basis with a fitted metric for each smoothness, and the most centres there are."""
     n, d = X.shape
     require_memory(
-        8.0 * min(largest, n) * (n + 3 * min(largest, n)),
+        FLOAT_BYTES * min(largest, n) * (n + 3 * min(largest, n)),
         f"A basis of {largest:,} kernel features on {n:,} rows",
         "Lower n_components.",
     )
@@ -171,13 +171,13 @@ class _Racer:
 
         ridges = [max(self.ridge * step, 1e-9) for step in (0.1, 1, 10)]
         error, self.ridge, residuals = min(map(trial, ridges), key=lambda result: result[0])
-        self._need = dense.squared_norms(residuals, 1)[self._neighbours].mean(axis=1) + 1e-100
+        self._need = dense.squared_norms(residuals, 1)[self._neighbours].mean(axis=1) + TINY
         return error, Basis(centres, self.metric, self.smoothness, mixing)
 
     def _add_centres(self, count: int) -> None:
         """Draw rows by their need, and by their distance from the centres so far."""
         free = np.setdiff1d(self.distinct, self._chosen)
-        odds = np.log(self._need[free]) + 2 * np.log(self._gaps[free] + 1e-100)
+        odds = np.log(self._need[free]) + 2 * np.log(self._gaps[free] + TINY)
         odds += self.rng.gumbel(size=len(free))
         odds[free >= self.n_fit] -= 1e4  # held-out rows serve only when the others run out
         new = free[np.argsort(-odds)[:count]]
@@ -231,7 +231,7 @@ def _radial_matrix(X: Floats, centres: Floats, metric: Floats, smoothness: float
 def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[Floats, float]:
     """The metric and ridge that maximise the evidence of a low-rank Gaussian process.
 
-    The metric is diag(scales) (I + shear), and the first rows of X are the centres.
+    The metric is diag(scales) (I + oblique), and the first rows of X are the centres.
     """
     (n, d), t = X.shape, y.shape[1]
     m = max(1, min(_METRIC_CENTRES, n // 2))
@@ -239,8 +239,8 @@ def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[
     features, pull = np.empty((2, n, m))
 
     def unpack(v: Floats) -> tuple[Floats, float]:
-        shear = v[d + 1 :].reshape(d, d) if rotate else 0
-        return np.exp(v[:d, None]) * (np.eye(d) + shear), float(np.exp(v[d]))
+        oblique = v[d + 1 :].reshape(d, d) if rotate else 0
+        return np.exp(v[:d, None]) * (np.eye(d) + oblique), float(np.exp(v[d]))
 
     def loss(v: Floats) -> tuple[float, Floats]:
         metric, ridge = unpack(v)
@@ -278,17 +278,17 @@ def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[
 
         by_metric = -2 * np.sum(spread(moment_of, blocks), axis=0) @ metric
         by_ridge = (ridge * (np.trace(inverse) + np.sum(precision * coef**2)) - m) / 2
-        by_shear = by_metric * np.exp(v[:d, None]) if rotate else []
-        gradient = np.hstack([np.sum(by_metric * metric, axis=1), by_ridge, np.ravel(by_shear)])
+        by_oblique = by_metric * np.exp(v[:d, None]) if rotate else []
+        gradient = np.hstack([np.sum(by_metric * metric, axis=1), by_ridge, np.ravel(by_oblique)])
         return value / n, gradient / n
 
-    n_shear = d * d * rotate
+    n_oblique = d * d * rotate
     found = minimize(
         loss,
-        np.hstack([np.full(d, np.log(2 / np.sqrt(d))), -4, np.zeros(n_shear)]),
+        np.hstack([np.full(d, np.log(2 / np.sqrt(d))), -4, np.zeros(n_oblique)]),
         jac=True,
         method="L-BFGS-B",
-        bounds=[(-8, 4)] * d + [(-20, 6)] + [(-5, 5)] * n_shear,
+        bounds=[(-8, 4)] * d + [(-20, 6)] + [(-5, 5)] * n_oblique,
         options={"maxfun": _METRIC_STEPS, "ftol": 2e-5},
     )
     return unpack(found.x)

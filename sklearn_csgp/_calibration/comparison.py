@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import gammaincc, gammaln, ndtri_exp
 
 from .._utils.pipelines import final_step, named_like
+from .._utils.statistics import LEAST, TINY
 from .._utils.typing import Floats, Ints
 from .._utils.validation import reject_masked
 from .misfit import Misfit
@@ -112,7 +113,7 @@ def as_deviates(squares: Floats, dof: Floats | int) -> Floats:
     """How many sds from its mean one normal number must lie, to be as rare as these chi-squares."""
     shape, half = np.broadcast_arrays(dof / 2, squares / 2)
     tails = gammaincc(shape, half)
-    logs, is_far = np.log(np.maximum(tails, 1e-300)), tails < 1e-300
+    logs, is_far = np.log(np.maximum(tails, LEAST)), tails < LEAST
     shape, far = shape[is_far], half[is_far]  # the leading term of the tail's continued fraction
     logs[is_far] = shape * np.log(far) - far - gammaln(shape) - np.log(far - shape + 1)
     return np.abs(ndtri_exp(logs - np.log(2)))
@@ -158,7 +159,7 @@ def _check_covariance(given: ArrayLike, name: str, t: int) -> Floats:
         raise ValueError(f"{name} must be finite, and its variances non-negative.")
     if values.shape != (t, t) or np.array_equal(values, np.diag(variances)):
         return variances
-    sds = np.sqrt(variances) + 1e-100
+    sds = np.sqrt(variances) + TINY
     scaled = values / sds / sds[:, None]
     levels, axes = np.linalg.eigh(scaled)
     slack = 1e-6 * t  # what single precision, or a printed table, leaves of a singular matrix

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
 from .._inference.surrogate import Envelope
+from .._utils.statistics import TINY
 from .._utils.typing import Floats
 
 _COMPONENTS = (1, 2, 4, 8, 16)
@@ -27,7 +28,7 @@ class MixtureProposal:
     """
 
     def __init__(self, points: Floats, rng: np.random.Generator) -> None:
-        self._centre, self._unit = points.mean(axis=(0, 1)), points.std(axis=(0, 1)) + 1e-100
+        self._centre, self._unit = points.mean(axis=(0, 1)), points.std(axis=(0, 1)) + TINY
         first, second = map(_distinct, np.split((points - self._centre) / self._unit, 2))
         self._mixtures = _best_mixture(second, first, rng), _best_mixture(first, second, rng)
         self._rng = rng

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.statistics import log_normal_lift
+from .._utils.statistics import LEAST, log_normal_lift
 from .._utils.threads import chunks
 from .._utils.typing import Floats, Ints
 from .._utils.validation import take_rows
@@ -29,7 +29,7 @@ class Belief:
         for part in parts:
             mean, variances[part] = self._moments(np.arange(part.start, part.stop), noisy=False)
             self.mean[part] = mean[:, 0]
-        self._units = variances.mean(axis=0) + 1e-300
+        self._units = variances.mean(axis=0) + LEAST
         self.mean /= np.sqrt(self._units[0])
         self.variance = variances @ (1 / self._units) / len(outputs)
 

@@ -8,6 +8,7 @@ from .._inference.diagnostics import HIGHEST_R_HAT
 from .settings import SAMPLERS, Settings
 
 _LEAST_ESS = 20
+_HARMFUL_SHORTFALL = 1.2  # stds this many times too small cover 90% where they claim 95%
 _HARMFUL_ERROR = 0.25  # of the predictive std; a mean this far off costs 1% of coverage
 
 
@@ -62,7 +63,7 @@ def _on_the_mode(fitted: dict[str, Any]) -> str | None:
 
 
 def _on_overfitting(overfit: float) -> str | None:
-    if overfit == 1:
+    if overfit < _HARMFUL_SHORTFALL:
         return None
     return (
         f"With so many inputs for the rows, the point estimate overfits: under cross-validation "

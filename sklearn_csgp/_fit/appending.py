@@ -16,9 +16,13 @@ def append_rows(
     """For rows in the model's units. Old runs keep their places, and the rules are `fit`'s."""
     # Vecchia's order must be random, and the order given must not matter.
     order = np.lexsort([*y.T, *X.T])[np.random.default_rng(0).permutation(len(X))]
-    n, old = len(state.X), state.run_noise
+    n, old = len(state.X), state.runs
     X, y = np.vstack([state.X, X[order]]), np.vstack([state.y, y[order]])
-    known = None if known is None or old.known is None else np.append(old.known, known[order])
+    known = (
+        None
+        if known is None or old.known_noise is None
+        else np.append(old.known_noise, known[order])
+    )
     noise = np.zeros(len(X)) if known is None else known
     leaders = first_alike(np.column_stack([np.round(X / SAME_SITE), noise]))
     leaders[:n] = np.arange(n)
@@ -55,7 +59,7 @@ def _pooled(new: State, old: State, y: Floats, weights: Ints, runs: Ints, places
     np.add.at(means, runs, y * (weights / counts[runs])[:, None])
     shifts = y - means[runs]
     np.add.at(scatter, runs, weights[:, None] * shifts**2)
-    scatter[: len(old.y)] += old.run_noise.scatter
+    scatter[: len(old.y)] += old.runs.scatter
     deviations = shifts[places]
     if old.deviations is not None:
         deviations[: len(old.rows)] += old.deviations

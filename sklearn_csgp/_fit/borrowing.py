@@ -1,30 +1,39 @@
 """Notice ranges that come from a fit in which they measured something else.
 
-An array cannot say where it came from, so the process remembers its latest such ranges.
+Such a fit's `ranges_` is an ordinary array, whose memory belongs to a marked one. So that very
+array is recognised, and a copy or an equal one is not.
 """
 
-from collections import deque
 from typing import Any
 
+import numpy as np
+
 from .._utils.typing import Floats
-from .settings import Settings
-
-_mapped: deque[tuple[bytes, bool]] = deque(maxlen=256)  # and whether whitening was the only map
 
 
-def remember_ranges(ranges: Floats, maps: list[Any]) -> None:
-    """For ranges that were inferred after these fitted maps."""
-    if len(maps) > 1 or maps[0].whiten:
-        _mapped.append((ranges.tobytes(), len(maps) == 1))
+class _AfterWhitening(np.ndarray):
+    """Ranges of principal components."""
 
 
-def on_borrowed_ranges(settings: Settings) -> list[Warning]:
-    """With `whiten=True`, principal components are about what they were."""
-    if settings.ranges is None:
-        return []
-    given = settings.ranges.tobytes()
-    is_whitened, is_warped = ((given, only) in _mapped for only in (True, False))
-    if not (is_warped or (is_whitened and not settings.whiten)):
+class _AfterLearnedMaps(np.ndarray):
+    """Ranges of warped or mixed inputs."""
+
+
+def marked(ranges: Floats, maps: list[Any]) -> Floats:
+    """The same ranges, which were inferred after these fitted maps."""
+    if len(maps) == 1 and not maps[0].whiten:
+        return ranges
+    owner = (_AfterWhitening if len(maps) == 1 else _AfterLearnedMaps)(ranges.shape)
+    owner[:] = ranges
+    return owner.view(np.ndarray)
+
+
+def on_borrowed_ranges(ranges: Any, whiten: bool | None) -> list[Warning]:
+    """For the user's own argument. With `whiten=True`, components are about what they were."""
+    owner = getattr(ranges, "base", None)
+    if not (
+        isinstance(owner, _AfterLearnedMaps) or (isinstance(owner, _AfterWhitening) and not whiten)
+    ):
         return []
     message = (
         "These ranges are the ranges_ of a fit that whitened, warped or mixed its inputs. They "

@@ -8,17 +8,16 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._predict.outputs import make_predictor
 from .._predict.predictor import Predictor
+from .._predict.variance_model import VarianceModel
 from .._selection.levels import find_levels
 from .._selection.plan import select
 from .._utils.cluster import using_cluster
 from .._utils.progress import progress_bar
-from .._utils.typing import Floats
+from .._variances.fitting import fit_variances
 from .advice import advice
-from .error_bars import learn_variances, set_level
-from .folds import overfit_factor
-from .results import attributes, build_state, with_error_bars, with_gaps
-from .runs import prepare_runs
-from .schedule import infer, require_room_for_draws
+from .results import attributes, build_state, with_level_gaps
+from .runs import Rows, prepare_runs
+from .schedule import Inference, require_room_for_draws
 from .settings import Settings
 
 
@@ -31,34 +30,32 @@ class Emulator:
     remarks: list[Warning]
 
 
-def fit_emulator(
-    inputs: Floats, y: Floats, noise: Floats | None, settings: Settings, rng: np.random.Generator
-) -> Emulator:
-    """For outputs (n, t) that share a factorisation, with any known `noise` of that shape."""
-    runs = prepare_runs(inputs, y, noise, settings, rng)
-    require_room_for_draws(settings, runs.y.shape[1])
-    levels = {} if settings.spells_out_released_model else find_levels(runs.X, runs.n_sites)
-    plan = select(runs.X, runs.y, runs.noise, levels, settings, rng)
+def fit_emulator(table: Rows, settings: Settings, rng: np.random.Generator) -> Emulator:
+    """For outputs that share a factorisation."""
+    runs, is_literal = prepare_runs(table, settings, rng), settings.preset.is_literal
+    observations = runs.observations
+    require_room_for_draws(settings, observations.y.shape[1])
+    levels = {} if is_literal else find_levels(observations.X, runs.n_sites)
+    plan = select(observations, levels, settings, rng)
     has_neighbours = plan.model.solver.neighbourhood is not None
-    with progress_bar(settings.verbose * has_neighbours, "neighbours", len(runs.y)) as bar:
+    with progress_bar(settings.verbose * has_neighbours, "neighbours", len(observations)) as bar:
         plan.model.solver.prepare(bar)
     with using_cluster(settings.n_jobs):
-        plan, bars = learn_variances(plan, settings)
-        posterior = infer(plan, settings, rng)
-    with progress_bar(settings.verbose, "checks", 2) as bar:
-        state, main = build_state(runs, plan, posterior, settings)
+        inference = Inference(plan, settings, rng)
+        plan, variances = fit_variances(plan, settings, runs.n_sites, inference.find_mode)
+        posterior = inference.sample(plan)
+    shortfall = 1.0
+    if is_literal and variances.surface is None:  # its std stays its own, but the user must hear
+        shortfall, variances = variances.model.c, replace(variances, model=VarianceModel())
+    with progress_bar(settings.verbose, "checks", 1) as bar:
+        state, main = build_state(runs, plan, posterior, variances, settings)
+        if levels:
+            state = with_level_gaps(state, plan, main, levels, observations.X)
         bar(1)
-        bars = set_level(bars, plan, main, settings)
-        bar(1)
-    overfit = overfit_factor(plan, settings)
-    if not settings.spells_out_released_model:
-        bars, overfit = replace(bars, std_factor=max(bars.std_factor, overfit)), 1.0
-    state = with_error_bars(state, bars)
-    if levels:
-        state = with_gaps(state, plan, main, levels, runs.X)
 
     fitted = attributes(plan, posterior, state, settings)
+    fitted["selection_"].heteroscedastic = variances.gain
     fitted["diagnostics_"].n_sites = runs.n_sites
     fitted["diagnostics_"].n_factorizations += bool(levels)
-    remarks = [*plan.budget.remarks(), *map(ConvergenceWarning, advice(fitted, settings, overfit))]
+    remarks = [*plan.bound.remarks(), *map(ConvergenceWarning, advice(fitted, settings, shortfall))]
     return Emulator(fitted, make_predictor(state, fitted), remarks)

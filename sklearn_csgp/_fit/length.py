@@ -52,10 +52,11 @@ class Allowance:
         """For a plan whose likelihood takes these flops."""
         solver, (n, q) = plan.model.solver, plan.model.terms.shape
         spare, overhead = _WITH_NEIGHBOURS if solver.neighbourhood else _IF_EXACT
-        each = flops + overhead * n + plan.toll
+        spare = _WITH_NEIGHBOURS[0] if settings.preset.is_adaptive else spare
+        each = flops + overhead * n
         if solver.neighbourhood is None:
             return cls(settings, int(spare / each), 0, is_exact=True)
-        plain_row = solver.cost(plan.start.ranges, 0).flops / n + overhead
+        plain_row = solver.cost(plan.start.covariance, 0).flops / n + overhead
         share = np.clip(n, *_PATIENT_ROWS) * plain_row / (each + _MOVING_A_TERM * n * (q - 1))
         return cls(settings, int(spare / each), round(_PATIENCE * min(share, 1)), is_exact=False)
 
@@ -105,7 +106,10 @@ class Allowance:
             has_settled &= r_hat.max() <= (HIGHEST_R_HAT if len(chains) == 1 else _GOOD_R_HAT)
             has_settled &= len(chains) == 1 or ess.min() >= _AMPLE_ESS
             has_settled &= prediction_error(chains, noisy=False) <= _ACCEPTABLE_ERROR
-        return 0 if has_settled or max(done, used) >= _MOST_AUTO_DRAWS else done // 2
+        most = _MOST_AUTO_DRAWS
+        if self.settings.preset.is_adaptive and len(chains) == 1:
+            most = min(most, max(self.affordable, self.patience, _FIRST_DRAWS[0]))
+        return 0 if has_settled or max(done, used) >= most else done // 2
 
 
 def spent(chains: list[Chain]) -> int:

@@ -11,16 +11,17 @@ from .._model.likelihood import Fit, Model
 from .._model.split import condition
 from .._model.target import Draw
 from .._model.terms import regression_terms
-from .._predict.fence import ROWS_FOR_TREND, established_trend
+from .._predict.bounds import ROWS_FOR_TREND, established_trend
 from .._predict.points import Points
 from .._predict.state import State
-from .._predict.thinning import Shares, thin, thin_together
+from .._predict.thinning import MixtureWeights, thin, thin_together
+from .._predict.variance_model import VarianceModel
 from .._selection.levels import Levels
 from .._selection.plan import Plan
 from .._utils.threads import chunks
 from .._utils.typing import Floats
-from .error_bars import ErrorBars
-from .gaps import measure_gaps
+from .._variances.between_levels import measure_gaps
+from .._variances.fitting import Variances
 from .length import monitored
 from .runs import Runs
 from .schedule import Posterior
@@ -33,28 +34,30 @@ _SHRINKAGE_MARGIN, _FLAT_MARGIN = 1.0, 5.0
 
 
 def build_state(
-    runs: Runs, plan: Plan, posterior: Posterior, settings: Settings
+    runs: Runs, plan: Plan, posterior: Posterior, variances: Variances, settings: Settings
 ) -> tuple[State, Draw]:
     """Keep the draws that prediction needs. Also return the one that counts most."""
     draws, near = posterior.draws, plan.model.solver.neighbourhood
-    shares, latent = _thin(posterior, is_exact=near is None)
-    used = np.flatnonzero(shares.means + shares.variances + (0 if latent is None else latent))
-    kept, main = [draws[k] for k in used], draws[np.argmax(shares.variances)]
+    observations, reference = plan.model.runs, plan.start.covariance
+    y, surface = observations.y, variances.surface
+    mixture, latent = _thin(posterior, is_exact=near is None)
+    used = np.flatnonzero(mixture.means + mixture.variances + (0 if latent is None else latent))
+    kept, main = [draws[k] for k in used], draws[np.argmax(mixture.variances)]
     if near is None:
         posterior.diagnostics.n_factorizations += sum(draw.weights is None for draw in kept)
     margin = _SHRINKAGE_MARGIN if plan.mean.projection is None else _FLAT_MARGIN
-    margin = margin * np.ptp(runs.y, axis=0)
+    margin = margin * np.ptp(y, axis=0)
     # A plane kept beside a kernel that does the bending establishes no trend by itself.
-    regression = plan.model.terms[:ROWS_FOR_TREND] @ main.coef if plan.mean.is_ample else runs.y
+    regression = plan.model.terms[:ROWS_FOR_TREND] @ main.coef if plan.mean.is_ample else y
     state = State(
         X=plan.model.solver.X,
-        y=runs.y,
-        noise=runs.noise.known,
+        y=y,
+        noise=observations.known_noise,
         rows=runs.rows,
         y_mean=runs.y_mean,
         y_scale=runs.y_scale,
-        limits=np.array([runs.y.min(axis=0) - margin, runs.y.max(axis=0) + margin]),
-        groups=plan.mean.groups,
+        limits=np.array([y.min(axis=0) - margin, y.max(axis=0) + margin]),
+        scale_index=plan.mean.scale_index,
         projection=plan.mean.projection,
         log_volume=plan.mean.log_volume,
         scales=kept[0].parameters.scales,
@@ -62,36 +65,43 @@ def build_state(
         nugget=np.array([draw.parameters.nugget for draw in kept]),
         process_variance=np.array([draw.scale for draw in kept]),
         coef=np.array([draw.coef for draw in kept]),
-        weights=np.array([_weights(plan.model, draw) for draw in kept]),
-        mean_shares=shares.means[used],
-        variance_shares=shares.variances[used],
-        neighbour_metric=None if near is None else near.metric,
+        residual_weights=np.array([_weights(plan.model, draw) for draw in kept]),
+        mean_weights=mixture.means[used],
+        variance_weights=mixture.variances[used],
+        neighbour_metric=None if near is None else near.metric.ranges,
         neighbour_counts=None if near is None else np.array([near.in_fit, near.in_prediction]),
-        latent_shares=None if latent is None else latent[used],
-        trend=established_trend(plan.model.solver.X, runs.y, regression),
-        anchor=runs.X[0].copy(),
-        counts=None if runs.deviations is None else runs.noise.counts,
-        scatter=None if runs.deviations is None else runs.noise.scatter,
+        latent_weights=None if latent is None else latent[used],
+        trend=established_trend(plan.model.solver.X, y, regression),
+        anchor=runs.observations.X[0].copy(),
+        counts=None if runs.deviations is None else observations.counts,
+        scatter=None if runs.deviations is None else observations.scatter,
         deviations=runs.deviations,
-        noise_shape=plan.model.noise.shape,
+        noise_shape=observations.noise_shape,
+        parts=[part.to_dict() for part in reference.parts],
+        part_values={
+            name: np.array([_values(draw)[name] for draw in kept]) for name in reference.names[1:]
+        },
+        std_factor=variances.model.c,
+        variance_surface=None if surface is None else asdict(surface),
+        new_groups=variances.model.new_groups,
         log_likelihoods=np.array([draw.log_likelihood for draw in kept]),
         is_log=settings.target_transform == "log",
     )
     return state, main
 
 
-def with_error_bars(state: State, bars: ErrorBars) -> State:
-    variances = None if bars.field is None else asdict(bars.field)
-    return replace(state, std_factor=bars.std_factor, variances=variances)
-
-
-def with_gaps(
+def with_level_gaps(
     state: State, plan: Plan, main: Draw, levels: dict[int, Levels], inputs: Floats
 ) -> State:
-    """Add the doubt between the levels of inputs that took few. It costs one factorisation."""
-    moments = partial(_moments, plan, condition(plan.model, main.parameters))
+    """Add the discrepancy between the levels of inputs that took few, for one factorisation."""
+    moments = partial(_moments, plan, state.variance_model, condition(plan.model, main.parameters))
     gaps, sizes = measure_gaps(levels, inputs, moments)
-    return replace(state, gaps=gaps, gap_sizes=sizes)
+    return replace(state, level_gaps=gaps, level_gap_sds=sizes)
+
+
+def _values(draw: Draw) -> dict[str, Floats]:
+    """Those of each part of its covariance."""
+    return {part.name: part.values for part in draw.parameters.covariance.parts}
 
 
 def _weights(model: Model, draw: Draw) -> Floats:
@@ -100,8 +110,8 @@ def _weights(model: Model, draw: Draw) -> Floats:
     return condition(model, draw.parameters).weights if draw.weights is None else draw.weights
 
 
-def _thin(posterior: Posterior, is_exact: bool) -> tuple[Shares, Floats | None]:
-    """The shares for a new observation, and the function's own if it needs others.
+def _thin(posterior: Posterior, is_exact: bool) -> tuple[MixtureWeights, Floats | None]:
+    """The mixture for a new observation, and the function's own if it needs others.
 
     Under noise, the function's std differs far more between draws than an observation's.
     With neighbours, each draw is dear, so only those who ask for the function pay for it.
@@ -111,28 +121,30 @@ def _thin(posterior: Posterior, is_exact: bool) -> tuple[Shares, Floats | None]:
     if is_exact:
         means, variances = (np.hstack(both) for both in zip(noisy, latent, strict=True))
         return thin(means, variances, most_factors), None
-    shares, own = (thin_together(*moments, most_factors) for moments in (noisy, latent))
-    return shares, None if np.array_equal(shares.means, own.means) else own.means
+    mixture, own = (thin_together(*moments, most_factors) for moments in (noisy, latent))
+    return mixture, None if np.array_equal(mixture.means, own.means) else own.means
 
 
-def _moments(plan: Plan, fit: Fit, inputs: Floats) -> tuple[Floats, Floats]:
-    X, ranges = Points.through(list(plan.maps.values()), inputs).X, fit.parameters.ranges
+def _moments(plan: Plan, model: VarianceModel, fit: Fit, inputs: Floats) -> tuple[Floats, Floats]:
+    """The function's means and variances, as prediction would give them."""
+    X, covariance = Points.through(list(plan.maps.values()), inputs).X, fit.parameters.covariance
     terms = regression_terms(plan.mean.features, plan.mean.projection, X)
-    linker = plan.model.solver.linker(ranges, quick=True)
+    index = plan.model.solver.index(covariance.ranges, quick=True)
     parts = [
-        point_moments(fit, linker(X[rows], ranges, fit.diagonal), terms[rows])
+        point_moments(fit, index(X[rows], covariance, fit.diagonal), terms[rows])
         for rows in chunks(len(X), _POINTS_AT_ONCE)
     ]
-    return np.vstack([mean for mean, _ in parts]), np.vstack([variance for _, variance in parts])
+    means, variances = map(np.vstack, zip(*parts, strict=True))
+    return means, variances * model.at(X).of_function(variances[:, 0] / fit.scale[0])
 
 
 def on_prediction(state: State) -> dict[str, Any]:
     """The diagnostics that say what a prediction uses."""
-    near, shares = state.neighbourhood, state.shares(noisy=True)
+    counts, mixture = state.neighbour_counts, state.mixture(noisy=True)
     return {
-        "n_prediction_neighbors": near and near.in_prediction,
-        "n_mean_draws": len(shares.of_means),
-        "n_variance_draws": len(shares.of_variances),
+        "n_prediction_neighbors": None if counts is None else int(counts[1]),
+        "n_mean_draws": len(mixture.of_means),
+        "n_variance_draws": len(mixture.of_variances),
     }
 
 
@@ -147,6 +159,8 @@ def attributes(
     }
     if state.noise is not None:
         samples["variance"] *= state.y_scale[0] ** 2
+    for name in state.part_values:
+        samples[name] = np.array([[_values(draw)[name] for draw in c] for c in posterior.chains])
     ranges, prior, mean = samples["ranges"].mean(axis=(0, 1)), posterior.range_prior, plan.mean
     diagnostics = posterior.diagnostics
     diagnostics.update(
@@ -157,10 +171,10 @@ def attributes(
     )
     return {
         "pipeline_": plan.pipeline,
-        "kernel_": plan.model.solver.kernel,
+        "kernel_": plan.start.covariance.base_kernel,
         "C_": prior.cutoff if prior else float(settings.C or ranges.sum()),
         "range_weights_": prior.weights if prior else np.ones(len(ranges)),
-        "density_": plan.budget.density if prior and settings.C is None else diagnostics.density,
+        "density_": plan.bound.density if prior and settings.C is None else diagnostics.density,
         "degree_": mean.legendre.degree,
         "max_interaction_": mean.legendre.max_interaction,
         "basis_": "legendre" if mean.extra is None else mean.extra,
@@ -168,9 +182,9 @@ def attributes(
         "coef_variances_": state.scales,
         "whiten_": plan.maps["scale"].whiten,
         "solver_": plan.model.solver.name,
-        "n_neighbors_": state.neighbourhood and state.neighbourhood.in_fit,
+        "n_neighbors_": state.n_neighbours,
         "warp_": "warp" in plan.maps,
-        "heteroscedastic_": state.variances is not None,
+        "heteroscedastic_": state.variance_surface is not None,
         "ranges_": ranges,
         "nugget_": float(samples["nugget"].mean() if settings.nugget is None else settings.nugget),
         "n_draws_": samples["nugget"].shape[1],

@@ -1,11 +1,11 @@
 """Put the training rows in a standard form."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._model.noise import Noise
+from .._model.observations import Observations
 from .._selection.request import Request
 from .._utils.typing import Floats, Ints
 from ..features import InputScaler
@@ -17,6 +17,19 @@ _FEW_VALUES = 0.5  # distinct outputs for each site
 
 
 @dataclass(frozen=True)
+class Rows:
+    """The user's table, checked, with any logarithm taken."""
+
+    X: Floats  # (n, d)
+    y: Floats  # (n, t)
+    noise_variance: Floats | None = None  # (n, t)
+
+    def of_outputs(self, columns: np.ndarray) -> "Rows":
+        noise = None if self.noise_variance is None else self.noise_variance[:, columns]
+        return Rows(self.X, self.y[:, columns], noise)
+
+
+@dataclass(frozen=True)
 class Runs:
     """Shuffled runs with standardised outputs (n, t). The user's row i is in the run `rows[i]`.
 
@@ -24,9 +37,7 @@ class Runs:
     `n_sites` counts the distinct inputs.
     """
 
-    X: Floats
-    y: Floats
-    noise: Noise
+    observations: Observations
     rows: Ints
     deviations: Floats | None
     y_mean: Floats
@@ -34,16 +45,15 @@ class Runs:
     n_sites: int
 
 
-def prepare_runs(
-    X: Floats, y: Floats, noise: Floats | None, request: Request, rng: np.random.Generator
-) -> Runs:
+def prepare_runs(table: Rows, request: Request, rng: np.random.Generator) -> Runs:
     """Sort and then shuffle the rows, so that their given order cannot matter.
 
     Rows that repeat both an input and its output say nothing new, and are dropped unless the
     noise has been given: see `_copies`. Other replicates are pooled.
 
-    The columns of any known `noise` (n, t) must be multiples of each other.
+    The columns of any known noise must be multiples of each other.
     """
+    X, y, noise = table.X, table.y, table.noise_variance
     if len(X) < _FEWEST_ROWS:
         raise ValueError(
             f"Found {len(X)} sample(s), but even a mean of 1 term needs {_FEWEST_ROWS} rows "
@@ -84,10 +94,10 @@ def prepare_runs(
     rows, taken = np.empty(len(X), int), np.empty(labels.max() + 1, int)
     rows[order], taken[labels] = labels[places], kept
 
-    means, pooled, deviations = _pool(standard[keep], labels)
-    pooled = replace(pooled, known=None if noise is None else noise[taken])
+    means, counts, scatter, deviations = _pool(standard[keep], labels)
+    pooled = Observations(X[taken], means, counts, scatter, None if noise is None else noise[taken])
     by_row = deviations[places[np.argsort(order)]] if len(pooled.replicated) else None
-    return Runs(X[taken], means, pooled, rows, by_row, y_mean, y_scale, len(X) - int(repeats.sum()))
+    return Runs(pooled, rows, by_row, y_mean, y_scale, len(X) - int(repeats.sum()))
 
 
 def _copies(y: Floats, repeats: np.ndarray, clashes: np.ndarray, request: Request) -> np.ndarray:
@@ -99,7 +109,7 @@ def _copies(y: Floats, repeats: np.ndarray, clashes: np.ndarray, request: Reques
     sites = np.append(0, np.cumsum(~repeats))
     if clashes.any():
         is_discrete = len(np.unique(y, axis=0)) < _FEW_VALUES * (sites[-1] + 1)
-        if is_discrete or request.names_released_model:
+        if is_discrete or not request.preset.is_adaptive:
             return np.zeros(len(y), bool)
     return np.append(False, repeats) & ~np.isin(sites, sites[1:][clashes])
 
@@ -114,13 +124,13 @@ def _label_replicates(X: Floats, known: Floats | None, nugget: float | None) -> 
     return labels
 
 
-def _pool(y: Floats, labels: Ints) -> tuple[Floats, Noise, Floats]:
+def _pool(y: Floats, labels: Ints) -> tuple[Floats, Ints, Floats, Floats]:
     """The mean for each label, the counts and the scatter, and each row's deviation."""
     counts = np.bincount(labels)
     members = csr_array((np.ones(len(y)), (labels, np.arange(len(y)))))
     means = members @ y / counts[:, None]
     deviations = y - means[labels]
-    return means, Noise(counts, members @ deviations**2), deviations
+    return means, counts, members @ deviations**2, deviations
 
 
 def varying(y: Floats) -> np.ndarray:

@@ -11,13 +11,14 @@ from .._inference.interface import Chain, Evaluation
 from .._inference.metropolis import AdaptiveMetropolis
 from .._inference.mode import Mode, Search, find_mode
 from .._inference.multiple_try import MultipleTryIndependence
+from .._model.likelihood import Parameters
 from .._model.priors import JointPrior, RangePrior
 from .._model.split import coarse, is_split
 from .._model.target import Draw, Monitor, Target, free_parameters
 from .._model.terms import regression_terms
 from .._selection.plan import Plan
 from .._utils.cluster import active_client
-from .._utils.memory import require_memory
+from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.progress import progress_bar
 from .._utils.typing import Floats
 from .length import Allowance, positions, prediction_error, spent
@@ -51,47 +52,62 @@ class Posterior:
         return [draw for chain in self.chains for draw in chain]
 
 
-def infer(plan: Plan, settings: Settings, rng: np.random.Generator) -> Posterior:
-    """Find the mode, and sample around it unless a point estimate is asked for."""
-    model, samples = plan.model, settings.inference in SAMPLERS
-    free = free_parameters(model, settings.inference != "fixed", settings.nugget is None)
-    monitor = _monitor(plan, _MONITOR_POINTS if samples else 1, rng)
-    keeps_weights = not (samples or model.solver.neighbourhood)
-    target = Target(model, plan.start, free, monitor, keeps_weights)
-    mode = _find_mode(target, plan, settings)
+class Inference:
+    """`find_mode` must come before `sample`, and be given the same model."""
 
-    cost = model.cost(mode.best.payload.parameters.ranges)
+    def __init__(self, plan: Plan, settings: Settings, rng: np.random.Generator) -> None:
+        self._settings, self._rng, self._samples = settings, rng, settings.inference in SAMPLERS
+        self._monitor = _monitor(plan, _MONITOR_POINTS if self._samples else 1, rng)
+        self._n_evaluations = 0
 
-    chains, n_warmup = [Chain([mode.best])], 0
-    if samples:
-        allowance = Allowance.of(plan, cost.flops, settings)
-        chains, n_warmup = _sample(target, mode, settings, allowance, rng)
-    draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
-    ess, r_hat = convergence(positions(chains))
-    n_proposed = sum(chain.n_proposed for chain in chains)
-    n_before = plan.n_factorizations + mode.n_evaluations + n_warmup
-    diagnostics = Bunch(
-        ess=ess,
-        r_hat=r_hat,
-        acceptance_rate=sum(c.n_accepted for c in chains) / n_proposed if n_proposed else np.nan,
-        monte_carlo_error=prediction_error(chains),
-        n_factorizations=n_before + spent(chains),
-        n_warmup_factorizations=n_before,
-        mode_converged=mode.converged,
-        density=max(draw.density for chain in draws for draw in chain),
-        jitter=max(draw.jitter for chain in draws for draw in chain),
-        flops=cost.flops,
-    )
-    return Posterior(
-        draws, mode.prior.ranges if "ranges" in free else None, diagnostics, cost.bytes
-    )
+    def find_mode(self, plan: Plan) -> Parameters:
+        model, settings, parts = plan.model, self._settings, plan.start.covariance.names[1:]
+        free = free_parameters(model, settings.inference != "fixed", settings.nugget is None, parts)
+        keeps_weights = not (self._samples or model.solver.neighbourhood)
+        self._target = Target(model, plan.start, free, self._monitor, keeps_weights)
+        self._mode = _find_mode(self._target, plan, settings)
+        self._n_evaluations += self._mode.n_evaluations
+        return self._mode.best.payload.parameters
+
+    def sample(self, plan: Plan) -> Posterior:
+        """Around the mode, unless a point estimate is asked for."""
+        target, mode, settings = self._target, self._mode, self._settings
+        cost = plan.model.cost(mode.best.payload.parameters.covariance)
+        chains, n_warmup = [Chain([mode.best])], 0
+        if self._samples:
+            allowance = Allowance.of(plan, cost.flops, settings)
+            chains, n_warmup = _sample(target, mode, settings, allowance, self._rng)
+        draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
+        # `ess` and `r_hat` have no entries for the covariance's parts.
+        parts = [target.slices[part.name] for part in plan.start.covariance.parts]
+        ess, r_hat = convergence(
+            np.delete(positions(chains), np.r_[*parts] if parts else [], axis=2)
+        )
+        n_proposed = sum(chain.n_proposed for chain in chains)
+        n_before = plan.n_factorizations + self._n_evaluations + n_warmup
+        diagnostics = Bunch(
+            ess=ess,
+            r_hat=r_hat,
+            acceptance_rate=sum(c.n_accepted for c in chains) / n_proposed
+            if n_proposed
+            else np.nan,
+            monte_carlo_error=prediction_error(chains),
+            n_factorizations=n_before + spent(chains),
+            n_warmup_factorizations=n_before,
+            mode_converged=mode.converged,
+            density=max(draw.density for chain in draws for draw in chain),
+            jitter=max(draw.jitter for chain in draws for draw in chain),
+            flops=cost.flops,
+        )
+        range_prior = mode.prior.ranges if "ranges" in target.free else None
+        return Posterior(draws, range_prior, diagnostics, cost.bytes)
 
 
 def require_room_for_draws(settings: Settings, n_outputs: int) -> None:
     """Refuse an n_draws that cannot be kept, before any slow step."""
     if settings.inference in SAMPLERS and settings.n_draws:
         count = settings.n_draws * settings.n_chains
-        each = _BYTES_PER_DRAW + 8.0 * n_outputs * 4 * _MONITOR_POINTS
+        each = _BYTES_PER_DRAW + FLOAT_BYTES * n_outputs * 4 * _MONITOR_POINTS
         share = 1 if settings.inference == "mcmc" else _NEW_DRAWS_IN_A_WALK
         require_memory(
             count * each * share, f"Keeping {count:,} draws", "Lower n_draws or n_chains."
@@ -99,8 +115,8 @@ def require_room_for_draws(settings: Settings, n_outputs: int) -> None:
 
 
 def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrior]:
-    bound = plan.budget.prior(plan.start.ranges) if "ranges" in target.free else None
-    prior = target.prior(bound, settings.nugget_prior)
+    bound = plan.bound.prior(plan.start.ranges) if "ranges" in target.free else None
+    prior = target.prior(bound, settings.preset.nugget_prior)
     if not target.free:
         return Mode(target.evaluate(np.empty(0)), prior, 1, converged=True)
     x, noise = prior.pull_inside(target.start()), plan.model.solver.gradient_noise
@@ -111,7 +127,7 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
     else:
         tolerance = _POINT_TOLERANCE if is_point else _START_TOLERANCE
     steps = _MOST_ROUGH_STEPS if is_rough else _MOST_STEPS
-    search = Search(tolerance, steps, is_point, plan.budget.rebound)
+    search = Search(tolerance, steps, is_point, plan.bound.rebound)
     if is_rough and not noise:  # its few steps must also serve on a long, flat ridge
         search = replace(search, shortest_secant=tolerance)
     x = _approach_mode(target, prior, x, search, settings.verbose)
@@ -146,7 +162,7 @@ def _sample(
     """The chains, and the evaluations spent on warming them up."""
     target, start = _hold_scales(target, mode.best)
     n_chains, verbose = settings.n_chains, settings.verbose
-    prior = target.prior(mode.prior.ranges, settings.nugget_prior)
+    prior = target.prior(mode.prior.ranges, settings.preset.nugget_prior)
     # A likelihood that is spread over the cluster leaves no worker for a second one.
     n_jobs = 1 if active_client() and is_split(target.model) else settings.n_jobs
     arguments = (target, prior, start, n_chains, n_jobs, rng)
@@ -195,4 +211,4 @@ def _monitor(plan: Plan, size: int, rng: np.random.Generator) -> Monitor:
     points = np.clip(anchors + rng.uniform(-1, 1, anchors.shape) * (neighbours - anchors), 0, 1)
     points[: size // 6] = rng.random((size // 6, X.shape[1])) * X.max(axis=0)
     terms = regression_terms(plan.mean.features, plan.mean.projection, points)
-    return Monitor(points, terms, plan.model.solver.linker(plan.start.ranges, quick=True))
+    return Monitor(points, terms, plan.model.solver.index(plan.start.ranges, quick=True))

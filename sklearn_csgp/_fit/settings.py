@@ -15,13 +15,12 @@ SAMPLERS = ("mcmc", "adaptive_metropolis")
 
 @dataclass(frozen=True)
 class Settings(Request):
-    """The request for a model, how to sample it, and what to do about its errors."""
+    """The request for a model, and how to sample it."""
 
     n_draws: int | None
     n_warmup: int | None
     n_chains: int
     n_jobs: int | None
-    heteroscedastic: bool | None
     target_transform: str | None
 
 

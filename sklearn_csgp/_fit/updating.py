@@ -12,19 +12,19 @@ from .._model.likelihood import degrees_of_freedom
 from .._predict.domain import unseen_change
 from .._predict.points import Points
 from .._predict.state import State
-from .._predict.variation import FUNCTION
-from .._selection.neighbours import first_neighbourhood
+from .._predict.variance_surface import FUNCTION, NOISE
+from .._selection.neighbours import usual_counts
 from .._utils.typing import Floats, Ints
+from .._variances.between_levels import split_gaps
 from .appending import append_rows
 from .emulator import Emulator
-from .gaps import split_gaps
 from .results import on_prediction
-from .runs import SAME_OUTPUT
+from .runs import SAME_OUTPUT, Rows
 
 _ASTONISHING = 10.0  # the new rows' typical error, in the stds that the emulator gave them
 _ROUNDING = 1e-14  # a misfit this small, in variances of y, astonishes nobody
 _HARDLY_MOVED = 0.8  # the share of the effective draws that reweighting would keep
-_NEGLIGIBLE = 0.01  # of the largest share
+_NEGLIGIBLE = 0.01  # of the largest weight
 _SAME_NOISE = 1e-6  # relative
 
 
@@ -38,24 +38,17 @@ class Arguments:
 
 
 def update_groups(
-    emulators: list[Emulator],
-    labels: Ints,
-    inputs: Floats,
-    y: Floats,
-    noise: Floats | None,
-    arguments: Arguments,
+    emulators: list[Emulator], labels: Ints, table: Rows, arguments: Arguments
 ) -> list[Emulator]:
-    """For checked rows, with any logarithm taken. The given emulators are left as they are."""
-    out = []
-    for label, emulator in enumerate(emulators):
-        known = None if noise is None else noise[:, labels == label]
-        out.append(_update(emulator, inputs, y[:, labels == label], known, arguments))
-    return out
+    """The given emulators are left as they are."""
+    return [
+        _update(emulator, table.of_outputs(labels == label), arguments)
+        for label, emulator in enumerate(emulators)
+    ]
 
 
-def _update(
-    emulator: Emulator, inputs: Floats, y: Floats, noise: Floats | None, arguments: Arguments
-) -> Emulator:
+def _update(emulator: Emulator, table: Rows, arguments: Arguments) -> Emulator:
+    inputs, y, noise = table.X, table.y, table.noise_variance
     predictor, old = emulator.predictor, emulator.predictor.state
     if cause := unseen_change(predictor.maps[0], old.anchor, inputs, arguments.names):
         raise ValueError(
@@ -76,41 +69,40 @@ def _update(
     if len(values) > 1:
         before = old.log_likelihoods
         before = predictor.draws.log_likelihoods() if before is None else before
-        shares = _reweighted(old, values - before)
-        draws.state = replace(draws.state, log_likelihoods=before, updated_shares=shares)
+        weights = _reweighted(old, values - before)
+        draws.state = replace(draws.state, log_likelihoods=before, updated_weights=weights)
     remarks = _on_surprise(old, squares, X)
-    if not remarks:  # a kernel that cannot follow the new rows leaves the doubt where it was
-        gaps, sizes = split_gaps(old.gaps, old.gap_sizes.reshape(-1, y.shape[1]), inputs)
-        draws.state = replace(draws.state, gaps=gaps, gap_sizes=sizes)
+    if not remarks:  # a kernel that cannot follow the new rows leaves the discrepancy where it was
+        gaps, sizes = split_gaps(old.level_gaps, old.level_gap_sds.reshape(-1, y.shape[1]), inputs)
+        draws.state = replace(draws.state, level_gaps=gaps, level_gap_sds=sizes)
     attributes = _attributes(emulator.attributes, draws.state, n_sites)
     return Emulator(attributes, type(predictor)(predictor.maps, draws), remarks)
 
 
 def _attributes(before: dict[str, Any], runs: State, n_sites: int) -> dict[str, Any]:
-    near = runs.neighbourhood
     diagnostics = Bunch(**before["diagnostics_"] | on_prediction(runs) | {"n_sites": n_sites})
-    return before | {"n_neighbors_": near and near.in_fit, "diagnostics_": diagnostics}
+    return before | {"n_neighbors_": runs.n_neighbours, "diagnostics_": diagnostics}
 
 
 def _reweighted(old: State, log_ratios: Floats) -> Floats | None:
-    """The draws' shares by Bayes's rule, given how likely each made all the added runs.
+    """The draws' weights by Bayes's rule, given how likely each made all the added runs.
 
     None if those runs hardly tell the draws apart. Otherwise the means and the variances must come
     from the same draws, which are no more than the variances had.
     """
-    prior = old.mean_shares + old.variance_shares
-    prior = prior + (0 if old.latent_shares is None else old.latent_shares)
-    shares = softmax(np.log(prior) + log_ratios)
-    if 1 / np.sum(shares**2 * prior.sum() / prior) > _HARDLY_MOVED:
+    prior = old.mean_weights + old.variance_weights
+    prior = prior + (0 if old.latent_weights is None else old.latent_weights)
+    weights = softmax(np.log(prior) + log_ratios)
+    if 1 / np.sum(weights**2 * prior.sum() / prior) > _HARDLY_MOVED:
         return None
-    shares[np.argsort(-shares)[np.count_nonzero(old.variance_shares) :]] = 0
-    shares[shares < _NEGLIGIBLE * shares.max()] = 0
-    return shares / shares.sum()
+    weights[np.argsort(-weights)[np.count_nonzero(old.variance_weights) :]] = 0
+    weights[weights < _NEGLIGIBLE * weights.max()] = 0
+    return weights / weights.sum()
 
 
 def _standard_outputs(old: State, y: Floats) -> Floats:
     standard = (y - old.y_mean) / old.y_scale
-    was_constant = ~(old.y.any(axis=0) | old.run_noise.scatter.any(axis=0))
+    was_constant = ~(old.y.any(axis=0) | old.runs.scatter.any(axis=0))
     if (np.abs(standard[:, was_constant]) > SAME_OUTPUT).any():
         raise ValueError(
             "An output was constant in training, but has other values in the new rows. Nothing "
@@ -144,36 +136,33 @@ def _standard_noise(old: State, noise: Floats | None) -> Floats | None:
 def _limits(old: State, y: Floats) -> Floats:
     """As many spans beyond the runs as before."""
     spans = np.ptp(old.y, axis=0)
-    margin = old.fence.margin * np.ptp(y, axis=0) / np.where(spans > 0, spans, 1)
+    margin = old.bounds.margin * np.ptp(y, axis=0) / np.where(spans > 0, spans, 1)
     return np.array([y.min(axis=0) - margin, y.max(axis=0) + margin])
 
 
 def _noise_shape(old: State, added: Floats) -> Floats | None:
-    """The level that was set on held-out sites moves both variances, and is no part of it."""
-    if old.noise_shape is None or old.variation is None or not len(added):
+    """The offset that was set on held-out sites moves both variances, and is no part of it."""
+    if old.noise_shape is None or (surface := old.variance_model.surface) is None or not len(added):
         return old.noise_shape
-    logs = np.log(old.variation.at(added).noise).mean(axis=1)
-    return np.append(old.noise_shape, np.exp(logs - old.variation.offsets[FUNCTION]))
+    logs = np.log(surface.at(added)[NOISE]).mean(axis=1)
+    return np.append(old.noise_shape, np.exp(logs - surface.offsets[FUNCTION]))
 
 
 def _neighbour_counts(old: State, n_sites: int, requested: int | None) -> Ints | None:
     """A few sites allowed only a few neighbours."""
-    if (near := old.neighbourhood) is None:
+    if old.neighbour_counts is None:
         return None
-    usual = first_neighbourhood(near.metric, n_sites, requested)
-    return np.maximum([near.in_fit, near.in_prediction], [usual.in_fit, usual.in_prediction])
+    return np.maximum(old.neighbour_counts, usual_counts(n_sites, requested))
 
 
 def _on_surprise(old: State, squares: Floats, X: Floats) -> list[Warning]:
     """The residual sums of squares rise by the new rows' squared standardised errors."""
-    scale, dof = old.process_variance, degrees_of_freedom(old.run_noise.n_rows, old.groups)
+    scale, dof = old.process_variance, degrees_of_freedom(old.runs.n_rows, old.scale_index)
     # Under known noise the sums were not kept, and only their distribution is known.
     before = scale * (dof if old.noise is None else dof + 4 * np.sqrt(2 * dof))
     typical = np.sqrt(np.maximum(squares - before, 0) / (len(X) * scale + _ROUNDING))
-    widening = old.std_factor
-    if old.variation is not None:  # the sums know nothing of where the variances are larger
-        local = old.variation.at(X)
-        widening *= np.sqrt(max(1, np.maximum(local.function, local.noise).mean()))
+    factors = old.variance_model.at(X)  # the sums know nothing of where the variances are larger
+    widening = factors.c * np.sqrt(max(1, np.maximum(factors.function, factors.noise).mean()))
     if (worst := typical.min(axis=0).max() / widening) < _ASTONISHING:
         return []
     message = (

@@ -1,10 +1,12 @@
 """Find the mode by trust-region steps on the likelihood's own local model."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
 from .._utils.progress import Progress
@@ -14,6 +16,8 @@ from .interface import Evaluation, Likelihood, Prior
 _WIDEST_STEP = 3.0
 _SECANTS = 3
 _LAST_STEPS, _TRIFLE = 10, 0.5  # so many steps that gain less in log density have stalled
+_MOST_FOR_SLSQP = 24  # parameters beside the bounded ones; its time grows with their cube
+_DIFFERENCE = 1e-5  # the step in the derivatives of the prior
 P = TypeVar("P", bound=Prior)
 
 
@@ -52,6 +56,7 @@ def find_mode(
     def penalty(x: Floats) -> float:
         return float(prior.log_densities(x, search.penalties_only).sum())
 
+    take_step = _step if len(start.x) - prior.n_bounded <= _MOST_FOR_SLSQP else _damped_step
     best, radius, count = start, 1.0, 0
     stretch = np.ones(len(start.x))
     previous = np.zeros(len(start.x))
@@ -60,7 +65,7 @@ def find_mode(
     while count < search.max_evaluations:
         inside = prior.pull_inside(best.x, usage=1.0)
         local = _with_secants(best, secants[-_SECANTS:], search.shortest_secant)
-        x = _step(
+        x = take_step(
             local, prior, inside, np.minimum(radius * stretch, _WIDEST_STEP), search.penalties_only
         )
         height = best.value + penalty(best.x)
@@ -123,10 +128,8 @@ def _step(
     def loss(u: Floats) -> tuple[float, Floats]:
         x = origin + unit * u
         value, gradient = at.extrapolate(x)
-        below, here, above = prior.log_densities(
-            x + np.array([[-1e-5], [0], [1e-5]]), penalties_only
-        )
-        slope = gradient + (above - below) / 2e-5
+        below, here, above = _prior_around(prior, x, penalties_only)
+        slope = gradient + (above - below) / (2 * _DIFFERENCE)
         return float(at.value - value - here.sum()) / size, -slope * unit / size
 
     constraints = []
@@ -152,3 +155,29 @@ def _step(
         options={"maxiter": 200, "ftol": 1e-9},
     )
     return prior.pull_inside(origin + unit * found.x)
+
+
+def _damped_step(
+    at: Evaluation, prior: Prior, origin: Floats, radius: Floats, penalties_only: bool
+) -> Floats:
+    """As `_step`, for many parameters: Levenberg and Marquardt's, pulled inside the bound."""
+    below, here, above = _prior_around(prior, origin, penalties_only)
+    slope = at.gradient + (above - below) / (2 * _DIFFERENCE)
+    bend = np.maximum(2 * here - above - below, 0) / _DIFFERENCE**2
+    lower, upper = prior.limits()
+    moves = ~np.where(slope > 0, origin >= upper - _DIFFERENCE, origin <= lower + _DIFFERENCE)
+    matrix, step = at.information[np.ix_(moves, moves)], np.zeros(len(origin))
+    # With this alone, a parameter that has no curvature would go just to the radius.
+    bend += np.minimum(np.abs(slope), 1) / radius + _DIFFERENCE
+    for damping in np.append(0, 4.0 ** np.arange(20)):
+        with suppress(np.linalg.LinAlgError):
+            root = cho_factor(matrix + np.diag((bend + damping / radius**2)[moves]))
+            step[moves] = cho_solve(root, slope[moves])
+            if np.all(np.abs(step) <= radius):
+                break
+    return prior.pull_inside(origin + step)
+
+
+def _prior_around(prior: Prior, x: Floats, penalties_only: bool) -> Floats:
+    """Each entry's log density a little below x, at x, and a little above."""
+    return prior.log_densities(x + _DIFFERENCE * np.array([[-1], [0], [1]]), penalties_only)

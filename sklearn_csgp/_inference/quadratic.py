@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._utils.statistics import TINY
 from .._utils.typing import Floats
 from .interface import Evaluation
 
@@ -63,7 +64,7 @@ class Evidence:
         """By least squares, shrunk towards the information, in units that whiten it."""
         mode, weights = self._mode, self._weights
         steps, rates = _box_cox(self._x - mode.x, powers)
-        sizes = np.sqrt(np.mean((weights * steps) ** 2, axis=0)) + 1e-100
+        sizes = np.sqrt(np.mean((weights * steps) ** 2, axis=0)) + TINY
         levels, axes = np.linalg.eigh(mode.information * np.outer(sizes, sizes))
         levels = np.maximum(levels, 0)
         roots = np.sqrt(levels + _FLATTEST)

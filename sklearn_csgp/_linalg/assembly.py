@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._covariance.parts import STEP
 from .._utils.threads import compiled, n_threads, split, spread
 from .._utils.typing import Floats, Ints
 from ..kernels import Kernel
@@ -39,6 +41,11 @@ def product_slopes(kernel: Kernel, t: Floats) -> Floats:
     return slopes.reshape(t.shape)
 
 
+def shape_slopes(above: Kernel, below: Kernel, t: Floats) -> Floats:
+    """The derivative of that product in the parameter by which two nudged kernels differ."""
+    return (product_values(above, t) - product_values(below, t)) / (2 * STEP)
+
+
 def full_matrix(kernel: Kernel, left: Floats, right: Floats) -> Floats:
     """All the correlations between two sets of points that are in units of their ranges."""
     n, m = len(left), len(right)
@@ -68,13 +75,16 @@ class Correlations:
 
     def values(self) -> Floats:
         """One correlation for each pair."""
+        return self.on_pairs(partial(product_values, self.kernel))
+
+    def on_pairs(self, function: Callable[[Floats], Floats]) -> Floats:
+        """A function of the distances that the kernel takes, for each pair."""
         out = np.empty(len(self.pairs.indices))
 
         def fill(blocks: list[slice]) -> None:
             for rows in blocks:
                 t = self._distances(rows)
-                t = self._radii(t) if self.kernel._is_radial else t
-                out[self._entries(rows)] = product_values(self.kernel, t)
+                out[self._entries(rows)] = function(self._radii(t) if self.kernel._is_radial else t)
 
         self._spread(fill)
         return out
@@ -89,15 +99,28 @@ class Correlations:
             (data, self.pairs.indices, indptr), shape=(len(self.left), len(self.right))
         )
 
-    def range_derivatives(self, probes: Floats, vectors: Floats) -> tuple[Floats, Floats]:
-        """For an upper pattern, with D_k the derivative of the symmetric matrix in log
-        range k: the traces of probes' D_k probes, and D_k vectors as (input, row, column).
+    def row_products(self, columns: Floats) -> Floats:
+        """The entries of `columns @ columns.T` on an upper pattern."""
+        n, indices = len(self.left), self.pairs.indices
+        is_full = (len(indices) > n * n / 8 or n <= columns.shape[1]) and columns.shape[1] > 1
+        rows = dense.gram(np.ascontiguousarray(columns.T)) if is_full else columns
+        out = np.empty(len(indices))
+
+        def fill(blocks: list[slice]) -> None:
+            for some in blocks:
+                pattern = (self.pairs.indptr, indices, some.start, some.stop)
+                out[self._entries(some)] = _row_products(rows, is_full, *pattern)
+
+        self._spread(fill)
+        return out
+
+    def range_derivatives(self, products: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+        """For an upper pattern, with D_k the derivative of the symmetric matrix in log range k:
+        its inner product with the matrix of `products`, and D_k vectors as (input, row, column).
         """
         indptr, indices = self.pairs.indptr, self.pairs.indices
         n, d = self.left.shape
         columns = np.ascontiguousarray(vectors.T)
-        is_full = len(indices) > n * n / 8 or n <= probes.shape[1]
-        products = dense.gram(np.ascontiguousarray(probes.T)) if is_full else probes
 
         def accumulate(blocks: list[slice]) -> tuple[Floats, Floats]:
             traces, images = np.zeros(d), np.zeros((len(columns), n, d))
@@ -105,8 +128,7 @@ class Correlations:
                 t = self._distances(rows)
                 slopes = self._slopes(t)
                 slopes *= t
-                weights = _row_products(products, is_full, indptr, indices, rows.start, rows.stop)
-                traces -= 2 * (slopes @ weights)
+                traces -= 2 * (slopes @ products[self._entries(rows)])
                 _subtract_symmetric(slopes, indptr, indices, rows.start, rows.stop, columns, images)
             return traces, images
 
@@ -115,6 +137,11 @@ class Correlations:
 
     def input_derivatives(self, weights: Floats) -> Floats:
         """The gradient of `matrix() @ weights` in each left point: (row, input, column)."""
+        each = [self.matrix(slopes) @ weights for slopes in self.left_slopes()]
+        return np.stack(each, axis=1) / self.ranges[:, None]
+
+    def left_slopes(self) -> Floats:
+        """(input, pair): the gradient of each correlation in its left point, measured in ranges."""
         slopes = np.empty((self.left.shape[1], len(self.pairs.indices)))
 
         def fill(blocks: list[slice]) -> None:
@@ -123,7 +150,7 @@ class Correlations:
                 slopes[:, self._entries(rows)] = self._slopes(np.abs(gaps)) * np.sign(gaps)
 
         self._spread(fill)
-        return np.stack([self.matrix(s) @ weights for s in slopes], axis=1) / self.ranges[:, None]
+        return slopes
 
     def _spread(self, work: Callable[[list[slice]], R]) -> list[R]:
         """Give each thread its share of the cache-sized blocks of rows."""

@@ -8,12 +8,14 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
+from .._covariance import Covariance
 from .._utils.threads import chunks, spread
 from .._utils.typing import Floats
 from ..kernels import Kernel
 from . import dense
 from .assembly import Correlations, product_values, reach
 from .cholesky import Cholesky
+from .derivatives import covariance_derivatives
 from .dissection import Structure, analyse
 from .interface import (
     FLOPS_PER_DISTANCE,
@@ -21,7 +23,7 @@ from .interface import (
     Cost,
     Derivatives,
     Factor,
-    Linker,
+    KrigingIndex,
     Slopes,
     Solver,
     TooDenseError,
@@ -42,7 +44,7 @@ def factor_cost(flops: float, entries: float, n_distances: float, n_terms: int) 
 
 
 @dataclass(frozen=True)
-class ExactLinks:
+class ExactWeights:
     """The correlations r themselves. They are found in the order of `tree`."""
 
     kernel: Kernel
@@ -72,27 +74,34 @@ class ExactLinks:
         return self.correlations.input_derivatives(weights[self.tree.order])
 
 
-class ExactLinker(Linker[ExactLinks]):
-    def __init__(self, kernel: Kernel, X: Floats, shape: Floats) -> None:
-        self._kernel, self._sample, self._tree = kernel, X[:200], BoxTree(X, shape)
+class ExactIndex(KrigingIndex[ExactWeights]):
+    def __init__(self, X: Floats, shape: Floats) -> None:
+        self._X, self._tree = X, BoxTree(X, shape)
 
-    def __call__(self, points: Floats, ranges: Floats, noise: Floats) -> ExactLinks:
-        return ExactLinks(self._kernel, ranges, points, self._tree)
+    def __call__(self, points: Floats, covariance: Covariance, noise: Floats) -> ExactWeights:
+        mapped, tree = covariance.transform(points), self._tree_for(covariance)
+        return ExactWeights(covariance.kernel, covariance.ranges, mapped, tree)
 
     @property
     def joint_bytes(self) -> float:
         return 16.0 * len(self._tree.points)
 
-    def typical_links(self, ranges: Floats) -> float:
-        return float(np.quantile(self._tree.count(self._sample, reach(self._kernel, ranges)), 0.9))
+    def typical_count(self, covariance: Covariance) -> float:
+        sample, reaches = self._X[:200], reach(covariance.kernel, covariance.ranges)
+        counts = self._tree_for(covariance).count(covariance.transform(sample), reaches)
+        return float(np.quantile(counts, 0.9))
+
+    def _tree_for(self, covariance: Covariance) -> BoxTree:
+        if not covariance.maps:
+            return self._tree
+        return BoxTree(covariance.transform(self._X), covariance.ranges)
 
 
 @dataclass(frozen=True)
-class ExactSolver(Solver[ExactLinks]):
+class ExactSolver(Solver[ExactWeights]):
     """`library` does the factorising. Without `dissect`, G is one dense block."""
 
     name: str
-    kernel: Kernel
     X: Floats
     library: Callable[[Structure, Floats, Floats], Cholesky]
     dissect: bool = True
@@ -103,12 +112,15 @@ class ExactSolver(Solver[ExactLinks]):
         n_probes = _n_probes(len(self.X))
         return 1 / n_probes if n_probes else 0.0
 
-    def structure(self, ranges: Floats) -> Structure:
+    def structure(self, covariance: Covariance) -> Structure:
         """The sparsity of G and of its factor."""
-        return analyse(self.X, ranges, reach(self.kernel, ranges), self.dissect)
+        X, ranges = covariance.transform(self.X), covariance.ranges
+        return analyse(X, ranges, reach(covariance.kernel, ranges), self.dissect)
 
-    def factorise(self, ranges: Floats, noise: Floats, reserve: float = 0.0) -> "ExactFactor":
-        structure = self.structure(ranges)
+    def factorise(
+        self, covariance: Covariance, noise: Floats, reserve: float = 0.0
+    ) -> "ExactFactor":
+        structure, kernel = self.structure(covariance), covariance.kernel
         if structure.density > self.max_density:
             raise TooDenseError(
                 f"{structure.density:.2%} of the matrix is non-zero, above the limit of "
@@ -116,7 +128,7 @@ class ExactSolver(Solver[ExactLinks]):
             )
         structure.require_memory(besides=reserve)
         points = structure.points
-        correlations = Correlations(self.kernel, ranges, points, points, structure.pairs)
+        correlations = Correlations(kernel, covariance.ranges, points, points, structure.pairs)
         values = correlations.values()
 
         def attempt(jitter: float) -> Cholesky:
@@ -125,24 +137,32 @@ class ExactSolver(Solver[ExactLinks]):
                 raise np.linalg.LinAlgError
             return cholesky
 
-        return ExactFactor(structure, correlations, *with_least_jitter(attempt, self.kernel))
+        cholesky, jitter = with_least_jitter(attempt, kernel)
+        return ExactFactor(self.X, covariance, structure, correlations, cholesky, jitter)
 
-    def cost(self, ranges: Floats, n_terms: int) -> Cost:
-        structure = self.structure(ranges)
-        n_distances = len(structure.pairs.indices) * len(ranges)
+    def cost(self, covariance: Covariance, n_terms: int) -> Cost:
+        structure = self.structure(covariance)
+        n_distances = len(structure.pairs.indices) * len(covariance.ranges)
         flops = factor_cost(structure.flops, structure.entries, n_distances, n_terms)
         return Cost(flops, structure.peak_bytes)
 
-    def linker(self, shape: Floats, quick: bool = False) -> ExactLinker:
-        return ExactLinker(self.kernel, self.X, shape)
+    def index(self, shape: Floats, quick: bool = False) -> ExactIndex:
+        return ExactIndex(self.X, shape)
 
 
-class ExactFactor(Factor[ExactLinks]):
+class ExactFactor(Factor[ExactWeights]):
     """Its weights for columns v are G^-1 v."""
 
     def __init__(
-        self, structure: Structure, correlations: Correlations, cholesky: Cholesky, jitter: float
+        self,
+        X: Floats,
+        covariance: Covariance,
+        structure: Structure,
+        correlations: Correlations,
+        cholesky: Cholesky,
+        jitter: float,
     ) -> None:
+        self._X, self._covariance = X, covariance
         self._order, self._correlations, self._cholesky = structure.order, correlations, cholesky
         self.log_determinant = np.log(cholesky.pivots).sum()
         self.density, self.jitter = structure.density, jitter
@@ -157,12 +177,19 @@ class ExactFactor(Factor[ExactLinks]):
         probes, coef_probes = self._probes(regression)
         order, weights, shown = self._order, wanted.weights, wanted.shown
         out = Derivatives([], [], [], dense.squared_norms(coef_probes, 1))
-        if wanted.ranges:
-            traces, images = self._correlations.range_derivatives(probes[order], weights[order])
+        for traces, forms, images in covariance_derivatives(
+            self._covariance,
+            self._X[order],
+            self._correlations,
+            wanted.names,
+            probes[order],
+            weights[order],
+            shown,
+        ):
             out.traces.extend(traces)
-            out.forms.extend(np.einsum("kit,it->k", images, weights[order]))
+            out.forms.extend(forms)
             stacked = np.empty((len(order), len(traces) * len(shown)))
-            stacked[order] = np.hstack(list(images[:, :, shown]))
+            stacked[order] = np.hstack(list(images))
             out.images.extend(np.hsplit(self.whiten(stacked), len(traces)))
         for diagonal in wanted.diagonals:
             out.traces.append(float(diagonal @ dense.squared_norms(probes, 1)))
@@ -170,24 +197,26 @@ class ExactFactor(Factor[ExactLinks]):
             out.images.append(self.whiten(diagonal[:, None] * weights[:, shown]))
         return out
 
-    def variance(self, links: ExactLinks) -> Floats:
+    def variance(self, at_points: ExactWeights) -> Floats:
         """Fastest when consecutive points are close together."""
-        r = links.matrix
+        r = at_points.matrix
         parts = chunks(r.shape[0], rows_per_task(r.shape[1]))
         explained = spread(lambda rows: self._cholesky.inverse_norms(r[rows]), parts)
         return np.maximum(1 - np.concatenate(explained), 0)
 
-    def covariance(self, links: ExactLinks) -> Floats:
-        across = links.correlations
+    def covariance(self, at_points: ExactWeights) -> Floats:
+        across = at_points.correlations
         tree = BoxTree(across.left, across.ranges)
         among = Correlations.across(across.kernel, across.ranges, across.left, tree)
         out = np.triu(among.matrix().toarray()[:, np.argsort(tree.order)])
-        dense.add_gram(out, -1.0, self.whiten(links.matrix.T.toarray(order="C")))
+        dense.add_gram(out, -1.0, self.whiten(at_points.matrix.T.toarray(order="C")))
         np.fill_diagonal(out, np.maximum(np.diagonal(out), 0))
         return out
 
-    def krige(self, links: ExactLinks, columns: Sequence[Columns]) -> tuple[list[Floats], Floats]:
-        white = self.whiten(links.matrix.T.toarray(order="C"))
+    def krige(
+        self, at_points: ExactWeights, columns: Sequence[Columns]
+    ) -> tuple[list[Floats], Floats]:
+        white = self.whiten(at_points.matrix.T.toarray(order="C"))
         kriged = [dense.matmul(v.white.T, white).T for v in columns]
         return kriged, np.maximum(1 - dense.squared_norms(white, 0), 0)
 

@@ -1,10 +1,10 @@
 """What the model asks of a solver.
 
 G is the correlation matrix of the runs, with the noise on its diagonal. A `Solver` knows
-the kernel and the runs, a `Factor` is its G at one parameter value, and `Links` tie new
-points to the runs. Kriging any columns v to those points is
+the inputs of the runs, a `Factor` is its G under one covariance, and `KrigingWeights`
+tie new points to the runs. Kriging any columns v to those points is
 
-    links.matrix @ factor.weights(v)
+    at_points.matrix @ factor.weights(v)
 
 and each solver divides r' G^-1 v between the two as suits it.
 """
@@ -17,15 +17,16 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._covariance import Covariance
 from .._utils.progress import Progress
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Ints
 from ..kernels import Kernel
 from .regression import Columns, Regression
 
 JITTERS = (0.0, 1e-10, 1e-8, 1e-6)
 SMALLEST_PIVOT = 1e-13  # below this a pivot is rounding error
 FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
-_ROWS_PER_TASK, _LINKS_PER_TASK = 192, 2**16
+_ROWS_PER_TASK, _PAIRS_PER_TASK = 192, 2**16
 T = TypeVar("T")
 
 
@@ -35,9 +36,9 @@ class TooDenseError(ValueError):
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """How many neighbours a site has, and the ranges in which their nearness is measured."""
+    """How many neighbours a site has, and the covariance in whose coordinates they are near."""
 
-    metric: Floats
+    metric: Covariance
     in_fit: int
     in_prediction: int
     is_exhaustive: bool = False  # see `NearestTree`; true only in files of format 2
@@ -53,13 +54,14 @@ class Cost:
 
 @dataclass(frozen=True)
 class Slopes:
-    """A request for derivatives D of G: in each log range if `ranges`, then some diagonals.
+    """A request for derivatives D of G: in the covariance's parameters of these `names`, then
+    along some diagonals.
 
     `weights` are those of the residuals y - F b, and `white` their whitened form, both in
     units of the process's standard deviation. Images are wanted for the columns `shown`.
     """
 
-    ranges: bool
+    names: tuple[str, ...]
     diagonals: list[Floats]
     weights: Floats
     white: Floats
@@ -81,7 +83,7 @@ class Derivatives:
     determined: Floats
 
 
-class Links(Protocol):
+class KrigingWeights(Protocol):
     """Between some new points and the runs."""
 
     @property
@@ -92,21 +94,21 @@ class Links(Protocol):
         """`matrix @ weights`."""
 
     def gradient(self, weights: Floats) -> Floats:
-        """That of `matrix @ weights` in each point: (point, input, column)."""
+        """That of `matrix @ weights` in each point after the maps: (point, input, column)."""
 
 
-L = TypeVar("L", bound=Links)
+L = TypeVar("L", bound=KrigingWeights)
 
 
 class Predictive(ABC, Generic[L]):
     """The part of a `Factor` that predictive variances need."""
 
     @abstractmethod
-    def variance(self, links: L) -> Floats:
+    def variance(self, at_points: L) -> Floats:
         """The variance that kriging with a known mean leaves: 1 - r' G^-1 r."""
 
     @abstractmethod
-    def covariance(self, links: L) -> Floats:
+    def covariance(self, at_points: L) -> Floats:
         """The upper triangle of the matrix whose diagonal is `variance`."""
 
     @abstractmethod
@@ -130,14 +132,14 @@ class Factor(Predictive[L]):
 
     @abstractmethod
     def weights(self, columns: Columns) -> Floats:
-        """What the matrix of any `Links` multiplies, to krige these columns."""
+        """What the matrix of any `KrigingWeights` multiplies, to krige these columns."""
 
     @abstractmethod
     def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
         """What the likelihood's gradient and curvature need."""
 
     @abstractmethod
-    def krige(self, links: L, columns: Sequence[Columns]) -> tuple[list[Floats], Floats]:
+    def krige(self, at_points: L, columns: Sequence[Columns]) -> tuple[list[Floats], Floats]:
         """The columns kriged to a few points, and `variance`, without forming `weights`."""
 
     def for_prediction(self) -> Predictive[L]:
@@ -149,12 +151,12 @@ class Factor(Predictive[L]):
 
 
 class Solver(ABC, Generic[L]):
-    """For one kernel on the scaled inputs X. It must pickle, to reach joblib's workers."""
+    """For runs at the scaled inputs X. It must pickle, to reach joblib's workers."""
 
     name: str
-    kernel: Kernel
     X: Floats
     neighbourhood: Neighbourhood | None = None  # None if the solver is exact
+    counted: Ints | slice = slice(None)  # the runs with a term in the likelihood
 
     @property
     @abstractmethod
@@ -165,31 +167,31 @@ class Solver(ABC, Generic[L]):
         """Do any work that all factorisations share, counting a step for each row."""
 
     @abstractmethod
-    def factorise(self, ranges: Floats, noise: Floats, reserve: float = 0.0) -> Factor[L]:
+    def factorise(self, covariance: Covariance, noise: Floats, reserve: float = 0.0) -> Factor[L]:
         """Factorise G with `noise` added to its unit diagonal, leaving `reserve` bytes free."""
 
     @abstractmethod
-    def cost(self, ranges: Floats, n_terms: int) -> Cost:
+    def cost(self, covariance: Covariance, n_terms: int) -> Cost:
         """Predict what `factorise` and whitening the terms will take."""
 
     @abstractmethod
-    def linker(self, shape: Floats, quick: bool = False) -> "Linker[L]":
-        """Prepare to link new points, for ranges roughly in the proportions of `shape`.
+    def index(self, shape: Floats, quick: bool = False) -> "KrigingIndex[L]":
+        """Prepare to krige new points, for ranges roughly in the proportions of `shape`.
 
-        `quick` links need only show how predictions change with the parameters.
+        `quick` weights need only show how predictions change with the parameters.
         """
 
 
-class Linker(ABC, Generic[L]):
-    """An index of the runs. A point's links never depend on the other points."""
+class KrigingIndex(ABC, Generic[L]):
+    """An index of the runs. A point's weights never depend on the other points."""
 
     @abstractmethod
-    def __call__(self, points: Floats, ranges: Floats, noise: Floats) -> L:
-        """Link the points, under the arguments that `Solver.factorise` takes."""
+    def __call__(self, points: Floats, covariance: Covariance, noise: Floats) -> L:
+        """Those of the points, under the arguments that `Solver.factorise` takes."""
 
     @abstractmethod
-    def typical_links(self, ranges: Floats) -> float:
-        """How many runs most points are linked to, at the most."""
+    def typical_count(self, covariance: Covariance) -> float:
+        """How many runs have a weight at most points, at the most."""
 
     @property
     @abstractmethod
@@ -199,7 +201,7 @@ class Linker(ABC, Generic[L]):
 
 def rows_per_task(n_runs: int) -> int:
     """How many points' variances to give a thread. On few runs, only many repay its start."""
-    return max(_ROWS_PER_TASK, _LINKS_PER_TASK // n_runs)
+    return max(_ROWS_PER_TASK, _PAIRS_PER_TASK // n_runs)
 
 
 def with_least_jitter(attempt: Callable[[float], T], kernel: Kernel) -> tuple[T, float]:

@@ -3,7 +3,6 @@
 from typing import Any
 
 from .._utils.typing import Floats
-from ..kernels import Kernel
 from .cholmod import CholmodCholesky, load_cholmod
 from .exact import ExactSolver
 from .interface import Neighbourhood, Solver
@@ -16,24 +15,16 @@ SOLVERS = (*EXACT_SOLVERS, "vecchia")
 
 def make_solver(
     name: str,
-    kernel: Kernel,
     X: Floats,
     max_density: float = 1.0,
     neighbourhood: Neighbourhood | None = None,
-    earlier: Solver[Any] | None = None,
 ) -> Solver[Any]:
-    """The named solver, for a kernel on scaled inputs. "vecchia" needs a `neighbourhood`.
-
-    An `earlier` solver for the same rows may save it the search for neighbours.
-    """
+    """The named solver, for scaled inputs. "vecchia" needs a `neighbourhood`."""
     if name == "vecchia":
         assert neighbourhood is not None
-        solver = VecchiaSolver(kernel, X, neighbourhood)
-        if isinstance(earlier, VecchiaSolver):
-            solver.borrow_neighbours(earlier)
-        return solver
+        return VecchiaSolver(X, neighbourhood)
     library = CholmodCholesky if name == "cholmod" else MultifrontalCholesky
-    return ExactSolver(name, kernel, X, library, name != "dense", max_density)
+    return ExactSolver(name, X, library, name != "dense", max_density)
 
 
 def require_installed(name: str) -> None:

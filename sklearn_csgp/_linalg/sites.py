@@ -56,14 +56,14 @@ class Pooling:
             self.noise = 1 / np.bincount(sites.of_rows, 1 / self.row_noise)
 
     @cached_property
-    def shares(self) -> Floats:
+    def proportions(self) -> Floats:
         """Each row's weight in its site's mean."""
         return self.noise[self.sites.of_rows] / self.row_noise
 
     @cached_property
     def matrix(self) -> csr_array:
         """From rows to the means of sites."""
-        return csr_array((self.shares, (self.sites.of_rows, np.arange(len(self.shares)))))
+        return csr_array((self.proportions, (self.sites.of_rows, np.arange(len(self.proportions)))))
 
     def means(self, values: Floats) -> Floats:
         return self.matrix @ values if len(self.sites.replicated) else np.ascontiguousarray(values)
@@ -77,7 +77,7 @@ class Pooling:
 
     def noise_slopes(self, row_slopes: Floats) -> Floats:
         """The derivative of `noise`, given that of `row_noise`."""
-        return self.means(self.shares * row_slopes)
+        return self.means(self.proportions * row_slopes)
 
     @property
     def log_determinant(self) -> float:
@@ -91,4 +91,4 @@ class Pooling:
     def log_determinant_slope(self, row_slopes: Floats) -> float:
         """The derivative of `log_determinant`, given that of `row_noise`."""
         rows = self.sites.replicated
-        return float(np.sum(((1 - self.shares) * row_slopes / self.row_noise)[rows]))
+        return float(np.sum(((1 - self.proportions) * row_slopes / self.row_noise)[rows]))

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._linalg import dense
-from .._linalg.interface import Links, rows_per_task
+from .._linalg.interface import KrigingWeights, rows_per_task
+from .._utils.statistics import TINY
 from .._utils.threads import chunks, spread
 from .._utils.typing import Floats
 from .likelihood import Fit
@@ -20,20 +21,20 @@ class Kriging:
         self._inverse_root = fit.regression.inverse_root
         self.squares = fit.squares
 
-    def variance(self, links: Links, terms: Floats) -> Floats:
+    def variance(self, at_points: KrigingWeights, terms: Floats) -> Floats:
         """1 - r' G^-1 r + u' A^-1 u."""
-        matrix = links.matrix
+        matrix = at_points.matrix
 
         def leverage(rows: slice) -> Floats:
             return dense.squared_norms(self._mean_error(matrix[rows], terms[rows]), 1)
 
         leverages = spread(leverage, chunks(len(terms), rows_per_task(matrix.shape[1])))
-        return self._factor.variance(links) + np.concatenate(leverages)
+        return self._factor.variance(at_points) + np.concatenate(leverages)
 
-    def covariance(self, links: Links, terms: Floats) -> Floats:
+    def covariance(self, at_points: KrigingWeights, terms: Floats) -> Floats:
         """The matrix whose diagonal is `variance`."""
-        out = self._factor.covariance(links)
-        dense.add_gram(out, 1.0, np.ascontiguousarray(self._mean_error(links.matrix, terms).T))
+        out = self._factor.covariance(at_points)
+        dense.add_gram(out, 1.0, np.ascontiguousarray(self._mean_error(at_points.matrix, terms).T))
         return out + np.triu(out, 1).T
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
@@ -45,26 +46,20 @@ class Kriging:
         (of_y, of_terms), precision = self._factor.leave_one_out(weights)
         of_terms = of_terms.copy()
         dense.multiply(of_terms, self._inverse_root)
-        precision = np.maximum(precision - dense.squared_norms(of_terms, 1), 1e-300)[:, None]
+        precision = np.maximum(precision - dense.squared_norms(of_terms, 1), TINY)[:, None]
         return of_y / precision, precision
 
-    def _mean_error(self, links: csr_array, terms: Floats) -> Floats:
+    def _mean_error(self, at_points: csr_array, terms: Floats) -> Floats:
         """Rows u' A^-1/2, where u = f - F' G^-1 r."""
-        out = np.ascontiguousarray(terms - combine(links, self._term_weights))
+        out = np.ascontiguousarray(terms - combine(at_points, self._term_weights))
         dense.multiply(out, self._inverse_root)
         return out
 
 
-def point_moments(fit: Fit, links: Links, terms: Floats) -> tuple[Floats, Floats]:
+def point_moments(fit: Fit, at_points: KrigingWeights, terms: Floats) -> tuple[Floats, Floats]:
     """The function's means and squared scales at a few points; cheap enough for every draw."""
-    process, kriged_terms, variance = fit.krige(links)
+    process, kriged_terms, variance = fit.krige(at_points)
     error = np.ascontiguousarray((terms - kriged_terms).T)
     dense.solve(fit.regression.root, error, transpose=True)
     variance = variance + dense.squared_norms(error, 0)
     return terms @ fit.coef + process, np.outer(variance, fit.scale)
-
-
-def held_out_moments(fit: Fit, X: Floats, terms: Floats) -> tuple[Floats, Floats]:
-    """As `point_moments`, linking the points as prediction would."""
-    ranges = fit.parameters.ranges
-    return point_moments(fit, fit.model.solver.linker(ranges)(X, ranges, fit.diagonal), terms)

@@ -5,18 +5,20 @@ F the regression terms, A = F' G^-1 F + prior precision, and S the residual sum 
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._covariance import Covariance
 from .._linalg import dense
-from .._linalg.interface import Cost, Links, Predictive, Slopes, Solver
+from .._linalg.interface import Cost, KrigingWeights, Predictive, Slopes, Solver
 from .._linalg.registry import make_solver
 from .._linalg.regression import Columns, NormalEquations, Regression
+from .._utils.memory import FLOAT_BYTES
 from .._utils.typing import Floats, Ints
-from .noise import Noise
+from .observations import Observations
 from .terms import Terms
 
 FLAT = -1  # the group of the terms whose coefficients have a flat prior
@@ -31,62 +33,81 @@ class Parameters:
     otherwise it is integrated out.
     """
 
-    ranges: Floats
+    covariance: Covariance
     nugget: float = 0.0
     scales: Floats = field(default_factory=lambda: np.empty(0))
     variance: float = 1.0
 
-    def diagonal(self, noise: Noise) -> Floats:
-        """What the noise adds to the diagonal of G."""
-        return noise.in_rows(self.nugget, self.variance) / noise.counts
+    @property
+    def ranges(self) -> Floats:
+        return self.covariance.ranges
 
-    def noise_slopes(self, noise: Noise, names: tuple[str, ...]) -> list[Floats]:
+    def with_covariance(self, **changes: Any) -> "Parameters":
+        """With these fields of the covariance replaced."""
+        return replace(self, covariance=replace(self.covariance, **changes))
+
+    def diagonal(self, runs: Observations) -> Floats:
+        """What the noise adds to the diagonal of G."""
+        return runs.row_noise(self.nugget, self.variance) / runs.counts
+
+    def noise_slopes(self, runs: Observations, names: tuple[str, ...]) -> list[Floats]:
         """The derivatives of each row's noise, in the logs of the named fields that move it."""
-        out = [noise.learned(self.nugget)] if "nugget" in names else []
-        if noise.known is not None and "variance" in names:
-            out.append(-noise.known / self.variance)
+        out = [runs.learned_noise(self.nugget)] if "nugget" in names else []
+        if runs.known_noise is not None and "variance" in names:
+            out.append(-runs.known_noise / self.variance)
         return out
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A solver, standardised outputs (n, t), regression terms (n, q) and their groups.
+    """A solver for the runs' inputs, the runs, regression terms (n, q) and their scale_index.
 
-    A likelihood in parts is estimated from every `stride`-th part alone: see `split.coarse`.
+    A likelihood in blocks is estimated from every `stride`-th block alone: see `split.coarse`.
     """
 
     solver: Solver[Any]
-    y: Floats
+    runs: Observations
     terms: Terms
-    groups: Ints
-    noise: Noise
+    scale_index: Ints
     stride: int = 1
 
     @property
+    def y(self) -> Floats:
+        return self.runs.y
+
+    @cached_property
     def dof(self) -> int:
-        return degrees_of_freedom(self.noise.n_rows, self.groups)
+        return degrees_of_freedom(
+            int(self.runs.counts[self.solver.counted].sum()), self.scale_index
+        )
+
+    @cached_property
+    def replicates(self) -> Observations:
+        """The runs whose scatter is part of the likelihood."""
+        counted = self.runs[self.solver.counted]
+        return counted[counted.replicated]
 
     def subset(self, rows: np.ndarray) -> "Model":
         """The same model for some of the runs."""
-        old = self.solver
-        solver = make_solver(old.name, old.kernel, old.X[rows], neighbourhood=old.neighbourhood)
-        return Model(solver, self.y[rows], self.terms[rows], self.groups, self.noise[rows])
+        runs, old = self.runs[rows], self.solver
+        solver = make_solver(old.name, runs.X, neighbourhood=old.neighbourhood)
+        return Model(solver, runs, self.terms[rows], self.scale_index)
 
-    def cost(self, ranges: Floats) -> Cost:
+    def cost(self, covariance: Covariance) -> Cost:
         """The arithmetic in one likelihood, and the bytes that its variances keep."""
         n, q = self.terms.shape
-        own = self.solver.cost(ranges, q)
-        return Cost(own.flops + n * q * q + q**3 / 3, own.bytes + 8.0 * q * (n + q))
+        own = self.solver.cost(covariance, q)
+        return Cost(own.flops + n * q * q + q**3 / 3, own.bytes + FLOAT_BYTES * q * (n + q))
 
 
-def degrees_of_freedom(n_rows: int, groups: Ints) -> int:
+def degrees_of_freedom(n_rows: int, scale_index: Ints) -> int:
     """Rows less the coefficients with a flat prior."""
-    return n_rows - int(np.sum(groups == FLAT))
+    return n_rows - int(np.sum(scale_index == FLAT))
 
 
-def prior_precision(groups: Ints, scales: Floats) -> Floats:
+def prior_precision(scale_index: Ints, scales: Floats) -> Floats:
     """Each coefficient's prior precision, in units of the process's."""
-    return np.append(1 / scales, 0.0)[groups]
+    return np.append(1 / scales, 0.0)[scale_index]
 
 
 @dataclass(frozen=True)
@@ -112,10 +133,10 @@ class Fit(ABC):
 
     def __init__(self, model: Model, parameters: Parameters) -> None:
         self.model, self.parameters = model, parameters
-        self._precision = prior_precision(model.groups, parameters.scales)
+        self._precision = prior_precision(model.scale_index, parameters.scales)
         # The replicates' deviations from their means are further residuals, already independent.
-        self.replicates = model.noise[model.noise.replicated]
-        self.replicate_noise = self.replicates.in_rows(parameters.nugget, parameters.variance)
+        self.replicates = model.replicates
+        self.replicate_noise = self.replicates.row_noise(parameters.nugget, parameters.variance)
         self.white_scatter = np.sqrt(self.replicates.scatter / self.replicate_noise[:, None])
 
     @property
@@ -128,12 +149,12 @@ class Fit(ABC):
         """What variances need of the factor, and its weights for the terms."""
 
     @abstractmethod
-    def krige(self, links: Links) -> tuple[Floats, Floats, Floats]:
+    def krige(self, at_points: KrigingWeights) -> tuple[Floats, Floats, Floats]:
         """The residuals and the terms kriged to a few points, and the variance that is left."""
 
     @abstractmethod
     def sums(self, names: tuple[str, ...], shown: Ints) -> Sums:
-        """For the log ranges, if named, and then the `Parameters.noise_slopes`."""
+        """For the covariance's named parameters, and then the `Parameters.noise_slopes`."""
 
     @abstractmethod
     def _misfit(self) -> Floats:
@@ -141,7 +162,7 @@ class Fit(ABC):
 
     @cached_property
     def diagonal(self) -> Floats:
-        return self.parameters.diagonal(self.model.noise)
+        return self.parameters.diagonal(self.model.runs)
 
     @cached_property
     def squares(self) -> Floats:
@@ -153,23 +174,27 @@ class Fit(ABC):
     @property
     def scale(self) -> Floats:
         """The process variance of each output: the squared scale of its Student t."""
-        if self.model.noise.known is None:
+        if self.model.runs.known_noise is None:
             return self.squares / self.model.dof
         return np.full(len(self.squares), self.parameters.variance)
 
     @cached_property
     def log_likelihood(self) -> float:
-        """The integrated log likelihood, summed over the outputs."""
+        return float(self.log_likelihoods.sum())
+
+    @property
+    def log_likelihoods(self) -> Floats:
+        """Each output's integrated log likelihood."""
         root, precision = self.regression.root, self.regression.precision
         log_det = self.log_determinant + 2 * np.log(np.diagonal(root)).sum()
         log_det -= np.log(precision[precision > 0]).sum()
         counts = self.replicates.counts
         log_det += np.sum((counts - 1) * np.log(self.replicate_noise) + np.log(counts))
-        if self.model.noise.known is None:
+        if self.model.runs.known_noise is None:
             fit = self.model.dof * np.log(self.squares)
         else:
             fit = self.model.dof * np.log(self.scale) + self.squares / self.scale
-        return float(-0.5 * np.sum(log_det + fit))
+        return -0.5 * (log_det + fit)
 
 
 class Conditional(Fit):
@@ -179,8 +204,8 @@ class Conditional(Fit):
 
     def __init__(self, model: Model, parameters: Parameters) -> None:
         super().__init__(model, parameters)
-        reserve = 16.0 * len(model.y) * len(model.groups)
-        self.factor = factor = model.solver.factorise(parameters.ranges, self.diagonal, reserve)
+        reserve = 2 * FLOAT_BYTES * len(model.y) * len(model.scale_index)
+        self.factor = factor = model.solver.factorise(parameters.covariance, self.diagonal, reserve)
         self.log_determinant = factor.log_determinant
         self.density, self.jitter = factor.density, factor.jitter
         terms = model.terms[:]
@@ -195,16 +220,16 @@ class Conditional(Fit):
     def for_prediction(self) -> tuple[Predictive[Any], Floats]:
         return self.factor.for_prediction(), self.factor.weights(self.regression.terms)
 
-    def krige(self, links: Links) -> tuple[Floats, Floats, Floats]:
+    def krige(self, at_points: KrigingWeights) -> tuple[Floats, Floats, Floats]:
         columns = (self.residuals, self.regression.terms)
-        (process, terms), variance = self.factor.krige(links, columns)
+        (process, terms), variance = self.factor.krige(at_points, columns)
         return process, terms, variance
 
     def sums(self, names: tuple[str, ...], shown: Ints) -> Sums:
-        noise, sd, white = self.model.noise, np.sqrt(self.scale), self.residuals.white
-        in_rows = self.parameters.noise_slopes(noise, names)
-        diagonals: list[Floats] = [slopes / noise.counts for slopes in in_rows]
-        wanted = Slopes("ranges" in names, diagonals, self.weights / sd, white / sd, shown)
+        runs, sd, white = self.model.runs, np.sqrt(self.scale), self.residuals.white
+        in_rows = self.parameters.noise_slopes(runs, names)
+        diagonals: list[Floats] = [slopes / runs.counts for slopes in in_rows]
+        wanted = Slopes(names, diagonals, self.weights / sd, white / sd, shown)
         found = self.factor.derivatives(self.regression, wanted)
         # The mean is projected out before the products are taken, so that nothing cancels.
         root_precision, size = np.sqrt(self.regression.precision)[:, None], len(found.traces)

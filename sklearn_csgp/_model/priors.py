@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy.special import expit, log_expit, logit, softmax
 
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Ints
 
 SHORTEST_RANGE, LONGEST_RANGE = 1e-12, 1e4
 NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
+_FARTHEST = 12  # prior sds, within which a mode is sought
 _INSIDE = 1 - 1e-9
 # The noise's share of the variance is Beta(this, 1): as likely below 0.1% as above. A uniform
 # share would all but rule out a deterministic simulator, until many rows insist on one.
@@ -41,7 +43,7 @@ class RangePrior:
         return ranges * min(1.0, usage / float(self.usage(ranges)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ScalarPrior:
     """The log density of one log parameter, and where to look for its mode.
 
@@ -62,8 +64,8 @@ def _small_share(x: Floats) -> Floats:
     return _SMALL_SHARE * log_expit(x) + log_expit(-x)
 
 
-def _broad_normal(x: Floats) -> Floats:
-    return -0.5 * (x / 5) ** 2
+def _normal(x: Floats, sd: float) -> Floats:
+    return -0.5 * (x / sd) ** 2
 
 
 def _inverse_gamma(x: Floats) -> Floats:
@@ -72,8 +74,14 @@ def _inverse_gamma(x: Floats) -> Floats:
 
 NUGGET = ScalarPrior(_uniform_share, -27.0, 12.0)  # nugget / (1 + nugget) is uniform
 SIMULATOR_NUGGET = ScalarPrior(_small_share, NUGGET.lower, NUGGET.upper)
-VARIANCE = ScalarPrior(_broad_normal, -25.0, 25.0)
+VARIANCE = ScalarPrior(partial(_normal, sd=5), -25.0, 25.0)
 SCALE = ScalarPrior(_inverse_gamma, -16.0, 28.0, penalty=True)
+
+
+@cache
+def normal_penalty(sd: float) -> ScalarPrior:
+    """The prior of a parameter of a covariance's part."""
+    return ScalarPrior(partial(_normal, sd=sd), -_FARTHEST * sd, _FARTHEST * sd, penalty=True)
 
 
 @dataclass(frozen=True)
@@ -93,6 +101,14 @@ class JointPrior:
             return None
         return np.append(self.ranges.weights / self.ranges.cutoff, np.zeros(len(self.others)))
 
+    @cached_property
+    def _places(self) -> dict[ScalarPrior, Ints]:
+        """The entries of x that have each of the other priors."""
+        return {
+            one: self.n_bounded + np.flatnonzero([other is one for other in self.others])
+            for one in dict.fromkeys(self.others)
+        }
+
     def admits(self, bounded: Floats) -> bool:
         return bool(bounded.min() > 0 and self.ranges.usage(bounded) <= 1)
 
@@ -103,7 +119,7 @@ class JointPrior:
             out[..., :d] = x[..., :d] - self.ranges.tail * np.log1p(
                 np.exp(x[..., :d]) / self.ranges.fade
             )
-        for k, other in enumerate(self.others, start=d):
+        for other, k in self._places.items():
             if other.penalty or not penalties_only:
                 out[..., k] = other.log_density(x[..., k])
         return out

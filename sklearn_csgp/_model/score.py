@@ -8,6 +8,7 @@ curvature is the average information matrix of REML, (D w)' P (D w) / (2 varianc
 import numpy as np
 
 from .._linalg import dense
+from .._utils.statistics import TINY
 from .._utils.typing import Floats
 from .likelihood import Fit, Sums, prior_precision
 
@@ -15,7 +16,7 @@ _OUTPUTS_FOR_CURVATURE = 3
 
 
 def score(fit: Fit, names: tuple[str, ...]) -> tuple[Floats, Floats]:
-    """The gradient and information matrix for the named fields of `Parameters`."""
+    """The gradient and information matrix for the named parameters: see `Target.free`."""
     t = fit.model.y.shape[1]
     shown = np.linspace(0, t - 1, min(t, _OUTPUTS_FOR_CURVATURE)).astype(int)
     found, members = fit.sums(names, shown), _members(fit, names)
@@ -36,7 +37,7 @@ def score(fit: Fit, names: tuple[str, ...]) -> tuple[Floats, Floats]:
             is_variance = np.arange(len(traces)) == len(found.traces) - 1
             cross = np.outer(is_variance, with_y + of_y / 2 * is_variance)
             products += cross + cross.T
-        elif fit.model.noise.known is None:  # the variance is estimated too
+        elif fit.model.runs.known_noise is None:  # the variance is estimated too
             products -= np.outer(with_y, with_y) / of_y
         information += products
     return (forms - t * traces) / 2, information * t / (2 * len(shown))
@@ -53,9 +54,9 @@ def _replicate_rates(fit: Fit, names: tuple[str, ...], size: int) -> Floats:
 
 def _members(fit: Fit, names: tuple[str, ...]) -> Floats:
     """(term, free prior variance): the share of a term's precision that is that variance's."""
-    groups, scales = fit.model.groups, fit.parameters.scales
-    shares = prior_precision(groups, scales) / np.maximum(fit.regression.precision, 1e-300)
-    return (groups[:, None] == np.arange(len(scales) * ("scales" in names))) * shares[:, None]
+    scale_index, scales = fit.model.scale_index, fit.parameters.scales
+    shares = prior_precision(scale_index, scales) / np.maximum(fit.regression.precision, TINY)
+    return (scale_index[:, None] == np.arange(len(scales) * ("scales" in names))) * shares[:, None]
 
 
 def _products(

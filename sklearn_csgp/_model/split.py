@@ -1,4 +1,4 @@
-"""The model at one parameter value, as sums over parts, on this machine or on a cluster.
+"""The model at one parameter value, as sums over blocks, on this machine or on a cluster.
 
 No array has a row for every run and a column for every neighbour or term.
 """
@@ -11,20 +11,21 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._linalg import dense
-from .._linalg.interface import Links, Predictive, with_least_jitter
+from .._linalg.interface import KrigingWeights, Predictive, with_least_jitter
 from .._linalg.regression import NormalEquations
 from .._linalg.sites import Pooling
 from .._linalg.vecchia.kriging import LocalKriging
-from .._linalg.vecchia.links import VecchiaLinks
 from .._linalg.vecchia.solver import Block, VecchiaSolver, trace_mixing
+from .._linalg.vecchia.weights import VecchiaWeights
 from .._utils.cluster import Placement, active_client
+from .._utils.statistics import TINY
 from .._utils.threads import chunks, own_threads, spread
 from .._utils.typing import Floats, Ints
+from .blocks import Addends, BlockData, Task, add_up
 from .likelihood import Conditional, Fit, Model, Parameters, Sums
-from .parts import Addends, Part, Task, add_up
 from .terms import StreamedTerms, Terms, combine
 
-_MOST_SITES_AT_ONCE = 2**16  # beyond this, parts are also faster: their rows stay in cache
+_MOST_SITES_AT_ONCE = 2**16  # beyond this, blocks are also faster: their rows stay in cache
 _BLOCKS_AT_ONCE = 64  # between additions, which bounds the sums that wait
 _FEWEST_IN_A_SAMPLE, _STRIDES = 16, (3, 16)  # blocks; a shorter stride would save nothing
 _HARMLESS_ROUNDING = 1e-5  # in log density
@@ -37,8 +38,8 @@ def condition(model: Model, parameters: Parameters) -> Fit:
 
 
 def can_split(solver: Any) -> bool:
-    """Runs that share a site but not their known noise would tie the parts together."""
-    return isinstance(solver, VecchiaSolver) and not len(solver.sites.replicated)
+    """Runs that share a site but not their known noise would tie the blocks together."""
+    return type(solver) is VecchiaSolver and not len(solver.sites.replicated)
 
 
 def is_split(model: Model) -> bool:
@@ -47,7 +48,7 @@ def is_split(model: Model) -> bool:
 
 
 def coarse(model: Model) -> Model | None:
-    """An estimate of the model's likelihood from a sample of its parts, if it has many."""
+    """An estimate of the model's likelihood from a sample of its blocks, if it has many."""
     if not is_split(model):
         return None
     assert isinstance(model.solver, VecchiaSolver)
@@ -62,8 +63,8 @@ class SplitConditional(Fit):
         super().__init__(model, parameters)
         assert isinstance(model.solver, VecchiaSolver)
         self._solver, self.density = model.solver, model.solver.density
-        self.coef = np.zeros((len(model.groups), model.y.shape[1]))
-        rounding, self.jitter = with_least_jitter(self._refine, self._solver.kernel)
+        self.coef = np.zeros((len(model.scale_index), model.y.shape[1]))
+        rounding, self.jitter = with_least_jitter(self._refine, parameters.covariance.kernel)
         if rounding > _HARMLESS_ROUNDING:
             self._refine(self.jitter)
 
@@ -73,16 +74,18 @@ class SplitConditional(Fit):
 
     def for_prediction(self) -> tuple[Predictive[Any], Terms]:
         pooling = Pooling(self._solver.sites, self.diagonal + self.jitter)
-        return LocalKriging(self._solver.linker, self.parameters.ranges, pooling), self.model.terms
+        return LocalKriging(
+            self._solver.index, self.parameters.covariance, pooling
+        ), self.model.terms
 
-    def krige(self, links: Links) -> tuple[Floats, Floats, Floats]:
-        assert isinstance(links, VecchiaLinks)
-        terms = combine(links.matrix, self.model.terms)
-        return links.matrix @ self.model.y - terms @ self.coef, terms, links.variance
+    def krige(self, at_points: KrigingWeights) -> tuple[Floats, Floats, Floats]:
+        assert isinstance(at_points, VecchiaWeights)
+        terms = combine(at_points.matrix, self.model.terms)
+        return at_points.matrix @ self.model.y - terms @ self.coef, terms, at_points.variance
 
     def sums(self, names: tuple[str, ...], shown: Ints) -> Sums:
         task = partial(
-            Part.derivatives,
+            BlockData.derivatives,
             parameters=self.parameters,
             jitter=self.jitter,
             coef=self.coef,
@@ -91,7 +94,7 @@ class SplitConditional(Fit):
             names=names,
             shown=shown,
         )
-        traces, forms, products, with_y, on_terms = self._over_parts(task)
+        traces, forms, products, with_y, on_terms = self._over_blocks(task)
         fitted = np.array([dense.cho_solve(self.regression.root, own) for own in on_terms])
         products -= on_terms.swapaxes(1, 2) @ fitted
         return Sums(traces, forms, self.regression.determined, products, with_y, fitted)
@@ -103,18 +106,18 @@ class SplitConditional(Fit):
         """Move `coef` to the best ones. Return the rounding error, in log density, that comes of
         taking the residuals' squares as a difference. A second call makes it negligible.
         """
-        task = partial(Part.moments, parameters=self.parameters, jitter=jitter, coef=self.coef)
-        self.log_determinant, gram, moments, squares = self._over_parts(task)
+        task = partial(BlockData.moments, parameters=self.parameters, jitter=jitter, coef=self.coef)
+        self.log_determinant, gram, moments, squares = self._over_blocks(task)
         sizes, self.regression = np.diagonal(gram).copy(), NormalEquations(gram, self._precision)
         precision = self.regression.precision[:, None]
         step = dense.cho_solve(self.regression.root, moments - precision * self.coef)
         self.coef = self.coef + step
         explained = np.sum(step * (moments + precision * self.coef), axis=0)
         self._left = np.maximum(squares - explained, 0)
-        cancelled = (squares + sizes @ step**2) / (self._left + 1e-100)
+        cancelled = (squares + sizes @ step**2) / (self._left + TINY)
         return float(np.finfo(float).eps * self.model.dof * cancelled.max())
 
-    def _over_parts(self, task: Task) -> Addends:
+    def _over_blocks(self, task: Task) -> Addends:
         blocks = self._solver.blocks[:: self.model.stride]
         share = sum(len(block.sets) for block in blocks) / len(self.model.y)
         return tuple(total / share for total in self._over(blocks, task))
@@ -125,15 +128,17 @@ class SplitConditional(Fit):
             if model not in _placements or _placements[model].client is not client:
                 _placements[model] = Placement(client, len(blocks))
             place = _placements[model]
-            return add_up(place.map(partial(_on_worker, task), lambda k: Part.of(model, blocks[k])))
+            return add_up(
+                place.map(partial(_on_worker, task), lambda k: BlockData.of(model, blocks[k]))
+            )
         return add_up(
             [
-                add_up(spread(lambda block: task(Part.of(model, block)), blocks[some]))
+                add_up(spread(lambda block: task(BlockData.of(model, block)), blocks[some]))
                 for some in chunks(len(blocks), _BLOCKS_AT_ONCE)
             ]
         )
 
 
-def _on_worker(task: Task, parts: list[Part]) -> Addends:
+def _on_worker(task: Task, blocks: list[BlockData]) -> Addends:
     with own_threads():
-        return add_up([task(part) for part in parts])
+        return add_up([task(block) for block in blocks])

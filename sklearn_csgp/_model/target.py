@@ -1,19 +1,32 @@
 """The model as inference sees it: a log likelihood of one vector."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._inference.interface import Evaluation
-from .._linalg.interface import Linker, TooDenseError
+from .._linalg.interface import KrigingIndex, TooDenseError
 from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from .kriging import point_moments
 from .likelihood import Fit, Model, Parameters
-from .priors import NUGGET, NUGGET_FLOOR, SCALE, VARIANCE, JointPrior, RangePrior, ScalarPrior
+from .priors import (
+    NUGGET,
+    NUGGET_FLOOR,
+    SCALE,
+    VARIANCE,
+    JointPrior,
+    RangePrior,
+    ScalarPrior,
+    normal_penalty,
+)
 from .score import score
 from .split import condition
+
+_NOT_THE_COVARIANCES = ("nugget", "variance", "scales")
 
 
 @dataclass(frozen=True)
@@ -22,7 +35,7 @@ class Monitor:
 
     X: Floats
     terms: Floats
-    linker: Linker[Any]
+    index: KrigingIndex[Any]
 
 
 @dataclass(frozen=True)
@@ -45,7 +58,7 @@ class Draw:
 
 @dataclass(frozen=True)
 class Target:
-    """`free`, from `free_parameters`, names the fields of `base` that x sets.
+    """`free`, from `free_parameters`, names the parameters of `base` that x sets, in order.
 
     An exact model's weights cost a factorisation to recover, so a few draws may keep them.
     """
@@ -67,64 +80,73 @@ class Target:
         with own_threads():
             fit = condition(self.model, self.unpack(x))
             value = fit.log_likelihood
-            out = Evaluation(x, value, payload=self._draw(fit) if value > floor else None)
+            out = Evaluation(x, value, payload=self.payload(fit) if value > floor else None)
             if not gradient:
                 return out
             slope, information = score(fit, self.free)
         if "nugget" in self.free:
             chain = np.ones(len(x))
-            chain[self._slices()["nugget"]] = 1 - NUGGET_FLOOR / fit.parameters.nugget
+            chain[self.slices["nugget"]] = 1 - NUGGET_FLOOR / fit.parameters.nugget
             slope, information = slope * chain, information * np.outer(chain, chain)
         return replace(out, gradient=slope, information=information)
 
     def prior(self, ranges: RangePrior | None, nugget: ScalarPrior) -> JointPrior:
         """The prior of x, given those of the ranges and the nugget, in case they are free."""
         priors = {"nugget": nugget, "variance": VARIANCE, "scales": SCALE}
-        others = [
-            priors[name]
-            for name in self.free
-            if name != "ranges"
-            for _ in range(np.size(getattr(self.base, name)))
-        ]
+        parts = self.base.covariance.parts
+        priors |= {part.name: normal_penalty(part.prior_sd) for part in parts}
+        others = [priors[name] for name, x in self._start.items() if name != "ranges" for _ in x]
         return JointPrior(ranges or RangePrior(1.0, np.empty(0)), tuple(others))
 
     def start(self) -> Floats:
         """The x of `base`."""
-        nugget = max(self.base.nugget - NUGGET_FLOOR, np.exp(NUGGET.lower))
-        shifted = replace(self.base, nugget=nugget)
-        return np.log(np.hstack([[], *(getattr(shifted, name) for name in self.free)]))
+        return np.hstack([[], *self._start.values()])
 
     def unpack(self, x: Floats) -> Parameters:
         """The parameters at x."""
-        values = {name: np.exp(x[part]) for name, part in self._slices().items()}
-        base = self.base
+        values, base = {name: x[own] for name, own in self.slices.items()}, self.base
+        rest = {name: np.exp(own) for name, own in values.items() if name in _NOT_THE_COVARIANCES}
         return Parameters(
-            ranges=values.get("ranges", base.ranges),
-            nugget=NUGGET_FLOOR + values["nugget"].item() if "nugget" in values else base.nugget,
-            scales=values.get("scales", base.scales),
-            variance=values["variance"].item() if "variance" in values else base.variance,
+            covariance=base.covariance.at(values),
+            nugget=NUGGET_FLOOR + rest["nugget"].item() if "nugget" in rest else base.nugget,
+            scales=rest.get("scales", base.scales),
+            variance=rest["variance"].item() if "variance" in rest else base.variance,
         )
 
-    def _slices(self) -> dict[str, slice]:
-        ends = np.cumsum([0, *(np.size(getattr(self.base, name)) for name in self.free)])
-        return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self.free)}
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each free parameter lies in x."""
+        ends = np.cumsum([0, *map(len, self._start.values())])
+        return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self._start)}
 
-    def _draw(self, fit: Fit) -> Draw | None:
+    @cached_property
+    def _start(self) -> dict[str, Floats]:
+        nugget = max(self.base.nugget - NUGGET_FLOOR, np.exp(NUGGET.lower))
+        shifted = replace(self.base, nugget=nugget)
+        rest = [name for name in self.free if name in _NOT_THE_COVARIANCES]
+        logs = {name: np.log(np.ravel(getattr(shifted, name))) for name in rest}
+        return self.base.covariance.values(self.free) | logs
+
+    def payload(self, fit: Fit) -> Any:
+        """What an evaluation keeps: a `Draw`, if there is a monitor."""
         if (monitor := self.monitor) is None:
             return None
-        links = monitor.linker(monitor.X, fit.parameters.ranges, fit.diagonal)
-        mean, spread = point_moments(fit, links, monitor.terms)
+        at_points = monitor.index(monitor.X, fit.parameters.covariance, fit.diagonal)
+        mean, spread = point_moments(fit, at_points, monitor.terms)
         weights = fit.weights if self.keeps_weights else None
         found = fit.jitter, fit.density, fit.log_likelihood
         return Draw(fit.parameters, fit.coef, weights, fit.scale, mean, spread, *found)
 
 
-def free_parameters(model: Model, ranges: bool, nugget: bool) -> tuple[str, ...]:
-    """The names for `Target.free`."""
+def free_parameters(
+    model: Model, ranges: bool, nugget: bool, parts: Collection[str] = ()
+) -> tuple[str, ...]:
+    """The names for `Target.free`. `parts` are some of the covariance's, in its order."""
     wanted = {
         "ranges": ranges,
+        **dict.fromkeys(parts, True),
         "nugget": nugget,
-        "variance": model.noise.known is not None,
-        "scales": model.groups.max() >= 0,
+        "variance": model.runs.known_noise is not None,
+        "scales": model.scale_index.max() >= 0,
     }
     return tuple(name for name, is_free in wanted.items() if is_free)

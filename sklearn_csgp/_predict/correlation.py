@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from .._linalg import dense
-from .._utils.memory import require_memory
+from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.typing import Floats
 
 _FOLDS = 10
@@ -44,7 +44,7 @@ class OutputCorrelation:
         """(t, t)."""
         t = len(self.axes)
         what = f"The correlation matrix of {t:,} outputs"
-        require_memory(8.0 * t * t, what, "Fit fewer outputs, such as every tenth.")
+        require_memory(FLOAT_BYTES * t * t, what, "Fit fewer outputs, such as every tenth.")
         loadings = self.axes * np.sqrt(self.variances - self.rest) / self._sds[:, None]
         out = loadings @ loadings.T
         np.fill_diagonal(out, 1.0)

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._utils.typing import Floats
 from ..features import InputScaler
-from .doubt import gap_loadings
+from .discrepancy import gap_loadings
 
 _ROUNDING = 1e-14  # relative
-_AWAY = 0.5  # of the doubt in the middle of the gap
+_AWAY = 0.5  # of the discrepancy in the middle of the gap
 _OFF_THE_PLANE = 1e-3  # of the inputs' spans
 
 

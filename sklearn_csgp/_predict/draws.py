@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from .._covariance import Covariance
 from .._linalg import dense
-from .._linalg.interface import Linker, Links
+from .._linalg.interface import KrigingIndex, KrigingWeights
 from .._linalg.registry import for_prediction, make_solver
 from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters, degrees_of_freedom
 from .._model.split import can_split, condition
 from .._model.terms import Terms, held_or_streamed, regression_terms
+from .._utils.statistics import TINY
 from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from ..kernels import Kernel
@@ -26,21 +28,28 @@ class Draws:
     """Factors are computed when a variance is first wanted, and kept until pickling."""
 
     def __init__(self, state: State, kernel: Kernel, features: Any, solver: str) -> None:
-        self.state, self._features = state, features
+        self.state, self._kernel, self._features = state, kernel, features
         self._solver = make_solver(
-            for_prediction(solver), kernel, state.X, neighbourhood=state.neighbourhood
+            for_prediction(solver), state.X, neighbourhood=state.neighbourhood(kernel)
         )
         known = state.noise is not None
-        self.dof = np.inf if known else degrees_of_freedom(state.run_noise.n_rows, state.groups)
+        self.dof = np.inf if known else degrees_of_freedom(state.runs.n_rows, state.scale_index)
         self._krigings: dict[int, Kriging] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Draws, (self.state, self._solver.kernel, self._features, self._solver.name)
+        return Draws, (self.state, self._kernel, self._features, self._solver.name)
 
     @cached_property
-    def linker(self) -> Linker[Any]:
-        return self._solver.linker(self.state.ranges[0])
+    def index(self) -> KrigingIndex[Any]:
+        return self._solver.index(self.state.ranges[0])
+
+    @cached_property
+    def covariances(self) -> list[Covariance]:
+        """Each draw's."""
+        state, count = self.state, len(self.state.ranges)
+        values = [{name: v[k] for name, v in state.part_values.items()} for k in range(count)]
+        return [state.covariance(self._kernel, state.ranges[k]).at(values[k]) for k in range(count)]
 
     def terms(self, X: Floats) -> Floats:
         return regression_terms(self._features, self.state.projection, X)
@@ -50,13 +59,9 @@ class Draws:
         together = dense.matmul(terms, np.hstack(list(self.state.coef[draws])))
         return dict(zip(draws, np.hsplit(together, len(draws)), strict=True))
 
-    def links(self, k: int, X: Floats) -> Links:
+    def at_points(self, k: int, X: Floats) -> KrigingWeights:
         parameters = self._parameters_of(k)
-        return self.linker(X, parameters.ranges, parameters.diagonal(self.state.run_noise))
-
-    def scale(self, k: int) -> Floats:
-        """The variance of each output that a draw's predictive variances are in units of."""
-        return self.state.process_variance[k] * self.state.std_factor**2
+        return self.index(X, parameters.covariance, parameters.diagonal(self.state.runs))
 
     def krigings(self, draws: Iterable[int]) -> dict[int, Kriging]:
         """The factors of these draws."""
@@ -78,30 +83,28 @@ class Draws:
 
         `runs` lacks only what each draw makes of them. The factors that stds need are kept.
         """
-        out = Draws(runs, self._solver.kernel, self._features, self._solver.name)
+        out = Draws(runs, self._kernel, self._features, self._solver.name)
         model, found = out._model(), []
         for k in range(len(runs.nugget)):
             fit = condition(model, self._parameters_of(k))
             found.append((fit.coef, fit.weights, fit.scale, fit.log_likelihood, fit.squares))
-            if runs.shares(noisy=True).variances[k]:
+            if runs.mixture(noisy=True).variances[k]:
                 out._krigings[k] = Kriging(fit)
             del fit  # before the next factor is made
         coef, weights, scale, values, squares = map(np.array, zip(*found, strict=True))
-        out.state = replace(runs, coef=coef, weights=weights, process_variance=scale)
+        out.state = replace(runs, coef=coef, residual_weights=weights, process_variance=scale)
         return out, values, squares
 
     def standard_errors(self) -> Floats:
         """Each run's leave-one-out error, over the std that the main draw would give it."""
-        state, main = self.state, int(np.argmax(self.state.shares(noisy=True).variances))
+        state, main = self.state, int(np.argmax(self.state.mixture(noisy=True).variances))
         errors, precision = self.krigings([main])[main].leave_one_out()
-        variance = 1 / precision
-        if local := state.factors_at_runs():
-            noise, parameters = state.run_noise, self._parameters_of(main)
-            latent = np.maximum(variance - parameters.diagonal(noise)[:, None], 0)
-            known = 0.0 if noise.known is None else noise.known[:, None] / parameters.variance
-            in_rows = parameters.nugget * local.noise + known
-            variance = latent * local.function + in_rows / noise.counts[:, None]
-        return errors / (np.sqrt(variance * self.scale(main)) + 1e-100)
+        parameters, counts = self._parameters_of(main), state.runs.counts[:, None]
+        latent = np.maximum(1 / precision[:, 0] - parameters.diagonal(state.runs), 0)
+        factors = state.variance_model.at_runs(state.X)
+        variance = factors.variance(latent, parameters.nugget, self._known(parameters), counts)
+        variance = np.where(variance > 0, variance, state.std_factor**2 / precision)
+        return errors / (np.sqrt(variance * state.process_variance[main]) + TINY)
 
     def leave_out(self, ranges: Floats, nugget: float, sites: bool) -> tuple[Floats, Floats]:
         """Means and stds for the user's rows, with coefficients and variance re-estimated."""
@@ -112,7 +115,7 @@ class Draws:
                 left = without_site(state, self._model(), parameters)
             else:
                 left = without_row(state, kriging, parameters)
-            local = state.factors_at_runs()
+            factors = state.variance_model.at_runs(state.X)[state.rows]
         if (dof := self.dof - left.n_rows[:, None]).min() <= 2:
             raise ValueError(
                 "What is left out must leave at least 3 more rows than flat terms. Add runs."
@@ -121,11 +124,8 @@ class Draws:
         if np.isfinite(self.dof):
             scale = np.maximum(kriging.squares - left.squares, 0) / (dof - 2)
 
-        latent, learned = left.latent[:, None], np.full((1, 1), nugget)
-        if local:
-            latent, learned = latent * local.function[state.rows], nugget * local.noise[state.rows]
-        known = 0.0 if state.noise is None else state.noise[state.rows, None] / parameters.variance
-        std = np.sqrt(scale * (latent + learned + known)) * state.std_factor
+        known = self._known(parameters)[state.rows]
+        std = np.sqrt(scale * factors.variance(left.latent, nugget, known))
         observed = state.y[state.rows] + (0 if state.deviations is None else state.deviations)
         return observed - left.errors, std
 
@@ -135,6 +135,11 @@ class Draws:
             model = self._model()
             value = condition(model, self._parameters_at(ranges, nugget)).log_likelihood
         return value - float(np.sum(self.state.log_volume + model.dof * np.log(self.state.y_scale)))
+
+    def _known(self, parameters: Parameters) -> Floats:
+        """A column with each run's known noise, in units of the process variance."""
+        noise = np.zeros(len(self.state.X)) if self.state.noise is None else self.state.noise
+        return noise[:, None] / parameters.variance
 
     def _kriging_at(self, parameters: Parameters) -> Kriging:
         """A point estimate's own parameters share the factor that its stds use."""
@@ -152,17 +157,21 @@ class Draws:
     def _kept_model(self) -> Model:
         state = self.state
         return self._with(
-            held_or_streamed(self._features, state.projection, state.X, len(state.groups))
+            held_or_streamed(self._features, state.projection, state.X, len(state.scale_index))
         )
 
     def _with(self, terms: Terms) -> Model:
-        return Model(self._solver, self.state.y, terms, self.state.groups, self.state.run_noise)
+        return Model(self._solver, self.state.runs, terms, self.state.scale_index)
 
     def _parameters_of(self, k: int) -> Parameters:
         state = self.state
         variance = float(state.process_variance[k, 0])
-        return Parameters(state.ranges[k], float(state.nugget[k]), state.scales, variance)
+        return Parameters(self.covariances[k], float(state.nugget[k]), state.scales, variance)
 
     def _parameters_at(self, ranges: Floats, nugget: float) -> Parameters:
-        variance = self.state.shares(noisy=True).means @ self.state.process_variance[:, 0]
-        return Parameters(ranges, float(nugget), self.state.scales, float(variance))
+        """Whatever else was sampled is at its posterior mean."""
+        state, weights = self.state, self.state.mixture(noisy=True).means
+        values = {name: weights @ draws for name, draws in state.part_values.items()}
+        covariance = state.covariance(self._kernel, ranges).at(values)
+        variance = float(weights @ state.process_variance[:, 0])
+        return Parameters(covariance, float(nugget), state.scales, variance)

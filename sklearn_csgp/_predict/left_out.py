@@ -8,8 +8,9 @@ from .._linalg.interface import JITTERS
 from .._linalg.sites import Pooling, Sites
 from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters
-from .._model.noise import Noise
+from .._model.observations import Observations
 from .._model.split import condition
+from .._utils.statistics import TINY
 from .._utils.typing import Floats, Ints
 from .state import State
 
@@ -30,36 +31,36 @@ class LeftOut:
 def without_row(state: State, kriging: Kriging, parameters: Parameters) -> LeftOut:
     """The run is predicted from the other runs, and then updated by its remaining rows."""
     errors, precision = (values[state.rows] for values in kriging.leave_one_out())
-    counts = state.run_noise.counts[state.rows, None]
-    noise = state.run_noise.in_rows(parameters.nugget, parameters.variance)[state.rows, None]
+    counts = state.runs.counts[state.rows, None]
+    noise = state.runs.row_noise(parameters.nugget, parameters.variance)[state.rows, None]
     latent = np.maximum(1 / precision - noise / counts, 0)
     if state.deviations is not None:
         others = np.maximum(counts - 1, 1)
-        gain = (counts > 1) * latent / (latent + noise / others + 1e-300)
+        gain = (counts > 1) * latent / (latent + noise / others + TINY)
         errors = errors + state.deviations - gain * (errors - state.deviations / others)
         latent = latent * (1 - gain)
-    squares = errors**2 / (latent + noise + 1e-300)
+    squares = errors**2 / (latent + noise + TINY)
     return LeftOut(errors, latent[:, 0], squares, np.ones(len(errors), int))
 
 
 def without_site(state: State, model: Model, parameters: Parameters) -> LeftOut:
     """At these parameters, each site is as good as one run with a known noise."""
-    sites, noise = Sites(state.X), model.noise
-    pooling = Pooling(sites, parameters.diagonal(noise))
+    sites, old = Sites(state.X), model.runs
+    pooling = Pooling(sites, parameters.diagonal(old))
     means = pooling.means(model.y)
-    pooled = replace(model.subset(sites.first), y=means)
-    pooled = replace(pooled, noise=Noise.of_single_rows(means, pooling.noise))
+    runs = Observations.of_single_rows(state.X[sites.first], means, pooling.noise)
+    pooled = replace(model.subset(sites.first), runs=runs)
     fit = condition(pooled, replace(parameters, nugget=0, variance=1))
     errors, precision = Kriging(fit).leave_one_out()
 
     apart = model.y - means[sites.of_rows]
-    in_rows = np.maximum(noise.in_rows(parameters.nugget, parameters.variance), JITTERS[1])
+    in_rows = np.maximum(old.row_noise(parameters.nugget, parameters.variance), JITTERS[1])
     squares = errors**2 * precision
-    within = (noise.scatter + noise.counts[:, None] * apart**2) / in_rows[:, None]
+    within = (old.scatter + old.counts[:, None] * apart**2) / in_rows[:, None]
     np.add.at(squares, sites.of_rows, within)
 
     at = sites.of_rows[state.rows]
     deviations = apart[state.rows] + (0 if state.deviations is None else state.deviations)
     latent = np.maximum(1 / precision[:, 0] - pooling.noise, 0)
-    n_rows = np.bincount(sites.of_rows, noise.counts).astype(int)
+    n_rows = np.bincount(sites.of_rows, old.counts).astype(int)
     return LeftOut(errors[at] + deviations, latent[at], squares[at], n_rows[at])

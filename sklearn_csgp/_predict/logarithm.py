@@ -9,7 +9,7 @@ import numpy as np
 from .._utils.statistics import log_normal_lift
 from .._utils.typing import Floats
 from .predictor import Predictor, Workers
-from .shocks import Shocks
+from .variates import Variates
 
 _LARGEST_LOG = 300.0  # keeps squares finite
 _STEP = 1e-6  # of an input's span
@@ -49,8 +49,8 @@ class LogPredictor(Predictor):
         covariance *= mean[:, None]
         return mean, covariance
 
-    def sample(self, inputs: Floats, noisy: bool, shocks: Shocks) -> Floats:
-        return _exp(super().sample(inputs, noisy, shocks))
+    def sample(self, inputs: Floats, noisy: bool, variates: Variates) -> Floats:
+        return _exp(super().sample(inputs, noisy, variates))
 
     def fitted_values(self, workers: Workers) -> Floats:
         """Medians."""
@@ -61,7 +61,7 @@ class LogPredictor(Predictor):
 
     def log_likelihood(self, ranges: Floats, nugget: float) -> float:
         """That of the outputs themselves, so it can be compared with a fit without the log."""
-        jacobian = self.state.run_noise.counts @ self._to_user(self.state.y)
+        jacobian = self.state.runs.counts @ self._to_user(self.state.y)
         return super().log_likelihood(ranges, nugget) - float(jacobian.sum())
 
     @property

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.interface import Links
+from .._linalg.interface import KrigingWeights
 from .._model.kriging import Kriging
 from .._utils.statistics import robust_spread
 from .._utils.typing import Floats, Ints
-from .doubt import Doubt, gap_loadings
+from .discrepancy import Discrepancy, gap_loadings
 from .draws import Draws
 from .mixture import Mixture, inflation
 from .points import Points
-from .shocks import Shocks
-from .thinning import Shares
-from .variation import Factors
+from .thinning import MixtureWeights
+from .variance_model import Factors
+from .variates import Variates
 
 _BASIS_STEP = 3e-5  # of an input's spread, for differentiating the regression terms
-Spread = Callable[[Kriging, Links, Floats], Floats]
+Spread = Callable[[Kriging, KrigingWeights, Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class _Centres:
 
     mean: Floats
     of_draws: dict[int, Floats]
-    doubt: Doubt
+    discrepancy: Discrepancy
 
 
 class Mixer:
@@ -38,25 +38,27 @@ class Mixer:
 
     def mean(self, points: Points) -> Floats:
         """(m, t)."""
-        shares, means = self._state.shares(noisy=True), dict[int, Floats]()
+        mixture, means = self._state.mixture(noisy=True), dict[int, Floats]()
         terms = self._draws.terms(points.X)
-        for k, regression in self._draws.regressions(shares.of_means, terms).items():
-            mean = regression + self._draws.links(k, points.X).times(self._state.weights[k])
-            means[k] = self._state.fence.clip(points.X, mean)
-        return shares.average(means)
+        for k, regression in self._draws.regressions(mixture.of_means, terms).items():
+            mean = regression + self._draws.at_points(k, points.X).times(
+                self._state.residual_weights[k]
+            )
+            means[k] = self._state.bounds.clip(points.X, mean)
+        return mixture.average(means)
 
     def marginals(self, points: Points, noisy: bool) -> Mixture:
         """The predictive distribution of each point by itself."""
-        shares, means = self._state.shares(noisy), dict[int, Floats]()
-        local, spreads = self._local(points, noisy), {}
+        mixture, means = self._state.mixture(noisy), dict[int, Floats]()
+        factors, spreads = self._factors(points, noisy), {}
         for k, latent in self._visit(
-            points.X, shares, shares.of_variances, Kriging.variance, means
+            points.X, mixture, mixture.of_variances, Kriging.variance, means
         ):
-            variance = latent[:, None] * local.function + self._state.nugget[k] * local.noise
-            spreads[k] = variance * self._draws.scale(k)
-        centres = self._centres(points, shares, means)
-        weights, of_means, of_variances = shares.components
-        extra = centres.doubt.variance() / inflation(self._draws.dof)
+            variance = factors.variance(latent, self._state.nugget[k])
+            spreads[k] = variance * self._state.process_variance[k]
+        centres = self._centres(points, mixture, means)
+        weights, of_means, of_variances = mixture.components
+        extra = centres.discrepancy.variance() / inflation(self._draws.dof)
         return Mixture(
             weights,
             np.array([centres.of_draws[k] for k in of_means]),
@@ -68,112 +70,121 @@ class Mixer:
         """The mean's gradient in the scaled inputs: (m, d, t)."""
         X, state, draws, free = points.X, self._state, self._draws, {}
         out = np.zeros((*X.shape, state.y.shape[1]))
-        for k, regression in draws.regressions(state.shares(True).of_means, draws.terms(X)).items():
-            links, share = draws.links(k, X), state.shares(True).means[k]
-            mean = regression + links.times(state.weights[k])
-            clipped = state.fence.clip(X, mean)
-            free[k] = share * (clipped == mean)
-            out += free[k][:, None] * links.gradient(state.weights[k])
+        for k, regression in draws.regressions(
+            state.mixture(True).of_means, draws.terms(X)
+        ).items():
+            at_points, weight = draws.at_points(k, X), state.mixture(True).means[k]
+            mean = regression + at_points.times(state.residual_weights[k])
+            clipped = state.bounds.clip(X, mean)
+            free[k] = weight * (clipped == mean)
+            mapped = at_points.gradient(state.residual_weights[k])
+            out += free[k][:, None] * draws.covariances[k].pull_back(X, mapped)
             if (clipped != mean).any():
-                out += (share - free[k])[:, None] * state.fence.slopes(X, clipped)
+                out += (weight - free[k])[:, None] * state.bounds.slopes(X, clipped)
         # The basis can be any transformer, so its share is taken by central differences.
         for axis, step in enumerate(np.diag(_BASIS_STEP * robust_spread(state.X))):
             slopes = (draws.terms(X + step) - draws.terms(X - step)) / (2 * step[axis])
-            out[:, axis] += sum(share * (slopes @ state.coef[k]) for k, share in free.items())
+            out[:, axis] += sum(weight * (slopes @ state.coef[k]) for k, weight in free.items())
         return out
 
     def covariance(self, points: Points, noisy: bool) -> tuple[Floats, Floats]:
         """The mean (m, t) and the covariance (m, m, t)."""
-        shares, means = self._state.shares(noisy), dict[int, Floats]()
+        mixture, means = self._state.mixture(noisy), dict[int, Floats]()
         out = np.zeros((self._state.y.shape[1], len(points), len(points)))
-        local, diagonal = self._local(points, noisy), np.diag_indices(len(points))
+        factors, diagonal = self._factors(points, noisy), np.diag_indices(len(points))
         for k, shape in self._visit(
-            points.X, shares, shares.of_variances, Kriging.covariance, means
+            points.X, mixture, mixture.of_variances, Kriging.covariance, means
         ):
-            factors = shares.variances[k] * inflation(self._draws.dof) * self._draws.scale(k)
-            sds, noise = np.sqrt(factors * local.function), factors * local.noise
+            scale = (
+                mixture.variances[k] * inflation(self._draws.dof) * self._state.process_variance[k]
+            )
+            sds = np.sqrt(scale * factors.of_function(np.diagonal(shape)))
+            noise = scale * factors.row_noise(self._state.nugget[k])
             for output, sd in enumerate(sds.T):
                 out[output] += shape * sd * sd[:, None]
-                out[output][diagonal] += self._state.nugget[k] * noise[:, output]
-        centres = self._centres(points, shares, means)
+                out[output][diagonal] += noise[:, output]
+        centres = self._centres(points, mixture, means)
         scatter = [
-            np.sqrt(shares.means[k]) * (mean - centres.mean) for k, mean in centres.of_draws.items()
+            np.sqrt(mixture.means[k]) * (mean - centres.mean)
+            for k, mean in centres.of_draws.items()
         ]
         for output, between_draws in enumerate(np.transpose(scatter)):
-            root = np.hstack([between_draws, centres.doubt.root(output)])
+            root = np.hstack([between_draws, centres.discrepancy.root(output)])
             out[output] += root @ root.T
         return centres.mean, out.transpose(1, 2, 0)
 
-    def sample(self, points: Points, noisy: bool, shocks: Shocks) -> Floats:
+    def sample(self, points: Points, noisy: bool, variates: Variates) -> Floats:
         """Joint draws (size, m, t), each from one component's multivariate t."""
-        shares, means = self._state.shares(noisy), dict[int, Floats]()
-        rng, size = shocks.rng, shocks.size
-        weights, *draws = shares.components
+        mixture, means = self._state.mixture(noisy), dict[int, Floats]()
+        rng, size = variates.rng, variates.size
+        weights, *draws = mixture.components
         of_means, of_variances = np.array(draws)[:, rng.choice(len(weights), size, p=weights)]
         out = np.zeros((size, len(points), self._state.y.shape[1]))
-        local, wanted = self._local(points, noisy), np.unique(of_variances).tolist()
-        for k, shape in self._visit(points.X, shares, wanted, Kriging.covariance, means):
+        factors, wanted = self._factors(points, noisy), np.unique(of_variances).tolist()
+        for k, shape in self._visit(points.X, mixture, wanted, Kriging.covariance, means):
             own = np.flatnonzero(of_variances == k)
-            out[own] = self._deviations(k, shape, local, own, shocks)
-        centres = self._centres(points, shares, means)
+            out[own] = self._deviations(k, shape, factors, own, variates)
+        centres = self._centres(points, mixture, means)
         for k, mean in centres.of_draws.items():
             out[of_means == k] += mean
-        return out + shocks.doubts(centres.doubt)
+        return out + variates.discrepancies(centres.discrepancy)
 
     def _visit(
         self,
         X: Floats,
-        shares: Shares,
+        mixture: MixtureWeights,
         wanted: Iterable[int],
         spread: Spread,
         means: dict[int, Floats],
     ) -> Iterator[tuple[int, Floats]]:
         """Yield the `spread` of each wanted draw, and fill `means` with all that `_centres` needs.
 
-        One set of links serves both, and only one spread is in memory at a time.
+        One set of weights serves both, and only one spread is in memory at a time.
         """
         terms, krigings = self._draws.terms(X), self._draws.krigings(wanted)
-        with_means = sorted({*shares.of_means, *self._state.shares(noisy=True).of_means})
+        with_means = sorted({*mixture.of_means, *self._state.mixture(noisy=True).of_means})
         regressions = self._draws.regressions(with_means, terms)
         for k in sorted({*with_means, *krigings}):
-            links = self._draws.links(k, X)
+            at_points = self._draws.at_points(k, X)
             if k in regressions:
-                means[k] = regressions[k] + links.times(self._state.weights[k])
+                means[k] = regressions[k] + at_points.times(self._state.residual_weights[k])
             if k in krigings:
-                yield k, spread(krigings[k], links, terms)
+                yield k, spread(krigings[k], at_points, terms)
 
-    def _centres(self, points: Points, shares: Shares, means: dict[int, Floats]) -> _Centres:
+    def _centres(
+        self, points: Points, mixture: MixtureWeights, means: dict[int, Floats]
+    ) -> _Centres:
         """Whichever draws give the spread, they are centred on the one reported mean."""
         state = self._state
-        clipped = {k: state.fence.clip(points.X, mean) for k, mean in means.items()}
-        mean = state.shares(noisy=True).average(clipped)
-        shift = mean - shares.average(clipped)
-        cuts = {k: means[k] - clipped[k] for k in shares.of_means}
-        cut = np.sqrt(shares.average({k: one**2 for k, one in cuts.items()}))
-        doubt = Doubt(
-            np.copysign(cut, shares.average(cuts)) * state.fence.widens,
-            gap_loadings(state.gaps, points.inputs),
-            state.gap_sizes.reshape(-1, mean.shape[1]),
+        clipped = {k: state.bounds.clip(points.X, mean) for k, mean in means.items()}
+        mean = state.mixture(noisy=True).average(clipped)
+        shift = mean - mixture.average(clipped)
+        cuts = {k: means[k] - clipped[k] for k in mixture.of_means}
+        cut = np.sqrt(mixture.average({k: one**2 for k, one in cuts.items()}))
+        discrepancy = Discrepancy(
+            np.copysign(cut, mixture.average(cuts)) * state.bounds.widens,
+            gap_loadings(state.level_gaps, points.inputs),
+            state.level_gap_sds.reshape(-1, mean.shape[1]),
         )
-        return _Centres(mean, {k: clipped[k] + shift for k in shares.of_means}, doubt)
+        return _Centres(mean, {k: clipped[k] + shift for k in mixture.of_means}, discrepancy)
 
-    def _local(self, points: Points, noisy: bool) -> Factors:
-        """With a factor of 0 for the noise, unless it is wanted."""
-        if self._state.variation is None:
-            return Factors(np.ones((len(points), 1)), np.full((len(points), 1), float(noisy)))
-        found = self._state.variation.at(points.X)
-        return Factors(found.function, noisy * found.noise)
+    def _factors(self, points: Points, noisy: bool) -> Factors:
+        factors = self._state.variance_model.at(points.X)
+        return factors if noisy else factors.without_noise()
 
     def _deviations(
-        self, k: int, shape: Floats, local: Factors, chosen: Ints, shocks: Shocks
+        self, k: int, shape: Floats, factors: Factors, chosen: Ints, variates: Variates
     ) -> Floats:
         """The chosen draws (chosen, m, t) of one multivariate t, less its centre."""
-        noise, dof = self._state.nugget[k] * local.noise, self._draws.dof
-        variances = self._draws.scale(k)
+        noise, of_function = (
+            factors.row_noise(self._state.nugget[k]),
+            factors.of_function(np.diagonal(shape)),
+        )
+        variances, dof = self._state.process_variance[k], self._draws.dof
         if np.isfinite(dof):
-            variances = variances * (dof / shocks.chi_squares(dof, chosen))
-        if self._state.variation is None:  # one root then serves for both
-            shape[np.diag_indices(len(shape))] += noise[:, 0]
-            return shocks.process(shape, chosen) * np.sqrt(variances)
-        out = shocks.process(shape, chosen) * np.sqrt(local.function)
-        return (out + np.sqrt(noise) * shocks.noise(len(shape), chosen)) * np.sqrt(variances)
+            variances = variances * (dof / variates.chi_squares(dof, chosen))
+        if self._state.variance_model.is_constant:  # one root then serves for both
+            shape[np.diag_indices(len(shape))] += (noise / of_function)[:, 0]
+            return variates.process(shape, chosen) * np.sqrt(of_function * variances)
+        out = variates.process(shape, chosen) * np.sqrt(of_function)
+        return (out + np.sqrt(noise) * variates.noise(len(shape), chosen)) * np.sqrt(variances)

@@ -17,7 +17,7 @@ def inflation(dof: float) -> float:
 class Mixture:
     """`means` and the squared scales `spreads` have the components on their first axis."""
 
-    shares: Floats
+    weights: Floats
     means: Floats
     spreads: Floats
     dof: float
@@ -34,11 +34,11 @@ class Mixture:
         scales = np.sqrt(np.maximum(self.spreads, 1e-200))
         each = self.means + scales * stdtrit(self.dof, probability)
         low, high = each.min(axis=0), each.max(axis=0)
-        for _ in range(24 if len(self.shares) > 1 else 0):
+        for _ in range(24 if len(self.weights) > 1 else 0):
             middle = (low + high) / 2
             below = self._average(stdtr(self.dof, (middle - self.means) / scales)) < probability
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return (low + high) / 2
 
     def _average(self, values: Floats) -> Floats:
-        return np.einsum("k,k...->...", self.shares, values)
+        return np.einsum("k,k...->...", self.weights, values)

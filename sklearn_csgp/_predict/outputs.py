@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.memory import require_memory
+from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.threads import own_threads
 from .._utils.typing import Floats, Ints
 from .correlation import OutputCorrelation
 from .draws import Draws
 from .logarithm import LogPredictor
 from .predictor import Predictor
-from .shocks import CorrelatedShocks, IndependentShocks, Shocks
 from .state import State
+from .variates import CorrelatedVariates, IndependentVariates, Variates
 
 _MOST_RUNS = 2000  # whose errors give the correlation; they settle each entry to about 0.02
 
@@ -39,7 +39,9 @@ class Outputs:
             return results[0][..., 0] if self._is_vector else results[0]
         shape = (*results[0].shape[:-1], len(self._labels))
         require_memory(
-            8.0 * np.prod(shape, dtype=float), f"A result of shape {shape}", "Pass fewer rows of X."
+            FLOAT_BYTES * np.prod(shape, dtype=float),
+            f"A result of shape {shape}",
+            "Pass fewer rows of X.",
         )
         out = np.empty(shape)
         for label, result in enumerate(results):
@@ -59,12 +61,12 @@ class Outputs:
 
     def sample(self, inputs: Floats, size: int, noisy: bool, rng: np.random.Generator) -> Floats:
         """Joint draws (size, m) or (size, m, t)."""
-        pairs = zip(self._predictors, self._shocks(size, rng), strict=True)
-        return self.join([one.sample(inputs, noisy, shocks) for one, shocks in pairs])
+        pairs = zip(self._predictors, self._variates(size, rng), strict=True)
+        return self.join([one.sample(inputs, noisy, variates) for one, variates in pairs])
 
-    def _shocks(self, size: int, rng: np.random.Generator) -> list[Shocks]:
+    def _variates(self, size: int, rng: np.random.Generator) -> list[Variates]:
         groups = [np.flatnonzero(self._labels == k) for k in range(len(self._predictors))]
         if len(self._labels) == 1 or self._predictors[0].state.draws_apart:
-            return [IndependentShocks(size, rng, len(columns)) for columns in groups]
-        shared = CorrelatedShocks(size, rng, self.correlation, groups[0])
+            return [IndependentVariates(size, rng, len(columns)) for columns in groups]
+        shared = CorrelatedVariates(size, rng, self.correlation, groups[0])
         return [shared.of(columns) for columns in groups]

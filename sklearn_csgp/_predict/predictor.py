@@ -1,7 +1,7 @@
 """Predict one group of outputs in the user's units, for any number of rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,15 +11,15 @@ from sklearn.utils.parallel import delayed
 
 from .._linalg.pairs import BoxTree
 from .._utils.jobs import run_jobs
-from .._utils.memory import require_memory
+from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.progress import compilation_bar, progress_bar
 from .._utils.threads import chunks, own_threads, split
 from .._utils.typing import Floats, Ints
 from .draws import Draws
 from .mixing import Mixer
 from .points import Points, stages
-from .shocks import Shocks
-from .variation import N_NEAREST
+from .variance_surface import N_NEAREST
+from .variates import Variates
 
 _NUMBERS_PER_CHUNK = 2**23
 Pointwise = Callable[[Points], Floats]
@@ -70,12 +70,14 @@ class Predictor:
         covariance *= self.state.y_scale**2
         return self._to_user(mean), covariance
 
-    def sample(self, inputs: Floats, noisy: bool, shocks: Shocks) -> Floats:
+    def sample(self, inputs: Floats, noisy: bool, variates: Variates) -> Floats:
         """Joint draws (size, m, t)."""
-        self._require_joint(len(inputs), 3 * self.state.y.shape[1] * shocks.size / len(inputs) + 2)
+        self._require_joint(
+            len(inputs), 3 * self.state.y.shape[1] * variates.size / len(inputs) + 2
+        )
         with own_threads():
             points = Points.through(self.maps, inputs)
-            return self._to_user(self._mixer.sample(points, noisy, shocks))
+            return self._to_user(self._mixer.sample(points, noisy, variates))
 
     def fitted_values(self, workers: Workers) -> Floats:
         """The mean at each of the user's rows. The runs are kept only in the model's units."""
@@ -89,8 +91,8 @@ class Predictor:
     def leave_out(self, ranges: Floats, nugget: float, sites: bool) -> tuple[Floats, Floats]:
         """The mean and the std of each of the user's rows, without it or without its site."""
         state, (mean, std) = self.state, self.draws.leave_out(ranges, nugget, sites)
-        clipped = state.fence.clip(state.X[state.rows], mean)
-        std = np.hypot(std, (mean - clipped) * state.fence.widens)
+        clipped = state.bounds.clip(state.X[state.rows], mean)
+        std = np.hypot(std, (mean - clipped) * state.bounds.widens)
         return self._to_user(clipped), std * state.y_scale
 
     def log_likelihood(self, ranges: Floats, nugget: float) -> float:
@@ -116,9 +118,9 @@ class Predictor:
         return y * self.state.y_scale + self.state.y_mean
 
     def _require_joint(self, m: int, n_matrices: float) -> None:
-        each = 8.0 * (m * (n_matrices + 4) + 3 * len(self.state.groups))
+        each = FLOAT_BYTES * (m * (n_matrices + 4) + 3 * len(self.state.scale_index))
         require_memory(
-            m * (each + self.draws.linker.joint_bytes),
+            m * (each + self.draws.index.joint_bytes),
             f"The joint distribution of {m:,} points",
             "Pass fewer rows of X or fewer samples, or use return_std in place of return_cov.",
         )
@@ -126,10 +128,11 @@ class Predictor:
     @cached_property
     def _chunk_size(self) -> int:
         state = self.state
-        neighbours = self.draws.linker.typical_links(state.ranges.max(axis=0))
-        per_row = 2 * neighbours + len(state.groups) + 8 * state.coef[:, 0].size
-        per_row += 4 * N_NEAREST * (state.variation is not None)
-        return int(np.clip(_NUMBERS_PER_CHUNK // (per_row + 4 * len(state.gaps)), 64, 2**15))
+        widest = replace(self.draws.covariances[0], ranges=state.ranges.max(axis=0))
+        neighbours = self.draws.index.typical_count(widest)
+        per_row = 2 * neighbours + len(state.scale_index) + 8 * state.coef[:, 0].size
+        per_row += 4 * N_NEAREST * (state.variance_surface is not None)
+        return int(np.clip(_NUMBERS_PER_CHUNK // (per_row + 4 * len(state.level_gaps)), 64, 2**15))
 
 
 def _chunk_by_chunk(method: Pointwise, points: Points, size: int, verbose: int) -> Floats:

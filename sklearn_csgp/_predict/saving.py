@@ -17,7 +17,15 @@ from .state import State
 
 # Raise this when `State` or the estimator's attributes change meaning, and convert the
 # older formats in `unpack`.
-FORMAT = 4
+FORMAT = 5
+_RENAMED_IN_FORMAT_5 = {
+    "groups": "scale_index",
+    "weights": "residual_weights",
+    "gaps": "level_gaps",
+    "gap_sizes": "level_gap_sds",
+    "variances": "variance_surface",
+    **{f"{kind}_shares": f"{kind}_weights" for kind in ("mean", "variance", "latent", "updated")},
+}
 
 
 def pack(attributes: dict[str, Any], state: State | None) -> dict[str, Any]:
@@ -25,7 +33,7 @@ def pack(attributes: dict[str, Any], state: State | None) -> dict[str, Any]:
     saved = {**attributes, "_format": FORMAT}
     if state is not None:
         saved["_state"] = {field.name: getattr(state, field.name) for field in fields(State)}
-        saved["pipeline_"] = _parts(saved["pipeline_"])
+        saved["pipeline_"] = _steps(saved["pipeline_"])
         saved["diagnostics_"] = dict(saved["diagnostics_"])
         evidence = saved["selection_"].items()
         saved["selection_"] = {k: dict(v) if isinstance(v, Bunch) else v for k, v in evidence}
@@ -48,6 +56,8 @@ def unpack(saved: dict[str, Any]) -> tuple[dict[str, Any], State | None]:
         attributes["_state"] = attributes["_state"] | {"draws_apart": True}
     if "_state" not in attributes:
         return attributes, None
+    if version <= 4:
+        attributes["_state"] = _from_format_4(attributes["_state"])
     attributes["pipeline_"] = build_pipeline(**attributes["pipeline_"])
     attributes["diagnostics_"] = Bunch(**attributes["diagnostics_"])
     attributes["selection_"] = selection = Bunch(**attributes["selection_"])
@@ -60,7 +70,7 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
     """It held scikit-learn's containers themselves, and only exact models without warps."""
     new = {"n_neighbors": "auto", "warp": "auto"} | old
     if "_state" in old:
-        new |= {"pipeline_": _parts(old["pipeline_"]), "n_neighbors_": None, "warp_": False}
+        new |= {"pipeline_": _steps(old["pipeline_"]), "n_neighbors_": None, "warp_": False}
         new |= {"output_groups_": np.zeros(len(old["_state"]["y_mean"]), int), "_parts": []}
         new["diagnostics_"] = {
             **old["diagnostics_"],
@@ -89,7 +99,16 @@ def _from_format_2(old: dict[str, Any]) -> dict[str, Any]:
     return new
 
 
-def _parts(pipeline: Pipeline) -> dict[str, Any]:
+def _from_format_4(old: dict[str, Any]) -> dict[str, Any]:
+    """Each of its corrections of the variance is a term of the variance model, by another name."""
+    state = {_RENAMED_IN_FORMAT_5.get(name, name): value for name, value in old.items()}
+    if (surface := state.get("variance_surface")) is not None:
+        names = {"trend": "additive", "patches": "smoother"}
+        state["variance_surface"] = {names.get(k, k): value for k, value in surface.items()}
+    return state
+
+
+def _steps(pipeline: Pipeline) -> dict[str, Any]:
     """The arguments of `build_pipeline`."""
     *maps, (_, features) = pipeline.steps
     legendre, extra = features, None

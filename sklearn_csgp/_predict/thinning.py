@@ -9,7 +9,7 @@ import numpy as np
 from .._utils.typing import Floats, Ints
 
 _MOST_PICKS = 128
-# Largest errors allowed at the monitored points, as shares of the predictive std. They
+# Largest errors allowed at the monitored points, as weights of the predictive std. They
 # leave room for the points that are not monitored.
 _MEAN_TOLERANCE = 0.02
 _STD_TOLERANCE = 0.007
@@ -18,7 +18,7 @@ _TYPICAL_MEAN_ERROR, _TYPICAL_STD_ERROR = 0.04, 0.015  # root mean squares, for 
 
 
 @dataclass(frozen=True)
-class Shares:
+class MixtureWeights:
     """Each draw's weight among the mixture's conditional means, and among its variances."""
 
     means: Floats
@@ -34,14 +34,14 @@ class Shares:
 
     @cached_property
     def components(self) -> tuple[Floats, Ints, Ints]:
-        """Weights, and a draw of each kind for each, paired so as to keep both sets of shares."""
-        ends = [np.round(np.cumsum(shares), 12) for shares in (self.means, self.variances)]
+        """Weights, and a draw of each kind for each, paired so as to keep both sets of weights."""
+        ends = [np.round(np.cumsum(weights), 12) for weights in (self.means, self.variances)]
         edges = np.unique(np.concatenate([[0], *ends]))
         of_means, of_variances = (np.searchsorted(e, (edges[:-1] + edges[1:]) / 2) for e in ends)
         return np.diff(edges), of_means, of_variances
 
     def average(self, of_draws: Mapping[int, Floats]) -> Floats:
-        """Of one array for each draw that has a share in the mean."""
+        """Of one array for each draw that has a weight in the mean."""
         weights, of_means, _ = self.components
         return np.einsum("k,k...->...", weights, [of_draws[k] for k in of_means])
 
@@ -54,7 +54,7 @@ def standardise(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
     return deviations / np.sqrt(total), variances / (2 * total)
 
 
-def thin(means: Floats, variances: Floats, most_factors: int) -> Shares:
+def thin(means: Floats, variances: Floats, most_factors: int) -> MixtureWeights:
     """Reproduce the mixture of all draws (rows) at the monitored points (columns).
 
     A mean costs a sparse product and a variance costs a factor, so they are thinned apart.
@@ -64,10 +64,10 @@ def thin(means: Floats, variances: Floats, most_factors: int) -> Shares:
     for_means = _herd(np.hstack([shifts / _MEAN_TOLERANCE, spreads]), _MOST_PICKS)
     # The variances make up for whatever spread the thinned means miss.
     missed = spreads.mean(axis=0) - for_means @ spreads
-    return Shares(for_means, _herd(widths / _STD_TOLERANCE, most_factors, missed))
+    return MixtureWeights(for_means, _herd(widths / _STD_TOLERANCE, most_factors, missed))
 
 
-def thin_together(means: Floats, variances: Floats, most_factors: int) -> Shares:
+def thin_together(means: Floats, variances: Floats, most_factors: int) -> MixtureWeights:
     """As `thin`, where a mean costs as much as a variance, so that one set serves both.
 
     Kriging from neighbours is itself approximate, so typical errors count, not the largest.
@@ -76,8 +76,8 @@ def thin_together(means: Floats, variances: Floats, most_factors: int) -> Shares
     values = np.hstack(
         [shifts / _TYPICAL_MEAN_ERROR, (widths + shifts**2 / 2) / _TYPICAL_STD_ERROR]
     )
-    shares = _herd(values, most_factors, size=lambda errors: np.sqrt(2 * np.mean(errors**2)))
-    return Shares(shares, shares)
+    weights = _herd(values, most_factors, size=lambda errors: np.sqrt(2 * np.mean(errors**2)))
+    return MixtureWeights(weights, weights)
 
 
 def _herd(

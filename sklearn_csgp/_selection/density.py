@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._linalg.pairs import BoxTree
+from .._utils.statistics import TINY
 from .._utils.typing import Floats
 
 PRECISE = 20_000  # query rows that measure a density to better than 1%
@@ -33,7 +34,7 @@ class DensityGauge:
             low, high = (scale, high) if found <= density else (low, scale)
             if 0.99 * density <= found <= density or high < 1.001 * low or min(low * shape) > 1:
                 break
-            scale *= np.clip((0.997 * density / max(found, 1e-300)) ** (1 / power), 0.25, 4)
+            scale *= np.clip((0.997 * density / max(found, TINY)) ** (1 / power), 0.25, 4)
             if low and high < np.inf and (attempt > 3 or not low < scale < high):
                 scale = np.sqrt(low * high)
             elif attempt > 3:

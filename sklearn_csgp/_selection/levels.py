@@ -10,7 +10,7 @@ from .._utils.typing import Floats, Ints
 MOST_LEVELS = 24  # with more, a kernel sees enough of the input to judge its own errors
 _SITES_PER_LEVEL = 2  # on average; with fewer, the other inputs are not what varies within a level
 _NARROW = 0.1  # the widest level, as a share of the narrowest gap between levels
-_ANY_POWER = 1000
+_ANY_POWER = np.iinfo(int).max
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,15 @@ class Levels:
 
 @dataclass(frozen=True)
 class DegreeLimit:
-    """What "auto" may take at most: each input's power, the total degree, and the terms."""
+    """What "auto" may take at most: each input's power, the total degree, and the terms.
+
+    `n_rows` are those of the final fit, if the mean is studied on fewer.
+    """
 
     powers: Ints
     total: int = _ANY_POWER
     terms: float = np.inf
+    n_rows: int = 0
 
 
 def find_levels(inputs: Floats, n_sites: int) -> dict[int, Levels]:

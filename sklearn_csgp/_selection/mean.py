@@ -12,23 +12,21 @@ from .._linalg import dense
 from .._linalg.regression import NormalEquations, coefficient_root
 from .._linalg.sites import Pooling, Sites
 from .._model.likelihood import FLAT, prior_precision
-from .._model.noise import Noise
+from .._model.observations import Observations
 from .._model.terms import join_features, regression_terms
-from .._utils.memory import require_memory
+from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.typing import Floats, Ints
 from .._utils.validation import as_matrix
 from ..features import KernelFeatures, LegendreFeatures, _count_terms
 from .levels import DegreeLimit
 from .request import Request
-from .unseen import seen_runs
 
-_STUDY_ROWS = 4000
+_STUDY_ROWS, MOST_ENTRIES_IN_A_STUDY = 4000, 3e7
 _HIGHEST_DEGREE, _MOST_INTERACTION = 10, 4
 _MOST_TERMS, _MOST_TERMS_BESIDE_OTHERS = 500, 100
 _AS_GOOD = 1.03  # a smaller basis wins if its held-out error is within this ratio of the best
 # On few rows, a basis that leaves this held-out error may use all but a few of the sites.
 _EXACT, _SPARE_SITES, _MOST_TERMS_IF_EXACT = 1e-4, 2, 30
-_ROUNDING = 1e-12  # of the variance
 _STRONG_TREND = 0.5  # of the variance
 _NEARLY_AS_MUCH = 0.9
 _ROWS_FOR_KERNEL_FEATURES = 1000
@@ -48,7 +46,7 @@ class Mean:
     extra: Any
     study: Bunch | None
     terms: Floats
-    groups: Ints
+    scale_index: Ints
     projection: Floats | None
     log_volume: float
 
@@ -56,11 +54,6 @@ class Mean:
     def explained(self) -> float:
         """The best held-out share of the variance in the study, or 0 without one."""
         return 0.0 if self.study is None else float(np.fmax.reduce(self.study.nse, initial=0))
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether y is a polynomial in the study."""
-        return self.explained > 1 - _ROUNDING
 
     @property
     def is_ample(self) -> bool:
@@ -84,17 +77,16 @@ def wants_kernel_features(n_rows: int, request: Request) -> bool:
 
 
 def choose_mean(
-    X: Floats,
-    y: Floats,
-    noise: Noise,
+    runs: Observations,
     request: Request,
     limit: DegreeLimit,
     rng: np.random.Generator,
     with_features: bool = False,
 ) -> Mean:
-    """The mean that suits scaled inputs X by itself, `with_features` adding `KernelFeatures`."""
+    """The mean that suits runs at scaled inputs by itself, perhaps with `KernelFeatures`."""
+    X, y = runs.X, runs.y
     n, extra, degree = len(X), KernelFeatures() if with_features else None, request.degree
-    if not (request.basis is None or isinstance(request.basis, str)):
+    if request.has_given_basis:
         extra, degree = clone(request.basis), degree or 0
     if extra is not None:
         unseeded = [
@@ -105,25 +97,24 @@ def choose_mean(
     study, interaction = None, request.max_interaction
     if degree is None or (interaction is None and degree > 1):
         most = min(
-            _MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS, 3e7 // n, limit.terms
+            _MOST_TERMS if extra is None else _MOST_TERMS_BESIDE_OTHERS,
+            MOST_ENTRIES_IN_A_STUDY // n,
+            limit.terms,
         )
         n_sites = len(Sites(X[:_STUDY_ROWS]))  # replicates determine no more terms
-        usual = min(most, noise.n_rows // 4, n_sites // 2)
+        usual = min(most, max(runs.n_rows, limit.n_rows) // 4, n_sites // 2)
         most = max(usual, min(most, n_sites - _SPARE_SITES, _MOST_TERMS_IF_EXACT))
-        some = slice(_STUDY_ROWS)
-        study = degree_study(X[some], y[some], noise[some], degree, interaction, int(most), limit)
+        study = degree_study(runs[:_STUDY_ROWS], degree, interaction, int(most), limit)
         best = _best_in_study(study, usual)
         degree, interaction = int(study.degree[best]), int(study.max_interaction[best])
     assert degree is not None
-    _check_size(noise, _count_terms(X.shape[1], degree, interaction or 1), request)
+    _check_size(runs, _count_terms(X.shape[1], degree, interaction or 1), request)
     if extra is not None:
-        is_checked = isinstance(extra, KernelFeatures) and not request.names_released_model
-        seen = seen_runs(X) if is_checked else slice(None)
-        extra.fit(X[seen], y[seen, 0] if y.shape[1] == 1 else y[seen])
+        extra.fit(X, y[:, 0] if y.shape[1] == 1 else y)
     legendre = LegendreFeatures(degree, interaction or 1).fit(X)
     if request.degree is None:
         legendre._within(limit.powers)
-    return build_mean(X, noise, legendre, extra, study, request)
+    return build_mean(runs, legendre, extra, study, request)
 
 
 def _best_in_study(study: Bunch, usual_terms: float) -> int:
@@ -133,42 +124,44 @@ def _best_in_study(study: Bunch, usual_terms: float) -> int:
     return int(np.argmin(np.where(errors <= _AS_GOOD * errors.min(), study.n_terms, np.inf)))
 
 
-def lowered(X: Floats, noise: Noise, studied: Mean, degree: int, request: Request) -> Mean:
-    """Legendre terms of this degree alone, with the same study; `studied` itself if it is that."""
-    if studied.legendre.degree == degree and studied.extra is None:
-        return studied
-    legendre = LegendreFeatures(degree, request.max_interaction or 1).fit(X)
-    return build_mean(X, noise, legendre, None, studied.study, request)
+def lowered(runs: Observations, study: Bunch | None, degree: int, request: Request) -> Mean:
+    """Legendre terms of this degree alone."""
+    legendre = LegendreFeatures(degree, request.max_interaction or 1).fit(runs.X)
+    return build_mean(runs, legendre, None, study, request)
 
 
 def build_mean(
-    X: Floats,
-    noise: Noise,
+    runs: Observations,
     legendre: LegendreFeatures,
     extra: Any,
     study: Bunch | None,
     request: Request,
 ) -> Mean:
-    """Evaluate fitted transformers on X, and put their terms under the requested prior."""
+    """Evaluate fitted transformers at the runs, and put their terms under the requested prior."""
     features, flat = join_features(legendre, extra), request.coef_prior == "flat"
-    terms = regression_terms(features, None, X)
-    _check_size(noise, terms.shape[1], request)
+    terms = regression_terms(features, None, runs.X)
+    _check_size(runs, terms.shape[1], request)
     if flat:
         projection, log_volume = _orthogonalise(terms)
-        groups = np.full(projection.shape[1], FLAT)
+        scale_index = np.full(projection.shape[1], FLAT)
         return Mean(
-            features, legendre, extra, study, terms @ projection, groups, projection, log_volume
+            features,
+            legendre,
+            extra,
+            study,
+            terms @ projection,
+            scale_index,
+            projection,
+            log_volume,
         )
     # The constant keeps its flat prior; each degree, and the extra basis, is a group.
-    groups = np.full(terms.shape[1], legendre.degree)
-    groups[: len(legendre.powers_)] = legendre.powers_.sum(axis=1) - 1
-    return Mean(features, legendre, extra, study, terms, groups, None, 0.0)
+    scale_index = np.full(terms.shape[1], legendre.degree)
+    scale_index[: len(legendre.powers_)] = legendre.powers_.sum(axis=1) - 1
+    return Mean(features, legendre, extra, study, terms, scale_index, None, 0.0)
 
 
 def degree_study(
-    X: Floats,
-    y: Floats,
-    noise: Noise,
+    runs: Observations,
     degree: int | None,
     interaction: int | None,
     most_terms: int,
@@ -179,10 +172,11 @@ def degree_study(
     Each site is held out in turn, with its replicates, which least squares allows in closed form.
     `limit` binds only if the degree is not given.
     """
+    X, y = runs.X, runs.y
     d, rows, sites = X.shape[1], [], Sites(X)
-    pooling, weights = Pooling(sites, 1 / noise.counts), np.sqrt(noise.counts)[:, None]
+    pooling, weights = Pooling(sites, 1 / runs.counts), np.sqrt(runs.counts)[:, None]
     means, y = weights * pooling.means(y)[sites.of_rows], weights * y
-    scatter = noise.scatter.sum()
+    scatter = runs.scatter.sum()
     degrees = range(min(_HIGHEST_DEGREE, limit.total) + 1) if degree is None else [degree]
     for m in [interaction] if interaction else range(1, min(d, _MOST_INTERACTION) + 1):
         sizes = {p: _count_terms(d, p, m) for p in degrees if interaction or p >= m or m == 1}
@@ -199,9 +193,11 @@ def degree_study(
         dense.multiply(terms, dense.inverse_triangle(root))
         for p, q in sizes.items():
             residuals = means - terms[:, :q] @ (terms[:, :q].T @ y)
-            freedom = np.maximum(1 - dense.squared_norms(terms[:, :q], 1) / pooling.shares, 1e-9)
-            squares = scatter + np.sum((y - means + residuals / freedom[:, None]) ** 2)
-            rows.append((p, m, q, 1 - squares / (noise.n_rows * y.shape[1])))
+            left_over = np.maximum(
+                1 - dense.squared_norms(terms[:, :q], 1) / pooling.proportions, 1e-9
+            )
+            squares = scatter + np.sum((y - means + residuals / left_over[:, None]) ** 2)
+            rows.append((p, m, q, 1 - squares / (runs.n_rows * y.shape[1])))
     if not rows:  # the given degree is too high to study; interactions would only add terms
         assert degree is not None
         rows.append((degree, 1, _count_terms(d, degree, 1), np.nan))
@@ -210,7 +206,7 @@ def degree_study(
 
 
 def ridge_fit(
-    terms: Floats, groups: Ints, y: Floats, is_smooth: bool = False
+    terms: Floats, scale_index: Ints, y: Floats, is_smooth: bool = False
 ) -> tuple[Floats, Floats]:
     """Residuals and group variances (relative to theirs) under white noise.
 
@@ -218,12 +214,12 @@ def ridge_fit(
     has several modes. For a very smooth function they start from above.
     """
     gram, moments = dense.gram(terms), terms.T @ y
-    members = groups[:, None] == np.arange(groups.max() + 1)
+    members = scale_index[:, None] == np.arange(scale_index.max() + 1)
     scales = (
         (_AMPLE if is_smooth else _MODEST) * len(y) / np.maximum(np.diagonal(gram) @ members, 1e-6)
     )
     for _ in range(4 if len(scales) else 1):
-        equations = NormalEquations(gram.copy(), prior_precision(groups, scales))
+        equations = NormalEquations(gram.copy(), prior_precision(scale_index, scales))
         coef, determined = dense.cho_solve(equations.root, moments), equations.determined
         residuals = y - dense.matmul(terms, coef)
         variance = np.sum(residuals**2) / max(1, len(y) - determined.sum()) + 1e-20
@@ -232,17 +228,17 @@ def ridge_fit(
     return residuals, scales
 
 
-def _check_size(noise: Noise, q: int, request: Request) -> None:
-    n = len(noise.counts)
+def _check_size(runs: Observations, q: int, request: Request) -> None:
+    n = len(runs)
     require_memory(
-        8.0 * q * (3 * n + 2 * q),
+        FLOAT_BYTES * q * (3 * n + 2 * q),
         f"A mean of {q:,} terms on {n:,} rows",
         "Lower degree or max_interaction, or use a smaller basis.",
     )
-    if request.coef_prior == "flat" and noise.n_rows < q + 3:
+    if request.coef_prior == "flat" and runs.n_rows < q + 3:
         raise ValueError(
             f"A flat prior on {q} terms needs at least {q + 3} distinct rows, and there are "
-            f"{noise.n_rows}. "
+            f"{runs.n_rows}. "
             'Lower degree or max_interaction, or use coef_prior="shrinkage".'
         )
 

@@ -1,12 +1,27 @@
-"""What the user asked of the model."""
+"""What the user asked of the model, and the preset that follows from it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from .._linalg.registry import EXACT_SOLVERS
 from .._model.priors import NUGGET, SIMULATOR_NUGGET, ScalarPrior
 from .._utils.typing import Floats
 from ..kernels import Kernel
+
+
+@dataclass(frozen=True)
+class Preset:
+    """What the arguments leave to "auto". The paper's model stays the paper's."""
+
+    # No argument belongs to the paper's model, so "auto" may add what that model lacks: maps,
+    # checks on held-out rows, and corrections of the variance.
+    is_adaptive: bool
+    # The paper's model with an exact solver: product kernels, compared by their posterior alone.
+    is_sparse: bool
+    # The paper's model with its mean given too, so that the std must be that model's own.
+    is_literal: bool
+    nugget_prior: ScalarPrior
 
 
 @dataclass(frozen=True)
@@ -29,22 +44,30 @@ class Request:
     verbose: int
     n_neighbors: int | None
     warp: bool | None
+    heteroscedastic: bool | None
 
-    @property
-    def names_released_model(self) -> bool:
-        """Whether an argument belongs to the paper's model, which turns off what it lacks."""
-        given = (self.C, self.density, self.ranges)
+    @cached_property
+    def preset(self) -> Preset:
         is_product = self.kernel is not None and not self.kernel._is_radial
-        return is_product or self.solver in EXACT_SOLVERS or any(v is not None for v in given)
+        is_given = any(value is not None for value in (self.C, self.density, self.ranges))
+        is_papers = is_product or is_given or self.solver in EXACT_SOLVERS
+        # A point estimate has no prior. The paper's then only guides its search, under any bound.
+        is_bounded = self.C is not None or (self.density is not None and self.inference == "map")
+        return Preset(
+            is_adaptive=not is_papers,
+            is_sparse=is_papers and not self.demands_neighbours,
+            is_literal=is_papers and self.degree is not None,
+            nugget_prior=NUGGET if is_bounded else SIMULATOR_NUGGET,
+        )
 
     @property
-    def spells_out_released_model(self) -> bool:
-        """Whether the mean is given too, so that the std must be that model's own."""
-        return self.names_released_model and self.degree is not None
+    def has_given_basis(self) -> bool:
+        return not isinstance(self.basis, str | None)
 
     @property
-    def nugget_prior(self) -> ScalarPrior:
-        return SIMULATOR_NUGGET if self.C is None else NUGGET
+    def fixes_mean(self) -> bool:
+        """Whether the score may not choose the mean's terms. A flat prior gives no evidence."""
+        return self.degree is not None or self.has_given_basis or self.coef_prior == "flat"
 
     @property
     def demands_neighbours(self) -> bool:

@@ -1,231 +1,183 @@
-"""Trial fits of the exact model, which choose among the product kernels and start the real fit."""
+"""The data on which candidates are fitted and checked. Cost alone decides which kind serves."""
 
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import chain
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from .._inference.mode import Search, find_mode
+from .._covariance import Covariance
 from .._linalg import dense
+from .._linalg.interface import FLOPS_PER_DISTANCE, Neighbourhood
 from .._linalg.registry import make_solver
-from .._model.likelihood import FLAT, Conditional, Model, Parameters
-from .._model.noise import Noise
+from .._linalg.vecchia.sample import SampledSolver, evenly_spaced
+from .._linalg.vecchia.solver import flops_per_site
+from .._model.likelihood import FLAT, Conditional, Fit, Model, Parameters
+from .._model.observations import Observations
 from .._model.priors import LONGEST_RANGE
-from .._model.target import Target, free_parameters
-from .._utils.progress import silent
+from .._model.validation import ExactValidator, NeighbourValidator, Residuals, Validator
 from .._utils.statistics import robust_spread
 from .._utils.typing import Floats, Ints
-from ..kernels import Kernel, TruncatedPower, Wendland
-from .budget import Budget
-from .density import DensityGauge
-from .mean import ridge_fit
-from .request import Request
-from .scales import GUESSED_NUGGETS, NUGGETS_UNDER_WAVES, ladders, short_waves
-from .smoothness import walk_smoothness
+from .candidate import Candidate
+from .mean import Mean, ridge_fit
+from .neighbours import usual_counts
+from .site_groups import group_folds
 
-WHOLE_BELOW = 500  # up to this many rows, the trial fits are the real model
-_PATCH_ROWS, _N_PATCHES = 200, 12
-_QUERIES = 400
-_MIDDLE = 2  # the kernel on the ladder that is tried first
-_TOLERANCE, _STEPS = 0.3, 30
-_QUICK_TOLERANCE = 5e-4  # log density for each row
-_QUICK_FLOPS, _QUICK_STEPS = 5e9, (2, 8)  # a large mean gets few steps
-_WORTH_A_CLIMB = 10.0  # log units; a guess this near a fitted mode may lie below a higher one
+MOST_FOR_WHOLE = 500  # runs; up to here an exact likelihood costs no more than a sample's
+_WINDOW_ROWS, _N_WINDOWS = 200, 12
+_VALIDATION_SHARE, _MOST_VALIDATED = 6, 1200  # one site in so many, up to so many
+_FEWEST_TERMS, _TERMS_PER_PARAMETER = 2000, 10  # in a sample of Vecchia's likelihood
+_STALE = 0.1  # the sd of the log ratios of distances at which neighbours are found anew
+_PAIRS = 200  # those on which that is measured
 
 
-@dataclass(frozen=True)
-class Trial:
-    """One trial fit. `score` is the log posterior density at its mode, with `likelihood` in it."""
-
-    kernel: Kernel
-    parameters: Parameters
-    score: float
-    n_evaluations: int
-    likelihood: float = np.nan
-
-
-def choose_kernel(model: Model, request: Request) -> tuple[Trial, dict[str, float]]:
-    """Walk from the middle of a ladder of smoothness while the fit improves.
-
-    Beyond a few hundred rows, the trials see patches of neighbouring rows, so that they
-    judge the kernel on the short distances it will serve, and only the mean's residuals.
+class Trials(ABC):
+    """For `runs` at scaled inputs in random order, of which candidates are fitted to the first
+    `n_training`. `site_groups` labels them, if they come in groups.
     """
-    X, whole = model.solver.X, len(model.y) <= WHOLE_BELOW
-    residuals, scales = ridge_fit(model.terms[:], model.groups, model.y)
-    budget = Budget(X, request, model.terms.shape[1], _QUERIES)
-    small = (
-        model
-        if whole
-        else _patch_model(model.solver.kernel, X, residuals, model.noise, find_patches(X))
-    )
-    guess = _first_guess(X, small, request)
-    start = replace(guess, scales=scales) if whole else guess
 
-    if request.kernel is not None and request.ranges is not None:
-        trials = [Trial(request.kernel, start, np.nan, 0)]
-    else:
-        ladder = [TruncatedPower(1.0), TruncatedPower(1.5), Wendland(1), Wendland(2), Wendland(3)]
-        middle = _with_kernel(small, request.kernel or ladder[_MIDDLE])
-        trials = [trial_fit(middle, start, budget, request)]
-        if request.ranges is None:
-            hidden = None if whole else residuals
-            trials = [at_other_scales(middle, trials[0], X, hidden, budget, request)]
-        if request.kernel is None:
-            fits = walk_smoothness(
-                ladder,
-                _MIDDLE,
-                trials[0],
-                refit=lambda kernel, best: trial_fit(
-                    _with_kernel(small, kernel), best.parameters, budget, request
-                ),
-                score=lambda trial: trial.score,
-            )
-            trials = list(fits.values())
+    def __init__(self, runs: Observations, site_groups: Ints | None = None) -> None:
+        self.runs, self.n_training, self._site_groups = runs, len(runs), site_groups
 
-    best = max(trials, key=lambda trial: trial.score)
-    parameters = best.parameters
-    if request.ranges is not None:
-        parameters = replace(parameters, ranges=request.ranges)
-    if not whole:
-        parameters = replace(parameters, scales=scales * (1 + parameters.nugget))
-    full_size = sum(trial.n_evaluations for trial in trials) if whole else 0
-    scores = {} if request.kernel else {repr(trial.kernel): trial.score for trial in trials}
-    return Trial(best.kernel, parameters, best.score, full_size), scores
+    @abstractmethod
+    def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
+        """The candidate's likelihood near these parameters, of which so many are to be fitted."""
+
+    def n_terms(self, n_parameters: int) -> int:
+        """The sites in that likelihood."""
+        return self.n_training
+
+    def is_stale(self, fit: Fit) -> bool:
+        """Whether the parameters have moved too far for the model that was made for them."""
+        return False
+
+    def residuals(self, fit: Fit) -> tuple[Floats, Floats]:
+        """Some inputs, and a measure of what the fit leaves at each."""
+        return self.runs.X, fit.weights
+
+    def flops(self, covariance: Covariance, n_terms: int, n_parameters: int) -> float:
+        """In one likelihood with a constant mean, on so many sites."""
+        return dense_flops(n_terms, len(covariance.ranges))
+
+    def cross_validate(self, candidate: Candidate, fit: Fit) -> list[Residuals]:
+        """A table for sites that are left out singly, and one for any groups left out whole."""
+        sites, training = np.arange(len(self.runs)), np.arange(self.n_training)
+        singles = sites[self.n_training :] if self.n_training < len(sites) else sites
+        tables = [self._validator(candidate, fit, training).residuals(singles)]
+        if self._site_groups is not None:
+            folds = group_folds(self._site_groups)
+            each = [self._validator(candidate, fit, rest).residuals(held) for held, rest in folds]
+            tables.append(Residuals.joined(each))
+        return tables
+
+    def _validator(self, candidate: Candidate, fit: Fit, among: Ints) -> Validator:
+        is_same = len(among) == len(fit.model.y)
+        return ExactValidator(fit.model, fit.parameters, fit.scale, among, fit if is_same else None)
 
 
-def at_other_scales(
-    model: Model,
-    first: Trial,
-    X: Floats,
-    residuals: Floats | None,
-    budget: Budget,
-    request: Request,
-) -> Trial:
-    """The first trial, or a better one from finer scales.
+class WholeData(Trials):
+    """The exact model on all the runs. Cross-validation leaves out each in turn."""
 
-    `residuals` are those at X that may hide waves; None takes the first trial's own.
+    def __init__(self, runs: Observations, site_groups: Ints | None, solver: str) -> None:
+        super().__init__(runs, site_groups)
+        self._solver = make_solver(solver, runs.X)
+
+    def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
+        return Model(self._solver, self.runs, candidate.mean.terms, candidate.mean.scale_index)
+
+
+class SampledTerms(Trials):
+    """A sample of the terms of Vecchia's likelihood, which grows with the parameters to be fitted.
+
+    The last sites are in no term, and serve cross-validation. Each site must have one run.
     """
-    compact, start, spent = model.solver.kernel.compact, first.parameters, first.n_evaluations
-    if residuals is None:
-        residuals, spent = Conditional(model, start).weights, spent + 1
-    if len(start.scales):  # they are relative to the process, which the first fit may have faded
-        start = replace(start, scales=ridge_fit(model.terms[:], model.groups, model.y)[1])
-    searches = [
-        (list(chain(*ladders(X, compact))), GUESSED_NUGGETS, _WORTH_A_CLIMB),
-        (short_waves(X, residuals, start.ranges, compact), NUGGETS_UNDER_WAVES, np.inf),
-    ]
-    best, prior = first, budget.prior(start.ranges)
-    for options, nuggets, reach in searches:
-        # Within the bound, since long ranges are dear.
-        guesses = [
-            replace(start, ranges=prior.pull_inside(ranges), nugget=nugget)
-            for ranges in options
-            for nugget in (nuggets if request.nugget is None else [start.nugget])
-        ]
-        values = [Target(model, guess, ())(np.empty(0)).value for guess in guesses]
-        spent += len(guesses)
-        if max(values, default=-np.inf) > best.likelihood - reach:
-            rival = trial_fit(model, guesses[np.argmax(values)], budget, request)
-            spent += rival.n_evaluations
-            best = rival if rival.score > best.score + _TOLERANCE else best
-    return replace(best, n_evaluations=spent)
+
+    def __init__(
+        self, runs: Observations, site_groups: Ints | None, n_neighbours: int | None
+    ) -> None:
+        super().__init__(runs, site_groups)
+        self.n_training -= min(len(runs) // _VALIDATION_SHARE, _MOST_VALIDATED)
+        self._counts = usual_counts(self.n_training, n_neighbours)
+        self._solvers: list[SampledSolver] = []
+
+    def n_terms(self, n_parameters: int) -> int:
+        doublings = np.log2(max(1, _TERMS_PER_PARAMETER * n_parameters / _FEWEST_TERMS))
+        return min(self.n_training, _FEWEST_TERMS * 2 ** int(np.ceil(doublings)))
+
+    def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
+        solver = self._solver(parameters.covariance, self.n_terms(n_parameters))
+        mean, rows = candidate.mean, solver.rows
+        return Model(solver, self.runs[rows], mean.terms[rows], mean.scale_index)
+
+    def is_stale(self, fit: Fit) -> bool:
+        assert fit.model.solver.neighbourhood is not None
+        return self._differ(fit.model.solver.neighbourhood.metric, fit.parameters.covariance)
+
+    def residuals(self, fit: Fit) -> tuple[Floats, Floats]:
+        assert isinstance(fit, Conditional)
+        return fit.model.runs.X[fit.model.solver.counted], fit.residuals.white
+
+    def flops(self, covariance: Covariance, n_terms: int, n_parameters: int) -> float:
+        return n_terms * flops_per_site(covariance, self._counts[0])
+
+    def _solver(self, covariance: Covariance, n_terms: int) -> SampledSolver:
+        for old in reversed(self._solvers):
+            if len(old.rows[old.counted]) == n_terms and not self._differ(
+                old.neighbourhood.metric, covariance
+            ):
+                return old
+        X, near = self.runs.X[: self.n_training], Neighbourhood(covariance, *self._counts)
+        self._solvers.append(SampledSolver(X, near, evenly_spaced(len(X), n_terms)))
+        return self._solvers[-1]
+
+    def _differ(self, one: Covariance, other: Covariance) -> bool:
+        steps = [np.diff(each.coordinates(self.runs.X[:_PAIRS]), axis=0) for each in (one, other)]
+        return bool(np.std(np.log(np.divide(*np.linalg.norm(steps, axis=2)))) > _STALE)
+
+    def _validator(self, candidate: Candidate, fit: Fit, among: Ints) -> Validator:
+        count = candidate.n_prediction_neighbours or self._counts[1]
+        model = Model(fit.model.solver, self.runs, candidate.mean.terms, candidate.mean.scale_index)
+        return NeighbourValidator(model, fit.parameters, fit.scale, among, fit, count)
 
 
-def try_radial(model: Model, start: Parameters, budget: Budget, request: Request) -> Trial:
-    """From the pilot's estimates, which lack the scales of the mean."""
-    found = trial_fit(model, with_scales(model, start), budget, request)
-    return replace(found, n_evaluations=found.n_evaluations + bool(len(found.parameters.scales)))
+class Windows(Trials):
+    """For the paper's model on many runs: the mean's residuals, in a few windows of nearby rows.
 
-
-def with_scales(model: Model, parameters: Parameters, is_smooth: bool = False) -> Parameters:
-    """Fill in the prior variances that suit the terms beside this correlation."""
-    if model.groups.max() == FLAT:
-        return replace(parameters, scales=np.empty(0))
-    factor = model.solver.factorise(parameters.ranges, parameters.diagonal(model.noise))
-    scales = ridge_fit(
-        factor.whiten(model.terms[:]), model.groups, factor.whiten(model.y), is_smooth
-    )[1]
-    return replace(parameters, scales=scales)
-
-
-def patch_score(X: Floats, y: Floats, noise: Noise, patches: list[Ints], request: Request) -> float:
-    """How well the kernel fits y on these patches of scaled inputs."""
-    model = _patch_model(request.kernel or Wendland(1), X, y, noise, patches)
-    budget = Budget(X, request, n_terms=0, n_queries=_QUERIES)
-    return trial_fit(model, _first_guess(X, model, request), budget, request).score
-
-
-def _with_kernel(model: Model, kernel: Kernel) -> Model:
-    return replace(model, solver=make_solver(model.solver.name, kernel, model.solver.X))
-
-
-def trial_fit(
-    model: Model,
-    start: Parameters,
-    budget: Budget,
-    request: Request,
-    tolerance: float = _TOLERANCE,
-    most_steps: int = _STEPS,
-    is_point: bool = False,
-) -> Trial:
-    """Climb to the mode, until a step promises less than `tolerance` in log density.
-
-    A point estimate leaves out the priors of the ranges and the nugget.
+    They judge a compact kernel on the short distances that it will serve.
     """
-    free = free_parameters(model, request.inference != "fixed", request.nugget is None)
-    target = Target(model, start, free)
-    if not free:
-        return Trial(model.solver.kernel, start, target.evaluate(np.empty(0)).value, 1)
-    prior = target.prior(
-        budget.prior(start.ranges) if "ranges" in free else None, request.nugget_prior
-    )
-    first = target.evaluate(prior.pull_inside(target.start(), usage=0.9), gradient=True)
-    search = Search(tolerance, most_steps, is_point, partial(budget.rebound, recost=False))
-    mode = find_mode(target, prior, first, search, silent)
-    score = mode.best.value + float(mode.prior.log_densities(mode.best.x).sum())
-    return Trial(
-        model.solver.kernel,
-        target.unpack(mode.best.x),
-        score,
-        mode.n_evaluations + 1,
-        mode.best.value,
-    )
+
+    def __init__(self, runs: Observations, mean: Mean | None, windows: list[Ints]) -> None:
+        super().__init__(runs)
+        self._windows, self._left = windows, runs.y
+        self.scales: Floats = np.empty(0)
+        if mean is not None:
+            self._left, self.scales = ridge_fit(mean.terms, mean.scale_index, runs.y)
+
+    def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
+        return self._model
+
+    def residuals(self, fit: Fit) -> tuple[Floats, Floats]:
+        return self.runs.X, self._left
+
+    @cached_property
+    def _model(self) -> Model:
+        """Independent windows as one sparse model: each is moved out of the others' range."""
+        runs = replace(self.runs, y=self._left)[np.concatenate(self._windows)]
+        numbers = np.repeat(np.arange(len(self._windows)), len(self._windows[0]))
+        runs.X[:, 0] += numbers * 2 * LONGEST_RANGE
+        return Model(
+            make_solver("builtin", runs.X), runs, np.ones((len(runs), 1)), np.array([FLAT])
+        )
 
 
-def quick_fit(model: Model, start: Parameters, budget: Budget, request: Request) -> Trial:
-    """From a start near the mode, as far as could alter a choice between two models."""
-    n, q = model.terms.shape
-    steps = int(np.clip(_QUICK_FLOPS / (n * q * q), *_QUICK_STEPS))
-    return trial_fit(model, start, budget, request, _QUICK_TOLERANCE * model.y.size, steps)
-
-
-def _first_guess(X: Floats, model: Model, request: Request) -> Parameters:
-    """Ranges that reach some 100 neighbours, and a tenth of the variance as noise."""
-    ranges = request.ranges
-    if ranges is None:
-        shape, n = robust_spread(X), len(X)
-        gauge = DensityGauge(X, shape, _QUERIES)
-        repeats = gauge.repeats()
-        ranges = gauge.stretch(shape, repeats + (1 - repeats) * min(0.5, 100 / n))
-    nugget = 0.1 if request.nugget is None else float(request.nugget)
-    return Parameters(ranges, nugget, variance=float(np.var(model.y)) + 1e-10)
-
-
-def find_patches(X: Floats) -> list[Ints]:
+def find_windows(X: Floats) -> list[Ints]:
     """The nearest neighbours of the first few rows, which are in random order."""
-    if len(X) <= WHOLE_BELOW:
-        return [np.arange(len(X))]
     standard = X / robust_spread(X)
-    centres = standard[: min(_N_PATCHES, -(-len(X) // _PATCH_ROWS))]
+    centres = standard[: min(_N_WINDOWS, -(-len(X) // _WINDOW_ROWS))]
     distances = (dense.squared_norms(standard - centre, 1) for centre in centres)
-    return [np.sort(np.argpartition(d, _PATCH_ROWS)[:_PATCH_ROWS]) for d in distances]
+    return [np.sort(np.argpartition(d, _WINDOW_ROWS)[:_WINDOW_ROWS]) for d in distances]
 
 
-def _patch_model(kernel: Kernel, X: Floats, y: Floats, noise: Noise, patches: list[Ints]) -> Model:
-    """Independent patches as one sparse model: each is moved out of the others' range."""
-    rows = np.concatenate(patches)
-    moved = X[rows]
-    moved[:, 0] += np.repeat(np.arange(len(patches)), len(patches[0])) * 2 * LONGEST_RANGE
-    solver, constant = make_solver("builtin", kernel, moved), np.ones((len(rows), 1))
-    return Model(solver, y[rows], constant, np.array([FLAT]), noise[rows])
+def dense_flops(n: int, n_inputs: int) -> float:
+    """In one exact likelihood with a constant mean."""
+    return n**3 / 3 + FLOPS_PER_DISTANCE * n_inputs * n * n / 8

@@ -6,6 +6,7 @@ import psutil
 
 from .cgroups import room_in_groups
 
+FLOAT_BYTES = 8.0
 _NEGLIGIBLE = 2**26
 
 

@@ -5,13 +5,20 @@ from scipy.stats import norm
 
 from .typing import Floats
 
+TINY = 1e-100  # keeps a ratio or a logarithm finite, and is lost beside any real quantity
+LEAST = 1e-300  # the same in the user's units, in which a real quantity may be very small
 # A wider log-normal has its mean in a tail that no run has seen, ever further above its bulk.
 _WIDEST_FOR_MEAN = 4.0
 
 
+def winsorised(X: Floats) -> Floats:
+    """With the outermost 1% of each column's values at either end pulled in."""
+    return np.clip(X, *np.quantile(X, [0.01, 0.99], axis=0, method="nearest"))
+
+
 def robust_spread(X: Floats) -> Floats:
     """A standard deviation for each column that a few wild rows cannot inflate; never 0."""
-    spreads = np.clip(X, *np.quantile(X, [0.01, 0.99], axis=0, method="nearest")).std(axis=0)
+    spreads = winsorised(X).std(axis=0)
     spreads = np.where(spreads > 1e-12 * X.std(axis=0), spreads, X.std(axis=0))
     return np.where(np.ptp(X, axis=0) > 0, spreads, 1.0)
 

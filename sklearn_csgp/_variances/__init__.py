@@ -1,1 +1,1 @@
-"""Learn, from a model's errors, where and how much its variances are off."""
+"""Fit the variance model to a table of held-out residuals. Start at `fitting`."""

@@ -4,51 +4,47 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._model.likelihood import Parameters
-from .._model.split import condition
-from .._predict.variation import NOISE, Field, Variation
+from .._predict.variance_surface import NOISE, AnchoredSurface, VarianceSurface
+from .._selection.climbing import Climber
 from .._selection.plan import Plan
-from .._selection.request import Request
-from .._selection.trials import quick_fit
-from .errors import Errors, Kriger, best_scores
-from .learning import Learner
+from .scoring import log_densities, noise_share
+from .surface import SurfaceLearner
+from .table import FEW_NEIGHBOURS, ResidualTable
 
 _LEAST_NOISE_SHARE = 0.2  # of a typical error's variance; with less, the weights hardly matter
+_LEAST_VARIATION = 0.25  # likewise, the sd over the sites of the log noise variance
 # The likelihood takes the function's own variance for constant. If it is not, the quiet regions
 # would dictate the ranges. So that may cost only this much log density at each site.
 _LARGEST_MISFIT = 0.05
-_LEAST_VARIATION = 0.25  # the sd over the sites of the log noise variance
 
 
-def weigh_by_noise(plan: Plan, request: Request, learner: Learner) -> tuple[Plan, Field]:
-    """The plan with the learned noise on its diagonal, if that helps, and the field for it."""
-    before, field, model = learner.errors, learner.on_all_sites(), plan.model
-    sites = learner.kriger.sites.first[: len(before.counts)]
-    if before.noise_share < _LEAST_NOISE_SHARE:
-        return plan, field
-    factors = Variation(model.solver.X, field).at_runs()
-    both = np.log([factors.function, factors.noise])
+def weigh_by_noise(
+    plan: Plan, learner: SurfaceLearner, surface: VarianceSurface, climber: Climber
+) -> tuple[Plan, VarianceSurface]:
+    """The plan with h on its diagonal, if that helps, and the surface that goes with it."""
+    table, before = learner.table, learner.residuals
+    if noise_share(before) < _LEAST_NOISE_SHARE:
+        return plan, surface
+    both = np.log(AnchoredSurface(table.X, surface).at_runs())
     logs = both[NOISE].mean(axis=1)
     if logs.std() < _LEAST_VARIATION:
-        return plan, field
+        return plan, surface
     average = np.log(np.exp(logs).mean())
-    weighted = replace(model, noise=replace(model.noise, shape=np.exp(logs - average)))
-    start, scale = learner.kriger.parameters, learner.kriger.scale
-
-    def errors_at(parameters: Parameters) -> Errors:
-        kriger = Kriger(weighted, parameters, condition(weighted, parameters).coef, scale)
-        return kriger.errors(np.arange(len(sites)))
-
-    as_weighted = np.outer([0, 1], logs[sites] - average)[:, :, None]
-    misfit = best_scores([before], [both[:, sites]])
-    misfit -= best_scores([errors_at(start)], [as_weighted])
+    shape, sites = np.exp(logs - average), before.sites
+    after = table.with_noise_shape(shape).residuals(sites, FEW_NEIGHBOURS)
+    misfit = log_densities(before, both[:, sites])
+    misfit -= log_densities(after, np.outer([0, 1], np.log(shape[sites]))[:, :, None])
     if misfit.mean() > _LARGEST_MISFIT:
-        return plan.having_spent(1), field
+        return plan, surface
     # The weights also move the ranges, and the noisy regions may pay for that.
-    found = quick_fit(weighted, start, plan.budget, request)
-    plan = plan.having_spent(2 + found.n_evaluations)
-    trend = field.trend(model.solver.X[sites])
-    if not before.is_beaten_by(errors_at(found.parameters), trend, sure=0):
-        return plan, field
-    field = replace(field, noise_only=True, offsets=np.array([0, -average]))
-    return replace(plan, model=weighted, start=found.parameters), field
+    model = replace(
+        plan.model, runs=replace(plan.model.runs, noise_shape=shape[table.sites.of_rows])
+    )
+    peak, old = climber.climb(model, table.fit.parameters), table.fit.scale
+    plan = plan.having_spent(peak.n_evaluations)
+    after = ResidualTable(plan, peak.fit).everywhere.residuals(sites, FEW_NEIGHBOURS)
+    after = replace(after, errors=after.errors * np.sqrt(peak.fit.scale / old))
+    if not learner.is_improved(after, surface.additive(table.X[sites])[:, :, None], 0):
+        return plan, surface
+    surface = replace(surface, noise_only=True, offsets=np.array([0, -average]))
+    return replace(plan, model=model, start=peak.parameters), surface

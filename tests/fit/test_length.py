@@ -28,6 +28,10 @@ def test_very_many_rows_or_terms_get_fewer_draws(n, q, draws):
     plain = 1.2e5 * n
     solver = SimpleNamespace(neighbourhood=True, cost=lambda *_: Cost(plain, 0))
     model = SimpleNamespace(solver=solver, terms=np.broadcast_to(0, (n, q)))
-    plan = SimpleNamespace(model=model, toll=0, start=SimpleNamespace(ranges=None))
-    allowance = Allowance.of(plan, plain + n * q * q, SimpleNamespace(n_chains=1))
+    plan = SimpleNamespace(model=model, start=SimpleNamespace(covariance=None))
+    allowance = Allowance.of(
+        plan,
+        plain + n * q * q,
+        SimpleNamespace(n_chains=1, preset=SimpleNamespace(is_adaptive=True)),
+    )
     assert allowance.first_draws(1) == draws

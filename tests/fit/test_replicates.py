@@ -5,11 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_csgp import CompactGPRegressor
-from sklearn_csgp._fit.runs import prepare_runs
+from sklearn_csgp._covariance import Covariance
+from sklearn_csgp._fit.runs import Rows, prepare_runs
 from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import Conditional, Model, Parameters
-from sklearn_csgp._model.noise import Noise
+from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.score import score
 from sklearn_csgp._selection.levels import DegreeLimit
 from sklearn_csgp._selection.mean import degree_study
@@ -63,14 +64,14 @@ def test_leaving_out_equals_refitting(solver, known, leave_out):
 
 def test_pooling_changes_neither_the_curvature_nor_the_degree_study():
     request = check_settings(paper_model(nugget="auto").get_params(deep=False), 2)
-    runs = prepare_runs(X, Y[:, None], None, request, np.random.default_rng(0))
+    runs = prepare_runs(Rows(X, Y[:, None]), request, np.random.default_rng(0))
     rows = (Y[:, None] - runs.y_mean) / runs.y_scale
     found = []
-    for inputs, y, noise in ((runs.X, runs.y, runs.noise), (X, rows, Noise.of_single_rows(rows))):
-        solver, groups = make_solver("dense", Wendland(), inputs), np.array([-1, 0, 0, 0, 0, 0])
-        model = Model(solver, y, legendre(inputs), groups, noise)
-        fit = Conditional(model, Parameters(RANGES, 0.05, np.array([2.0])))
-        study = degree_study(inputs, y, noise, None, None, 10, DegreeLimit(np.full(2, 9)))
+    for observed in (runs.observations, Observations.of_single_rows(X, rows)):
+        solver, scale_index = make_solver("dense", observed.X), np.array([-1, 0, 0, 0, 0, 0])
+        model = Model(solver, observed, legendre(observed.X), scale_index)
+        fit = Conditional(model, Parameters(Covariance(Wendland(), RANGES), 0.05, np.array([2.0])))
+        study = degree_study(observed, None, None, 10, DegreeLimit(np.full(2, 9)))
         found.append(np.append(np.vstack(score(fit, ("ranges", "nugget", "scales"))), study.nse))
     assert_allclose(*found, rtol=1e-6)
 
@@ -113,10 +114,10 @@ def test_what_cannot_be_left_out_is_explained():
 def test_copies_beside_true_replicates_count_once_unless_outputs_agree_by_chance():
     def counts(y, **settings):
         request = check_settings(CompactGPRegressor(**settings).get_params(), 1)
-        runs = prepare_runs(x, np.array(y, float)[:, None], None, request, np.random.default_rng(0))
-        restored = (runs.y[runs.rows] + runs.deviations) * runs.y_scale + runs.y_mean
+        runs = prepare_runs(Rows(x, np.array(y, float)[:, None]), request, np.random.default_rng(0))
+        restored = (runs.observations.y[runs.rows] + runs.deviations) * runs.y_scale + runs.y_mean
         assert_allclose(restored[:, 0], y, atol=1e-12)
-        return runs.noise.counts[runs.rows][::2].tolist()
+        return runs.observations.counts[runs.rows][::2].tolist()
 
     x, y = np.repeat(np.arange(5.0), 2)[:, None], [0, 1, 2, 2, 3, 3, 4, 5, 6, 6]
     assert counts(y) == [2, 1, 1, 2, 1]

@@ -83,9 +83,9 @@ def test_a_long_chain_keeps_no_weights_and_predicts_the_same(inference, monkeypa
     expected, spent = model.fit(X, y).predict(X + 0.02, True), model.diagnostics_.n_factorizations
     holders, build_state = [], emulator.build_state
 
-    def spy(runs, plan, posterior, settings):
+    def spy(runs, plan, posterior, *rest):
         holders.extend(draw.weights is not None for draw in posterior.draws)
-        return build_state(runs, plan, posterior, settings)
+        return build_state(runs, plan, posterior, *rest)
 
     monkeypatch.setattr(emulator, "build_state", spy)
     monkeypatch.setattr(schedule, "_MOST_WEIGHTS", 39 * 60)

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from sklearn_csgp._covariance import Covariance
 from sklearn_csgp._linalg import dense
 from sklearn_csgp._linalg.pairs import BoxTree
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
-from sklearn_csgp._model.noise import Noise
+from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._utils.threads import own_threads
 from sklearn_csgp.kernels import Wendland
 
@@ -16,16 +17,10 @@ from ..oracle import SOLVERS, any_bound, correlation, design, paper_model, probl
 
 
 def conditional(X, ranges, solver="builtin"):
-    ones = np.ones((len(X), 1))
-    model = Model(
-        make_solver(solver, Wendland(), X),
-        X[:, :1] ** 2,
-        ones,
-        np.array([FLAT]),
-        Noise.of_single_rows(ones),
-    )
+    runs = Observations.of_single_rows(X, X[:, :1] ** 2)
+    model = Model(make_solver(solver, X), runs, np.ones((len(X), 1)), np.array([FLAT]))
     with own_threads():
-        fit = Conditional(model, Parameters(np.array(ranges), nugget=0.01))
+        fit = Conditional(model, Parameters(Covariance(Wendland(), np.array(ranges)), nugget=0.01))
     return fit, correlation(Wendland(), X, X, ranges) + 0.01 * np.eye(len(X))
 
 
@@ -52,7 +47,7 @@ def test_factor_solves_and_gives_the_determinant(solver):
     with own_threads():
         assert_allclose(G @ fit.factor.weights(fit.factor.columns(b)), b, atol=1e-9)
     assert fit.factor.log_determinant == pytest.approx(np.linalg.slogdet(G)[1])
-    assert (len(fit.model.solver.structure(fit.parameters.ranges).fronts) == 1) == (
+    assert (len(fit.model.solver.structure(fit.parameters.covariance).fronts) == 1) == (
         solver == "dense"
     )
 
@@ -67,8 +62,10 @@ def test_selected_inverse_and_sparse_solves(ranges, solver):
     with own_threads():
         assert_allclose(fit.factor.leave_one_out([])[1], np.diag(inverse), rtol=1e-8)
     ranges = fit.parameters.ranges
-    links = fit.model.solver.linker(ranges)(X[595:605] + 1e-5, ranges, fit.diagonal)
-    assert_allclose(1 - fit.factor.variance(links), np.diag(rows @ inverse @ rows.T), rtol=1e-7)
+    at_points = fit.model.solver.index(ranges)(
+        X[595:605] + 1e-5, fit.parameters.covariance, fit.diagonal
+    )
+    assert_allclose(1 - fit.factor.variance(at_points), np.diag(rows @ inverse @ rows.T), rtol=1e-7)
 
 
 def test_blocked_cholesky_reports_an_indefinite_matrix():

@@ -5,13 +5,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from sklearn_csgp._covariance import Covariance
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._linalg.sites import Sites
 from sklearn_csgp._linalg.vecchia import solver as vecchia
 from sklearn_csgp._linalg.vecchia.nearest import NearestTree, earlier_sets
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
-from sklearn_csgp._model.noise import Noise
+from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.score import score
 from sklearn_csgp.kernels import Matern, RadialKernel, TruncatedPower, TwoScaleMatern, Wendland
 
@@ -62,16 +63,18 @@ def fixed(kernel=None, **settings):
 
 
 def conditional(solver, kernel, X, y, noise, count, parameters):
-    near = Neighbourhood(RANGES, count, count)
-    groups = np.array([FLAT, 0, 0, 0, 0, 0])
-    model = Model(
-        make_solver(solver, kernel, X, neighbourhood=near),
-        y.reshape(len(X), -1),
-        legendre(X),
-        groups,
-        Noise.of_single_rows(y.reshape(len(X), -1), noise),
+    near = Neighbourhood(Covariance(kernel, RANGES), count, count)
+    observed = Observations.of_single_rows(X, y.reshape(len(X), -1), noise)
+    solver, scale_index = (
+        make_solver(solver, X, neighbourhood=near),
+        np.array([FLAT, 0, 0, 0, 0, 0]),
     )
-    return Conditional(model, parameters)
+    model = Model(solver, observed, legendre(X), scale_index)
+    return Conditional(model, parameters.with_covariance(base_kernel=kernel))
+
+
+def values(ranges, *others):
+    return Parameters(Covariance(Matern(), ranges), *others)
 
 
 CASES = ["plain", "outputs", "noise", "replicates, outputs", "replicates, noise"]
@@ -80,7 +83,7 @@ CASES = ["plain", "outputs", "noise", "replicates, outputs", "replicates, noise"
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
 @pytest.mark.parametrize("case", CASES)
 def test_with_all_neighbours_the_likelihood_and_its_gradient_are_the_dense_ones(kernel, case):
-    (X, y, noise), at = runs(case), Parameters(RANGES, 0.05, np.array([2.0]), 0.7)
+    (X, y, noise), at = runs(case), values(RANGES, 0.05, np.array([2.0]), 0.7)
     names = ("ranges", "nugget", *["variance"] * (noise is not None), "scales")
     own, exact = (conditional(s, kernel, X, y, noise, 99, at) for s in ("vecchia", "dense"))
     assert own.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-8)
@@ -125,7 +128,7 @@ def test_with_few_neighbours_the_likelihood_is_the_product_of_conditionals():
     P = np.linalg.inv(V)
     squares = y @ P @ y - (P @ y).sum() ** 2 / P.sum()
     expected = -(np.linalg.slogdet(V)[1] + np.log(P.sum()) + 89 * np.log(squares)) / 2
-    fit = conditional("vecchia", kernel, X, y, None, m, Parameters(RANGES, 0.05, np.array([2.0])))
+    fit = conditional("vecchia", kernel, X, y, None, m, values(RANGES, 0.05, np.array([2.0])))
     assert fit.log_likelihood == pytest.approx(expected, abs=1e-8)
 
 
@@ -135,9 +138,7 @@ def test_with_few_neighbours_the_gradient_matches_differences(case):
 
     def at(x):
         v = np.exp(x)
-        return conditional(
-            "vecchia", Matern(2.5), X, y, noise, 5, Parameters(v[:2], v[2], v[4:], v[3])
-        )
+        return conditional("vecchia", Matern(2.5), X, y, noise, 5, values(v[:2], v[2], v[4:], v[3]))
 
     x, used = np.log([0.4, 0.3, 0.05, 0.7, 2.0]), [0, 1, 2, *[3] * (noise is not None), 4]
     steps = 1e-6 * np.eye(5)[used]
@@ -153,7 +154,7 @@ def test_the_information_is_the_curvature_on_data_from_the_model(repeats):
     y = np.linalg.cholesky(G) @ np.random.default_rng(0).normal(size=(1200, 3))
 
     def at(x):
-        parameters = Parameters(np.exp(x[:2]), np.exp(x[2]), np.array([1e-3]))
+        parameters = values(np.exp(x[:2]), np.exp(x[2]), np.array([1e-3]))
         return score(
             conditional("vecchia", Matern(), X, y, None, 5, parameters), ("ranges", "nugget")
         )
@@ -164,11 +165,13 @@ def test_the_information_is_the_curvature_on_data_from_the_model(repeats):
 
 def test_a_large_mean_blurs_the_gradient_by_a_fraction_of_a_posterior_sd(monkeypatch):
     X, y = problem(600, noise=0.1)
-    solver = make_solver("vecchia", Matern(), X, neighbourhood=Neighbourhood(RANGES, 10, 10))
+    solver = make_solver(
+        "vecchia", X, neighbourhood=Neighbourhood(Covariance(Matern(), RANGES), 10, 10)
+    )
     terms = legendre(X, 14)
     groups = np.append(FLAT, np.zeros(terms.shape[1] - 1, int))
-    model = Model(solver, y[:, None], terms, groups, Noise.of_single_rows(y[:, None]))
-    fit = Conditional(model, Parameters(RANGES, 0.05, np.array([0.01])))
+    model = Model(solver, Observations.of_single_rows(X, y[:, None]), terms, groups)
+    fit = Conditional(model, values(RANGES, 0.05, np.array([0.01])))
     exact, information = score(fit, ("ranges", "nugget"))
     monkeypatch.setattr(vecchia, "_FLOPS_FOR_EXACT_TRACE", 0)
     errors = np.abs(score(fit, ("ranges", "nugget"))[0] - exact)
@@ -200,12 +203,14 @@ def test_in_many_inputs_a_bounded_search_finds_neighbours_that_are_nearly_as_nea
 
 def test_with_few_neighbours_the_covariance_is_that_of_the_true_errors():
     (X, y, _), kernel = runs("replicates", n=200), Matern(1.5)
-    fit = conditional("vecchia", kernel, X, y, None, 7, Parameters(RANGES, 0.05, np.array([2.0])))
-    links = fit.model.solver.linker(RANGES)(T, RANGES, fit.diagonal)
+    fit = conditional("vecchia", kernel, X, y, None, 7, values(RANGES, 0.05, np.array([2.0])))
+    at_points = fit.model.solver.index(RANGES)(T, fit.parameters.covariance, fit.diagonal)
     both = np.vstack([T, X])
     G = correlation(kernel, both, both, RANGES) + np.diag(np.append(0 * T[:, 0], fit.diagonal))
-    contrasts = np.hstack([np.eye(len(T)), -links.matrix.toarray()])
-    assert_allclose(fit.factor.covariance(links), np.triu(contrasts @ G @ contrasts.T), atol=1e-12)
+    contrasts = np.hstack([np.eye(len(T)), -at_points.matrix.toarray()])
+    assert_allclose(
+        fit.factor.covariance(at_points), np.triu(contrasts @ G @ contrasts.T), atol=1e-12
+    )
 
 
 def test_joint_predictions_agree_with_the_std():
@@ -236,10 +241,12 @@ def test_replicates_do_not_crowd_out_other_sites():
     (X, y), found = problem(80), []
     many = np.repeat(X, 40, 0), np.repeat(y, 40) + np.tile([-0.1, 0.1], 80 * 20), 4e-2
     for A, b, nugget in ((X, y, 1e-3), many):
-        at = Parameters(RANGES, nugget, np.array([2.0]))
+        at = values(RANGES, nugget, np.array([2.0]))
         fit = conditional("vecchia", Matern(1.5), A, b, None, 8, at)
-        links = fit.model.solver.linker(RANGES)(T, RANGES, fit.diagonal)
-        found.append(np.append(legendre(T) @ fit.coef + links.matrix @ fit.weights, links.variance))
+        at_points = fit.model.solver.index(RANGES)(T, fit.parameters.covariance, fit.diagonal)
+        found.append(
+            np.append(legendre(T) @ fit.coef + at_points.matrix @ fit.weights, at_points.variance)
+        )
     assert_allclose(*found, atol=1e-9)
 
 
@@ -269,27 +276,3 @@ def test_sites_are_the_distinct_rows_in_order_of_appearance():
     sites, seen = Sites(X), list(dict.fromkeys(map(tuple, X)))
     assert_array_equal(X[sites.first], seen)
     assert sites.of_rows.tolist() == [seen.index(tuple(row)) for row in X]
-
-
-@pytest.mark.parametrize(
-    ("metrics", "count", "searches"),
-    [
-        ([(3, 3.3), (1, 1.5)], 5, 0),
-        ([(1, 3)], 5, 1),
-        ([(1, 1.6), (1, 2.5)], 5, 1),
-        ([(1, 1)], 6, 1),
-    ],
-    ids=["alike", "another shape", "drifting", "more neighbours"],
-)
-def test_neighbours_are_borrowed_only_while_they_are_nearly_right(metrics, count, searches):
-    X, noise = design(200, 2), np.full(200, 0.1)
-    solvers = [make_solver("vecchia", Matern(), X, neighbourhood=Neighbourhood(np.ones(2), 5, 9))]
-    for metric in metrics:
-        solvers[-1].factorise(np.ones(2), noise)
-        near = Neighbourhood(np.array(metric, float), count, 9)
-        solvers.append(make_solver("vecchia", Matern(0.5), X, 1.0, near, earlier=solvers[-1]))
-    assert len({id(solver.blocks) for solver in solvers}) == 1 + searches
-    rule = (solvers[-1] if searches else solvers[0]).neighbourhood
-    fresh = make_solver("vecchia", Matern(0.5), X, neighbourhood=rule)
-    found, expected = (s.factorise(np.ones(2), noise).log_determinant for s in (solvers[-1], fresh))
-    assert found == pytest.approx(expected)

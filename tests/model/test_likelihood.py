@@ -4,9 +4,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
 from sklearn_csgp import LegendreFeatures
+from sklearn_csgp._covariance import Covariance
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import Model, Parameters
-from sklearn_csgp._model.noise import Noise
+from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.target import Target, free_parameters
 from sklearn_csgp.kernels import Wendland
 
@@ -17,19 +18,14 @@ def target(kernel, n, outputs=1, known_noise=False, pooled=False):
     X, y = problem(n, noise=0.1)
     Y = np.column_stack([y**power for power in range(1, outputs + 1)])
     features = LegendreFeatures(2).fit(X)
-    noise = Noise.of_single_rows(Y, 0.01 * X[:, 0] if known_noise else None)
+    runs = Observations.of_single_rows(X, Y, 0.01 * X[:, 0] if known_noise else None)
     if pooled:
         counts = 1 + np.arange(n) % 3
         scatter = 0.02 * (counts[:, None] - 1) * np.random.default_rng(0).random(Y.shape)
-        noise = Noise(counts, scatter, noise.known, shape=0.2 + X[:, 1])
-    model = Model(
-        make_solver("builtin", kernel, X),
-        Y,
-        features.transform(X),
-        features.powers_.sum(axis=1) - 1,
-        noise,
-    )
-    base = Parameters(np.array([0.3, 0.5]), 0.05, np.array([2.0, 0.5]), 0.4)
+        runs = Observations(X, Y, counts, scatter, runs.known_noise, noise_shape=0.2 + X[:, 1])
+    scale_index = features.powers_.sum(axis=1) - 1
+    model = Model(make_solver("builtin", X), runs, features.transform(X), scale_index)
+    base = Parameters(Covariance(kernel, np.array([0.3, 0.5])), 0.05, np.array([2.0, 0.5]), 0.4)
     return Target(model, base, free_parameters(model, ranges=True, nugget=True))
 
 

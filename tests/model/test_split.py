@@ -8,59 +8,61 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_csgp import LegendreFeatures
+from sklearn_csgp._covariance import Covariance
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model import split, terms
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
-from sklearn_csgp._model.noise import Noise
+from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.score import score
 from sklearn_csgp._model.split import SplitConditional
 from sklearn_csgp._model.terms import StreamedTerms
-from sklearn_csgp._selection import holdout, plan
+from sklearn_csgp._selection import plan
 from sklearn_csgp.kernels import Matern, Wendland
 
 from ..oracle import DenseGP, design, legendre, paper_model, problem, wave
 
 RANGES, RNG = np.array([0.3, 0.5]), np.random.default_rng(0)
-X, AT = design(90, 2), Parameters(RANGES, 0.05, np.array([2.0]), 0.7)
+X, AT = design(90, 2), Parameters(Covariance(Matern(1.5), RANGES), 0.05, np.array([2.0]), 0.7)
 Y = wave(X)[:, None] ** np.arange(1, 5) + RNG.normal(0, 0.1, (90, 4))
 COUNTS = RNG.integers(1, 4, 90)
-NOISES = {
-    "plain": Noise.of_single_rows(Y),
-    "known": Noise.of_single_rows(Y, 0.02 * RNG.random(90)),
-    "replicates": Noise(
-        COUNTS, 0.01 * RNG.random((90, 4)) * (COUNTS[:, None] - 1), None, 1 + X[:, 0]
+RUNS = {
+    "plain": Observations.of_single_rows(X, Y),
+    "known": Observations.of_single_rows(X, Y, 0.02 * RNG.random(90)),
+    "replicates": Observations(
+        X, Y, COUNTS, 0.01 * RNG.random((90, 4)) * (COUNTS[:, None] - 1), None, 1 + X[:, 0]
     ),
 }
 
 
-def streamed(X, y, noise, count, kernel=None, degree=2):
+def streamed(runs, count, degree=2):
+    X = runs.X
     features = LegendreFeatures(degree).fit(X)
-    q, near = len(features.powers_), Neighbourhood(RANGES, count, count)
-    solver = make_solver("vecchia", kernel or Matern(1.5), X, neighbourhood=near)
+    q, near = len(features.powers_), Neighbourhood(AT.covariance, count, count)
+    solver = make_solver("vecchia", X, neighbourhood=near)
     groups = np.append(FLAT, np.zeros(q - 1, int))
-    return Model(solver, y, StreamedTerms(features, None, X, q), groups, noise)
+    return Model(solver, runs, StreamedTerms(features, None, X, q), groups)
 
 
 def test_with_all_neighbours_it_is_the_dense_likelihood():
     y = Y[:, :1]
-    fit = SplitConditional(streamed(X, y, Noise.of_single_rows(y), 99), AT)
+    fit = SplitConditional(streamed(Observations.of_single_rows(X, y), 99), AT)
     dense = DenseGP(Matern(1.5), X, y[:, 0], RANGES, 0.05, prior=2.0)
     assert fit.log_likelihood == pytest.approx(dense.log_likelihood, abs=1e-8)
 
 
 @pytest.mark.parametrize("kernel", [Matern(1.5), Wendland()], ids=repr)
-@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+@pytest.mark.parametrize("runs", RUNS.values(), ids=RUNS)
 @pytest.mark.parametrize(
     "free", [("ranges", "nugget", "scales"), ("nugget",), ("scales",)], ids=str
 )
-def test_the_likelihood_its_gradient_and_its_curvature_are_those_of_the_whole(kernel, noise, free):
-    if noise.known is not None:
+def test_the_likelihood_its_gradient_and_its_curvature_are_those_of_the_whole(kernel, runs, free):
+    if runs.known_noise is not None:
         free = tuple(
             n for n in ("ranges", "nugget", "variance", "scales") if n in (*free, "variance")
         )
-    model = streamed(X, Y, noise, 6, kernel)
-    parts, whole = SplitConditional(model, AT), Conditional(model, AT)
+    model, at = streamed(runs, 6), AT.with_covariance(base_kernel=kernel)
+    parts, whole = SplitConditional(model, at), Conditional(model, at)
     assert len(model.solver.blocks) > 5
     assert parts.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-8)
     assert_allclose(*(np.vstack(score(fit, free)) for fit in (parts, whole)), rtol=1e-7, atol=1e-8)
@@ -68,15 +70,15 @@ def test_the_likelihood_its_gradient_and_its_curvature_are_those_of_the_whole(ke
 
 def test_a_mean_that_explains_nearly_everything_loses_no_digits():
     y = legendre(X) @ RNG.normal(size=(6, 1)) + 1e-8 * Y[:, :1]
-    model = replace(streamed(X, y, Noise.of_single_rows(y), 6), groups=np.full(6, FLAT))
-    at = Parameters(RANGES, 0.05)
+    model = replace(streamed(Observations.of_single_rows(X, y), 6), scale_index=np.full(6, FLAT))
+    at = Parameters(AT.covariance, 0.05)
     assert_allclose(SplitConditional(model, at).squares, Conditional(model, at).squares, rtol=1e-6)
 
 
 def test_all_parts_share_the_jitter_that_one_needs():
     close = np.vstack([X, 0.5 + 1e-9 * design(3, 2)])
     y, at = wave(close)[:, None], replace(AT, nugget=0.0)
-    model = streamed(close, y, Noise.of_single_rows(y), 6)
+    model = streamed(Observations.of_single_rows(close, y), 6)
     parts, whole = SplitConditional(model, at), Conditional(model, at)
     assert parts.jitter == whole.jitter > 0
     assert parts.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-4)
@@ -85,8 +87,8 @@ def test_all_parts_share_the_jitter_that_one_needs():
 def test_a_streamed_mean_is_never_held_whole():
     many = design(30_000, 2)
     y = wave(many)[:, None]
-    model = streamed(many, y, Noise.of_single_rows(y), 5, degree=14)
-    score(SplitConditional(streamed(X, Y, NOISES["plain"], 5), AT), ("ranges",))  # compiles
+    model = streamed(Observations.of_single_rows(many, y), 5, degree=14)
+    score(SplitConditional(streamed(RUNS["plain"], 5), AT), ("ranges",))  # compiles
     tracemalloc.start()
     SplitConditional(model, AT)
     peak = tracemalloc.get_traced_memory()[1]
@@ -108,7 +110,7 @@ def test_a_fit_in_parts_gives_the_same_answers(inference, monkeypatch):
 
     expected, made = np.hstack(answers()), []
     monkeypatch.setattr(terms, "_MOST_HELD", 0)
-    monkeypatch.setattr(plan, "MOST_SITES", 0)
+    monkeypatch.setattr(plan, "MOST_SEEN", 199)
     monkeypatch.setattr(
         split, "SplitConditional", lambda *a: made.append(1) or SplitConditional(*a)
     )
@@ -119,7 +121,7 @@ def test_a_fit_in_parts_gives_the_same_answers(inference, monkeypatch):
 def test_a_sample_of_the_parts_estimates_the_whole(monkeypatch):
     many = design(16_000, 2)
     y = wave(many)[:, None] + np.random.default_rng(1).normal(0, 0.1, (len(many), 1))
-    model = streamed(many, y, Noise.of_single_rows(y), 5)
+    model = streamed(Observations.of_single_rows(many, y), 5)
     assert split.coarse(model) is None
     monkeypatch.setattr(split, "_FEWEST_IN_A_SAMPLE", 2)
     some, whole = SplitConditional(split.coarse(model), AT), SplitConditional(model, AT)
@@ -135,7 +137,6 @@ def test_starting_on_a_sample_finds_the_same_mode_in_fewer_full_passes(monkeypat
         return model.set_params(inference="map", warp=False).fit(*problem(4000, noise=0.1))
 
     monkeypatch.setattr(split, "_MOST_SITES_AT_ONCE", 0)
-    monkeypatch.setattr(holdout, "_FEWEST_SITES", np.inf)  # so that it starts from the given ranges
     direct = fit()
     monkeypatch.setattr(split, "_FEWEST_IN_A_SAMPLE", 2)
     helped = fit()

@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from sklearn_csgp import KernelFeatures
 from sklearn_csgp._linalg import blas
-from sklearn_csgp._linalg.exact import ExactLinker, ExactSolver
+from sklearn_csgp._linalg.exact import ExactIndex, ExactSolver
 from sklearn_csgp._utils.progress import compilation_bar
 from sklearn_csgp.kernels import Bohman, Matern, TruncatedPower, Wendland
 
@@ -210,13 +210,13 @@ def test_a_point_estimate_is_factorised_once_for_stds_and_leave_one_out(monkeypa
 
 @pytest.mark.parametrize("extra", ["return_std", "return_cov"])
 def test_each_draw_finds_its_correlations_once(mixed, extra, monkeypatch):
-    seen, original = [], ExactLinker.__call__
+    seen, original = [], ExactIndex.__call__
 
-    def recorded(linker, points, ranges, noise):
+    def recorded(index, points, ranges, noise):
         seen.append((*ranges, noise[0]))
-        return original(linker, points, ranges, noise)
+        return original(index, points, ranges, noise)
 
-    monkeypatch.setattr(ExactLinker, "__call__", recorded)
+    monkeypatch.setattr(ExactIndex, "__call__", recorded)
     mixed[0].predict(T, **{extra: True})
     assert len(seen) == len(mixed[0]._predictor.state.nugget)
 

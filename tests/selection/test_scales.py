@@ -76,5 +76,5 @@ def test_the_nuggets_prior_is_the_documented_one(C, power):
     x = np.linspace(-8, 4, 13)
     share = expit(x)
     expected = beta(power, 1).logpdf(share) + np.log(share * (1 - share))
-    found = settings.nugget_prior.log_density(x)
+    found = settings.preset.nugget_prior.log_density(x)
     assert_allclose(found - found[0], expected - expected[0], atol=1e-9)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sklearn_csgp._linalg.dissection import Structure
-from sklearn_csgp._selection import budget
+from sklearn_csgp._selection import range_bound
 from sklearn_csgp._utils.memory import TooLargeError
 
 from ..oracle import paper_model, problem, run_python
@@ -76,7 +76,7 @@ def test_the_automatic_budget_ignores_free_memory_unless_it_must_warn(monkeypatc
     X, y = problem(3300, noise=0.1)
 
     def density(free):
-        monkeypatch.setattr(budget, "available_bytes", lambda: free)
+        monkeypatch.setattr(range_bound, "available_bytes", lambda: free)
         return paper_model(nugget=1e3, inference="map").fit(X, y).density_
 
     usual = density(1e12)

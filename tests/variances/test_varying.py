@@ -145,7 +145,8 @@ def test_leave_one_out_covers_everywhere_too(noisy):
 def test_far_from_the_data_the_variances_return_to_the_stationary_ones(noisy, rippled):
     for model in (noisy, rippled):
         near, far = (
-            model._predictor.state.variation.at(Z) for Z in (T, [[-9, 0], [9, 9]] * T[:2] ** 0)
+            model._predictor.state.variance_model.surface.at(Z)
+            for Z in (T, [[-9, 0], [9, 9]] * T[:2] ** 0)
         )
         assert near.noise.min() < 0.2
         assert_allclose([far.function, far.noise], 1)

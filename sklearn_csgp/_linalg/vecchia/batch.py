@@ -11,7 +11,7 @@ from ..._utils.lanes import LANES
 from ..._utils.threads import chunks, n_threads, split, spread
 from ..._utils.typing import Floats, Ints
 from ...kernels import Kernel
-from ..assembly import product_slopes, product_values
+from ..assembly import product_slopes, product_values, shape_slopes
 from ..interface import SMALLEST_PIVOT, not_positive_definite
 from . import loops
 from .lockstep import Sets
@@ -88,12 +88,23 @@ class Batch:
             (gaps * self._rates(self._capped(distances))).transpose(2, 0, 1)
         )
 
+    def shape_slopes(self, members: Ints, nudged: list[tuple[Kernel, Kernel]]) -> Floats:
+        """(parameter, group, pair and lane): the derivatives of some sets' correlations."""
+        if not nudged:
+            return np.empty((0, 0, 0))
+        distances = self._distances(members)
+        return np.array([shape_slopes(above, below, distances) for above, below in nudged])
+
+    def _distances(self, members: Ints) -> Floats:
+        points = np.ascontiguousarray(self.points)
+        return self._capped(loops.distances(points, members, self._width))
+
     def _sets(self, members: Ints, with_rates: bool) -> Sets:
         points, noise = np.ascontiguousarray(self.points), self.noise.reshape(-1, 1)
         values: Floats = np.empty((0, 0))
         rates: Floats = np.empty((self._width, 0, 0))
         if not len(self._series):
-            distances = self._capped(loops.distances(points, members, self._width))
+            distances = self._distances(members)
             values = np.ascontiguousarray(product_values(self.kernel, distances))
             rates = self._rates(distances) if with_rates else rates
         return Sets(points, noise, members, self._series, values, rates)

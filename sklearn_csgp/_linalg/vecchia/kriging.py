@@ -4,28 +4,29 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..._covariance import Covariance
 from ..._utils.threads import chunks
 from ..._utils.typing import Floats
 from ..interface import SMALLEST_PIVOT, Predictive
 from ..sites import Pooling
-from .links import VecchiaLinker, VecchiaLinks
+from .weights import VecchiaIndex, VecchiaWeights
 
 _SITES_PER_CHUNK = 2**14
 
 
-class LocalKriging(Predictive[VecchiaLinks]):
-    """`linker` is the solver's method of that name."""
+class LocalKriging(Predictive[VecchiaWeights]):
+    """`index` is the solver's method of that name."""
 
     def __init__(
-        self, linker: Callable[[Floats], VecchiaLinker], ranges: Floats, pooling: Pooling
+        self, index: Callable[[Floats], VecchiaIndex], covariance: Covariance, pooling: Pooling
     ) -> None:
-        self._linker, self._ranges, self._pooling = linker, ranges, pooling
+        self._index, self._covariance, self._pooling = index, covariance, pooling
 
-    def variance(self, links: VecchiaLinks) -> Floats:
-        return links.variance
+    def variance(self, at_points: VecchiaWeights) -> Floats:
+        return at_points.variance
 
-    def covariance(self, links: VecchiaLinks) -> Floats:
-        return links.covariance()
+    def covariance(self, at_points: VecchiaWeights) -> Floats:
+        return at_points.covariance()
 
     def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
         """As prediction would: from the nearest other sites, and the row's own replicates."""
@@ -33,7 +34,7 @@ class LocalKriging(Predictive[VecchiaLinks]):
         means = [pooling.means(v) for v in weights]
         kriged, unexplained = self._from_other_sites(means)
         # The precision of the site's other rows, and what is unexplained once they are seen.
-        others = (1 - pooling.shares) / pooling.noise[at] * (pooling.sites.counts[at] > 1)
+        others = (1 - pooling.proportions) / pooling.noise[at] * (pooling.sites.counts[at] > 1)
         kept = 1 / (1 + unexplained[at] * others)
         precision = 1 / np.maximum(unexplained[at] * kept + pooling.row_noise, SMALLEST_PIVOT)
         out: list[Floats] = []
@@ -45,16 +46,16 @@ class LocalKriging(Predictive[VecchiaLinks]):
 
     def _from_other_sites(self, means: list[Floats]) -> tuple[list[Floats], Floats]:
         """Each matrix of `means` kriged to every site from the others, and the variance left."""
-        linker, n = self._linker(self._ranges), len(self._pooling.sites)
+        index, n = self._index(self._covariance.ranges), len(self._pooling.sites)
         kriged: list[Floats] = [np.empty(mean.shape) for mean in means]
         variance = np.empty(n)
         if n == 1:
             return [np.zeros(mean.shape) for mean in means], np.ones(1)
         for rows in chunks(n, _SITES_PER_CHUNK):
-            links = linker.from_others(
-                np.arange(rows.start, rows.stop), self._ranges, self._pooling
+            at_points = index.from_others(
+                np.arange(rows.start, rows.stop), self._covariance, self._pooling
             )
-            variance[rows] = links.variance
+            variance[rows] = at_points.variance
             for out, mean in zip(kriged, means, strict=True):
-                out[rows] = links.krige(mean)
+                out[rows] = at_points.krige(mean)
         return kriged, variance

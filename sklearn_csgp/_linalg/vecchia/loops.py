@@ -53,14 +53,18 @@ def contrasts(sets: Sets, out: Floats, variances: Floats, least: Floats, columns
 
 
 @compiled
-def changes(sets: Sets, n_ranges: int, diagonals: Floats, vectors: Floats) -> Floats:
-    """Derivatives (set, 1 + vector, parameter) in the log ranges, then along the `diagonals`.
+def changes(
+    sets: Sets, n_ranges: int, shapes: Floats, diagonals: Floats, vectors: Floats
+) -> Floats:
+    """Derivatives (set, 1 + vector, parameter): in the log ranges, in the parameters by which the
+    correlations have the slopes `shapes`, and along the `diagonals`.
 
     First is that of the log variance v. The others are those of x' u / sqrt(v), for the
     `vectors` x (set, vector, member).
     """
     (n, size), work = sets.members.shape, new_work(sets, n_ranges > 0)
-    p, u = n_ranges + diagonals.shape[1], work.contrast
+    n_own, u = n_ranges + len(shapes), work.contrast
+    p = n_own + diagonals.shape[1]
     images, x = aligned(p * size * LANES).reshape(p, size * LANES), aligned(size * LANES)
     gathered = np.empty(size * diagonals.shape[1] * LANES)
     found, out = np.empty((1 + vectors.shape[1], p * LANES)), np.empty((n, 1 + vectors.shape[1], p))
@@ -71,9 +75,11 @@ def changes(sets: Sets, n_ranges: int, diagonals: Floats, vectors: Floats) -> Fl
             image = images[k]
             if k < n_ranges:
                 _range_image(work, k, image)
+            elif k < n_own:
+                _symmetric_times(shapes[k - n_ranges, first // LANES], u, image)
             else:
                 for a in range(size):
-                    own = load(gathered, a * (p - n_ranges) + k - n_ranges)
+                    own = load(gathered, a * (p - n_own) + k - n_own)
                     store(image, a, own * load(u, a))
             store(found[0], k, _dot(image, u, size) / load(work.pivots, size - 1))
         for c in range(vectors.shape[1]):
@@ -83,53 +89,79 @@ def changes(sets: Sets, n_ranges: int, diagonals: Floats, vectors: Floats) -> Fl
             for k in range(p):
                 total = _dot(images[k], x, size - 1) + half * load(found[0], k)
                 store(found[c + 1], k, everywhere(0.0) - total * load(work.scales, size - 1))
-        for lane in range(min(LANES, n - first)):
-            for c in range(len(found)):
-                for k in range(p):
-                    out[first + lane, c, k] = found[c, k * LANES + lane]
+        _out_of_lanes(found, first, out)
     return out
 
 
 @compiled
-def pulls(sets: Sets, y: Floats, precisions: Floats, by_points: Floats, by_noise: Floats) -> None:
-    """Add the gradient of the sum over sets of log v + precisions @ (u' y)^2 / v."""
+def movements(
+    sets: Sets, speeds: Floats, axes: Ints, directions: Floats, vectors: Floats
+) -> Floats:
+    """As `changes`, for parameters that move the points: see `Tangents`.
+
+    A set's gradient in its members' positions is found once, however many parameters there are.
+    """
     (n, size), work = sets.members.shape, new_work(sets, True)
-    d, t = by_points.shape[1], y.shape[1]
-    values, pull = aligned(size * t * LANES), aligned(size * LANES)
-    gradient, products, u = aligned(size * d * LANES), aligned(size * LANES), work.contrast
+    p, d, u = len(axes), directions.shape[1], work.contrast
+    x, products = aligned(size * LANES), aligned(size * LANES)
+    gradient, gathered = aligned(size * d * LANES), aligned(size * p * LANES)
+    along = aligned(len(directions) * LANES)
+    found, out = np.empty((1 + vectors.shape[1], p * LANES)), np.empty((n, 1 + vectors.shape[1], p))
     for first in range(0, n, LANES):
         condition(sets, first, work)
-        gather(y, sets.members, first, work.starts, values)
-        # With dK a change in the set's matrix, its term changes by pull' dK u.
-        pull[:], rest, variance = 0.0, everywhere(1.0), load(work.pivots, size - 1)
-        for c in range(t):
-            error = everywhere(0.0)
-            for a in range(size):
-                error += load(values, a * t + c) * load(u, a)
-            ratio = error * everywhere(precisions[c]) / variance
-            rest -= error * ratio
-            for a in range(size - 1):
-                store(pull, a, load(pull, a) - load(values, a * t + c) * (ratio + ratio))
-        solve(work, pull)
-        rest = rest / variance
+        gather(speeds, sets.members, first, work.starts, gathered)
         for a in range(size):
-            store(pull, a, load(pull, a) + load(u, a) * rest)
-        _point_gradient(work, pull, products, gradient)
-        for a in range(size):
-            store(pull, a, load(pull, a) * load(u, a))
-        _scatter(gradient, sets.members, first, by_points)
-        _scatter(pull, sets.members, first, by_noise)
+            store(x, a, load(u, a) / load(work.pivots, size - 1))
+        _point_gradient(work, x, products, gradient)
+        _chain_rule(gradient, gathered, axes, directions, along, found[0])
+        for c in range(vectors.shape[1]):
+            _into_lanes(vectors, first, c, x)
+            half = _dot(x, u, size) * everywhere(0.5)
+            solve(work, x)
+            store(x, size - 1, everywhere(0.0))
+            _point_gradient(work, x, products, gradient)
+            _chain_rule(gradient, gathered, axes, directions, along, found[c + 1])
+            for k in range(p):
+                total = load(found[c + 1], k) + half * load(found[0], k)
+                store(found[c + 1], k, everywhere(0.0) - total * load(work.scales, size - 1))
+        _out_of_lanes(found, first, out)
+    return out
 
 
 @compiled
-def _scatter(values: Floats, members: Ints, first: int, out: Floats) -> None:
-    """The transpose of `gather`: add the values to rows of `out`."""
-    width = out.shape[1]
-    for lane in range(min(LANES, len(members) - first)):
-        for a in range(members.shape[1]):
-            at = members[first + lane, a]
-            for k in range(width if at >= 0 else 0):
-                out[np.uint32(at), k] += values[np.uint64((a * width + k) * LANES + lane)]
+def _chain_rule(
+    gradient: Floats, speeds: Floats, axes: Ints, directions: Floats, along: Floats, out: Floats
+) -> None:
+    """From a gradient in the positions (member, input) to one in the parameters."""
+    p, d = len(axes), directions.shape[1]
+    out[:] = 0.0
+    for a in range(gradient.size // (d * LANES)):
+        for j in range(len(directions)):
+            total = everywhere(0.0)
+            for k in range(d):
+                total += load(gradient, a * d + k) * everywhere(directions[j, k])
+            store(along, j, total)
+        for k in range(p):
+            store(out, k, load(out, k) + load(along, axes[k]) * load(speeds, a * p + k))
+
+
+@compiled
+def _symmetric_times(lower: Floats, x: Floats, out: Floats) -> None:
+    """For a matrix with this strict lower triangle, and a diagonal of zeros."""
+    for a in range(x.size // LANES):
+        total = everywhere(0.0)
+        for b in range(a):
+            total += load(lower, row(a) + b) * load(x, b)
+            store(out, b, load(out, b) + load(lower, row(a) + b) * load(x, a))
+        store(out, a, total)
+
+
+@compiled
+def _out_of_lanes(found: Floats, first: int, out: Floats) -> None:
+    for lane in range(min(LANES, len(out) - first)):
+        for c in range(len(found)):
+            for k in range(out.shape[2]):
+                out[first + lane, c, k] = found[c, k * LANES + lane]
 
 
 @compiled

@@ -5,6 +5,7 @@ Row i of W is the contrast of site i with its neighbours, over its standard devi
 
 import numpy as np
 
+from ..._covariance import Covariance
 from ..._utils.lanes import LANES, everywhere, load_at, store_at
 from ..._utils.threads import chunks, compiled, spread
 from ..._utils.typing import Floats, Ints
@@ -24,10 +25,12 @@ def weigh_rows(weights: Floats, sets: Ints, b: Floats, scales: Floats | None = N
 
 
 class InverseRoot:
-    """A row for each of the batch's sets, which hold a site's earlier neighbours and the site."""
+    """A row for each set, which holds a site's earlier neighbours and the site, as rows of X."""
 
-    def __init__(self, batch: Batch) -> None:
-        self._batch, self._sets, found = batch, batch.members, batch.contrasts().checked()
+    def __init__(self, covariance: Covariance, X: Floats, noise: Floats, sets: Ints) -> None:
+        self._covariance, self._X, self._sets = covariance, X, sets
+        self._batch = Batch(covariance.kernel, covariance.coordinates(X), noise, sets)
+        found = self._batch.contrasts().checked()
         self._contrasts, self.variances = found.weights, found.variances
 
     def multiply(self, b: Floats) -> Floats:
@@ -41,7 +44,7 @@ class InverseRoot:
 
     def derivatives(
         self,
-        ranges: bool,
+        names: tuple[str, ...],
         diagonals: Floats,
         probes: Floats,
         residuals: Floats,
@@ -49,7 +52,7 @@ class InverseRoot:
     ) -> tuple[Floats, Floats, Floats]:
         """Traces, forms and images (site, parameter, output), as `Derivatives` defines them.
 
-        The parameters are the log ranges, if wanted, and one for each column of `diagonals`.
+        The parameters are the covariance's `names`, and one for each column of `diagonals`.
         The probes T have T T' = F A^-1 F'. For residuals r, e = W r and a change dW:
 
             trace = d log|G| + 2 <W T, dW T>,  form = -2 <e, dW r>
@@ -59,16 +62,23 @@ class InverseRoot:
         lacks the close correlations that the neighbours have among themselves.
         """
         residuals, probes = np.ascontiguousarray(residuals), np.ascontiguousarray(probes)
-        white, n_ranges = self.multiply(residuals), ranges * self._batch.points.shape[1]
-        white_probes = self.multiply(probes)
-        images = np.empty((len(white), n_ranges + diagonals.shape[1], len(shown)))
+        white, white_probes = self.multiply(residuals), self.multiply(probes)
+        covariance, n_ranges = self._covariance, self._X.shape[1] * ("ranges" in names)
+        tangents, nudged = covariance.tangents(self._X, names), covariance.nudged_kernels(names)
+        n_own = sum(map(len, covariance.values(names).values()))
+        images = np.empty((len(white), n_own + diagonals.shape[1], len(shown)))
 
         def accumulate(share: Chunks) -> Floats:
             sums = np.zeros((3, images.shape[1]))
             for rows, sets in share:
                 own = (white_probes[rows], white[rows])
                 vectors = _vectors(sets.members, probes, residuals, *own, shown)
-                found = loops.changes(sets, n_ranges, diagonals, vectors)
+                shapes = self._batch.shape_slopes(sets.members, nudged)
+                found = loops.changes(sets, n_ranges, shapes, diagonals, vectors)
+                if tangents is not None:
+                    moves = (tangents.speeds, tangents.axes, tangents.directions)
+                    of_ranges, rest = np.split(found, [n_ranges], axis=2)
+                    found = np.dstack([of_ranges, loops.movements(sets, *moves, vectors), rest])
                 sums += found[:, :3].sum(axis=0)
                 in_variance = found[:, 0, :, None] * white[rows][:, None, shown]
                 in_mean = -found[:, 3:].swapaxes(1, 2) - in_variance / 2
@@ -76,7 +86,7 @@ class InverseRoot:
             return sums
 
         of_variances, of_probes, of_residuals = np.sum(
-            self._batch.spread(accumulate, ranges), axis=0
+            self._batch.spread(accumulate, with_rates=n_ranges > 0), axis=0
         )
         return of_variances + 2 * of_probes, -2 * of_residuals, images
 

@@ -1,37 +1,33 @@
-"""A sample of the terms of Vecchia's likelihood, as a function of where the sites lie.
+"""Vecchia's likelihood, from a sample of its terms.
 
-Its gradient in the positions costs the same however many parameters move them, which
-makes it cheap to learn a map of the inputs.
+Each sampled site is conditioned on its nearest among *all* earlier sites, so a few thousand terms
+see the data at their full resolution.
 """
 
 import numpy as np
 
-from ..._utils.typing import Floats
-from . import loops
-from .batch import Batch, Chunks
-from .root import weigh_rows
+from ..._utils.typing import Floats, Ints
+from ..interface import Neighbourhood
+from .nearest import earlier_sets, renumber
+from .solver import VecchiaSolver
 
 
-def conditional_errors(batch: Batch, y: Floats) -> tuple[Floats, Floats]:
-    """The error (set, output) in kriging the last member of each set, and its variance."""
-    found = batch.contrasts().checked()
-    return weigh_rows(found.weights, batch.members, y), found.variances
+class SampledSolver(VecchiaSolver):
+    """For distinct sites in random order. It takes only `rows`: the `chosen` and their neighbours.
 
-
-def conditional_slopes(batch: Batch, y: Floats, precisions: Floats) -> tuple[Floats, Floats]:
-    """The gradients in the points and in their noise, of the sum of the log variances and the
-    squared standardised errors, with each output's times its precision.
+    It serves the likelihood, not prediction.
     """
-    y = np.ascontiguousarray(y)
 
-    def accumulate(share: Chunks) -> tuple[Floats, Floats]:
-        by_points, by_noise = np.zeros(batch.points.shape), np.zeros(len(batch.points))
-        for _, sets in share:
-            loops.pulls(sets, y, precisions, by_points, by_noise[:, None])
-        return by_points, by_noise
+    def __init__(self, X: Floats, neighbourhood: Neighbourhood, chosen: Ints) -> None:
+        count = max(1, min(neighbourhood.in_fit, len(X) - 1))
+        sets = earlier_sets(neighbourhood.metric.coordinates(X), chosen, count)
+        self.rows = renumber(sets)
+        # Row numbers stand in for the inputs at first, so that rounding cannot merge two sites.
+        super().__init__(np.arange(len(self.rows))[:, None] * 1.0, neighbourhood)
+        self.X = self.centres = X[self.rows]
+        self.counted, self._sets = sets[:, -1].copy(), sets
 
-    (by_points, by_noise), *others = batch.spread(accumulate, with_rates=True)
-    for more in others:
-        by_points += more[0]
-        by_noise += more[1]
-    return by_points, by_noise
+
+def evenly_spaced(n_sites: int, count: int) -> Ints:
+    """Early sites have far neighbours and late ones near, so a sample needs both."""
+    return np.linspace(0, n_sites - 1, min(n_sites, count)).astype(int)

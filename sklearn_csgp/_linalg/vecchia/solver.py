@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._covariance import Covariance
 from ..._utils.memory import require_memory
 from ..._utils.progress import Progress, silent
 from ..._utils.threads import chunks, spread
 from ..._utils.typing import Floats, Ints
-from ...kernels import Kernel
 from .. import dense
 from ..interface import (
     FLOPS_PER_DISTANCE,
@@ -25,16 +25,15 @@ from ..interface import (
 )
 from ..regression import Columns, NormalEquations, Regression
 from ..sites import Pooling, Sites
-from .batch import Batch, distances_per_pair
+from .batch import distances_per_pair
 from .kriging import LocalKriging
-from .links import VecchiaLinker, VecchiaLinks
 from .nearest import NearestTree, earlier_sets, renumber
 from .root import InverseRoot
+from .weights import VecchiaIndex, VecchiaWeights
 
 _BYTES_PER_NEIGHBOUR = 12  # its number and its coefficient
 _BYTES_PER_LOCAL_PAIR = 400  # a group's work arrays, for all its lanes
 _SITES_PER_BLOCK, _FEWEST_BLOCKS = 2**14, 8
-_HARMLESS_DRIFT = 0.7  # in the log ratio of two ranges; most neighbours then stay the same
 _FLOPS_FOR_EXACT_TRACE, _PROBES = 1e8, 48
 
 
@@ -46,7 +45,7 @@ class Block:
     sets: Ints
 
 
-class VecchiaSolver(Solver[VecchiaLinks]):
+class VecchiaSolver(Solver[VecchiaWeights]):
     """Sites are taken in the order of the rows, which must be random.
 
     The neighbours depend on `neighbourhood` alone, so the likelihood is smooth in the ranges.
@@ -55,13 +54,12 @@ class VecchiaSolver(Solver[VecchiaLinks]):
     name = "vecchia"
     neighbourhood: Neighbourhood
 
-    def __init__(self, kernel: Kernel, X: Floats, neighbourhood: Neighbourhood) -> None:
-        self.kernel, self.X, self.neighbourhood = kernel, X, neighbourhood
+    def __init__(self, X: Floats, neighbourhood: Neighbourhood) -> None:
+        self.X, self.neighbourhood = X, neighbourhood
         self.sites = Sites(X)
         self.centres = X[self.sites.first] if len(self.sites.replicated) else X
         self._count = max(1, min(neighbourhood.in_fit, len(self.sites) - 1))
         self._blocks: list[Block] = []
-        self._searched_in = neighbourhood.metric
 
     @property
     def gradient_noise(self) -> float:
@@ -73,47 +71,40 @@ class VecchiaSolver(Solver[VecchiaLinks]):
         self.prepare(silent)
         return self._blocks
 
-    def borrow_neighbours(self, other: "VecchiaSolver") -> None:
-        """Take those that another solver found for the same rows, if they are nearly ours."""
-        drift = np.ptp(np.log(self.neighbourhood.metric / other._searched_in))
-        if other._blocks and other._count == self._count and drift < _HARMLESS_DRIFT:
-            self._blocks, self._sets = other._blocks, other._sets
-            self._searched_in = other._searched_in
-
     def prepare(self, progress: Progress) -> None:
         """Find the neighbours."""
         if self._blocks:
             return
         rule, n = self.neighbourhood, len(self.sites)
-        self._require_memory(_BYTES_PER_NEIGHBOUR / 2 * n * self._count)
-        points = self.centres / rule.metric
+        self._require_memory(rule.metric, _BYTES_PER_NEIGHBOUR / 2 * n * self._count)
+        points = rule.metric.coordinates(self.centres)
         sets = earlier_sets(points, np.arange(n), self._count, rule.is_exhaustive, progress)
         parts = chunks(n, min(_SITES_PER_BLOCK, n // _FEWEST_BLOCKS))
         self._blocks = spread(lambda rows: Block(renumber(sets[rows]), sets[rows]), parts)
 
-    def factorise(self, ranges: Floats, noise: Floats, reserve: float = 0.0) -> "VecchiaFactor":
-        self._require_memory(self.cost(ranges, 0).bytes + reserve)
-        points = self.centres / ranges
+    def factorise(
+        self, covariance: Covariance, noise: Floats, reserve: float = 0.0
+    ) -> "VecchiaFactor":
+        self._require_memory(covariance, self.cost(covariance, 0).bytes + reserve)
 
         def attempt(jitter: float) -> tuple[Pooling, InverseRoot]:
             pooling = Pooling(self.sites, noise + jitter)
             if np.any(pooling.row_noise[self.sites.replicated] <= SMALLEST_PIVOT):
                 raise np.linalg.LinAlgError
-            return pooling, InverseRoot(Batch(self.kernel, points, pooling.noise, self._sets))
+            return pooling, InverseRoot(covariance, self.centres, pooling.noise, self._sets)
 
-        (pooling, root), jitter = with_least_jitter(attempt, self.kernel)
-        return VecchiaFactor(self, ranges, pooling, root, jitter)
+        (pooling, root), jitter = with_least_jitter(attempt, covariance.kernel)
+        return VecchiaFactor(self, covariance, pooling, root, jitter)
 
-    def cost(self, ranges: Floats, n_terms: int) -> Cost:
+    def cost(self, covariance: Covariance, n_terms: int) -> Cost:
         n, m = len(self.sites), self._count
-        distances = distances_per_pair(self.kernel, len(ranges)) * m * m / 2
-        each = m**3 / 3 + FLOPS_PER_DISTANCE * distances + 2 * m * n_terms
+        each = flops_per_site(covariance, m) + 2 * m * n_terms
         return Cost(n * each, _BYTES_PER_NEIGHBOUR * n * (m + 1.0))
 
-    def linker(self, shape: Floats, quick: bool = False) -> VecchiaLinker:
+    def index(self, shape: Floats, quick: bool = False) -> VecchiaIndex:
         rule = self.neighbourhood
         count = min(rule.in_prediction, 2 * rule.in_fit) if quick else rule.in_prediction
-        return VecchiaLinker(self.kernel, self.centres, self.sites, self._tree, rule.metric, count)
+        return VecchiaIndex(self.centres, self.sites, self._tree, rule.metric, count)
 
     @property
     def density(self) -> float:
@@ -121,8 +112,8 @@ class VecchiaSolver(Solver[VecchiaLinks]):
         n, m = len(self.sites), self._count
         return min(1.0, m * (2 * n - m - 1) / max(1, n * (n - 1)))
 
-    def _require_memory(self, n_bytes: float) -> None:
-        width = distances_per_pair(self.kernel, self.X.shape[1])
+    def _require_memory(self, covariance: Covariance, n_bytes: float) -> None:
+        width = distances_per_pair(covariance.kernel, self.X.shape[1])
         require_memory(
             n_bytes + _BYTES_PER_LOCAL_PAIR * width * self._count**2,
             f"Conditioning {len(self.sites):,} rows on {self._count:,} neighbours each",
@@ -132,7 +123,7 @@ class VecchiaSolver(Solver[VecchiaLinks]):
     @cached_property
     def _tree(self) -> NearestTree:
         rule = self.neighbourhood
-        return NearestTree(self.centres / rule.metric, rule.is_exhaustive)
+        return NearestTree(rule.metric.coordinates(self.centres), rule.is_exhaustive)
 
     @cached_property
     def _sets(self) -> Ints:
@@ -140,21 +131,21 @@ class VecchiaSolver(Solver[VecchiaLinks]):
         return np.vstack([np.append(b.sites, np.int32(-1))[b.sets] for b in self.blocks])
 
 
-class VecchiaFactor(LocalKriging, Factor[VecchiaLinks]):
+class VecchiaFactor(LocalKriging, Factor[VecchiaWeights]):
     """Whitened rows are the sites' contrasts, and then the replicates' deviations.
 
-    Links hold kriging coefficients, so the weights for columns v are v itself.
+    The points' own weights do all the kriging, so the factor's for columns v are v itself.
     """
 
     def __init__(
         self,
         solver: VecchiaSolver,
-        ranges: Floats,
+        covariance: Covariance,
         pooling: Pooling,
         root: InverseRoot,
         jitter: float,
     ) -> None:
-        super().__init__(solver.linker, ranges, pooling)
+        super().__init__(solver.index, covariance, pooling)
         self._root = root
         self.log_determinant = np.log(root.variances).sum() + pooling.log_determinant
         self.density, self.jitter = solver.density, jitter
@@ -175,7 +166,7 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaLinks]):
         probes = dense.matmul(terms, trace_mixing(regression, len(terms)))
         diagonals = np.reshape([pooling.noise_slopes(v) for v in wanted.diagonals], (-1, n_sites))
         traces, forms, images = self._root.derivatives(
-            wanted.ranges,
+            wanted.names,
             diagonals.T.copy(),
             pooling.means(probes),
             pooling.means(wanted.weights),
@@ -189,18 +180,20 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaLinks]):
             self._add_replicates(out, wanted)
         return out
 
-    def krige(self, links: VecchiaLinks, columns: Sequence[Columns]) -> tuple[list[Floats], Floats]:
-        return [links.krige(self._pooling.means(v.plain)) for v in columns], links.variance
+    def krige(
+        self, at_points: VecchiaWeights, columns: Sequence[Columns]
+    ) -> tuple[list[Floats], Floats]:
+        return [at_points.krige(self._pooling.means(v.plain)) for v in columns], at_points.variance
 
     def for_prediction(self) -> LocalKriging:
-        return LocalKriging(self._linker, self._ranges, self._pooling)
+        return LocalKriging(self._index, self._covariance, self._pooling)
 
     def _add_replicates(self, out: Derivatives, wanted: Slopes) -> None:
         """A change in the noise acts on each row, where `out` has it act on the sites' means."""
         pooling, shown = self._pooling, wanted.shown
         sites, n = pooling.sites, len(pooling.sites)
         on_sites = self._root.multiply_transposed(wanted.white[:n])
-        on_rows = pooling.shares[:, None] * on_sites[sites.of_rows]
+        on_rows = pooling.proportions[:, None] * on_sites[sites.of_rows]
         on_rows[sites.replicated] += wanted.white[n:] / np.sqrt(
             pooling.row_noise[sites.replicated, None]
         )
@@ -213,6 +206,12 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaLinks]):
             out.images[k][:n] -= self._root.multiply(
                 np.ascontiguousarray(pooled[:, None] * on_sites[:, shown])
             )
+
+
+def flops_per_site(covariance: Covariance, n_neighbours: int) -> float:
+    """The arithmetic in conditioning one site on its neighbours."""
+    distances = distances_per_pair(covariance.kernel, len(covariance.ranges)) * n_neighbours**2 / 2
+    return n_neighbours**3 / 3 + FLOPS_PER_DISTANCE * distances
 
 
 def trace_mixing(equations: NormalEquations, n_rows: int) -> Floats:

@@ -1,0 +1,58 @@
+"""Geometric anisotropy: a linear map, so that the ranges lie along oblique axes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .._utils.typing import Floats, Ints
+from .parts import Map, Tangents
+
+
+@dataclass(frozen=True, eq=False)
+class Anisotropy(Map):
+    """Each axis is one input, plus multiples of those that matter less than it.
+
+    That triangle and the ranges give every metric exactly once. The multiples are measured in
+    the ranges `units`, so an inert input is hardly mixed in.
+    """
+
+    units: Floats  # (d,)
+
+    name = "metric"
+    prior_sd = 0.5
+    mixes = True
+
+    @classmethod
+    def identity(cls, ranges: Floats) -> Self:
+        d = len(ranges)
+        return cls(np.zeros(d * (d - 1) // 2), ranges)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The output is X @ matrix."""
+        out, (inputs, axes) = np.eye(len(self.units)), self._pairs
+        out[inputs, axes] = self.values * self.units[axes] / self.units[inputs]
+        return out
+
+    def transform(self, X: Floats) -> Floats:
+        return X @ self.matrix
+
+    def tangents(self, X: Floats) -> Tangents:
+        inputs, axes = self._pairs
+        speeds = X[:, inputs] * (self.units[axes] / self.units[inputs])
+        return Tangents.along_inputs(speeds, axes, len(self.units))
+
+    def push_forward(self, X: Floats, earlier: Tangents) -> Tangents:
+        return replace(earlier, directions=earlier.directions @ self.matrix)
+
+    def pull_back(self, X: Floats, gradients: Floats) -> Floats:
+        return self.matrix @ gradients
+
+    @cached_property
+    def _pairs(self) -> tuple[Ints, Ints]:
+        """For each value, the input that it adds, and the axis that it adds it to."""
+        order = np.argsort(self.units, kind="stable")
+        axes, inputs = np.triu_indices(len(order), 1)
+        return order[inputs], order[axes]

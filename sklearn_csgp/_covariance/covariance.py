@@ -1,0 +1,101 @@
+"""The correlation of two points is the kernel, at their distance in `coordinates`."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .._utils.typing import Floats
+from ..kernels import Kernel
+from .parts import Map, Part, Shape, Tangents
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The maps act in order, and the ranges divide their output. Shapes alter `base_kernel`.
+
+    A list of `names` picks parameters: "ranges", which are on the log scale, and parts. They
+    always come in the order of `self.names`.
+    """
+
+    base_kernel: Kernel
+    ranges: Floats
+    parts: tuple[Part, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return "ranges", *(part.name for part in self.parts)
+
+    @property
+    def maps(self) -> tuple[Map, ...]:
+        return tuple(part for part in self.parts if isinstance(part, Map))
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        kernel = self.base_kernel
+        for part in self.parts:
+            if isinstance(part, Shape):
+                kernel = part.apply(kernel)
+        return kernel
+
+    def with_part(self, new: Part) -> Self:
+        """In place of any of the same name. Maps come before shapes, and those that mix last."""
+        parts = {part.name: part for part in (*self.parts, new)}.values()
+        ordered = sorted(parts, key=lambda part: part.mixes if isinstance(part, Map) else 2)
+        return replace(self, parts=tuple(ordered))
+
+    def named(self, names: Collection[str]) -> list[Part]:
+        return [part for part in self.parts if part.name in names]
+
+    def values(self, names: Collection[str]) -> dict[str, Floats]:
+        ranges = {"ranges": np.log(self.ranges)} if "ranges" in names else {}
+        return ranges | {part.name: part.values for part in self.named(names)}
+
+    def at(self, values: Mapping[str, Floats]) -> Self:
+        """With those of these `values` that are its own."""
+        ranges = np.exp(values["ranges"]) if "ranges" in values else self.ranges
+        parts = (part.at(values[part.name]) if part.name in values else part for part in self.parts)
+        return replace(self, ranges=ranges, parts=tuple(parts))
+
+    def transform(self, X: Floats) -> Floats:
+        """The inputs after the maps."""
+        for one in self.maps:
+            X = one.transform(X)
+        return X
+
+    def coordinates(self, X: Floats) -> Floats:
+        """Where points lie for the kernel, and for the search for neighbours."""
+        return self.transform(X) / self.ranges
+
+    def pull_back(self, X: Floats, gradients: Floats) -> Floats:
+        """Turn gradients (point, input, column) in the output of `transform` into those in X."""
+        stages = [X]
+        for one in self.maps[:-1]:
+            stages.append(one.transform(stages[-1]))
+        for one, before in reversed(list(zip(self.maps, stages, strict=False))):
+            gradients = one.pull_back(before, gradients)
+        return gradients
+
+    def tangents(self, X: Floats, names: Collection[str]) -> Tangents | None:
+        """How the named maps move the coordinates of X; None if no map is named."""
+        if not any(one.name in names for one in self.maps):
+            return None
+        found: list[Tangents] = []
+        for one in self.maps:
+            found = [one.push_forward(X, earlier) for earlier in found]
+            if one.name in names:
+                found.append(one.tangents(X))
+            X = one.transform(X)
+        together = Tangents.joined(found)
+        return replace(together, directions=together.directions / self.ranges)
+
+    def nudged_kernels(self, names: Collection[str]) -> list[tuple[Kernel, Kernel]]:
+        """For each parameter of the named shapes, the kernels a `STEP` above and below."""
+        shapes = [part for part in self.named(names) if isinstance(part, Shape)]
+        return [
+            (self.with_part(above).kernel, self.with_part(below).kernel)
+            for shape in shapes
+            for above, below in shape.nudged()
+        ]

@@ -1,0 +1,115 @@
+"""What a structure must say of itself, to be fitted, sampled and saved like any other.
+
+A `Map` moves the inputs, and a `Shape` changes the kernel. Each needs only one method: its
+derivatives are taken by differences unless it gives them.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._utils.typing import Floats, Ints
+from ..kernels import Kernel
+
+STEP = 1e-5  # of central differences: it balances their truncation against rounding
+
+
+@dataclass(frozen=True)
+class Tangents:
+    """Parameter j moves the point i with the velocity `speeds[i, j] * directions[axes[j]]`."""
+
+    speeds: Floats  # (n, p)
+    axes: Ints  # (p,)
+    directions: Floats  # (any number, d)
+
+    @classmethod
+    def along_inputs(cls, speeds: Floats, axes: Ints, n_inputs: int) -> Self:
+        return cls(speeds, axes, np.eye(n_inputs))
+
+    @classmethod
+    def joined(cls, several: list[Self]) -> Self:
+        firsts = np.cumsum([0, *(len(one.directions) for one in several)])
+        return cls(
+            np.ascontiguousarray(np.hstack([one.speeds for one in several])),
+            np.concatenate([one.axes + firsts[k] for k, one in enumerate(several)]),
+            np.vstack([one.directions for one in several]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A vector of parameters, each with the prior N(0, `prior_sd`^2).
+
+    `name` is the key in `posterior_` and in saved files. Further fields must be plain data.
+    """
+
+    values: Floats
+
+    name: ClassVar[str]
+    prior_sd: ClassVar[float]
+
+    def at(self, values: Floats) -> Self:
+        return replace(self, values=values)
+
+    def nudged(self) -> list[tuple[Self, Self]]:
+        """With each value in turn a `STEP` higher, and a `STEP` lower."""
+        steps = STEP * np.eye(len(self.values))
+        return [(self.at(self.values + step), self.at(self.values - step)) for step in steps]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name} | {f.name: getattr(self, f.name) for f in fields(self)}
+
+    @staticmethod
+    def from_dict(saved: dict[str, Any]) -> "Part":
+        """The inverse of `to_dict`. A file thus names no module, and classes are free to move."""
+        kinds = [Part]
+        for kind in kinds:
+            if vars(kind).get("name") == saved["name"]:
+                return kind(**{key: value for key, value in saved.items() if key != "name"})
+            kinds += kind.__subclasses__()
+        raise ValueError(
+            f"This emulator's covariance has a part {saved['name']!r}, which is unknown here. "
+            "Upgrade sklearn-csgp, or import the module that defines it, and open the file again."
+        )
+
+
+class Shape(Part, ABC):
+    """Parameters of the kernel itself."""
+
+    @abstractmethod
+    def apply(self, kernel: Kernel) -> Kernel:
+        """The kernel at these values."""
+
+
+class Map(Part, ABC):
+    """A map of the inputs, in which each parameter moves one output.
+
+    The defaults serve a map of each input by itself. One that `mixes` inputs comes after those,
+    and replaces `push_forward` and `pull_back`.
+    """
+
+    mixes: ClassVar[bool] = False
+
+    @abstractmethod
+    def transform(self, X: Floats) -> Floats:
+        """(n, d)."""
+
+    def tangents(self, X: Floats) -> Tangents:
+        """The derivatives of `transform` in the values."""
+        changes = [above.transform(X) - below.transform(X) for above, below in self.nudged()]
+        axes = np.argmax(np.abs(changes).sum(axis=1), axis=1)
+        speeds = [change[:, axis] for change, axis in zip(changes, axes, strict=True)]
+        return Tangents.along_inputs(np.transpose(speeds) / (2 * STEP), axes, X.shape[1])
+
+    def push_forward(self, X: Floats, earlier: Tangents) -> Tangents:
+        """The velocities of the outputs, given those of the inputs X."""
+        return replace(earlier, speeds=earlier.speeds * self._slopes(X)[:, earlier.axes])
+
+    def pull_back(self, X: Floats, gradients: Floats) -> Floats:
+        """Turn gradients (point, output of the map, column) into gradients in its inputs."""
+        return gradients * self._slopes(X)[:, :, None]
+
+    def _slopes(self, X: Floats) -> Floats:
+        return (self.transform(X + STEP) - self.transform(X - STEP)) / (2 * STEP)

@@ -1,0 +1,66 @@
+"""The derivatives D of the whole correlation matrix, in a covariance's parameters."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from .._covariance import Covariance, Tangents
+from .._utils.typing import Floats, Ints
+from .assembly import Correlations, shape_slopes
+
+Found = tuple[Floats, Floats, Floats]  # traces, forms, and images (parameter, run, shown column)
+
+
+def covariance_derivatives(
+    covariance: Covariance,
+    X: Floats,
+    correlations: Correlations,
+    names: tuple[str, ...],
+    probes: Floats,
+    weights: Floats,
+    shown: Ints,
+) -> Iterator[Found]:
+    """For the named parameters in order, a few at a time: the traces of probes' D probes and of
+    weights' D weights, and D times the `shown` weights.
+
+    The `correlations` are those among the rows of X, on an upper pattern.
+    """
+    if not covariance.values(names):
+        return
+    of_probes = correlations.row_products(probes)
+    if "ranges" in names:
+        traces, images = correlations.range_derivatives(of_probes, weights)
+        yield traces, np.einsum("kit,it->k", images, weights), images[:, :, shown]
+    if not covariance.named(names):
+        return
+    products, vectors = np.array([of_probes, correlations.row_products(weights)]), weights[:, shown]
+    if (tangents := covariance.tangents(X, names)) is not None:
+        yield _of_maps(correlations, tangents, products, vectors)
+    for above, below in covariance.nudged_kernels(names):
+        slopes = correlations.on_pairs(partial(shape_slopes, above, below))
+        upper, (trace, form) = correlations.matrix(slopes), 2 * products @ slopes[:, None]
+        yield trace, form, (upper @ vectors + upper.T @ vectors)[None]
+
+
+def _of_maps(
+    correlations: Correlations, tangents: Tangents, products: Floats, vectors: Floats
+) -> Found:
+    """With A the antisymmetric matrix of the slopes along one input, and the velocities f along it
+    on a diagonal, D is the sum over the inputs of f A - A f.
+    """
+    (n, p), ones = tangents.speeds.shape, np.ones(len(vectors))
+    sums, images = np.zeros((2, p)), np.zeros((n, p, vectors.shape[1]))
+    for slopes, shares in zip(correlations.left_slopes(), tangents.directions.T, strict=True):
+        if not len(moved := np.flatnonzero(shares[tangents.axes])):
+            continue
+        velocities = tangents.speeds[:, moved] * shares[tangents.axes[moved]]
+        for total, on_pairs in zip(sums, products, strict=True):
+            upper = correlations.matrix(slopes * on_pairs)
+            total[moved] += 2 * (upper @ ones - ones @ upper) @ velocities
+        upper = correlations.matrix(slopes)
+        upper = upper.toarray() if upper.nnz > n * n / 4 else upper
+        matrix, scaled = upper - upper.T, velocities[:, :, None] * vectors[:, None]
+        images[:, moved] += velocities[:, :, None] * (matrix @ vectors)[:, None]
+        images[:, moved] -= (matrix @ scaled.reshape(n, -1)).reshape(scaled.shape)
+    return sums[0], sums[1], images.swapaxes(0, 1)

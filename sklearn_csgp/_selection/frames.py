@@ -1,0 +1,111 @@
+"""Turn a covariance's fitted maps into steps of the pipeline, and build means after them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._covariance import Anisotropy, Covariance, Map, Warp
+from .._model.observations import Observations
+from .._utils.typing import Floats
+from .._utils.validation import as_matrix
+from ..features import InputScaler, InputWarp, ObliqueMetric
+from .levels import Levels, degree_limit
+from .mean import Mean, build_mean, choose_mean, lowered, wants_kernel_features
+from .request import Request
+from .reserve import Division
+
+_MOST_ENTRIES, _FEW_TERMS = 1e8, 20  # the Legendre terms on all the rows may take 0.8 GB
+
+
+def frozen_maps(covariance: Covariance) -> tuple[Map, ...]:
+    """The leading maps, as far as the pipeline has steps for them. They are not sampled."""
+    has_step = [isinstance(one, Warp | Anisotropy) for one in covariance.maps]
+    return covariance.maps[: [*has_step, False].index(False)]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The pipeline's maps by name, and the inputs after them, which span [0, 1] again.
+
+    That takes dividing the output of the covariance's own maps by `spans`.
+    """
+
+    maps: dict[str, Any]
+    X: Floats
+    spans: Floats
+
+    def remainder(self, covariance: Covariance) -> Covariance:
+        """The same covariance, for inputs that have been through these maps."""
+        rest = tuple(part for part in covariance.parts if part.name not in self.maps)
+        return replace(covariance, ranges=covariance.ranges / self.spans, parts=rest)
+
+
+class Frames:
+    """For X, the scaled inputs of the shown runs.
+
+    Means are fitted to the first `n_training` runs, and have terms for all that are seen.
+    """
+
+    def __init__(
+        self,
+        scaler: InputScaler,
+        X: Floats,
+        division: Division,
+        n_training: int,
+        levels: dict[int, Levels],
+        request: Request,
+        rng: np.random.Generator,
+    ) -> None:
+        self.n_rows, self.has_reserve, self.rng = len(division.runs), division.n_reserved > 0, rng
+        self._plain = Frame({"scale": scaler}, X, np.ones(X.shape[1]))
+        self._runs, self._n_training = division.seen, n_training
+        self._levels, self._request = levels, request
+        self._frames: dict[tuple[Map, ...], Frame] = {(): self._plain}
+        self._studied: dict[tuple[Map, ...], Mean] = {}
+
+    def frame(self, covariance: Covariance) -> Frame:
+        if (frozen := frozen_maps(covariance)) not in self._frames:
+            self._frames[frozen] = _freeze(self._plain, frozen)
+        return self._frames[frozen]
+
+    def training(self, covariance: Covariance) -> Observations:
+        return self._mapped(covariance)[: self._n_training]
+
+    def studied_mean(self, covariance: Covariance) -> Mean:
+        """The mean that was asked for, or that least squares prefers."""
+        if (key := frozen_maps(covariance)) not in self._studied:
+            request, limit = self._request, degree_limit(self._levels, self.frame(covariance).maps)
+            adds_basis = request.preset.is_sparse and covariance.kernel.compact
+            adds_basis &= wants_kernel_features(len(self._runs), request)
+            if not request.preset.is_sparse:
+                most = max(_FEW_TERMS, _MOST_ENTRIES / self.n_rows)
+                limit = replace(limit, terms=most, n_rows=self.n_rows)
+            mean = choose_mean(self.training(covariance), request, limit, self.rng, adds_basis)
+            is_whole = self._n_training == len(self._runs)
+            self._studied[key] = mean if is_whole else self.with_basis(covariance, mean, mean.extra)
+        return self._studied[key]
+
+    def low_mean(self, covariance: Covariance, degree: int) -> Mean:
+        """A constant or a plane. It carries the study of the unmapped inputs."""
+        studied = self.studied_mean(replace(covariance, parts=()))
+        return lowered(self._mapped(covariance), studied.study, degree, self._request)
+
+    def with_basis(self, covariance: Covariance, mean: Mean, basis: Any) -> Mean:
+        return build_mean(self._mapped(covariance), mean.legendre, basis, mean.study, self._request)
+
+    def _mapped(self, covariance: Covariance) -> Observations:
+        return self._runs.at(self.frame(covariance).X[: len(self._runs)])
+
+
+def _freeze(plain: Frame, frozen: tuple[Map, ...]) -> Frame:
+    maps, X, spans = dict(plain.maps), plain.X, plain.spans
+    for one in frozen:
+        if isinstance(one, Warp):
+            maps[one.name] = InputWarp(one.knots, one.slopes).fit(X)
+        else:
+            assert isinstance(one, Anisotropy)
+            maps[one.name] = ObliqueMetric(one.matrix).fit(X)
+            spans = maps[one.name].spans_
+        X = as_matrix(maps[one.name].transform(X))
+    return Frame(maps, X, spans)

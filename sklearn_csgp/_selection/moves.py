@@ -1,0 +1,194 @@
+"""The moves, in their order. Each builds on the best candidates so far, and proposes others."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._covariance import Anisotropy, Part, Warp
+from ..features import KernelFeatures
+from ..kernels import Kernel, Matern, TruncatedPower, TwoScaleMatern, Wendland
+from .candidate import Candidate
+from .frames import frozen_maps
+from .guesses import LENGTHS_IN_A_SUPPORT
+from .mean import Mean, wants_kernel_features
+from .neighbours import doubled, usual_counts
+from .selector import Selector
+
+Move = Callable[[Selector], None]
+
+# From rough to smooth. A search starts in the middle.
+RADIAL_KERNELS = [Matern(nu) for nu in (0.5, 1.5, 2.5, 4.5, np.inf)]
+PRODUCT_KERNELS = [TruncatedPower(1.0), TruncatedPower(1.5), *map(Wendland, (1, 2, 3))]
+_FLOPS_FOR_A_METRIC = 2e10  # in fitting that of `KernelFeatures`
+_MOST_ROWS_FOR_BASES = 500_000  # beyond, an affordable basis is too small to help
+_GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles only after this ratio of CRPS
+
+
+def smoothness(selector: Selector) -> None:
+    """Other kernels of the leader's family."""
+    _walk(selector, selector.best())
+
+
+def smoothness_in_the_maps(selector: Selector) -> None:
+    """A function can look smoother in better coordinates. The maps then follow the kernel."""
+    if frozen_maps((base := _plainest(selector)).covariance):
+        best = _walk(selector, base)
+        selector.consider(best, refit=best.covariance.names)
+
+
+def warp(selector: Selector) -> None:
+    request = selector.request
+    if request.warp or (request.warp is None and _may_freeze(selector)):
+        add_part(selector, Warp.identity(selector.trials.runs.X), is_required=bool(request.warp))
+
+
+def anisotropy(selector: Selector) -> None:
+    ranges = _plainest(selector).covariance.ranges
+    if len(ranges) > 1 and selector.request.whiten is not False and _may_freeze(selector):
+        add_part(selector, Anisotropy.identity(ranges))
+
+
+def add_part(selector: Selector, part: Part, is_required: bool = False) -> None:
+    """Give the best candidate with a constant mean this part, and fit all its parts together."""
+    base = _plainest(selector)
+    rival = base.with_covariance(parts=base.covariance.with_part(part).parts)
+    if rival.description not in selector.candidates:
+        selector.consider(rival, refit=rival.covariance.names, is_required=is_required)
+
+
+def two_scales(selector: Selector) -> None:
+    """Fine texture on a broad landscape. It is as smooth as the leader between close neighbours."""
+    base = _plainest(selector)
+    if selector.request.kernel is None and isinstance(kernel := base.covariance.kernel, Matern):
+        selector.consider(base.with_covariance(base_kernel=TwoScaleMatern(max(kernel.nu, 1.5))))
+
+
+def polynomial(selector: Selector) -> None:
+    """The Legendre terms that least squares prefers, and a plane if the runs have a trend.
+
+    A kernel can mimic a trend within the data but not carry it on, so the plane is not optional.
+    """
+    base, frames = _plainest(selector), selector.frames
+    studied = frames.studied_mean(base.covariance)
+    if selector.request.fixes_mean:
+        _with_mean(selector, base, studied, base.is_provisional)
+        return
+    if base.is_provisional:
+        _with_mean(selector, base, frames.low_mean(base.covariance, 1), is_required=True)
+    if studied.legendre.degree:
+        _with_mean(selector, base, studied)
+
+
+def product_kernel(selector: Selector) -> None:
+    """The paper's kernels suit outputs that change along the inputs' own axes."""
+    if selector.request.kernel is not None or not selector.is_exact:
+        return
+    base = selector.winner
+    richest = selector.best(
+        lambda one: _is_unmapped(one) and one.mean.legendre.degree == _degree(selector)
+    )
+    for one in dict.fromkeys([richest, base]):
+        if not one.covariance.kernel.compact:
+            ranges = one.covariance.ranges * LENGTHS_IN_A_SUPPORT
+            rival = one.with_covariance(base_kernel=PRODUCT_KERNELS[2], ranges=ranges)
+            if scored := selector.consider(rival):
+                _walk(selector, scored)
+
+
+def radial_basis(selector: Selector) -> None:
+    """Smooth `KernelFeatures`, doubling while that helps much. Neighbours serve for rough ones."""
+    frames, best = selector.frames, selector.winner
+    if not wants_kernel_features(frames.n_rows, selector.request):
+        return
+    if frames.n_rows > _MOST_ROWS_FOR_BASES or best.mean.extra is not None:
+        return
+    if not selector.pay(_FLOPS_FOR_A_METRIC):
+        return
+    runs, legendre = frames.training(best.covariance), best.mean
+    template = KernelFeatures(smoothness=np.inf, random_state=int(frames.rng.integers(2**31)))
+    for features in template._doubling(runs.X, runs.y, frames.n_rows):
+        rival = _with_mean(selector, best, frames.with_basis(best.covariance, legendre, features))
+        if rival is None or rival.evidence.crps > _GO_ON * best.evidence.crps:
+            return
+        best = rival
+        if not selector.can_afford(best, 2 * best.mean.terms.shape[1]):
+            return
+
+
+def radial_basis_in_the_maps(selector: Selector) -> None:
+    """Only if one helped before the maps, which may since have overtaken it."""
+    if selector.best(_is_unmapped).mean.extra is not None:
+        radial_basis(selector)
+
+
+def more_neighbours(selector: Selector) -> None:
+    """Twice as many in prediction."""
+    n_sites = selector.trials.n_training
+    usual = usual_counts(n_sites, selector.request.n_neighbors)[1]
+    if not selector.is_exact and (count := doubled(usual, n_sites)) > usual:
+        selector.rescore(replace(selector.winner, n_prediction_neighbours=count))
+
+
+PAPERS_MOVES: list[Move] = [smoothness]
+MOVES: list[Move] = [
+    smoothness,
+    polynomial,
+    radial_basis,
+    warp,
+    anisotropy,
+    warp,
+    smoothness_in_the_maps,
+    two_scales,
+    polynomial,
+    radial_basis_in_the_maps,
+    smoothness,
+    product_kernel,
+    more_neighbours,
+]
+
+
+def _walk(selector: Selector, first: Candidate) -> Candidate:
+    """Go smoother while that wins; if it never does, rougher. Return the best on the way."""
+    kernel, best = first.covariance.base_kernel, first
+    ladder: Sequence[Kernel] = PRODUCT_KERNELS if kernel.compact else RADIAL_KERNELS
+    if selector.request.kernel is not None or kernel not in ladder:
+        return best
+    place = ladder.index(kernel)
+    for steps in (ladder[place + 1 :], ladder[:place][::-1]):
+        for step in steps:
+            rival = selector.consider(best.with_covariance(base_kernel=step))
+            if rival is None or not rival.beats(best):
+                break
+            best = rival
+        if best is not first:
+            break
+    return best
+
+
+def _with_mean(
+    selector: Selector, base: Candidate, mean: Mean, is_required: bool = False
+) -> Candidate | None:
+    parameters = replace(base.parameters, scales=np.empty(0))
+    rival = replace(base, parameters=parameters, mean=mean, is_provisional=False)
+    return selector.consider(rival, is_required=is_required)
+
+
+def _plainest(selector: Selector) -> Candidate:
+    """The best with a constant mean, which does not depend on the maps."""
+    return selector.best(lambda one: one.mean.terms.shape[1] == 1)
+
+
+def _is_unmapped(candidate: Candidate) -> bool:
+    return not candidate.covariance.parts
+
+
+def _degree(selector: Selector) -> int:
+    return max(
+        one.mean.legendre.degree for one in selector.candidates.values() if _is_unmapped(one)
+    )
+
+
+def _may_freeze(selector: Selector) -> bool:
+    """Frozen maps escape the posterior, so they need reserved sites to check their intervals."""
+    return selector.frames.has_reserve and bool(selector.trials.runs.y.any())

@@ -1,0 +1,114 @@
+"""Set a selector up: scale the inputs, and fit the first candidate, on which the moves build."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._covariance import Covariance
+from .._model.likelihood import Parameters
+from .._utils.typing import Floats
+from .._utils.validation import as_matrix
+from ..features import InputScaler
+from .candidate import Candidate
+from .frames import Frames
+from .guesses import FIRST_NUGGET, first_guess
+from .levels import Levels
+from .mean import Mean, ridge_fit
+from .moves import PRODUCT_KERNELS, RADIAL_KERNELS
+from .range_bound import RangeBound, require_room
+from .request import Request
+from .reserve import MOST_SEEN, Division
+from .score import ROUNDING
+from .selector import Selector
+from .solvers import choose_solver, is_exact
+from .trials import MOST_FOR_WHOLE, SampledTerms, Trials, WholeData, Windows, find_windows
+from .whitening import PENALTY_FOR_WHITENING, cubic_residuals, may_whiten
+
+_QUERIES = 400  # rows that measure a density well enough for a trial
+
+
+@dataclass(frozen=True)
+class Opening:
+    """`polynomial_axes` are given if the seen outputs are residuals of a polynomial in them."""
+
+    division: Division
+    levels: dict[int, Levels]
+    request: Request
+    rng: np.random.Generator
+    polynomial_axes: Floats | None = None
+
+    def choose_scaler(self) -> tuple[InputScaler, dict[str, float]]:
+        """Whiten collinear inputs, if that suits a cubic's residuals clearly better."""
+        request, inputs, seen = self.request, self.division.runs.X, self.division.seen
+        if not may_whiten(inputs[:MOST_SEEN], request):
+            return InputScaler(bool(request.whiten)).fit(inputs), {}
+        raw, white = (InputScaler(whiten).fit(inputs) for whiten in (False, True))
+        axes = as_matrix(white.transform(seen.X))
+        on_residuals = replace(
+            self,
+            division=replace(self.division, seen=replace(seen, y=cubic_residuals(axes, seen.y))),
+            request=replace(request, degree=0, basis="legendre", coef_prior=None),
+            polynomial_axes=axes,
+        )
+        of_raw, of_white = (on_residuals.selector(scaler).best() for scaler in (raw, white))
+        wins = replace(of_white, score=of_white.score - PENALTY_FOR_WHITENING).beats(of_raw)
+        return white if wins else raw, {"raw": of_raw.score, "whitened": of_white.score}
+
+    def selector(self, scaler: InputScaler) -> Selector:
+        """One that has scored its first candidate."""
+        request, X = self.request, as_matrix(scaler.transform(self.division.shown.X))
+        ranges = first_guess(X, _QUERIES) if request.ranges is None else request.ranges
+        kernels = PRODUCT_KERNELS if request.preset.is_sparse else RADIAL_KERNELS
+        start = Parameters(
+            Covariance(request.kernel or kernels[len(kernels) // 2], ranges),
+            FIRST_NUGGET if request.nugget is None else float(request.nugget),
+        )
+        begin = self._with_the_papers_mean if request.preset.is_sparse else self._with_a_constant
+        selector, first = begin(scaler, X, start)
+        variance = np.var(selector.trials.model(first, start).y) + ROUNDING
+        first = replace(first, parameters=replace(first.parameters, variance=float(variance)))
+        if request.preset.is_sparse and request.kernel is not None and request.ranges is not None:
+            selector.candidates[first.description] = first  # nothing is left to choose
+        else:
+            explore = request.ranges is None and self.polynomial_axes is None
+            selector.consider(first, explore=explore, is_required=True)
+        return selector
+
+    def _with_a_constant(
+        self, scaler: InputScaler, X: Floats, start: Parameters
+    ) -> tuple[Selector, Candidate]:
+        request, labels = self.request, self.division.site_groups
+        seen = self.division.seen.at(X[: len(self.division.seen)])
+        labels = None if labels is None else labels[: len(seen)]
+        trials: Trials = (
+            WholeData(seen, labels, "dense")
+            if len(seen) <= MOST_FOR_WHOLE
+            else SampledTerms(seen, labels, request.n_neighbors)
+        )
+        frames = Frames(scaler, X, self.division, trials.n_training, self.levels, request, self.rng)
+        studied = frames.studied_mean(start.covariance)
+        needs_more = len(studied.scale_index) > 1 if request.fixes_mean else studied.has_trend
+        # Without C the bound never binds, and a box is the cheapest kind for the optimiser.
+        bound = RangeBound(X, request if request.C else replace(request, range_prior="cube"), 0)
+        selector = Selector(trials, frames, bound, request, is_exact(frames.n_rows, request))
+        return selector, Candidate(start, frames.low_mean(start.covariance, 0), needs_more)
+
+    def _with_the_papers_mean(
+        self, scaler: InputScaler, X: Floats, start: Parameters
+    ) -> tuple[Selector, Candidate]:
+        request, seen, axes = self.request, self.division.seen.at(X), self.polynomial_axes
+        require_room(X, request)
+        frames = Frames(scaler, X, self.division, len(X), self.levels, request, self.rng)
+        mean: Mean = frames.studied_mean(start.covariance)
+        n_terms = len(mean.scale_index) if axes is None else 0
+        trials: Trials
+        if len(X) <= MOST_FOR_WHOLE:
+            solver = choose_solver(len(X), RangeBound(X, request, n_terms), request)
+            trials = WholeData(seen, None, solver.name)
+            start = replace(start, scales=ridge_fit(mean.terms, mean.scale_index, seen.y)[1])
+        elif axes is None:
+            trials = Windows(seen, mean, find_windows(X))
+        else:  # both scalers are judged on the same rows
+            trials = Windows(seen, None, find_windows(axes))
+        bound = RangeBound(X, request, n_terms, _QUERIES)
+        return Selector(trials, frames, bound, request, is_exact=True), Candidate(start, mean)

@@ -1,0 +1,54 @@
+"""Which runs selection may see. Rows that accept a choice must not set the intervals' width."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.sites import Sites
+from .._model.observations import Observations
+from .._utils.typing import Ints
+from .._utils.validation import as_matrix
+from ..features import InputScaler
+from .request import Request
+from .site_groups import find_site_groups
+
+MOST_SEEN = 2**17  # runs; outside the paper's model, selection sees only the first so many
+_FEWEST_TO_RESERVE = 100  # sites; of fewer, none can be spared
+# A share of the sites at first, then a multiple of their root, and at last enough for any width.
+_LARGEST_RESERVE, _RESERVE_PER_ROOT, _MOST_RESERVED = 0.2, 6, 1500
+
+
+@dataclass(frozen=True)
+class Division:
+    """Selection has the inputs of the `shown` runs, and the outputs too of the `seen` ones.
+
+    The last `n_reserved` sites of `runs` are never seen. `site_groups` labels the shown ones, if
+    they come in groups.
+    """
+
+    runs: Observations
+    shown: Observations
+    seen: Observations
+    n_reserved: int = 0
+    site_groups: Ints | None = None
+
+
+def divide(runs: Observations, request: Request) -> Division:
+    """For runs in random order. Outside the paper's model, those at one site are pooled."""
+    if request.preset.is_sparse:
+        return Division(runs, runs, runs)
+    X = as_matrix(InputScaler().fit_transform(runs.X))
+    sites, n_sites = Sites(X[:MOST_SEEN]), len(Sites(X))
+    shown, n_reserved = runs[:MOST_SEEN].by_site(sites), _n_reserved(n_sites, request)
+    labels = find_site_groups(X[sites.first]) if request.preset.is_adaptive else None
+    return Division(runs, shown, shown[: n_sites - n_reserved], n_reserved, labels)
+
+
+def _n_reserved(n_sites: int, request: Request) -> int:
+    if not request.preset.is_adaptive or request.coef_prior == "flat":
+        return 0
+    is_fitted_to_y = request.warp or request.has_given_basis
+    if n_sites < _FEWEST_TO_RESERVE and not is_fitted_to_y:
+        return 0
+    root = _RESERVE_PER_ROOT * np.sqrt(n_sites)
+    return int(min(_LARGEST_RESERVE * n_sites, root, _MOST_RESERVED))

@@ -1,0 +1,116 @@
+"""The table of held-out residuals, from which the whole variance model is fitted."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg.sites import Sites
+from .._model.likelihood import Fit, Parameters
+from .._model.split import condition
+from .._model.validation import ExactValidator, NeighbourValidator, Residuals, Validator
+from .._selection.climbing import Climber
+from .._selection.guesses import FIRST_NUGGET, ladders
+from .._selection.plan import Plan
+from .._selection.site_groups import group_folds
+from .._utils.typing import Floats, Ints
+
+N_FOLDS = 5
+_ENOUGH_HELD = 1500  # sites, beside the reserved ones; they settle a variance to about 4%
+_SITES_TO_FIX_A_TERM = 100  # with so many for each, a fold has no say in the mean's coefficients
+# Where errors are large shows as well with these neighbours as with all those of a prediction.
+FEW_NEIGHBOURS = 40
+
+
+@dataclass(frozen=True)
+class Fold:
+    """`held` is predicted as new points would be, by a `validator` that has only the `kept` sites.
+
+    An error at one site is partly its neighbours' doing. So whatever is checked on a fold must be
+    learned from that validator's own residuals.
+    """
+
+    held: Residuals
+    kept: Ints
+    validator: Validator
+
+
+class ResidualTable:
+    """For a plan's model, which `fit` conditions on all the runs. Sites are in random order.
+
+    A `climber` finds the parameters anew for each fold, from the other folds alone.
+    """
+
+    def __init__(self, plan: Plan, fit: Fit, climber: Climber | None = None) -> None:
+        self.fit, self._plan, self._climber = fit, plan, climber
+        self.sites, self._model = Sites(fit.model.runs.X), fit.model
+        if len(self.sites.replicated):
+            runs, terms = fit.model.runs.by_site(self.sites), fit.model.terms[self.sites.first]
+            self._model = replace(fit.model, runs=runs, terms=terms)
+        self.X, self._all = self._model.runs.X, np.arange(len(self.sites))
+        # Refitted folds must all serve, since each has a few rows and parameters of its own.
+        self.n_reserved = 0 if climber else plan.n_reserved
+
+    @cached_property
+    def everywhere(self) -> Validator:
+        """Given all the sites, so that each is left out alone."""
+        return self._validator(self._all, self.fit.parameters)
+
+    def with_noise_shape(self, shape: Floats) -> Validator:
+        """As `everywhere`, with the nugget times a shape."""
+        fit = self.fit
+        model = replace(self._model, runs=replace(self._model.runs, noise_shape=shape))
+        if model.solver.neighbourhood is None:
+            return ExactValidator(model, fit.parameters, fit.scale, self._all)
+        return NeighbourValidator(model, fit.parameters, fit.scale, self._all, fit, FEW_NEIGHBOURS)
+
+    @cached_property
+    def reserved(self) -> Fold | None:
+        """The last sites, which have had no part in any choice."""
+        return self._fold(self._all[-self.n_reserved :]) if self.n_reserved else None
+
+    @cached_property
+    def folds(self) -> list[Fold]:
+        """Of the other sites, from the last backwards, until enough are held out."""
+        others = self._all[: len(self._all) - self.n_reserved][::-1]
+        count = min(N_FOLDS - bool(self.n_reserved), len(others))
+        parts = np.array_split(others, max(count, len(others) // _ENOUGH_HELD))
+        return [self._fold(np.sort(held)) for held in parts[: -(-_ENOUGH_HELD // len(parts[0]))]]
+
+    @cached_property
+    def in_folds(self) -> Residuals:
+        return Residuals.joined([fold.held for fold in self.folds])
+
+    @cached_property
+    def of_groups(self) -> Residuals | None:
+        """With whole groups held out, if the sites come in groups."""
+        if (labels := self._plan.site_groups) is None:
+            return None
+        found, labels = [], labels[: len(self._all)]
+        for held, kept in group_folds(labels):
+            found.append(self._validator(kept, self.fit.parameters).residuals(held))
+        return Residuals.joined(found)
+
+    def _fold(self, held: Ints) -> Fold:
+        kept, parameters = np.delete(self._all, held), self.fit.parameters
+        scale = self.fit.scale
+        if (climber := self._climber) is not None:
+            # The estimates from all rows would bring in what they learned of the held-out ones.
+            ranges = ladders(self.X, parameters.covariance.kernel.compact)[0][0]
+            nugget = FIRST_NUGGET if climber.request.nugget is None else parameters.nugget
+            start = replace(parameters.with_covariance(ranges=ranges), nugget=nugget)
+            refitted = climber.climb(self._model.subset(kept), start).fit
+            parameters, scale = refitted.parameters, refitted.scale
+        validator = self._validator(kept, parameters, scale)
+        return Fold(validator.residuals(held), kept, validator)
+
+    def _validator(
+        self, kept: Ints, parameters: Parameters, scale: Floats | None = None
+    ) -> Validator:
+        model, fit, near = self._model, self.fit, self._model.solver.neighbourhood
+        scale, is_same = fit.scale if scale is None else scale, len(kept) == len(fit.model.y)
+        if near is None:
+            return ExactValidator(model, parameters, scale, kept, fit if is_same else None)
+        if len(kept) < min(len(self._all), _SITES_TO_FIX_A_TERM * len(model.scale_index)):
+            fit = condition(model.subset(kept), parameters)
+        return NeighbourValidator(model, parameters, scale, kept, fit, near.in_prediction)

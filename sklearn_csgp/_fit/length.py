@@ -13,6 +13,7 @@ from .._utils.typing import Floats
 from .settings import Settings
 
 _ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
+_ROUNDING = 1e-16  # a variance, beside that of y, within which the draws of an exact fit may differ
 _AMPLE_ESS = 100  # beyond it, what error remains in a long chain comes from rare, wide draws
 _USABLE_ESS = 50  # enough for a rough interval of each parameter
 _GOOD_R_HAT = 1.03  # what several chains wait for
@@ -123,7 +124,8 @@ def positions(chains: list[Chain]) -> Floats:
 def prediction_error(chains: list[Chain], noisy: bool = True) -> float:
     """The Monte Carlo error of the predictive mean or std, whichever is larger, in stds."""
     draws = [evaluation.payload for chain in chains for evaluation in chain.draws]
-    return max(monte_carlo_error(part) for part in standardise(*monitored(draws, noisy)))
+    means, variances = monitored(draws, noisy)
+    return max(monte_carlo_error(part) for part in standardise(means, variances + _ROUNDING))
 
 
 def monitored(draws: list[Draw], noisy: bool) -> tuple[Floats, Floats]:

@@ -29,6 +29,7 @@ class Observations:
     scatter: Floats  # (n, t): their sum of squares about the mean
     known_noise: Floats | None = None  # (n,): the variance that the user gave
     noise_shape: Floats | None = None  # (n,): what multiplies the nugget, if the noise varies
+    site_groups: Ints | None = None  # (n,): labels of the profiles or tracks that runs come in
 
     @classmethod
     def of_single_rows(cls, X: Floats, y: Floats, known_noise: Floats | None = None) -> Self:

@@ -19,7 +19,7 @@ class DensityGauge:
     def density(self, ranges: Floats) -> float:
         """The share of off-diagonal entries that are non-zero."""
         neighbours = self._tree.count(self._queries, ranges).mean() - 1
-        return float(neighbours / (len(self._tree.points) - 1))
+        return float(neighbours / max(1, len(self._tree.points) - 1))
 
     def repeats(self) -> float:
         """The density that no ranges can go below."""

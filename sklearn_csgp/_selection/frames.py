@@ -1,16 +1,17 @@
 """Turn a covariance's fitted maps into steps of the pipeline, and build means after them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._covariance import Anisotropy, Covariance, Map, Warp
 from .._model.observations import Observations
+from .._predict.points import Points
 from .._utils.typing import Floats
 from .._utils.validation import as_matrix
-from ..features import InputScaler, InputWarp, ObliqueMetric
-from .levels import Levels, degree_limit
+from ..features import InputWarp, ObliqueMetric
+from .levels import Levels, degree_limit, within_groups
 from .mean import Mean, build_mean, choose_mean, lowered, wants_kernel_features
 from .request import Request
 from .reserve import Division
@@ -35,6 +36,11 @@ class Frame:
     X: Floats
     spans: Floats
 
+    @classmethod
+    def after(cls, maps: dict[str, Any], inputs: Floats) -> Self:
+        """Before any of the covariance's own maps."""
+        return cls(maps, Points.through(list(maps.values()), inputs).X, np.ones(inputs.shape[1]))
+
     def remainder(self, covariance: Covariance) -> Covariance:
         """The same covariance, for inputs that have been through these maps."""
         rest = tuple(part for part in covariance.parts if part.name not in self.maps)
@@ -42,15 +48,14 @@ class Frame:
 
 
 class Frames:
-    """For X, the scaled inputs of the shown runs.
+    """`plain` holds the inputs of the shown runs, as every candidate gets them.
 
     Means are fitted to the first `n_training` runs, and have terms for all that are seen.
     """
 
     def __init__(
         self,
-        scaler: InputScaler,
-        X: Floats,
+        plain: Frame,
         division: Division,
         n_training: int,
         levels: dict[int, Levels],
@@ -58,7 +63,7 @@ class Frames:
         rng: np.random.Generator,
     ) -> None:
         self.n_rows, self.has_reserve, self.rng = len(division.runs), division.n_reserved > 0, rng
-        self._plain = Frame({"scale": scaler}, X, np.ones(X.shape[1]))
+        self._plain = plain
         self._runs, self._n_training = division.seen, n_training
         self._levels, self._request = levels, request
         self._frames: dict[tuple[Map, ...], Frame] = {(): self._plain}
@@ -76,6 +81,7 @@ class Frames:
         """The mean that was asked for, or that least squares prefers."""
         if (key := frozen_maps(covariance)) not in self._studied:
             request, limit = self._request, degree_limit(self._levels, self.frame(covariance).maps)
+            limit = within_groups(limit, self.training(covariance))
             adds_basis = request.preset.is_sparse and covariance.kernel.compact
             adds_basis &= wants_kernel_features(len(self._runs), request)
             if not request.preset.is_sparse:

@@ -1,14 +1,16 @@
 """Find the inputs that take only a few values, or nearly so, and what those can determine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._model.observations import Observations
 from .._utils.typing import Floats, Ints
 
 MOST_LEVELS = 24  # with more, a kernel sees enough of the input to judge its own errors
 _SITES_PER_LEVEL = 2  # on average; with fewer, the other inputs are not what varies within a level
+_GROUPS_PER_TERM = 10  # with fewer, a polynomial fits the groups themselves
 _NARROW = 0.1  # the widest level, as a share of the narrowest gap between levels
 _ANY_POWER = np.iinfo(int).max
 
@@ -54,6 +56,17 @@ def degree_limit(levels: dict[int, Levels], maps: dict[str, Any]) -> DegreeLimit
     if is_mixed:
         return DegreeLimit(np.full(len(powers), _ANY_POWER), int(powers.min()))
     return DegreeLimit(powers)
+
+
+def within_groups(limit: DegreeLimit, runs: Observations) -> DegreeLimit:
+    """For an input that hardly varies within a group of sites, each group is only one run."""
+    if runs.site_groups is None:
+        return limit
+    groups = [runs.X[runs.site_groups == label] for label in np.unique(runs.site_groups)]
+    spread = np.median([np.ptp(X, axis=0) for X in groups], axis=0)
+    is_held = spread < _NARROW * np.ptp(runs.X, axis=0)
+    power = len(groups) // (_GROUPS_PER_TERM * max(1, is_held.sum()))
+    return replace(limit, powers=np.minimum(limit.powers, np.where(is_held, power, _ANY_POWER)))
 
 
 def _levels(values: Floats, most: int) -> Levels | None:

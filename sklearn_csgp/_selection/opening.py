@@ -1,6 +1,7 @@
 """Set a selector up: scale the inputs, and fit the first candidate, on which the moves build."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,14 +11,14 @@ from .._utils.typing import Floats
 from .._utils.validation import as_matrix
 from ..features import InputScaler
 from .candidate import Candidate
-from .frames import Frames
+from .frames import Frame, Frames
 from .guesses import FIRST_NUGGET, first_guess
 from .levels import Levels
 from .mean import Mean, ridge_fit
-from .moves import PRODUCT_KERNELS, RADIAL_KERNELS
+from .moves import PRODUCT_KERNELS, RADIAL_KERNELS, smoothness, warp
 from .range_bound import RangeBound, require_room
 from .request import Request
-from .reserve import MOST_SEEN, Division
+from .reserve import MOST_SEEN, Division, divide
 from .score import ROUNDING
 from .selector import Selector
 from .solvers import choose_solver, is_exact
@@ -50,21 +51,31 @@ class Opening:
             request=replace(request, degree=0, basis="legendre", coef_prior=None),
             polynomial_axes=axes,
         )
-        of_raw, of_white = (on_residuals.selector(scaler).best() for scaler in (raw, white))
+        of_raw, of_white = (on_residuals.selector({"scale": one}).best() for one in (raw, white))
         wins = replace(of_white, score=of_white.score - PENALTY_FOR_WHITENING).beats(of_raw)
         return white if wins else raw, {"raw": of_raw.score, "whitened": of_white.score}
 
-    def selector(self, scaler: InputScaler) -> Selector:
-        """One that has scored its first candidate."""
-        request, X = self.request, as_matrix(scaler.transform(self.division.shown.X))
-        ranges = first_guess(X, _QUERIES) if request.ranges is None else request.ranges
+    def with_a_warp(self, maps: dict[str, Any]) -> dict[str, Any]:
+        """The paper's model cannot learn one, so it takes the one that a plain model learns."""
+        unbound = dict.fromkeys(("kernel", "C", "density", "ranges", "solver", "coef_prior"))
+        request = replace(self.request, **unbound, degree=0, basis="legendre", inference="map")
+        division = divide(self.division.runs, request)
+        selector = replace(self, division=division, request=request).selector(maps)
+        smoothness(selector)
+        warp(selector)
+        return selector.frames.frame(selector.best().covariance).maps
+
+    def selector(self, maps: dict[str, Any]) -> Selector:
+        """One that has scored its first candidate, on the inputs after these fitted maps."""
+        request, plain = self.request, Frame.after(maps, self.division.shown.X)
+        ranges = first_guess(plain.X, _QUERIES) if request.ranges is None else request.ranges
         kernels = PRODUCT_KERNELS if request.preset.is_sparse else RADIAL_KERNELS
         start = Parameters(
             Covariance(request.kernel or kernels[len(kernels) // 2], ranges),
             FIRST_NUGGET if request.nugget is None else float(request.nugget),
         )
         begin = self._with_the_papers_mean if request.preset.is_sparse else self._with_a_constant
-        selector, first = begin(scaler, X, start)
+        selector, first = begin(plain, start)
         variance = np.var(selector.trials.model(first, start).y) + ROUNDING
         first = replace(first, parameters=replace(first.parameters, variance=float(variance)))
         if request.preset.is_sparse and request.kernel is not None and request.ranges is not None:
@@ -74,18 +85,15 @@ class Opening:
             selector.consider(first, explore=explore, is_required=True)
         return selector
 
-    def _with_a_constant(
-        self, scaler: InputScaler, X: Floats, start: Parameters
-    ) -> tuple[Selector, Candidate]:
-        request, labels = self.request, self.division.site_groups
+    def _with_a_constant(self, plain: Frame, start: Parameters) -> tuple[Selector, Candidate]:
+        request, X = self.request, plain.X
         seen = self.division.seen.at(X[: len(self.division.seen)])
-        labels = None if labels is None else labels[: len(seen)]
         trials: Trials = (
-            WholeData(seen, labels, "dense")
+            WholeData(seen, "dense")
             if len(seen) <= MOST_FOR_WHOLE
-            else SampledTerms(seen, labels, request.n_neighbors)
+            else SampledTerms(seen, request.n_neighbors)
         )
-        frames = Frames(scaler, X, self.division, trials.n_training, self.levels, request, self.rng)
+        frames = Frames(plain, self.division, trials.n_training, self.levels, request, self.rng)
         studied = frames.studied_mean(start.covariance)
         needs_more = len(studied.scale_index) > 1 if request.fixes_mean else studied.has_trend
         # Without C the bound never binds, and a box is the cheapest kind for the optimiser.
@@ -93,18 +101,17 @@ class Opening:
         selector = Selector(trials, frames, bound, request, is_exact(frames.n_rows, request))
         return selector, Candidate(start, frames.low_mean(start.covariance, 0), needs_more)
 
-    def _with_the_papers_mean(
-        self, scaler: InputScaler, X: Floats, start: Parameters
-    ) -> tuple[Selector, Candidate]:
-        request, seen, axes = self.request, self.division.seen.at(X), self.polynomial_axes
+    def _with_the_papers_mean(self, plain: Frame, start: Parameters) -> tuple[Selector, Candidate]:
+        request, X, axes = self.request, plain.X, self.polynomial_axes
+        seen = self.division.seen.at(X)
         require_room(X, request)
-        frames = Frames(scaler, X, self.division, len(X), self.levels, request, self.rng)
+        frames = Frames(plain, self.division, len(X), self.levels, request, self.rng)
         mean: Mean = frames.studied_mean(start.covariance)
         n_terms = len(mean.scale_index) if axes is None else 0
         trials: Trials
         if len(X) <= MOST_FOR_WHOLE:
             solver = choose_solver(len(X), RangeBound(X, request, n_terms), request)
-            trials = WholeData(seen, None, solver.name)
+            trials = WholeData(seen, solver.name)
             start = replace(start, scales=ridge_fit(mean.terms, mean.scale_index, seen.y)[1])
         elif axes is None:
             trials = Windows(seen, mean, find_windows(X))

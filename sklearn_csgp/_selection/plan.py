@@ -69,7 +69,10 @@ def select(
     with progress_bar(request.verbose, "selection", total=1 + len(steps)) as progress:
         opening = Opening(divide(runs, request), levels, request, rng)
         scaler, whitening = opening.choose_scaler()
-        selector = opening.selector(scaler)
+        maps = {"scale": scaler}
+        if request.warp and request.preset.is_sparse:
+            maps = opening.with_a_warp(maps)
+        selector = opening.selector(maps)
         progress(1)
         for move in steps:
             if not selector.is_finished:
@@ -112,7 +115,7 @@ def _on_all_runs(selector: Selector, division: Division, evidence: dict[str, Any
         bound=bound,
         evidence=evidence | _evidence(selector) | {"solver": choice.reason},
         n_reserved=division.n_reserved,
-        site_groups=division.site_groups,
+        site_groups=division.shown.site_groups,
         n_factorizations=selector.n_evaluations * is_whole,
     )
 

@@ -1,12 +1,11 @@
 """Which runs selection may see. Rows that accept a choice must not set the intervals' width."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._linalg.sites import Sites
 from .._model.observations import Observations
-from .._utils.typing import Ints
 from .._utils.validation import as_matrix
 from ..features import InputScaler
 from .request import Request
@@ -22,15 +21,13 @@ _LARGEST_RESERVE, _RESERVE_PER_ROOT, _MOST_RESERVED = 0.2, 6, 1500
 class Division:
     """Selection has the inputs of the `shown` runs, and the outputs too of the `seen` ones.
 
-    The last `n_reserved` sites of `runs` are never seen. `site_groups` labels the shown ones, if
-    they come in groups.
+    The last `n_reserved` sites of `runs` are never seen.
     """
 
     runs: Observations
     shown: Observations
     seen: Observations
     n_reserved: int = 0
-    site_groups: Ints | None = None
 
 
 def divide(runs: Observations, request: Request) -> Division:
@@ -40,8 +37,9 @@ def divide(runs: Observations, request: Request) -> Division:
     X = as_matrix(InputScaler().fit_transform(runs.X))
     sites, n_sites = Sites(X[:MOST_SEEN]), len(Sites(X))
     shown, n_reserved = runs[:MOST_SEEN].by_site(sites), _n_reserved(n_sites, request)
-    labels = find_site_groups(X[sites.first]) if request.preset.is_adaptive else None
-    return Division(runs, shown, shown[: n_sites - n_reserved], n_reserved, labels)
+    if request.preset.is_adaptive:
+        shown = replace(shown, site_groups=find_site_groups(X[sites.first]))
+    return Division(runs, shown, shown[: n_sites - n_reserved], n_reserved)
 
 
 def _n_reserved(n_sites: int, request: Request) -> int:

@@ -48,22 +48,27 @@ class Complexity:
 
 @dataclass(frozen=True)
 class Evidence:
-    """On `n_sites` sites. `log_posterior` is that of one output, on average."""
+    """On `n_sites` sites, which may come in groups. `log_posterior` is that of one output."""
 
     log_posterior: float
     crps: float
     complexities: dict[str, Complexity]
     n_sites: int
+    n_groups: int | None = None
 
     def score(self, parameters: Parameters, flops: float) -> float:
         """`flops` is what the candidate would cost, in any fixed unit."""
         n, kernel, parts = self.n_sites, parameters.covariance.kernel, self.complexities.values()
         log_evidence = self.log_posterior - n * sum(part.occam for part in parts)
-        left_over = max(1 - sum(part.n_effective for part in parts), 1 / n)
-        validated = -n * np.log(self.crps / left_over)
-        # Each prior variance of the mean's coefficients is fitted too, and gains about 1 by chance.
-        penalty = len(parameters.scales) + _PRICE * n * np.log(flops)
-        penalty += _SMOOTHNESS_PENALTIES.get(kernel.nu, 0) if isinstance(kernel, Matern) else 0
+        # Half of the CRPS may be at whole groups, each of which is only one new trial.
+        n_trials, effective = min(n, self.n_groups or n), n * sum(p.n_effective for p in parts)
+        left_over = np.prod([max(1 - effective / count, 1 / n) for count in (n, n_trials)])
+        validated = -n * np.log(self.crps / np.sqrt(left_over))
+        # Each part, and each prior variance of the mean's coefficients, gains about 1 by chance.
+        by_chance = len(parts) + len(parameters.scales)
+        by_chance += _SMOOTHNESS_PENALTIES.get(kernel.nu, 0) if isinstance(kernel, Matern) else 0
+        # The groups make up a quarter of the score, in which chance counts for more.
+        penalty = by_chance * (3 + n / n_trials) / 4 + _PRICE * n * np.log(flops)
         return float((log_evidence + validated) / 2 - penalty)
 
 

@@ -144,7 +144,8 @@ class Selector:
         }
         weight = n_sites / n_terms / fit.model.y.shape[1]
         log_posterior = weight * peak.log_posterior + self._offset(n_terms, weight)
-        return self._validate(fitted, fit, Evidence(log_posterior, np.nan, complexities, n_sites))
+        evidence = Evidence(log_posterior, np.nan, complexities, n_sites, self.trials.n_groups)
+        return self._validate(fitted, fit, evidence)
 
     def _validate(self, candidate: Candidate, fit: Fit, evidence: Evidence) -> Candidate:
         """With the evidence completed by cross-validation, and the score that it gives."""

@@ -33,11 +33,12 @@ _PAIRS = 200  # those on which that is measured
 
 class Trials(ABC):
     """For `runs` at scaled inputs in random order, of which candidates are fitted to the first
-    `n_training`. `site_groups` labels them, if they come in groups.
+    `n_training`.
     """
 
-    def __init__(self, runs: Observations, site_groups: Ints | None = None) -> None:
-        self.runs, self.n_training, self._site_groups = runs, len(runs), site_groups
+    def __init__(self, runs: Observations) -> None:
+        self.runs, self.n_training = runs, len(runs)
+        self.n_groups = None if runs.site_groups is None else len(np.unique(runs.site_groups))
 
     @abstractmethod
     def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
@@ -64,8 +65,8 @@ class Trials(ABC):
         sites, training = np.arange(len(self.runs)), np.arange(self.n_training)
         singles = sites[self.n_training :] if self.n_training < len(sites) else sites
         tables = [self._validator(candidate, fit, training).residuals(singles)]
-        if self._site_groups is not None:
-            folds = group_folds(self._site_groups)
+        if self.runs.site_groups is not None:
+            folds = group_folds(self.runs.site_groups)
             each = [self._validator(candidate, fit, rest).residuals(held) for held, rest in folds]
             tables.append(Residuals.joined(each))
         return tables
@@ -78,8 +79,8 @@ class Trials(ABC):
 class WholeData(Trials):
     """The exact model on all the runs. Cross-validation leaves out each in turn."""
 
-    def __init__(self, runs: Observations, site_groups: Ints | None, solver: str) -> None:
-        super().__init__(runs, site_groups)
+    def __init__(self, runs: Observations, solver: str) -> None:
+        super().__init__(runs)
         self._solver = make_solver(solver, runs.X)
 
     def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
@@ -92,10 +93,8 @@ class SampledTerms(Trials):
     The last sites are in no term, and serve cross-validation. Each site must have one run.
     """
 
-    def __init__(
-        self, runs: Observations, site_groups: Ints | None, n_neighbours: int | None
-    ) -> None:
-        super().__init__(runs, site_groups)
+    def __init__(self, runs: Observations, n_neighbours: int | None) -> None:
+        super().__init__(runs)
         self.n_training -= min(len(runs) // _VALIDATION_SHARE, _MOST_VALIDATED)
         self._counts = usual_counts(self.n_training, n_neighbours)
         self._solvers: list[SampledSolver] = []

@@ -10,7 +10,7 @@ from .._model.split import condition
 from .._model.validation import Residuals
 from .._predict.variance_model import Factors, VarianceModel
 from .._predict.variance_surface import AnchoredSurface, VarianceSurface
-from .._selection.climbing import TOLERANCE_PER_VALUE, Climber
+from .._selection.climbing import TOLERANCE, TOLERANCE_PER_VALUE, Climber
 from .._selection.plan import Plan
 from .._selection.request import Request
 from .._utils.typing import Floats
@@ -53,35 +53,40 @@ def fit_variances(
     n_left = degrees_of_freedom(n_sites - -(-n_sites // N_FOLDS), plan.model.scale_index)
     if not (may_vary or overfits or is_adaptive) or n_left <= 2:
         return plan, Variances(VarianceModel())
-    plan, table = _tabulate(plan, parameters)
+    table = _tabulate(plan, parameters)
     if table.fit.scale.max() < _ROUNDING and not request.heteroscedastic:
-        return plan, Variances(VarianceModel())
+        return plan.having_spent(table.n_factorizations), Variances(VarianceModel())
 
     learner, surface = SurfaceLearner(table) if may_vary else None, None
     if learner and (request.heteroscedastic or learner.is_clear):
         quick = Climber(plan.bound, request, (), TOLERANCE_PER_VALUE * plan.model.y.size, _STEPS)
         plan, surface = weigh_by_noise(plan, learner, learner.on_all_sites(), quick)
         if surface.noise_only:
-            plan, table = _tabulate(plan, find_mode(plan))
+            plan = plan.having_spent(table.n_factorizations)
+            table = _tabulate(plan, find_mode(plan))
         surface = _at_its_size(surface, learner, table)
 
     held, logs = _for_width(table, learner, surface)
     errors = standardised(held, _factors(held, logs))
+    refit = Climber(plan.bound, request, (), _REFIT_TOLERANCE, _REFIT_STEPS, is_point=True)
     if overfits:
-        refit = Climber(plan.bound, request, (), _REFIT_TOLERANCE, _REFIT_STEPS, is_point=True)
         folds = ResidualTable(plan, table.fit, refit).folds
         errors = np.vstack([standardised(fold.held, _factors(fold.held)) for fold in folds])
     anchored = None if surface is None else AnchoredSurface(plan.model.runs.X, surface)
     # Smaller errors among the runs say nothing of points beyond them, so c only widens.
     model = VarianceModel(max(1.0, std_multiple(errors)), anchored)
-    if (grouped := table.of_groups) is not None:
+    if plan.site_groups is not None:
+        # Each group has a say in the parameters. Few rows make few groups, and cheap refits.
+        climber = None if plan.model.solver.neighbourhood else replace(refit, tolerance=TOLERANCE)
+        grouped = ResidualTable(plan, table.fit, climber).of_groups(plan.site_groups)
         factors = model.at(table.X[grouped.sites])
         model = replace(model, new_groups=for_new_groups(held, grouped, factors))
-    return plan, Variances(model, surface, learner.gain if learner else None)
+    gain = learner.gain if learner else None
+    return plan.having_spent(table.n_factorizations), Variances(model, surface, gain)
 
 
-def _tabulate(plan: Plan, parameters: Parameters) -> tuple[Plan, ResidualTable]:
-    return plan.having_spent(1), ResidualTable(plan, condition(plan.model, parameters))
+def _tabulate(plan: Plan, parameters: Parameters) -> ResidualTable:
+    return ResidualTable(plan, condition(plan.model, parameters))
 
 
 def _at_its_size(

@@ -42,7 +42,8 @@ class ResidualTable:
     """
 
     def __init__(self, plan: Plan, fit: Fit, climber: Climber | None = None) -> None:
-        self.fit, self._plan, self._climber = fit, plan, climber
+        self.fit, self._climber = fit, climber
+        self.n_factorizations = 1  # of all the runs; the first was that of `fit`
         self.sites, self._model = Sites(fit.model.runs.X), fit.model
         if len(self.sites.replicated):
             runs, terms = fit.model.runs.by_site(self.sites), fit.model.terms[self.sites.first]
@@ -61,6 +62,7 @@ class ResidualTable:
         fit = self.fit
         model = replace(self._model, runs=replace(self._model.runs, noise_shape=shape))
         if model.solver.neighbourhood is None:
+            self.n_factorizations += 1
             return ExactValidator(model, fit.parameters, fit.scale, self._all)
         return NeighbourValidator(model, fit.parameters, fit.scale, self._all, fit, FEW_NEIGHBOURS)
 
@@ -81,19 +83,14 @@ class ResidualTable:
     def in_folds(self) -> Residuals:
         return Residuals.joined([fold.held for fold in self.folds])
 
-    @cached_property
-    def of_groups(self) -> Residuals | None:
-        """With whole groups held out, if the sites come in groups."""
-        if (labels := self._plan.site_groups) is None:
-            return None
-        found, labels = [], labels[: len(self._all)]
-        for held, kept in group_folds(labels):
-            found.append(self._validator(kept, self.fit.parameters).residuals(held))
-        return Residuals.joined(found)
+    def of_groups(self, labels: Ints) -> Residuals:
+        """With whole groups of sites held out."""
+        folds = group_folds(labels[: len(self._all)])
+        return Residuals.joined([self._fold(held, kept).held for held, kept in folds])
 
-    def _fold(self, held: Ints) -> Fold:
-        kept, parameters = np.delete(self._all, held), self.fit.parameters
-        scale = self.fit.scale
+    def _fold(self, held: Ints, kept: Ints | None = None) -> Fold:
+        kept = np.delete(self._all, held) if kept is None else kept
+        parameters, scale = self.fit.parameters, self.fit.scale
         if (climber := self._climber) is not None:
             # The estimates from all rows would bring in what they learned of the held-out ones.
             ranges = ladders(self.X, parameters.covariance.kernel.compact)[0][0]

@@ -17,7 +17,7 @@ _WEIGHT_OF_MIDDLE = 0.3  # beside that of the tail, by which users judge an inte
 _LEAST_MIDDLE = 0.6  # of the tail's multiple: errors that mostly vanish must not shrink the rest
 _SITES_TO_TRUST = 30  # with so many, the factor goes half of the way, in logarithms
 _DEVIATIONS = 16  # rows drawn at each replicated site
-_LARGEST_LOG_FACTOR, _NEAR_ENOUGH = 20.0, 0.03  # both are logarithms
+_LARGEST_LOG_FACTOR, _NEAR_ENOUGH, _LEAST_RISE = 20.0, 0.03, 2.0  # all are logarithms
 
 
 def standardised(residuals: Residuals, factors: Factors) -> Floats:
@@ -47,6 +47,8 @@ def std_multiple(z: Floats) -> float:
 def for_new_groups(single: Residuals, grouped: Residuals, factors: Factors) -> Floats | None:
     """`Factors.new_groups`, if sites whose whole group is held out need wider intervals."""
     near, far = (np.log(np.median(one.latent) + TINY) for one in (single, grouped))
+    # A model that is too sure of new groups cannot tell them from old ones. Then all are widened.
+    near = min(near, far - _LEAST_RISE)
 
     def rising_to(log_factor: float) -> Floats:
         return np.array([[near, far], [0, log_factor]])
@@ -57,7 +59,7 @@ def for_new_groups(single: Residuals, grouped: Residuals, factors: Factors) -> F
 
     # Errors at sites that are no harder than those within a group are not for this term to cover.
     goal = max(0, shortfall(_LARGEST_LOG_FACTOR) + _NEAR_ENOUGH)
-    if far <= near or shortfall(0) <= goal:
+    if shortfall(0) <= goal:
         return None
     return rising_to(
         brentq(lambda x: shortfall(x) - goal, 0, _LARGEST_LOG_FACTOR, xtol=_NEAR_ENOUGH)

@@ -215,6 +215,6 @@ def test_a_failure_changes_nothing(monkeypatch):
 def test_the_ranges_of_a_whitened_fit_point_to_update():
     whitened, plain = (default_fit(X, Y, whiten=w, inference="map") for w in (True, False))
     with pytest.warns(UserWarning, match=r"call update\(X, y\)"):
-        default_fit(ALL, ALL_Y, ranges=whitened.ranges_.tolist(), inference="fixed")
+        default_fit(ALL, ALL_Y, ranges=whitened.ranges_, inference="fixed")
     default_fit(ALL, ALL_Y, ranges=whitened.ranges_, whiten=True, inference="fixed")
     default_fit(ALL, ALL_Y, ranges=plain.ranges_, inference="fixed")

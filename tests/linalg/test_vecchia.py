@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from sklearn_csgp._covariance import Covariance
+from sklearn_csgp._fit import emulator
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._linalg.sites import Sites
@@ -14,6 +15,7 @@ from sklearn_csgp._linalg.vecchia.nearest import NearestTree, earlier_sets
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
 from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.score import score
+from sklearn_csgp._selection.plan import select
 from sklearn_csgp.kernels import Matern, RadialKernel, TruncatedPower, TwoScaleMatern, Wendland
 
 from ..oracle import DenseGP, correlation, design, legendre, paper_model, problem, wave
@@ -263,12 +265,13 @@ def test_every_inference_finds_the_exact_answer_with_frozen_neighbours(inference
     (X, y), searches = problem(200, noise=0.1), []
     exact = paper_model(Matern(1.5), solver="dense", nugget="auto", inference="map").fit(X, y)
     monkeypatch.setattr(vecchia, "earlier_sets", lambda *a: searches.append(a) or earlier_sets(*a))
+    monkeypatch.setattr(emulator, "select", lambda *a: (select(*a), searches.clear())[0])
     settings = {"inference": inference, "n_draws": 150, "n_warmup": 25, "warp": False}
     model = paper_model(Matern(1.5), solver="vecchia", nugget="auto", **settings).fit(X, y)
     mean, std = exact.predict(T, return_std=True)
     assert np.abs((model.predict(T) - mean) / std).max() < 0.15
     assert_allclose(model.predict(T, return_std=True)[1], std, rtol=0.05)
-    assert 1 <= len(searches) <= 3  # for the scales of the mean, for the fit, and for the stds
+    assert [len(X) for X, *_ in searches].count(200) == 1  # the others are in folds
 
 
 def test_sites_are_the_distinct_rows_in_order_of_appearance():

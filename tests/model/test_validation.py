@@ -1,5 +1,7 @@
 """Prediction at held-out sites, against dense refits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -37,7 +39,10 @@ def test_the_exact_validator_refits_without_each_site():
 
 def test_with_all_neighbours_new_sites_are_predicted_exactly():
     sites, fit = np.array([0, 3, 39]), Conditional(MODEL.subset(AMONG), PARAMETERS)
-    validator = NeighbourValidator(MODEL, PARAMETERS, SCALE, AMONG, fit, count=len(AMONG))
+    # A validator keeps one given site to spare, so it gets a further one, far from the rest.
+    model = replace(MODEL, runs=RUNS.at(X + 100 * (np.arange(40) == 35)[:, None]))
+    given = np.append(AMONG, 35)
+    validator = NeighbourValidator(model, PARAMETERS, SCALE, given, fit, count=len(AMONG))
     found = validator.residuals(sites)
     expected = np.transpose([refit_without(site) for site in sites])
     assert_allclose([2 * found.errors[:, 0], found.latent], expected, rtol=1e-7)

@@ -212,9 +212,9 @@ def test_a_point_estimate_is_factorised_once_for_stds_and_leave_one_out(monkeypa
 def test_each_draw_finds_its_correlations_once(mixed, extra, monkeypatch):
     seen, original = [], ExactIndex.__call__
 
-    def recorded(index, points, ranges, noise):
-        seen.append((*ranges, noise[0]))
-        return original(index, points, ranges, noise)
+    def recorded(index, points, covariance, noise):
+        seen.append((*covariance.ranges, noise[0]))
+        return original(index, points, covariance, noise)
 
     monkeypatch.setattr(ExactIndex, "__call__", recorded)
     mixed[0].predict(T, **{extra: True})

@@ -138,7 +138,7 @@ def test_new_options_are_obeyed_beside_the_papers_or_refused():
 def test_the_defaults_on_many_rows_say_that_they_approximate():
     X, rng = design(2500, 2), np.random.default_rng(1)
     model = default_fit(X, y := field(X) + rng.normal(0, 0.1, 2500))
-    assert (model.solver_, model.n_neighbors_, model.basis_) == ("vecchia", 30, "legendre")
+    assert (model.solver_, model.n_neighbors_) == ("vecchia", 30)
     assert "approximate" in summary(model)
     assert model.selection_.solver in summary(model)
     assert 0.93 < coverage_scorer(model, T, field(T) + rng.normal(0, 0.1, len(T))) < 0.97

@@ -53,7 +53,7 @@ def test_the_winner_has_the_highest_score():
 
 def test_neighbours_are_shared_only_while_they_are_nearly_right():
     X, y = problem(600)
-    trials = SampledTerms(Observations.of_single_rows(X, y[:, None]), None, None)
+    trials = SampledTerms(Observations.of_single_rows(X, y[:, None]), None)
     first = Covariance(Matern(), np.ones(2))
     solver, same, other = (
         trials._solver(replace(first, ranges=np.array(ranges)), trials.n_terms(0))

@@ -19,7 +19,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._basis.radial import SMOOTHNESSES, Basis, doubling_bases, expand, fit_basis
-from ._covariance.splines import Splines
+from ._covariance.splines import integrate
 from ._utils.memory import FLOAT_BYTES, require_memory
 from ._utils.threads import chunks, own_threads
 from ._utils.typing import Floats, Ints
@@ -136,7 +136,7 @@ class InputWarp(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Apply each input's map."""
         check_is_fitted(self)
         data = validate_data(self, X, dtype=np.float64, reset=False)
-        return Splines(self.knots_)(data, self.slopes_)
+        return integrate(data, self.knots_, self.slopes_[:, :, None])[:, :, 0]
 
     def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
         own = [np.interp(*each) for each in zip(X.T, self.knots_, self.slopes_, strict=True)]

@@ -2,7 +2,7 @@
 
 The correlation of two points is the product over inputs of
 ``kernel.correlation(abs(x[k] - z[k]) / ranges[k])``. For a :class:`RadialKernel` it is
-``kernel.correlation(norm((x - z) / ranges))``.
+``kernel.correlation(norm((x - z) / ranges))``. :class:`Anova` turns a product towards a sum.
 """
 
 from abc import ABC, abstractmethod
@@ -24,6 +24,7 @@ from ._utils.typing import Floats
 from ._utils.validation import check_number
 
 __all__ = [
+    "Anova",
     "Bohman",
     "Kernel",
     "Matern",
@@ -111,6 +112,14 @@ class Kernel(BaseEstimator, ABC):
     def _series(self) -> Floats | None:
         """The function as `sum_series` takes it, if compiled loops can evaluate it themselves."""
         return None
+
+    def _factors(self, t: Floats) -> Floats:
+        """Those whose product is the correlation, for distances t with a row for each input."""
+        return np.asarray(self.correlation(t.ravel()), dtype=float).reshape(t.shape)
+
+    def _factor_slopes(self, t: Floats) -> Floats:
+        slopes = np.asarray(self._slope(t.ravel()), dtype=float).reshape(t.shape)
+        return slopes * (t < 1) if self.compact else slopes
 
 
 class Bohman(Kernel):
@@ -320,6 +329,78 @@ class TwoScaleMatern(RadialKernel):
         short = matern_series(self.nu, 1 - self.share)
         long = matern_series(0.5, self.share, self.stretch)
         return None if short is None or long is None else np.vstack([short, long])
+
+
+class Anova(Kernel):
+    """The product over the inputs of ``1 - a[k] + a[k] * kernel(t[k])``.
+
+    Multiplied out, it is a sum with a term for each set of inputs, weighted by the product of
+    their odds ``a / (1 - a)``. Small weights leave each input acting alone, and weights of 1 leave
+    the plain product. Points that are far apart in one input stay correlated, so the matrix is
+    dense even around a compact kernel.
+
+    Parameters
+    ----------
+    kernel : Kernel or None, default=None
+        The function of each input's distance. None takes ``Matern(2.5)``.
+    weights : array-like of shape (n_features,), float or None, default=None
+        Above 0 and at most 1. With None they are inferred together with the ranges, and
+        ``posterior_["anova"]`` holds their logits.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_csgp import CompactGPRegressor
+    >>> from sklearn_csgp.kernels import Anova, Matern
+    >>> X = np.random.default_rng(0).random((60, 3))
+    >>> y = np.sin(9 * X).sum(axis=1)
+    >>> model = CompactGPRegressor(Anova(Matern(4.5)), random_state=0).fit(X, y)
+    >>> bool(model.posterior_["anova"].mean() < -3)
+    True
+    """
+
+    compact = False
+
+    def __init__(self, kernel: Kernel | None = None, weights: ArrayLike | None = None) -> None:
+        self.kernel = kernel
+        self.weights = weights
+
+    def correlation(self, t: Floats) -> Floats:
+        """Return the inner kernel at distances ``t``: the factor of an input with weight 1."""
+        inner = self._inner
+        return inner.correlation(np.minimum(t, 1) if inner.compact else t)
+
+    @property
+    def _inner(self) -> Kernel:
+        return Matern() if self.kernel is None else self.kernel
+
+    def _weights(self, n_inputs: int) -> Floats:
+        weights = np.asarray(1.0 if self.weights is None else self.weights, dtype=float)
+        if weights.shape not in ((), (n_inputs,)):
+            raise ValueError(
+                f"Anova has weights of shape {weights.shape}, but there are {n_inputs} inputs. "
+                "Give one weight for each, or leave them out to have them inferred."
+            )
+        return np.full(n_inputs, weights)
+
+    def _check(self) -> None:
+        if not isinstance(self._inner, Kernel) or isinstance(self._inner, Anova):
+            raise ValueError(
+                f"Anova needs a kernel of one distance, such as Matern(); got {self.kernel!r}."
+            )
+        self._inner._check()
+        weights = self._weights(np.size(self.weights))
+        if not np.all((weights > 0) & (weights <= 1)):
+            raise ValueError(f"weights must be above 0 and at most 1; got {self.weights!r}.")
+
+    def _factors(self, t: Floats) -> Floats:
+        weights = self._weights(len(t))
+        return (1 - weights + weights * super()._factors(t).T).T
+
+    def _factor_slopes(self, t: Floats) -> Floats:
+        inner = self._inner
+        slopes = inner._factor_slopes(np.minimum(t, 1) if inner.compact else t)
+        return np.ascontiguousarray((self._weights(len(t)) * slopes.T).T)
 
 
 def _raise(base: Floats, exponent: float) -> Floats:

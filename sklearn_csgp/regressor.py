@@ -568,7 +568,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         predictors = [one._predictor for one in self.estimators_]
         self._outputs = Outputs(predictors, self.output_groups_, self._is_vector)
         if self.inference != "fixed":
-            self.ranges_ = marked(self.ranges_, predictor.maps)
+            self.ranges_ = marked(self.ranges_, [step for _, step in self.pipeline_.steps[:-1]])
 
     def __getstate__(self) -> dict[str, Any]:
         saved = dict(super().__getstate__())

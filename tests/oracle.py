@@ -11,6 +11,7 @@ from scipy.special import eval_sh_legendre
 
 from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp.kernels import (
+    Anova,
     Bohman,
     Matern,
     PowerExponential,
@@ -83,6 +84,8 @@ def correlation(kernel, A, B, ranges):
     gaps = (A[:, None] - B) / ranges
     if isinstance(kernel, RadialKernel):
         return kernel(np.linalg.norm(gaps, axis=2))
+    if isinstance(kernel, Anova):
+        return (1 - np.asarray(kernel.weights) * (1 - kernel.kernel(gaps))).prod(axis=2)
     return kernel(gaps).prod(axis=2)
 
 

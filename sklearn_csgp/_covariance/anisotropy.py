@@ -15,10 +15,11 @@ class Anisotropy(Map):
     """Each axis is one input, plus multiples of those that matter less than it.
 
     That triangle and the ranges give every metric exactly once. The multiples are measured in
-    the ranges `units`, so an inert input is hardly mixed in.
+    the ranges `units`, so an inert input is hardly mixed in. Each axis is then divided by its span.
     """
 
     units: Floats  # (d,)
+    spans: Floats  # (d,)
 
     name = "metric"
     prior_sd = 0.5
@@ -27,14 +28,14 @@ class Anisotropy(Map):
     @classmethod
     def identity(cls, ranges: Floats) -> Self:
         d = len(ranges)
-        return cls(np.zeros(d * (d - 1) // 2), ranges)
+        return cls(np.zeros(d * (d - 1) // 2), ranges, np.ones(d))
 
     @cached_property
     def matrix(self) -> Floats:
         """The output is X @ matrix."""
         out, (inputs, axes) = np.eye(len(self.units)), self._pairs
         out[inputs, axes] = self.values * self.units[axes] / self.units[inputs]
-        return out
+        return out / self.spans
 
     def transform(self, X: Floats) -> Floats:
         return X @ self.matrix
@@ -42,7 +43,7 @@ class Anisotropy(Map):
     def tangents(self, X: Floats) -> Tangents:
         inputs, axes = self._pairs
         speeds = X[:, inputs] * (self.units[axes] / self.units[inputs])
-        return Tangents.along_inputs(speeds, axes, len(self.units))
+        return Tangents(speeds, axes, np.diag(1 / self.spans))
 
     def push_forward(self, X: Floats, earlier: Tangents) -> Tangents:
         return replace(earlier, directions=earlier.directions @ self.matrix)

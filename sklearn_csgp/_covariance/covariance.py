@@ -1,8 +1,8 @@
 """The correlation of two points is the kernel, at their distance in `coordinates`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from .parts import Map, Part, Shape, Tangents
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The maps act in order, and the ranges divide their output. Shapes alter `base_kernel`.
+    """The maps act in order, and the ranges divide their output. A shape alters `base_kernel`.
 
     A list of `names` picks parameters: "ranges", which are on the log scale, and parts. They
     always come in the order of `self.names`.
@@ -32,17 +32,18 @@ class Covariance:
     def maps(self) -> tuple[Map, ...]:
         return tuple(part for part in self.parts if isinstance(part, Map))
 
+    @property
+    def shape(self) -> Shape | None:
+        return next((part for part in self.parts if isinstance(part, Shape)), None)
+
     @cached_property
     def kernel(self) -> Kernel:
-        kernel = self.base_kernel
-        for part in self.parts:
-            if isinstance(part, Shape):
-                kernel = part.apply(kernel)
-        return kernel
+        return self.base_kernel if self.shape is None else self.shape.apply(self.base_kernel)
 
     def with_part(self, new: Part) -> Self:
-        """In place of any of the same name. Maps come before shapes, and those that mix last."""
-        parts = {part.name: part for part in (*self.parts, new)}.values()
+        """In place of any of the same name. Maps that mix come last, and then the one shape."""
+        kept = self.maps if isinstance(new, Shape) else self.parts
+        parts = {part.name: part for part in (*kept, new)}.values()
         ordered = sorted(parts, key=lambda part: part.mixes if isinstance(part, Map) else 2)
         return replace(self, parts=tuple(ordered))
 
@@ -91,11 +92,8 @@ class Covariance:
         together = Tangents.joined(found)
         return replace(together, directions=together.directions / self.ranges)
 
-    def nudged_kernels(self, names: Collection[str]) -> list[tuple[Kernel, Kernel]]:
-        """For each parameter of the named shapes, the kernels a `STEP` above and below."""
-        shapes = [part for part in self.named(names) if isinstance(part, Shape)]
-        return [
-            (self.with_part(above).kernel, self.with_part(below).kernel)
-            for shape in shapes
-            for above, below in shape.nudged()
-        ]
+    def shape_slopes(self, names: Collection[str]) -> Callable[[Floats], Floats] | None:
+        """`Shape.slopes` as a function of the distances, if the shape is among the names."""
+        if self.shape is None or self.shape.name not in names:
+            return None
+        return partial(self.shape.slopes, self.base_kernel)

@@ -82,6 +82,14 @@ class Shape(Part, ABC):
     def apply(self, kernel: Kernel) -> Kernel:
         """The kernel at these values."""
 
+    def slopes(self, kernel: Kernel, t: Floats) -> Floats:
+        """The derivative of the correlation in each value, at distances with a row for each factor.
+
+        `kernel` is that to which this shape is applied.
+        """
+        sides = [[one.apply(kernel)._factors(t).prod(axis=0) for one in two] for two in self.nudged()]
+        return np.array([above - below for above, below in sides]) / (2 * STEP)
+
 
 class Map(Part, ABC):
     """A map of the inputs, in which each parameter moves one output.

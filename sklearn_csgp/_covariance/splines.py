@@ -1,4 +1,4 @@
-"""Increasing functions whose slope is piecewise linear between knots, and constant beyond."""
+"""Functions whose slope is piecewise linear between knots, and constant beyond them."""
 
 import numpy as np
 
@@ -6,48 +6,34 @@ from .._utils.threads import compiled
 from .._utils.typing import Floats
 
 
-class Splines:
-    """One for each row of `knots`, as a linear function of its slopes there.
+def integrate(X: Floats, knots: Floats, slopes: Floats) -> Floats:
+    """(point, input, function), for `knots` (input, knot) and `slopes` (input, knot, function).
 
-    Each is 0 at its first knot, and a parabola on each piece that its knots cut the line into.
+    Each function is 0 at its first knot.
     """
-
-    def __init__(self, knots: Floats) -> None:
-        self._knots = np.ascontiguousarray(knots)
-        self._parabolas = np.array([_parabolas(own) for own in knots])
-
-    def __call__(self, X: Floats, slopes: Floats) -> Floats:
-        """Apply each to its column of X."""
-        coef = np.einsum("kjpi,ki->kjp", self._parabolas, slopes, order="C")
-        return _evaluate(np.require(X, requirements=("C", "W")), self._knots, coef)
-
-
-def _parabolas(knots: Floats) -> Floats:
-    """(piece, power, knot): what each knot's slope adds to the coefficients on each piece."""
-    count, widths = len(knots), np.diff(knots)[:, None]
-    at_knots = np.eye(count)
-    left, right = at_knots[:-1], at_knots[1:]
-    out = np.zeros((count + 1, 3, count))
-    out[2:, 0] = np.cumsum(widths * (left + right) / 2, axis=0)
-    out[0, 1], out[1:, 1] = at_knots[0], at_knots
-    out[1:-1, 2] = (right - left) / (2 * np.where(widths > 0, widths, np.inf))
-    return out
+    arrays = (np.require(one, float, ("C", "W")) for one in (X, knots, slopes))
+    return _integrate(*arrays)
 
 
 @compiled
-def _locate(x: float, knots: Floats, k: int) -> tuple[int, float]:
-    """The piece that holds x, and how far x lies past its knot."""
-    piece = 0
-    for i in range(knots.shape[1]):
-        piece += knots[k, i] <= x
-    return piece, x - knots[k, max(piece - 1, 0)]
-
-
-@compiled
-def _evaluate(X: Floats, knots: Floats, coef: Floats) -> Floats:
-    out = np.empty(X.shape)
-    for i in range(X.shape[0]):
-        for k in range(X.shape[1]):
-            j, u = _locate(X[i, k], knots, k)
-            out[i, k] = coef[k, j, 0] + u * (coef[k, j, 1] + u * coef[k, j, 2])
+def _integrate(X: Floats, knots: Floats, slopes: Floats) -> Floats:
+    d, count, width = slopes.shape
+    levels, bends = np.zeros(slopes.shape), np.zeros(slopes.shape)
+    for k in range(d):
+        for j in range(count - 1):
+            gap = knots[k, j + 1] - knots[k, j]
+            for c in range(width):
+                left, right = slopes[k, j, c], slopes[k, j + 1, c]
+                levels[k, j + 1, c] = levels[k, j, c] + gap * (left + right) / 2
+                bends[k, j, c] = (right - left) / (2 * gap) if gap > 0 else 0.0
+    out = np.empty((len(X), d, width))
+    for i in range(len(X)):
+        for k in range(d):
+            passed = 0
+            for j in range(count):
+                passed += knots[k, j] <= X[i, k]
+            j = max(passed - 1, 0)
+            u = X[i, k] - knots[k, j]
+            for c in range(width):
+                out[i, k, c] = levels[k, j, c] + u * (slopes[k, j, c] + max(u, 0) * bends[k, j, c])
     return out

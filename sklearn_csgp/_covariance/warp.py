@@ -1,56 +1,74 @@
 """A smooth, increasing map of each input onto [0, 1]."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.interpolate import PchipInterpolator
 
 from .._utils.typing import Floats
 from .parts import Map, Tangents
-from .splines import Splines
+from .splines import integrate
 
-_KNOTS = 9
+# The knots' ranks among the runs. They are closest at the ends, where a logarithm bends most.
+_RANKS = np.sin(np.linspace(0, np.pi / 2, 33)) ** 2
+_DEGREE, _NEAREST_POLE = int(os.environ.get("WD", 4)), float(os.environ.get("WP", 0.02))
+_QUANTILES = np.linspace(0, 1, 9)  # through which the inputs' distribution is drawn
+# The log slope is a polynomial in the rank, plus a power law at each end.
+_SHAPES = np.column_stack(
+    [
+        legvander(2 * _RANKS - 1, _DEGREE)[:, 1:] * np.arange(1, _DEGREE + 1) ** -float(os.environ.get("WK", 0)),
+        float(os.environ.get("WL", 0.5)) * np.log(np.column_stack([_RANKS, 1 - _RANKS]) + _NEAREST_POLE),
+    ]
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Warp(Map):
-    """Its values are the changes in each input's log slope, from one of its knots to the next."""
+    """Its values are, for each input, the coefficients of `_SHAPES` in the log of its slope."""
 
     knots: Floats  # (d, knots)
 
     name = "warp"
-    prior_sd = 0.5  # a slope may well double between two knots
+    prior_sd = float(os.environ.get("WS", 0.5))
 
     @classmethod
     def identity(cls, X: Floats) -> Self:
-        """For inputs in [0, 1]. Knots lie at quantiles of distinct values, so no two meet."""
-        places = np.linspace(0, 1, _KNOTS)
-        knots = np.array([np.quantile(np.union1d(x, [0, 1]), places) for x in X.T])
-        return cls(np.zeros(knots[:, 1:].size), knots)
+        """For inputs in [0, 1]."""
+        return cls(np.zeros(X.shape[1] * _SHAPES.shape[1]), np.array([_knots(x) for x in X.T]))
 
     @cached_property
     def slopes(self) -> Floats:
         """At the knots."""
-        changes = self.values.reshape(len(self.knots), -1)
-        slopes = np.exp(np.pad(np.cumsum(changes, axis=1), ((0, 0), (1, 0))))
-        return slopes / self._rises(slopes)
+        slopes = np.exp(self.values.reshape(len(self.knots), -1) @ _SHAPES.T)
+        return slopes / np.sum(self._widths * slopes, axis=1, keepdims=True)
 
     def transform(self, X: Floats) -> Floats:
-        return self._splines(X, self.slopes)
+        return integrate(X, self.knots, self.slopes[:, :, None])[:, :, 0]
 
     def tangents(self, X: Floats) -> Tangents:
-        d, count = self.knots.shape
-        speeds = np.empty((len(X), d, count - 1))
-        for knot in range(count - 1):
-            later = self.slopes * (np.arange(count) > knot)
-            speeds[:, :, knot] = self._splines(X, later - self._rises(later) * self.slopes)
-        axes = np.repeat(np.arange(d), count - 1)
-        return Tangents.along_inputs(speeds.reshape(len(X), -1), axes, d)
-
-    def _rises(self, slopes: Floats) -> Floats:
-        return np.reshape(np.trapezoid(slopes, self.knots), (-1, 1))
+        centred = _SHAPES - (self._widths * self.slopes @ _SHAPES)[:, None]
+        speeds = integrate(X, self.knots, self.slopes[:, :, None] * centred)
+        axes = np.repeat(np.arange(len(self.knots)), _SHAPES.shape[1])
+        return Tangents.along_inputs(speeds.reshape(len(X), -1), axes, len(self.knots))
 
     @cached_property
-    def _splines(self) -> Splines:
-        return Splines(self.knots)
+    def _widths(self) -> Floats:
+        """The weights of the trapezoidal rule."""
+        padded = np.column_stack([self.knots[:, 0], self.knots, self.knots[:, -1]])
+        return (padded[:, 2:] - padded[:, :-2]) / 2
+
+
+def _knots(x: Floats) -> Floats:
+    """At quantiles of the distinct values, less what chance alone would make of an even spread.
+
+    A warp is only as smooth as its knots are regular.
+    """
+    values = np.union1d(x, [0, 1])
+    shifts = np.quantile(values, _QUANTILES) - _QUANTILES
+    by_chance = 2 / np.sqrt(len(values))  # Kolmogorov's distance is hardly ever larger
+    kept = 1 - min(1, by_chance / max(np.abs(shifts).max(), by_chance)) ** 2
+    return PchipInterpolator(_QUANTILES, _QUANTILES + kept * shifts)(_RANKS)

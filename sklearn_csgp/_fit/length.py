@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._inference.diagnostics import HIGHEST_R_HAT, convergence, monte_carlo_error
+from .._inference.hamiltonian import LEAPS
 from .._inference.interface import Chain
 from .._model.target import Draw
 from .._predict.thinning import standardise
@@ -80,6 +81,17 @@ class Allowance:
         """In each chain."""
         total = int(np.clip(max(self.affordable, self.patience // likelihoods_each), *_FIRST_DRAWS))
         return max(_FEWEST_IN_A_CHAIN, total // self.settings.n_chains)
+
+    def first_trajectories(self) -> int:
+        """As `first_draws`, for a sampler in which each takes `LEAPS` gradients."""
+        total = int(np.clip(max(self.affordable, self.patience) // (2 * LEAPS), *_FIRST_DRAWS))
+        return max(_FEWEST_IN_A_CHAIN, total // self.settings.n_chains)
+
+    def warm_up_trajectories(self) -> int:
+        """In each chain."""
+        if (given := self.settings.n_warmup) is not None:
+            return given // (LEAPS * self.settings.n_chains)
+        return max(_FEWEST_IN_A_CHAIN, (self.settings.n_draws or self.first_trajectories()) // 3)
 
     def is_cheap(self, chains: list[Chain]) -> bool:
         """Whether they have so far taken little time, or were asked for in order to be compared."""

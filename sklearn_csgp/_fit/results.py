@@ -38,7 +38,7 @@ def build_state(
 ) -> tuple[State, Draw]:
     """Keep the draws that prediction needs. Also return the one that counts most."""
     draws, near = posterior.draws, plan.model.solver.neighbourhood
-    observations, reference = plan.model.runs, plan.start.covariance
+    observations, reference = plan.model.runs, near.metric if near else posterior.mode.covariance
     y, surface = observations.y, variances.surface
     mixture, latent = _thin(posterior, is_exact=near is None)
     used = np.flatnonzero(mixture.means + mixture.variances + (0 if latent is None else latent))
@@ -127,7 +127,7 @@ def _thin(posterior: Posterior, is_exact: bool) -> tuple[MixtureWeights, Floats 
 
 def _moments(plan: Plan, model: VarianceModel, fit: Fit, inputs: Floats) -> tuple[Floats, Floats]:
     """The function's means and variances, as prediction would give them."""
-    X, covariance = Points.through(list(plan.maps.values()), inputs).X, fit.parameters.covariance
+    X, covariance = Points.through(plan.fixed_maps, inputs).X, fit.parameters.covariance
     terms = regression_terms(plan.mean.features, plan.mean.projection, X)
     index = plan.model.solver.index(covariance.ranges, quick=True)
     parts = [
@@ -180,10 +180,10 @@ def attributes(
         "basis_": "legendre" if mean.extra is None else mean.extra,
         "coef_prior_": "shrinkage" if mean.projection is None else "flat",
         "coef_variances_": state.scales,
-        "whiten_": plan.maps["scale"].whiten,
+        "whiten_": plan.pipeline["scale"].whiten,
         "solver_": plan.model.solver.name,
         "n_neighbors_": state.n_neighbours,
-        "warp_": "warp" in plan.maps,
+        "warp_": "warp" in plan.pipeline.named_steps,
         "heteroscedastic_": state.variance_surface is not None,
         "ranges_": ranges,
         "nugget_": float(samples["nugget"].mean() if settings.nugget is None else settings.nugget),

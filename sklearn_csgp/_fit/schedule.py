@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from sklearn.utils import Bunch
 
 from .._inference.diagnostics import convergence
+from .._inference.hamiltonian import Hamiltonian
 from .._inference.interface import Chain, Evaluation
 from .._inference.metropolis import AdaptiveMetropolis
 from .._inference.mode import Mode, Search, find_mode
@@ -46,6 +47,7 @@ class Posterior:
     range_prior: RangePrior | None
     diagnostics: Bunch
     factor_bytes: float
+    mode: Parameters
 
     @property
     def draws(self) -> list[Draw]:
@@ -100,7 +102,7 @@ class Inference:
             flops=cost.flops,
         )
         range_prior = mode.prior.ranges if "ranges" in target.free else None
-        return Posterior(draws, range_prior, diagnostics, cost.bytes)
+        return Posterior(draws, range_prior, diagnostics, cost.bytes, mode.best.payload.parameters)
 
 
 def require_room_for_draws(settings: Settings, n_outputs: int) -> None:
@@ -167,10 +169,15 @@ def _sample(
     n_jobs = 1 if active_client() and is_split(target.model) else settings.n_jobs
     arguments = (target, prior, start, n_chains, n_jobs, rng)
 
-    sampler: AdaptiveMetropolis | MultipleTryIndependence
+    sampler: AdaptiveMetropolis | Hamiltonian | MultipleTryIndependence
     if settings.inference == "adaptive_metropolis":
         sampler, first_draws = AdaptiveMetropolis(*arguments), _PAPER_DRAWS
         steps = _PAPER_WARMUP if settings.n_warmup is None else settings.n_warmup
+        with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
+            sampler.warm_up(steps, progress)
+    elif target.base.covariance.parts or (__import__("os").environ.get("HMC") and settings.preset.is_adaptive and allowance.is_exact):
+        sampler, first_draws = Hamiltonian(*arguments), allowance.first_trajectories()
+        steps = allowance.warm_up_trajectories()
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
     else:

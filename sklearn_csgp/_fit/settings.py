@@ -8,7 +8,7 @@ from sklearn.base import clone
 from .._linalg.registry import EXACT_SOLVERS, SOLVERS, require_installed
 from .._selection.request import Request
 from .._utils.validation import check_choice, check_integer, check_number, check_ranges, is_auto
-from ..kernels import Kernel
+from ..kernels import Anova, Kernel
 
 SAMPLERS = ("mcmc", "adaptive_metropolis")
 
@@ -58,6 +58,8 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
                 f"Wendland(); got {kernel!r}."
             )
         kernel._check()
+        if isinstance(kernel, Anova):
+            kernel._weights(n_inputs)
         given["kernel"] = clone(kernel)
         if not kernel.compact and not is_auto(given["density"]) and given["density"] < 1:
             raise ValueError(

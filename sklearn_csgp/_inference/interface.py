@@ -8,6 +8,7 @@ import numpy as np
 from .._utils.typing import Floats
 
 _GENTLE_SLOPE = 3.0
+DIFFERENCE = 1e-5  # the step in the derivatives of a prior
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,11 @@ class Evaluation:
 class Likelihood(Protocol):
     """Each call costs one factorisation. It must pickle, to reach joblib's workers.
 
-    A value at or below `floor` will be rejected, so it needs no payload.
+    A value at or below `floor` will be rejected, so it needs no payload. A gradient comes with the
+    information, unless its `curvature` is declined.
     """
 
-    def __call__(self, x: Floats, gradient: bool = False, floor: float = -np.inf) -> Evaluation: ...
+    def __call__(self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True) -> Evaluation: ...
 
 
 class Prior(Protocol):
@@ -61,6 +63,9 @@ class Prior(Protocol):
     def admits(self, bounded: Floats) -> bool:
         """Whether these exponentials are positive and within the bound."""
 
+    def contains(self, x: Floats) -> bool:
+        """Whether x is within the bound, and no entry is absurdly far out."""
+
     def log_densities(self, x: Floats, penalties_only: bool = False) -> Floats:
         """A term for each entry of x. Penalties are those that a maximum likelihood keeps."""
 
@@ -75,6 +80,20 @@ class Prior(Protocol):
 
     def unconstrain(self, x: Floats) -> Floats:
         """The inverse of `constrain`, for one point."""
+
+
+def prior_around(prior: Prior, x: Floats, penalties_only: bool = False) -> Floats:
+    """Each entry's log density a little below x, at x, and a little above."""
+    return prior.log_densities(x + DIFFERENCE * np.array([[-1], [0], [1]]), penalties_only)
+
+
+def prior_derivatives(
+    prior: Prior, x: Floats, penalties_only: bool = False
+) -> tuple[Floats, Floats]:
+    """The slope of each entry's log density, and how fast that falls."""
+    below, here, above = prior_around(prior, x, penalties_only)
+    bend = np.maximum(2 * here - above - below, 0) / DIFFERENCE**2
+    return (above - below) / (2 * DIFFERENCE), bend
 
 
 @dataclass

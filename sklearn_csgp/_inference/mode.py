@@ -11,13 +11,12 @@ from scipy.optimize import minimize
 
 from .._utils.progress import Progress
 from .._utils.typing import Floats
-from .interface import Evaluation, Likelihood, Prior
+from .interface import DIFFERENCE, Evaluation, Likelihood, Prior, prior_around, prior_derivatives
 
 _WIDEST_STEP = 3.0
 _SECANTS = 3
 _LAST_STEPS, _TRIFLE = 10, 0.5  # so many steps that gain less in log density have stalled
 _MOST_FOR_SLSQP = 24  # parameters beside the bounded ones; its time grows with their cube
-_DIFFERENCE = 1e-5  # the step in the derivatives of the prior
 P = TypeVar("P", bound=Prior)
 
 
@@ -128,8 +127,8 @@ def _step(
     def loss(u: Floats) -> tuple[float, Floats]:
         x = origin + unit * u
         value, gradient = at.extrapolate(x)
-        below, here, above = _prior_around(prior, x, penalties_only)
-        slope = gradient + (above - below) / (2 * _DIFFERENCE)
+        below, here, above = prior_around(prior, x, penalties_only)
+        slope = gradient + (above - below) / (2 * DIFFERENCE)
         return float(at.value - value - here.sum()) / size, -slope * unit / size
 
     constraints = []
@@ -161,14 +160,13 @@ def _damped_step(
     at: Evaluation, prior: Prior, origin: Floats, radius: Floats, penalties_only: bool
 ) -> Floats:
     """As `_step`, for many parameters: Levenberg and Marquardt's, pulled inside the bound."""
-    below, here, above = _prior_around(prior, origin, penalties_only)
-    slope = at.gradient + (above - below) / (2 * _DIFFERENCE)
-    bend = np.maximum(2 * here - above - below, 0) / _DIFFERENCE**2
+    slope, bend = prior_derivatives(prior, origin, penalties_only)
+    slope += at.gradient
     lower, upper = prior.limits()
-    moves = ~np.where(slope > 0, origin >= upper - _DIFFERENCE, origin <= lower + _DIFFERENCE)
+    moves = ~np.where(slope > 0, origin >= upper - DIFFERENCE, origin <= lower + DIFFERENCE)
     matrix, step = at.information[np.ix_(moves, moves)], np.zeros(len(origin))
     # With this alone, a parameter that has no curvature would go just to the radius.
-    bend += np.minimum(np.abs(slope), 1) / radius + _DIFFERENCE
+    bend += np.minimum(np.abs(slope), 1) / radius + DIFFERENCE
     for damping in np.append(0, 4.0 ** np.arange(20)):
         with suppress(np.linalg.LinAlgError):
             root = cho_factor(matrix + np.diag((bend + damping / radius**2)[moves]))
@@ -176,8 +174,3 @@ def _damped_step(
             if np.all(np.abs(step) <= radius):
                 break
     return prior.pull_inside(origin + step)
-
-
-def _prior_around(prior: Prior, x: Floats, penalties_only: bool) -> Floats:
-    """Each entry's log density a little below x, at x, and a little above."""
-    return prior.log_densities(x + _DIFFERENCE * np.array([[-1], [0], [1]]), penalties_only)

@@ -9,7 +9,6 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._covariance.parts import STEP
 from .._utils.threads import compiled, n_threads, split, spread
 from .._utils.typing import Floats, Ints
 from ..kernels import Kernel
@@ -27,23 +26,16 @@ def reach(kernel: Kernel, ranges: Floats) -> Floats:
 
 def product_values(kernel: Kernel, t: Floats) -> Floats:
     """The product of the correlations along the first axis of the distances t."""
-    factors = _factors(kernel, t)
+    factors = kernel._factors(t)
     return factors[0] if len(t) == 1 else factors.prod(axis=0)
 
 
 def product_slopes(kernel: Kernel, t: Floats) -> Floats:
     """The derivative of that product in each of its distances."""
-    slopes = np.asarray(kernel._slope(t.ravel()), dtype=float).reshape(len(t), -1)
-    if kernel.compact:
-        slopes *= t.reshape(slopes.shape) < 1
+    slopes = kernel._factor_slopes(t).reshape(len(t), -1)
     if len(t) > 1:
-        _times_other_factors(slopes, _factors(kernel, t).reshape(slopes.shape))
+        _times_other_factors(slopes, kernel._factors(t).reshape(slopes.shape))
     return slopes.reshape(t.shape)
-
-
-def shape_slopes(above: Kernel, below: Kernel, t: Floats) -> Floats:
-    """The derivative of that product in the parameter by which two nudged kernels differ."""
-    return (product_values(above, t) - product_values(below, t)) / (2 * STEP)
 
 
 def full_matrix(kernel: Kernel, left: Floats, right: Floats) -> Floats:
@@ -51,10 +43,6 @@ def full_matrix(kernel: Kernel, left: Floats, right: Floats) -> Floats:
     n, m = len(left), len(right)
     pairs = Pairs(m * np.arange(n + 1), np.tile(np.arange(m, dtype=np.int32), n))
     return Correlations(kernel, np.ones(left.shape[1]), left, right, pairs).values().reshape(n, m)
-
-
-def _factors(kernel: Kernel, t: Floats) -> Floats:
-    return np.asarray(kernel.correlation(t.ravel()), dtype=float).reshape(t.shape)
 
 
 @dataclass(frozen=True)
@@ -77,14 +65,15 @@ class Correlations:
         """One correlation for each pair."""
         return self.on_pairs(partial(product_values, self.kernel))
 
-    def on_pairs(self, function: Callable[[Floats], Floats]) -> Floats:
-        """A function of the distances that the kernel takes, for each pair."""
-        out = np.empty(len(self.pairs.indices))
+    def on_pairs(self, function: Callable[[Floats], Floats], *shape: int) -> Floats:
+        """A function of the distances that the kernel takes, with this shape for each pair."""
+        out = np.empty((*shape, len(self.pairs.indices)))
 
         def fill(blocks: list[slice]) -> None:
             for rows in blocks:
                 t = self._distances(rows)
-                out[self._entries(rows)] = function(self._radii(t) if self.kernel._is_radial else t)
+                t = self._radii(t) if self.kernel._is_radial else t
+                out[..., self._entries(rows)] = function(t)
 
         self._spread(fill)
         return out

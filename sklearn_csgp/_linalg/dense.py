@@ -142,6 +142,15 @@ def ordered_root(a: Floats) -> Floats:
     raise np.linalg.LinAlgError("The covariance is not positive semi-definite. Raise the nugget.")
 
 
+@compiled
+def mirror(stack: Floats) -> None:
+    """Copy the upper triangle of each matrix onto its lower one."""
+    for a in stack:
+        for i in range(len(a)):
+            for j in range(i):
+                a[i, j] = a[j, i]
+
+
 def squared_norms(a: Floats, axis: int) -> Floats:
     """Sums of squares of a matrix along one axis, without a temporary."""
     return np.einsum("ij,ij->j" if axis == 0 else "ij,ij->i", a, a)

@@ -1,13 +1,12 @@
 """The derivatives D of the whole correlation matrix, in a covariance's parameters."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 from .._covariance import Covariance, Tangents
 from .._utils.typing import Floats, Ints
-from .assembly import Correlations, shape_slopes
+from .assembly import Correlations
 
 Found = tuple[Floats, Floats, Floats]  # traces, forms, and images (parameter, run, shown column)
 
@@ -37,8 +36,9 @@ def covariance_derivatives(
     products, vectors = np.array([of_probes, correlations.row_products(weights)]), weights[:, shown]
     if (tangents := covariance.tangents(X, names)) is not None:
         yield _of_maps(correlations, tangents, products, vectors)
-    for above, below in covariance.nudged_kernels(names):
-        slopes = correlations.on_pairs(partial(shape_slopes, above, below))
+    if (of_shape := covariance.shape_slopes(names)) is None or covariance.shape is None:
+        return
+    for slopes in correlations.on_pairs(of_shape, len(covariance.shape.values)):
         upper, (trace, form) = correlations.matrix(slopes), 2 * products @ slopes[:, None]
         yield trace, form, (upper @ vectors + upper.T @ vectors)[None]
 
@@ -62,5 +62,5 @@ def _of_maps(
         upper = upper.toarray() if upper.nnz > n * n / 4 else upper
         matrix, scaled = upper - upper.T, velocities[:, :, None] * vectors[:, None]
         images[:, moved] += velocities[:, :, None] * (matrix @ vectors)[:, None]
-        images[:, moved] -= (matrix @ scaled.reshape(n, -1)).reshape(scaled.shape)
+        images[:, moved] -= (matrix @ scaled.reshape(n, scaled[0].size)).reshape(scaled.shape)
     return sums[0], sums[1], images.swapaxes(0, 1)

@@ -6,14 +6,13 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial.distance import cdist
 
 from .._covariance import Covariance
 from .._utils.threads import chunks, spread
 from .._utils.typing import Floats
 from ..kernels import Kernel
 from . import dense
-from .assembly import Correlations, product_values, reach
+from .assembly import Correlations, reach
 from .cholesky import Cholesky
 from .derivatives import covariance_derivatives
 from .dissection import Structure, analyse
@@ -33,8 +32,7 @@ from .interface import (
 from .pairs import BoxTree
 from .regression import Columns, Regression
 
-_FEW_RUNS = 500
-_EXACT_TRACES_BELOW = 520  # rows; up to here a complete set of probes is cheap
+EXACT_TRACES_BELOW = 520  # rows; up to here a complete set of probes is cheap
 _FEWEST_PROBES, _MOST_PROBES, _NUMBERS_IN_PROBES = 32, 96, 1_000_000
 
 
@@ -63,12 +61,7 @@ class ExactWeights:
         return matrix
 
     def times(self, weights: Floats) -> Floats:
-        """On few runs, the search and the sparse matrix would cost more than the kernel."""
-        if self.kernel.compact or not self.kernel._is_radial or len(weights) > _FEW_RUNS:
-            return self.matrix @ weights
-        distances = cdist(self.points / self.ranges, self.tree.points / self.ranges)
-        values = product_values(self.kernel, distances[None])
-        return dense.multiply_by_rows(values, weights[self.tree.order])
+        return self.matrix @ weights
 
     def gradient(self, weights: Floats) -> Floats:
         return self.correlations.input_derivatives(weights[self.tree.order])
@@ -190,7 +183,7 @@ class ExactFactor(Factor[ExactWeights]):
             out.forms.extend(forms)
             stacked = np.empty((len(order), len(traces) * len(shown)))
             stacked[order] = np.hstack(list(images))
-            out.images.extend(np.hsplit(self.whiten(stacked), len(traces)))
+            out.images.append(self.whiten(stacked))
         for diagonal in wanted.diagonals:
             out.traces.append(float(diagonal @ dense.squared_norms(probes, 1)))
             out.forms.append(float(diagonal @ dense.squared_norms(weights, 1)))
@@ -243,6 +236,6 @@ class ExactFactor(Factor[ExactWeights]):
 
 def _n_probes(n_rows: int) -> int:
     """How many random vectors estimate a trace; 0 where a complete set is used."""
-    if n_rows <= _EXACT_TRACES_BELOW:
+    if n_rows <= EXACT_TRACES_BELOW:
         return 0
     return int(np.clip(_NUMBERS_IN_PROBES // n_rows, _FEWEST_PROBES, _MOST_PROBES))

@@ -73,7 +73,7 @@ class Derivatives:
     """With P the inverse of G after projecting out the mean, and w = P y, for each D:
 
     trace(P D); the sum over outputs of w' D w; and the whitened D w, or an image with the
-    same expected products. `determined` is, for each coefficient,
+    same expected products, in blocks of columns. `determined` is, for each coefficient,
     the share of its prior variance that the data remove.
     """
 
@@ -87,7 +87,7 @@ class KrigingWeights(Protocol):
     """Between some new points and the runs."""
 
     @property
-    def matrix(self) -> csr_array:
+    def matrix(self) -> csr_array | Floats:
         """A row for each point and a column for each run."""
 
     def times(self, weights: Floats) -> Floats:

@@ -231,6 +231,9 @@ class Conditional(Fit):
         diagonals: list[Floats] = [slopes / runs.counts for slopes in in_rows]
         wanted = Slopes(names, diagonals, self.weights / sd, white / sd, shown)
         found = self.factor.derivatives(self.regression, wanted)
+        traces, forms = np.array(found.traces), np.array(found.forms)
+        if not len(shown):
+            return Sums(traces, forms, found.determined, *np.empty((3, 0)))
         # The mean is projected out before the products are taken, so that nothing cancels.
         root_precision, size = np.sqrt(self.regression.precision)[:, None], len(found.traces)
         fitted, left = self.regression.fit(np.hstack([white[:, :0], *found.images]))
@@ -238,8 +241,8 @@ class Conditional(Fit):
         images = images.reshape(len(images), size, len(shown)).transpose(2, 1, 0)
         of_y = (np.vstack([white, root_precision * self.coef]) / sd)[:, shown].T
         return Sums(
-            np.array(found.traces),
-            np.array(found.forms),
+            traces,
+            forms,
             found.determined,
             np.array([own @ own.T for own in map(np.ascontiguousarray, images)]),
             np.einsum("spi,si->sp", images, of_y),

@@ -12,6 +12,7 @@ from .._utils.typing import Floats, Ints
 SHORTEST_RANGE, LONGEST_RANGE = 1e-12, 1e4
 NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
 _FARTHEST = 12  # prior sds, within which a mode is sought
+_ABSURD = 200.0  # a logarithm beyond which arithmetic overflows
 _INSIDE = 1 - 1e-9
 # The noise's share of the variance is Beta(this, 1): as likely below 0.1% as above. A uniform
 # share would all but rule out a deterministic simulator, until many rows insist on one.
@@ -112,6 +113,10 @@ class JointPrior:
     def admits(self, bounded: Floats) -> bool:
         return bool(bounded.min() > 0 and self.ranges.usage(bounded) <= 1)
 
+    def contains(self, x: Floats) -> bool:
+        d = self.n_bounded
+        return bool(np.abs(x).max() < _ABSURD) and (not d or self.admits(np.exp(x[:d])))
+
     def log_densities(self, x: Floats, penalties_only: bool = False) -> Floats:
         """One term for each entry of x, ignoring the cutoff."""
         d, out = self.n_bounded, np.zeros(x.shape)
@@ -149,7 +154,7 @@ class JointPrior:
 
     def constrain(self, z: Floats) -> tuple[Floats, Floats]:
         """Map rows z into the support; also give the log prior density of z."""
-        d, x = self.n_bounded, np.clip(z, -200, 200)
+        d, x = self.n_bounded, np.clip(z, -_ABSURD, _ABSURD)
         if self.ranges.cube:
             shares, log_jacobian = expit(x[:, :d]), log_expit(-x[:, :d]).sum(axis=1)
         else:

@@ -15,10 +15,10 @@ from .likelihood import Fit, Sums, prior_precision
 _OUTPUTS_FOR_CURVATURE = 3
 
 
-def score(fit: Fit, names: tuple[str, ...]) -> tuple[Floats, Floats]:
-    """The gradient and information matrix for the named parameters: see `Target.free`."""
+def score(fit: Fit, names: tuple[str, ...], curvature: bool = True) -> tuple[Floats, Floats]:
+    """The gradient and information for the names of `Target.free`; 0 without `curvature`."""
     t = fit.model.y.shape[1]
-    shown = np.linspace(0, t - 1, min(t, _OUTPUTS_FOR_CURVATURE)).astype(int)
+    shown = np.linspace(0, t - 1, min(t, _OUTPUTS_FOR_CURVATURE * curvature)).astype(int)
     found, members = fit.sums(names, shown), _members(fit, names)
     rates = _replicate_rates(fit, names, len(found.traces))
     traces = found.traces + (fit.replicates.counts - 1) @ rates
@@ -40,7 +40,7 @@ def score(fit: Fit, names: tuple[str, ...]) -> tuple[Floats, Floats]:
         elif fit.model.runs.known_noise is None:  # the variance is estimated too
             products -= np.outer(with_y, with_y) / of_y
         information += products
-    return (forms - t * traces) / 2, information * t / (2 * len(shown))
+    return (forms - t * traces) / 2, information * t / (2 * max(1, len(shown)))
 
 
 def _replicate_rates(fit: Fit, names: tuple[str, ...], size: int) -> Floats:

@@ -95,6 +95,8 @@ class SplitConditional(Fit):
             shown=shown,
         )
         traces, forms, products, with_y, on_terms = self._over_blocks(task)
+        if not len(shown):
+            return Sums(traces, forms, self.regression.determined, *np.empty((3, 0)))
         fitted = np.array([dense.cho_solve(self.regression.root, own) for own in on_terms])
         products -= on_terms.swapaxes(1, 2) @ fitted
         return Sums(traces, forms, self.regression.determined, products, with_y, fitted)

@@ -69,13 +69,13 @@ class Target:
     monitor: Monitor | None = None
     keeps_weights: bool = False
 
-    def __call__(self, x: Floats, gradient: bool = False, floor: float = -np.inf) -> Evaluation:
+    def __call__(self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True) -> Evaluation:
         try:
-            return self.evaluate(x, gradient, floor)
+            return self.evaluate(x, gradient, floor, curvature)
         except (np.linalg.LinAlgError, TooDenseError):  # a lack of memory says nothing about x
             return Evaluation(x, -np.inf)
 
-    def evaluate(self, x: Floats, gradient: bool = False, floor: float = -np.inf) -> Evaluation:
+    def evaluate(self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True) -> Evaluation:
         """As calling, but a failure raises its cause."""
         with own_threads():
             fit = condition(self.model, self.unpack(x))
@@ -83,7 +83,7 @@ class Target:
             out = Evaluation(x, value, payload=self.payload(fit) if value > floor else None)
             if not gradient:
                 return out
-            slope, information = score(fit, self.free)
+            slope, information = score(fit, self.free, curvature)
         if "nugget" in self.free:
             chain = np.ones(len(x))
             chain[self.slices["nugget"]] = 1 - NUGGET_FLOOR / fit.parameters.nugget

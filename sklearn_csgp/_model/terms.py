@@ -1,5 +1,6 @@
 """From the inputs to the regression terms of the mean."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -27,6 +28,17 @@ def join_features(legendre: Any, extra: Any) -> Any:
 def build_pipeline(maps: dict[str, Any], legendre: Any, extra: Any) -> Pipeline:
     """Join fitted steps: the named maps of the inputs, then the features of the mean."""
     return Pipeline([*maps.items(), ("features", join_features(legendre, extra))])
+
+
+def split_pipeline(pipeline: Pipeline, parts: Collection[str]) -> tuple[list[Any], Any]:
+    """The maps that give the model's inputs, and the transformer from those to the mean's terms.
+
+    A step that is also among the covariance's `parts` is sampled there, and serves only the mean.
+    """
+    *maps, features = pipeline.steps
+    of_mean = [step for step in maps if step[0] in parts]
+    fixed = [one for name, one in maps if name not in parts]
+    return fixed, Pipeline([*of_mean, features]) if of_mean else features[1]
 
 
 def regression_terms(features: Any, projection: Floats | None, X: Floats) -> Floats:
@@ -70,8 +82,10 @@ def held_or_streamed(features: Any, projection: Floats | None, X: Floats, width:
     return terms[:] if len(X) * width <= _MOST_HELD else terms
 
 
-def combine(matrix: csr_array, terms: Terms) -> Floats:
-    """matrix @ terms, for a sparse matrix that uses few of their rows."""
+def combine(matrix: csr_array | Floats, terms: Terms) -> Floats:
+    """matrix @ terms, where a sparse matrix uses few of their rows."""
+    if isinstance(matrix, np.ndarray):
+        return matrix @ terms[:]
     if terms.shape[1] < 2 * _ROWS_PER_TILE and not isinstance(terms, StreamedTerms):
         return matrix @ terms
     out = []

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._model.terms import split_pipeline
 from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.threads import own_threads
 from .._utils.typing import Floats, Ints
@@ -20,7 +21,7 @@ _MOST_RUNS = 2000  # whose errors give the correlation; they settle each entry t
 
 def make_predictor(state: State, attributes: dict[str, Any]) -> Predictor:
     """For one group, with these fitted attributes."""
-    *maps, features = (step for _, step in attributes["pipeline_"].steps)
+    maps, features = split_pipeline(attributes["pipeline_"], state.part_values)
     draws = Draws(state, attributes["kernel_"], features, attributes["solver_"])
     return (LogPredictor if state.is_log else Predictor)(maps, draws)
 

@@ -10,7 +10,7 @@ from .._covariance import Covariance, Part
 from .._linalg.interface import Neighbourhood
 from .._model.observations import Observations
 from .._utils.typing import Floats, Ints
-from ..kernels import Kernel
+from ..kernels import Kernel, Matern
 from .bounds import PredictionBounds
 from .thinning import MixtureWeights
 from .variance_model import VarianceModel
@@ -82,7 +82,9 @@ class State:
         """Its surface was learned from the runs of the fit, and so is anchored to those alone."""
         surface = None
         if (saved := self.variance_surface) is not None:
-            surface = AnchoredSurface(self.X[: self.n_fitted], VarianceSurface.from_dict(saved))
+            learned = VarianceSurface.from_dict(saved)
+            maps = self.covariance(Matern(), learned.metric)  # the kernel plays no part
+            surface = AnchoredSurface(self.X[: self.n_fitted], learned, maps)
         return VarianceModel(self.std_factor, surface, self.new_groups)
 
     def covariance(self, kernel: Kernel, ranges: Floats) -> Covariance:

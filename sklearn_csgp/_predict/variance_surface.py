@@ -4,13 +4,14 @@ Each is the stationary model's, times a smooth additive part, times a local smoo
 at the nearest sites. Away from the sites, both fade and the stationary model is left.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.sparse import csr_array
 
+from .._covariance import Covariance
 from .._linalg import dense
 from .._linalg.sites import Sites
 from .._linalg.vecchia.nearest import NearestTree
@@ -98,19 +99,24 @@ class VarianceSurface:
 
 
 class AnchoredSurface:
-    """With its runs' scaled inputs X. It gives both factors, s^2 and h, as (2, m, t or 1)."""
+    """With its runs' scaled inputs X. It gives both factors, s^2 and h, as (2, m, t or 1).
 
-    def __init__(self, X: Floats, learned: VarianceSurface) -> None:
-        self._surface, self._metric, self._smoother = learned, learned.metric, learned.smoother
+    Nearness is measured after the maps of the `covariance`.
+    """
+
+    def __init__(self, X: Floats, learned: VarianceSurface, covariance: Covariance) -> None:
+        self._surface, self._smoother = learned, learned.smoother
+        self._coordinates = replace(covariance, ranges=learned.metric).coordinates
         self.offsets, self._sites = learned.offsets, Sites(X)
-        self._points = X[self._sites.first] / self._metric
+        self._X = X[self._sites.first]
+        self._points = self._coordinates(self._X)
         self._tree = NearestTree(self._points)
         self._radius = np.sqrt(self._points.var(axis=0).sum())
 
     def at(self, X: Floats) -> Floats:
         """For new points."""
         count = 1 if self._smoother is None else min(N_NEAREST, len(self._points))
-        return self._factors(X, self._tree.nearest(X / self._metric, count))
+        return self._factors(X, self._tree.nearest(self._coordinates(X), count))
 
     def at_runs(self) -> Floats:
         """For each run, from the errors at the other sites."""
@@ -118,11 +124,11 @@ class AnchoredSurface:
         count, parts = 1 if self._smoother is None else min(N_NEAREST, n - 1), []
         for sites in (self._tree.order[part] for part in chunks(n, _SITES_PER_CHUNK)):
             nearest = self._tree.others(self._points[sites], sites, count)
-            parts.append(self._factors(self._points[sites] * self._metric, nearest))
+            parts.append(self._factors(self._X[sites], nearest))
         return np.concatenate(parts, axis=1)[:, np.argsort(self._tree.order)[self._sites.of_rows]]
 
     def _factors(self, X: Floats, nearest: Ints) -> Floats:
-        distances = self._distances(X / self._metric, nearest[:, 0])
+        distances = self._distances(self._coordinates(X), nearest[:, 0])
         is_near = _fading(distances, self._spacing(nearest[:, 0]))[:, None]
         is_within = _fading(distances, self._radius)[:, None]
         local = 0.0 if self._smoother is None else is_near * self._smoother(nearest)

@@ -1,6 +1,7 @@
 """A candidate is a covariance and a mean. Its score, and what it takes to beat it, are here too."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -30,7 +31,7 @@ class Candidate:
     def covariance(self) -> Covariance:
         return self.parameters.covariance
 
-    @property
+    @cached_property
     def description(self) -> str:
         """It tells any two structures apart."""
         legendre, more = self.mean.legendre, self.n_prediction_neighbours

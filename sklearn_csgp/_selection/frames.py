@@ -41,6 +41,14 @@ class Frame:
         """Before any of the covariance's own maps."""
         return cls(maps, Points.through(list(maps.values()), inputs).X, np.ones(inputs.shape[1]))
 
+    def rescaled(self, covariance: Covariance) -> Covariance:
+        """The same covariance, with its ranges in the spans of the inputs after these maps."""
+        parts = [
+            replace(one, spans=self.spans) if isinstance(one, Anisotropy) else one
+            for one in covariance.parts
+        ]
+        return replace(covariance, ranges=covariance.ranges / self.spans, parts=tuple(parts))
+
     def remainder(self, covariance: Covariance) -> Covariance:
         """The same covariance, for inputs that have been through these maps."""
         rest = tuple(part for part in covariance.parts if part.name not in self.maps)
@@ -62,7 +70,8 @@ class Frames:
         request: Request,
         rng: np.random.Generator,
     ) -> None:
-        self.n_rows, self.has_reserve, self.rng = len(division.runs), division.n_reserved > 0, rng
+        self.n_rows, self.rng = len(division.runs), rng
+        self.allows_maps = division.samples_maps or division.n_reserved > 0
         self._plain = plain
         self._runs, self._n_training = division.seen, n_training
         self._levels, self._request = levels, request

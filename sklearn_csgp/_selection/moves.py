@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._covariance import Anisotropy, Part, Warp
+from .._covariance import Anisotropy, AnovaWeights, Part, Warp
 from ..features import KernelFeatures
-from ..kernels import Kernel, Matern, TruncatedPower, TwoScaleMatern, Wendland
+from ..kernels import Anova, Kernel, Matern, TruncatedPower, TwoScaleMatern, Wendland
 from .candidate import Candidate
 from .frames import frozen_maps
 from .guesses import LENGTHS_IN_A_SUPPORT
@@ -19,6 +19,7 @@ Move = Callable[[Selector], None]
 
 # From rough to smooth. A search starts in the middle.
 RADIAL_KERNELS = [Matern(nu) for nu in (0.5, 1.5, 2.5, 4.5, np.inf)]
+ANOVA_KERNELS = [Anova(kernel) for kernel in RADIAL_KERNELS]
 PRODUCT_KERNELS = [TruncatedPower(1.0), TruncatedPower(1.5), *map(Wendland, (1, 2, 3))]
 _FLOPS_FOR_A_METRIC = 2e10  # in fitting that of `KernelFeatures`
 _MOST_ROWS_FOR_BASES = 500_000  # beyond, an affordable basis is too small to help
@@ -39,22 +40,37 @@ def smoothness_in_the_maps(selector: Selector) -> None:
 
 def warp(selector: Selector) -> None:
     request = selector.request
-    if request.warp or (request.warp is None and _may_freeze(selector)):
+    if request.warp or (request.warp is None and _may_map(selector)):
         add_part(selector, Warp.identity(selector.trials.runs.X), is_required=bool(request.warp))
 
 
-def anisotropy(selector: Selector) -> None:
-    ranges = _plainest(selector).covariance.ranges
-    if len(ranges) > 1 and selector.request.whiten is not False and _may_freeze(selector):
-        add_part(selector, Anisotropy.identity(ranges))
-
-
-def add_part(selector: Selector, part: Part, is_required: bool = False) -> None:
-    """Give the best candidate with a constant mean this part, and fit all its parts together."""
+def anova(selector: Selector) -> None:
+    """A product kernel that may turn into a sum, for inputs that act alone or in small sets."""
     base = _plainest(selector)
+    kernel, d = base.covariance.kernel, len(base.covariance.ranges)
+    if selector.request.kernel is None and kernel in RADIAL_KERNELS and d > 1:
+        rival = base.with_covariance(base_kernel=ANOVA_KERNELS[RADIAL_KERNELS.index(kernel)])
+        if scored := add_part(selector, AnovaWeights.halfway(d), rival):
+            _walk(selector, scored)
+
+
+def anisotropy(selector: Selector) -> None:
+    """Under a sum over the inputs, oblique axes would lose what made it simple."""
+    base = selector.best(lambda one: _is_plain(one) and (one.covariance.shape is None or selector.request.kernel is not None))
+    ranges = base.covariance.ranges
+    if len(ranges) > 1 and selector.request.whiten is not False and _may_map(selector):
+        add_part(selector, Anisotropy.identity(ranges), base)
+
+
+def add_part(
+    selector: Selector, part: Part, base: Candidate | None = None, is_required: bool = False
+) -> Candidate | None:
+    """Give this part to the best candidate with a constant mean, and fit all its parts together."""
+    base = base or _plainest(selector)
     rival = base.with_covariance(parts=base.covariance.with_part(part).parts)
-    if rival.description not in selector.candidates:
-        selector.consider(rival, refit=rival.covariance.names, is_required=is_required)
+    if rival.description in selector.candidates:
+        return None
+    return selector.consider(rival, refit=rival.covariance.names, is_required=is_required)
 
 
 def two_scales(selector: Selector) -> None:
@@ -89,7 +105,7 @@ def product_kernel(selector: Selector) -> None:
         lambda one: _is_unmapped(one) and one.mean.legendre.degree == _degree(selector)
     )
     for one in dict.fromkeys([richest, base]):
-        if not one.covariance.kernel.compact:
+        if one.covariance.kernel._is_radial:
             ranges = one.covariance.ranges * LENGTHS_IN_A_SUPPORT
             rival = one.with_covariance(base_kernel=PRODUCT_KERNELS[2], ranges=ranges)
             if scored := selector.consider(rival):
@@ -135,6 +151,7 @@ MOVES: list[Move] = [
     smoothness,
     polynomial,
     radial_basis,
+    anova,
     warp,
     anisotropy,
     warp,
@@ -143,7 +160,7 @@ MOVES: list[Move] = [
     polynomial,
     radial_basis_in_the_maps,
     smoothness,
-    product_kernel,
+    *[product_kernel] * bool(__import__("os").environ.get("PK")),
     more_neighbours,
 ]
 
@@ -151,8 +168,9 @@ MOVES: list[Move] = [
 def _walk(selector: Selector, first: Candidate) -> Candidate:
     """Go smoother while that wins; if it never does, rougher. Return the best on the way."""
     kernel, best = first.covariance.base_kernel, first
-    ladder: Sequence[Kernel] = PRODUCT_KERNELS if kernel.compact else RADIAL_KERNELS
-    if selector.request.kernel is not None or kernel not in ladder:
+    ladders: list[Sequence[Kernel]] = [RADIAL_KERNELS, ANOVA_KERNELS, PRODUCT_KERNELS]
+    ladder = next((one for one in ladders if kernel in one), None)
+    if selector.request.kernel is not None or ladder is None:
         return best
     place = ladder.index(kernel)
     for steps in (ladder[place + 1 :], ladder[:place][::-1]):
@@ -176,11 +194,15 @@ def _with_mean(
 
 def _plainest(selector: Selector) -> Candidate:
     """The best with a constant mean, which does not depend on the maps."""
-    return selector.best(lambda one: one.mean.terms.shape[1] == 1)
+    return selector.best(_is_plain)
+
+
+def _is_plain(candidate: Candidate) -> bool:
+    return bool(candidate.mean.terms.shape[1] == 1)
 
 
 def _is_unmapped(candidate: Candidate) -> bool:
-    return not candidate.covariance.parts
+    return not candidate.covariance.maps
 
 
 def _degree(selector: Selector) -> int:
@@ -189,6 +211,6 @@ def _degree(selector: Selector) -> int:
     )
 
 
-def _may_freeze(selector: Selector) -> bool:
-    """Frozen maps escape the posterior, so they need reserved sites to check their intervals."""
-    return selector.frames.has_reserve and bool(selector.trials.runs.y.any())
+def _may_map(selector: Selector) -> bool:
+    """Maps must be in the posterior, or have reserved sites to check their intervals."""
+    return selector.frames.allows_maps and bool(selector.trials.runs.y.any())

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._covariance import Covariance
+from .._covariance import AnovaWeights, Covariance
 from .._model.likelihood import Parameters
 from .._utils.typing import Floats
 from .._utils.validation import as_matrix
 from ..features import InputScaler
+from ..kernels import Anova
 from .candidate import Candidate
 from .frames import Frame, Frames
 from .guesses import FIRST_NUGGET, first_guess
@@ -18,11 +19,11 @@ from .mean import Mean, ridge_fit
 from .moves import PRODUCT_KERNELS, RADIAL_KERNELS, smoothness, warp
 from .range_bound import RangeBound, require_room
 from .request import Request
-from .reserve import MOST_SEEN, Division, divide
+from .reserve import MOST_FOR_WHOLE, MOST_SEEN, Division, divide
 from .score import ROUNDING
 from .selector import Selector
 from .solvers import choose_solver, is_exact
-from .trials import MOST_FOR_WHOLE, SampledTerms, Trials, WholeData, Windows, find_windows
+from .trials import SampledTerms, Trials, WholeData, Windows, find_windows
 from .whitening import PENALTY_FOR_WHITENING, cubic_residuals, may_whiten
 
 _QUERIES = 400  # rows that measure a density well enough for a trial
@@ -70,8 +71,10 @@ class Opening:
         request, plain = self.request, Frame.after(maps, self.division.shown.X)
         ranges = first_guess(plain.X, _QUERIES) if request.ranges is None else request.ranges
         kernels = PRODUCT_KERNELS if request.preset.is_sparse else RADIAL_KERNELS
+        kernel = request.kernel or kernels[len(kernels) // 2]
+        is_open = isinstance(kernel, Anova) and kernel.weights is None
         start = Parameters(
-            Covariance(request.kernel or kernels[len(kernels) // 2], ranges),
+            Covariance(kernel, ranges, (AnovaWeights.halfway(len(ranges)),) * is_open),
             FIRST_NUGGET if request.nugget is None else float(request.nugget),
         )
         begin = self._with_the_papers_mean if request.preset.is_sparse else self._with_a_constant

@@ -14,7 +14,7 @@ from .._linalg.sites import Sites
 from .._model.likelihood import Model, Parameters
 from .._model.observations import Observations
 from .._model.split import can_split
-from .._model.terms import Terms, build_pipeline, held_or_streamed
+from .._model.terms import Terms, build_pipeline, held_or_streamed, split_pipeline
 from .._predict.points import Points
 from .._utils.progress import progress_bar
 from .._utils.typing import Ints
@@ -39,7 +39,8 @@ class Plan:
     model so far.
     """
 
-    maps: dict[str, Any]
+    pipeline: Pipeline
+    fixed_maps: list[Any]
     mean: Mean
     model: Model
     start: Parameters
@@ -51,10 +52,6 @@ class Plan:
 
     def having_spent(self, n_factorizations: int) -> "Plan":
         return replace(self, n_factorizations=self.n_factorizations + n_factorizations)
-
-    @property
-    def pipeline(self) -> Pipeline:
-        return build_pipeline(self.maps, self.mean.legendre, self.mean.extra)
 
     @property
     def report(self) -> Bunch:
@@ -82,10 +79,10 @@ def select(
 
 
 def _on_all_runs(selector: Selector, division: Division, evidence: dict[str, Any]) -> Plan:
-    """The winner, with its frozen maps moved from the covariance into the pipeline."""
+    """The winner, with its maps as steps of the pipeline. On few runs the covariance keeps them."""
     request, best, trials = selector.request, selector.winner, selector.trials
     frame = selector.frames.frame(best.covariance)
-    covariance = frame.remainder(best.covariance)
+    covariance = (frame.rescaled if division.samples_maps else frame.remainder)(best.covariance)
     covariance = replace(covariance, base_kernel=clone(covariance.base_kernel))
     if request.ranges is not None:
         covariance = replace(covariance, ranges=request.ranges)
@@ -93,23 +90,28 @@ def _on_all_runs(selector: Selector, division: Division, evidence: dict[str, Any
     if isinstance(trials, Windows):
         start = replace(start, scales=trials.scales * (1 + start.nugget))
 
-    runs = division.runs.at(Points.through(list(frame.maps.values()), division.runs.X).X)
-    mean, bound = best.mean, RangeBound(runs.X, request, len(best.mean.scale_index))
+    mean = best.mean
+    pipeline = build_pipeline(frame.maps, mean.legendre, mean.extra)
+    fixed_maps, features = split_pipeline(pipeline, covariance.names)
+    runs = division.runs.at(Points.through(fixed_maps, division.runs.X).X)
+    bound = RangeBound(runs.X, request, len(mean.scale_index))
     choice = choose_solver(len(runs), bound, request)
     in_fit, usual = usual_counts(len(Sites(runs.X[:MOST_SEEN])), request.n_neighbors)
     near = Neighbourhood(covariance, in_fit, best.n_prediction_neighbours or usual)
     solver = make_solver(choice.name, runs.X, choice.max_density, near)
     terms: Terms
     if can_split(solver) and len(runs) > MOST_SEEN:
-        terms = held_or_streamed(mean.features, mean.projection, runs.X, len(mean.scale_index))
+        terms = held_or_streamed(features, mean.projection, runs.X, len(mean.scale_index))
     else:
         if len(mean.terms) != len(runs):
-            mean = build_mean(runs, mean.legendre, mean.extra, mean.study, request)
+            mapped = runs.at(Points.through(list(frame.maps.values()), division.runs.X).X)
+            mean = build_mean(mapped, mean.legendre, mean.extra, mean.study, request)
         terms = mean.terms
     is_whole = isinstance(trials, WholeData) and len(trials.runs) == len(runs)
     return Plan(
-        maps=frame.maps,
-        mean=mean,
+        pipeline=pipeline,
+        fixed_maps=fixed_maps,
+        mean=replace(mean, features=features),
         model=Model(solver, runs, terms, mean.scale_index),
         start=start,
         bound=bound,

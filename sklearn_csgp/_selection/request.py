@@ -7,7 +7,7 @@ from typing import Any
 from .._linalg.registry import EXACT_SOLVERS
 from .._model.priors import NUGGET, SIMULATOR_NUGGET, ScalarPrior
 from .._utils.typing import Floats
-from ..kernels import Kernel
+from ..kernels import Anova, Kernel, RadialKernel
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Request:
 
     @cached_property
     def preset(self) -> Preset:
-        is_product = self.kernel is not None and not self.kernel._is_radial
+        is_product = not isinstance(self.kernel, RadialKernel | Anova | None)
         is_given = any(value is not None for value in (self.C, self.density, self.ranges))
         is_papers = is_product or is_given or self.solver in EXACT_SOLVERS
         # A point estimate has no prior. The paper's then only guides its search, under any bound.

@@ -12,6 +12,7 @@ from .request import Request
 from .site_groups import find_site_groups
 
 MOST_SEEN = 2**17  # runs; outside the paper's model, selection sees only the first so many
+MOST_FOR_WHOLE = 500  # runs; up to here an exact likelihood costs no more than a sample's
 _FEWEST_TO_RESERVE = 100  # sites; of fewer, none can be spared
 # A share of the sites at first, then a multiple of their root, and at last enough for any width.
 _LARGEST_RESERVE, _RESERVE_PER_ROOT, _MOST_RESERVED = 0.2, 6, 1500
@@ -21,13 +22,15 @@ _LARGEST_RESERVE, _RESERVE_PER_ROOT, _MOST_RESERVED = 0.2, 6, 1500
 class Division:
     """Selection has the inputs of the `shown` runs, and the outputs too of the `seen` ones.
 
-    The last `n_reserved` sites of `runs` are never seen.
+    The last `n_reserved` sites of `runs` are never seen. If the fit `samples_maps`, its posterior
+    covers what they learn, and they need no such check.
     """
 
     runs: Observations
     shown: Observations
     seen: Observations
     n_reserved: int = 0
+    samples_maps: bool = False
 
 
 def divide(runs: Observations, request: Request) -> Division:
@@ -36,10 +39,13 @@ def divide(runs: Observations, request: Request) -> Division:
         return Division(runs, runs, runs)
     X = as_matrix(InputScaler().fit_transform(runs.X))
     sites, n_sites = Sites(X[:MOST_SEEN]), len(Sites(X))
-    shown, n_reserved = runs[:MOST_SEEN].by_site(sites), _n_reserved(n_sites, request)
+    is_small = len(runs) <= MOST_FOR_WHOLE and not request.demands_neighbours
+    samples_maps = is_small and request.preset.is_adaptive and request.coef_prior != "flat"
+    needs_reserve = request.has_given_basis or not samples_maps
+    shown, n_reserved = runs[:MOST_SEEN].by_site(sites), needs_reserve * _n_reserved(n_sites, request)
     if request.preset.is_adaptive:
         shown = replace(shown, site_groups=find_site_groups(X[sites.first]))
-    return Division(runs, shown, shown[: n_sites - n_reserved], n_reserved)
+    return Division(runs, shown, shown[: n_sites - n_reserved], n_reserved, samples_maps)
 
 
 def _n_reserved(n_sites: int, request: Request) -> int:

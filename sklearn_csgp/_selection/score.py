@@ -19,7 +19,7 @@ from .._model.validation import Residuals
 from .._predict.variance_model import Factors
 from .._utils.statistics import TINY, normal_crps
 from .._utils.typing import Floats
-from ..kernels import Matern
+from ..kernels import Anova, Matern
 
 _PRICE = 0.01  # for each site, and each factor of e in the cost: twice the time must gain 0.7%
 ROUNDING = 1e-10  # of the outputs' sd; smaller errors say nothing of the model
@@ -66,6 +66,7 @@ class Evidence:
         validated = -n * np.log(self.crps / np.sqrt(left_over))
         # Each part, and each prior variance of the mean's coefficients, gains about 1 by chance.
         by_chance = len(parts) + len(parameters.scales)
+        kernel = kernel._inner if isinstance(kernel, Anova) else kernel
         by_chance += _SMOOTHNESS_PENALTIES.get(kernel.nu, 0) if isinstance(kernel, Matern) else 0
         # The groups make up a quarter of the score, in which chance counts for more.
         penalty = by_chance * (3 + n / n_trials) / 4 + _PRICE * n * np.log(flops)

@@ -23,7 +23,6 @@ from .mean import Mean, ridge_fit
 from .neighbours import usual_counts
 from .site_groups import group_folds
 
-MOST_FOR_WHOLE = 500  # runs; up to here an exact likelihood costs no more than a sample's
 _WINDOW_ROWS, _N_WINDOWS = 200, 12
 _VALIDATION_SHARE, _MOST_VALIDATED = 6, 1200  # one site in so many, up to so many
 _FEWEST_TERMS, _TERMS_PER_PARAMETER = 2000, 10  # in a sample of Vecchia's likelihood

@@ -45,7 +45,9 @@ def fit_variances(
             f"heteroscedastic=True needs at least {N_FOLDS} distinct inputs, and there are "
             f'{n_sites}. Add runs at new inputs, or use heteroscedastic="auto".'
         )
-    parameters, d, is_adaptive = find_mode(plan), len(plan.start.ranges), request.preset.is_adaptive
+    parameters, is_adaptive = find_mode(plan), request.preset.is_adaptive
+    names = parameters.covariance.names
+    d = sum(map(len, parameters.covariance.values(names).values()))
     is_open = is_adaptive and plan.model.runs.n_rows >= _FEWEST_ROWS
     may_vary = is_open if request.heteroscedastic is None else request.heteroscedastic
     is_scarce = d >= _MANY_INPUTS and n_sites < _AMPLE_SITES_PER_INPUT * d
@@ -68,11 +70,12 @@ def fit_variances(
 
     held, logs = _for_width(table, learner, surface)
     errors = standardised(held, _factors(held, logs))
-    refit = Climber(plan.bound, request, (), _REFIT_TOLERANCE, _REFIT_STEPS, is_point=True)
+    refit = Climber(plan.bound, request, names[1:], _REFIT_TOLERANCE, _REFIT_STEPS, is_point=True)
     if overfits:
         folds = ResidualTable(plan, table.fit, refit).folds
         errors = np.vstack([standardised(fold.held, _factors(fold.held)) for fold in folds])
-    anchored = None if surface is None else AnchoredSurface(plan.model.runs.X, surface)
+    covariance = table.fit.parameters.covariance
+    anchored = None if surface is None else AnchoredSurface(plan.model.runs.X, surface, covariance)
     # Smaller errors among the runs say nothing of points beyond them, so c only widens.
     model = VarianceModel(max(1.0, std_multiple(errors)), anchored)
     if plan.site_groups is not None:

@@ -94,8 +94,10 @@ class ResidualTable:
         if (climber := self._climber) is not None:
             # The estimates from all rows would bring in what they learned of the held-out ones.
             ranges = ladders(self.X, parameters.covariance.kernel.compact)[0][0]
+            parts = parameters.covariance.parts
             nugget = FIRST_NUGGET if climber.request.nugget is None else parameters.nugget
             start = replace(parameters.with_covariance(ranges=ranges), nugget=nugget)
+            start = start.with_covariance(parts=tuple(one.at(0 * one.values) for one in parts))
             refitted = climber.climb(self._model.subset(kept), start).fit
             parameters, scale = refitted.parameters, refitted.scale
         validator = self._validator(kept, parameters, scale)

@@ -25,7 +25,7 @@ def weigh_by_noise(
     table, before = learner.table, learner.residuals
     if noise_share(before) < _LEAST_NOISE_SHARE:
         return plan, surface
-    both = np.log(AnchoredSurface(table.X, surface).at_runs())
+    both = np.log(AnchoredSurface(table.X, surface, table.fit.parameters.covariance).at_runs())
     logs = both[NOISE].mean(axis=1)
     if logs.std() < _LEAST_VARIATION:
         return plan, surface

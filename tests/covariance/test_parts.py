@@ -7,19 +7,19 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
-from sklearn_csgp._covariance import Anisotropy, Covariance, Map, Part, Shape, Warp
+from sklearn_csgp._covariance import Anisotropy, AnovaWeights, Covariance, Map, Part, Shape, Warp
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Model, Parameters
 from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.split import SplitConditional
 from sklearn_csgp._model.target import Target, free_parameters
-from sklearn_csgp.kernels import Matern, PowerExponential, Wendland
+from sklearn_csgp.kernels import Anova, Matern, PowerExponential, Wendland
 
 from ..oracle import DenseGP, legendre, problem
 
 X, Y = problem(60, 3, noise=0.1)
-RANGES = np.array([0.6, 0.9, 0.7])
+RANGES, LOGITS = np.array([0.6, 0.9, 0.7]), np.array([-1.0, 0.5, 2.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,10 @@ COVARIANCES = {
     "radial": Covariance(Matern(2.5), RANGES, MAPS),
     "product": Covariance(Wendland(), 2 * RANGES, MAPS),
     "shaped": Covariance(PowerExponential(), RANGES, (MAPS[1], Power(np.array([0.4])))),
+    "anova": Covariance(Anova(Matern(2.5)), RANGES, (*MAPS, AnovaWeights(LOGITS))),
+    "rough anova": Covariance(Anova(Matern(0.5)), RANGES, (AnovaWeights(LOGITS),)),
+    "compact anova": Covariance(Anova(Wendland()), RANGES, (MAPS[1], AnovaWeights(LOGITS))),
+    "rough": Covariance(Matern(0.5), RANGES, MAPS),
 }
 any_covariance = pytest.mark.parametrize("covariance", COVARIANCES.values(), ids=COVARIANCES)
 

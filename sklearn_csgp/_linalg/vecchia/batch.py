@@ -11,7 +11,7 @@ from ..._utils.lanes import LANES
 from ..._utils.threads import chunks, n_threads, split, spread
 from ..._utils.typing import Floats, Ints
 from ...kernels import Kernel
-from ..assembly import product_slopes, product_values, shape_slopes
+from ..assembly import product_slopes, product_values
 from ..interface import SMALLEST_PIVOT, not_positive_definite
 from . import loops
 from .lockstep import Sets
@@ -88,12 +88,11 @@ class Batch:
             (gaps * self._rates(self._capped(distances))).transpose(2, 0, 1)
         )
 
-    def shape_slopes(self, members: Ints, nudged: list[tuple[Kernel, Kernel]]) -> Floats:
+    def shape_slopes(self, members: Ints, of_shape: Callable[[Floats], Floats] | None) -> Floats:
         """(parameter, group, pair and lane): the derivatives of some sets' correlations."""
-        if not nudged:
+        if of_shape is None:
             return np.empty((0, 0, 0))
-        distances = self._distances(members)
-        return np.array([shape_slopes(above, below, distances) for above, below in nudged])
+        return np.ascontiguousarray(of_shape(self._distances(members)))
 
     def _distances(self, members: Ints) -> Floats:
         points = np.ascontiguousarray(self.points)

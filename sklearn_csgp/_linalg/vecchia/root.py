@@ -64,7 +64,7 @@ class InverseRoot:
         residuals, probes = np.ascontiguousarray(residuals), np.ascontiguousarray(probes)
         white, white_probes = self.multiply(residuals), self.multiply(probes)
         covariance, n_ranges = self._covariance, self._X.shape[1] * ("ranges" in names)
-        tangents, nudged = covariance.tangents(self._X, names), covariance.nudged_kernels(names)
+        tangents, of_shape = covariance.tangents(self._X, names), covariance.shape_slopes(names)
         n_own = sum(map(len, covariance.values(names).values()))
         images = np.empty((len(white), n_own + diagonals.shape[1], len(shown)))
 
@@ -73,7 +73,7 @@ class InverseRoot:
             for rows, sets in share:
                 own = (white_probes[rows], white[rows])
                 vectors = _vectors(sets.members, probes, residuals, *own, shown)
-                shapes = self._batch.shape_slopes(sets.members, nudged)
+                shapes = self._batch.shape_slopes(sets.members, of_shape)
                 found = loops.changes(sets, n_ranges, shapes, diagonals, vectors)
                 if tangents is not None:
                     moves = (tangents.speeds, tangents.axes, tangents.directions)

@@ -38,21 +38,34 @@ class InputScaler(TransformerMixin, BaseEstimator):
     whiten : bool, default=False
         Rotate the standardised inputs to their principal components, largest first,
         before scaling. Components without variance become constant.
+    log_scales : array-like of shape (n_features,) or None, default=None
+        An input with a positive entry ``s`` is first replaced by ``arcsinh(x / s)``, which is its
+        logarithm but for a constant wherever ``abs(x)`` is well above ``s``.
 
     Attributes
     ----------
     origin_ : ndarray of shape (n_features,)
     matrix_ : ndarray of shape (n_features, n_features)
     offset_ : ndarray of shape (n_features,)
-        The output is ``(X - origin_) @ matrix_ + offset_``.
+        The output is ``(X - origin_) @ matrix_ + offset_``, after any logarithms.
     """
 
-    def __init__(self, whiten: bool = False) -> None:
+    log_scales: ArrayLike | None = None  # files before format 5 lack it
+
+    def __init__(self, whiten: bool = False, log_scales: ArrayLike | None = None) -> None:
         self.whiten = whiten
+        self.log_scales = log_scales
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Measure the inputs; ``y`` is ignored."""
         data = validate_data(self, X, dtype=np.float64)
+        scales = np.zeros(data.shape[1]) if self.log_scales is None else np.asarray(self.log_scales)
+        if scales.shape != data.shape[1:] or not np.all((scales >= 0) & (scales < np.inf)):
+            raise ValueError(
+                f"log_scales must hold a finite number for each of the {data.shape[1]} inputs: 0 "
+                f"to leave it as it is, or a positive scale; got {self.log_scales!r}."
+            )
+        data = self._logged(data)
         self.origin_, spans = data.min(axis=0), np.ptp(data, axis=0)
         varies = spans > 8 * np.spacing(np.abs(self.origin_))
         self.matrix_ = np.diag(np.divide(1, spans, out=np.zeros(len(spans)), where=varies))
@@ -74,12 +87,38 @@ class InputScaler(TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> Floats:
         """Scale the inputs. New points may fall outside [0, 1]."""
         check_is_fitted(self)
-        data = validate_data(self, X, dtype=np.float64, reset=False)
+        data = self._logged(validate_data(self, X, dtype=np.float64, reset=False))
         return np.clip((data - self.origin_) @ self.matrix_ + self.offset_, -_FARTHEST, _FARTHEST)
 
     def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
         """Turn slopes (row, output of the map, ...) into slopes in its inputs, at X."""
-        return np.einsum("jk,mk...->mj...", self.matrix_, slopes)
+        out = np.einsum("jk,mk...->mj...", self.matrix_, slopes)
+        return np.einsum("mj,mj...->mj...", self._rates(X), out)
+
+    @property
+    def _logs(self) -> dict[int, float]:
+        """The scale of each input that has one."""
+        scales = np.ravel([] if self.log_scales is None else self.log_scales)
+        return {k: float(scale) for k, scale in enumerate(scales) if scale}
+
+    def _logged(self, X: Floats) -> Floats:
+        out = X.copy() if self._logs else X
+        for k, scale in self._logs.items():
+            out[:, k] = np.arcsinh(X[:, k] / scale)
+        return out
+
+    def _unlogged(self, logs: Floats) -> Floats:
+        out = logs.copy()
+        for k, scale in self._logs.items():
+            out[:, k] = scale * np.sinh(logs[:, k])
+        return out
+
+    def _rates(self, X: Floats) -> Floats:
+        """The slopes of `_logged`."""
+        out = np.ones(X.shape)
+        for k, scale in self._logs.items():
+            out[:, k] = 1 / np.hypot(X[:, k], scale)
+        return out
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Return the input names, or ``pc0``, ``pc1``, ... after whitening."""

@@ -8,14 +8,18 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from ._inference.diagnostics import HIGHEST_R_HAT
+from ._structure import axis_names, directions, effects, used_inputs, warp_curves
 from ._utils.pipelines import final_step
-from ._utils.typing import Ints
+from ._utils.typing import Floats, Ints
 from ._utils.validation import input_names
+from .kernels import Anova, Kernel
 
 __all__ = ["range_names", "summary", "to_arviz"]
 
 # What the draws of a parameter need, for its mean and sd and for its 95% interval.
 _ESS_FOR_MOMENTS, _ESS_FOR_TAILS = 10, 50
+_NO_EFFECT, _NO_INTERACTION = 0.001, 0.02  # shares of the variance: of all, and of an input's own
+_MOST_DIRECTIONS, _LEAST_WEIGHT, _NOTABLE_STRETCH = 3, 0.1, 1.5  # what is worth a mention
 
 
 def range_names(estimator: Any) -> list[str]:
@@ -64,11 +68,8 @@ def _summarise(model: Any) -> str:
     if model.basis_ != "legendre":
         size = f"{len(model.basis_.centres_)} " if hasattr(model.basis_, "centres_") else ""
         mean += f"; {size}{type(model.basis_).__name__}"
-    arguments = ", ".join(
-        f"{k}={v}" for k, v in model.kernel_.get_params().items() if v is not None
-    )
     facts = {
-        "Kernel": f"{type(model.kernel_).__name__}({arguments})",
+        "Kernel": _describe_kernel(model.kernel_),
         "Mean": f"{mean}; {model.coef_prior_} prior",
         "Inputs": f"{model.n_features_in_}, {_describe_maps(model)}",
         "Solver": _describe_solver(model),
@@ -80,9 +81,10 @@ def _summarise(model: Any) -> str:
         facts["Matrix"] = f"{found.density:.2%} non-zero"
     if found.jitter:
         facts["Jitter"] = f"{found.jitter:g} was added to the diagonal"
+    facts |= _describe_structure(model)
     if parts := [name for name, draws in model.posterior_.items() if draws.ndim > 2][1:]:
-        facts["Kernel"] += f", with {' and '.join(parts)}"
-    if model.target_transform == "log":
+        facts["Inferred"] = f"with the ranges: {', '.join(parts)}"
+    if model.target_transform_ == "log":
         facts["Target"] = "the logarithm of y"
     if model.heteroscedastic_:
         facts["Variances"] = (
@@ -135,6 +137,44 @@ def _tabulate(model: Any, sampled: bool) -> list[str]:
             "? marks what too few effective draws cannot support. Raise n_draws for those."
         )
     return lines
+
+
+def _describe_kernel(kernel: Kernel) -> str:
+    arguments = (
+        _describe_kernel(value) if isinstance(value, Kernel) else f"{name}={value}"
+        for name, value in kernel.get_params(deep=False).items()
+        if value is not None
+    )
+    return f"{type(kernel).__name__}({', '.join(arguments)})"
+
+
+def _describe_structure(model: Any) -> dict[str, str]:
+    """Lines for whatever was learned beyond a range for each input."""
+    names, is_used = np.array(axis_names(model), dtype=object), used_inputs(model)
+    lists = {"Log scale": input_names(model)[list(model.pipeline_["scale"]._logs)]}
+    if isinstance(model.kernel_, Anova) and (found := effects(model)) is not None:
+        total = found.alone + found.with_others
+        is_active, is_alone = total > _NO_EFFECT, found.with_others < _NO_INTERACTION * total
+        lists["Act alone"] = names[is_active & is_alone]
+        lists["Interact"] = names[is_active & ~is_alone]
+        lists["No effect"] = names[~is_active]
+    curves = ((names[k], curve) for k, curve in enumerate(warp_curves(model)) if is_used[k])
+    lists["Warps"] = np.array([text for one in curves if (text := _describe_warp(*one))])
+    lines = {label: ", ".join(entries) for label, entries in lists.items() if len(entries)}
+    rows, ranges = directions(model)
+    for k, row in enumerate(rows[:_MOST_DIRECTIONS]):
+        terms = [f"{row[j]:+.2f} {names[j]}" for j in np.flatnonzero(abs(row) > _LEAST_WEIGHT)]
+        lines[f"Axis {k + 1}"] = f"{' '.join(terms)}, with range {ranges[k]:.3g}"
+    return lines
+
+
+def _describe_warp(name: str, curve: Floats) -> str | None:
+    """By the third of its span that it stretches most, if any is stretched much."""
+    rises = np.diff(np.interp(np.linspace(0, 1, 4), *curve))
+    if (ratio := rises.max() / rises.min()) < _NOTABLE_STRETCH:
+        return None
+    place = ("low end", "middle", "high end")[rises.argmax()]
+    return f"{name} stretched {ratio:.2g} times at its {place}"
 
 
 def _describe_maps(model: Any) -> str:

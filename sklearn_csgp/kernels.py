@@ -389,7 +389,7 @@ class Anova(Kernel):
                 f"Anova needs a kernel of one distance, such as Matern(); got {self.kernel!r}."
             )
         self._inner._check()
-        weights = self._weights(np.size(self.weights))
+        weights = self._weights(np.asarray(self.weights).size)
         if not np.all((weights > 0) & (weights <= 1)):
             raise ValueError(f"weights must be above 0 and at most 1; got {self.weights!r}.")
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from ._fit.emulator import Emulator
 from ._fit.groups import fit_groups
 from ._fit.runs import Rows
 from ._fit.settings import check_settings
+from ._fit.transform import choose_transform
 from ._fit.updating import Arguments, update_groups
 from ._predict.domain import between_two_levels, unseen_variation
 from ._predict.outputs import Outputs, make_predictor
@@ -50,7 +52,7 @@ __all__ = ["CompactGPRegressor"]
 class CompactGPRegressor(RegressorMixin, BaseEstimator):
     """Gaussian-process regression for large data, exact or by nearest neighbours.
 
-    Giving ``C``, ``density``, ``ranges``, a product kernel or an exact solver asks for the
+    Giving ``C``, ``density``, ``ranges``, a plain product kernel or an exact solver asks for the
     exact model of Kaufman et al. (2011): regression terms carry the large scale, and a
     kernel that vanishes beyond its ranges carries the rest in a sparse matrix. Otherwise
     the inputs may be warped and mixed, and beyond 1,000 rows the likelihood is
@@ -60,7 +62,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     kernel : Kernel or "auto", default="auto"
-        The correlation function. "auto" chooses its kind and its smoothness.
+        The correlation function. "auto" chooses its smoothness, and whether it is radial or
+        :class:`~sklearn_csgp.kernels.Anova`.
     C : float or "auto", default="auto"
         A number gives the paper's prior, uniform on ``sum(ranges) <= C``, with each input
         scaled to [0, 1]. "auto" bounds a weighted sum instead, to keep within ``density``.
@@ -111,12 +114,14 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         Prediction uses more. A number asks for that solver.
     warp : bool or "auto", default="auto"
         Learn a smooth, increasing map of each input. "auto" keeps the maps only if they
-        gain more than fitting noise would.
+        gain more than fitting noise would. False also rules out the logarithm of an input
+        that spans decades.
     heteroscedastic : bool or "auto", default="auto"
         Let the function's error variance and the noise's vary over the inputs. "auto" does
         so if that predicts the errors at held-out rows better.
-    target_transform : {None, "log"}, default=None
+    target_transform : {None, "log", "auto"}, default=None
         "log" models the logarithm of positive outputs. Predictions stay in the units of ``y``.
+        "auto" takes it if all of ``y`` is positive and it predicts better.
     n_jobs : int or None, default=None
         joblib workers for chains, proposals and prediction. One worker already uses all
         the threads that BLAS is allowed. On Dask, they share each likelihood of "vecchia".
@@ -142,6 +147,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         Under shrinkage, the prior variance for each degree from 1 and then for the added
         basis, as multiples of the process variance.
     whiten_, warp_, heteroscedastic_ : bool
+    target_transform_ : None or "log"
     n_neighbors_ : int or None
         None with an exact solver.
     ranges_ : ndarray of shape (n_features,)
@@ -152,6 +158,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     posterior_ : dict
         ``"ranges"`` of shape (chain, draw, input) and ``"nugget"`` of shape (chain, draw);
         with known noise also the process ``"variance"``. A point estimate is one draw.
+        Any ``"anova"`` weights, and on up to 500 runs any ``"warp"`` and ``"metric"``, have the
+        shape (chain, draw, parameter).
     selection_ : Bunch
         The evidence for each choice: ``whitening``, ``maps``, ``degree_study``, ``kernels``,
         ``heteroscedastic``, each candidate's score in ``contest`` and its cross-validated CRPS
@@ -301,10 +309,13 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         noise = None if noise_variance is None else check_noise(noise_variance, columns)
         settings = check_settings(self.get_params(deep=False), inputs.shape[1])
         rng = generator(self.random_state)
-        if settings.target_transform == "log":
-            columns, noise = take_logarithms(columns, noise, getattr(y, "columns", None))
 
         with compilation_bar(settings.verbose):
+            if settings.target_transform == "auto":
+                chosen = choose_transform(Rows(inputs, columns, noise), settings, rng)
+                settings = replace(settings, target_transform=chosen)
+            if settings.target_transform == "log":
+                columns, noise = take_logarithms(columns, noise, getattr(y, "columns", None))
             labels, emulators = fit_groups(Rows(inputs, columns, noise), settings, rng)
         remarks = on_borrowed_ranges(self.ranges, settings.whiten)
         return remarks + self._adopt(emulators, labels, is_vector=targets.ndim == 1)

@@ -19,7 +19,7 @@ LAYERS = [
     {"_variances"},
     {"_fit"},
     {"regressor"},
-    {"_calibration", "_design"},
+    {"_calibration", "_design", "_structure"},
     {"calibration"},
     {"datasets", "design", "inspection", "metrics", "plots", "sensitivity", "__init__"},
 ]

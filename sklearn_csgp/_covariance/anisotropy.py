@@ -30,6 +30,16 @@ class Anisotropy(Map):
         d = len(ranges)
         return cls(np.zeros(d * (d - 1) // 2), ranges, np.ones(d))
 
+    def matching(self, metric: Floats) -> tuple[Self, Floats]:
+        """The values and the ranges with which a step h has the squared length h' `metric` h."""
+        order = np.argsort(self.units, kind="stable")
+        root = np.empty(metric.shape)
+        root[np.ix_(order, order)] = np.linalg.cholesky(metric[np.ix_(order, order)])
+        ranges, (inputs, axes) = 1 / np.diagonal(root), self._pairs
+        return self.at(
+            (root * ranges)[inputs, axes] * self.units[inputs] / self.units[axes]
+        ), ranges
+
     @cached_property
     def matrix(self) -> Floats:
         """The output is X @ matrix."""

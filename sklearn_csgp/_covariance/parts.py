@@ -87,7 +87,9 @@ class Shape(Part, ABC):
 
         `kernel` is that to which this shape is applied.
         """
-        sides = [[one.apply(kernel)._factors(t).prod(axis=0) for one in two] for two in self.nudged()]
+        sides = [
+            [one.apply(kernel)._factors(t).prod(axis=0) for one in two] for two in self.nudged()
+        ]
         return np.array([above - below for above, below in sides]) / (2 * STEP)
 
 

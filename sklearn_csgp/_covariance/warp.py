@@ -1,6 +1,5 @@
 """A smooth, increasing map of each input onto [0, 1]."""
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -15,15 +14,19 @@ from .splines import integrate
 
 # The knots' ranks among the runs. They are closest at the ends, where a logarithm bends most.
 _RANKS = np.sin(np.linspace(0, np.pi / 2, 33)) ** 2
-_DEGREE, _NEAREST_POLE = int(os.environ.get("WD", 4)), float(os.environ.get("WP", 0.02))
+_DEGREE, _NEAREST_POLE = 4, 0.02
 _QUANTILES = np.linspace(0, 1, 9)  # through which the inputs' distribution is drawn
 # The log slope is a polynomial in the rank, plus a power law at each end.
 _SHAPES = np.column_stack(
     [
-        legvander(2 * _RANKS - 1, _DEGREE)[:, 1:] * np.arange(1, _DEGREE + 1) ** -float(os.environ.get("WK", 0)),
-        float(os.environ.get("WL", 0.5)) * np.log(np.column_stack([_RANKS, 1 - _RANKS]) + _NEAREST_POLE),
+        legvander(2 * _RANKS - 1, _DEGREE)[:, 1:],
+        np.log(np.column_stack([_RANKS, 1 - _RANKS]) + _NEAREST_POLE) / 2,
     ]
 )
+_SHAPES -= np.trapezoid(_SHAPES, _RANKS, axis=0)
+# The limit of a log slope. Where the output is flat, the likelihood would gain without end by
+# shrinking the runs to one point.
+_STEEPEST = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,7 @@ class Warp(Map):
     knots: Floats  # (d, knots)
 
     name = "warp"
-    prior_sd = float(os.environ.get("WS", 0.5))
+    prior_sd = 0.5  # the slope may well double from the middle to an end
 
     @classmethod
     def identity(cls, X: Floats) -> Self:
@@ -43,17 +46,23 @@ class Warp(Map):
     @cached_property
     def slopes(self) -> Floats:
         """At the knots."""
-        slopes = np.exp(self.values.reshape(len(self.knots), -1) @ _SHAPES.T)
+        slopes = np.exp(_STEEPEST * self._steepness)
         return slopes / np.sum(self._widths * slopes, axis=1, keepdims=True)
 
     def transform(self, X: Floats) -> Floats:
         return integrate(X, self.knots, self.slopes[:, :, None])[:, :, 0]
 
     def tangents(self, X: Floats) -> Tangents:
-        centred = _SHAPES - (self._widths * self.slopes @ _SHAPES)[:, None]
+        shapes = (1 - self._steepness**2)[:, :, None] * _SHAPES
+        centred = shapes - np.einsum("kj,kjc->kc", self._widths * self.slopes, shapes)[:, None]
         speeds = integrate(X, self.knots, self.slopes[:, :, None] * centred)
         axes = np.repeat(np.arange(len(self.knots)), _SHAPES.shape[1])
         return Tangents.along_inputs(speeds.reshape(len(X), -1), axes, len(self.knots))
+
+    @cached_property
+    def _steepness(self) -> Floats:
+        """The log slopes, between -1 and 1 for their limits."""
+        return np.tanh(self.values.reshape(len(self.knots), -1) @ _SHAPES.T / _STEEPEST)
 
     @cached_property
     def _widths(self) -> Floats:

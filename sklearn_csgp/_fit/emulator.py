@@ -44,7 +44,7 @@ def fit_emulator(table: Rows, settings: Settings, rng: np.random.Generator) -> E
         inference = Inference(plan, settings, rng)
         plan, variances = fit_variances(plan, settings, runs.n_sites, inference.find_mode)
         posterior = inference.sample(plan)
-    shortfall = 1.0
+    variances, shortfall = variances.given(posterior.spread), 1.0
     if is_literal and variances.surface is None:  # its std stays its own, but the user must hear
         shortfall, variances = variances.model.c, replace(variances, model=VarianceModel())
     with progress_bar(settings.verbose, "checks", 1) as bar:

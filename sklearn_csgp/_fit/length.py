@@ -15,6 +15,7 @@ from .settings import Settings
 
 _ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
 _ROUNDING = 1e-16  # a variance, beside that of y, within which the draws of an exact fit may differ
+_ROUGH_ERROR = 0.15  # likewise, where draws are dear; it adds about 1% to the CRPS
 _AMPLE_ESS = 100  # beyond it, what error remains in a long chain comes from rare, wide draws
 _USABLE_ESS = 50  # enough for a rough interval of each parameter
 _GOOD_R_HAT = 1.03  # what several chains wait for
@@ -84,8 +85,15 @@ class Allowance:
 
     def first_trajectories(self) -> int:
         """As `first_draws`, for a sampler in which each takes `LEAPS` gradients."""
-        total = int(np.clip(max(self.affordable, self.patience) // (2 * LEAPS), *_FIRST_DRAWS))
+        total = int(np.clip(max(self.affordable, self.patience) // (4 * LEAPS), *_FIRST_DRAWS))
         return max(_FEWEST_IN_A_CHAIN, total // self.settings.n_chains)
+
+    def further_trajectories(self, chains: list[Chain]) -> int:
+        """As `further_draws`. A lone chain waits only for the predictions to settle."""
+        if len(chains) > 1:
+            return self.further_draws(chains)
+        is_rough = prediction_error(chains) > _ROUGH_ERROR
+        return len(chains[0].draws) // 2 * (is_rough and spent(chains) < self.affordable)
 
     def warm_up_trajectories(self) -> int:
         """In each chain."""

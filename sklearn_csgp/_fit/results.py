@@ -38,7 +38,10 @@ def build_state(
 ) -> tuple[State, Draw]:
     """Keep the draws that prediction needs. Also return the one that counts most."""
     draws, near = posterior.draws, plan.model.solver.neighbourhood
-    observations, reference = plan.model.runs, near.metric if near else posterior.mode.covariance
+    observations, reference = (
+        plan.model.runs,
+        near.metric if near else posterior.mode.parameters.covariance,
+    )
     y, surface = observations.y, variances.surface
     mixture, latent = _thin(posterior, is_exact=near is None)
     used = np.flatnonzero(mixture.means + mixture.variances + (0 if latent is None else latent))
@@ -185,6 +188,7 @@ def attributes(
         "n_neighbors_": state.n_neighbours,
         "warp_": "warp" in plan.pipeline.named_steps,
         "heteroscedastic_": state.variance_surface is not None,
+        "target_transform_": settings.target_transform,
         "ranges_": ranges,
         "nugget_": float(samples["nugget"].mean() if settings.nugget is None else settings.nugget),
         "n_draws_": samples["nugget"].shape[1],

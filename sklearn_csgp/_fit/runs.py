@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from .._model.observations import Observations
 from .._selection.request import Request
+from .._selection.reserve import is_small
 from .._utils.typing import Floats, Ints
 from ..features import InputScaler
 
@@ -90,6 +91,8 @@ def prepare_runs(table: Rows, request: Request, rng: np.random.Generator) -> Run
     labels: Ints = np.arange(len(kept))
     if repeats[keep[1:]].any():
         labels = _label_replicates(X[kept], None if noise is None else noise[kept], request.nugget)
+    if is_small(labels.max() + 1, request):
+        rng = np.random.default_rng(0)  # an exact search needs no luck, so the seed has no say
     labels = np.argsort(rng.permutation(labels.max() + 1))[labels]
     rows, taken = np.empty(len(X), int), np.empty(labels.max() + 1, int)
     rows[order], taken[labels] = labels[places], kept

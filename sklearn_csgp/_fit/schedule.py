@@ -21,8 +21,9 @@ from .._selection.plan import Plan
 from .._utils.cluster import active_client
 from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.progress import progress_bar
+from .._utils.statistics import TINY
 from .._utils.typing import Floats
-from .length import Allowance, positions, prediction_error, spent
+from .length import Allowance, monitored, positions, prediction_error, spent
 from .settings import SAMPLERS, Settings
 
 _MONITOR_POINTS, _ROWS_FOR_MONITOR = 96, 100_000
@@ -47,11 +48,19 @@ class Posterior:
     range_prior: RangePrior | None
     diagnostics: Bunch
     factor_bytes: float
-    mode: Parameters
+    mode: Draw
 
     @property
     def draws(self) -> list[Draw]:
         return [draw for chain in self.chains for draw in chain]
+
+    @property
+    def spread(self) -> float:
+        """The predictive std at a typical point, as a multiple of that at the mode."""
+        means, variances = monitored(self.draws, noisy=True)
+        at_mode = monitored([self.mode], noisy=True)[1][0]
+        ratios = (variances.mean(axis=0) + means.var(axis=0) + TINY) / (at_mode + TINY)
+        return float(np.sqrt(np.median(ratios)))
 
 
 class Inference:
@@ -63,7 +72,9 @@ class Inference:
         self._n_evaluations = 0
 
     def find_mode(self, plan: Plan) -> Parameters:
-        model, settings, parts = plan.model, self._settings, plan.start.covariance.names[1:]
+        """Maps stay where selection left them: climbing on would only fit them to the noise."""
+        model, settings, names = plan.model, self._settings, plan.start.covariance.names
+        parts = [name for name in names[1:] if name not in plan.pipeline.named_steps]
         free = free_parameters(model, settings.inference != "fixed", settings.nugget is None, parts)
         keeps_weights = not (self._samples or model.solver.neighbourhood)
         self._target = Target(model, plan.start, free, self._monitor, keeps_weights)
@@ -78,10 +89,14 @@ class Inference:
         chains, n_warmup = [Chain([mode.best])], 0
         if self._samples:
             allowance = Allowance.of(plan, cost.flops, settings)
-            chains, n_warmup = _sample(target, mode, settings, allowance, self._rng)
+            target, start = _for_sampling(target, mode.best)
+            chains, n_warmup = _sample(
+                target, replace(mode, best=start), settings, allowance, self._rng
+            )
+            n_warmup += not set(target.free) <= set(self._target.free)
         draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
         # `ess` and `r_hat` have no entries for the covariance's parts.
-        parts = [target.slices[part.name] for part in plan.start.covariance.parts]
+        parts = [target.slices[part.name] for part in target.base.covariance.named(target.free)]
         ess, r_hat = convergence(
             np.delete(positions(chains), np.r_[*parts] if parts else [], axis=2)
         )
@@ -102,7 +117,7 @@ class Inference:
             flops=cost.flops,
         )
         range_prior = mode.prior.ranges if "ranges" in target.free else None
-        return Posterior(draws, range_prior, diagnostics, cost.bytes, mode.best.payload.parameters)
+        return Posterior(draws, range_prior, diagnostics, cost.bytes, mode.best.payload)
 
 
 def require_room_for_draws(settings: Settings, n_outputs: int) -> None:
@@ -162,22 +177,22 @@ def _sample(
     rng: np.random.Generator,
 ) -> tuple[list[Chain], int]:
     """The chains, and the evaluations spent on warming them up."""
-    target, start = _hold_scales(target, mode.best)
-    n_chains, verbose = settings.n_chains, settings.verbose
+    start, n_chains, verbose = mode.best, settings.n_chains, settings.verbose
     prior = target.prior(mode.prior.ranges, settings.preset.nugget_prior)
     # A likelihood that is spread over the cluster leaves no worker for a second one.
     n_jobs = 1 if active_client() and is_split(target.model) else settings.n_jobs
     arguments = (target, prior, start, n_chains, n_jobs, rng)
 
+    further = allowance.further_draws
     sampler: AdaptiveMetropolis | Hamiltonian | MultipleTryIndependence
     if settings.inference == "adaptive_metropolis":
         sampler, first_draws = AdaptiveMetropolis(*arguments), _PAPER_DRAWS
         steps = _PAPER_WARMUP if settings.n_warmup is None else settings.n_warmup
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
-    elif target.base.covariance.parts or (__import__("os").environ.get("HMC") and settings.preset.is_adaptive and allowance.is_exact):
+    elif target.base.covariance.parts:
         sampler, first_draws = Hamiltonian(*arguments), allowance.first_trajectories()
-        steps = allowance.warm_up_trajectories()
+        steps, further = allowance.warm_up_trajectories(), allowance.further_trajectories
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
     else:
@@ -194,16 +209,19 @@ def _sample(
         sampler.likelihood = replace(target, keeps_weights=keeps_weights)
         with progress_bar(verbose, "draws", size * n_chains) as progress:
             sampler.sample(size, progress)
-        size = 0 if settings.n_draws else allowance.further_draws(sampler.chains)
-        if size and allowance.is_cheap(sampler.chains):
+        size = 0 if settings.n_draws else further(sampler.chains)
+        if size and (isinstance(sampler, Hamiltonian) or allowance.is_cheap(sampler.chains)):
             sampler.unstick()
     return sampler.chains, sampler.n_warmup_evaluations
 
 
-def _hold_scales(target: Target, best: Evaluation) -> tuple[Target, Evaluation]:
-    """Fix the coefficients' variances, which come last in x, at their mode."""
+def _for_sampling(target: Target, best: Evaluation) -> tuple[Target, Evaluation]:
+    """Fix the coefficients' variances, which come last in x, at their mode. Free all the parts."""
+    base = target.unpack(best.x)
     free = tuple(name for name in target.free if name != "scales")
-    target = replace(target, base=target.unpack(best.x), free=free)
+    target = replace(target, base=base, free=tuple(dict.fromkeys([*base.covariance.names, *free])))
+    if target.free != free:
+        return target, target.evaluate(target.start(), gradient=True)
     p = len(target.start())
     return target, replace(
         best, x=best.x[:p], gradient=best.gradient[:p], information=best.information[:p, :p]

@@ -46,7 +46,7 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
     check_choice("warp", given["warp"], ("auto", True, False))
     check_choice("heteroscedastic", given["heteroscedastic"], ("auto", True, False))
     if given["target_transform"] is not None:
-        check_choice("target_transform", given["target_transform"], (None, "log"))
+        check_choice("target_transform", given["target_transform"], (None, "log", "auto"))
     check_choice("inference", given["inference"], (*SAMPLERS, "map", "fixed"))
     check_choice("solver", given["solver"], ("auto", *SOLVERS))
     require_installed(given["solver"])
@@ -75,6 +75,7 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
     elif given["inference"] == "fixed":
         raise ValueError('inference="fixed" needs ranges: give one for each input.')
     resolved: dict[str, Any] = {k: None if is_auto(v) else v for k, v in given.items()}
+    resolved["target_transform"] = given["target_transform"]  # here None is a value of its own
     for name in ("whiten", "warp", "heteroscedastic"):
         resolved[name] = None if resolved[name] is None else bool(resolved[name])
     _check_neighbours(settings := Settings(**resolved))

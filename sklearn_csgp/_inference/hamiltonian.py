@@ -5,7 +5,6 @@ fitted to few runs is sharper than the bulk of the posterior, so warm-up measure
 chain moves away.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +17,9 @@ from .._utils.progress import Progress
 from .._utils.typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior, prior_derivatives
 
-LEAPS = int(os.environ.get("LEAPS", 5))  # in a trajectory; each takes a likelihood with its gradient
-_FIRST_STEP, _LONGEST_STEP = 0.25, 0.5  # in posterior sds; the second crosses it in a trajectory
+LEAPS = 5  # in a trajectory; each takes a likelihood with its gradient
+_SPREAD = 2.0  # a step is shorter than the tuned one by up to this much, in its logarithm
+_FIRST_STEP, _LONGEST_STEP = 0.4, 0.6  # in posterior sds; the second crosses it in a trajectory
 _TARGET_ACCEPTANCE = 0.75
 _LEAST_CURVATURE = 0.25  # a log parameter that is flat here may well meet a cliff 2 further on
 _MEMORY = 0.6  # the old mass matrix's weight, beside each new measurement
@@ -58,7 +58,10 @@ class Hamiltonian:
         self.n_warmup_evaluations += sum(chain.n_evaluations for chain in chains)
 
     def unstick(self) -> None:
-        """The steps already vary in size."""
+        """Shorten the steps of any chain that has lately been refusing most of them."""
+        for particle, chain in zip(self._particles, self.chains, strict=True):
+            latest = chain.draws[-len(chain.draws) // 3 :]
+            particle.log_step -= np.log(2) * (len(set(map(id, latest))) < len(latest) / 3)
 
     def sample(self, n_draws: int, progress: Progress) -> None:
         """Add `n_draws` to every chain."""
@@ -89,7 +92,7 @@ def _move(
             root = np.linalg.cholesky(particle.mass)
             axes = solve_triangular(root, np.eye(len(root)), lower=True).T
         # Varying the step keeps a trajectory from returning, and gets through narrow places.
-        step = np.exp(particle.log_step) * rng.uniform(0.5, 1.5)
+        step = np.exp(particle.log_step - _SPREAD * rng.random() ** 2)
         momentum = rng.standard_normal(len(root))
         end, gain, spent = _trajectory(
             likelihood, prior, particle.current, momentum, step, axes, tunes
@@ -105,7 +108,6 @@ def _move(
             particle.log_step = min(particle.log_step, np.log(_LONGEST_STEP))
             if is_accepted:
                 particle.mass = _MEMORY * particle.mass + (1 - _MEMORY) * _mass(end, prior)
-    if os.environ.get("DEBUG"): print("   hmc", count, chain.n_accepted, round(np.exp(particle.log_step), 3), [round(d.value) for d in chain.draws[::4]])
     return particle, chain
 
 

@@ -47,7 +47,9 @@ class Likelihood(Protocol):
     information, unless its `curvature` is declined.
     """
 
-    def __call__(self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True) -> Evaluation: ...
+    def __call__(
+        self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True
+    ) -> Evaluation: ...
 
 
 class Prior(Protocol):

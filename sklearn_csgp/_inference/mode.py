@@ -1,6 +1,7 @@
 """Find the mode by trust-region steps on the likelihood's own local model."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
@@ -15,6 +16,7 @@ from .interface import DIFFERENCE, Evaluation, Likelihood, Prior, prior_around, 
 
 _WIDEST_STEP = 3.0
 _SECANTS = 3
+_PATIENCE = 8  # steps that find no more probability
 _LAST_STEPS, _TRIFLE = 10, 0.5  # so many steps that gain less in log density have stalled
 _MOST_FOR_SLSQP = 24  # parameters beside the bounded ones; its time grows with their cube
 P = TypeVar("P", bound=Prior)
@@ -28,6 +30,10 @@ class Search(Generic[P]):
     may replace the prior, given each new point, so that a bound can follow the search. A step
     whose squared length, in posterior sds, is below `shortest_secant` shows only the noise in
     the gradient.
+
+    With many parameters for the data, the mode can be a spike that holds next to no probability.
+    If `narrowness` gives minus the log volume around a point, the search returns the point with
+    the most probability on its way, and ends once that has long stopped rising.
     """
 
     tolerance: float
@@ -35,6 +41,7 @@ class Search(Generic[P]):
     penalties_only: bool = False
     rebound: Callable[[P, Floats], P] = lambda prior, x: prior
     shortest_secant: float = 1.0
+    narrowness: Callable[[Evaluation], float] | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,23 @@ def find_mode(
     likelihood: Likelihood, prior: P, start: Evaluation, search: Search[P], progress: Progress
 ) -> Mode[P]:
     """Climb from `start`, which has a gradient."""
+    path = _climb(likelihood, prior, start, search, progress)
+    if search.narrowness is None:
+        return deque(path, maxlen=1)[0]
+    best, most = Mode(start, prior, 0, converged=False), -np.inf
+    for here in path:
+        mass = here.best.value + here.prior.log_densities(here.best.x, search.penalties_only).sum()
+        if (mass := mass - search.narrowness(here.best)) > most:
+            best, most = here, mass
+        if here.n_evaluations - best.n_evaluations >= _PATIENCE:
+            break
+    return replace(best, n_evaluations=here.n_evaluations, converged=here.converged)
+
+
+def _climb(
+    likelihood: Likelihood, prior: P, start: Evaluation, search: Search[P], progress: Progress
+) -> Iterator[Mode[P]]:
+    """The highest point after each step."""
 
     def penalty(x: Floats) -> float:
         return float(prior.log_densities(x, search.penalties_only).sum())
@@ -62,6 +86,7 @@ def find_mode(
     secants: list[tuple[Floats, Floats]] = []
     gains: list[float] = []
     while count < search.max_evaluations:
+        yield Mode(best, prior, count, converged=False)
         inside = prior.pull_inside(best.x, usage=1.0)
         local = _with_secants(best, secants[-_SECANTS:], search.shortest_secant)
         x = take_step(
@@ -71,7 +96,8 @@ def find_mode(
         promised = float(local.extrapolate(x)[0]) + penalty(x) - height
         stranded = not np.allclose(inside, best.x, rtol=0, atol=1e-9)
         if promised < search.tolerance and not stranded:
-            return Mode(best, prior, count, converged=True)
+            yield Mode(best, prior, count, converged=True)
+            return
 
         trial = likelihood(x, gradient=True)
         count += 1
@@ -94,7 +120,7 @@ def find_mode(
                 prior = search.rebound(prior, best.x)
     # Rounding, or a flat ridge, can keep steps promising what they no longer deliver.
     has_stalled = sum(gains[-_LAST_STEPS:]) < max(_TRIFLE, _LAST_STEPS * search.tolerance)
-    return Mode(best, prior, count, converged=has_stalled)
+    yield Mode(best, prior, count, converged=has_stalled)
 
 
 def _with_secants(

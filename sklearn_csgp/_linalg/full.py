@@ -148,7 +148,7 @@ class FullFactor(Factor[FullWeights]):
         self, at_points: FullWeights, columns: Sequence[Columns]
     ) -> tuple[list[Floats], Floats]:
         white = self.whiten(at_points.matrix.T)
-        kriged = [white.T @ v.white for v in columns]
+        kriged = [dense.matmul(white.T, v.white) for v in columns]
         return kriged, np.maximum(1 - dense.squared_norms(white, 0), 0)
 
     def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:

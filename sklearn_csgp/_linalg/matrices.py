@@ -220,7 +220,7 @@ def _product_slopes(
     values, rates = np.empty(right.shape[1]), np.empty(right.shape[1])
     for i in range(len(left)):
         _along_input(series, left[i, k], right[k], values, rates)
-        for j in range(out.shape[1]):
+        for j in range(product.shape[1]):
             own = (1 - a) * (values[j] - 1) if in_logit else rates[j] * (left[i, k] - right[k, j])
             out[i, j] = own * a * product[i, j] / (1 - a + a * values[j])
     return out

@@ -69,13 +69,17 @@ class Target:
     monitor: Monitor | None = None
     keeps_weights: bool = False
 
-    def __call__(self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True) -> Evaluation:
+    def __call__(
+        self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True
+    ) -> Evaluation:
         try:
             return self.evaluate(x, gradient, floor, curvature)
         except (np.linalg.LinAlgError, TooDenseError):  # a lack of memory says nothing about x
             return Evaluation(x, -np.inf)
 
-    def evaluate(self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True) -> Evaluation:
+    def evaluate(
+        self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True
+    ) -> Evaluation:
         """As calling, but a failure raises its cause."""
         with own_threads():
             fit = condition(self.model, self.unpack(x))

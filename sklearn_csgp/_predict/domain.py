@@ -33,7 +33,9 @@ def unseen_change(
     same = _is_same(inputs[:, is_constant], scaler.origin_[is_constant])
     if len(moved := np.flatnonzero(is_constant)[~same.all(axis=0)]):
         return f"{', '.join(repr(names[k]) for k in moved)} took one value in training"
-    if anchor is not None and _leaves_plane(scaler.matrix_, inputs - anchor):
+    if anchor is None:
+        return None
+    if _leaves_plane(scaler.matrix_, scaler._logged(inputs) - scaler._logged(anchor[None])):
         return "Some inputs were exact combinations of the others in training"
     return None
 

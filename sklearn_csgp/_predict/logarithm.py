@@ -30,13 +30,14 @@ class LogPredictor(Predictor):
     def gradient(self, inputs: Floats, workers: Workers) -> Floats:
         centre, std = super().moments(inputs, True, workers)
         slopes, here = super().gradient(inputs, workers), log_normal_lift(std**2)
-        for axis, step in enumerate(np.diag(_STEP * self._spans)):
-            if step.any():
+        steps = _STEP * self._spans / self.maps[0]._rates(inputs)
+        for axis, along in enumerate(np.eye(inputs.shape[1])):
+            if (step := steps * along).any():
                 above = super().moments(inputs + step, True, workers)[1]
                 below = super().moments(inputs - step, True, workers)[1]
                 sides = (
                     np.array([log_normal_lift(above**2) - here, here - log_normal_lift(below**2)])
-                    / step[axis]
+                    / step[:, [axis]]
                 )
                 slopes[:, axis] += _across_jumps(*sides)
         return _exp(centre + here)[:, None] * slopes

@@ -81,8 +81,11 @@ class Predictor:
 
     def fitted_values(self, workers: Workers) -> Floats:
         """The mean at each of the user's rows. The runs are kept only in the model's units."""
-        runs = Points(np.empty((len(self.state.X), 0)), self.state.X)
-        return self._to_user(self._at(runs, self._mixer.mean, workers))[self.state.rows]
+        return self._to_user(self.mean_in_own_units(self.state.X, workers))[self.state.rows]
+
+    def mean_in_own_units(self, X: Floats, workers: Workers) -> Floats:
+        """The standardised mean, at inputs that have been through the maps."""
+        return self._at(Points(np.empty((len(X), 0)), X), self._mixer.mean, workers)
 
     def standard_errors(self, rows: Ints) -> Floats:
         """See `Draws.standard_errors`. These are at some of the user's rows."""

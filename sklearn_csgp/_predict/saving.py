@@ -58,6 +58,7 @@ def unpack(saved: dict[str, Any]) -> tuple[dict[str, Any], State | None]:
         return attributes, None
     if version <= 4:
         attributes["_state"] = _from_format_4(attributes["_state"])
+        attributes["target_transform_"] = "log" if attributes["_state"].get("is_log") else None
     attributes["pipeline_"] = build_pipeline(**attributes["pipeline_"])
     attributes["diagnostics_"] = Bunch(**attributes["diagnostics_"])
     attributes["selection_"] = selection = Bunch(**attributes["selection_"])

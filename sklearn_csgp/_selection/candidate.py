@@ -24,7 +24,7 @@ class Candidate:
     is_provisional: bool = False
     n_prediction_neighbours: int | None = None  # None for the usual number
     # What `Selector.consider` finds. A new candidate has the evidence of the one it came from.
-    evidence: Evidence = field(default_factory=lambda: Evidence(np.nan, np.nan, {}, 0))
+    evidence: Evidence = field(default_factory=Evidence)
     score: float = -np.inf
 
     @property

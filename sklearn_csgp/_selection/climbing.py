@@ -72,6 +72,8 @@ class Climber:
         first = target.evaluate(prior.pull_inside(target.start(), _INSIDE), gradient=True)
         rebound = partial(self.bound.rebound, recost=False)
         search = Search(self.tolerance, self.most_steps, self.is_point, rebound)
+        if parts:
+            search = replace(search, narrowness=partial(_narrowness, target))
         mode = find_mode(target, prior, first, search, silent)
         best: Evaluation = mode.best
         densities, blocks = mode.prior.log_densities(best.x), {}
@@ -133,6 +135,16 @@ class Climber:
                 spent += rival.n_evaluations
                 best = rival if rival.log_posterior > best.log_posterior + self.tolerance else best
         return replace(best, n_evaluations=spent)
+
+
+def _narrowness(target: Target, at: Evaluation) -> float:
+    """How much smaller the volume of the parts' posterior is than their prior's, in its log."""
+    total = 0.0
+    for part in target.base.covariance.named(target.free):
+        own = target.slices[part.name]
+        gains = at.information[own, own] * part.prior_sd**2
+        total += np.linalg.slogdet(np.eye(len(gains)) + gains)[1] / 2
+    return total
 
 
 def _log_likelihood(model: Model, parameters: Parameters) -> float:

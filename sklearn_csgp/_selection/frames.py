@@ -71,6 +71,7 @@ class Frames:
         rng: np.random.Generator,
     ) -> None:
         self.n_rows, self.rng = len(division.runs), rng
+        self.samples_maps = division.samples_maps
         self.allows_maps = division.samples_maps or division.n_reserved > 0
         self._plain = plain
         self._runs, self._n_training = division.seen, n_training

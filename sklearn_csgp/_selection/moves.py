@@ -8,9 +8,9 @@ import numpy as np
 from .._covariance import Anisotropy, AnovaWeights, Part, Warp
 from ..features import KernelFeatures
 from ..kernels import Anova, Kernel, Matern, TruncatedPower, TwoScaleMatern, Wendland
+from .active_subspace import metric_of_gradients
 from .candidate import Candidate
 from .frames import frozen_maps
-from .guesses import LENGTHS_IN_A_SUPPORT
 from .mean import Mean, wants_kernel_features
 from .neighbours import doubled, usual_counts
 from .selector import Selector
@@ -28,7 +28,9 @@ _GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles only afte
 
 def smoothness(selector: Selector) -> None:
     """Other kernels of the leader's family."""
-    _walk(selector, selector.best())
+    best = selector.best()
+    if not (selector.frames.samples_maps and best.covariance.maps):
+        _walk(selector, best)
 
 
 def smoothness_in_the_maps(selector: Selector) -> None:
@@ -55,11 +57,14 @@ def anova(selector: Selector) -> None:
 
 
 def anisotropy(selector: Selector) -> None:
-    """Under a sum over the inputs, oblique axes would lose what made it simple."""
-    base = selector.best(lambda one: _is_plain(one) and (one.covariance.shape is None or selector.request.kernel is not None))
+    """Not on top of `anova`, since oblique axes would lose what made that simple."""
+    is_given = selector.request.kernel is not None
+    base = selector.best(lambda one: _is_plain(one) and (is_given or not one.covariance.shape))
     ranges = base.covariance.ranges
     if len(ranges) > 1 and selector.request.whiten is not False and _may_map(selector):
-        add_part(selector, Anisotropy.identity(ranges), base)
+        metric = metric_of_gradients(base, selector.trials.runs)
+        part, ranges = Anisotropy.identity(ranges).matching(metric)
+        add_part(selector, part, base.with_covariance(ranges=ranges))
 
 
 def add_part(
@@ -94,22 +99,6 @@ def polynomial(selector: Selector) -> None:
         _with_mean(selector, base, frames.low_mean(base.covariance, 1), is_required=True)
     if studied.legendre.degree:
         _with_mean(selector, base, studied)
-
-
-def product_kernel(selector: Selector) -> None:
-    """The paper's kernels suit outputs that change along the inputs' own axes."""
-    if selector.request.kernel is not None or not selector.is_exact:
-        return
-    base = selector.winner
-    richest = selector.best(
-        lambda one: _is_unmapped(one) and one.mean.legendre.degree == _degree(selector)
-    )
-    for one in dict.fromkeys([richest, base]):
-        if one.covariance.kernel._is_radial:
-            ranges = one.covariance.ranges * LENGTHS_IN_A_SUPPORT
-            rival = one.with_covariance(base_kernel=PRODUCT_KERNELS[2], ranges=ranges)
-            if scored := selector.consider(rival):
-                _walk(selector, scored)
 
 
 def radial_basis(selector: Selector) -> None:
@@ -160,7 +149,6 @@ MOVES: list[Move] = [
     polynomial,
     radial_basis_in_the_maps,
     smoothness,
-    *[product_kernel] * bool(__import__("os").environ.get("PK")),
     more_neighbours,
 ]
 
@@ -203,12 +191,6 @@ def _is_plain(candidate: Candidate) -> bool:
 
 def _is_unmapped(candidate: Candidate) -> bool:
     return not candidate.covariance.maps
-
-
-def _degree(selector: Selector) -> int:
-    return max(
-        one.mean.legendre.degree for one in selector.candidates.values() if _is_unmapped(one)
-    )
 
 
 def _may_map(selector: Selector) -> bool:

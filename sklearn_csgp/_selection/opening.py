@@ -12,6 +12,7 @@ from .._utils.validation import as_matrix
 from ..features import InputScaler
 from ..kernels import Anova
 from .candidate import Candidate
+from .decades import log_scales
 from .frames import Frame, Frames
 from .guesses import FIRST_NUGGET, first_guess
 from .levels import Levels
@@ -24,9 +25,10 @@ from .score import ROUNDING
 from .selector import Selector
 from .solvers import choose_solver, is_exact
 from .trials import SampledTerms, Trials, WholeData, Windows, find_windows
-from .whitening import PENALTY_FOR_WHITENING, cubic_residuals, may_whiten
+from .whitening import PENALTY_FOR_AXES, cubic_residuals, may_whiten
 
 _QUERIES = 400  # rows that measure a density well enough for a trial
+_MOST_JUDGED_SINGLY = 4  # inputs over decades; more take their logarithms all together, or none
 
 
 @dataclass(frozen=True)
@@ -39,12 +41,31 @@ class Opening:
     rng: np.random.Generator
     polynomial_axes: Floats | None = None
 
+    def choose_logarithms(self) -> Floats | None:
+        """`InputScaler.log_scales`: those that suit the first candidate clearly better."""
+        if self.request.warp is False or not self.request.preset.is_adaptive:
+            return None
+        if not len(open_ := np.flatnonzero(scales := log_scales(self.division.shown.X))):
+            return None
+
+        def score(scales: Floats) -> float:
+            scaler = InputScaler(log_scales=scales).fit(self.division.runs.X)
+            return self.selector({"scale": scaler}).best().score - PENALTY_FOR_AXES * scales.any()
+
+        best = score(scales)
+        for k in open_ if 1 < len(open_) <= _MOST_JUDGED_SINGLY else []:
+            fewer = scales * (np.arange(len(scales)) != k)
+            if fewer.any() and (rival := score(fewer)) > best:
+                scales, best = fewer, rival
+        return scales if best > score(0 * scales) else None
+
     def choose_scaler(self) -> tuple[InputScaler, dict[str, float]]:
         """Whiten collinear inputs, if that suits a cubic's residuals clearly better."""
         request, inputs, seen = self.request, self.division.runs.X, self.division.seen
-        if not may_whiten(inputs[:MOST_SEEN], request):
-            return InputScaler(bool(request.whiten)).fit(inputs), {}
-        raw, white = (InputScaler(whiten).fit(inputs) for whiten in (False, True))
+        logs = self.choose_logarithms()
+        if not may_whiten(InputScaler(log_scales=logs)._logged(inputs[:MOST_SEEN]), request):
+            return InputScaler(bool(request.whiten), logs).fit(inputs), {}
+        raw, white = (InputScaler(whiten, logs).fit(inputs) for whiten in (False, True))
         axes = as_matrix(white.transform(seen.X))
         on_residuals = replace(
             self,
@@ -53,13 +74,12 @@ class Opening:
             polynomial_axes=axes,
         )
         of_raw, of_white = (on_residuals.selector({"scale": one}).best() for one in (raw, white))
-        wins = replace(of_white, score=of_white.score - PENALTY_FOR_WHITENING).beats(of_raw)
+        wins = replace(of_white, score=of_white.score - PENALTY_FOR_AXES).beats(of_raw)
         return white if wins else raw, {"raw": of_raw.score, "whitened": of_white.score}
 
     def with_a_warp(self, maps: dict[str, Any]) -> dict[str, Any]:
         """The paper's model cannot learn one, so it takes the one that a plain model learns."""
-        unbound = dict.fromkeys(("kernel", "C", "density", "ranges", "solver", "coef_prior"))
-        request = replace(self.request, **unbound, degree=0, basis="legendre", inference="map")
+        request = replace(self.request.unbound(), degree=0, basis="legendre", coef_prior=None)
         division = divide(self.division.runs, request)
         selector = replace(self, division=division, request=request).selector(maps)
         smoothness(selector)

@@ -35,8 +35,9 @@ from .trials import WholeData, Windows
 class Plan:
     """A model without any "auto" left, where to start fitting it, and why it was chosen.
 
-    No choice has seen the last `n_reserved` sites. `n_factorizations` counts those of the whole
-    model so far.
+    `fixed_maps` are the pipeline's that give the model's inputs, and `score` is the winner's for
+    each site. No choice has seen the last `n_reserved` sites. `n_factorizations` counts those of
+    the whole model so far.
     """
 
     pipeline: Pipeline
@@ -46,6 +47,7 @@ class Plan:
     start: Parameters
     bound: RangeBound
     evidence: dict[str, Any]
+    score: float
     n_reserved: int
     site_groups: Ints | None
     n_factorizations: int
@@ -116,6 +118,7 @@ def _on_all_runs(selector: Selector, division: Division, evidence: dict[str, Any
         start=start,
         bound=bound,
         evidence=evidence | _evidence(selector) | {"solver": choice.reason},
+        score=best.score / trials.n_terms(0),
         n_reserved=division.n_reserved,
         site_groups=division.shown.site_groups,
         n_factorizations=selector.n_evaluations * is_whole,

@@ -1,8 +1,8 @@
 """What the user asked of the model, and the preset that follows from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from .._linalg.registry import EXACT_SOLVERS
 from .._model.priors import NUGGET, SIMULATOR_NUGGET, ScalarPrior
@@ -59,6 +59,13 @@ class Request:
             is_literal=is_papers and self.degree is not None,
             nugget_prior=NUGGET if is_bounded else SIMULATOR_NUGGET,
         )
+
+    def unbound(self) -> Self:
+        """Without whatever asks for the paper's model, whose scores cannot judge a map."""
+        if self.preset.is_adaptive:
+            return self
+        cleared: dict[str, Any] = dict.fromkeys(("kernel", "C", "density", "ranges", "solver"))
+        return replace(self, **cleared, inference="map")
 
     @property
     def has_given_basis(self) -> bool:

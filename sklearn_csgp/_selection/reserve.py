@@ -33,16 +33,24 @@ class Division:
     samples_maps: bool = False
 
 
+def is_small(n_runs: int, request: Request) -> bool:
+    """Whether the automatic search can fit every candidate exactly, to all the runs."""
+    is_open = request.preset.is_adaptive and not request.demands_neighbours
+    return is_open and n_runs <= MOST_FOR_WHOLE
+
+
 def divide(runs: Observations, request: Request) -> Division:
     """For runs in random order. Outside the paper's model, those at one site are pooled."""
     if request.preset.is_sparse:
         return Division(runs, runs, runs)
     X = as_matrix(InputScaler().fit_transform(runs.X))
     sites, n_sites = Sites(X[:MOST_SEEN]), len(Sites(X))
-    is_small = len(runs) <= MOST_FOR_WHOLE and not request.demands_neighbours
-    samples_maps = is_small and request.preset.is_adaptive and request.coef_prior != "flat"
+    samples_maps = is_small(len(runs), request) and request.coef_prior != "flat"
     needs_reserve = request.has_given_basis or not samples_maps
-    shown, n_reserved = runs[:MOST_SEEN].by_site(sites), needs_reserve * _n_reserved(n_sites, request)
+    shown, n_reserved = (
+        runs[:MOST_SEEN].by_site(sites),
+        needs_reserve * _n_reserved(n_sites, request),
+    )
     if request.preset.is_adaptive:
         shown = replace(shown, site_groups=find_site_groups(X[sites.first]))
     return Division(runs, shown, shown[: n_sites - n_reserved], n_reserved, samples_maps)

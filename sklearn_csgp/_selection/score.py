@@ -1,14 +1,16 @@
 """The score of a fitted candidate, as a log density. Higher is better.
 
-For N sites it is the mean of two estimates of how well new runs will be predicted,
+For N sites it is a weighted mean of two estimates of how well new runs will be predicted,
 
-    log evidence    and    -N log(cross-validated CRPS) - optimism,
+    the log likelihood    and    -N log(cross-validated error) - optimism,
 
-less a price for the arithmetic. The evidence is the steadier of the two, and cross-validation
-does not assume that the model is right. In the paper's model, the posterior decides alone.
+less the Occam factor of the covariance's parts, and a price for the arithmetic. The error is the
+geometric mean of the CRPS and the RMSE. The likelihood is the steadier estimate, and has half of
+the weight if the errors are normal. Cross-validation does not assume that the model is right.
+In the paper's model, the posterior decides alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -48,37 +50,62 @@ class Complexity:
 
 @dataclass(frozen=True)
 class Evidence:
-    """On `n_sites` sites, which may come in groups. `log_posterior` is that of one output."""
+    """On `n_sites` sites, which may come in groups. `log_posterior` is that of one output.
 
-    log_posterior: float
-    crps: float
-    complexities: dict[str, Complexity]
-    n_sites: int
+    `trust` is the same for all the candidates of one search: see `trust_in_likelihood`.
+    """
+
+    log_posterior: float = np.nan
+    complexities: dict[str, Complexity] = field(default_factory=dict)
+    n_sites: int = 0
     n_groups: int | None = None
+    crps: float = np.nan
+    rmse: float = np.nan
+    trust: float | None = None
 
     def score(self, parameters: Parameters, flops: float) -> float:
         """`flops` is what the candidate would cost, in any fixed unit."""
-        n, kernel, parts = self.n_sites, parameters.covariance.kernel, self.complexities.values()
-        log_evidence = self.log_posterior - n * sum(part.occam for part in parts)
+        assert self.trust is not None
+        n, parts = self.n_sites, self.complexities.values()
         # Half of the CRPS may be at whole groups, each of which is only one new trial.
         n_trials, effective = min(n, self.n_groups or n), n * sum(p.n_effective for p in parts)
         left_over = np.prod([max(1 - effective / count, 1 / n) for count in (n, n_trials)])
-        validated = -n * np.log(self.crps / np.sqrt(left_over))
+        validated = -n / 2 * np.log(np.sqrt(np.pi) * self.crps * self.rmse / left_over)
+        fit = validated + self.trust / 2 * (self.log_posterior - validated)
+
         # Each part, and each prior variance of the mean's coefficients, gains about 1 by chance.
-        by_chance = len(parts) + len(parameters.scales)
+        kernel = parameters.covariance.kernel
         kernel = kernel._inner if isinstance(kernel, Anova) else kernel
+        by_chance: float = len(parts) + len(parameters.scales)
         by_chance += _SMOOTHNESS_PENALTIES.get(kernel.nu, 0) if isinstance(kernel, Matern) else 0
         # The groups make up a quarter of the score, in which chance counts for more.
-        penalty = by_chance * (3 + n / n_trials) / 4 + _PRICE * n * np.log(flops)
-        return float((log_evidence + validated) / 2 - penalty)
+        by_chance *= (3 + n / n_trials) / 4
+        per_site = sum(part.occam for part in parts) + _PRICE * np.log(flops)
+        return float(fit - by_chance - n * per_site)
 
 
-def cross_validated_crps(tables: list[Residuals], scale: Floats) -> float:
-    """The geometric mean, over the outputs and the tables, of the mean CRPS."""
-    logs = []
-    for table in tables:
-        stationary = Factors(*np.ones((2, len(table), 1)))
-        std = np.sqrt(stationary.variance(table.latent, table.nugget, table.known, table.counts))
-        each = normal_crps(table.errors, std + TINY).mean(axis=0) * np.sqrt(scale)
-        logs.append(np.log(each + ROUNDING).mean())
-    return float(np.exp(np.mean(logs)))
+def trust_in_likelihood(table: Residuals) -> float:
+    """The power, at most 1, that corrects a normal likelihood ratio for the errors' tails.
+
+    It is Royall and Tsou's adjustment for a variance: 2 / (kurtosis - 1).
+    """
+    squares = table.errors**2 / (_variance(table) + TINY)
+    return float(min(1, 2 * squares.mean() ** 2 / (squares.var() + TINY)))
+
+
+def cross_validated(tables: list[Residuals], scale: Floats) -> tuple[float, float]:
+    """The CRPS and the RMSE, each as a geometric mean over the outputs and the tables."""
+    losses = [
+        [
+            normal_crps(table.errors, np.sqrt(_variance(table)) + TINY).mean(axis=0),
+            np.sqrt(np.mean(table.errors**2, axis=0)),
+        ]
+        for table in tables
+    ]
+    crps, rmse = np.exp(np.log(np.multiply(losses, np.sqrt(scale)) + ROUNDING).mean(axis=(0, 2)))
+    return float(crps), float(rmse)
+
+
+def _variance(table: Residuals) -> Floats:
+    stationary = Factors(*np.ones((2, len(table), 1)))
+    return stationary.variance(table.latent, table.nugget, table.known, table.counts)

@@ -13,7 +13,7 @@ from .frames import Frames, frozen_maps
 from .neighbours import usual_counts
 from .range_bound import RangeBound
 from .request import Request
-from .score import ROUNDING, Complexity, Evidence, cross_validated_crps
+from .score import ROUNDING, Complexity, Evidence, cross_validated, trust_in_likelihood
 from .trials import Trials, dense_flops
 
 # In flops, of which a core does some 3e10 a second. The budget grows as the root of the rows.
@@ -86,6 +86,8 @@ class Selector:
         if (known := self.candidates.get(candidate.description)) and not refit:
             return known
         covariance = candidate.covariance
+        if self.frames.samples_maps and candidate.mean.terms.shape[1] == 1:
+            refit = covariance.names  # it must be scored where its chain will go
         held = {one.name for one in frozen_maps(covariance)} - set(refit)
         parts = [part.name for part in covariance.parts if part.name not in held]
         price = self._price(candidate, parts, candidate.mean.terms.shape[1])
@@ -100,7 +102,7 @@ class Selector:
             return None
         self.n_evaluations += peak.n_evaluations
         self._left -= price * (peak.n_evaluations + 1)
-        if not known or scored.beats(known):
+        if not known or scored.beats(known) or self.frames.samples_maps:
             self.candidates[scored.description] = scored
         return scored
 
@@ -143,21 +145,27 @@ class Selector:
             for part in fitted.covariance.named(peak.information)
         }
         weight = n_sites / n_terms / fit.model.y.shape[1]
-        log_posterior = weight * peak.log_posterior + self._offset(n_terms, weight)
-        evidence = Evidence(log_posterior, np.nan, complexities, n_sites, self.trials.n_groups)
+        log_posterior = weight * peak.log_posterior + self._offset(fit.model, n_terms, weight)
+        evidence = Evidence(log_posterior, complexities, n_sites, self.trials.n_groups)
         return self._validate(fitted, fit, evidence)
 
     def _validate(self, candidate: Candidate, fit: Fit, evidence: Evidence) -> Candidate:
         """With the evidence completed by cross-validation, and the score that it gives."""
-        crps = cross_validated_crps(self.trials.cross_validate(candidate, fit), fit.scale)
-        evidence = replace(evidence, crps=crps)
+        tables, trust = self.trials.cross_validate(candidate, fit), candidate.evidence.trust
+        trust = trust_in_likelihood(tables[0]) if trust is None else trust
+        crps, rmse = cross_validated(tables, fit.scale)
+        evidence = replace(evidence, crps=crps, rmse=rmse, trust=trust)
         score = evidence.score(candidate.parameters, self._cost(candidate))
         return replace(candidate, evidence=evidence, score=score)
 
-    def _offset(self, n_terms: int, weight: float) -> float:
-        """What puts a larger sample on the scale of the first: the leader must score the same."""
+    def _offset(self, model: Model, n_terms: int, weight: float) -> float:
+        """What puts the first sample's likelihood on the scale of minus the log of the errors' sd.
+
+        On a larger sample, the leader must score the same.
+        """
         if n_terms not in self._offsets:
-            self._offsets[n_terms] = 0.0
+            each = np.log(model.dof) if model.runs.known_noise is None else 1
+            self._offsets[n_terms] = weight * model.y.shape[1] * model.dof * each / 2
             if self.candidates:
                 leader, size = self.best(), 1
                 while self.trials.n_terms(size) < n_terms:

@@ -9,7 +9,7 @@ from ..features import InputScaler, LegendreFeatures, _count_terms
 from .mean import MOST_ENTRIES_IN_A_STUDY, ridge_fit
 from .request import Request
 
-PENALTY_FOR_WHITENING = 3.0  # in log density: the ranges no longer refer to the user's inputs
+PENALTY_FOR_AXES = 3.0  # in log density: the ranges no longer refer to the user's inputs
 _COLLINEAR = 10.0  # the condition number of the correlation matrix that makes whitening a candidate
 _ROWS_PER_INPUT = 10  # with fewer, inputs look collinear by chance
 _DEGREE, _ROWS_PER_TERM, _MOST_TERMS = 3, 5, 200

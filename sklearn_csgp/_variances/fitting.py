@@ -1,4 +1,4 @@
-"""Fit c, s and h in turn: the surfaces to the folds, and then c to the reserved sites."""
+"""Fit c, s and h in turn: the surfaces to the folds, and then c to any reserved sites."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,10 +10,11 @@ from .._model.split import condition
 from .._model.validation import Residuals
 from .._predict.variance_model import Factors, VarianceModel
 from .._predict.variance_surface import AnchoredSurface, VarianceSurface
-from .._selection.climbing import TOLERANCE, TOLERANCE_PER_VALUE, Climber
+from .._selection.climbing import TOLERANCE_PER_VALUE, Climber
 from .._selection.plan import Plan
 from .._selection.request import Request
 from .._utils.typing import Floats
+from .refits import FINE_TOLERANCE, from_the_mode, from_the_start
 from .surface import SurfaceLearner
 from .table import N_FOLDS, ResidualTable
 from .weighting import weigh_by_noise
@@ -23,17 +24,25 @@ _FEWEST_ROWS = 50  # for "auto"; fewer could not show that a variance varies
 _ROUNDING = 1e-18  # a process variance this small, beside that of y, is an exact fit's
 # A point estimate fits some of the noise with each range, which counts with so few sites.
 _MANY_INPUTS, _AMPLE_SITES_PER_INPUT = 5, 10
-_REFIT_TOLERANCE, _REFIT_STEPS = 0.01, 60  # the last small gains are what overfits
 _STEPS = 8  # in the trial of the noise's weights
 
 
 @dataclass(frozen=True)
 class Variances:
-    """`gain` is the held-out log density at each site that any surface tried would add."""
+    """`gain` is the held-out log density at each site that any surface tried would add.
+
+    `with_refits` is the c that the mode alone needs, once no fold has a say in its own errors.
+    """
 
     model: VarianceModel
     surface: VarianceSurface | None = None
     gain: float | None = None
+    with_refits: float = 0.0
+
+    def given(self, spread_of_posterior: float) -> "Variances":
+        """Where the posterior's stds are already this many times the mode's."""
+        c = max(self.model.c, self.with_refits / spread_of_posterior)
+        return replace(self, model=replace(self.model, c=c))
 
 
 def fit_variances(
@@ -45,9 +54,7 @@ def fit_variances(
             f"heteroscedastic=True needs at least {N_FOLDS} distinct inputs, and there are "
             f'{n_sites}. Add runs at new inputs, or use heteroscedastic="auto".'
         )
-    parameters, is_adaptive = find_mode(plan), request.preset.is_adaptive
-    names = parameters.covariance.names
-    d = sum(map(len, parameters.covariance.values(names).values()))
+    parameters, d, is_adaptive = find_mode(plan), len(plan.start.ranges), request.preset.is_adaptive
     is_open = is_adaptive and plan.model.runs.n_rows >= _FEWEST_ROWS
     may_vary = is_open if request.heteroscedastic is None else request.heteroscedastic
     is_scarce = d >= _MANY_INPUTS and n_sites < _AMPLE_SITES_PER_INPUT * d
@@ -69,23 +76,32 @@ def fit_variances(
         surface = _at_its_size(surface, learner, table)
 
     held, logs = _for_width(table, learner, surface)
-    errors = standardised(held, _factors(held, logs))
-    refit = Climber(plan.bound, request, names[1:], _REFIT_TOLERANCE, _REFIT_STEPS, is_point=True)
+    multiple, with_refits = std_multiple(standardised(held, _factors(held, logs))), 0.0
+    is_exact = plan.model.solver.neighbourhood is None
     if overfits:
-        folds = ResidualTable(plan, table.fit, refit).folds
-        errors = np.vstack([standardised(fold.held, _factors(fold.held)) for fold in folds])
+        again = ResidualTable(plan, table.fit, from_the_start(plan, request, FINE_TOLERANCE))
+        errors = [standardised(fold.held, _factors(fold.held)) for fold in again.folds]
+        multiple = std_multiple(np.vstack(errors))
+    elif is_adaptive and is_exact and not plan.n_reserved:
+        refitted = ResidualTable(plan, table.fit, from_the_mode(plan, request)).in_folds
+        with_refits = std_multiple(standardised(refitted, _factors(refitted, logs)))
+    # Sites that chose the winner flatter it, by about one standard error of their own mean.
+    margin = np.exp(n_sites**-0.5) if is_adaptive and not plan.n_reserved else 1.0
+
     covariance = table.fit.parameters.covariance
     anchored = None if surface is None else AnchoredSurface(plan.model.runs.X, surface, covariance)
     # Smaller errors among the runs say nothing of points beyond them, so c only widens.
-    model = VarianceModel(max(1.0, std_multiple(errors)), anchored)
+    model = VarianceModel(max(1.0, float(margin * multiple)), anchored)
     if plan.site_groups is not None:
         # Each group has a say in the parameters. Few rows make few groups, and cheap refits.
-        climber = None if plan.model.solver.neighbourhood else replace(refit, tolerance=TOLERANCE)
-        grouped = ResidualTable(plan, table.fit, climber).of_groups(plan.site_groups)
+        refit = from_the_start(plan, request) if is_exact else None
+        grouped = ResidualTable(plan, table.fit, refit).of_groups(plan.site_groups)
         factors = model.at(table.X[grouped.sites])
         model = replace(model, new_groups=for_new_groups(held, grouped, factors))
-    gain = learner.gain if learner else None
-    return plan.having_spent(table.n_factorizations), Variances(model, surface, gain)
+    found = Variances(
+        model, surface, learner.gain if learner else None, float(margin * with_refits)
+    )
+    return plan.having_spent(table.n_factorizations), found
 
 
 def _tabulate(plan: Plan, parameters: Parameters) -> ResidualTable:

@@ -9,11 +9,10 @@ from .._linalg.sites import Sites
 from .._model.likelihood import Fit, Parameters
 from .._model.split import condition
 from .._model.validation import ExactValidator, NeighbourValidator, Residuals, Validator
-from .._selection.climbing import Climber
-from .._selection.guesses import FIRST_NUGGET, ladders
 from .._selection.plan import Plan
 from .._selection.site_groups import group_folds
 from .._utils.typing import Floats, Ints
+from .refits import Refit
 
 N_FOLDS = 5
 _ENOUGH_HELD = 1500  # sites, beside the reserved ones; they settle a variance to about 4%
@@ -38,11 +37,11 @@ class Fold:
 class ResidualTable:
     """For a plan's model, which `fit` conditions on all the runs. Sites are in random order.
 
-    A `climber` finds the parameters anew for each fold, from the other folds alone.
+    A `refit` finds the parameters anew for each fold, from the other folds alone.
     """
 
-    def __init__(self, plan: Plan, fit: Fit, climber: Climber | None = None) -> None:
-        self.fit, self._climber = fit, climber
+    def __init__(self, plan: Plan, fit: Fit, refit: Refit | None = None) -> None:
+        self.fit, self._refit = fit, refit
         self.n_factorizations = 1  # of all the runs; the first was that of `fit`
         self.sites, self._model = Sites(fit.model.runs.X), fit.model
         if len(self.sites.replicated):
@@ -50,7 +49,7 @@ class ResidualTable:
             self._model = replace(fit.model, runs=runs, terms=terms)
         self.X, self._all = self._model.runs.X, np.arange(len(self.sites))
         # Refitted folds must all serve, since each has a few rows and parameters of its own.
-        self.n_reserved = 0 if climber else plan.n_reserved
+        self.n_reserved = 0 if refit else plan.n_reserved
 
     @cached_property
     def everywhere(self) -> Validator:
@@ -91,14 +90,8 @@ class ResidualTable:
     def _fold(self, held: Ints, kept: Ints | None = None) -> Fold:
         kept = np.delete(self._all, held) if kept is None else kept
         parameters, scale = self.fit.parameters, self.fit.scale
-        if (climber := self._climber) is not None:
-            # The estimates from all rows would bring in what they learned of the held-out ones.
-            ranges = ladders(self.X, parameters.covariance.kernel.compact)[0][0]
-            parts = parameters.covariance.parts
-            nugget = FIRST_NUGGET if climber.request.nugget is None else parameters.nugget
-            start = replace(parameters.with_covariance(ranges=ranges), nugget=nugget)
-            start = start.with_covariance(parts=tuple(one.at(0 * one.values) for one in parts))
-            refitted = climber.climb(self._model.subset(kept), start).fit
+        if self._refit is not None:
+            refitted = self._refit(self._model.subset(kept), parameters)
             parameters, scale = refitted.parameters, refitted.scale
         validator = self._validator(kept, parameters, scale)
         return Fold(validator.residuals(held), kept, validator)

@@ -9,6 +9,7 @@ from ._calibration import CalibrationDisplay, HistoryMatchDisplay
 from ._fit import DegreeStudyDisplay, TraceDisplay, WarpDisplay
 from ._predictions import PredictionDisplay, SliceDisplay
 from ._sensitivity import SensitivityDisplay
+from ._structure import StructureDisplay
 
 __all__ = [
     "CalibrationDisplay",
@@ -17,6 +18,7 @@ __all__ = [
     "PredictionDisplay",
     "SensitivityDisplay",
     "SliceDisplay",
+    "StructureDisplay",
     "TraceDisplay",
     "WarpDisplay",
 ]

@@ -36,7 +36,7 @@ class TraceDisplay(Display):
             raise ValueError('A point estimate has no chain to draw. Fit with inference="mcmc".')
         ranges = model.posterior_["ranges"]
         traces = {f"range of {name}": ranges[..., k] for k, name in enumerate(names)}
-        traces |= {k: v for k, v in model.posterior_.items() if k != "ranges" and np.ptp(v)}
+        traces |= {k: v for k, v in model.posterior_.items() if v.ndim == 2 and np.ptp(v)}
         if model.range_prior == "cube":
             traces["longest range"] = ranges.max(axis=-1)
         else:
@@ -122,6 +122,7 @@ class WarpDisplay(Display):
         values, scales = grid, np.diagonal(scaler.matrix_)
         if not model.whiten_:
             values = scaler.origin_ + grid / np.where(scales > 0, scales, np.inf)
+            values = scaler._unlogged(values)
         curves = np.stack([values.T, np.asarray(warp.transform(grid)).T], axis=1)
         return cls(dict(zip(scaler.get_feature_names_out(names), curves, strict=True))).plot(axes)
 

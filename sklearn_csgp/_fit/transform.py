@@ -1,0 +1,47 @@
+"""Decide whether y or its logarithm is the easier to predict."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+
+from .._selection.levels import find_levels
+from .._selection.plan import select
+from .._utils.validation import take_logarithms
+from .runs import Rows, prepare_runs, varying
+from .settings import Settings
+
+_MOST_RUNS, _MOST_OUTPUTS = 2000, 3
+# For each site. A narrow range of y is nearly its own logarithm, and is then best left as it is.
+_WORTHWHILE = 0.01
+
+
+def choose_transform(table: Rows, settings: Settings, rng: np.random.Generator) -> str | None:
+    """Select a model for each, and compare their scores in the units of y. `rng` is left alone."""
+    columns = np.flatnonzero(varying(table.y))
+    if table.y.min() <= 0 or not len(columns):
+        return None
+    columns = columns[:: -(-len(columns) // (_MOST_OUTPUTS if table.noise_variance is None else 1))]
+    sample = _sample(table.of_outputs(columns), settings, deepcopy(rng))
+    logs = Rows(sample.X, *take_logarithms(sample.y, sample.noise_variance, None))
+    plain, logged = (_score(one, settings, deepcopy(rng)) for one in (sample, logs))
+    return "log" if logged - logs.y.mean() > plain + _WORTHWHILE else None
+
+
+def _sample(table: Rows, settings: Settings, rng: np.random.Generator) -> Rows:
+    """Some runs, with a row for the mean of any replicates."""
+    rows = prepare_runs(table, settings, rng).rows
+    counts = np.bincount(rows)[:, None]
+    sums = np.column_stack([np.bincount(rows, column) for column in table.y.T])
+    first = np.unique(rows, return_index=True)[1]
+    noise = None if table.noise_variance is None else table.noise_variance[first] / counts
+    some = slice(_MOST_RUNS)
+    return Rows(table.X[first[some]], (sums / counts)[some], None if noise is None else noise[some])
+
+
+def _score(table: Rows, settings: Settings, rng: np.random.Generator) -> float:
+    """The winner's, for each site and output, as a log density of the table's y."""
+    request = replace(settings.unbound(), verbose=0)
+    runs = prepare_runs(table, request, rng)
+    levels = find_levels(runs.observations.X, runs.n_sites)
+    return select(runs.observations, levels, request, rng).score - np.log(runs.y_scale).mean()

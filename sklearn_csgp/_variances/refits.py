@@ -1,0 +1,36 @@
+"""Fit the parameters again without a fold, which would otherwise have a say in its own errors."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from .._model.likelihood import Fit, Model, Parameters
+from .._selection.climbing import TOLERANCE, Climber
+from .._selection.guesses import FIRST_NUGGET, ladders
+from .._selection.plan import Plan
+from .._selection.request import Request
+
+# From the model of the other folds, and the parameters that all the runs gave.
+Refit = Callable[[Model, Parameters], Fit]
+_FEW_STEPS = 4  # Newton's steps near a mode, after which little of the fold's pull is left
+FINE_TOLERANCE, _MANY_STEPS = 0.01, 60  # the last small gains are what overfits
+
+
+def from_the_mode(plan: Plan, request: Request) -> Refit:
+    """Quick, but it stays near whichever mode all the runs chose."""
+    climber = Climber(plan.bound, request, plan.start.covariance.names, most_steps=_FEW_STEPS)
+    return lambda model, parameters: climber.climb(model, parameters).fit
+
+
+def from_the_start(plan: Plan, request: Request, tolerance: float = TOLERANCE) -> Refit:
+    """A point estimate that knows nothing of the held-out runs."""
+    covariance = plan.start.covariance
+    climber = Climber(plan.bound, request, covariance.names, tolerance, _MANY_STEPS, is_point=True)
+
+    def refit(model: Model, parameters: Parameters) -> Fit:
+        ranges = ladders(plan.model.runs.X, covariance.kernel.compact)[0][0]
+        parts = tuple(one.at(0 * one.values) for one in covariance.parts)
+        nugget = FIRST_NUGGET if request.nugget is None else parameters.nugget
+        start = replace(parameters.with_covariance(ranges=ranges, parts=parts), nugget=nugget)
+        return climber.climb(model, start).fit
+
+    return refit

@@ -13,6 +13,7 @@ from .candidate import Candidate
 from .frames import frozen_maps
 from .mean import Mean, wants_kernel_features
 from .neighbours import doubled, usual_counts
+from .reserve import MOST_FOR_WHOLE
 from .selector import Selector
 
 Move = Callable[[Selector], None]
@@ -47,7 +48,12 @@ def warp(selector: Selector) -> None:
 
 
 def anova(selector: Selector) -> None:
-    """A product kernel that may turn into a sum, for inputs that act alone or in small sets."""
+    """A product kernel that may turn into a sum, for inputs that act alone or in small sets.
+
+    A sum ties distant runs together, so it needs the exact model, and that on few runs.
+    """
+    if not selector.is_exact or selector.frames.n_rows > MOST_FOR_WHOLE:
+        return
     base = _plainest(selector)
     kernel, d = base.covariance.kernel, len(base.covariance.ranges)
     if selector.request.kernel is None and kernel in RADIAL_KERNELS and d > 1:

@@ -2,7 +2,8 @@
 
 A site that is left out alone is then given away by the others of its group, and says nothing of
 how a new group would be predicted. The sign is that sites lie far closer to each other than they
-would if each input were shuffled: in all the inputs, or in all but one, such as time.
+would if each input were shuffled: in all the inputs, or in all but one, such as time. A dense
+map with holes has the same trouble, and gets groups of the holes' size.
 """
 
 import numpy as np
@@ -19,20 +20,22 @@ _FEWEST_GROUPS = 5  # with fewer, holding one out is extrapolation
 _JOINS = 8  # the nearest sites that a site may be joined to
 # The 8th neighbour is 4 times as far as the 2nd along a curve, and twice as far on a surface.
 _ALONG_A_CURVE = 2.7
+_DENSE, _MOST_INPUTS_OF_A_MAP = 5000, 3  # sites, and inputs
+_IN_A_HOLE = 0.95  # the quantile of the distance to a site, from points midway between two
 _FOLDS, _ENOUGH_HELD = 6, 1000  # sites, over all the folds
 
 
 def find_site_groups(X: Floats) -> Ints | None:
     """A label from 0 for each of these distinct, scaled sites in random order, if they have any."""
     (n, d), found = X.shape, []
-    if d < 2 or n < 2 * _FEWEST_GROUPS:
+    if n < 2 * _FEWEST_GROUPS:
         return None
-    for view in (X, *(np.delete(X, k, axis=1) for k in range(d if d > 2 else 0))):
+    for view in [X] * (d > 1) + [np.delete(X, k, axis=1) for k in range(d if d > 2 else 0)]:
         own, shuffled = _spacings(view)
         if shuffled > _CLUMPED * own:
             found.append((own / shuffled, shuffled, view))
     if not found:
-        return None
+        return _like_the_holes(X)
     _, reach, view = min(found, key=lambda one: one[0])
     labels = _joined(view, reach / 2)
     sizes = np.bincount(labels)
@@ -89,6 +92,16 @@ def _stretches(X: Floats, reach: float) -> Ints | None:
             return np.unique(labels, return_inverse=True)[1]
         count *= 2
     return None
+
+
+def _like_the_holes(X: Floats) -> Ints | None:
+    """Cells as large as the holes in a dense map or series, since those will be asked about."""
+    if len(X) < _DENSE or X.shape[1] > _MOST_INPUTS_OF_A_MAP:
+        return None
+    between = (X[:_QUERIES] + X[_QUERIES : 2 * _QUERIES]) / 2
+    depths = np.linalg.norm(X[NearestTree(X).nearest(between, 1)[:, 0]] - between, axis=1)
+    depth, spacing = np.quantile([depths, _nearest(X, _QUERIES)[1][:, 0]], _IN_A_HOLE, axis=1)
+    return _stretches(X, depth) if depth > _CLUMPED * spacing else None
 
 
 def _nearest(X: Floats, n_queries: int) -> tuple[Ints, Floats]:

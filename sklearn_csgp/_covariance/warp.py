@@ -1,7 +1,7 @@
 """A smooth, increasing map of each input onto [0, 1]."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -14,16 +14,9 @@ from .splines import integrate
 
 # The knots' ranks among the runs. They are closest at the ends, where a logarithm bends most.
 _RANKS = np.sin(np.linspace(0, np.pi / 2, 33)) ** 2
-_DEGREE, _NEAREST_POLE = 4, 0.02
+_DEGREES = 4, 8  # of the polynomial in the log slope; between them, the fourth root of the runs
+_NEAREST_POLE = 0.02  # of the power laws, beyond each end
 _QUANTILES = np.linspace(0, 1, 9)  # through which the inputs' distribution is drawn
-# The log slope is a polynomial in the rank, plus a power law at each end.
-_SHAPES = np.column_stack(
-    [
-        legvander(2 * _RANKS - 1, _DEGREE)[:, 1:],
-        np.log(np.column_stack([_RANKS, 1 - _RANKS]) + _NEAREST_POLE) / 2,
-    ]
-)
-_SHAPES -= np.trapezoid(_SHAPES, _RANKS, axis=0)
 # The limit of a log slope. Where the output is flat, the likelihood would gain without end by
 # shrinking the runs to one point.
 _STEEPEST = 3.0
@@ -31,7 +24,7 @@ _STEEPEST = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Warp(Map):
-    """Its values are, for each input, the coefficients of `_SHAPES` in the log of its slope."""
+    """Its values are, for each input, the coefficients of `_shapes` in the log of its slope."""
 
     knots: Floats  # (d, knots)
 
@@ -41,7 +34,8 @@ class Warp(Map):
     @classmethod
     def identity(cls, X: Floats) -> Self:
         """For inputs in [0, 1]."""
-        return cls(np.zeros(X.shape[1] * _SHAPES.shape[1]), np.array([_knots(x) for x in X.T]))
+        count = 2 + int(np.clip(np.round(len(X) ** 0.25), *_DEGREES))
+        return cls(np.zeros(X.shape[1] * count), np.array([_knots(x) for x in X.T]))
 
     @cached_property
     def slopes(self) -> Floats:
@@ -53,22 +47,34 @@ class Warp(Map):
         return integrate(X, self.knots, self.slopes[:, :, None])[:, :, 0]
 
     def tangents(self, X: Floats) -> Tangents:
-        shapes = (1 - self._steepness**2)[:, :, None] * _SHAPES
+        shapes = (1 - self._steepness**2)[:, :, None] * self._shapes
         centred = shapes - np.einsum("kj,kjc->kc", self._widths * self.slopes, shapes)[:, None]
         speeds = integrate(X, self.knots, self.slopes[:, :, None] * centred)
-        axes = np.repeat(np.arange(len(self.knots)), _SHAPES.shape[1])
+        axes = np.repeat(np.arange(len(self.knots)), self._shapes.shape[1])
         return Tangents.along_inputs(speeds.reshape(len(X), -1), axes, len(self.knots))
+
+    @property
+    def _shapes(self) -> Floats:
+        return _centred_shapes(len(self.values) // len(self.knots))
 
     @cached_property
     def _steepness(self) -> Floats:
         """The log slopes, between -1 and 1 for their limits."""
-        return np.tanh(self.values.reshape(len(self.knots), -1) @ _SHAPES.T / _STEEPEST)
+        return np.tanh(self.values.reshape(len(self.knots), -1) @ self._shapes.T / _STEEPEST)
 
     @cached_property
     def _widths(self) -> Floats:
         """The weights of the trapezoidal rule."""
         padded = np.column_stack([self.knots[:, 0], self.knots, self.knots[:, -1]])
         return (padded[:, 2:] - padded[:, :-2]) / 2
+
+
+@cache
+def _centred_shapes(count: int) -> Floats:
+    """(knot, shape): polynomials in the rank, and a power law at each end."""
+    ends = np.log(np.column_stack([_RANKS, 1 - _RANKS]) + _NEAREST_POLE) / 2
+    shapes = np.column_stack([legvander(2 * _RANKS - 1, count - 2)[:, 1:], ends])
+    return shapes - np.trapezoid(shapes, _RANKS, axis=0)
 
 
 def _knots(x: Floats) -> Floats:

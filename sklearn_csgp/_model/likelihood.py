@@ -63,6 +63,7 @@ class Model:
     """A solver for the runs' inputs, the runs, regression terms (n, q) and their scale_index.
 
     A likelihood in blocks is estimated from every `stride`-th block alone: see `split.coarse`.
+    Inference raises the likelihood to the `power`, so that outputs that are alike count as fewer.
     """
 
     solver: Solver[Any]
@@ -70,10 +71,16 @@ class Model:
     terms: Terms
     scale_index: Ints
     stride: int = 1
+    power: float = 1.0
 
     @property
     def y(self) -> Floats:
         return self.runs.y
+
+    @property
+    def n_outputs(self) -> float:
+        """As many as inference takes them for."""
+        return self.power * self.y.shape[1]
 
     @cached_property
     def dof(self) -> int:
@@ -91,7 +98,7 @@ class Model:
         """The same model for some of the runs."""
         runs, old = self.runs[rows], self.solver
         solver = make_solver(old.name, runs.X, neighbourhood=old.neighbourhood)
-        return Model(solver, runs, self.terms[rows], self.scale_index)
+        return Model(solver, runs, self.terms[rows], self.scale_index, power=self.power)
 
     def cost(self, covariance: Covariance) -> Cost:
         """The arithmetic in one likelihood, and the bytes that its variances keep."""

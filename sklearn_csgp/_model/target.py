@@ -83,11 +83,13 @@ class Target:
         """As calling, but a failure raises its cause."""
         with own_threads():
             fit = condition(self.model, self.unpack(x))
-            value = fit.log_likelihood
+            value = self.model.power * fit.log_likelihood
             out = Evaluation(x, value, payload=self.payload(fit) if value > floor else None)
             if not gradient:
                 return out
-            slope, information = score(fit, self.free, curvature)
+            slope, information = (
+                self.model.power * one for one in score(fit, self.free, curvature)
+            )
         if "nugget" in self.free:
             chain = np.ones(len(x))
             chain[self.slices["nugget"]] = 1 - NUGGET_FLOOR / fit.parameters.nugget

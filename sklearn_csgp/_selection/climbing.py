@@ -129,7 +129,7 @@ class Climber:
             ]
             values = [_log_likelihood(model_at(guess), guess) for guess in guesses]
             spent += len(guesses)
-            if max(values, default=-np.inf) > best.fit.log_likelihood - reach:
+            if max(values, default=-np.inf) > model.power * best.fit.log_likelihood - reach:
                 guess = guesses[np.argmax(values)]
                 rival = self.climb(model_at(guess), guess)
                 spent += rival.n_evaluations

@@ -112,7 +112,7 @@ class Opening:
         request, X = self.request, plain.X
         seen = self.division.seen.at(X[: len(self.division.seen)])
         trials: Trials = (
-            WholeData(seen, "dense")
+            WholeData(seen, "dense", self.division.power)
             if len(seen) <= MOST_FOR_WHOLE
             else SampledTerms(seen, request.n_neighbors)
         )

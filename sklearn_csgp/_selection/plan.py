@@ -114,7 +114,7 @@ def _on_all_runs(selector: Selector, division: Division, evidence: dict[str, Any
         pipeline=pipeline,
         fixed_maps=fixed_maps,
         mean=replace(mean, features=features),
-        model=Model(solver, runs, terms, mean.scale_index),
+        model=Model(solver, runs, terms, mean.scale_index, power=division.power),
         start=start,
         bound=bound,
         evidence=evidence | _evidence(selector) | {"solver": choice.reason},

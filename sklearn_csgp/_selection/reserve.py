@@ -32,6 +32,18 @@ class Division:
     n_reserved: int = 0
     samples_maps: bool = False
 
+    @property
+    def power(self) -> float:
+        """`Model.power`: the effective share of the outputs, from their correlations.
+
+        The 200 points of a smooth curve would otherwise pin the parameters 200 times over.
+        """
+        y = self.seen.y
+        if not (self.samples_maps and y.any()):
+            return 1.0
+        variances = np.linalg.svd(y, compute_uv=False) ** 2
+        return float(variances.sum() ** 2 / np.sum(variances**2) / y.shape[1])
+
 
 def is_small(n_runs: int, request: Request) -> bool:
     """Whether the automatic search can fit every candidate exactly, to all the runs."""

@@ -32,7 +32,7 @@ _SMOOTHNESS_PENALTIES = {4.5: 0.75, np.inf: 1.5}
 
 @dataclass(frozen=True)
 class Complexity:
-    """Of a part at its mode, for each site in the likelihood that found it.
+    """Of a part at its mode, for each site and output in the likelihood that found it.
 
     Laplace's approximation takes `occam` from the evidence. The effective number of parameters
     makes cross-validation optimistic, by the factor of generalised cross-validation.
@@ -42,16 +42,17 @@ class Complexity:
     n_effective: float
 
     @classmethod
-    def of(cls, part: Part, information: Floats, n_sites: int) -> Self:
+    def of(cls, part: Part, information: Floats, n_values: float) -> Self:
         gains = np.maximum(np.linalg.eigvalsh(information), 0) * part.prior_sd**2
         occam = (np.sum((part.values / part.prior_sd) ** 2) + np.log1p(gains).sum()) / 2
-        return cls(float(occam) / n_sites, float(np.sum(gains / (1 + gains))) / n_sites)
+        return cls(float(occam) / n_values, float(np.sum(gains / (1 + gains))) / n_values)
 
 
 @dataclass(frozen=True)
 class Evidence:
     """On `n_sites` sites, which may come in groups. `log_posterior` is that of one output.
 
+    If the sites that were cross-validated are `apart` from those, they had no say in the parameters.
     `trust` is the same for all the candidates of one search: see `trust_in_likelihood`.
     """
 
@@ -59,6 +60,7 @@ class Evidence:
     complexities: dict[str, Complexity] = field(default_factory=dict)
     n_sites: int = 0
     n_groups: int | None = None
+    apart: bool = False
     crps: float = np.nan
     rmse: float = np.nan
     trust: float | None = None
@@ -69,7 +71,8 @@ class Evidence:
         n, parts = self.n_sites, self.complexities.values()
         # Half of the CRPS may be at whole groups, each of which is only one new trial.
         n_trials, effective = min(n, self.n_groups or n), n * sum(p.n_effective for p in parts)
-        left_over = np.prod([max(1 - effective / count, 1 / n) for count in (n, n_trials)])
+        counts = [n_trials] * (n_trials < n) if self.apart else [n, n_trials]
+        left_over = np.prod([max(1 - effective / count, 1 / n) for count in counts])
         validated = -n / 2 * np.log(np.sqrt(np.pi) * self.crps * self.rmse / left_over)
         fit = validated + self.trust / 2 * (self.log_posterior - validated)
 
@@ -80,8 +83,8 @@ class Evidence:
         by_chance += _SMOOTHNESS_PENALTIES.get(kernel.nu, 0) if isinstance(kernel, Matern) else 0
         # The groups make up a quarter of the score, in which chance counts for more.
         by_chance *= (3 + n / n_trials) / 4
-        per_site = sum(part.occam for part in parts) + _PRICE * np.log(flops)
-        return float(fit - by_chance - n * per_site)
+        occam = sum(part.occam for part in parts) * (self.trust / 2 if self.apart else 1)
+        return float(fit - by_chance - n * (occam + _PRICE * np.log(flops)))
 
 
 def trust_in_likelihood(table: Residuals) -> float:

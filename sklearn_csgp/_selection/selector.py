@@ -121,7 +121,7 @@ class Selector:
 
         model, tolerance = model_at(start), TOLERANCE
         if not self.request.preset.is_sparse:
-            tolerance = max(tolerance, TOLERANCE_PER_VALUE * model.dof * model.y.shape[1])
+            tolerance = max(tolerance, TOLERANCE_PER_VALUE * model.dof * model.n_outputs)
         climber = Climber(self._bound, self.request, parts, tolerance, steps)
         if len(start.scales) != model.scale_index.max() + 1:
             start, spent = climber.start_for_new_mean(model, start)
@@ -140,13 +140,15 @@ class Selector:
         if self.request.preset.is_sparse:
             return replace(fitted, score=peak.log_posterior)
         n_sites, n_terms = self.trials.n_terms(0), len(fit.model.y[fit.model.solver.counted])
+        n_values = n_terms * fit.model.n_outputs
         complexities = candidate.evidence.complexities | {
-            part.name: Complexity.of(part, peak.information[part.name], n_terms)
+            part.name: Complexity.of(part, peak.information[part.name], n_values)
             for part in fitted.covariance.named(peak.information)
         }
-        weight = n_sites / n_terms / fit.model.y.shape[1]
+        weight = n_sites / n_terms / fit.model.n_outputs
         log_posterior = weight * peak.log_posterior + self._offset(fit.model, n_terms, weight)
-        evidence = Evidence(log_posterior, complexities, n_sites, self.trials.n_groups)
+        apart = self.trials.n_training < len(self.trials.runs)
+        evidence = Evidence(log_posterior, complexities, n_sites, self.trials.n_groups, apart)
         return self._validate(fitted, fit, evidence)
 
     def _validate(self, candidate: Candidate, fit: Fit, evidence: Evidence) -> Candidate:
@@ -165,7 +167,7 @@ class Selector:
         """
         if n_terms not in self._offsets:
             each = np.log(model.dof) if model.runs.known_noise is None else 1
-            self._offsets[n_terms] = weight * model.y.shape[1] * model.dof * each / 2
+            self._offsets[n_terms] = weight * model.n_outputs * model.dof * each / 2
             if self.candidates:
                 leader, size = self.best(), 1
                 while self.trials.n_terms(size) < n_terms:

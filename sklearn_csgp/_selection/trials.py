@@ -78,12 +78,13 @@ class Trials(ABC):
 class WholeData(Trials):
     """The exact model on all the runs. Cross-validation leaves out each in turn."""
 
-    def __init__(self, runs: Observations, solver: str) -> None:
+    def __init__(self, runs: Observations, solver: str, power: float = 1.0) -> None:
         super().__init__(runs)
-        self._solver = make_solver(solver, runs.X)
+        self._solver, self._power = make_solver(solver, runs.X), power
 
     def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
-        return Model(self._solver, self.runs, candidate.mean.terms, candidate.mean.scale_index)
+        mean = candidate.mean
+        return Model(self._solver, self.runs, mean.terms, mean.scale_index, power=self._power)
 
 
 class SampledTerms(Trials):

@@ -8,6 +8,7 @@ from scipy import stats
 
 from sklearn_csgp._inference import multiple_try
 from sklearn_csgp._inference.diagnostics import convergence
+from sklearn_csgp._inference.hamiltonian import Hamiltonian
 from sklearn_csgp._inference.interface import Evaluation
 from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
 from sklearn_csgp._inference.multiple_try import MultipleTryIndependence
@@ -50,6 +51,18 @@ def test_adaptive_metropolis_on_a_known_distribution():
     )
     sampler.warm_up(500, silent)
     sampler.sample(5000, silent)
+    check_dirichlet(sampler.chains, 2)
+
+
+def test_hamiltonian_on_a_known_distribution_despite_wrong_gradients():
+    def likelihood(x, gradient, floor, curvature):
+        return dirichlet_likelihood(x)
+
+    prior = JointPrior(RangePrior(2.0, np.ones(2)), (NUGGET,))
+    start = dirichlet_likelihood(np.array([-1.0, -1.0, 0.0]))
+    sampler = Hamiltonian(likelihood, prior, start, 2, None, np.random.default_rng(0))
+    sampler.warm_up(60, silent)
+    sampler.sample(6000, silent)
     check_dirichlet(sampler.chains, 2)
 
 

@@ -23,14 +23,14 @@ def plan_for(X, y, **settings):
     return select(Observations.of_single_rows(X, y[:, None]), {}, request, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize("n", [200, 800])
-def test_no_choice_sees_the_reserved_sites(n):
+@pytest.mark.parametrize(("n", "solver"), [(200, "vecchia"), (800, "auto")])
+def test_no_choice_sees_the_reserved_sites(n, solver):
     X = design(n, 2)
-    first = plan_for(X, y := wave(X**2), warp=True)
+    first = plan_for(X, y := wave(X**2), warp=True, solver=solver)
     assert first.n_reserved > n / 6
-    second = plan_for(X, y + 5 * (np.arange(n) >= n - first.n_reserved), warp=True)
-    assert np.ptp(first.maps["warp"].slopes_) > 0.2
-    assert np.array_equal(first.maps["warp"].slopes_, second.maps["warp"].slopes_)
+    second = plan_for(X, y + 5 * (np.arange(n) >= n - first.n_reserved), warp=True, solver=solver)
+    assert np.ptp(first.pipeline["warp"].slopes_) > 0.2
+    assert np.array_equal(first.pipeline["warp"].slopes_, second.pipeline["warp"].slopes_)
     assert first.evidence == second.evidence
 
 
@@ -40,7 +40,7 @@ def test_without_a_budget_only_what_is_required_is_fitted(monkeypatch):
     monkeypatch.setattr(selector, "_LEAST_BUDGET", 0)
     monkeypatch.setattr(selector, "_BUDGET_AT_2000_ROWS", 0)
     plan = plan_for(X, y, degree=2, warp=True)
-    assert ("warp" in plan.maps, plan.mean.legendre.degree) == (True, 2)
+    assert ("warp" in plan.pipeline.named_steps, plan.mean.legendre.degree) == (True, 2)
     assert len(plan.evidence["contest"]) <= 4
 
 
@@ -48,7 +48,7 @@ def test_the_winner_has_the_highest_score():
     X = design(200, 2)
     plan = plan_for(X, wave(X**3) - X @ [1, 1.5])
     scores = plan.evidence["contest"]
-    assert max(scores, key=scores.get).startswith(repr(plan.start.covariance.kernel))
+    assert max(scores, key=scores.get).startswith(repr(plan.start.covariance.base_kernel))
 
 
 def test_neighbours_are_shared_only_while_they_are_nearly_right():

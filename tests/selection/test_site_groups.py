@@ -62,6 +62,13 @@ def test_ordinary_designs_have_no_groups(X):
     assert find_site_groups(np.random.default_rng(0).permutation(X)) is None
 
 
+def test_a_dense_map_gets_groups_only_if_it_has_holes():
+    X = design(9000, 2)
+    assert find_site_groups(X) is None
+    labels = find_site_groups(X[np.sin(9 * X).prod(axis=1) < 0.4])
+    assert 5 <= len(np.unique(labels)) < 200
+
+
 def test_a_fold_never_splits_a_group():
     labels = np.random.default_rng(0).integers(40, size=5000)
     folds = group_folds(labels)

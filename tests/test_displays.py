@@ -87,7 +87,7 @@ def test_sensitivities():
 
 
 def test_a_point_estimate_with_a_given_degree():
-    point = default_fit(X, Y, inference="map", degree=1, whiten=True)
+    point = default_fit(X, Y, inference="map", degree=1, whiten=True, solver="dense")
     with pytest.raises(ValueError, match="no chain"):
         plots.TraceDisplay.from_estimator(point)
     with pytest.raises(ValueError, match="No study"):

@@ -16,17 +16,20 @@ from .splines import integrate
 _RANKS = np.sin(np.linspace(0, np.pi / 2, 33)) ** 2
 _DEGREES = 4, 8  # of the polynomial in the log slope; between them, the fourth root of the runs
 _NEAREST_POLE = 0.02  # of the power laws, beyond each end
+_STEEP = 3.0  # a log slope that any design may have; n runs may show a slope of their root
 _QUANTILES = np.linspace(0, 1, 9)  # through which the inputs' distribution is drawn
-# The limit of a log slope. Where the output is flat, the likelihood would gain without end by
-# shrinking the runs to one point.
-_STEEPEST = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Warp(Map):
-    """Its values are, for each input, the coefficients of `_shapes` in the log of its slope."""
+    """Its values are, for each input, the coefficients of `_shapes` in the log of its slope.
+
+    That levels off at plus or minus `steepest`. Where the output is flat, the likelihood would
+    otherwise gain without end by shrinking the runs to one point.
+    """
 
     knots: Floats  # (d, knots)
+    steepest: float
 
     name = "warp"
     prior_sd = 0.5  # the slope may well double from the middle to an end
@@ -35,12 +38,16 @@ class Warp(Map):
     def identity(cls, X: Floats) -> Self:
         """For inputs in [0, 1]."""
         count = 2 + int(np.clip(np.round(len(X) ** 0.25), *_DEGREES))
-        return cls(np.zeros(X.shape[1] * count), np.array([_knots(x) for x in X.T]))
+        return cls(
+            np.zeros(X.shape[1] * count),
+            np.array([_knots(x) for x in X.T]),
+            max(_STEEP, float(np.log(len(X))) / 2),
+        )
 
     @cached_property
     def slopes(self) -> Floats:
         """At the knots."""
-        slopes = np.exp(_STEEPEST * self._steepness)
+        slopes = np.exp(self.steepest * self._steepness)
         return slopes / np.sum(self._widths * slopes, axis=1, keepdims=True)
 
     def transform(self, X: Floats) -> Floats:
@@ -60,7 +67,7 @@ class Warp(Map):
     @cached_property
     def _steepness(self) -> Floats:
         """The log slopes, between -1 and 1 for their limits."""
-        return np.tanh(self.values.reshape(len(self.knots), -1) @ self._shapes.T / _STEEPEST)
+        return np.tanh(self.values.reshape(len(self.knots), -1) @ self._shapes.T / self.steepest)
 
     @cached_property
     def _widths(self) -> Floats:

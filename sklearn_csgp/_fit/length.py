@@ -1,6 +1,6 @@
 """How long the chains run: what a likelihood costs, and when the draws are enough."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,7 +91,8 @@ class Allowance:
     def further_trajectories(self, chains: list[Chain]) -> int:
         """As `further_draws`. A lone chain waits only for the predictions to settle."""
         if len(chains) > 1:
-            return self.further_draws(chains)
+            each = [replace(one, n_evaluations=one.n_evaluations // LEAPS) for one in chains]
+            return self.further_draws(each)
         is_rough = prediction_error(chains) > _ROUGH_ERROR
         return len(chains[0].draws) // 2 * (is_rough and spent(chains) < self.affordable)
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from .._utils.typing import Floats
 from .cholmod import CholmodCholesky, load_cholmod
-from .exact import EXACT_TRACES_BELOW, ExactSolver
-from .full import FullSolver
+from .exact import ExactSolver
+from .full import MOST_RUNS, FullSolver
 from .interface import Neighbourhood, Solver
 from .multifrontal import MultifrontalCholesky
 from .vecchia.solver import VecchiaSolver
@@ -25,7 +25,7 @@ def make_solver(
         assert neighbourhood is not None
         return VecchiaSolver(X, neighbourhood)
     library = CholmodCholesky if name == "cholmod" else MultifrontalCholesky
-    kind = FullSolver if name == "dense" and len(X) <= EXACT_TRACES_BELOW else ExactSolver
+    kind = FullSolver if name == "dense" and len(X) <= MOST_RUNS else ExactSolver
     return kind(name, X, library, name != "dense", max_density)
 
 

@@ -85,7 +85,7 @@ class Climber:
         )
 
     def start_for_new_mean(self, model: Model, old: Parameters) -> tuple[Parameters, int]:
-        """The best of a few starts, and their number. `old` was fitted beside another mean.
+        """The best of a few starts, and the factorisations. `old` was fitted beside another mean.
 
         The new terms may only trim what that covariance leaves, or they may take over its work.
         """
@@ -97,7 +97,7 @@ class Climber:
         rough = replace(old, nugget=FIRST_NUGGET) if self.request.nugget is None else old
         taking_over = ridge_fit(terms, index, model.y, is_smooth=True)[1]
         starts = [replace(old, scales=trimming), replace(rough, scales=taking_over)]
-        return starts[np.argmax([_log_likelihood(model, one) for one in starts])], len(starts)
+        return starts[np.argmax([_log_likelihood(model, one) for one in starts])], 1 + len(starts)
 
     def restart(
         self,

@@ -11,10 +11,12 @@ from ..kernels import Anova, Kernel, Matern, TruncatedPower, TwoScaleMatern, Wen
 from .active_subspace import metric_of_gradients
 from .candidate import Candidate
 from .frames import frozen_maps
+from .guesses import LENGTHS_IN_A_SUPPORT
 from .mean import Mean, wants_kernel_features
 from .neighbours import doubled, usual_counts
-from .reserve import MOST_FOR_WHOLE
+from .score import RESOLUTION
 from .selector import Selector
+from .trials import WholeData
 
 Move = Callable[[Selector], None]
 
@@ -28,10 +30,19 @@ _GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles only afte
 
 
 def smoothness(selector: Selector) -> None:
-    """Other kernels of the leader's family."""
+    """Other kernels of the leader's family. Maps that will be sampled must be fitted with them."""
     best = selector.best()
     if not (selector.frames.samples_maps and best.covariance.maps):
         _walk(selector, best)
+
+
+def roughest(selector: Selector) -> None:
+    """A walk may stop short of it, since it can suit the runs in quite another way."""
+    best = selector.best()
+    if selector.request.kernel is None and best.covariance.base_kernel in RADIAL_KERNELS:
+        rival = selector.consider(best.with_covariance(base_kernel=RADIAL_KERNELS[0]))
+        if rival is not None and rival.beats(best):
+            _walk(selector, rival)
 
 
 def smoothness_in_the_maps(selector: Selector) -> None:
@@ -52,7 +63,7 @@ def anova(selector: Selector) -> None:
 
     A sum ties distant runs together, so it needs the exact model, and that on few runs.
     """
-    if not selector.is_exact or selector.frames.n_rows > MOST_FOR_WHOLE:
+    if not (selector.is_exact and isinstance(selector.trials, WholeData)):
         return
     base = _plainest(selector)
     kernel, d = base.covariance.kernel, len(base.covariance.ranges)
@@ -69,6 +80,7 @@ def anisotropy(selector: Selector) -> None:
     ranges = base.covariance.ranges
     if len(ranges) > 1 and selector.request.whiten is not False and _may_map(selector):
         metric = metric_of_gradients(base, selector.trials.runs)
+        selector.n_evaluations += 1
         part, ranges = Anisotropy.identity(ranges).matching(metric)
         add_part(selector, part, base.with_covariance(ranges=ranges))
 
@@ -79,7 +91,8 @@ def add_part(
     """Give this part to the best candidate with a constant mean, and fit all its parts together."""
     base = base or _plainest(selector)
     rival = base.with_covariance(parts=base.covariance.with_part(part).parts)
-    if rival.description in selector.candidates:
+    is_futile = selector.best().evidence.rmse < RESOLUTION and not is_required
+    if is_futile or rival.description in selector.candidates:
         return None
     return selector.consider(rival, refit=rival.covariance.names, is_required=is_required)
 
@@ -105,6 +118,19 @@ def polynomial(selector: Selector) -> None:
         _with_mean(selector, base, frames.low_mean(base.covariance, 1), is_required=True)
     if studied.legendre.degree:
         _with_mean(selector, base, studied)
+
+
+def compact_kernel(selector: Selector) -> None:
+    """The paper's kernels return to the mean between groups of sites, where others may swing."""
+    if selector.request.kernel is not None or not (selector.is_exact and selector.trials.n_groups):
+        return
+    radial = [one for one in selector.candidates.values() if not one.covariance.parts]
+    for degree in {one.mean.legendre.degree for one in radial if not one.is_provisional}:
+        base = selector.best(lambda one, p=degree: one in radial and one.mean.legendre.degree == p)
+        ranges = base.covariance.ranges * LENGTHS_IN_A_SUPPORT
+        rival = base.with_covariance(base_kernel=PRODUCT_KERNELS[2], ranges=ranges)
+        if scored := selector.consider(rival):
+            _walk(selector, scored)
 
 
 def radial_basis(selector: Selector) -> None:
@@ -145,6 +171,7 @@ PAPERS_MOVES: list[Move] = [smoothness]
 MOVES: list[Move] = [
     smoothness,
     polynomial,
+    roughest,
     radial_basis,
     anova,
     warp,
@@ -155,6 +182,7 @@ MOVES: list[Move] = [
     polynomial,
     radial_basis_in_the_maps,
     smoothness,
+    compact_kernel,
     more_neighbours,
 ]
 

@@ -137,7 +137,8 @@ def _evidence(selector: Selector) -> dict[str, Any]:
             [one.score for one in found if (name in one.covariance.names) == has]
             for has in (True, False)
         ]
-        maps[name] = (max(scores[0]) - max(scores[1])) / selector.trials.n_terms(0)
+        if all(scores):
+            maps[name] = (max(scores[0]) - max(scores[1])) / selector.trials.n_terms(0)
     validated = [] if request.preset.is_sparse else found
     return {
         "kernels": kernels,

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._covariance import Part
 from .._model.likelihood import Parameters
+from .._model.priors import NUGGET_FLOOR
 from .._model.validation import Residuals
 from .._predict.variance_model import Factors
 from .._utils.statistics import TINY, normal_crps
@@ -25,6 +26,7 @@ from ..kernels import Anova, Matern
 
 _PRICE = 0.01  # for each site, and each factor of e in the cost: twice the time must gain 0.7%
 ROUNDING = 1e-10  # of the outputs' sd; smaller errors say nothing of the model
+RESOLUTION = NUGGET_FLOOR**0.5  # and below this, they say more of that floor than of the kernel
 # A kernel that is too smooth is sure and wrong, where a rough one is only vague. So these orders
 # are less likely a priori, by so much in log density.
 _SMOOTHNESS_PENALTIES = {4.5: 0.75, np.inf: 1.5}
@@ -73,7 +75,8 @@ class Evidence:
         n_trials, effective = min(n, self.n_groups or n), n * sum(p.n_effective for p in parts)
         counts = [n_trials] * (n_trials < n) if self.apart else [n, n_trials]
         left_over = np.prod([max(1 - effective / count, 1 / n) for count in counts])
-        validated = -n / 2 * np.log(np.sqrt(np.pi) * self.crps * self.rmse / left_over)
+        error = np.sqrt(np.sqrt(np.pi) * self.crps * self.rmse / left_over)
+        validated = -n * np.log(error + RESOLUTION)
         fit = validated + self.trust / 2 * (self.log_posterior - validated)
 
         # Each part, and each prior variance of the mean's coefficients, gains about 1 by chance.

@@ -15,6 +15,7 @@ from .._selection.plan import Plan
 from .._selection.request import Request
 from .._utils.typing import Floats
 from .refits import FINE_TOLERANCE, from_the_mode, from_the_start
+from .scoring import noise_share
 from .surface import SurfaceLearner
 from .table import N_FOLDS, ResidualTable
 from .weighting import weigh_by_noise
@@ -85,8 +86,9 @@ def fit_variances(
     elif is_adaptive and is_exact and not plan.n_reserved:
         refitted = ResidualTable(plan, table.fit, from_the_mode(plan, request)).in_folds
         with_refits = std_multiple(standardised(refitted, _factors(refitted, logs)))
-    # Sites that chose the winner flatter it, by about one standard error of their own mean.
-    margin = np.exp(n_sites**-0.5) if is_adaptive and not plan.n_reserved else 1.0
+    # Sites that chose the winner flatter it by about a standard error, but no choice fits noise.
+    is_flattered = is_adaptive and not plan.n_reserved
+    margin = np.exp(is_flattered * (1 - noise_share(held)) / np.sqrt(n_sites))
 
     covariance = table.fit.parameters.covariance
     anchored = None if surface is None else AnchoredSurface(plan.model.runs.X, surface, covariance)

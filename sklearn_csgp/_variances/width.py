@@ -17,6 +17,7 @@ _WEIGHT_OF_MIDDLE = 0.3  # beside that of the tail, by which users judge an inte
 _LEAST_MIDDLE = 0.6  # of the tail's multiple: errors that mostly vanish must not shrink the rest
 _SITES_TO_TRUST = 30  # with so many, the factor goes half of the way, in logarithms
 _DEVIATIONS = 16  # rows drawn at each replicated site
+_EASY_SHARE = 0.25  # of the sites of new groups; the others get the whole of the factor
 _LARGEST_LOG_FACTOR, _NEAR_ENOUGH, _LEAST_RISE = 20.0, 0.03, 2.0  # all are logarithms
 
 
@@ -46,7 +47,8 @@ def std_multiple(z: Floats) -> float:
 
 def for_new_groups(single: Residuals, grouped: Residuals, factors: Factors) -> Floats | None:
     """`Factors.new_groups`, if sites whose whole group is held out need wider intervals."""
-    near, far = (np.log(np.median(one.latent) + TINY) for one in (single, grouped))
+    near = np.log(np.median(single.latent) + TINY)
+    far = np.log(np.quantile(grouped.latent, _EASY_SHARE) + TINY)
     # A model that is too sure of new groups cannot tell them from old ones. Then all are widened.
     near = min(near, far - _LEAST_RISE)
 

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn_csgp import KernelFeatures
 from sklearn_csgp._fit import emulator, length, schedule
 from sklearn_csgp._inference.diagnostics import convergence
-from sklearn_csgp._linalg import registry
+from sklearn_csgp._linalg import blas
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Wendland
 from sklearn_csgp.metrics import interval_coverage
@@ -64,13 +64,8 @@ def test_twelve_inputs():
 @any_length
 @pytest.mark.parametrize("inference", ["mcmc", "adaptive_metropolis", "map"])
 def test_every_factorisation_is_counted(inference, monkeypatch):
-    sizes, original = [], registry.MultifrontalCholesky
-
-    def counted(structure, *rest):
-        sizes.append(len(structure.order))
-        return original(structure, *rest)
-
-    monkeypatch.setattr(registry, "MultifrontalCholesky", counted)
+    sizes, original = [], blas.cholesky
+    monkeypatch.setattr(blas, "cholesky", lambda a: sizes.append(len(a)) or original(a))
     model = default_fit(*problem(110, noise=0.3), inference=inference, n_draws=30, n_warmup=20)
     assert model.diagnostics_.n_factorizations == sizes.count(110)
 

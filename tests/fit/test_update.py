@@ -72,7 +72,9 @@ def test_known_noise():
 @any_length
 @pytest.mark.parametrize("from_old_file", [False, True])
 def test_the_draws_and_the_maps_are_kept_and_the_draws_are_reweighted(from_old_file):
-    model = default_fit(X[:12], Y[:12], kernel=Matern(), degree=0, whiten=True, n_draws=30)
+    model = default_fit(
+        X[:12], Y[:12], kernel=Matern(), degree=0, whiten=True, n_draws=30, coef_prior="flat"
+    )
     before, state = deepcopy(model), model._predictor.state
     if from_old_file:
         model._predictor.draws.state = model._predictor.state = replace(state, log_likelihoods=None)
@@ -151,7 +153,7 @@ def grid(levels):
 
 
 def test_runs_between_and_beyond_levels_remove_the_doubt_there():
-    model = default_fit(*grid([0, 0.5, 1]), kernel=Matern(), degree=0, inference="map")
+    model = default_fit(*grid([0, 0.5, 1]), kernel=Matern(), degree=0, warp=False, inference="map")
     places = np.column_stack([[0.25, 1.3, 0.125, 0.75], np.full(4, 9 / 29)])
     before = model.predict(places, return_std=True)[1]
     after = model.update(*grid([0.25, 1.3])).predict(places, return_std=True)[1]
@@ -213,7 +215,9 @@ def test_a_failure_changes_nothing(monkeypatch):
 
 
 def test_the_ranges_of_a_whitened_fit_point_to_update():
-    whitened, plain = (default_fit(X, Y, whiten=w, inference="map") for w in (True, False))
+    whitened, plain = (
+        default_fit(X, Y, whiten=w, solver="dense", inference="map") for w in (True, False)
+    )
     with pytest.warns(UserWarning, match=r"call update\(X, y\)"):
         default_fit(ALL, ALL_Y, ranges=whitened.ranges_, inference="fixed")
     default_fit(ALL, ALL_Y, ranges=whitened.ranges_, whiten=True, inference="fixed")

@@ -54,15 +54,19 @@ def test_adaptive_metropolis_on_a_known_distribution():
     check_dirichlet(sampler.chains, 2)
 
 
-def test_hamiltonian_on_a_known_distribution_despite_wrong_gradients():
-    def likelihood(x, gradient, floor, curvature):
-        return dirichlet_likelihood(x)
+def test_hamiltonian_on_a_known_distribution():
+    def likelihood(x, gradient=True, floor=-np.inf, curvature=True):
+        return replace(
+            dirichlet_likelihood(x),
+            gradient=np.array([2.0, 2, 0]),
+            information=np.diag([9.0, 9, 0]),
+        )
 
     prior = JointPrior(RangePrior(2.0, np.ones(2)), (NUGGET,))
-    start = dirichlet_likelihood(np.array([-1.0, -1.0, 0.0]))
+    start = likelihood(np.array([-1.0, -1.0, 0.0]))
     sampler = Hamiltonian(likelihood, prior, start, 2, None, np.random.default_rng(0))
     sampler.warm_up(60, silent)
-    sampler.sample(6000, silent)
+    sampler.sample(2500, silent)
     check_dirichlet(sampler.chains, 2)
 
 

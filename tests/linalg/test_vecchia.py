@@ -271,7 +271,7 @@ def test_every_inference_finds_the_exact_answer_with_frozen_neighbours(inference
     mean, std = exact.predict(T, return_std=True)
     assert np.abs((model.predict(T) - mean) / std).max() < 0.15
     assert_allclose(model.predict(T, return_std=True)[1], std, rtol=0.05)
-    assert [len(X) for X, *_ in searches].count(200) == 1  # the others are in folds
+    assert [len(X) for X, *_ in searches].count(200) == 2  # for the fit, and for the stds
 
 
 def test_sites_are_the_distinct_rows_in_order_of_appearance():

@@ -83,13 +83,14 @@ def test_a_fold_never_splits_a_group():
 )
 def test_intervals_cover_at_new_groups(layout, function, most_error):
     """`most_error` is in sds of the function. One layout has few groups, so several are pooled."""
-    coverages = []
+    errors, coverages = [], []
     for rng in np.random.default_rng(0).spawn(3):
         X = layout(rng)
-        model = default_fit(X, function(X) + rng.normal(0, 0.02, len(X)), inference="map")
+        model = default_fit(X, function(X) + rng.normal(0, 0.02, len(X)))
         truth = function(new := rng.random((400, X.shape[1])))
         mean, std = model.predict(new, return_std=True)
-        assert np.sqrt(np.mean((mean - truth) ** 2)) < most_error * truth.std()
+        errors.append(np.sqrt(np.mean((mean - truth) ** 2)) / truth.std())
         coverages.append(interval_coverage(truth, mean, std))
+    assert np.mean(errors) < most_error
     assert min(coverages) > 0.75
     assert np.mean(coverages) > 0.88

@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 from scipy.stats import norm
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.neighbors import KNeighborsRegressor
 
-from sklearn_csgp import KernelFeatures
 from sklearn_csgp._variances.width import std_multiple
+from sklearn_csgp.kernels import Matern
 from sklearn_csgp.metrics import coverage_scorer
 
-from ..oracle import default_fit, design
+from ..oracle import default_fit, design, wave
 
 Z = np.random.default_rng(0).normal(size=(3000, 1))
 
@@ -25,17 +27,25 @@ def test_under_heavy_tails_the_multiple_lies_between_the_two_intervals():
     assert 0.925 < np.mean(sizes < 1.96) < 0.95
 
 
+class Memory(TransformerMixin, BaseEstimator):
+    """Its one term is the output of the nearest run that it was fitted to."""
+
+    def fit(self, X, y):
+        self.nearest_ = KNeighborsRegressor(1).fit(X, y)
+        return self
+
+    def transform(self, X):
+        return self.nearest_.predict(X)[:, None]
+
+
 def test_a_basis_that_has_fitted_the_noise_is_found_out_on_the_reserved_sites():
     def f(X):
-        noise = np.random.default_rng(1).normal(0, 0.2, len(X))
-        return np.sin(3 * X).sum(axis=1) + np.prod(np.cos(4 * X[:, :3]), axis=1) + noise
+        return wave(X) + np.random.default_rng(len(X)).normal(0, 0.5, len(X))
 
-    X, new, basis = (
-        design(100, 10, seed=1),
-        design(1500, 10, seed=9),
-        KernelFeatures(40, rotate=True),
-    )
-    model = default_fit(X, f(X), basis=basis, heteroscedastic=False, inference="map")
+    X, new = design(450, 2), design(1500, 2, seed=9)
+    settings = {"kernel": Matern(), "warp": False, "whiten": False, "heteroscedastic": False}
+    model = default_fit(X, f(X), basis=Memory(), inference="map", **settings)
     mean, std = model.predict(new, return_std=True)
     unwidened = np.mean(np.abs(f(new) - mean) < 1.96 * std / model.diagnostics_.std_factor)
-    assert unwidened < 0.85 < coverage_scorer(model, new, f(new))
+    assert unwidened < 0.75
+    assert coverage_scorer(model, new, f(new)) > 0.85

@@ -29,6 +29,7 @@ from .harness import Table, load_compiled_code, read_table
 
 REFERENCE = Path(__file__).with_name("suite_reference.csv")
 ACCEPTABLE_COVERAGE = (0.9, 0.99)  # of 95% intervals
+POOR_COVERAGE = 0.85
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,10 @@ def summarise(setting: str, results: list[Result]) -> dict[str, Any]:
         "CRPS to release": gmean(to_release, nan_policy="omit"),
         "worst": f"{worst.ratio('release'):.2f}, {worst.reference['problem']}",
         "CRPS to best peer": gmean(to_peer, nan_policy="omit"),
+        "its median": np.nanmedian(to_peer),
+        "its worst": np.nanmax(to_peer),
         "coverage": np.mean([one.coverage for one in results]),
+        "under 85%": sum(one.coverage < POOR_COVERAGE for one in results),
         "off": count_off([one.coverage for one in results]),
         "off in release": count_off(released),
         "median CPU": np.median(seconds),

@@ -98,8 +98,8 @@ def fit_variances(
         # Each group has a say in the parameters. Few rows make few groups, and cheap refits.
         refit = from_the_start(plan, request) if is_exact else None
         grouped = ResidualTable(plan, table.fit, refit).of_groups(plan.site_groups)
-        factors = model.at(table.X[grouped.sites])
-        model = replace(model, new_groups=for_new_groups(held, grouped, factors))
+        factors, n_groups = model.at(table.X[grouped.sites]), int(plan.site_groups.max()) + 1
+        model = replace(model, new_groups=for_new_groups(held, grouped, factors, n_groups))
     found = Variances(
         model, surface, learner.gain if learner else None, float(margin * with_refits)
     )

@@ -45,8 +45,13 @@ def std_multiple(z: Floats) -> float:
     return float((wanted + 1e-6) ** (len(z) / (len(z) + _SITES_TO_TRUST)))
 
 
-def for_new_groups(single: Residuals, grouped: Residuals, factors: Factors) -> Floats | None:
-    """`Factors.new_groups`, if sites whose whole group is held out need wider intervals."""
+def for_new_groups(
+    single: Residuals, grouped: Residuals, factors: Factors, n_groups: int
+) -> Floats | None:
+    """`Factors.new_groups`, if sites whose whole group is held out need wider intervals.
+
+    The same groups chose the model, so they get a standard error to spare.
+    """
     near = np.log(np.median(single.latent) + TINY)
     far = np.log(np.quantile(grouped.latent, _EASY_SHARE) + TINY)
     # A model that is too sure of new groups cannot tell them from old ones. Then all are widened.
@@ -57,7 +62,7 @@ def for_new_groups(single: Residuals, grouped: Residuals, factors: Factors) -> F
 
     def shortfall(log_factor: float) -> float:
         widened = replace(factors, new_groups=rising_to(log_factor))
-        return float(np.log(std_multiple(standardised(grouped, widened))))
+        return float(np.log(std_multiple(standardised(grouped, widened))) + n_groups**-0.5)
 
     # Errors at sites that are no harder than those within a group are not for this term to cover.
     goal = max(0, shortfall(_LARGEST_LOG_FACTOR) + _NEAR_ENOUGH)

@@ -102,7 +102,8 @@ def test_noisy_regions_count_for_less_in_the_mean():
     errors = []
     for X in (design(400, 2, seed) for seed in range(5)):
         y = observe(lambda X: X @ [1, 2], sd, X)
-        fits = [default_fit(X, y, inference="map", heteroscedastic=h) for h in ("auto", False)]
+        settings = {"inference": "map", "kernel": Matern(), "warp": False, "whiten": False}
+        fits = [default_fit(X, y, heteroscedastic=h, **settings) for h in ("auto", False)]
         errors.append([np.std(fit.predict(T) - T @ [1, 2]) for fit in fits])
         assert not fits[1].diagnostics_.noise_weighted
     weighted, plain = gmean(errors)

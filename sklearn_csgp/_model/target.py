@@ -87,14 +87,14 @@ class Target:
             out = Evaluation(x, value, payload=self.payload(fit) if value > floor else None)
             if not gradient:
                 return out
-            slope, information = (
-                self.model.power * one for one in score(fit, self.free, curvature)
-            )
+            slope, information = score(fit, self.free, curvature)
+        chain = np.ones(len(x))
         if "nugget" in self.free:
-            chain = np.ones(len(x))
             chain[self.slices["nugget"]] = 1 - NUGGET_FLOOR / fit.parameters.nugget
-            slope, information = slope * chain, information * np.outer(chain, chain)
-        return replace(out, gradient=slope, information=information)
+        out = replace(out, gradient=self.model.power * slope * chain)
+        if not curvature:
+            return out
+        return replace(out, information=self.model.power * information * np.outer(chain, chain))
 
     def prior(self, ranges: RangePrior | None, nugget: ScalarPrior) -> JointPrior:
         """The prior of x, given those of the ranges and the nugget, in case they are free."""

@@ -1,6 +1,7 @@
 """The moves, in their order. Each builds on the best candidates so far, and proposes others."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -78,11 +79,13 @@ def anisotropy(selector: Selector) -> None:
     is_given = selector.request.kernel is not None
     base = selector.best(lambda one: _is_plain(one) and (is_given or not one.covariance.shape))
     ranges = base.covariance.ranges
-    if len(ranges) > 1 and selector.request.whiten is not False and _may_map(selector):
-        metric = metric_of_gradients(base, selector.trials.runs)
+    if len(ranges) == 1 or selector.request.whiten is False or not _may_map(selector):
+        return
+    part = Anisotropy.identity(ranges)
+    with suppress(np.linalg.LinAlgError):  # the search then starts from the inputs' own axes
         selector.n_evaluations += 1
-        part, ranges = Anisotropy.identity(ranges).matching(metric)
-        add_part(selector, part, base.with_covariance(ranges=ranges))
+        part, ranges = part.matching(metric_of_gradients(base, selector.trials.runs))
+    add_part(selector, part, base.with_covariance(ranges=ranges))
 
 
 def add_part(

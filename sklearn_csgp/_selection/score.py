@@ -54,7 +54,7 @@ class Complexity:
 class Evidence:
     """On `n_sites` sites, which may come in groups. `log_posterior` is that of one output.
 
-    If the sites that were cross-validated are `apart` from those, they had no say in the parameters.
+    Sites that are cross-validated `apart` from those had no say in the parameters.
     `trust` is the same for all the candidates of one search: see `trust_in_likelihood`.
     """
 

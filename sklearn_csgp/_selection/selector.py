@@ -187,7 +187,8 @@ class Selector:
         p = _count(candidate, parts)
         n = self.trials.n_terms(p + q)
         plain = self.trials.flops(candidate.covariance, n, p)
-        return _OVERHEAD + plain * (_GRADIENT + _PER_PARAMETER * p) + 2 * n * (p * p + q * q)
+        algebra = 2 * n * (p * p + q * q) + p**3
+        return _OVERHEAD + plain * (_GRADIENT + _PER_PARAMETER * p) + algebra
 
     def _cost(self, candidate: Candidate) -> float:
         """The flops for each row, in a likelihood of the final fit and its share of prediction."""

@@ -494,8 +494,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """Predict each training row from the others, without refitting.
 
         The coefficients and the process variance are estimated without the row. The
-        pipeline, the ranges and the nugget stay as they are, so a basis that was fitted
-        to ``y`` makes the errors a little optimistic. Merged repeats are left out together.
+        pipeline, the ranges and the nugget stay as they are, so maps or a basis that were
+        fitted to ``y`` make the errors a little optimistic. Merged repeats are left out together.
         With the "vecchia" solver, a row is predicted from its neighbours, as a new point is.
 
         Parameters

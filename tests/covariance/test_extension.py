@@ -80,6 +80,8 @@ def test_its_predictions_are_the_dense_ones():
 
 
 def test_it_is_left_out_where_it_does_not_help():
-    model = default_fit(X[:N], np.sin(5 * X[:N, 0]), inference="map", **SETTINGS)
+    model = default_fit(
+        X[:N], np.sin(5 * X[:N, 0]) + 0.001 * np.cos(999 * Y[:N]), inference="map", **SETTINGS
+    )
     assert model.selection_.maps["log frequency"] < 0
     assert "log frequency" not in model.posterior_

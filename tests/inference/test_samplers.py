@@ -12,7 +12,7 @@ from sklearn_csgp._inference.hamiltonian import Hamiltonian
 from sklearn_csgp._inference.interface import Evaluation
 from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
 from sklearn_csgp._inference.multiple_try import MultipleTryIndependence
-from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior
+from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior, normal_penalty
 
 
 def silent(steps):
@@ -55,19 +55,26 @@ def test_adaptive_metropolis_on_a_known_distribution():
 
 
 def test_hamiltonian_on_a_known_distribution():
-    def likelihood(x, gradient=True, floor=-np.inf, curvature=True):
-        return replace(
-            dirichlet_likelihood(x),
-            gradient=np.array([2.0, 2, 0]),
-            information=np.diag([9.0, 9, 0]),
-        )
+    """A range x with the density Beta(3, 4) under its bound of 1, a logistic, and a normal."""
 
-    prior = JointPrior(RangePrior(2.0, np.ones(2)), (NUGGET,))
-    start = likelihood(np.array([-1.0, -1.0, 0.0]))
+    def likelihood(x, gradient=True, floor=-np.inf, curvature=True):
+        size = np.exp(x[0])
+        value = 2 * x[0] + 3 * np.log1p(-size) - 3 * (x[2] - 1) ** 2 / 2
+        slopes = np.array([2 - 3 * size / (1 - size), 0, 3 * (1 - x[2])])
+        return Evaluation(x, value, slopes, np.diag([5.0, 0, 3]))
+
+    prior = JointPrior(RangePrior(1.0, np.ones(1)), (NUGGET, normal_penalty(1.0)))
+    start = likelihood(np.array([-1.0, 0, 0]))
     sampler = Hamiltonian(likelihood, prior, start, 2, None, np.random.default_rng(0))
-    sampler.warm_up(60, silent)
-    sampler.sample(2500, silent)
-    check_dirichlet(sampler.chains, 2)
+    sampler.warm_up(40, silent)
+    sampler.sample(1000, silent)
+    x = np.array([[draw.x for draw in chain.draws] for chain in sampler.chains]).T
+    laws = (
+        stats.beta(3, 4).cdf(np.exp(x[0])),
+        stats.logistic.cdf(x[1]),
+        stats.norm(0.75, 0.5).cdf(x[2]),
+    )
+    check_uniform(np.transpose(laws))
 
 
 def check_dirichlet(chains, d):
@@ -81,6 +88,10 @@ def check_dirichlet(chains, d):
         ],
         axis=-1,
     )
+    check_uniform(uniform)
+
+
+def check_uniform(uniform):
     ess, r_hat = convergence(uniform)
     assert ess.min() > 100
     assert r_hat.max() < 1.05

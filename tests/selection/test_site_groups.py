@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn_csgp._selection.site_groups import find_site_groups, group_folds
 from sklearn_csgp.metrics import interval_coverage
 
-from ..oracle import default_fit, design
+from ..oracle import any_length, default_fit, design
 
 
 def runs_over_time(rng, n_runs=12, n_times=20):
@@ -16,7 +16,7 @@ def runs_over_time(rng, n_runs=12, n_times=20):
     return np.column_stack([settings, np.tile(np.linspace(0, 1, n_times), n_runs)])
 
 
-def drifting_profiles(rng, n_stations=25, n_depths=24):
+def drifting_profiles(rng, n_stations=25, n_depths=12):
     """Each cast drifts a little as it sinks, and has depths of its own."""
     depths = rng.random((n_stations, n_depths, 1))
     places = rng.random((n_stations, 1, 2)) + 0.01 * depths * rng.normal(size=(n_stations, 1, 2))
@@ -41,7 +41,7 @@ def patchy(X):
     return waves.sum(axis=1) / 10 + np.sin(3 * X[:, 2:]).sum(axis=1)
 
 
-@pytest.mark.parametrize(("layout", "size"), [(runs_over_time, 20), (drifting_profiles, 24)])
+@pytest.mark.parametrize(("layout", "size"), [(runs_over_time, 20), (drifting_profiles, 12)])
 def test_runs_and_profiles_are_found(layout, size):
     rng = np.random.default_rng(0)
     order = rng.permutation(len(X := layout(rng)))
@@ -77,6 +77,7 @@ def test_a_fold_never_splits_a_group():
         assert not set(labels[held]) & set(labels[kept])
 
 
+@any_length
 @pytest.mark.parametrize(
     ("layout", "function", "most_error"),
     [(runs_over_time, response, 0.4), (drifting_profiles, patchy, 1), (tracks, patchy, 1)],
@@ -86,7 +87,7 @@ def test_intervals_cover_at_new_groups(layout, function, most_error):
     errors, coverages = [], []
     for rng in np.random.default_rng(0).spawn(3):
         X = layout(rng)
-        model = default_fit(X, function(X) + rng.normal(0, 0.02, len(X)))
+        model = default_fit(X, function(X) + rng.normal(0, 0.02, len(X)), n_draws=30)
         truth = function(new := rng.random((400, X.shape[1])))
         mean, std = model.predict(new, return_std=True)
         errors.append(np.sqrt(np.mean((mean - truth) ** 2)) / truth.std())

@@ -127,9 +127,9 @@ def compact_kernel(selector: Selector) -> None:
     """The paper's kernels return to the mean between groups of sites, where others may swing."""
     if selector.request.kernel is not None or not (selector.is_exact and selector.trials.n_groups):
         return
-    radial = [one for one in selector.candidates.values() if not one.covariance.parts]
-    for degree in {one.mean.legendre.degree for one in radial if not one.is_provisional}:
-        base = selector.best(lambda one, p=degree: one in radial and one.mean.legendre.degree == p)
+    rising = sorted(selector.candidates.values(), key=lambda one: one.score)
+    plain = (one for one in rising if not (one.covariance.parts or one.is_provisional))
+    for base in {one.mean.legendre.degree: one for one in plain}.values():  # each degree's best
         ranges = base.covariance.ranges * LENGTHS_IN_A_SUPPORT
         rival = base.with_covariance(base_kernel=PRODUCT_KERNELS[2], ranges=ranges)
         if scored := selector.consider(rival):

@@ -14,8 +14,8 @@ from .._utils.typing import Floats
 from .settings import Settings
 
 _ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
-_ROUNDING = 1e-16  # a variance, beside that of y, within which the draws of an exact fit may differ
 _ROUGH_ERROR = 0.15  # likewise, where draws are dear; it adds about 1% to the CRPS
+_ROUNDING = 1e-16  # a variance, beside that of y, within which the draws of an exact fit may differ
 _AMPLE_ESS = 100  # beyond it, what error remains in a long chain comes from rare, wide draws
 _USABLE_ESS = 50  # enough for a rough interval of each parameter
 _GOOD_R_HAT = 1.03  # what several chains wait for
@@ -80,12 +80,14 @@ class Allowance:
 
     def first_draws(self, likelihoods_each: int) -> int:
         """In each chain."""
-        total = int(np.clip(max(self.affordable, self.patience // likelihoods_each), *_FIRST_DRAWS))
-        return max(_FEWEST_IN_A_CHAIN, total // self.settings.n_chains)
+        return self._in_each_chain(max(self.affordable, self.patience // likelihoods_each))
 
     def first_trajectories(self) -> int:
         """As `first_draws`, for a sampler in which each takes `LEAPS` gradients."""
-        total = int(np.clip(max(self.affordable, self.patience) // (4 * LEAPS), *_FIRST_DRAWS))
+        return self._in_each_chain(max(self.affordable, self.patience) // (4 * LEAPS))
+
+    def _in_each_chain(self, n_draws: int) -> int:
+        total = int(np.clip(n_draws, *_FIRST_DRAWS))
         return max(_FEWEST_IN_A_CHAIN, total // self.settings.n_chains)
 
     def further_trajectories(self, chains: list[Chain]) -> int:

@@ -38,10 +38,8 @@ def build_state(
 ) -> tuple[State, Draw]:
     """Keep the draws that prediction needs. Also return the one that counts most."""
     draws, near = posterior.draws, plan.model.solver.neighbourhood
-    observations, reference = (
-        plan.model.runs,
-        near.metric if near else posterior.mode.parameters.covariance,
-    )
+    observations = plan.model.runs
+    reference = near.metric if near else posterior.mode.parameters.covariance
     y, surface = observations.y, variances.surface
     mixture, latent = _thin(posterior, is_exact=near is None)
     used = np.flatnonzero(mixture.means + mixture.variances + (0 if latent is None else latent))

@@ -59,10 +59,8 @@ def divide(runs: Observations, request: Request) -> Division:
     sites, n_sites = Sites(X[:MOST_SEEN]), len(Sites(X))
     samples_maps = is_small(len(runs), request) and request.coef_prior != "flat"
     needs_reserve = request.has_given_basis or not samples_maps
-    shown, n_reserved = (
-        runs[:MOST_SEEN].by_site(sites),
-        needs_reserve * _n_reserved(n_sites, request),
-    )
+    n_reserved = _n_reserved(n_sites, request) if needs_reserve else 0
+    shown = runs[:MOST_SEEN].by_site(sites)
     if request.preset.is_adaptive:
         shown = replace(shown, site_groups=find_site_groups(X[sites.first]))
     return Division(runs, shown, shown[: n_sites - n_reserved], n_reserved, samples_maps)

@@ -93,7 +93,7 @@ class Evidence:
 def trust_in_likelihood(table: Residuals) -> float:
     """The power, at most 1, that corrects a normal likelihood ratio for the errors' tails.
 
-    It is Royall and Tsou's adjustment for a variance: 2 / (kurtosis - 1).
+    For a variance that is 2 / (kurtosis - 1): the information, over the variance of the score.
     """
     squares = table.errors**2 / (_variance(table) + TINY)
     return float(min(1, 2 * squares.mean() ** 2 / (squares.var() + TINY)))

@@ -41,7 +41,7 @@ def build_state(
     observations = plan.model.runs
     reference = near.metric if near else posterior.mode.parameters.covariance
     y, surface = observations.y, variances.surface
-    mixture, latent = _thin(posterior, is_exact=near is None)
+    mixture, latent = _thin(posterior, is_strict=settings.preset.is_sparse)
     used = np.flatnonzero(mixture.means + mixture.variances + (0 if latent is None else latent))
     kept, main = [draws[k] for k in used], draws[np.argmax(mixture.variances)]
     if near is None:
@@ -111,15 +111,15 @@ def _weights(model: Model, draw: Draw) -> Floats:
     return condition(model, draw.parameters).weights if draw.weights is None else draw.weights
 
 
-def _thin(posterior: Posterior, is_exact: bool) -> tuple[MixtureWeights, Floats | None]:
+def _thin(posterior: Posterior, is_strict: bool) -> tuple[MixtureWeights, Floats | None]:
     """The mixture for a new observation, and the function's own if it needs others.
 
     Under noise, the function's std differs far more between draws than an observation's.
-    With neighbours, each draw is dear, so only those who ask for the function pay for it.
+    Only the paper's exact model makes those who never ask for the function pay for that.
     """
     most_factors = max(1, int(_FACTOR_CACHE_BYTES / posterior.factor_bytes))
     noisy, latent = (monitored(posterior.draws, noisy) for noisy in (True, False))
-    if is_exact:
+    if is_strict:
         means, variances = (np.hstack(both) for both in zip(noisy, latent, strict=True))
         return thin(means, variances, most_factors), None
     mixture, own = (thin_together(*moments, most_factors) for moments in (noisy, latent))

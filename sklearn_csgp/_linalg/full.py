@@ -14,9 +14,8 @@ import numpy as np
 from .._covariance import AnovaWeights, Covariance, Tangents
 from .._covariance.parts import STEP, Shape
 from .._utils.typing import Floats
-from ..kernels import Anova, Kernel
 from . import blas, dense
-from .exact import EXACT_TRACES_BELOW, ExactIndex, ExactSolver
+from .exact import ExactIndex, ExactSolver
 from .interface import (
     SMALLEST_PIVOT,
     Derivatives,
@@ -29,11 +28,6 @@ from .matrices import KernelMatrix, has_fast_matrix, kernel_matrix
 from .regression import Columns, Regression
 
 MOST_RUNS = 1000  # a product keeps a matrix for each input
-
-
-def _is_served(kernel: Kernel, n_runs: int) -> bool:
-    """Where the paper's model estimates its traces from probes, it must go on doing so."""
-    return has_fast_matrix(kernel) and (n_runs <= EXACT_TRACES_BELOW or isinstance(kernel, Anova))
 
 
 @dataclass(frozen=True)
@@ -65,7 +59,7 @@ class FullIndex(KrigingIndex[Any]):
         self._X, self._shape = X, shape
 
     def __call__(self, points: Floats, covariance: Covariance, noise: Floats) -> Any:
-        if not _is_served(covariance.kernel, len(self._X)):
+        if not has_fast_matrix(covariance.kernel):
             return self._general(points, covariance, noise)
         return FullWeights(covariance, *map(covariance.coordinates, (points, self._X)))
 
@@ -83,7 +77,7 @@ class FullIndex(KrigingIndex[Any]):
 
 class FullSolver(ExactSolver):
     def factorise(self, covariance: Covariance, noise: Floats, reserve: float = 0.0) -> Any:
-        if _is_served(covariance.kernel, len(self.X)):
+        if has_fast_matrix(covariance.kernel):
             return FullFactor(self.X, covariance, noise)
         return super().factorise(covariance, noise, reserve)
 

@@ -100,7 +100,7 @@ def _on_all_runs(selector: Selector, division: Division, evidence: dict[str, Any
     choice = choose_solver(len(runs), bound, request)
     in_fit, usual = usual_counts(len(Sites(runs.X[:MOST_SEEN])), request.n_neighbors)
     near = Neighbourhood(covariance, in_fit, best.n_prediction_neighbours or usual)
-    solver = make_solver(choice.name, runs.X, choice.max_density, near)
+    solver = make_solver(choice.name, runs.X, choice.max_density, near, request.preset.is_sparse)
     terms: Terms
     if can_split(solver) and len(runs) > MOST_SEEN:
         terms = held_or_streamed(features, mean.projection, runs.X, len(mean.scale_index))

@@ -28,6 +28,7 @@ PRODUCT_KERNELS = [TruncatedPower(1.0), TruncatedPower(1.5), *map(Wendland, (1, 
 _FLOPS_FOR_A_METRIC = 2e10  # in fitting that of `KernelFeatures`
 _MOST_ROWS_FOR_BASES = 500_000  # beyond, an affordable basis is too small to help
 _GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles only after this ratio of CRPS
+_STILL_GAINING = 0.99  # likewise for the neighbours; a smaller gain could not repay their price
 
 
 def smoothness(selector: Selector) -> None:
@@ -35,15 +36,6 @@ def smoothness(selector: Selector) -> None:
     best = selector.best()
     if not (selector.frames.samples_maps and best.covariance.maps):
         _walk(selector, best)
-
-
-def roughest(selector: Selector) -> None:
-    """A walk may stop short of it, since it can suit the runs in quite another way."""
-    best = selector.best()
-    if selector.request.kernel is None and best.covariance.base_kernel in RADIAL_KERNELS:
-        rival = selector.consider(best.with_covariance(base_kernel=RADIAL_KERNELS[0]))
-        if rival is not None and rival.beats(best):
-            _walk(selector, rival)
 
 
 def smoothness_in_the_maps(selector: Selector) -> None:
@@ -163,18 +155,20 @@ def radial_basis_in_the_maps(selector: Selector) -> None:
 
 
 def more_neighbours(selector: Selector) -> None:
-    """Twice as many in prediction."""
-    n_sites = selector.trials.n_training
+    """Candidates were compared with few. If the usual number does much better, so may twice it."""
+    n_sites, winner = selector.trials.n_training, selector.winner
     usual = usual_counts(n_sites, selector.request.n_neighbors)[1]
-    if not selector.is_exact and (count := doubled(usual, n_sites)) > usual:
-        selector.rescore(replace(selector.winner, n_prediction_neighbours=count))
+    if selector.is_exact or (more := doubled(usual, n_sites)) == usual:
+        return
+    with_usual = selector.rescore(replace(winner, n_prediction_neighbours=usual))
+    if with_usual.evidence.crps < _STILL_GAINING * winner.evidence.crps:
+        selector.rescore(replace(winner, n_prediction_neighbours=more))
 
 
 PAPERS_MOVES: list[Move] = [smoothness]
 MOVES: list[Move] = [
     smoothness,
     polynomial,
-    roughest,
     radial_basis,
     anova,
     warp,

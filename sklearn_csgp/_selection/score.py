@@ -24,7 +24,7 @@ from .._utils.statistics import TINY, normal_crps
 from .._utils.typing import Floats
 from ..kernels import Anova, Matern
 
-_PRICE = 0.01  # for each site, and each factor of e in the cost: twice the time must gain 0.7%
+_PRICE = 0.03  # for each site, and each factor of e in the cost: twice the time must gain 2%
 ROUNDING = 1e-10  # of the outputs' sd; smaller errors say nothing of the model
 RESOLUTION = NUGGET_FLOOR**0.5  # and below this, they say more of that floor than of the kernel
 # A kernel that is too smooth is sure and wrong, where a rough one is only vague. So these orders

@@ -106,11 +106,12 @@ class Selector:
             self.candidates[scored.description] = scored
         return scored
 
-    def rescore(self, variant: Candidate) -> None:
+    def rescore(self, variant: Candidate) -> Candidate:
         """Score a variant of a fitted candidate that has the same likelihood."""
         model = self.trials.model(variant, variant.parameters, variant.mean.terms.shape[1])
         fit = Conditional(model, variant.parameters)
         self.candidates[variant.description] = self._validate(variant, fit, variant.evidence)
+        return self.candidates[variant.description]
 
     def _fit(self, candidate: Candidate, parts: list[str], steps: int, explore: bool) -> Peak:
         trials, start, spent = self.trials, candidate.parameters, 0

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from .._linalg.sites import Sites
 from .._linalg.vecchia.nearest import NearestTree
 from .._utils.typing import Floats, Ints
+from .levels import find_levels
 
 _QUERIES = 300  # they settle a median distance to about 5%
 _CLUMPED = 3.0  # shuffled points lie this many times as far from the sites as sites do
@@ -54,6 +55,21 @@ def group_folds(labels: Ints) -> list[tuple[Ints, Ints]]:
         if (n_held := n_held + len(held)) >= _ENOUGH_HELD:
             break
     return out
+
+
+def level_folds(X: Floats) -> list[tuple[Ints, Ints]]:
+    """As `group_folds`, for some inner levels of the inputs that took few.
+
+    A site that is left out alone says nothing of how a model behaves between the levels.
+    """
+    held = [
+        (X[:, k] >= low) & (X[:, k] <= high)
+        for k, levels in find_levels(X, len(X)).items()
+        for low, high in zip(levels.low[1:-1], levels.high[1:-1], strict=True)
+    ]
+    some = [one for one in held if one.sum() < len(X) / 2]
+    some = some[:: 1 + (len(some) - 1) // _FOLDS] if some else []
+    return [(np.flatnonzero(one), np.flatnonzero(~one)) for one in some]
 
 
 def _spacings(X: Floats) -> tuple[float, float]:

@@ -21,7 +21,7 @@ from .._utils.typing import Floats, Ints
 from .candidate import Candidate
 from .mean import Mean, ridge_fit
 from .neighbours import usual_counts
-from .site_groups import group_folds
+from .site_groups import group_folds, level_folds
 
 _WINDOW_ROWS, _N_WINDOWS = 200, 12
 _VALIDATION_SHARE, _MOST_VALIDATED = 6, 1200  # one site in so many, up to so many
@@ -60,15 +60,19 @@ class Trials(ABC):
         return dense_flops(n_terms, len(covariance.ranges))
 
     def cross_validate(self, candidate: Candidate, fit: Fit) -> list[Residuals]:
-        """A table for sites that are left out singly, and one for any groups left out whole."""
+        """A table for sites that are left out singly, and one for whole groups or levels."""
         sites, training = np.arange(len(self.runs)), np.arange(self.n_training)
         singles = sites[self.n_training :] if self.n_training < len(sites) else sites
         tables = [self._validator(candidate, fit, training).residuals(singles)]
-        if self.runs.site_groups is not None:
-            folds = group_folds(self.runs.site_groups)
+        if folds := self._folds:
             each = [self._validator(candidate, fit, rest).residuals(held) for held, rest in folds]
             tables.append(Residuals.joined(each))
         return tables
+
+    @cached_property
+    def _folds(self) -> list[tuple[Ints, Ints]]:
+        groups = self.runs.site_groups
+        return [] if groups is None else group_folds(groups)
 
     def _validator(self, candidate: Candidate, fit: Fit, among: Ints) -> Validator:
         is_same = len(among) == len(fit.model.y)
@@ -85,6 +89,10 @@ class WholeData(Trials):
     def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
         mean = candidate.mean
         return Model(self._solver, self.runs, mean.terms, mean.scale_index, power=self._power)
+
+    @cached_property
+    def _folds(self) -> list[tuple[Ints, Ints]]:
+        return super()._folds or level_folds(self.runs.X)
 
 
 class SampledTerms(Trials):
@@ -134,7 +142,8 @@ class SampledTerms(Trials):
         return bool(np.std(np.log(np.divide(*np.linalg.norm(steps, axis=2)))) > _STALE)
 
     def _validator(self, candidate: Candidate, fit: Fit, among: Ints) -> Validator:
-        count = candidate.n_prediction_neighbours or self._counts[1]
+        in_fit, usual = self._counts  # with fewer than usual, comparing takes a fraction as long
+        count = candidate.n_prediction_neighbours or min(2 * in_fit, usual)
         model = Model(fit.model.solver, self.runs, candidate.mean.terms, candidate.mean.scale_index)
         return NeighbourValidator(model, fit.parameters, fit.scale, among, fit, count)
 

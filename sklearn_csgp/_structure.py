@@ -24,7 +24,10 @@ class Effects:
 
 def axis_names(model: Any) -> list[str]:
     """The inputs, or their principal components."""
-    return model.pipeline_["scale"].get_feature_names_out(input_names(model)).tolist()
+    names = model.pipeline_["scale"].get_feature_names_out(
+        input_names(model)[model._encoding.inputs]
+    )
+    return names[model._encoding.first_columns].tolist()
 
 
 def effects(model: Any) -> Effects | None:
@@ -35,15 +38,19 @@ def effects(model: Any) -> Effects | None:
     predictor, state = model._predictor, model._predictor.state
     if "metric" in model.pipeline_.named_steps and "metric" not in state.part_values:
         return None
-    d, rng = state.X.shape[1], np.random.default_rng(0)
-    pairs = state.X[rng.integers(len(state.X), size=(2, _PAIRS, d)), np.arange(d)]
-    traded = np.where(np.eye(d + 1, d, dtype=bool)[:, None, None], pairs[::-1], pairs)
-    means = predictor.mean_in_own_units(traded.reshape(-1, d), Workers(None, 0))
+    ties, rng = model._encoding.ties, np.random.default_rng(0)
+    labels = np.arange(state.X.shape[1]) if ties is None else ties.labels
+    d, of_inputs = labels.max() + 1, labels[model._encoding.first_columns]
+    runs = rng.integers(len(state.X), size=(2, _PAIRS, d))[..., labels]
+    pairs = state.X[runs, np.arange(len(labels))]
+    traded = np.where((np.arange(d + 1)[:, None] == labels)[:, None, None], pairs[::-1], pairs)
+    means = predictor.mean_in_own_units(traded.reshape(-1, len(labels)), Workers(None, 0))
     means = means.reshape(d + 1, 2, -1)
     changes, variance = means[:d] - means[d], means[d].reshape(2 * _PAIRS, -1).var(axis=0).mean()
     total = np.mean(changes**2, axis=(1, 2)) / 2
     with_others = np.minimum(np.mean(changes.sum(axis=1) ** 2, axis=1) / 4, total)
-    return Effects((total - with_others) / (variance + TINY), with_others / (variance + TINY))
+    shares = np.array([total - with_others, with_others]) / (variance + TINY)
+    return Effects(*shares[:, of_inputs])
 
 
 def directions(model: Any) -> tuple[Floats, Floats]:
@@ -66,9 +73,13 @@ def used_inputs(model: Any) -> np.ndarray:
 
 
 def _to_coordinates(model: Any) -> Floats:
-    """The matrix from the warped inputs to distances in ranges."""
+    """The matrix from the warped inputs to distances in ranges. Categories have no part in it."""
     ranges, steps = np.median(model.posterior_["ranges"], axis=(0, 1)), model.pipeline_.named_steps
-    return (steps["metric"].matrix_ if "metric" in steps else np.eye(len(ranges))) / ranges
+    first = model._encoding.first_columns
+    matrix = (
+        steps["metric"].matrix_[np.ix_(first, first)] if "metric" in steps else np.eye(len(first))
+    )
+    return matrix / ranges * ~model._encoding.is_discrete[first]
 
 
 def warp_curves(model: Any) -> Floats:
@@ -76,4 +87,6 @@ def warp_curves(model: Any) -> Floats:
     if not model.warp_:
         return np.empty((0, 2, 0))
     warp = model.pipeline_["warp"]
-    return np.stack([warp.knots_, np.asarray(warp.transform(warp.knots_.T)).T], axis=1)
+    return np.stack([warp.knots_, np.asarray(warp.transform(warp.knots_.T)).T], axis=1)[
+        model._encoding.first_columns
+    ]

@@ -17,7 +17,7 @@ from ._calibration.comparison import Comparison
 from ._calibration.ensemble import Ensemble, Walk
 from ._calibration.prior import InputPrior
 from ._inference.diagnostics import HIGHEST_R_HAT
-from ._utils.pipelines import read_inputs
+from ._utils.input_table import InputTable
 from ._utils.progress import progress_bar
 from ._utils.remarks import each_once, remark
 from ._utils.threads import chunks
@@ -60,7 +60,8 @@ def calibrate(
         The observation's **variance**, that of each output, or their covariance matrix.
     bounds : sequence or dict
         The prior. For each input, in order or by name: a pair ``(low, high)`` for a uniform
-        one, a SciPy distribution, or a number at which to hold the input fixed.
+        one, a SciPy distribution, or a number at which to hold the input fixed. A category must
+        be held fixed, by its label.
     discrepancy : as ``noise``, default=0
         The variance of what the simulator gets wrong even at the best inputs.
     outputs : array-like of int or bool, optional
@@ -81,6 +82,8 @@ def calibrate(
             Evenly spaced in the chains.
         feature_names, free : ndarray of shape (n_features,)
             ``free`` is False for an input that was held fixed.
+        levels : dict
+            Each category's labels, by its name. ``draws`` holds a place in that list.
         chains : ndarray of shape (n_walkers, n_steps, n_features)
             :func:`~sklearn_csgp.inspection.to_arviz` exports these.
         ess, r_hat : ndarray of shape (n_features,)
@@ -107,14 +110,15 @@ def calibrate(
     """
     check_integer("n_draws", n_draws, least=1)
     check_integer("max_steps", max_steps, least=10)
-    names = input_names(estimator)
-    prior = InputPrior(bounds, names.tolist())
-    comparison = Comparison(estimator, observed, noise, discrepancy, outputs, include_noise)
+    names, inputs = input_names(estimator), InputTable.of(estimator)
+    prior = InputPrior(bounds, inputs)
+    comparison = Comparison(inputs, observed, noise, discrepancy, outputs, include_noise)
     walk = Ensemble(comparison, prior, generator(random_state)).sample(n_draws, max_steps, verbose)
     found = _report(walk, prior, n_draws)
     latest = found.chains[:, -_STEPS_JUDGED:].reshape(-1, len(names))
     found.update(
         feature_names=names,
+        levels=inputs.levels,
         emulator_std=comparison.usual_std,
         implausibility=float(comparison.implausibility(latest).min()),
     )
@@ -197,8 +201,8 @@ def history_match(
             That of the candidates which remain.
         shares : ndarray of shape (n_waves,)
             The same after each wave.
-        candidates, feature_names, threshold
-            For the display, and for the next wave.
+        candidates, feature_names, levels, threshold
+            For the display, and for the next wave. A category is a place in its ``levels``.
 
     Examples
     --------
@@ -212,10 +216,9 @@ def history_match(
     (array([1., 5.]), array([ True, False]))
     """
     check_number("threshold", threshold)
-    names, rows = input_names(estimator), read_inputs(estimator, candidates)
-    comparison = Comparison(
-        estimator, observed, noise, discrepancy, outputs, include_noise, like=candidates
-    )
+    names, inputs = input_names(estimator), InputTable.of(estimator, candidates)
+    rows = inputs.numbers(candidates)
+    comparison = Comparison(inputs, observed, noise, discrepancy, outputs, include_noise)
     _check_wave(rank, len(comparison.observed), previous, rows)
     scores = np.zeros(len(rows)) if previous is None else previous.implausibility.copy()
     plausible = np.ones(len(rows), bool) if previous is None else previous.plausible.copy()
@@ -241,6 +244,7 @@ def history_match(
         shares=shares,
         candidates=rows,
         feature_names=names,
+        levels=inputs.levels,
         threshold=threshold,
     )
 

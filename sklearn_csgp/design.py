@@ -1,20 +1,24 @@
 """Choose where to run the simulator next."""
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import Bunch
 
 from ._design.belief import Belief
 from ._design.criteria import ExpectedImprovement, IntegratedVariance, Variance, log_improvement
+from ._design.levels import joint_over_levels
 from ._design.shortlist import draw_up
-from ._utils.pipelines import final_step, read_inputs
+from ._utils.input_table import InputTable
+from ._utils.pipelines import final_step
 from ._utils.remarks import each_once
-from ._utils.typing import Ints
-from ._utils.validation import check_choice, check_integer
+from ._utils.typing import Floats, Ints
+from ._utils.validation import check_choice, check_integer, check_number, take_rows
 
-__all__ = ["select_next_runs"]
+__all__ = ["select_next_fidelities", "select_next_runs"]
 
 _CRITERIA = ("variance", "integrated_variance", "expected_improvement")
 _MOST_COVARIANCES = 2**27  # for the shortlist and all outputs: 1 GB
@@ -72,16 +76,13 @@ def select_next_runs(
     check_integer("n_runs", n_runs, least=1)
     check_integer("shortlist", shortlist, least=1)
     check_choice("criterion", criterion, _CRITERIA)
-    model, points = final_step(estimator, candidates)
-    inputs = read_inputs(model, points)
-    if n_runs > len(inputs):
-        raise ValueError(f"n_runs={n_runs} is more than the {len(inputs)} candidates. Give more.")
+    model, points, inputs = _read_candidates(estimator, candidates, n_runs)
     n_outputs, seeks_minimum = len(model.output_groups_), criterion == "expected_improvement"
     belief = Belief(
         model,
-        points if hasattr(points, "columns") else inputs,
+        points,
         _chosen_outputs(output, n_outputs, seeks_minimum),
-        in_logarithms=seeks_minimum and model.target_transform == "log",
+        in_logarithms=seeks_minimum and model.target_transform_ == "log",
     )
     size = max(n_runs, min(shortlist, int(np.sqrt(_MOST_COVARIANCES / n_outputs))))
     if n_runs == 1 and criterion != "integrated_variance":
@@ -100,6 +101,74 @@ def select_next_runs(
         rows = draw_up(inputs, belief.variance, size, n_runs)
         judge = Variance(*belief.joint(rows))
     return rows[judge.pick(n_runs)]
+
+
+@each_once()
+def select_next_fidelities(
+    estimator: Any,
+    candidates: ArrayLike,
+    n_runs: int,
+    costs: Mapping[float, float],
+    *,
+    output: int | None = None,
+    shortlist: int = 1000,
+) -> Bunch:
+    """Pick a batch of candidates, and the level of the simulator to run at each.
+
+    Each pick cuts the mean variance of the highest level, over the candidates, the most for its
+    cost. A candidate may be picked at several levels.
+
+    Parameters
+    ----------
+    estimator : CompactGPRegressor, or a pipeline or search that ends in one
+        Fitted with ``fidelity``.
+    candidates, n_runs, output, shortlist
+        As in :func:`select_next_runs`. Memory grows with the square of the number of levels too.
+    costs : dict
+        The cost of one run, in any unit, for each level that may be run.
+
+    Returns
+    -------
+    Bunch
+        ``rows`` holds positions in ``candidates``, in the order picked, and ``fidelity`` their
+        levels.
+    """
+    check_integer("n_runs", n_runs, least=1)
+    check_integer("shortlist", shortlist, least=1)
+    model, points, inputs = _read_candidates(estimator, candidates, n_runs)
+    levels, n_outputs = model._ledger.levels, len(model.output_groups_)
+    prices, outputs = _read_costs(costs, model), _chosen_outputs(output, n_outputs, False)
+    most = int(np.sqrt(_MOST_COVARIANCES / n_outputs) / len(levels))
+    size = max(n_runs, min(shortlist, most))
+
+    sample, variance = _stand_ins(len(inputs), size), Belief(model, points, outputs, False).variance
+    rows = np.union1d(sample, draw_up(inputs, variance, max(n_runs, size // 2), n_runs))
+    covariance, noise = joint_over_levels(model, take_rows(points, rows), outputs)
+    reference = len(rows) * (len(levels) - 1) + np.searchsorted(rows, sample)
+    judge = IntegratedVariance(covariance, noise, reference, np.repeat(prices, len(rows)))
+    places, picks = np.divmod(judge.pick(n_runs), len(rows))
+    return Bunch(rows=rows[picks], fidelity=levels[places])
+
+
+def _read_costs(costs: Any, model: Any) -> Floats:
+    """For each level; infinite for one that may not be run."""
+    if not (isinstance(costs, Mapping) and costs):
+        raise ValueError(f"costs must map levels of fidelity to the cost of a run; got {costs!r}.")
+    for level, cost in costs.items():
+        check_number(f"costs[{level!r}]", cost)
+    prices = np.full(len(model._ledger.levels), np.inf)
+    prices[model._ledger.places_of(list(costs), len(costs))] = list(costs.values())
+    return prices
+
+
+def _read_candidates(estimator: Any, candidates: Any, n_runs: int) -> tuple[Any, Any, Floats]:
+    """The regressor, the candidates as it takes them, and the same as numbers."""
+    model, points = final_step(estimator, candidates)
+    table = InputTable.of(model, points)
+    if n_runs > len(numbers := table.numbers(points)):
+        raise ValueError(f"n_runs={n_runs} is more than the {len(numbers)} candidates. Give more.")
+    is_table = hasattr(points, "columns") or table.labels
+    return model, take_rows(points, np.arange(len(numbers))) if is_table else numbers, numbers
 
 
 def _chosen_outputs(output: int | None, n_outputs: int, needs_one: bool) -> Ints:

@@ -90,6 +90,17 @@ class InputScaler(TransformerMixin, BaseEstimator):
         data = self._logged(validate_data(self, X, dtype=np.float64, reset=False))
         return np.clip((data - self.origin_) @ self.matrix_ + self.offset_, -_FARTHEST, _FARTHEST)
 
+    def _keeping(self, is_kept: np.ndarray) -> Self:
+        """These inputs keep their units even if they were constant, and are not dropped."""
+        constant = np.flatnonzero(is_kept & ~self.matrix_.any(axis=1))
+        self.matrix_[constant, constant] = 1
+        return self
+
+    def _steps(self, X: Floats) -> Floats:
+        """What moves each input by about its span, at its rate at X; 0 if it never varied."""
+        lengths = np.linalg.norm(self.matrix_, axis=1)
+        return 1 / np.where(lengths > 0, lengths, np.inf) / self._rates(X)
+
     def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
         """Turn slopes (row, output of the map, ...) into slopes in its inputs, at X."""
         out = np.einsum("jk,mk...->mj...", self.matrix_, slopes)

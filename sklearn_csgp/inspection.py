@@ -1,6 +1,7 @@
 """Read a fit: a summary in words, and the posterior for ArviZ."""
 
 import warnings
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,11 @@ def range_names(estimator: Any) -> list[str]:
     A prime marks an oblique axis: mostly the one that it is named for, mixed with others.
     """
     model = final_step(estimator)[0]
-    names = input_names(model)
-    return model.pipeline_[:-1].get_feature_names_out(names).tolist()
+    names, encoding = input_names(model), model._encoding
+    axes = model.pipeline_[:-1].get_feature_names_out(names[encoding.inputs])
+    if encoding.ties is not None:  # indicators are never mixed
+        axes = np.where(encoding.ties.is_indicator, names[encoding.inputs], axes)
+    return axes[encoding.first_columns].tolist()
 
 
 def summary(estimator: Any) -> str:
@@ -47,13 +51,54 @@ def summary(estimator: Any) -> str:
     """
     model = final_step(estimator)[0]
     check_is_fitted(model)
-    if len(model.estimators_) == 1:
-        return _summarise(model)
-    parts = []
-    for label, one in enumerate(model.estimators_):
-        outputs = _spans(np.flatnonzero(model.output_groups_ == label))
-        parts.append(f"{'Outputs':<10} {outputs}\n{_summarise(one)}")
+    ledger, parts = model._ledger, [_lines(facts)] if (facts := _describe_table(model)) else []
+    for place, level in reversed(list(enumerate([*model._cheaper, model]))):
+        if model._cheaper:
+            parts.append(_lines({"Fidelity": _describe_level(ledger.levels, ledger.gains, place)}))
+        parts += _summarise_groups(level)
     return "\n\n".join(parts)
+
+
+def _summarise_groups(model: Any) -> list[str]:
+    """Groups that differ only in the rows that they lack share one description."""
+    if len(model.estimators_) == 1:
+        return [_summarise(model)]
+    alike = defaultdict(list)
+    for label, one in enumerate(model.estimators_):
+        alike[one.posterior_["ranges"].tobytes(), one.nugget_].append(label)
+    return [
+        f"{_lines({'Outputs': _spans(np.flatnonzero(np.isin(model.output_groups_, labels)))})}\n"
+        + _summarise(model.estimators_[labels[0]])
+        for labels in alike.values()
+    ]
+
+
+def _lines(facts: dict[str, str]) -> str:
+    return "\n".join(f"{label:<10} {text}" for label, text in facts.items())
+
+
+def _describe_table(model: Any) -> dict[str, str]:
+    """Lines for whatever the table held beyond complete rows of numbers."""
+    names, ledger, levels = input_names(model), model._ledger, model._encoding.levels
+    categories = [
+        f"{names[k]} ({len(levels.get(k, (False, True)))} levels)"
+        for k in np.flatnonzero(model.is_categorical_)
+    ]
+    is_incomplete = len(ledger.kept) > len(ledger.outliers) and ledger.fidelity is None
+    facts = {
+        "Categories": ", ".join(categories),
+        "Slopes": f"{len(ledger.slopes):,} were used" * bool(len(ledger.slopes)),
+        "Missing": f"{len(ledger.kept):,} rows lack some outputs" * is_incomplete,
+        "Outliers": len(ledger.outliers) and f"left out in rows {_spans(ledger.outliers)}",
+    }
+    return {label: text for label, text in facts.items() if text}
+
+
+def _describe_level(levels: Floats, gains: Floats, place: int) -> str:
+    if not place:
+        return f"{levels[0]:g}, the lowest:"
+    ends = dict.fromkeys(f"{gain:.3g}" for gain in np.quantile(gains[place - 1], [0, 1]))
+    return f"{levels[place]:g} is {' to '.join(ends)} times {levels[place - 1]:g}, plus this:"
 
 
 def _spans(numbers: Ints) -> str:
@@ -104,8 +149,7 @@ def _summarise(model: Any) -> str:
         )
     if not found.mode_converged:
         facts["Mode"] = "the search ran out of steps"
-    lines = [f"{label:<10} {text}" for label, text in facts.items()]
-    return "\n".join([*lines, "", *_tabulate(model, sampled)])
+    return "\n".join([_lines(facts), "", *_tabulate(model, sampled)])
 
 
 def _tabulate(model: Any, sampled: bool) -> list[str]:
@@ -151,7 +195,11 @@ def _describe_kernel(kernel: Kernel) -> str:
 def _describe_structure(model: Any) -> dict[str, str]:
     """Lines for whatever was learned beyond a range for each input."""
     names, is_used = np.array(axis_names(model), dtype=object), used_inputs(model)
-    lists = {"Log scale": input_names(model)[list(model.pipeline_["scale"]._logs)]}
+    lists = {
+        "Log scale": input_names(model)[
+            model._encoding.inputs[list(model.pipeline_["scale"]._logs)]
+        ]
+    }
     if isinstance(model.kernel_, Anova) and (found := effects(model)) is not None:
         total = found.alone + found.with_others
         is_active, is_alone = total > _NO_EFFECT, found.with_others < _NO_INTERACTION * total

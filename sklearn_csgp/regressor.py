@@ -9,22 +9,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
+from ._fit.arguments import read_for_fit, read_for_update
 from ._fit.borrowing import marked, on_borrowed_ranges
 from ._fit.emulator import Emulator
-from ._fit.groups import fit_groups
-from ._fit.runs import Rows
-from ._fit.settings import check_settings
-from ._fit.transform import choose_transform
-from ._fit.updating import Arguments, update_groups
+from ._fit.groups import Groups
+from ._fit.table import WholeFit, fit_table, update_table
+from ._fit.updating import Arguments
 from ._predict.domain import between_two_levels, unseen_variation
-from ._predict.outputs import Outputs, make_predictor
+from ._predict.emulation import Emulation
+from ._predict.ledger import Ledger
+from ._predict.outputs import Outputs, Parameters, make_predictor
 from ._predict.predictor import Predictor, Workers
 from ._predict.saving import pack, unpack
 from ._utils.cluster import using_cluster
+from ._utils.encoding import Encoding
 from ._utils.progress import compilation_bar
 from ._utils.remarks import each_once, remark
 from ._utils.threads import own_threads
@@ -32,17 +35,13 @@ from ._utils.typing import Floats, Ints
 from ._utils.validation import (
     check_choice,
     check_coverage,
-    check_inputs,
     check_integer,
-    check_noise,
     check_number,
     check_ranges,
-    check_targets,
     generator,
     input_names,
     is_auto,
     reject_masked,
-    take_logarithms,
 )
 from .kernels import Kernel
 
@@ -122,6 +121,12 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     target_transform : {None, "log", "auto"}, default=None
         "log" models the logarithm of positive outputs. Predictions stay in the units of ``y``.
         "auto" takes it if all of ``y`` is positive and it predicts better.
+    categorical_features : "auto", None or array-like of str, int or bool, default="auto"
+        The inputs that are unordered categories: names, positions or a mask. "auto" takes text,
+        booleans and a data frame's categorical columns. Each has one range.
+    robust : bool or "auto", default="auto"
+        Leave out wild values of ``y``, with a warning. "auto" does so only if some are beyond
+        doubt; True also takes those that might be the tail of the noise.
     n_jobs : int or None, default=None
         joblib workers for chains, proposals and prediction. One worker already uses all
         the threads that BLAS is allowed. On Dask, they share each likelihood of "vecchia".
@@ -133,7 +138,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     Attributes
     ----------
     pipeline_ : Pipeline
-        The steps ``"scale"``, any ``"warp"`` and ``"metric"``, and the mean's ``"features"``.
+        The steps ``"scale"``, any ``"warp"`` and ``"metric"``, and the mean's ``"features"``. It
+        takes a category as an indicator for each level, in sorted order, and one for new levels.
     kernel_ : Kernel
     C_ : float
     range_weights_ : ndarray of shape (n_features,)
@@ -148,6 +154,9 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         basis, as multiples of the process variance.
     whiten_, warp_, heteroscedastic_ : bool
     target_transform_ : None or "log"
+    is_categorical_ : ndarray of bool, of shape (n_features,)
+    outliers_ : ndarray of int
+        The rows in which some value was left out as wild.
     n_neighbors_ : int or None
         None with an exact solver.
     ranges_ : ndarray of shape (n_features,)
@@ -196,7 +205,11 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     diagnostics_: Bunch
     output_groups_: Ints
     _is_vector: bool
-    _parts: list[Self]
+    _encoding: Encoding
+    _ledger: Ledger
+    _parts: list[Self]  # the fits to the groups of outputs, if there are several
+    _cheaper: list[Self]  # those to the own processes of the lower levels of fidelity
+    _columns: Ints | None  # of a part: which of those levels' outputs it has
 
     def __init__(
         self,
@@ -221,6 +234,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         warp: bool | str = "auto",
         heteroscedastic: bool | str = "auto",
         target_transform: str | None = None,
+        categorical_features: Any = "auto",
+        robust: bool | str = "auto",
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
@@ -245,30 +260,53 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         self.warp = warp
         self.heteroscedastic = heteroscedastic
         self.target_transform = target_transform
+        self.categorical_features = categorical_features
+        self.robust = robust
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_variance: ArrayLike | None = None,
+        gradient: ArrayLike | None = None,
+        fidelity: ArrayLike | None = None,
+    ) -> Self:
         """Fit the emulator. A fit that fails or is interrupted changes nothing.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
-            Outputs that are alike share the ranges, the nugget and one factorisation.
+            Outputs that are alike share the ranges, the nugget and one factorisation. With
+            several outputs, NaN marks a value that is missing.
         noise_variance : array-like, float or None, default=None
             The known variance of the noise, in the squared units of ``y``: one number, one for
             each row, one for each entry of ``y``, or shape (1, n_outputs) for each output.
             The nugget adds to it: pass ``nugget=0`` if it is all the noise there is.
+        gradient : array-like or None, default=None
+            The slopes of ``y`` in the units of ``X``, shaped as :meth:`predict_gradient` returns
+            them, with NaN where they are not known.
+        fidelity : array-like of shape (n_samples,) or None, default=None
+            The level of the simulator that made each row. Predictions are for the highest, and the
+            fitted attributes describe what that adds to the level below.
 
         Returns
         -------
         self
         """
-        return self._all_or_nothing(lambda: self._fit(X, y, noise_variance))
+        return self._all_or_nothing(lambda: self._fit(X, y, noise_variance, gradient, fidelity))
 
-    def update(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
+    def update(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_variance: ArrayLike | None = None,
+        gradient: ArrayLike | None = None,
+        fidelity: ArrayLike | None = None,
+    ) -> Self:
         """Add runs, and keep what was learned. An update that fails changes nothing.
 
         The pipeline, the kernel, the draws and the shape of the variances stay as they are. The
@@ -281,13 +319,17 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         y : array-like of shape (n_new,) or (n_new, n_outputs)
         noise_variance : array-like, float or None, default=None
             As in :meth:`fit`. It is needed if, and only if, it was given there.
+        gradient : array-like or None, default=None
+            As in :meth:`fit`.
+        fidelity : array-like of shape (n_new,), float or None, default=None
+            Among the levels of :meth:`fit`. It is needed if there were several.
 
         Returns
         -------
         self
         """
         check_is_fitted(self)
-        return self._all_or_nothing(lambda: self._update(X, y, noise_variance))
+        return self._all_or_nothing(lambda: self._update(X, y, noise_variance, gradient, fidelity))
 
     def _all_or_nothing(self, change: Callable[[], list[Warning]]) -> Self:
         """The change may replace attributes, but not alter them. It returns its warnings."""
@@ -302,56 +344,55 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             warnings.warn(warning, stacklevel=3)
         return self
 
-    def _fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None) -> list[Warning]:
-        inputs = check_inputs(self, X, reset=True)
-        targets = check_targets(self, y, len(inputs))
-        columns = targets.reshape(len(inputs), -1)
-        noise = None if noise_variance is None else check_noise(noise_variance, columns)
-        settings = check_settings(self.get_params(deep=False), inputs.shape[1])
-        rng = generator(self.random_state)
-
+    def _fit(self, X: ArrayLike, y: ArrayLike, *others: Any) -> list[Warning]:
+        table, settings, remarks = read_for_fit(self, X, y, *others)
         with compilation_bar(settings.verbose):
-            if settings.target_transform == "auto":
-                chosen = choose_transform(Rows(inputs, columns, noise), settings, rng)
-                settings = replace(settings, target_transform=chosen)
-            if settings.target_transform == "log":
-                columns, noise = take_logarithms(columns, noise, getattr(y, "columns", None))
-            labels, emulators = fit_groups(Rows(inputs, columns, noise), settings, rng)
-        remarks = on_borrowed_ranges(self.ranges, settings.whiten)
-        return remarks + self._adopt(emulators, labels, is_vector=targets.ndim == 1)
+            found = fit_table(table, settings, generator(self.random_state))
+        self._encoding, self._is_vector, self._columns = settings.encoding, table.is_vector, None
+        return remarks + on_borrowed_ranges(self.ranges, settings.whiten) + self._adopt(found)
 
-    def _update(
-        self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None
-    ) -> list[Warning]:
-        inputs, labels = check_inputs(self, X), self.output_groups_
-        columns = check_targets(self, y, len(inputs)).reshape(len(inputs), -1)
-        if columns.shape[1] != len(labels):
-            raise ValueError(
-                f"y has {columns.shape[1]} outputs, but the emulator was fitted to {len(labels)}. "
-                "Give the same columns as in fit."
-            )
-        noise = None if noise_variance is None else check_noise(noise_variance, columns)
-        if self._predictor.state.is_log:
-            columns, noise = take_logarithms(columns, noise, getattr(y, "columns", None))
+    def _update(self, X: ArrayLike, y: ArrayLike, *others: Any) -> list[Warning]:
+        if self._columns is not None and self._cheaper:
+            raise ValueError("A group shares its cheaper levels. Update the whole estimator.")
+        table, remarks = read_for_update(self, self._encoding, X, y, *others)
         count = None if is_auto(self.n_neighbors) else int(self.n_neighbors)
-        arguments = Arguments(input_names(self).tolist(), not is_auto(self.nugget), count)
-        before = [Emulator(one._fitted(), one._predictor, []) for one in self.estimators_]
-        after = update_groups(before, labels, Rows(inputs, columns, noise), arguments)
-        return self._adopt(after, labels, self._is_vector)
+        arguments = Arguments(table.names, not is_auto(self.nugget), count)
+        levels = [*(one._groups() for one in self._cheaper), self._groups()]
+        ledger = replace(self._ledger, gains=self._emulation.gains)
+        return remarks + self._adopt(update_table(WholeFit(levels, ledger, []), table, arguments))
 
-    def _adopt(self, emulators: list[Emulator], labels: Ints, is_vector: bool) -> list[Warning]:
-        """Describe the first group, and answer for them all. Return their warnings."""
-        self._parts = [self._part(one) for one in emulators] if len(emulators) > 1 else []
-        self.__dict__.update(emulators[0].attributes, output_groups_=labels, _is_vector=is_vector)
-        self._attach(emulators[0].predictor)
-        return [warning for emulator in emulators for warning in emulator.remarks]
+    def _groups(self) -> Groups:
+        emulators = [Emulator(one._fitted(), one._predictor, []) for one in self.estimators_]
+        return Groups(self.output_groups_, emulators)
 
-    def _part(self, emulator: Emulator) -> Self:
-        """An estimator like this one, fitted to one group of the outputs."""
-        part = clone(self)
-        part.__dict__.update({k: v for k, v in self._fitted().items() if k.endswith("_in_")})
-        part._adopt([emulator], np.zeros(emulator.predictor.state.y.shape[1], int), False)
-        return part
+    def _adopt(self, found: WholeFit) -> list[Warning]:
+        """Describe the highest level, and answer for them all. Return their warnings."""
+        self._ledger, self._cheaper, self._columns = found.ledger, [], None
+        self._cheaper = [self._relative()._take(groups) for groups in found.levels[:-1]]
+        self._take(found.levels[-1])
+        emulators = [one for groups in found.levels for one in groups.emulators]
+        return found.remarks + [warning for one in emulators for warning in one.remarks]
+
+    def _take(self, groups: Groups) -> Self:
+        """Describe the first group, and answer for them all."""
+        members = groups.members if len(groups.emulators) > 1 else []
+        self._parts = [
+            self._relative(columns)._take(Groups(np.zeros(len(columns), int), [emulator]))
+            for columns, emulator in members
+        ]
+        self.__dict__.update(groups.emulators[0].attributes, output_groups_=groups.labels)
+        self.is_categorical_, self.outliers_ = self._encoding.is_categorical, self._ledger.outliers
+        self._attach(groups.emulators[0].predictor)
+        return self
+
+    def _relative(self, columns: Ints | None = None) -> Self:
+        """An estimator like this one, for one group or one level of the same table."""
+        shared = [name for name in vars(self) if name.endswith("_in_")]
+        out = clone(self)
+        for name in (*shared, "_encoding", "_ledger", "_cheaper"):
+            setattr(out, name, getattr(self, name))
+        out._is_vector, out._columns = False, columns
+        return out
 
     def _fitted(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name.endswith("_")}
@@ -368,6 +409,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         return_std: bool = False,
         return_cov: bool = False,
         include_noise: bool = True,
+        fidelity: ArrayLike | None = None,
     ) -> Any:
         """Predict, averaging over the posterior.
 
@@ -378,6 +420,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             Also return the standard deviation, or the covariance.
         include_noise : bool, default=True
             Describe a new observation, with the nugget's noise, not the function alone.
+        fidelity : float, array-like of shape (m,) or None, default=None
+            One of the levels given to :meth:`fit`, or one for each row. None takes the highest.
 
         Returns
         -------
@@ -391,13 +435,18 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("At most one of return_std and return_cov can be requested.")
         inputs, workers = self._check(X), Workers(self.n_jobs, self.verbose)
         if return_cov:
-            return self._join(lambda one: one._predictor.covariance(inputs, include_noise))
+            source = self._emulation.jointly(inputs, fidelity)
+            return self._like_y(source.covariance(inputs, include_noise))
         if return_std:
-            return self._join(lambda one: one._predictor.moments(inputs, include_noise, workers))
-        return self._join(lambda one: one._predictor.mean(inputs, workers))
+            return self._each(inputs, fidelity, lambda s, X: s.moments(X, include_noise, workers))
+        return self._each(inputs, fidelity, lambda source, X: source.mean(X, workers))
 
     def predict_interval(
-        self, X: ArrayLike, coverage: float = 0.95, include_noise: bool = True
+        self,
+        X: ArrayLike,
+        coverage: float = 0.95,
+        include_noise: bool = True,
+        fidelity: ArrayLike | None = None,
     ) -> Floats:
         """Return central intervals of the predictive mixture of Student t distributions.
 
@@ -408,6 +457,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             The probability inside each interval.
         include_noise : bool, default=True
             As in :meth:`predict`.
+        fidelity : float, array-like of shape (m,) or None, default=None
+            As in :meth:`predict`.
 
         Returns
         -------
@@ -416,26 +467,37 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """
         check_coverage(coverage)
         inputs, workers = self._check(X), Workers(self.n_jobs, self.verbose)
-        return self._join(
-            lambda one: one._predictor.interval(inputs, coverage, include_noise, workers)
+        return self._each(
+            inputs, fidelity, lambda source, X: source.interval(X, coverage, include_noise, workers)
         )
 
-    def predict_gradient(self, X: ArrayLike) -> Floats:
+    def predict_gradient(self, X: ArrayLike, fidelity: ArrayLike | None = None) -> Floats:
         """Return the gradient of the predictive mean, in the units of ``y`` and ``X``.
 
         Parameters
         ----------
         X : array-like of shape (m, n_features)
+        fidelity : float, array-like of shape (m,) or None, default=None
+            As in :meth:`predict`.
 
         Returns
         -------
         ndarray of shape (m, n_features) or (m, n_features, n_outputs)
+            NaN for a category, other than a boolean.
         """
         inputs, workers = self._check(X), Workers(self.n_jobs, self.verbose)
-        return self._join(lambda one: one._predictor.gradient(inputs, workers))
+        slopes = self._each(inputs, fidelity, lambda source, X: source.gradient(X, workers))
+        slopes = slopes[:, self._encoding.first_columns]
+        slopes[:, list(self._encoding.levels)] = np.nan
+        return slopes
 
     def sample_y(
-        self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
+        self,
+        X: ArrayLike,
+        n_samples: int = 1,
+        random_state: Any = None,
+        include_noise: bool = True,
+        fidelity: float | None = None,
     ) -> Floats:
         """Draw jointly at all of ``X``, each draw with parameters from the posterior.
 
@@ -448,6 +510,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         random_state : int, RandomState, Generator or None, default=None
         include_noise : bool, default=True
             As in :meth:`predict`.
+        fidelity : float or None, default=None
+            As in :meth:`predict`, but one for all the rows.
 
         Returns
         -------
@@ -455,7 +519,10 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """
         check_integer("n_samples", n_samples, least=1)
         inputs, rng = self._check(X), generator(random_state)
-        return np.moveaxis(self._outputs.sample(inputs, n_samples, include_noise, rng), 0, -1)
+        source = self._emulation.jointly(inputs, fidelity)
+        return np.moveaxis(
+            self._like_y(source.sample(inputs, n_samples, include_noise, rng)), 0, -1
+        )
 
     def output_correlation(self) -> Floats:
         """Return the correlation between the outputs' errors at one input.
@@ -468,20 +535,19 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_outputs, n_outputs)
             Positive definite, also with more outputs than runs.
         """
-        check_is_fitted(self)
-        return self._outputs.correlation.matrix()
+        return self._emulation.correlation()
 
     def fitted_values(self) -> Floats:
         """Return the predictive mean at each row given to :meth:`fit` and then to :meth:`update`.
 
-        With ``target_transform="log"`` it is the median.
+        With ``target_transform="log"`` it is the median. Each row is at its own ``fidelity``, and
+        values that were missing or wild are predicted too.
 
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_outputs)
         """
-        workers = Workers(self.n_jobs, self.verbose)
-        return self._join(lambda one: one._predictor.fitted_values(workers))
+        return self._like_y(self._emulation.fitted_values(Workers(self.n_jobs, self.verbose)))
 
     def loo_predict(
         self,
@@ -497,6 +563,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         pipeline, the ranges and the nugget stay as they are, so maps or a basis that were
         fitted to ``y`` make the errors a little optimistic. Merged repeats are left out together.
         With the "vecchia" solver, a row is predicted from its neighbours, as a new point is.
+        A run's slopes leave with it. At a higher ``fidelity``, the cheaper runs all stay.
 
         Parameters
         ----------
@@ -516,9 +583,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             If ``return_std``.
         """
         check_choice("leave_out", leave_out, ("row", "site"))
-        mean, std = self._join(
-            lambda one: one._predictor.leave_out(*one._given(ranges, nugget), leave_out == "site")
-        )
+        given = self._parameters(ranges, nugget)
+        mean, std = self._like_y(self._emulation.leave_out(given, leave_out == "site"))
         return (mean, std) if return_std else mean
 
     def log_marginal_likelihood(
@@ -536,48 +602,84 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         float
-            Summed over the outputs, without additive constants.
+            Summed over the outputs and any levels of fidelity, without additive constants.
         """
         with using_cluster(self.n_jobs):
-            return sum(
-                one._predictor.log_likelihood(*one._given(ranges, nugget))
-                for one in self.estimators_
-            )
+            return self._emulation.log_likelihood(self._parameters(ranges, nugget))
 
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the coefficient of determination of the predicted means, as any regressor does."""
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        fidelity: ArrayLike | None = None,
+    ) -> float:
+        """Return the coefficient of determination of the predicted means, as any regressor does.
+
+        Each of several outputs is scored on the rows where it is not NaN. Each row is predicted
+        at its ``fidelity``, if that is given.
+        """
         reject_masked(y, "y")
-        return float(super().score(X, y, sample_weight))
+        mean, values = self.predict(X, fidelity=fidelity), np.asarray(y, dtype=float)
+        if values.shape != mean.shape or values.size == len(mean) or not np.isnan(values).any():
+            return float(r2_score(y, mean, sample_weight=sample_weight))
+        weights = np.ones(len(mean)) if sample_weight is None else np.asarray(sample_weight)
+        scores = [
+            r2_score(own[is_there], predicted[is_there], sample_weight=weights[is_there])
+            for own, predicted, is_there in zip(values.T, mean.T, ~np.isnan(values.T), strict=True)
+            if is_there.sum() > 1
+        ]
+        return float(np.mean(scores))
 
-    def _given(self, ranges: ArrayLike | None, nugget: float | None) -> tuple[Floats, float]:
+    def _parameters(self, ranges: ArrayLike | None, nugget: float | None) -> list[list[Parameters]]:
+        """For each group of each level. Those that are given are for the highest."""
+        cheaper = [[one._given(None, None) for one in level.estimators_] for level in self._cheaper]
+        return [*cheaper, [one._given(ranges, nugget) for one in self.estimators_]]
+
+    def _given(self, ranges: ArrayLike | None, nugget: float | None) -> Parameters:
         nugget = self.nugget_ if nugget is None else nugget
         check_number("nugget", nugget, zero=True)
-        return check_ranges(self.ranges_ if ranges is None else ranges, len(self.ranges_)), nugget
+        each = check_ranges(self.ranges_ if ranges is None else ranges, len(self.ranges_))
+        return each[self._encoding.inputs], nugget
 
     @each_once()
     def _check(self, X: ArrayLike) -> Floats:
         """New inputs as a matrix, with a warning if they vary where the runs did not."""
         check_is_fitted(self)
-        inputs, names = check_inputs(self, X), input_names(self).tolist()
+        inputs, messages = self._encoding.encode(self, X)
+        names = input_names(self)[self._encoding.inputs].tolist()
         for one in self.estimators_:
             state = one._predictor.state
-            for message in (
-                unseen_variation(one.pipeline_[0], state.anchor, inputs, names),
-                between_two_levels(state.level_gaps, inputs, names),
-            ):
-                if message:
-                    remark(message, level=4)
+            unseen = unseen_variation(one.pipeline_[0], state.anchor, inputs, names)
+            messages += filter(None, [unseen, between_two_levels(state.level_gaps, inputs, names)])
+        for message in messages:
+            remark(message, level=4)
         return inputs
 
-    def _join(self, result_of: Callable[[Self], Any]) -> Any:
-        """Each group's array or arrays, put together and shaped like y."""
-        results = [result_of(one) for one in self.estimators_]
-        return self._outputs.join(results)
+    @property
+    def _emulation(self) -> Emulation:
+        check_is_fitted(self)
+        cheaper, gains = [one._outputs for one in self._cheaper], self._ledger.gains
+        if self._columns is not None:
+            cheaper, gains = (
+                [one.showing(self._columns) for one in cheaper],
+                gains[:, self._columns],
+            )
+        return Emulation([*cheaper, self._outputs], gains, self._ledger)
+
+    def _each(self, inputs: Floats, fidelity: Any, result_of: Callable[[Any, Floats], Any]) -> Any:
+        return self._like_y(self._emulation.pointwise(inputs, fidelity, result_of))
+
+    def _like_y(self, result: Any) -> Any:
+        """An array or a tuple of them, without the axis of outputs if y had none."""
+        if isinstance(result, tuple):
+            return tuple(map(self._like_y, result))
+        return result[..., 0] if self._is_vector else result
 
     def _attach(self, predictor: Predictor) -> None:
         self._predictor = predictor
         predictors = [one._predictor for one in self.estimators_]
-        self._outputs = Outputs(predictors, self.output_groups_, self._is_vector)
+        self._outputs = Outputs(predictors, self.output_groups_)
         if self.inference != "fixed":
             self.ranges_ = marked(self.ranges_, [step for _, step in self.pipeline_.steps[:-1]])
 

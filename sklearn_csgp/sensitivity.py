@@ -6,7 +6,7 @@ then asked about combinations that it never saw, and the results describe that
 extrapolation. Reparametrise such inputs first.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from sklearn.utils import Bunch, check_array
 
-from ._utils.pipelines import final_step, named_like, read_inputs
+from ._utils.input_table import InputTable
+from ._utils.labels import is_text
 from ._utils.remarks import each_once
 from ._utils.statistics import LEAST
 from ._utils.typing import Floats
@@ -50,7 +51,8 @@ def sobol_indices(
     X : array-like of shape (n_rows, n_features), optional
         Each input follows its column, independently of the others.
     bounds : array-like of shape (n_features, 2), optional
-        In place of ``X``: each input is uniform between its bounds.
+        In place of ``X``: each input is uniform between its bounds. A category has a list of
+        labels there, which are equally likely.
     n_samples : int, default=8192
         Base points, rounded up to a power of two; each costs ``n_features + 2`` predictions.
     random_state : int, RandomState, Generator or None, default=None
@@ -78,7 +80,7 @@ def sobol_indices(
     def design(size: int) -> Floats:
         """Saltelli's matrices A and B, then A with each column in turn from B."""
         a, b = np.hsplit(stats.qmc.Sobol(2 * d, seed=rng).random(size), 2)
-        return np.vstack([a, b, *np.where(np.eye(d, dtype=bool)[:, None], b, a)])
+        return space.values(np.vstack([a, b, *np.where(np.eye(d, dtype=bool)[:, None], b, a)]))
 
     size = 1 << (-(-n_samples // _BLOCKS) - 1).bit_length()
     means = space.predict(design(size * _BLOCKS))
@@ -132,35 +134,42 @@ def main_effects(
     Bunch
         ``feature_names``; ``grid`` of shape (n_features, grid_resolution); and ``mean``
         and ``std`` of that shape, with a last axis for several outputs. ``std`` is the
-        posterior's, over a smaller average than ``mean``, and so errs on the wide side.
+        posterior's, over a smaller average than ``mean``, and so errs on the wide side. For a
+        category, ``grid`` holds places in its list of labels, which ``levels`` has by name.
     """
     check_integer("grid_resolution", grid_resolution, least=2)
     check_integer("n_samples", n_samples, least=1)
     space, rng = _InputSpace.of(estimator, X, bounds), generator(random_state)
-    d, levels = len(space.names), np.linspace(0, 1, grid_resolution)
+    d, grid = len(space.names), space.grid(grid_resolution)
     background = stats.qmc.Sobol(d, seed=rng).random_base2((n_samples - 1).bit_length())
     few = max(1, min(32, len(background), _JOINT_POINTS // grid_resolution))
 
     def sweep(k: int, points: Floats) -> Floats:
-        return np.vstack([np.where(np.arange(d) == k, level, points) for level in levels])
+        values = space.values(points)
+        return np.vstack([np.where(np.arange(d) == k, value, values) for value in grid[k]])
 
     def average(values: Floats) -> Floats:
         return values.reshape(grid_resolution, -1, *values.shape[1:]).mean(axis=1)
 
     mean = [average(space.predict(sweep(k, background))) for k in range(d)]
     std = [average(space.sample(sweep(k, background[:few]), rng)).std(axis=-1) for k in range(d)]
-    grid = space.values(np.tile(levels[:, None], d)).T
-    return Bunch(feature_names=space.names, grid=grid, mean=np.array(mean), std=np.array(std))
+    return Bunch(
+        feature_names=space.names,
+        grid=grid,
+        mean=np.array(mean),
+        std=np.array(std),
+        levels=space.inputs.levels,
+    )
 
 
-def _undetected_share(space: "_InputSpace", unit: Floats, means: Floats) -> Floats:
+def _undetected_share(space: "_InputSpace", values: Floats, means: Floats) -> Floats:
     """A standard deviation for the share of each output's variance that an input may hide.
 
     The posterior can be sure that an input is inert when the runs were too few to show its
     effect, which then passes for noise. More runs leave less room for that.
     """
-    model, points = space.final_step(unit)
-    std = model.predict(points, return_std=True)[1].reshape(len(unit), -1)
+    model, points = space.inputs.final_step(values)
+    std = model.predict(points, return_std=True)[1].reshape(len(values), -1)
     unexplained = np.mean(std**2, axis=0)
     room = min(1.0, _RUNS_TO_DETECT * len(space.names) / model.diagnostics_.n_sites)
     return room / 2 * unexplained / (unexplained + means.var(axis=0) + LEAST)
@@ -180,40 +189,62 @@ def _indices(values: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class _InputSpace:
-    """The estimator as a function on the unit cube. `table` holds each input's quantiles."""
+    """The estimator as a function of numbers. `quantiles` are each input's, evenly spaced."""
 
-    estimator: Any
+    inputs: InputTable
     names: np.ndarray
-    table: Floats
-    given: Any  # the X, if any, whose kind of data frame to use
+    quantiles: list[Floats]
 
     @classmethod
-    def of(cls, estimator: Any, X: Any, bounds: ArrayLike | None) -> "_InputSpace":
+    def of(cls, estimator: Any, X: Any, bounds: Any) -> "_InputSpace":
         if (X is None) == (bounds is None):
             raise ValueError("Give either X or bounds, to say how the inputs are distributed.")
-        names = input_names(estimator)
+        names, inputs = input_names(estimator), InputTable.of(estimator, X)
         if X is None:
-            table = check_array(bounds, dtype=float, input_name="bounds").T
-            if table.shape != (2, len(names)) or (table[0] > table[1]).any():
-                raise ValueError(f"bounds must be {len(names)} pairs (low, high); got {bounds!r}.")
-        else:
-            table = np.sort(read_inputs(estimator, X), axis=0)
-        return cls(estimator, names, table, X)
+            return cls(inputs, names, _read_bounds(bounds, inputs, len(names)))
+        return cls(inputs, names, list(np.sort(inputs.numbers(X), axis=0).T))
 
     def values(self, unit: Floats) -> Floats:
-        knots = np.linspace(0, 1, len(self.table))
-        return np.transpose(
-            [np.interp(u, knots, v) for u, v in zip(unit.T, self.table.T, strict=True)]
-        )
+        """At these points of the unit cube."""
+        out = np.empty(unit.shape)
+        for k, (shares, own) in enumerate(zip(unit.T, self.quantiles, strict=True)):
+            if k in self.inputs.labels:
+                out[:, k] = own[np.minimum((shares * len(own)).astype(int), len(own) - 1)]
+            else:
+                out[:, k] = np.interp(shares, np.linspace(0, 1, len(own)), own)
+        return out
 
-    def final_step(self, unit: Floats) -> tuple[Any, Any]:
-        """The regressor, and these points as it sees them."""
-        return final_step(self.estimator, named_like(self.estimator, self.values(unit), self.given))
+    def grid(self, size: int) -> Floats:
+        """(input, point). A rare level of a category gets as many points as a common one."""
+        each = [
+            np.unique(q) if k in self.inputs.labels else q for k, q in enumerate(self.quantiles)
+        ]
+        shares = np.tile(np.linspace(0, 1, size)[:, None], len(each))
+        return replace(self, quantiles=each).values(shares).T
 
-    def predict(self, unit: Floats) -> Floats:
-        model, points = self.final_step(unit)
+    def predict(self, values: Floats) -> Floats:
+        model, points = self.inputs.final_step(values)
         return model.predict(points)
 
-    def sample(self, unit: Floats, rng: np.random.Generator) -> Floats:
-        model, points = self.final_step(unit)
+    def sample(self, values: Floats, rng: np.random.Generator) -> Floats:
+        model, points = self.inputs.final_step(values)
         return model.sample_y(points, _POSTERIOR_DRAWS, rng, include_noise=False)
+
+
+def _read_bounds(bounds: Any, inputs: InputTable, n_inputs: int) -> list[Floats]:
+    error = ValueError(
+        f"bounds must be {n_inputs} pairs (low, high), but for a category a list of its labels; "
+        f"got {bounds!r}."
+    )
+    entries = np.asarray(bounds) if hasattr(bounds, "columns") else bounds
+    if not (hasattr(entries, "__len__") and len(entries) == n_inputs):
+        raise error
+    out = []
+    for k, entry in enumerate(np.atleast_1d(np.asarray(one, dtype=object)) for one in entries):
+        if len(entry) and (k in inputs.labels or is_text(entry)):
+            out.append(inputs.codes(k, entry.tolist()))
+            continue
+        out.append(ends := check_array(entry, dtype=float, ensure_2d=False, input_name="bounds"))
+        if ends.shape != (2,) or ends[0] > ends[1]:
+            raise error
+    return out

@@ -1,14 +1,14 @@
 """How far an observation lies from the emulator's predictions, given all that is uncertain."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import gammaincc, gammaln, ndtri_exp
 
-from .._utils.pipelines import final_step, named_like
+from .._utils.input_table import InputTable
+from .._utils.pipelines import final_step
 from .._utils.statistics import LEAST, TINY
 from .._utils.typing import Floats, Ints
 from .._utils.validation import reject_masked
@@ -23,22 +23,21 @@ _TAILS = 4.0  # degrees of freedom: see `_allowance`
 
 
 class Comparison:
-    """Takes rows of the estimator's inputs. `like` is a data frame of the user's kind, if any."""
+    """Takes rows of the numbers that `inputs` has for the estimator's inputs."""
 
     usual_std: Floats
 
     def __init__(
         self,
-        estimator: Any,
+        inputs: InputTable,
         observed: ArrayLike,
         noise: ArrayLike,
         discrepancy: ArrayLike,
         outputs: ArrayLike | None,
         include_noise: bool,
-        like: Any = None,
     ) -> None:
-        self._estimator, self._include_noise, self._like = estimator, include_noise, like
-        self._model = final_step(estimator)[0]
+        self._inputs, self._include_noise = inputs, include_noise
+        self._model = final_step(inputs.estimator)[0]
         self.n_predicted = len(self._model.output_groups_)
         self._outputs = _check_outputs(outputs, self.n_predicted)
         self.observed = _check_observed(observed, len(self._outputs))
@@ -86,7 +85,7 @@ class Comparison:
         return np.abs(gaps) / np.sqrt(std**2 + own)
 
     def _gaps(self, rows: Floats) -> tuple[Floats, Floats]:
-        points = final_step(self._estimator, named_like(self._estimator, rows, self._like))[1]
+        points = self._inputs.final_step(rows)[1]
         moments = self._model.predict(points, return_std=True, include_noise=self._include_noise)
         mean, std = (values.reshape(len(rows), -1)[:, self._outputs] for values in moments)
         return self.observed - mean, std

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from .._utils.input_table import InputTable
 from .._utils.typing import Floats
+from .._utils.validation import input_names, reads_as_number
 
 _FARTHEST = 8.0  # sds; a probability further out rounds to 1
 _CHOICES = "a pair (low, high), a SciPy distribution, or one number to hold it fixed"
@@ -26,8 +28,14 @@ class _Input:
 class InputPrior:
     """Coordinates have a column for each input that `is_free`."""
 
-    def __init__(self, bounds: Any, names: list[str]) -> None:
-        entries = [_read(entry, name) for name, entry in _by_name(bounds, names).items()]
+    def __init__(self, bounds: Any, inputs: InputTable) -> None:
+        given = _by_name(bounds, input_names(inputs.estimator).tolist())
+        entries = [
+            _read_label(entry, name, inputs, k)
+            if k in inputs.labels or (isinstance(entry, str) and not reads_as_number(entry))
+            else _read(entry, name)
+            for k, (name, entry) in enumerate(given.items())
+        ]
         self.is_free = np.array([isinstance(entry, _Input) for entry in entries])
         if not self.is_free.any():
             raise ValueError("bounds holds every input fixed. Give a pair (low, high) for some.")
@@ -65,6 +73,15 @@ def _by_name(bounds: Any, names: list[str]) -> dict[str, Any]:
             f"bounds must have an entry for each of the inputs {names}: {_CHOICES}; got {bounds!r}."
         )
     return dict(zip(names, entries, strict=True))
+
+
+def _read_label(entry: Any, name: str, inputs: InputTable, k: int) -> float:
+    if not np.isscalar(entry):
+        raise ValueError(
+            f"calibrate cannot sample the category {name!r}. Give one of its labels in bounds, to "
+            f"hold it fixed, or compare the levels by history_match; got {entry!r}."
+        )
+    return float(inputs.codes(k, [entry])[0])
 
 
 def _read(entry: Any, name: str) -> _Input | float:

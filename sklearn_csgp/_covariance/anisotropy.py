@@ -20,20 +20,20 @@ class Anisotropy(Map):
 
     units: Floats  # (d,)
     spans: Floats  # (d,)
+    moved: Ints | None = None  # the inputs that it mixes, if not all
 
     name = "metric"
     prior_sd = 0.5
     mixes = True
 
     @classmethod
-    def identity(cls, ranges: Floats) -> Self:
-        d = len(ranges)
-        return cls(np.zeros(d * (d - 1) // 2), ranges, np.ones(d))
+    def identity(cls, ranges: Floats, moved: Ints | None = None) -> Self:
+        d = len(ranges if moved is None else moved)
+        return cls(np.zeros(d * (d - 1) // 2), ranges, np.ones(len(ranges)), moved)
 
     def matching(self, metric: Floats) -> tuple[Self, Floats]:
         """The values and the ranges with which a step h has the squared length h' `metric` h."""
-        order = np.argsort(self.units, kind="stable")
-        root = np.empty(metric.shape)
+        order, root = self._order, np.diag(1 / self.units)
         root[np.ix_(order, order)] = np.linalg.cholesky(metric[np.ix_(order, order)])
         ranges, (inputs, axes) = 1 / np.diagonal(root), self._pairs
         return self.at(
@@ -62,8 +62,13 @@ class Anisotropy(Map):
         return self.matrix @ gradients
 
     @cached_property
+    def _order(self) -> Ints:
+        """The inputs that it mixes, from the one that matters most."""
+        order = np.argsort(self.units, kind="stable")
+        return order if self.moved is None else order[np.isin(order, self.moved)]
+
+    @cached_property
     def _pairs(self) -> tuple[Ints, Ints]:
         """For each value, the input that it adds, and the axis that it adds it to."""
-        order = np.argsort(self.units, kind="stable")
-        axes, inputs = np.triu_indices(len(order), 1)
-        return order[inputs], order[axes]
+        axes, inputs = np.triu_indices(len(self._order), 1)
+        return self._order[inputs], self._order[axes]

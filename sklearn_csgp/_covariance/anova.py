@@ -18,6 +18,7 @@ class AnovaWeights(Shape):
 
     name = "anova"
     prior_sd = 3.0  # from additive to a plain product, both to within a few percent
+    is_per_column = True
 
     @classmethod
     def halfway(cls, n_inputs: int) -> Self:

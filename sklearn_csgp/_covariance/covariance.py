@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from .._utils.ties import Ties
 from .._utils.typing import Floats
 from ..kernels import Kernel
 from .parts import Map, Part, Shape, Tangents
@@ -17,12 +18,13 @@ class Covariance:
     """The maps act in order, and the ranges divide their output. A shape alters `base_kernel`.
 
     A list of `names` picks parameters: "ranges", which are on the log scale, and parts. They
-    always come in the order of `self.names`.
+    always come in the order of `self.names`. Columns with `ties` move as one when fitted.
     """
 
     base_kernel: Kernel
     ranges: Floats
     parts: tuple[Part, ...] = ()
+    ties: Ties | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -54,8 +56,20 @@ class Covariance:
         ranges = {"ranges": np.log(self.ranges)} if "ranges" in names else {}
         return ranges | {part.name: part.values for part in self.named(names)}
 
+    def ties_of(self, name: str) -> Ties | None:
+        """Any among the values of this name."""
+        is_per_column = name == "ranges" or any(one.is_per_column for one in self.named([name]))
+        return self.ties if is_per_column else None
+
+    def free_values(self, names: Collection[str]) -> dict[str, Floats]:
+        """As `values`, with one for all that are tied."""
+        found = ((name, own, self.ties_of(name)) for name, own in self.values(names).items())
+        return {name: ties.fold(own) if ties else own for name, own, ties in found}
+
     def at(self, values: Mapping[str, Floats]) -> Self:
-        """With those of these `values` that are its own."""
+        """With those of these `free_values` that are its own."""
+        tied = {name: ties for name in values if (ties := self.ties_of(name))}
+        values = {**values, **{name: values[name][ties.labels] for name, ties in tied.items()}}
         ranges = np.exp(values["ranges"]) if "ranges" in values else self.ranges
         parts = (part.at(values[part.name]) if part.name in values else part for part in self.parts)
         return replace(self, ranges=ranges, parts=tuple(parts))

@@ -49,6 +49,7 @@ class Part:
 
     name: ClassVar[str]
     prior_sd: ClassVar[float]
+    is_per_column: ClassVar[bool] = False  # whether it has one value for each column of X
 
     def at(self, values: Floats) -> Self:
         return replace(self, values=values)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.interpolate import PchipInterpolator
 
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Ints
 from .parts import Map, Tangents
 from .splines import integrate
 
@@ -30,18 +30,20 @@ class Warp(Map):
 
     knots: Floats  # (d, knots)
     steepest: float
+    moved: Ints | None = None  # the inputs that it warps, if not all
 
     name = "warp"
     prior_sd = 0.5  # the slope may well double from the middle to an end
 
     @classmethod
-    def identity(cls, X: Floats) -> Self:
+    def identity(cls, X: Floats, moved: Ints | None = None) -> Self:
         """For inputs in [0, 1]."""
         count = 2 + int(np.clip(np.round(len(X) ** 0.25), *_DEGREES))
         return cls(
-            np.zeros(X.shape[1] * count),
+            np.zeros(count * (X.shape[1] if moved is None else len(moved))),
             np.array([_knots(x) for x in X.T]),
             max(_STEEP, float(np.log(len(X))) / 2),
+            moved,
         )
 
     @cached_property
@@ -56,18 +58,25 @@ class Warp(Map):
     def tangents(self, X: Floats) -> Tangents:
         shapes = (1 - self._steepness**2)[:, :, None] * self._shapes
         centred = shapes - np.einsum("kj,kjc->kc", self._widths * self.slopes, shapes)[:, None]
-        speeds = integrate(X, self.knots, self.slopes[:, :, None] * centred)
-        axes = np.repeat(np.arange(len(self.knots)), self._shapes.shape[1])
+        own, slopes = self._inputs, self.slopes[:, :, None] * centred
+        speeds = integrate(X[:, own], self.knots[own], slopes[own])
+        axes = np.repeat(own, self._shapes.shape[1])
         return Tangents.along_inputs(speeds.reshape(len(X), -1), axes, len(self.knots))
 
     @property
+    def _inputs(self) -> Ints:
+        return np.arange(len(self.knots)) if self.moved is None else self.moved
+
+    @property
     def _shapes(self) -> Floats:
-        return _centred_shapes(len(self.values) // len(self.knots))
+        return _centred_shapes(len(self.values) // len(self._inputs))
 
     @cached_property
     def _steepness(self) -> Floats:
         """The log slopes, between -1 and 1 for their limits."""
-        return np.tanh(self.values.reshape(len(self.knots), -1) @ self._shapes.T / self.steepest)
+        logs = np.zeros(self.knots.shape)
+        logs[self._inputs] = self.values.reshape(len(self._inputs), -1) @ self._shapes.T
+        return np.tanh(logs / self.steepest)
 
     @cached_property
     def _widths(self) -> Floats:

@@ -47,8 +47,10 @@ class Belief:
         return out, np.maximum(observed - np.diagonal(out), 0) + _LEAST_NOISE
 
     def lowest(self) -> float:
-        """The least `mean` at any run. Under noise, the least y would be partly luck."""
-        values = self._model.fitted_values()
+        """The least `mean` at a run of the best level. Under noise, the least y is partly luck."""
+        values, ledger = self._model.fitted_values(), self._model._ledger
+        if ledger.fidelity is not None:
+            values = values[np.delete(ledger.fidelity, ledger.slopes) == ledger.levels[-1]]
         least = values.reshape(len(values), -1)[:, self._outputs[0]].min()
         return float((np.log(least) if self._in_logarithms else least) / np.sqrt(self._units[0]))
 

@@ -39,15 +39,18 @@ class Variance:
 
 
 class IntegratedVariance(Variance):
-    """The fall in the variance, summed over the `reference` points."""
+    """The fall in the variance, summed over the `reference` points, for each unit of cost."""
 
-    def __init__(self, covariance: Floats, noise: Floats, reference: Ints) -> None:
+    def __init__(
+        self, covariance: Floats, noise: Floats, reference: Ints, costs: Floats | float = 1.0
+    ) -> None:
         super().__init__(covariance, noise)
-        self._reference, self._across = reference, covariance[reference]
+        self._reference, self._across, self._costs = reference, covariance[reference], costs
 
     def _scores(self) -> Floats:
         squares = np.einsum("ij,ij->j", self._across, self._across)
-        return squares / (np.maximum(self._remaining, 0) + self._noise)
+        falls = squares / (np.maximum(self._remaining, 0) + self._noise)
+        return np.where(np.isfinite(self._costs), falls / self._costs, -np.inf)
 
     def _observe(self, pick: int, explained: Floats) -> None:
         super()._observe(pick, explained)

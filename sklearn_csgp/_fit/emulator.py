@@ -1,22 +1,25 @@
 """Fit one group of outputs, from the user's rows to what the estimator keeps."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._predict.outputs import make_predictor
 from .._predict.predictor import Predictor
+from .._predict.state import State
 from .._predict.variance_model import VarianceModel
 from .._selection.levels import find_levels
 from .._selection.plan import select
 from .._utils.cluster import using_cluster
 from .._utils.progress import progress_bar
+from .._utils.typing import Ints
 from .._variances.fitting import fit_variances
 from .advice import advice
 from .results import attributes, build_state, with_level_gaps
-from .runs import Rows, prepare_runs
+from .rows import Rows
+from .runs import prepare_runs
 from .schedule import Inference, require_room_for_draws
 from .settings import Settings
 
@@ -29,13 +32,23 @@ class Emulator:
     predictor: Predictor
     remarks: list[Warning]
 
+    def with_state(self, state: State) -> Self:
+        return replace(self, predictor=make_predictor(state, self.attributes))
+
+    def of_outputs(self, columns: Ints) -> Self:
+        state = self.predictor.state
+        return (
+            self.with_state(state.of_outputs(columns)) if len(columns) < len(state.y_mean) else self
+        )
+
 
 def fit_emulator(table: Rows, settings: Settings, rng: np.random.Generator) -> Emulator:
     """For outputs that share a factorisation."""
     runs, is_literal = prepare_runs(table, settings, rng), settings.preset.is_literal
     observations = runs.observations
     require_room_for_draws(settings, observations.y.shape[1])
-    levels = {} if is_literal else find_levels(observations.X, runs.n_sites)
+    inputs = observations.without_slopes.X
+    levels = {} if is_literal else find_levels(inputs, runs.n_sites, settings.ties)
     plan = select(observations, levels, settings, rng)
     has_neighbours = plan.model.solver.neighbourhood is not None
     with progress_bar(settings.verbose * has_neighbours, "neighbours", len(observations)) as bar:
@@ -49,8 +62,9 @@ def fit_emulator(table: Rows, settings: Settings, rng: np.random.Generator) -> E
         shortfall, variances = variances.model.c, replace(variances, model=VarianceModel())
     with progress_bar(settings.verbose, "checks", 1) as bar:
         state, main = build_state(runs, plan, posterior, variances, settings)
+        state = replace(state, sources=table.given_numbers)
         if levels:
-            state = with_level_gaps(state, plan, main, levels, observations.X)
+            state = with_level_gaps(state, plan, main, levels, inputs)
         bar(1)
 
     fitted = attributes(plan, posterior, state, settings)

@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.utils import Bunch
 
 from .._model.kriging import point_moments
 from .._model.likelihood import Fit, Model
+from .._model.priors import RangePrior
 from .._model.split import condition
 from .._model.target import Draw
 from .._model.terms import regression_terms
@@ -87,6 +89,7 @@ def build_state(
         new_groups=variances.model.new_groups,
         log_likelihoods=np.array([draw.log_likelihood for draw in kept]),
         is_log=settings.target_transform == "log",
+        owners=observations.owners,
     )
     return state, main
 
@@ -149,6 +152,28 @@ def on_prediction(state: State) -> dict[str, Any]:
     }
 
 
+def _for_each_input(
+    samples: dict[str, Floats],
+    diagnostics: Bunch,
+    plan: Plan,
+    prior: RangePrior | None,
+    settings: Settings,
+) -> Floats:
+    """Give what is tied one entry for each of the user's inputs. Return the ranges' weights."""
+    assert settings.ties is not None
+    first = settings.encoding.first_columns
+    labels = settings.ties.labels[first]
+    for name in filter(plan.start.covariance.ties_of, samples):
+        samples[name] = samples[name][..., first]
+    if prior is None:
+        return np.ones(len(first))
+    for name in ("ess", "r_hat"):
+        diagnostics[name] = np.append(
+            diagnostics[name][labels], diagnostics[name][labels.max() + 1 :]
+        )
+    return prior.weights[labels] / (1 if prior.cube else np.bincount(labels)[labels])
+
+
 def attributes(
     plan: Plan, posterior: Posterior, state: State, settings: Settings
 ) -> dict[str, Any]:
@@ -162,8 +187,12 @@ def attributes(
         samples["variance"] *= state.y_scale[0] ** 2
     for name in state.part_values:
         samples[name] = np.array([[_values(draw)[name] for draw in c] for c in posterior.chains])
-    ranges, prior, mean = samples["ranges"].mean(axis=(0, 1)), posterior.range_prior, plan.mean
-    diagnostics = posterior.diagnostics
+    prior, mean, diagnostics = posterior.range_prior, plan.mean, posterior.diagnostics
+    weights = prior.weights if prior else np.ones(len(settings.encoding.first_columns))
+    if settings.ties is not None:
+        weights = _for_each_input(samples, diagnostics, plan, prior, settings)
+    ranges = samples["ranges"].mean(axis=(0, 1))
+    prior = prior and replace(prior, weights=weights)
     diagnostics.update(
         cutoff_usage=float(prior.usage(samples["ranges"]).mean()) if prior else np.nan,
         std_factor=state.std_factor,
@@ -174,7 +203,7 @@ def attributes(
         "pipeline_": plan.pipeline,
         "kernel_": plan.start.covariance.base_kernel,
         "C_": prior.cutoff if prior else float(settings.C or ranges.sum()),
-        "range_weights_": prior.weights if prior else np.ones(len(ranges)),
+        "range_weights_": weights,
         "density_": plan.bound.density if prior and settings.C is None else diagnostics.density,
         "degree_": mean.legendre.degree,
         "max_interaction_": mean.legendre.max_interaction,

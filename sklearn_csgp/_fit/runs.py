@@ -1,6 +1,6 @@
 """Put the training rows in a standard form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -10,24 +10,12 @@ from .._selection.request import Request
 from .._selection.reserve import is_small
 from .._utils.typing import Floats, Ints
 from ..features import InputScaler
+from .rows import Rows
 
-_FEWEST_ROWS = 4
+FEWEST_ROWS = 4
 _SAME_INPUT = 1e-8  # of an input's span
 SAME_OUTPUT = 1e-6  # of an output's standard deviation
 _FEW_VALUES = 0.5  # distinct outputs for each site
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The user's table, checked, with any logarithm taken."""
-
-    X: Floats  # (n, d)
-    y: Floats  # (n, t)
-    noise_variance: Floats | None = None  # (n, t)
-
-    def of_outputs(self, columns: np.ndarray) -> "Rows":
-        noise = None if self.noise_variance is None else self.noise_variance[:, columns]
-        return Rows(self.X, self.y[:, columns], noise)
 
 
 @dataclass(frozen=True)
@@ -54,10 +42,12 @@ def prepare_runs(table: Rows, request: Request, rng: np.random.Generator) -> Run
 
     The columns of any known noise must be multiples of each other.
     """
+    if table.is_slope.any():
+        return _with_slopes(prepare_runs(table.without_slopes, request, rng), table)
     X, y, noise = table.X, table.y, table.noise_variance
-    if len(X) < _FEWEST_ROWS:
+    if len(X) < FEWEST_ROWS:
         raise ValueError(
-            f"Found {len(X)} sample(s), but even a mean of 1 term needs {_FEWEST_ROWS} rows "
+            f"Found {len(X)} sample(s), but even a mean of 1 term needs {FEWEST_ROWS} rows "
             "for a finite predictive variance. Add more rows."
         )
     cells = np.round(InputScaler().fit_transform(X) / _SAME_INPUT)
@@ -78,14 +68,14 @@ def prepare_runs(table: Rows, request: Request, rng: np.random.Generator) -> Run
     if noise is not None:
         clashes &= (noise[order[1:]] == 0) & (noise[order[:-1]] == 0)
     if request.nugget == 0 and clashes.any():
-        pairs = [sorted(order[k : k + 2]) for k in np.flatnonzero(clashes)[:3]]
+        pairs = [sorted(table.numbers[order[k : k + 2]]) for k in np.flatnonzero(clashes)[:3]]
         raise ValueError(
             f"Rows {'; '.join(f'{i} and {j}' for i, j in pairs)} repeat the same X with "
             f"different y ({clashes.sum()} such pairs), which nugget=0 cannot interpolate. "
             'Use nugget="auto", or average the repeated rows.'
         )
     keep = ~_copies(standard, repeats, clashes, request)
-    if request.nugget or noise is not None or keep.sum() < _FEWEST_ROWS:
+    if request.nugget or noise is not None or keep.sum() < FEWEST_ROWS:
         keep[:] = True
     kept, places = order[keep], np.cumsum(keep) - 1
     labels: Ints = np.arange(len(kept))
@@ -101,6 +91,32 @@ def prepare_runs(table: Rows, request: Request, rng: np.random.Generator) -> Run
     pooled = Observations(X[taken], means, counts, scatter, None if noise is None else noise[taken])
     by_row = deviations[places[np.argsort(order)]] if len(pooled.replicated) else None
     return Runs(pooled, rows, by_row, y_mean, y_scale, len(X) - int(repeats.sum()))
+
+
+def _with_slopes(runs: Runs, table: Rows) -> Runs:
+    """Put each slope's row after its owner's run. Those of replicates are averaged."""
+    old, is_slope = runs.observations, table.is_slope
+    values, slopes = table.without_slopes, table[is_slope]
+    assert slopes.owners is not None
+    places = np.searchsorted(values.numbers, slopes.owners)
+    owners, axes = runs.rows[places], np.argmax(values.X[places] != slopes.X, axis=1)
+    keys = np.column_stack([np.append(np.arange(len(old)), owners), np.append(-old.counts, axes)])
+    keys, labels = np.unique(keys, axis=0, return_inverse=True)
+    of_values, of_slopes = np.split(labels.ravel(), [len(old)])
+
+    new = old[keys[:, 0]]
+    X, counts, scatter = new.X, new.counts, new.scatter
+    X[of_slopes], counts[of_slopes], scatter[of_slopes] = slopes.X, 1, 0
+    rises = (slopes.y - values.y[places]) / runs.y_scale
+    np.add.at(new.y, of_slopes, rises / np.bincount(of_slopes)[of_slopes, None])
+    new = replace(new, owners=of_values[keys[:, 0]], is_slope=keys[:, 1] >= 0)
+
+    rows, deviations = np.empty(len(table), int), None
+    rows[~is_slope], rows[is_slope] = of_values[runs.rows], of_slopes
+    if runs.deviations is not None:
+        deviations = np.zeros(table.y.shape)
+        deviations[~is_slope] = runs.deviations
+    return replace(runs, observations=new, rows=rows, deviations=deviations)
 
 
 def _copies(y: Floats, repeats: np.ndarray, clashes: np.ndarray, request: Request) -> np.ndarray:
@@ -122,8 +138,8 @@ def _label_replicates(X: Floats, known: Floats | None, nugget: float | None) -> 
     known, places = np.zeros(len(X)) if known is None else known, np.arange(len(X))
     keys = np.column_stack([X + 0.0, known, places * ((known == 0) & (nugget == 0))])
     labels = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    if labels.max() + 1 < _FEWEST_ROWS:  # selection needs a few runs, so these are split
-        labels = np.unique(labels * _FEWEST_ROWS + places % _FEWEST_ROWS, return_inverse=True)[1]
+    if labels.max() + 1 < FEWEST_ROWS:  # selection needs a few runs, so these are split
+        labels = np.unique(labels * FEWEST_ROWS + places % FEWEST_ROWS, return_inverse=True)[1]
     return labels
 
 

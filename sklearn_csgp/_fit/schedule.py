@@ -235,5 +235,7 @@ def _monitor(plan: Plan, size: int, rng: np.random.Generator) -> Monitor:
     neighbours = X[KDTree(X).query(anchors, k=[min(len(X), 2 * X.shape[1] + 1)])[1][:, 0]]
     points = np.clip(anchors + rng.uniform(-1, 1, anchors.shape) * (neighbours - anchors), 0, 1)
     points[: size // 6] = rng.random((size // 6, X.shape[1])) * X.max(axis=0)
+    if (ties := plan.start.covariance.ties) is not None:
+        points = np.where(ties.is_indicator, anchors, points)
     terms = regression_terms(plan.mean.features, plan.mean.projection, points)
     return Monitor(points, terms, plan.model.solver.index(plan.start.ranges, quick=True))

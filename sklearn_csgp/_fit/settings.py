@@ -1,16 +1,18 @@
 """The estimator's arguments, checked, with None for each "auto"."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from sklearn.base import clone
 
 from .._linalg.registry import EXACT_SOLVERS, SOLVERS, require_installed
 from .._selection.request import Request
+from .._utils.encoding import Encoding
 from .._utils.validation import check_choice, check_integer, check_number, check_ranges, is_auto
 from ..kernels import Anova, Kernel
 
 SAMPLERS = ("mcmc", "adaptive_metropolis")
+_SWITCHES = ("whiten", "warp", "heteroscedastic", "robust")
 
 
 @dataclass(frozen=True)
@@ -22,11 +24,29 @@ class Settings(Request):
     n_chains: int
     n_jobs: int | None
     target_transform: str | None
+    robust: bool | None
+    encoding: Encoding
+
+    @property
+    def is_robust(self) -> bool:
+        return self.preset.is_adaptive if self.robust is None else self.robust
+
+    def with_encoding(self, encoding: Encoding) -> Self:
+        """Whatever was given for each input is repeated for each of its columns."""
+        kernel, ranges = self.kernel, self.ranges
+        if isinstance(kernel, Anova) and kernel.weights is not None and encoding.levels:
+            kernel = Anova(
+                kernel.kernel, kernel._weights(len(encoding.first_columns))[encoding.inputs]
+            )
+        ranges = None if ranges is None else ranges[encoding.inputs]
+        return replace(self, encoding=encoding, ties=encoding.ties, kernel=kernel, ranges=ranges)
 
 
 def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
-    """Raise for any argument that cannot be obeyed."""
-    given = {name: value for name, value in arguments.items() if name != "random_state"}
+    """Raise for any argument that cannot be obeyed. The inputs are taken to be numbers."""
+    given = {
+        k: v for k, v in arguments.items() if k not in ("random_state", "categorical_features")
+    }
     check_number("C", given["C"], auto=True)
     check_number("density", given["density"], most=1, auto=True)
     check_number("nugget", given["nugget"], zero=True, auto=True)
@@ -42,9 +62,8 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
     check_integer("verbose", given["verbose"], least=0)
     check_choice("range_prior", given["range_prior"], ("simplex", "cube"))
     check_choice("coef_prior", given["coef_prior"], ("auto", "flat", "shrinkage"))
-    check_choice("whiten", given["whiten"], ("auto", True, False))
-    check_choice("warp", given["warp"], ("auto", True, False))
-    check_choice("heteroscedastic", given["heteroscedastic"], ("auto", True, False))
+    for name in _SWITCHES:
+        check_choice(name, given[name], ("auto", True, False))
     if given["target_transform"] is not None:
         check_choice("target_transform", given["target_transform"], (None, "log", "auto"))
     check_choice("inference", given["inference"], (*SAMPLERS, "map", "fixed"))
@@ -76,9 +95,10 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
         raise ValueError('inference="fixed" needs ranges: give one for each input.')
     resolved: dict[str, Any] = {k: None if is_auto(v) else v for k, v in given.items()}
     resolved["target_transform"] = given["target_transform"]  # here None is a value of its own
-    for name in ("whiten", "warp", "heteroscedastic"):
+    for name in _SWITCHES:
         resolved[name] = None if resolved[name] is None else bool(resolved[name])
-    _check_neighbours(settings := Settings(**resolved))
+    settings = Settings(**resolved, ties=None, encoding=Encoding.of_numbers(n_inputs))
+    _check_neighbours(settings)
     return settings
 
 

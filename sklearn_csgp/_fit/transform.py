@@ -8,7 +8,9 @@ import numpy as np
 from .._selection.levels import find_levels
 from .._selection.plan import select
 from .._utils.validation import take_logarithms
-from .runs import Rows, prepare_runs, varying
+from .missing import bands, in_common
+from .rows import Rows
+from .runs import FEWEST_ROWS, prepare_runs, varying
 from .settings import Settings
 
 _MOST_RUNS, _MOST_OUTPUTS = 2000, 3
@@ -18,8 +20,12 @@ _WORTHWHILE = 0.01
 
 def choose_transform(table: Rows, settings: Settings, rng: np.random.Generator) -> str | None:
     """Select a model for each, and compare their scores in the units of y. `rng` is left alone."""
-    columns = np.flatnonzero(varying(table.y))
-    if table.y.min() <= 0 or not len(columns):
+    if np.nanmin(table.y) <= 0:
+        return None
+    table = max(table.by_fidelity()[::-1], key=len)
+    band = max(bands(~np.isnan(table.y), table.is_slope, FEWEST_ROWS), key=len)
+    table = table.of_outputs(band)[in_common(table.y[:, band])]
+    if not len(columns := np.flatnonzero(varying(table.y))):
         return None
     columns = columns[:: -(-len(columns) // (_MOST_OUTPUTS if table.noise_variance is None else 1))]
     sample = _sample(table.of_outputs(columns), settings, deepcopy(rng))
@@ -43,5 +49,5 @@ def _score(table: Rows, settings: Settings, rng: np.random.Generator) -> float:
     """The winner's, for each site and output, as a log density of the table's y."""
     request = replace(settings.unbound(), verbose=0)
     runs = prepare_runs(table, request, rng)
-    levels = find_levels(runs.observations.X, runs.n_sites)
+    levels = find_levels(runs.observations.X, runs.n_sites, settings.ties)
     return select(runs.observations, levels, request, rng).score - np.log(runs.y_scale).mean()

@@ -1,7 +1,7 @@
 """Add runs to a fit. What was learned stays; what follows from the runs is redone."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -11,6 +11,7 @@ from .._linalg.sites import Sites
 from .._model.likelihood import degrees_of_freedom
 from .._predict.domain import unseen_change
 from .._predict.points import Points
+from .._predict.predictor import Predictor
 from .._predict.state import State
 from .._predict.variance_surface import FUNCTION, NOISE
 from .._selection.neighbours import usual_counts
@@ -19,7 +20,9 @@ from .._variances.between_levels import split_gaps
 from .appending import append_rows
 from .emulator import Emulator
 from .results import on_prediction
-from .runs import SAME_OUTPUT, Rows
+from .rows import Rows
+from .runs import SAME_OUTPUT
+from .settings import Settings
 
 _ASTONISHING = 10.0  # the new rows' typical error, in the stds that the emulator gave them
 _ROUNDING = 1e-14  # a misfit this small, in variances of y, astonishes nobody
@@ -36,33 +39,37 @@ class Arguments:
     is_nugget_given: bool
     n_neighbors: int | None
 
-
-def update_groups(
-    emulators: list[Emulator], labels: Ints, table: Rows, arguments: Arguments
-) -> list[Emulator]:
-    """The given emulators are left as they are."""
-    return [
-        _update(emulator, table.of_outputs(labels == label), arguments)
-        for label, emulator in enumerate(emulators)
-    ]
+    @classmethod
+    def of(cls, settings: Settings, table: Rows) -> Self:
+        """Within a fit, whose errors the user does not see."""
+        return cls([""] * table.X.shape[1], settings.nugget is not None, settings.n_neighbors)
 
 
-def _update(emulator: Emulator, table: Rows, arguments: Arguments) -> Emulator:
+class NotLearnedError(ValueError):
+    """The new rows vary in a way that the fit knows nothing of."""
+
+
+def update_emulator(emulator: Emulator, table: Rows, arguments: Arguments) -> Emulator:
+    """The given one is left as it is. Without any rows, its draws follow its runs anew."""
+    if not len(table):
+        draws = emulator.predictor.draws.conditioned_on(emulator.predictor.state)[0]
+        return Emulator(emulator.attributes, Predictor(emulator.predictor.maps, draws), [])
     inputs, y, noise = table.X, table.y, table.noise_variance
     predictor, old = emulator.predictor, emulator.predictor.state
     if cause := unseen_change(predictor.maps[0], old.anchor, inputs, arguments.names):
-        raise ValueError(
+        raise NotLearnedError(
             f"{cause}, but not in the new rows. The emulator ignores that change, so it cannot "
             "take them. Call fit with all the rows."
         )
     X, standard = Points.through(predictor.maps, inputs).X, _standard_outputs(old, y)
     runs = append_rows(old, X, standard, _standard_noise(old, noise), arguments.is_nugget_given)
-    n_sites = len(Sites(runs.X))
+    runs = _with_origins(runs, old, table)
+    n_sites = len(Sites(runs.runs.without_slopes.X))
     runs = replace(
         runs,
         limits=_limits(old, runs.y),
         noise_shape=_noise_shape(old, runs.X[len(old.X) :]),
-        neighbour_counts=_neighbour_counts(old, n_sites, arguments.n_neighbors),
+        neighbour_counts=_neighbour_counts(old, len(Sites(runs.X)), arguments.n_neighbors),
         n_fitted=old.n_fitted or len(old.X),
     )
     draws, values, squares = predictor.draws.conditioned_on(runs)
@@ -72,11 +79,30 @@ def _update(emulator: Emulator, table: Rows, arguments: Arguments) -> Emulator:
         weights = _reweighted(old, values - before)
         draws.state = replace(draws.state, log_likelihoods=before, updated_weights=weights)
     remarks = _on_surprise(old, squares, X)
-    if not remarks:  # a kernel that cannot follow the new rows leaves the discrepancy where it was
-        gaps, sizes = split_gaps(old.level_gaps, old.level_gap_sds.reshape(-1, y.shape[1]), inputs)
+    # A kernel that cannot follow the new rows leaves the discrepancy where it was.
+    if not (remarks or table.is_slope.all()):
+        sds = old.level_gap_sds.reshape(-1, y.shape[1])
+        gaps, sizes = split_gaps(old.level_gaps, sds, table.without_slopes.X)
         draws.state = replace(draws.state, level_gaps=gaps, level_gap_sds=sizes)
     attributes = _attributes(emulator.attributes, draws.state, n_sites)
-    return Emulator(attributes, type(predictor)(predictor.maps, draws), remarks)
+    return Emulator(attributes, Predictor(predictor.maps, draws), remarks)
+
+
+def _with_origins(runs: State, old: State, table: Rows) -> State:
+    """Say where in the table the new rows are, and whose slopes."""
+    sources = np.append(old.table_rows, table.numbers)
+    is_plain = np.array_equal(sources, np.arange(len(sources)))
+    runs = replace(runs, sources=None if is_plain else sources)
+    if old.owners is None and not table.is_slope.any():
+        return runs
+    owners = np.arange(len(runs.X))
+    if table.owners is not None:
+        run_of = np.zeros(sources.max() + 1, int)
+        run_of[sources] = runs.rows
+        slopes = table.is_slope & ~np.isin(run_of[table.numbers], run_of[table.owners])
+        owners[run_of[table.numbers[slopes]]] = run_of[table.owners[slopes]]
+    owners[: len(old.X)] = np.arange(len(old.X)) if old.owners is None else old.owners
+    return replace(runs, owners=owners[owners])
 
 
 def _attributes(before: dict[str, Any], runs: State, n_sites: int) -> dict[str, Any]:
@@ -104,7 +130,7 @@ def _standard_outputs(old: State, y: Floats) -> Floats:
     standard = (y - old.y_mean) / old.y_scale
     was_constant = ~(old.y.any(axis=0) | old.runs.scatter.any(axis=0))
     if (np.abs(standard[:, was_constant]) > SAME_OUTPUT).any():
-        raise ValueError(
+        raise NotLearnedError(
             "An output was constant in training, but has other values in the new rows. Nothing "
             "was learned of how it varies. Call fit with all the rows."
         )
@@ -126,7 +152,7 @@ def _standard_noise(old: State, noise: Floats | None) -> Floats | None:
         )
     standard = noise / old.y_scale**2
     if not np.allclose(standard, standard[:, :1], rtol=_SAME_NOISE, atol=0):
-        raise ValueError(
+        raise NotLearnedError(
             "Some outputs share a fit because their noise_variance was the same but for a factor, "
             "and the new rows break that. Keep the same factors, or call fit with all the rows."
         )

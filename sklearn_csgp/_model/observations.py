@@ -2,6 +2,9 @@
 
 Replicates, which have the same input and the same known noise, are pooled into one run: their
 mean. Their count and their scatter about it are sufficient for the rest of the likelihood.
+
+A known slope is a further run, a short step from its owner along one input. No validation may part
+the two, and only the owners, which are the `values`, are ever held out and scored.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -30,6 +33,8 @@ class Observations:
     known_noise: Floats | None = None  # (n,): the variance that the user gave
     noise_shape: Floats | None = None  # (n,): what multiplies the nugget, if the noise varies
     site_groups: Ints | None = None  # (n,): labels of the profiles or tracks that runs come in
+    owners: Ints | None = None  # (n,): with slopes, a label that each shares with its owner
+    is_slope: np.ndarray | None = None  # (n,)
 
     @classmethod
     def of_single_rows(cls, X: Floats, y: Floats, known_noise: Floats | None = None) -> Self:
@@ -61,6 +66,32 @@ class Observations:
         scatter = sums @ (self.scatter + self.counts[:, None] * (self.y - y[at]) ** 2)
         known = None if self.known_noise is None else means @ self.known_noise
         return replace(self[sites.first], y=y, counts=counts, scatter=scatter, known_noise=known)
+
+    @cached_property
+    def values(self) -> Ints:
+        """The runs that are no slopes."""
+        return np.arange(len(self)) if self.is_slope is None else np.flatnonzero(~self.is_slope)
+
+    @property
+    def without_slopes(self) -> Self:
+        if self.is_slope is None:
+            return self
+        return replace(self[self.values], owners=None, is_slope=None)
+
+    @cached_property
+    def places_of_owners(self) -> Ints:
+        """For each run, its owner's place among the `values`; -1 if that is not here."""
+        if self.owners is None:
+            return self.values
+        places = np.full(self.owners.max() + 1, -1)
+        places[self.owners[self.values]] = np.arange(len(self.values))
+        return places[self.owners]
+
+    def with_their_slopes(self, places: Ints) -> Ints:
+        """The runs that are these, among the `values`, or their slopes."""
+        if self.owners is None:
+            return places
+        return np.flatnonzero(np.isin(self.places_of_owners, places))
 
     @cached_property
     def n_rows(self) -> int:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._inference.interface import Evaluation
 from .._linalg.interface import KrigingIndex, TooDenseError
@@ -88,6 +89,8 @@ class Target:
             if not gradient:
                 return out
             slope, information = score(fit, self.free, curvature)
+        if (folding := self._folding) is not None:
+            slope, information = slope @ folding, folding.T @ information @ folding
         chain = np.ones(len(x))
         if "nugget" in self.free:
             chain[self.slices["nugget"]] = 1 - NUGGET_FLOOR / fit.parameters.nugget
@@ -131,7 +134,15 @@ class Target:
         shifted = replace(self.base, nugget=nugget)
         rest = [name for name in self.free if name in _NOT_THE_COVARIANCES]
         logs = {name: np.log(np.ravel(getattr(shifted, name))) for name in rest}
-        return self.base.covariance.values(self.free) | logs
+        return self.base.covariance.free_values(self.free) | logs
+
+    @cached_property
+    def _folding(self) -> Floats | None:
+        """If some parameters are tied: the derivatives of them all in x."""
+        if self.base.covariance.ties is None:
+            return None
+        found = ((self.base.covariance.ties_of(name), x) for name, x in self._start.items())
+        return block_diag(*(ties.matrix if ties else np.eye(len(x)) for ties, x in found))
 
     def payload(self, fit: Fit) -> Any:
         """What an evaluation keeps: a `Draw`, if there is a monitor."""

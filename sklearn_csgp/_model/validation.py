@@ -21,7 +21,7 @@ from .likelihood import Conditional, Fit, Model, Parameters
 from .observations import Observations
 from .terms import combine
 
-_SITES_PER_CHUNK = 2**16
+_SITES_PER_CHUNK, _SITES_PER_SOLVE = 2**16, 64
 
 
 @dataclass(frozen=True)
@@ -57,19 +57,22 @@ class Residuals:
 class Validator(ABC):
     """A model with one run at each site, given only the sites `among`, in rising order.
 
-    `scale` holds the process variances in which residuals are measured.
+    Sites are numbered among the `Observations.values`, and each is given with its slopes or not at
+    all. `scale` holds the process variances in which residuals are measured.
     """
 
     def __init__(self, model: Model, parameters: Parameters, scale: Floats, among: Ints) -> None:
         self._model, self._parameters, self._scale, self._among = model, parameters, scale, among
+        self._values, self._given = model.runs.values, model.runs.with_their_slopes(among)
 
     def residuals(self, sites: Ints, n_neighbours: int | None = None) -> Residuals:
         """A site that is among the given ones is left out in its turn.
 
         Fewer `n_neighbours` than in prediction make an approximate model quicker.
         """
-        errors, latent = self._predict(sites, self._places(sites), n_neighbours)
-        runs: Observations = self._model.runs[sites]
+        rows = self._values[sites]
+        errors, latent = self._predict(rows, _places(rows, self._given), n_neighbours)
+        runs: Observations = self._model.runs[rows]
         known = np.zeros(len(sites)) if runs.known_noise is None else runs.known_noise
         return Residuals(
             sites,
@@ -84,12 +87,8 @@ class Validator(ABC):
     def nearest(self, sites: Ints, count: int) -> Ints:
         """For each of the sites, up to `count` of the given ones, other than itself."""
         count = min(count, len(self._among) - 1)
-        return self._among[self._tree.others(self._points[sites], self._places(sites), count)]
-
-    def _places(self, sites: Ints) -> Ints:
-        """In `among`, or -1."""
-        places = np.minimum(np.searchsorted(self._among, sites), len(self._among) - 1)
-        return np.where(self._among[places] == sites, places, -1)
+        points = self._points[self._values[sites]]
+        return self._among[self._tree_of_values.others(points, _places(sites, self._among), count)]
 
     @cached_property
     def _points(self) -> Floats:
@@ -97,11 +96,23 @@ class Validator(ABC):
 
     @cached_property
     def _tree(self) -> NearestTree:
-        return NearestTree(self._points[self._among])
+        return NearestTree(self._points[self._given])
+
+    @cached_property
+    def _tree_of_values(self) -> NearestTree:
+        if len(self._given) == len(self._among):
+            return self._tree
+        return NearestTree(self._points[self._values[self._among]])
 
     @abstractmethod
     def _predict(self, sites: Ints, places: Ints, count: int | None) -> tuple[Floats, Floats]:
-        """Errors and latent variances."""
+        """Errors and latent variances at these runs, which have these places among the given."""
+
+
+def _places(wanted: Ints, among: Ints) -> Ints:
+    """In `among`, which is sorted, or -1."""
+    places = np.minimum(np.searchsorted(among, wanted), len(among) - 1)
+    return np.where(among[places] == wanted, places, -1)
 
 
 class ExactValidator(Validator):
@@ -116,7 +127,7 @@ class ExactValidator(Validator):
         fit: Fit | None = None,
     ) -> None:
         super().__init__(model, parameters, scale, among)
-        self._fit = fit or Conditional(model.subset(among), parameters)
+        self._fit = fit or Conditional(model.subset(self._given), parameters)
 
     def _predict(self, sites: Ints, places: Ints, count: int | None) -> tuple[Floats, Floats]:
         model, fit, is_given = self._model, self._fit, places >= 0
@@ -136,8 +147,31 @@ class ExactValidator(Validator):
 
     @cached_property
     def _left_out(self) -> tuple[Floats, Floats]:
+        if self._model.runs.owners is not None:
+            return self._left_out_with_slopes()
         errors, precision = Kriging(self._fit).leave_one_out()
         return errors, 1 / precision[:, 0] - self._fit.diagonal
+
+    def _left_out_with_slopes(self) -> tuple[Floats, Floats]:
+        """The errors of a set B of runs have the covariance (P_BB)^-1, and are that times (P y)_B.
+
+        P is the inverse of G with the mean projected out.
+        """
+        fit, runs = self._fit, self._fit.model.runs
+        assert isinstance(fit, Conditional)
+        errors, variances = np.zeros(runs.y.shape), np.zeros(len(runs))
+        root_precision = np.sqrt(fit.regression.precision)[:, None]
+        for some in chunks(len(runs.values), _SITES_PER_SOLVE):
+            rows = runs.with_their_slopes(np.arange(some.start, some.stop))
+            units = np.arange(len(runs))[:, None] == rows
+            coef, left = fit.regression.fit(fit.factor.whiten(units.astype(float)))
+            roots = np.vstack([left, root_precision * coef])
+            for place in range(some.start, some.stop):
+                own = runs.places_of_owners[rows] == place
+                inverse = dense.inverse_triangle(np.asarray(np.linalg.qr(roots[:, own], "r")))
+                errors[rows[own]] = inverse @ (inverse.T @ fit.weights[rows[own]])
+                variances[rows[own]] = dense.squared_norms(inverse, 1)
+        return errors, variances - fit.diagonal
 
 
 class NeighbourValidator(Validator):
@@ -156,10 +190,21 @@ class NeighbourValidator(Validator):
         if len(sites) > _SITES_PER_CHUNK:  # nearby sites then find their neighbours in cache
             order = np.argsort(np.argsort(self._tree.order)[places])
         for rows in (order[chunk] for chunk in chunks(len(sites), _SITES_PER_CHUNK)):
-            nearest = self.nearest(sites[rows], count or self._count)
+            nearest = self._neighbours(sites[rows], places[rows], count or self._count)
             sets = np.column_stack([nearest, sites[rows]]).astype(np.int32)
             errors[rows], latent[rows] = self._krige(sets, is_new=places[rows] < 0)
         return errors, latent
+
+    def _neighbours(self, sites: Ints, places: Ints, count: int) -> Ints:
+        """The nearest given runs, other than each itself and its slopes."""
+        owners, given = self._model.runs.owners, self._given
+        spare = 0 if owners is None or places.max() < 0 else int(np.bincount(owners).max()) - 1
+        count = min(count, len(given) - 1 - spare)
+        found = given[self._tree.others(self._points[sites], places, count + spare)]
+        if owners is None:
+            return found
+        others_first = np.argsort(owners[found] == owners[sites, None], axis=1, kind="stable")
+        return np.take_along_axis(found, others_first[:, :count], axis=1)
 
     def _krige(self, sets: Ints, is_new: np.ndarray) -> tuple[Floats, Floats]:
         kernel = self._parameters.covariance.kernel

@@ -14,6 +14,7 @@ from scipy.optimize import isotonic_regression
 
 from .._linalg import dense
 from .._utils.memory import FLOAT_BYTES, require_memory
+from .._utils.statistics import TINY
 from .._utils.typing import Floats
 
 _FOLDS = 10
@@ -59,6 +60,25 @@ class OutputCorrelation:
     @cached_property
     def _sds(self) -> Floats:
         return np.sqrt(self.axes**2 @ (self.variances - self.rest) + self.rest)
+
+
+def completed(errors: Floats) -> Floats:
+    """Draw each error that is NaN, given that of the output most like it which the run has."""
+    if not (is_missing := np.isnan(errors)).any():
+        return errors
+    z, is_there = np.nan_to_num(errors), (~is_missing).astype(float)
+    z /= np.sqrt(np.sum(z**2, axis=0) / (is_there.sum(axis=0) + TINY)) + TINY
+    normals = np.random.default_rng(0).standard_normal(z.shape)
+    filled, has_it = z.copy(), ~is_missing
+    for k in np.argsort(is_missing.sum(axis=0), kind="stable"):  # so a curve goes on from its end
+        squares = (z[:, k] ** 2 @ is_there) * (is_there[:, k] @ z**2)
+        alike = z[:, k] @ z / np.sqrt(squares + TINY)
+        rows = np.flatnonzero(is_missing[:, k])
+        best = np.argmax(np.abs(alike) * has_it[rows], axis=1)
+        left = np.sqrt(np.maximum(1 - alike[best] ** 2, 0)) * z[:, k].any()
+        filled[rows, k] = alike[best] * filled[rows, best] + left * normals[rows, k]
+        has_it[:, k] = True
+    return filled
 
 
 def _held_out_variances(scores: Floats, n_outputs: int) -> Floats:

@@ -20,7 +20,7 @@ from .._utils.statistics import TINY
 from .._utils.threads import own_threads
 from .._utils.typing import Floats
 from ..kernels import Kernel
-from .left_out import without_row, without_site
+from .left_out import without_row, without_run, without_site, without_slopes_too
 from .state import State
 
 
@@ -98,10 +98,13 @@ class Draws:
     def standard_errors(self) -> Floats:
         """Each run's leave-one-out error, over the std that the main draw would give it."""
         state, main = self.state, int(np.argmax(self.state.mixture(noisy=True).variances))
-        errors, precision = self.krigings([main])[main].leave_one_out()
         parameters, counts = self._parameters_of(main), state.runs.counts[:, None]
+        if state.owners is None:
+            errors, precision = self.krigings([main])[main].leave_one_out()
+        else:
+            errors, precision = without_slopes_too(self._model(), parameters)
         latent = np.maximum(1 / precision[:, 0] - parameters.diagonal(state.runs), 0)
-        factors = state.variance_model.at_runs(state.X)
+        factors = state.factors_at_runs()
         variance = factors.variance(latent, parameters.nugget, self._known(parameters), counts)
         variance = np.where(variance > 0, variance, state.std_factor**2 / precision)
         return errors / (np.sqrt(variance * state.process_variance[main]) + TINY)
@@ -111,11 +114,13 @@ class Draws:
         state, parameters = self.state, self._parameters_at(ranges, nugget)
         with own_threads():
             kriging = self._kriging_at(parameters)
-            if sites:
+            if state.owners is not None:
+                left = without_run(state, self._model(), parameters)
+            elif sites:
                 left = without_site(state, self._model(), parameters)
             else:
                 left = without_row(state, kriging, parameters)
-            factors = state.variance_model.at_runs(state.X)[state.rows]
+            factors = state.factors_at_runs()[state.rows]
         if (dof := self.dof - left.n_rows[:, None]).min() <= 2:
             raise ValueError(
                 "What is left out must leave at least 3 more rows than flat terms. Add runs."

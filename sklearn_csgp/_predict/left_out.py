@@ -10,6 +10,7 @@ from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters
 from .._model.observations import Observations
 from .._model.split import condition
+from .._model.validation import ExactValidator, NeighbourValidator
 from .._utils.statistics import TINY
 from .._utils.typing import Floats, Ints
 from .state import State
@@ -64,3 +65,27 @@ def without_site(state: State, model: Model, parameters: Parameters) -> LeftOut:
     latent = np.maximum(1 / precision[:, 0] - pooling.noise, 0)
     n_rows = np.bincount(sites.of_rows, old.counts).astype(int)
     return LeftOut(errors[at] + deviations, latent[at], squares[at], n_rows[at])
+
+
+def without_run(state: State, model: Model, parameters: Parameters) -> LeftOut:
+    """Where runs have slopes. Those are rows too, and get their owner's results.
+
+    Of the sum of squares, only the value's own share is taken out.
+    """
+    errors, precision = (values[state.rows] for values in without_slopes_too(model, parameters))
+    latent = np.maximum(1 / precision[:, 0] - parameters.diagonal(model.runs)[state.rows], 0)
+    deviations = 0 if state.deviations is None else state.deviations
+    return LeftOut(errors + deviations, latent, errors**2 * precision, np.ones(len(errors), int))
+
+
+def without_slopes_too(model: Model, parameters: Parameters) -> tuple[Floats, Floats]:
+    """As `Kriging.leave_one_out`, with each run's slopes leaving with it."""
+    fit, runs, near = condition(model, parameters), model.runs, model.solver.neighbourhood
+    given = (model, parameters, np.ones(runs.y.shape[1]), sites := np.arange(len(runs.values)))
+    validator = (
+        ExactValidator(*given, fit)
+        if near is None
+        else NeighbourValidator(*given, fit, near.in_prediction)
+    )
+    found = validator.residuals(sites)[runs.places_of_owners]
+    return found.errors, 1 / (found.latent + fit.diagonal + TINY)[:, None]

@@ -14,7 +14,7 @@ from .._utils.jobs import run_jobs
 from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.progress import compilation_bar, progress_bar
 from .._utils.threads import chunks, own_threads, split
-from .._utils.typing import Floats, Ints
+from .._utils.typing import Floats
 from .draws import Draws
 from .mixing import Mixer
 from .points import Points, stages
@@ -87,9 +87,9 @@ class Predictor:
         """The standardised mean, at inputs that have been through the maps."""
         return self._at(Points(np.empty((len(X), 0)), X), self._mixer.mean, workers)
 
-    def standard_errors(self, rows: Ints) -> Floats:
-        """See `Draws.standard_errors`. These are at some of the user's rows."""
-        return self.draws.standard_errors()[self.state.rows[rows]]
+    def standard_errors(self) -> Floats:
+        """See `Draws.standard_errors`. These are at the user's rows."""
+        return self.draws.standard_errors()[self.state.rows]
 
     def leave_out(self, ranges: Floats, nugget: float, sites: bool) -> tuple[Floats, Floats]:
         """The mean and the std of each of the user's rows, without it or without its site."""
@@ -99,7 +99,9 @@ class Predictor:
         return self._to_user(clipped), std * state.y_scale
 
     def log_likelihood(self, ranges: Floats, nugget: float) -> float:
-        return self.draws.log_likelihood(ranges, nugget)
+        """With the Jacobian of any logarithm."""
+        logs = self.state.runs.counts @ self._to_user(self.state.y) * self.state.is_log
+        return self.draws.log_likelihood(ranges, nugget) - float(logs.sum())
 
     def _in_chunks(self, method: Pointwise, inputs: Floats, workers: Workers) -> Floats:
         return self._at(Points.through(self.maps, inputs), method, workers)

@@ -4,7 +4,7 @@ scikit-learn's containers are taken apart on saving and rebuilt on loading, so t
 depends on no version of their internals.
 """
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from sklearn.utils import Bunch
 
 from .._linalg.sites import Sites
 from .._model.terms import build_pipeline
+from .._utils.encoding import Encoding
+from .ledger import Ledger
 from .state import State
 
 # Raise this when `State` or the estimator's attributes change meaning, and convert the
@@ -32,7 +34,11 @@ def pack(attributes: dict[str, Any], state: State | None) -> dict[str, Any]:
     """What to save of an estimator with these attributes and, if it is fitted, this state."""
     saved = {**attributes, "_format": FORMAT}
     if state is not None:
-        saved["_state"] = {field.name: getattr(state, field.name) for field in fields(State)}
+        saved["_state"] = _fields(state)
+        saved["_ledger"], saved["_encoding"] = (
+            _fields(saved["_ledger"]),
+            _fields(saved["_encoding"]),
+        )
         saved["pipeline_"] = _steps(saved["pipeline_"])
         saved["diagnostics_"] = dict(saved["diagnostics_"])
         evidence = saved["selection_"].items()
@@ -54,11 +60,12 @@ def unpack(saved: dict[str, Any]) -> tuple[dict[str, Any], State | None]:
         attributes = _from_format_2(attributes)
     if version <= 3 and "_state" in attributes:  # the same seed must give the same draws
         attributes["_state"] = attributes["_state"] | {"draws_apart": True}
+    if version <= 4:
+        attributes = _from_format_4(attributes)
     if "_state" not in attributes:
         return attributes, None
-    if version <= 4:
-        attributes["_state"] = _from_format_4(attributes["_state"])
-        attributes["target_transform_"] = "log" if attributes["_state"].get("is_log") else None
+    attributes["_ledger"] = Ledger(**attributes["_ledger"])
+    attributes["_encoding"] = Encoding(**attributes["_encoding"])
     attributes["pipeline_"] = build_pipeline(**attributes["pipeline_"])
     attributes["diagnostics_"] = Bunch(**attributes["diagnostics_"])
     attributes["selection_"] = selection = Bunch(**attributes["selection_"])
@@ -101,12 +108,36 @@ def _from_format_2(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_4(old: dict[str, Any]) -> dict[str, Any]:
+    """It had complete tables of numbers, at one level of fidelity."""
+    new = {"categorical_features": "auto", "robust": "auto"} | old
+    if "_state" not in old:
+        return new
+    state, d = _state_from_format_4(old["_state"]), old["n_features_in_"]
+    ledger = Ledger.empty(d, None, np.empty((0, len(old["output_groups_"]))), is_robust=False)
+    return new | {
+        "_state": state,
+        "_ledger": _fields(replace(ledger, n_rows=len(state["rows"]))),
+        "_encoding": _fields(Encoding.of_numbers(d)),
+        "_cheaper": [],
+        "_columns": None,
+        "target_transform_": "log" if state.get("is_log") else None,
+        "is_categorical_": np.zeros(d, bool),
+        "outliers_": np.empty(0, int),
+    }
+
+
+def _state_from_format_4(old: dict[str, Any]) -> dict[str, Any]:
     """Each of its corrections of the variance is a term of the variance model, by another name."""
     state = {_RENAMED_IN_FORMAT_5.get(name, name): value for name, value in old.items()}
     if (surface := state.get("variance_surface")) is not None:
         names = {"trend": "additive", "patches": "smoother"}
         state["variance_surface"] = {names.get(k, k): value for k, value in surface.items()}
     return state
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    """Those of a dataclass, without the copies that `asdict` makes."""
+    return {field.name: getattr(value, field.name) for field in fields(value)}
 
 
 def _steps(pipeline: Pipeline) -> dict[str, Any]:

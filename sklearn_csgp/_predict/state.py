@@ -1,8 +1,8 @@
 """What a fit leaves behind: plain arrays, which are also the saved format."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .._utils.typing import Floats, Ints
 from ..kernels import Kernel, Matern
 from .bounds import PredictionBounds
 from .thinning import MixtureWeights
-from .variance_model import VarianceModel
+from .variance_model import Factors, VarianceModel
 from .variance_surface import AnchoredSurface, VarianceSurface
 
 
@@ -70,12 +70,43 @@ class State:
     n_fitted: int | None = None  # if `update` added runs: how many came before them
     updated_weights: Floats | None = None  # (k,): replaces all weights, if those runs moved them
     draws_apart: bool = False  # whether outputs are drawn independently, as before format 4
+    sources: Ints | None = None  # for each of `rows`, its number in the table, unless it is its own
+    owners: Ints | None = None  # (n,): with slopes, the run that each belongs to
 
     @cached_property
     def runs(self) -> Observations:
         counts = np.ones(len(self.y), int) if self.counts is None else self.counts
         scatter = np.zeros(self.y.shape) if self.scatter is None else self.scatter
-        return Observations(self.X, self.y, counts, scatter, self.noise, self.noise_shape)
+        runs = Observations(self.X, self.y, counts, scatter, self.noise, self.noise_shape)
+        if self.owners is None:
+            return runs
+        return replace(runs, owners=self.owners, is_slope=self.owners != np.arange(len(runs)))
+
+    @property
+    def table_rows(self) -> Ints:
+        return np.arange(len(self.rows)) if self.sources is None else self.sources
+
+    def of_outputs(self, columns: Ints) -> Self:
+        """The fit of some of its outputs."""
+        last = ("y", "y_mean", "y_scale", "limits", "process_variance", "coef", "residual_weights")
+        values = {name: getattr(self, name) for name in (*last, "scatter", "deviations")}
+        values["level_gap_sds"] = self.level_gap_sds.reshape(-1, self.y.shape[1])
+        changes: dict[str, Any] = {k: v[..., columns] for k, v in values.items() if v is not None}
+        if (surface := self.variance_surface) and (smoother := surface["smoother"]):
+            own = {name: smoother[name][..., columns] for name in ("sizes", "overall")}
+            changes["variance_surface"] = surface | {"smoother": smoother | own}
+        trend = None if self.trend is None else self.trend[columns]
+        return replace(self, **changes, trend=trend, log_likelihoods=None)
+
+    def shifted(self, shifts: Floats) -> Self:
+        """With these added to the outputs of its `rows`. What follows from them is left stale."""
+        y = self.y.copy()
+        y[self.rows] = self.y[self.rows] + shifts / self.y_scale
+        return replace(self, y=y, log_likelihoods=None)
+
+    def factors_at_runs(self) -> Factors:
+        """A slope has its owner's."""
+        return self.variance_model.at_runs(self.runs.without_slopes.X)[self.runs.places_of_owners]
 
     @cached_property
     def variance_model(self) -> VarianceModel:
@@ -84,7 +115,7 @@ class State:
         if (saved := self.variance_surface) is not None:
             learned = VarianceSurface.from_dict(saved)
             maps = self.covariance(Matern(), learned.metric)  # the kernel plays no part
-            surface = AnchoredSurface(self.X[: self.n_fitted], learned, maps)
+            surface = AnchoredSurface(self.runs[: self.n_fitted].without_slopes.X, learned, maps)
         return VarianceModel(self.std_factor, surface, self.new_groups)
 
     def covariance(self, kernel: Kernel, ranges: Floats) -> Covariance:

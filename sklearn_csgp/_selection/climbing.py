@@ -123,8 +123,8 @@ class Climber:
         for options, nuggets, reach in searches:
             # Within the bound, since long ranges are dear.
             guesses = [
-                replace(start.with_covariance(ranges=prior.pull_inside(ranges)), nugget=nugget)
-                for ranges in options
+                replace(start.with_covariance(ranges=ranges), nugget=nugget)
+                for ranges in (self.bound.pull_inside(prior, one) for one in options)
                 for nugget in (nuggets if self.request.nugget is None else [start.nugget])
             ]
             values = [_log_likelihood(model_at(guess), guess) for guess in guesses]

@@ -71,6 +71,7 @@ class Frames:
         rng: np.random.Generator,
     ) -> None:
         self.n_rows, self.rng = len(division.runs), rng
+        self.n_values = len(division.runs.values)
         self.samples_maps = division.samples_maps
         self.allows_maps = division.samples_maps or division.n_reserved > 0
         self._plain = plain
@@ -85,20 +86,22 @@ class Frames:
         return self._frames[frozen]
 
     def training(self, covariance: Covariance) -> Observations:
-        return self._mapped(covariance)[: self._n_training]
+        """A slope's row is too like its run's to be held out from it, so those are left out."""
+        return self._mapped(covariance)[: self._n_training].without_slopes
 
     def studied_mean(self, covariance: Covariance) -> Mean:
         """The mean that was asked for, or that least squares prefers."""
         if (key := frozen_maps(covariance)) not in self._studied:
-            request, limit = self._request, degree_limit(self._levels, self.frame(covariance).maps)
+            request = self._request
+            limit = degree_limit(self._levels, self.frame(covariance).maps, request.ties)
             limit = within_groups(limit, self.training(covariance))
             adds_basis = request.preset.is_sparse and covariance.kernel.compact
             adds_basis &= wants_kernel_features(len(self._runs), request)
             if not request.preset.is_sparse:
                 most = max(_FEW_TERMS, _MOST_ENTRIES / self.n_rows)
-                limit = replace(limit, terms=most, n_rows=self.n_rows)
+                limit = replace(limit, terms=most, n_rows=self.n_values)
             mean = choose_mean(self.training(covariance), request, limit, self.rng, adds_basis)
-            is_whole = self._n_training == len(self._runs)
+            is_whole = len(mean.terms) == len(self._runs)
             self._studied[key] = mean if is_whole else self.with_basis(covariance, mean, mean.extra)
         return self._studied[key]
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._model.observations import Observations
+from .._utils.ties import Ties, numeric_columns
 from .._utils.typing import Floats, Ints
 
 MOST_LEVELS = 24  # with more, a kernel sees enough of the input to judge its own errors
@@ -41,21 +42,25 @@ class DegreeLimit:
     n_rows: int = 0
 
 
-def find_levels(inputs: Floats, n_sites: int) -> dict[int, Levels]:
-    """By the numbers of the inputs that have levels. A constant input has none."""
-    most = min(MOST_LEVELS, n_sites // _SITES_PER_LEVEL)
-    found = {k: _levels(np.unique(column), most) for k, column in enumerate(inputs.T)}
+def find_levels(inputs: Floats, n_sites: int, ties: Ties | None = None) -> dict[int, Levels]:
+    """By the numbers of the inputs that have levels. Constants and indicators have none."""
+    most, numeric = min(MOST_LEVELS, n_sites // _SITES_PER_LEVEL), numeric_columns(ties)
+    columns = range(inputs.shape[1]) if numeric is None else numeric.tolist()
+    found = {k: _levels(np.unique(inputs[:, k]), most) for k in columns}
     return {k: levels for k, levels in found.items() if levels is not None}
 
 
-def degree_limit(levels: dict[int, Levels], maps: dict[str, Any]) -> DegreeLimit:
+def degree_limit(levels: dict[int, Levels], maps: dict[str, Any], ties: Ties | None) -> DegreeLimit:
     """For polynomials in the output of `maps`. Once inputs are mixed, every term holds each."""
     powers = np.full(maps["scale"].n_features_in_, _ANY_POWER)
     powers[list(levels)] = [one.highest_power for one in levels.values()]
     is_mixed = maps["scale"].whiten or "metric" in maps
+    of_indicators = np.full(len(powers), _ANY_POWER)
+    if ties is not None:
+        of_indicators[ties.is_indicator] = 1
     if is_mixed:
-        return DegreeLimit(np.full(len(powers), _ANY_POWER), int(powers.min()))
-    return DegreeLimit(powers)
+        return DegreeLimit(of_indicators, int(powers.min()))
+    return DegreeLimit(np.minimum(powers, of_indicators))
 
 
 def within_groups(limit: DegreeLimit, runs: Observations) -> DegreeLimit:

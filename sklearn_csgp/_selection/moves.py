@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._covariance import Anisotropy, AnovaWeights, Part, Warp
+from .._utils.ties import numeric_columns
 from ..features import KernelFeatures
 from ..kernels import Anova, Kernel, Matern, TruncatedPower, TwoScaleMatern, Wendland
 from .active_subspace import metric_of_gradients
@@ -48,7 +49,8 @@ def smoothness_in_the_maps(selector: Selector) -> None:
 def warp(selector: Selector) -> None:
     request = selector.request
     if request.warp or (request.warp is None and _may_map(selector)):
-        add_part(selector, Warp.identity(selector.trials.runs.X), is_required=bool(request.warp))
+        part = Warp.identity(selector.trials.runs.X, numeric_columns(request.ties))
+        add_part(selector, part, is_required=bool(request.warp))
 
 
 def anova(selector: Selector) -> None:
@@ -71,9 +73,9 @@ def anisotropy(selector: Selector) -> None:
     is_given = selector.request.kernel is not None
     base = selector.best(lambda one: _is_plain(one) and (is_given or not one.covariance.shape))
     ranges = base.covariance.ranges
-    if len(ranges) == 1 or selector.request.whiten is False or not _may_map(selector):
+    part = Anisotropy.identity(ranges, numeric_columns(selector.request.ties))
+    if not len(part.values) or selector.request.whiten is False or not _may_map(selector):
         return
-    part = Anisotropy.identity(ranges)
     with suppress(np.linalg.LinAlgError):  # the search then starts from the inputs' own axes
         selector.n_evaluations += 1
         part, ranges = part.matching(metric_of_gradients(base, selector.trials.runs))
@@ -87,7 +89,7 @@ def add_part(
     base = base or _plainest(selector)
     rival = base.with_covariance(parts=base.covariance.with_part(part).parts)
     is_futile = selector.best().evidence.rmse < RESOLUTION and not is_required
-    if is_futile or rival.description in selector.candidates:
+    if is_futile or not len(part.values) or rival.description in selector.candidates:
         return None
     return selector.consider(rival, refit=rival.covariance.names, is_required=is_required)
 
@@ -131,7 +133,7 @@ def compact_kernel(selector: Selector) -> None:
 def radial_basis(selector: Selector) -> None:
     """Smooth `KernelFeatures`, doubling while that helps much. Neighbours serve for rough ones."""
     frames, best = selector.frames, selector.winner
-    if not wants_kernel_features(frames.n_rows, selector.request):
+    if not wants_kernel_features(frames.n_values, selector.request):
         return
     if frames.n_rows > _MOST_ROWS_FOR_BASES or best.mean.extra is not None:
         return

@@ -20,7 +20,7 @@ from .mean import Mean, ridge_fit
 from .moves import PRODUCT_KERNELS, RADIAL_KERNELS, smoothness, warp
 from .range_bound import RangeBound, require_room
 from .request import Request
-from .reserve import MOST_FOR_WHOLE, MOST_SEEN, Division, divide
+from .reserve import MOST_FOR_WHOLE, MOST_SEEN, Division, divide, most_for_whole
 from .score import ROUNDING
 from .selector import Selector
 from .solvers import choose_solver, is_exact
@@ -45,11 +45,13 @@ class Opening:
         """`InputScaler.log_scales`: those that suit the first candidate clearly better."""
         if self.request.warp is False or not self.request.preset.is_adaptive:
             return None
-        if not len(open_ := np.flatnonzero(scales := log_scales(self.division.shown.X))):
+        if not len(
+            open_ := np.flatnonzero(scales := log_scales(self.division.shown.without_slopes.X))
+        ):
             return None
 
         def score(scales: Floats) -> float:
-            scaler = InputScaler(log_scales=scales).fit(self.division.runs.X)
+            scaler = self._scaler(False, scales)
             return self.selector({"scale": scaler}).best().score - PENALTY_FOR_AXES * scales.any()
 
         best = score(scales)
@@ -61,11 +63,11 @@ class Opening:
 
     def choose_scaler(self) -> tuple[InputScaler, dict[str, float]]:
         """Whiten collinear inputs, if that suits a cubic's residuals clearly better."""
-        request, inputs, seen = self.request, self.division.runs.X, self.division.seen
-        logs = self.choose_logarithms()
-        if not may_whiten(InputScaler(log_scales=logs)._logged(inputs[:MOST_SEEN]), request):
-            return InputScaler(bool(request.whiten), logs).fit(inputs), {}
-        raw, white = (InputScaler(whiten, logs).fit(inputs) for whiten in (False, True))
+        request, seen, logs = self.request, self.division.seen, self.choose_logarithms()
+        inputs = self.division.runs[:MOST_SEEN].without_slopes.X
+        if not may_whiten(InputScaler(log_scales=logs)._logged(inputs), request):
+            return self._scaler(bool(request.whiten), logs), {}
+        raw, white = (self._scaler(whiten, logs) for whiten in (False, True))
         axes = as_matrix(white.transform(seen.X))
         on_residuals = replace(
             self,
@@ -93,8 +95,9 @@ class Opening:
         kernels = PRODUCT_KERNELS if request.preset.is_sparse else RADIAL_KERNELS
         kernel = request.kernel or kernels[len(kernels) // 2]
         is_open = isinstance(kernel, Anova) and kernel.weights is None
+        parts = (AnovaWeights.halfway(len(ranges)),) * is_open
         start = Parameters(
-            Covariance(kernel, ranges, (AnovaWeights.halfway(len(ranges)),) * is_open),
+            Covariance(kernel, ranges, parts, request.ties),
             FIRST_NUGGET if request.nugget is None else float(request.nugget),
         )
         begin = self._with_the_papers_mean if request.preset.is_sparse else self._with_a_constant
@@ -108,12 +111,16 @@ class Opening:
             selector.consider(first, explore=explore, is_required=True)
         return selector
 
+    def _scaler(self, whiten: bool, logs: Floats | None) -> InputScaler:
+        scaler, ties = InputScaler(whiten, logs).fit(self.division.runs.X), self.request.ties
+        return scaler if ties is None else scaler._keeping(ties.is_indicator)
+
     def _with_a_constant(self, plain: Frame, start: Parameters) -> tuple[Selector, Candidate]:
         request, X = self.request, plain.X
         seen = self.division.seen.at(X[: len(self.division.seen)])
         trials: Trials = (
             WholeData(seen, "dense", self.division.power)
-            if len(seen) <= MOST_FOR_WHOLE
+            if len(seen) <= most_for_whole(seen)
             else SampledTerms(seen, request.n_neighbors)
         )
         frames = Frames(plain, self.division, trials.n_training, self.levels, request, self.rng)

@@ -62,7 +62,8 @@ def _sample(runs: Observations, parameters: Parameters) -> Model:
 
 def _quick_fit(runs: Observations, request: Request) -> Parameters:
     nugget = FIRST_NUGGET if request.nugget is None else request.nugget
-    start = Parameters(Covariance(_KERNEL, ladders(runs.X, compact=False)[0][0]), nugget)
+    ranges = ladders(runs.X, compact=False)[0][0]
+    start = Parameters(Covariance(_KERNEL, ranges, ties=request.ties), nugget)
     climber = Climber(
         RangeBound(runs.X, request, n_terms=0), request, tolerance=float(runs.y.shape[1])
     )

@@ -120,7 +120,7 @@ def _on_all_runs(selector: Selector, division: Division, evidence: dict[str, Any
         evidence=evidence | _evidence(selector) | {"solver": choice.reason},
         score=best.score / trials.n_terms(0),
         n_reserved=division.n_reserved,
-        site_groups=division.shown.site_groups,
+        site_groups=division.shown.without_slopes.site_groups,
         n_factorizations=selector.n_evaluations * is_whole,
     )
 

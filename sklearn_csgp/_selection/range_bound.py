@@ -65,18 +65,19 @@ class RangeBound:
         return [UserWarning(message)] if self._was_cut else []
 
     def prior(self, shape: Floats, recost: bool = True) -> RangePrior:
-        """The prior for ranges that are roughly in the proportions of `shape`."""
-        request, ones = self._request, np.ones(len(shape))
+        """The prior for ranges roughly in the proportions of `shape`. Tied ones count as one."""
+        request, ties = self._request, self._request.ties
+        ones = np.ones(len(shape if ties is None else ties.fold(shape)))
         cube = request.range_prior == "cube"
         if request.C is not None:
             return RangePrior(float(request.C), ones, cube)
         if self.is_dense:
-            prior = RangePrior(LONGEST_RANGE * (1 if cube else len(shape)), ones, cube, _FADE)
-            has_few_rows = len(self._X) < _ROWS_TO_SHOW_INERT * len(shape)
+            prior = RangePrior(LONGEST_RANGE * (1 if cube else len(ones)), ones, cube, _FADE)
+            has_few_rows = len(self._X) < _ROWS_TO_SHOW_INERT * len(ones)
             if has_few_rows and request.preset.is_adaptive:
-                return replace(prior, tail=max(_HEAVIEST_TAIL, 1 + _ACTIVE / len(shape)))
+                return replace(prior, tail=max(_HEAVIEST_TAIL, 1 + _ACTIVE / len(ones)))
             return prior
-        shape = ones * shape.min() if cube else shape
+        shape = np.full(len(shape), shape.min()) if cube else shape
         gauge = DensityGauge(self._X, shape, self._n_queries)
         if request.density is None and recost and _moved(shape, self._costed) > 0.5:
             self._afford(gauge, shape)
@@ -85,14 +86,24 @@ class RangeBound:
             return RangePrior(float(edge[0]), ones, cube)
         slopes = gauge.elasticities(edge)
         weights = np.maximum(slopes / edge, max(slopes.sum(), 1) / LONGEST_RANGE)
+        if ties is not None:
+            weights, edge = weights @ ties.matrix, ties.fold(edge)
         weights /= weights.max()
         return RangePrior(float(weights @ edge), weights, fade=_FADE)
+
+    def pull_inside(self, prior: RangePrior, ranges: Floats) -> Floats:
+        """`RangePrior.pull_inside`, for a range of each column."""
+        if (ties := self._request.ties) is None:
+            return prior.pull_inside(ranges)
+        return prior.pull_inside(ties.fold(ranges))[ties.labels]
 
     def rebound(self, prior: JointPrior, x: Floats, recost: bool = True) -> JointPrior:
         """Move the plane after ranges that press against it."""
         ranges = np.exp(x[: prior.n_bounded])
         follows = self._request.C is None and not (self.is_dense or prior.ranges.cube)
         usage = prior.ranges.usage(ranges) if follows else 0.0
+        if self._request.ties is not None:
+            ranges = ranges[self._request.ties.labels]
         if usage > 0.7 and _moved(ranges / usage, self._touching) > 0.15:
             return replace(prior, ranges=self.prior(ranges, recost))
         return prior

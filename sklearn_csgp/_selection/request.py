@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from .._linalg.registry import EXACT_SOLVERS
 from .._model.priors import NUGGET, SIMULATOR_NUGGET, ScalarPrior
+from .._utils.ties import Ties
 from .._utils.typing import Floats
 from ..kernels import Anova, Kernel, RadialKernel
 
@@ -45,6 +46,7 @@ class Request:
     n_neighbors: int | None
     warp: bool | None
     heteroscedastic: bool | None
+    ties: Ties | None  # not an argument: it follows from the categories
 
     @cached_property
     def preset(self) -> Preset:

@@ -6,6 +6,8 @@ import numpy as np
 
 from .._linalg.sites import Sites
 from .._model.observations import Observations
+from .._utils.ties import Ties, numeric_columns
+from .._utils.typing import Floats, Ints
 from .._utils.validation import as_matrix
 from ..features import InputScaler
 from .request import Request
@@ -45,10 +47,15 @@ class Division:
         return float(variances.sum() ** 2 / np.sum(variances**2) / y.shape[1])
 
 
-def is_small(n_runs: int, request: Request) -> bool:
+def most_for_whole(runs: Observations) -> int:
+    """Slopes crowd the other runs out of a set of neighbours, so they are worth more."""
+    return MOST_FOR_WHOLE * (1 if runs.is_slope is None else 2)
+
+
+def is_small(n_runs: int, request: Request, most: int = MOST_FOR_WHOLE) -> bool:
     """Whether the automatic search can fit every candidate exactly, to all the runs."""
     is_open = request.preset.is_adaptive and not request.demands_neighbours
-    return is_open and n_runs <= MOST_FOR_WHOLE
+    return is_open and n_runs <= most
 
 
 def divide(runs: Observations, request: Request) -> Division:
@@ -56,14 +63,29 @@ def divide(runs: Observations, request: Request) -> Division:
     if request.preset.is_sparse:
         return Division(runs, runs, runs)
     X = as_matrix(InputScaler().fit_transform(runs.X))
-    sites, n_sites = Sites(X[:MOST_SEEN]), len(Sites(X))
-    samples_maps = is_small(len(runs), request) and request.coef_prior != "flat"
+    sites, n_sites = Sites(X[:MOST_SEEN]), len(Sites(X)) - len(runs) + len(runs.values)
+    samples_maps = is_small(len(runs), request, most_for_whole(runs))
+    samples_maps &= request.coef_prior != "flat"
     needs_reserve = request.has_given_basis or not samples_maps
     n_reserved = _n_reserved(n_sites, request) if needs_reserve else 0
     shown = runs[:MOST_SEEN].by_site(sites)
     if request.preset.is_adaptive:
-        shown = replace(shown, site_groups=find_site_groups(X[sites.first]))
-    return Division(runs, shown, shown[: n_sites - n_reserved], n_reserved, samples_maps)
+        groups = _site_groups(X[sites.first[shown.values]], request.ties)
+        shown = replace(
+            shown, site_groups=groups if groups is None else groups[shown.places_of_owners]
+        )
+    seen = shown[
+        : np.append(shown.values, len(shown))[min(n_sites - n_reserved, len(shown.values))]
+    ]
+    return Division(runs, shown, seen, n_reserved, samples_maps)
+
+
+def _site_groups(X: Floats, ties: Ties | None) -> Ints | None:
+    """Rows of one level of a category lie close together, but new ones will have it too."""
+    numeric = numeric_columns(ties)
+    if numeric is None:
+        return find_site_groups(X)
+    return find_site_groups(X[:, numeric]) if len(numeric) else None
 
 
 def _n_reserved(n_sites: int, request: Request) -> int:

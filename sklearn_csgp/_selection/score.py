@@ -45,6 +45,7 @@ class Complexity:
 
     @classmethod
     def of(cls, part: Part, information: Floats, n_values: float) -> Self:
+        """The part's values must be the free ones, which `information` is about."""
         gains = np.maximum(np.linalg.eigvalsh(information), 0) * part.prior_sd**2
         occam = (np.sum((part.values / part.prior_sd) ** 2) + np.log1p(gains).sum()) / 2
         return cls(float(occam) / n_values, float(np.sum(gains / (1 + gains))) / n_values)

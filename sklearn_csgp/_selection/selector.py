@@ -39,6 +39,7 @@ class Selector:
         self.candidates: dict[str, Candidate] = {}
         self.n_evaluations, self._bound = 0, bound
         self._budget = max(_LEAST_BUDGET, _BUDGET_AT_2000_ROWS * np.sqrt(len(trials.runs) / 2000))
+        self._budget *= np.sqrt(len(trials.runs) / len(trials.runs.values))  # slopes are dear runs
         self._left, self._offsets = self._budget, dict[int, float]()
 
     def best(self, where: Callable[[Candidate], bool] = lambda _: True) -> Candidate:
@@ -142,8 +143,11 @@ class Selector:
             return replace(fitted, score=peak.log_posterior)
         n_sites, n_terms = self.trials.n_terms(0), len(fit.model.y[fit.model.solver.counted])
         n_values = n_terms * fit.model.n_outputs
+        free = fitted.covariance.free_values(peak.information)
         complexities = candidate.evidence.complexities | {
-            part.name: Complexity.of(part, peak.information[part.name], n_values)
+            part.name: Complexity.of(
+                part.at(free[part.name]), peak.information[part.name], n_values
+            )
             for part in fitted.covariance.named(peak.information)
         }
         weight = n_sites / n_terms / fit.model.n_outputs

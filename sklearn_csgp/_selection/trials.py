@@ -61,8 +61,9 @@ class Trials(ABC):
 
     def cross_validate(self, candidate: Candidate, fit: Fit) -> list[Residuals]:
         """A table for sites that are left out singly, and one for whole groups or levels."""
-        sites, training = np.arange(len(self.runs)), np.arange(self.n_training)
-        singles = sites[self.n_training :] if self.n_training < len(sites) else sites
+        sites = np.arange(len(self.runs.values))
+        training, later = np.split(sites, [np.searchsorted(self.runs.values, self.n_training)])
+        singles = later if len(later) else sites
         tables = [self._validator(candidate, fit, training).residuals(singles)]
         if folds := self._folds:
             each = [self._validator(candidate, fit, rest).residuals(held) for held, rest in folds]
@@ -71,11 +72,11 @@ class Trials(ABC):
 
     @cached_property
     def _folds(self) -> list[tuple[Ints, Ints]]:
-        groups = self.runs.site_groups
+        groups = self.runs.without_slopes.site_groups
         return [] if groups is None else group_folds(groups)
 
     def _validator(self, candidate: Candidate, fit: Fit, among: Ints) -> Validator:
-        is_same = len(among) == len(fit.model.y)
+        is_same = len(among) == len(fit.model.runs.values)
         return ExactValidator(fit.model, fit.parameters, fit.scale, among, fit if is_same else None)
 
 
@@ -92,7 +93,7 @@ class WholeData(Trials):
 
     @cached_property
     def _folds(self) -> list[tuple[Ints, Ints]]:
-        return super()._folds or level_folds(self.runs.X)
+        return super()._folds or level_folds(self.runs.without_slopes.X)
 
 
 class SampledTerms(Trials):
@@ -103,7 +104,8 @@ class SampledTerms(Trials):
 
     def __init__(self, runs: Observations, n_neighbours: int | None) -> None:
         super().__init__(runs)
-        self.n_training -= min(len(runs) // _VALIDATION_SHARE, _MOST_VALIDATED)
+        if n_validated := min(len(runs.values) // _VALIDATION_SHARE, _MOST_VALIDATED):
+            self.n_training = int(runs.values[-n_validated])
         self._counts = usual_counts(self.n_training, n_neighbours)
         self._solvers: list[SampledSolver] = []
 

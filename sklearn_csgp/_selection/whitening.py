@@ -17,7 +17,7 @@ _DEGREE, _ROWS_PER_TERM, _MOST_TERMS = 3, 5, 200
 
 def may_whiten(X: Floats, request: Request) -> bool:
     """Whether the choice is ours, and worth a trial."""
-    is_open = request.whiten is None and request.ranges is None
+    is_open = request.whiten is None and request.ranges is None and request.ties is None
     return is_open and len(X) >= _ROWS_PER_INPUT * X.shape[1] and _is_collinear(X)
 
 

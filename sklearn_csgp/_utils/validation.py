@@ -68,9 +68,44 @@ def check_noise(noise_variance: ArrayLike, y: Floats) -> Floats:
         raise ValueError(
             f"noise_variance must be a number or have shape ({n},){several}; got {values.shape}."
         )
-    if not np.all(np.isfinite(values) & (values >= 0)):
+    values = np.full(y.shape, values[:, None] if values.ndim == 1 else values)
+    if not np.all((np.isfinite(values) & (values >= 0)) | np.isnan(y)):
         raise ValueError("noise_variance must be finite and non-negative.")
-    return np.full(y.shape, values[:, None] if values.ndim == 1 else values)
+    return values
+
+
+def check_gradient(gradient: Any, n_inputs: int, y: Floats) -> Floats:
+    """(n, d, t), for a y of one or two axes."""
+    reject_non_numbers(gradient, "gradient", may_miss=True)
+    values = check_array(
+        gradient, dtype=np.float64, ensure_2d=False, allow_nd=True, ensure_all_finite=False
+    )
+    shape = (len(y), n_inputs, *y.shape[1:])
+    if values.shape != shape and (values.shape, y.size) != (shape[:2], len(y)):
+        raise ValueError(
+            f"gradient must have shape {shape}, as predict_gradient gives it; got {values.shape}. "
+            "Put NaN where a slope is not known."
+        )
+    if len(bad := np.argwhere(np.isinf(values))):
+        raise ValueError(
+            f"gradient contains infinity in row {bad[0, 0]}, for input {bad[0, 1]}. Put NaN there."
+        )
+    return values.reshape(*shape[:2], -1)
+
+
+def check_fidelity(fidelity: Any, n_rows: int) -> Floats:
+    """A number for each row; a single one serves them all."""
+    reject_non_numbers(fidelity, "fidelity")
+    try:
+        values = np.asarray(fidelity, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.shape not in ((), (n_rows,), (n_rows, 1)) or not np.isfinite(values).all():
+        raise ValueError(
+            f"fidelity must be a finite number, or one for each of the {n_rows} rows, with the "
+            f"highest for the best simulator; got shape {values.shape} and first {values.flat[:1]}."
+        )
+    return np.full(n_rows, values.ravel())
 
 
 def check_inputs(estimator: BaseEstimator, X: Any, reset: bool = False) -> Floats:
@@ -82,12 +117,13 @@ def check_inputs(estimator: BaseEstimator, X: Any, reset: bool = False) -> Float
 
 
 def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
-    """y as a float64 vector or matrix."""
+    """y as a float64 vector or matrix. Several outputs may hold NaN."""
     if y is None:
         raise ValueError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
-    reject_non_numbers(y, "y")
+    may_miss = not issparse(y) and len(np.shape(y)) == 2 and np.shape(y)[1] > 1
+    reject_non_numbers(y, "y", may_miss)
     data = check_array(
         y, dtype=np.float64, ensure_2d=False, ensure_all_finite=False, input_name="y"
     )
@@ -95,7 +131,8 @@ def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {n_rows} and {len(data)} rows."
         )
-    _reject_non_finite(data.reshape(n_rows, -1), "y", getattr(y, "columns", None))
+    given = np.where(np.isnan(data), 0, data) if may_miss else data
+    _reject_non_finite(given.reshape(n_rows, -1), "y", getattr(y, "columns", None))
     return data
 
 
@@ -112,34 +149,53 @@ def take_logarithms(y: Floats, noise: Floats | None, labels: Any) -> tuple[Float
     return np.log(y), None if noise is None else np.log1p(noise / y / y)
 
 
-def reject_non_numbers(data: Any, name: str) -> None:
+def columns_of(data: Any, least_ndim: int = 1) -> list[tuple[Any, np.ndarray]]:
+    """The name or the position of each, and its values. Anything but a table has none."""
+    if hasattr(data, "columns"):
+        table = getattr(data, "iloc", data)
+        return [(label, np.asarray(table[:, k])) for k, label in enumerate(data.columns)]
+    array = np.asarray(data)
+    if array.dtype.kind in "SU" and not isinstance(data, np.ndarray):
+        array = np.asarray(data, dtype=object)  # numbers beside text stay numbers
+    return list(enumerate(np.atleast_2d(array.T))) if least_ndim <= array.ndim <= 2 else []
+
+
+def reject_non_numbers(data: Any, name: str, may_miss: bool = False) -> None:
     """Name the column that holds dates, text or missing objects.
 
     scikit-learn would silently read dates as numbers, and names no column for text.
     """
-    if issparse(data):
-        return
-    reject_masked(data, name)
-    if hasattr(data, "columns"):
-        table = getattr(data, "iloc", data)
-        columns = [(label, np.asarray(table[:, k])) for k, label in enumerate(data.columns)]
-    else:
-        array = np.asarray(data)
-        columns = list(enumerate(np.atleast_2d(array.T))) if array.ndim in (1, 2) else []
-    for label, column in columns:
-        if column.dtype.kind not in "mMOSUT":
+    if not issparse(data):
+        reject_masked(data, name)
+        for label, column in columns_of(data):
+            _reject_in_column(name, label, column, may_miss)
+
+
+def read_numbers(label: Any, column: np.ndarray) -> Floats:
+    """One column of X."""
+    _reject_in_column("X", label, column)
+    values = check_array(column, dtype=np.float64, ensure_2d=False, ensure_all_finite=False)
+    _reject_non_finite(values[:, None], "X", [label])
+    return values
+
+
+def is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType"
+
+
+def _reject_in_column(name: str, label: Any, column: np.ndarray, may_miss: bool = False) -> None:
+    for row, value in enumerate(column if column.dtype.kind in "mMOSUT" else []):
+        if column.dtype.kind in "mM" or hasattr(value, "isoformat"):
+            cause, remedy = "a date or time", "Convert it to a number, such as days elapsed."
+        elif isinstance(value, str | bytes) and not reads_as_number(value):
+            cause = f"the text (string) {str(value)!r}"
+            remedy = "Convert it to numbers, with a point for decimals."
+            remedy += " If it holds categories, name it in categorical_features." * (name == "X")
+        elif is_missing(value) and not may_miss:
+            cause, remedy = "a missing value (NaN)", "Drop or impute such rows."
+        else:
             continue
-        for row, value in enumerate(column):
-            if column.dtype.kind in "mM" or hasattr(value, "isoformat"):
-                cause, remedy = "a date or time", "Convert it to a number, such as days elapsed."
-            elif isinstance(value, str | bytes) and not _reads_as_number(value):
-                cause = f"the text (string) {str(value)!r}"
-                remedy = "Convert it to numbers, with a point for decimals, or encode categories."
-            elif value is None or type(value).__name__ == "NAType":
-                cause, remedy = "a missing value (NaN)", "Drop or impute such rows."
-            else:
-                continue
-            raise ValueError(f"{name} holds {cause} in column {label!r}, row {row}. {remedy}")
+        raise ValueError(f"{name} holds {cause} in column {label!r}, row {row}. {remedy}")
 
 
 def reject_masked(data: Any, name: str) -> None:
@@ -154,7 +210,7 @@ def reject_masked(data: Any, name: str) -> None:
         )
 
 
-def _reads_as_number(text: str | bytes) -> bool:
+def reads_as_number(text: str | bytes) -> bool:
     try:
         float(text)
     except ValueError:
@@ -207,5 +263,6 @@ def as_matrix(output: Any) -> Floats:
 def take_rows(table: Any, rows: np.ndarray) -> Any:
     """Rows of an array or a data frame, keeping any column names."""
     if not hasattr(table, "columns"):
-        return np.asarray(table)[rows]
+        array = np.asarray(table)
+        return (np.asarray(table, dtype=object) if array.dtype.kind in "SU" else array)[rows]
     return getattr(table, "iloc", table)[rows]

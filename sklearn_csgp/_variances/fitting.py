@@ -56,7 +56,8 @@ def fit_variances(
             f'{n_sites}. Add runs at new inputs, or use heteroscedastic="auto".'
         )
     parameters, d, is_adaptive = find_mode(plan), len(plan.start.ranges), request.preset.is_adaptive
-    is_open = is_adaptive and plan.model.runs.n_rows >= _FEWEST_ROWS
+    runs = plan.model.runs.without_slopes
+    is_open = is_adaptive and runs.n_rows >= _FEWEST_ROWS
     may_vary = is_open if request.heteroscedastic is None else request.heteroscedastic
     is_scarce = d >= _MANY_INPUTS and n_sites < _AMPLE_SITES_PER_INPUT * d
     overfits = is_scarce and request.inference == "map"
@@ -91,7 +92,7 @@ def fit_variances(
     margin = np.exp(is_flattered * (1 - noise_share(held)) / np.sqrt(n_sites))
 
     covariance = table.fit.parameters.covariance
-    anchored = None if surface is None else AnchoredSurface(plan.model.runs.X, surface, covariance)
+    anchored = None if surface is None else AnchoredSurface(runs.X, surface, covariance)
     # Smaller errors among the runs say nothing of points beyond them, so c only widens.
     model = VarianceModel(max(1.0, float(margin * multiple)), anchored)
     if plan.site_groups is not None:

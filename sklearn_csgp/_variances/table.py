@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg.sites import Sites
-from .._model.likelihood import Fit, Parameters
+from .._model.likelihood import Fit, Model, Parameters
 from .._model.split import condition
 from .._model.validation import ExactValidator, NeighbourValidator, Residuals, Validator
 from .._selection.plan import Plan
@@ -47,9 +47,15 @@ class ResidualTable:
         if len(self.sites.replicated):
             runs, terms = fit.model.runs.by_site(self.sites), fit.model.terms[self.sites.first]
             self._model = replace(fit.model, runs=runs, terms=terms)
-        self.X, self._all = self._model.runs.X, np.arange(len(self.sites))
+        self.X = self._model.runs.without_slopes.X
+        self._all = np.arange(len(self.X))
         # Refitted folds must all serve, since each has a few rows and parameters of its own.
         self.n_reserved = 0 if refit else plan.n_reserved
+
+    @property
+    def of_runs(self) -> Ints:
+        """The site of each of the fit's runs. A slope has its owner's."""
+        return self._model.runs.places_of_owners[self.sites.of_rows]
 
     @cached_property
     def everywhere(self) -> Validator:
@@ -59,7 +65,8 @@ class ResidualTable:
     def with_noise_shape(self, shape: Floats) -> Validator:
         """As `everywhere`, with the nugget times a shape."""
         fit = self.fit
-        model = replace(self._model, runs=replace(self._model.runs, noise_shape=shape))
+        runs = replace(self._model.runs, noise_shape=shape[self._model.runs.places_of_owners])
+        model = replace(self._model, runs=runs)
         if model.solver.neighbourhood is None:
             self.n_factorizations += 1
             return ExactValidator(model, fit.parameters, fit.scale, self._all)
@@ -91,18 +98,22 @@ class ResidualTable:
         kept = np.delete(self._all, held) if kept is None else kept
         parameters, scale = self.fit.parameters, self.fit.scale
         if self._refit is not None:
-            refitted = self._refit(self._model.subset(kept), parameters)
+            refitted = self._refit(self._subset(kept), parameters)
             parameters, scale = refitted.parameters, refitted.scale
         validator = self._validator(kept, parameters, scale)
         return Fold(validator.residuals(held), kept, validator)
+
+    def _subset(self, kept: Ints) -> Model:
+        return self._model.subset(self._model.runs.with_their_slopes(kept))
 
     def _validator(
         self, kept: Ints, parameters: Parameters, scale: Floats | None = None
     ) -> Validator:
         model, fit, near = self._model, self.fit, self._model.solver.neighbourhood
-        scale, is_same = fit.scale if scale is None else scale, len(kept) == len(fit.model.y)
+        scale = fit.scale if scale is None else scale
+        is_same = len(kept) == len(fit.model.runs.values)
         if near is None:
             return ExactValidator(model, parameters, scale, kept, fit if is_same else None)
         if len(kept) < min(len(self._all), _SITES_TO_FIX_A_TERM * len(model.scale_index)):
-            fit = condition(model.subset(kept), parameters)
+            fit = condition(self._subset(kept), parameters)
         return NeighbourValidator(model, parameters, scale, kept, fit, near.in_prediction)

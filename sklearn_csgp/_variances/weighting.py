@@ -37,9 +37,7 @@ def weigh_by_noise(
     if misfit.mean() > _LARGEST_MISFIT:
         return plan, surface
     # The weights also move the ranges, and the noisy regions may pay for that.
-    model = replace(
-        plan.model, runs=replace(plan.model.runs, noise_shape=shape[table.sites.of_rows])
-    )
+    model = replace(plan.model, runs=replace(plan.model.runs, noise_shape=shape[table.of_runs]))
     peak, old = climber.climb(model, table.fit.parameters), table.fit.scale
     plan = plan.having_spent(peak.n_evaluations)
     after = ResidualTable(plan, peak.fit).everywhere.residuals(sites, FEW_NEIGHBOURS)

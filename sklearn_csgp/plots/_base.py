@@ -4,6 +4,16 @@ from typing import Any
 
 import numpy as np
 
+_LONGEST_LABEL = 14  # characters
+
+
+def label_levels(ax: Any, labels: list[Any]) -> None:
+    """Name a category's levels along the x axis."""
+    texts = [str(label) for label in labels]
+    texts = [one if len(one) <= _LONGEST_LABEL else f"{one[:_LONGEST_LABEL]}..." for one in texts]
+    ax.set_xticks(range(len(texts)), texts, rotation=30, ha="right")
+    ax.set_xlim(-0.5, len(texts) - 0.5)
+
 
 class Display:
     figure_: Any

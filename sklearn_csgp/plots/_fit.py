@@ -124,7 +124,9 @@ class WarpDisplay(Display):
             values = scaler.origin_ + grid / np.where(scales > 0, scales, np.inf)
             values = scaler._unlogged(values)
         curves = np.stack([values.T, np.asarray(warp.transform(grid)).T], axis=1)
-        return cls(dict(zip(scaler.get_feature_names_out(names), curves, strict=True))).plot(axes)
+        names = scaler.get_feature_names_out(names[model._encoding.inputs])
+        is_shown = ~model._encoding.is_discrete
+        return cls(dict(zip(names[is_shown], curves[is_shown], strict=True))).plot(axes)
 
     def plot(self, axes: Any = None) -> Self:
         """Draw on one axes for each input, or on a new figure. The dashed line is no warp."""

@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_consistent_length
 
-from .._utils.pipelines import final_step, named_like, read_inputs
+from .._utils.input_table import InputTable
+from .._utils.pipelines import final_step
 from .._utils.remarks import each_once
 from .._utils.statistics import robust_spread
 from .._utils.typing import Floats
 from .._utils.validation import check_integer, input_names, reject_masked
 from ..metrics import interval_coverage
-from ._base import Display
+from ._base import Display, label_levels
 
 _PARTS, _ROWS_IN_A_PART = 5, 20
 _FAINTEST = 0.04
@@ -57,7 +58,9 @@ class PredictionDisplay(Display):
         """Draw predictions already made, such as those of ``loo_predict``."""
         reject_masked(y, "y")
         arrays = [np.asarray(values, dtype=float) for values in (y, mean, std)]
-        return cls(*(a.reshape(len(a), -1)[:, output] for a in arrays)).plot(axes)
+        columns = [a.reshape(len(a), -1)[:, output] for a in arrays]
+        is_there = ~np.isnan(columns[0]) | (arrays[0].size == len(columns[0]))
+        return cls(*(column[is_there] for column in columns)).plot(axes)
 
     def plot(self, axes: Any = None) -> Self:
         """Draw on two axes, or on a new figure."""
@@ -115,6 +118,8 @@ class SliceDisplay(Display):
     coverage : float
     data : ndarray of shape (n_rows, 3)
         Each row's input, its output, and its nearness to the slice, from 0 to 1.
+    labels : list or None, default=None
+        If the input is a category: those whose places ``grid`` and ``data`` hold.
     """
 
     name: str
@@ -124,6 +129,7 @@ class SliceDisplay(Display):
     observation_band: Floats
     coverage: float
     data: Floats
+    labels: list[Any] | None = None
 
     @classmethod
     @each_once()
@@ -162,18 +168,22 @@ class SliceDisplay(Display):
         axes : matplotlib Axes, optional
         """
         check_integer("grid_resolution", grid_resolution, least=2)
-        names, rows = input_names(estimator).tolist(), read_inputs(estimator, X)
+        names, inputs = input_names(estimator).tolist(), InputTable.of(estimator, X)
+        rows = inputs.numbers(X)
         if feature not in (*names, *range(len(names))):
             raise ValueError(f"feature must be a position or one of {names}; got {feature!r}.")
         k = names.index(feature) if isinstance(feature, str) else feature
-        anchor = np.quantile(rows, 0.5, axis=0, method="nearest") if at is None else np.ravel(at)
-        if anchor.shape != (len(names),):
-            raise ValueError(f"at must hold {len(names)} numbers, one for each input; got {at!r}.")
+        anchor = np.quantile(rows, 0.5, axis=0, method="nearest")
+        if at is not None:
+            if (given := np.asarray(at, dtype=object).reshape(1, -1)).size != len(names):
+                raise ValueError(f"at must hold {len(names)} values, one for each input: {at!r}.")
+            anchor = inputs.numbers(given)[0]
 
         low, high = (rows[:, k].min(), rows[:, k].max()) if limits is None else limits
-        grid = np.linspace(low, high, grid_resolution)
+        labels = inputs.labels.get(k)
+        grid = np.linspace(low, high, grid_resolution) if labels is None else np.unique(rows[:, k])
         line = np.where(np.arange(len(names)) == k, grid[:, None], anchor)
-        model, points = final_step(estimator, named_like(estimator, line, X))
+        model, points = inputs.final_step(line)
         mean = model.predict(points).reshape(len(grid), -1)[:, output]
         function, observation = (
             np.atleast_3d(model.predict_interval(points, coverage, noisy))[..., output]
@@ -184,9 +194,11 @@ class SliceDisplay(Display):
             reject_masked(y, "y")
             check_consistent_length(rows, y)
             values = np.asarray(y, dtype=float).reshape(len(rows), -1)[:, output]
-            offsets = np.delete((rows - anchor) / robust_spread(rows), k, axis=1)
+            offsets, categories = (rows - anchor) / robust_spread(rows), list(inputs.labels)
+            offsets[:, categories] = 2 * (offsets[:, categories] != 0)
+            offsets = np.delete(offsets, k, axis=1)
             data = np.column_stack([rows[:, k], values, _nearness(np.sum(offsets**2, axis=1))])
-        return cls(names[k], grid, mean, function, observation, coverage, data).plot(axes)
+        return cls(names[k], grid, mean, function, observation, coverage, data, labels).plot(axes)
 
     def plot(self, axes: Any = None) -> Self:
         """Draw on one axes, or on a new figure."""
@@ -194,8 +206,15 @@ class SliceDisplay(Display):
         bands = {"a new observation": self.observation_band, "the function": self.function_band}
         for (label, band), alpha in zip(bands.items(), (0.18, 0.45), strict=True):
             label = f"{self.coverage:.0%} for {label}"
-            ax.fill_between(self.grid, *band.T, color="C0", alpha=alpha, linewidth=0, label=label)
-        ax.plot(self.grid, self.mean, color="C0", label="mean")
+            style = {"color": "C0", "alpha": alpha, "linewidth": 0, "label": label}
+            if self.labels is None:
+                ax.fill_between(self.grid, *band.T, **style)
+            else:
+                ax.bar(self.grid, np.ptp(band, axis=1), 0.5, band[:, 0], **style)
+        ax.plot(self.grid, self.mean, "-" if self.labels is None else "D", color="C0", label="mean")
+        if self.labels is not None:
+            ax.use_sticky_edges = False
+            label_levels(ax, self.labels)
         if len(self.data):
             x, y, nearness = self.data.T
             size = np.clip(2000 / nearness.sum(), 2, 16)

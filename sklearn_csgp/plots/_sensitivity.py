@@ -9,7 +9,7 @@ from sklearn.utils import Bunch
 
 from .._utils.remarks import each_once
 from ..sensitivity import main_effects, sobol_indices
-from ._base import Display
+from ._base import Display, label_levels
 
 
 @dataclass(eq=False)
@@ -67,10 +67,15 @@ class SensitivityDisplay(Display):
         for ax, name, grid, mean, std in zip(
             curves, names, self.effects.grid, means, stds, strict=True
         ):
-            ax.fill_between(grid, mean - 2 * std, mean + 2 * std, alpha=0.3, linewidth=0)
-            ax.plot(grid, mean)
+            if labels := self.effects.get("levels", {}).get(name):
+                first = np.unique(grid, return_index=True)[1]
+                ax.errorbar(grid[first], mean[first], 2 * std[first], fmt="o")
+                label_levels(ax, labels)
+            else:
+                ax.fill_between(grid, mean - 2 * std, mean + 2 * std, alpha=0.3, linewidth=0)
+                ax.plot(grid, mean)
+                ax.locator_params(axis="x", nbins=4)
             ax.set(xlabel=name, ylabel="main effect")
-            ax.locator_params(axis="x", nbins=4)
             if ax is not curves[0]:
                 ax.sharey(curves[0])
         curves[0].autoscale(axis="y")

@@ -1,0 +1,81 @@
+"""Fit the levels of a simulator in turn, from the cheapest.
+
+Each is a multiple of the emulator of the one before, plus a process of its own. The own process is
+an ordinary fit to what that multiple leaves, so each level has its own kernel, mean and noise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._predict.fidelities import WeightedSum
+from .._predict.points import Points
+from .._predict.predictor import Workers
+from .._utils.typing import Floats
+from .._utils.validation import as_matrix
+from ..features import InputScaler
+from .emulator import Emulator
+from .gains import estimate_gains
+from .groups import Groups, fit_groups, update_groups
+from .rows import Rows
+from .settings import Settings
+from .updating import Arguments
+
+_HERE = Workers(None, 0)
+
+
+def fit_levels(
+    table: Rows, settings: Settings, rng: np.random.Generator
+) -> tuple[list[Groups], Floats]:
+    """Each level's own process, and the gains (level, output) from each to the next."""
+    lowest, *others = table.by_fidelity()
+    levels, gains = [fit_groups(lowest, settings, rng)], np.empty((0, table.y.shape[1]))
+    for own in others:
+        mean, std = _emulator_of(levels, gains).moments(own.X, False, _HERE)
+        values = ~own.is_slope
+        views = _views(levels[0], own.X[values])
+        gain = estimate_gains(views, own.y[values], mean[values], std[values])
+        found = fit_groups(replace(own, y=own.y - gain * mean), settings, rng)
+        levels.append(replace(found, emulators=[_widened(one) for one in found.emulators]))
+        gains = np.vstack([gains, gain])
+    return levels, gains
+
+
+def update_levels(
+    levels: list[Groups], gains: Floats, tables: list[Rows], inputs: Floats, arguments: Arguments
+) -> list[Groups]:
+    """With a table for each level. `inputs` are those of all the rows so far."""
+    out = [update_groups(levels[0], tables[0], arguments)]
+    for k, table in enumerate(tables[1:], start=1):
+        old, new = (_emulator_of(each[:k], gains) for each in (levels, out))
+        emulators = []
+        for columns, emulator in levels[k].members:  # what the cheaper level leaves has changed
+            X = inputs[emulator.predictor.state.table_rows]
+            shifts = gains[k - 1] * (old.mean(X, _HERE) - new.mean(X, _HERE))
+            emulators.append(
+                emulator.with_state(emulator.predictor.state.shifted(shifts[:, columns]))
+            )
+        if len(table):
+            table = replace(table, y=table.y - gains[k - 1] * new.mean(table.X, _HERE))
+        out.append(update_groups(replace(levels[k], emulators=emulators), table, arguments))
+    return out
+
+
+def _emulator_of(levels: list[Groups], gains: Floats) -> WeightedSum:
+    """That of the last of these levels."""
+    return WeightedSum.of_levels([one.outputs for one in levels], gains)
+
+
+def _views(lowest: Groups, inputs: Floats) -> list[Floats]:
+    """The inputs scaled, and as the cheapest level's kernel sees them."""
+    predictor = lowest.emulators[0].predictor
+    mapped = predictor.draws.covariances[0].coordinates(Points.through(predictor.maps, inputs).X)
+    return [as_matrix(InputScaler().fit_transform(inputs)), mapped]
+
+
+def _widened(emulator: Emulator) -> Emulator:
+    """The gain takes one degree of freedom from the runs, and adds as much to new errors."""
+    state, diagnostics = emulator.predictor.state, emulator.attributes["diagnostics_"]
+    n = max(len(state.runs.values), 3)
+    diagnostics.std_factor = state.std_factor * (n - 1) / (n - 2)
+    return emulator.with_state(replace(state, std_factor=diagnostics.std_factor))

@@ -1,0 +1,179 @@
+"""Find wild values of y, such as a failed run leaves. They are then treated as missing.
+
+A wild value is far from what its neighbours predict, while they predict each other as well as ever.
+Beside a real peak or jump they do not, so each error is measured by those around it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import poisson, t
+
+from .._predict.emulation import Emulation
+from .._predict.predictor import Workers
+from .._selection.pilot import Pilot
+from .._utils.labels import listed
+from .._utils.statistics import TINY
+from .._utils.typing import Floats, Ints
+from .._utils.validation import as_matrix, take_logarithms
+from ..features import InputScaler
+from .rows import Rows
+from .settings import Settings
+
+_FEWEST_ROWS = 12  # with fewer, no value can be called unusual
+_BULK = (0.1, 0.9)  # quantiles of y, of which wild values are at most the rest
+_CODE_GAP = 3.0  # in spans of all the other values
+_FAR = 10.0  # for an update: in spans of y, and in stds
+_SUSPECT, _ROUNDS = 4.0, 4  # in typical errors; and how often suspects are sought
+_LEAST_ERROR = 0.5  # in sds of y: a smaller one is not wild, however precise the others are
+_OVERSHOOT = 0.25  # where y already rises from its middle, it may well pass a prediction so much
+_TAILS = 4.0  # real errors are taken to have the tails of a Student t with these degrees of freedom
+# "auto" acts only if errors of over so many times those around them are too many to be chance.
+_CLEAR, _BEYOND_DOUBT = 15.0, 1e-3
+_BY_CHANCE = {False: 0.02, True: 0.2}  # the share of real values among those taken; by `robust`
+_FIRST_LOOK = 20_000  # rows
+
+
+def find_outliers(table: Rows, settings: Settings) -> np.ndarray:
+    """A mask like y, for rows of one level."""
+    if len(table) < _FEWEST_ROWS:
+        return np.zeros(table.y.shape, bool)
+    is_code = np.transpose([_failure_codes(column) for column in table.y.T])
+    X = as_matrix(InputScaler().fit_transform(table.X))
+    table = Rows(X, np.where(is_code, np.nan, table.y), table.noise_variance)
+    is_positive = np.nanmin(table.y, axis=0) > 0
+    if settings.target_transform and is_positive.all():
+        return is_code | _in_any_order(_logged(table), settings)
+    is_wild = _in_any_order(table, settings)
+    # A tall peak on a flat plain may be an ordinary hill in the logarithm.
+    if not settings.robust and len(open_ := np.flatnonzero(is_positive & is_wild.any(axis=0))):
+        is_wild[:, open_] &= _in_any_order(_logged(table.of_outputs(open_)), settings).any(axis=0)
+    return is_code | is_wild
+
+
+def far_beyond(emulation: Emulation, table: Rows) -> np.ndarray:
+    """A mask like y, for rows to be added. They may well show a peak, so only the absurd count."""
+    mean, std = emulation.pointwise(
+        table.X, table.fidelity, lambda source, X: source.moments(X, True, Workers(None, 0))
+    )
+    span = emulation.spans()
+    if emulation.is_log:
+        span = mean * np.expm1(np.minimum(span, _FAR))
+        span = np.where(table.y > 0, span, 0)
+    std = np.hypot(std, 0 if table.noise_variance is None else np.sqrt(table.noise_variance))
+    return (np.abs(table.y - mean) > _FAR * np.maximum(span, std)) & (emulation.spans() > 0)
+
+
+def on_outliers(table: Rows, is_wild: np.ndarray) -> list[Warning]:
+    if not len(rows := np.flatnonzero(is_wild.any(axis=1))):
+        return []
+    shown = ", ".join(map(str, rows[:_FEWEST_ROWS])) + ", ..." * (len(rows) > _FEWEST_ROWS)
+    values = [float(f"{value:.4g}") for value in np.unique(table.y[is_wild])]
+    message = (
+        f"y has wild values in {len(rows):,} row(s), which were left out as outliers: row {shown}, "
+        f"with the values {listed(values)}. outliers_ lists the rows. If they are real, use "
+        "robust=False."
+    )
+    return [UserWarning(message)]
+
+
+def _failure_codes(y: Floats) -> np.ndarray:
+    """A number that stands for failure recurs exactly, far from all the real values.
+
+    Failures often fill a region of the inputs, where they would pass for a plateau.
+    """
+    is_code = np.zeros(len(y), bool)
+    for _ in range(2):
+        rest = y[~(is_code | np.isnan(y))]
+        for end in (rest.min(), rest.max()):
+            others = rest[rest != end]
+            count, span = len(rest) - len(others), np.ptp(others) if len(others) else 0
+            if 1 < count < len(others) and 0 < _CODE_GAP * span < np.abs(others - end).min():
+                is_code |= y == end
+    return is_code
+
+
+def _logged(table: Rows) -> Rows:
+    return Rows(table.X, *take_logarithms(table.y, table.noise_variance, None))
+
+
+def _in_any_order(table: Rows, settings: Settings) -> np.ndarray:
+    """Of very many rows, a sample and the extremes must show a wild value before all are tried."""
+    X, y, is_wild = table.X, table.y, np.zeros(table.y.shape, bool)
+    keys = X @ np.sqrt(np.arange(2, X.shape[1] + 2)) + np.tanh(np.nan_to_num(y[:, 0]))
+    order = np.random.default_rng(0).permutation(np.argsort(keys))
+    if len(order) > 2 * _FIRST_LOOK:
+        first = np.union1d(order[:_FIRST_LOOK], [np.nanargmin(y, axis=0), np.nanargmax(y, axis=0)])
+        if not _isolated(table, order[np.isin(order, first)], settings).any():
+            return is_wild
+    is_wild[order] = _isolated(table, order, settings)
+    return is_wild
+
+
+def _isolated(table: Rows, rows: Ints, settings: Settings) -> np.ndarray:
+    """For these scaled rows, in random order. Each output is judged by itself."""
+    X, y = table.X[rows], table.y[rows]
+    noise = None if table.noise_variance is None else table.noise_variance[rows]
+    is_wild = np.zeros(y.shape, bool)
+    if (found := _measure(X, y, noise, settings)) is None:
+        return is_wild
+    for k in np.flatnonzero(found.alone.any(axis=0)):
+        ranks = np.arange(1, len(y) + 1)
+        clear = found.with_suspects[:, k] * (found.with_suspects[:, k] > _CLEAR)
+        chances = poisson.sf(ranks - 1, _expected(clear))
+        if settings.robust or chances.min() < _BEYOND_DOUBT:
+            # Benjamini and Hochberg's rule: few of those that it takes are there by chance.
+            share = _BY_CHANCE[bool(settings.robust)]
+            count = np.max(ranks * (_expected(found.alone[:, k]) <= share * ranks))
+            is_wild[np.argsort(-found.alone[:, k])[:count], k] = True
+    return is_wild & (found.alone > 0)
+
+
+def _expected(ratios: Floats) -> Floats:
+    """From the largest down: how many of them would be as large, if none were wild."""
+    return 2 * len(ratios) * t.sf(np.sort(ratios)[::-1], _TAILS, scale=np.sqrt(1 - 2 / _TAILS))
+
+
+@dataclass(frozen=True)
+class _Ratios:
+    """Like y: each suspect's error over the size of those around it, and 0 for other values.
+
+    Suspects that lie together may be a real feature, so one kind counts their errors too.
+    """
+
+    alone: Floats
+    with_suspects: Floats
+
+
+def _measure(X: Floats, y: Floats, noise: Floats | None, settings: Settings) -> _Ratios | None:
+    """None if there is no suspect. Suspects give way to their predictions, the worst first."""
+    is_missing, (low, high) = np.isnan(y), np.nanquantile(y, _BULK, axis=0)
+    if not np.any(high > low):
+        return None
+    middle = np.nanmedian(y, axis=0)
+    y = np.where(is_missing, middle, y)
+    clean = np.clip(y, 2 * low - high, 2 * high - low)
+    sd = np.where(high > low, clean.std(axis=0), np.inf)
+    y, clean = (np.clip(v - middle, -sd / TINY, sd / TINY) / sd for v in (y, clean))
+    known = None if noise is None else np.nan_to_num(noise / sd / sd).mean(axis=1)
+
+    pilot, is_out = Pilot.fit(X, clean, known, settings), is_missing | (y != clean)
+    for done in range(_ROUNDS):
+        for _ in range(_ROUNDS):
+            clean = np.where(is_out, (clean + pilot.predict(clean)) / 2, y)
+        if done == _ROUNDS // 2:
+            pilot = pilot.refit(clean)
+        predicted = pilot.predict(clean)
+        errors = (y - predicted) * ~is_missing
+        sizes = np.abs(errors) / pilot.stds
+        typical = np.nanmedian(np.where(is_missing, np.nan, sizes), axis=0)
+        is_large = (np.abs(errors) > _LEAST_ERROR) & (sizes > _SUSPECT * typical)
+        if not is_large.any():
+            return None
+        is_worst = sizes >= pilot.around(sizes * ~is_out).max(axis=1)
+        was_out, is_out = is_out, is_missing | (is_large & (is_out | is_worst))
+
+    usual = np.sqrt(np.sum((sizes * ~was_out) ** 2, axis=0) / np.sum(~was_out, axis=0)) + TINY
+    usual = np.maximum(usual, _OVERSHOOT * np.sign(errors) * predicted / pilot.stds)
+    around = (np.sqrt(np.mean(pilot.around(v) ** 2, axis=1)) for v in (sizes * ~was_out, sizes))
+    return _Ratios(*(is_large * sizes / np.maximum(one, usual) for one in around))

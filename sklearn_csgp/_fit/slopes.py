@@ -1,0 +1,97 @@
+"""Known slopes become further rows: (x + h, y + h g), a short step h along one input.
+
+Such rows pass through every map, mean and solver as any others do.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._utils.statistics import LEAST
+from .._utils.typing import Floats
+from ..features import InputScaler
+from .rows import Rows
+
+# Of the runs' spacing. The function bends within a longer step, and the nugget's floor would blur
+# a shorter one.
+_STEP = 0.007
+_MOST_COMPARED, _MOST_OUTPUTS = 2000, 8  # runs and outputs, in the check
+# A slope is contradicted if it is off by this factor and by so many standard errors, and if
+# rescaling the slopes would leave only this share of their misfit.
+_FACTOR, _SURE, _LEFT = 2.5, 5.0, 0.5
+
+
+def with_slope_rows(table: Rows, gradient: Floats, scaler: InputScaler, n_sites: int) -> Rows:
+    """For a gradient (n, d, t), NaN where unknown. Steps go inwards, and so keep the spans."""
+    X, n_varied = table.X, max(1, int(np.sum(~np.isnan(gradient).all(axis=(0, 2)))))
+    steps = _STEP * n_sites ** (-1 / n_varied) * scaler._steps(X)
+    steps = np.where(X.min(axis=0) / 2 + X.max(axis=0) / 2 < X, -steps, steps)
+    steps = (X + steps) - X
+    values = table.y[:, None] + steps[:, :, None] * gradient
+    runs, axes = np.nonzero(~np.isnan(values).all(axis=2) & (steps != 0))
+    if not len(runs):
+        return table
+    moved = X[runs]
+    moved[np.arange(len(runs)), axes] += steps[runs, axes]
+    owners = np.append(np.arange(len(X)), runs)
+    return replace(
+        table,
+        X=np.vstack([X, moved]),
+        y=np.vstack([table.y, values[runs, axes]]),
+        fidelity=None if table.fidelity is None else table.fidelity[owners],
+        given_numbers=table.numbers[0] + np.arange(len(owners)),
+        owners=table.numbers[owners],
+    )
+
+
+def contradictions(X: Floats, y: Floats, gradient: Floats) -> dict[int, float]:
+    """For each input whose slopes do not fit the values, the factor that would make them."""
+    some = np.lexsort(X.T)[:: -(-len(X) // _MOST_COMPARED)]
+    found: dict[int, float] = {}
+    for output in range(0, y.shape[1], -(-y.shape[1] // _MOST_OUTPUTS)):
+        rows = some[~np.isnan(y[some, output])]
+        found |= _of_one_output(X[rows], y[rows, output], gradient[rows, :, output])
+    return found
+
+
+def _of_one_output(X: Floats, y: Floats, gradient: Floats) -> dict[int, float]:
+    """By the trapezoidal rule, the rise between two runs is the step times their mean gradient.
+
+    So the rises between neighbours are regressed on each input's part of that, and the
+    coefficients should be 1. Where a slope is not known, a constant one stands in for it.
+    """
+    n, d = X.shape
+    if n <= d + 2:
+        return {}
+    unit = InputScaler().fit_transform(X)
+    nearest = KDTree(unit).query(unit, [2, 3])[1]
+    first, second = np.unique(np.sort([np.repeat(np.arange(n), 2), nearest.ravel()], 0), axis=1)
+    steps, slopes = X[second] - X[first], (gradient[first] + gradient[second]) / 2
+    parts, rises = np.nan_to_num(steps * slopes), y[second] - y[first]
+    terms = np.hstack([parts, steps * np.isnan(slopes)])
+    # The rule is poor where the slopes at the two ends differ much.
+    doubts = np.linalg.norm(np.nan_to_num(steps * (gradient[second] - gradient[first])), axis=1)
+    weights = 1 / (doubts + np.median(doubts) + np.abs(rises).mean() * _STEP + LEAST)
+    parts, terms, rises = weights[:, None] * parts, weights[:, None] * terms, weights * rises
+    sizes = np.linalg.norm(terms, axis=0) + LEAST
+    if (dof := n - 1 - np.count_nonzero(terms.any(axis=0))) < 2:
+        return {}
+
+    inverse, misfit = np.linalg.pinv(terms / sizes, 1e-8), rises - parts.sum(axis=1)
+    changes = inverse @ misfit
+    left = misfit - terms / sizes @ changes
+    unknown = terms[:, d:] / sizes[d:]
+    as_given = misfit - unknown @ np.linalg.lstsq(unknown, misfit)[0]
+    if left @ left >= _LEFT * (as_given @ as_given):
+        return {}
+    # Pairs share their runs, so there are only as many degrees of freedom as those leave.
+    errors = (np.linalg.norm(inverse, axis=1) * np.sqrt(left @ left / dof) / sizes)[:d]
+    factors = 1 + changes[:d] / sizes[:d]
+    # The rule's own errors shrink a factor, but not below what would explain all that is left.
+    largest = np.hypot(factors, np.sqrt(dof) * errors)
+    is_off = (factors < 0) | (largest < 1 / _FACTOR) | (factors > _FACTOR)
+    # Slopes of waves that the runs cannot resolve explain nothing, and are not wrong for that.
+    is_sure = (np.abs(factors - 1) > _SURE * errors) & (np.abs(factors) > _SURE / 2 * errors)
+    found = np.flatnonzero(is_off & is_sure & parts.any(axis=0))
+    return {k: float(factors[k]) for k in found.tolist()}

@@ -13,6 +13,7 @@ BENCHMARKS = (
     "suite",
     "variances",
     "small",
+    "tables",
     "speed",
     "costs",
     "scale",

@@ -11,6 +11,7 @@ import numpy as np
 from .._predict.fidelities import WeightedSum
 from .._predict.points import Points
 from .._predict.predictor import Workers
+from .._selection.score import RESOLUTION
 from .._utils.typing import Floats
 from .._utils.validation import as_matrix
 from ..features import InputScaler
@@ -22,6 +23,7 @@ from .settings import Settings
 from .updating import Arguments
 
 _HERE = Workers(None, 0)
+_PAIRS = 100  # of runs, midway between which a typical std is measured
 
 
 def fit_levels(
@@ -34,9 +36,11 @@ def fit_levels(
         mean, std = _emulator_of(levels, gains).moments(own.X, False, _HERE)
         values = ~own.is_slope
         views = _views(levels[0], own.X[values])
-        gain = estimate_gains(views, own.y[values], mean[values], std[values])
+        gain, added = estimate_gains(views, own.y[values], mean[values], std[values])
         found = fit_groups(replace(own, y=own.y - gain * mean), settings, rng)
-        levels.append(replace(found, emulators=[_widened(one) for one in found.emulators]))
+        inputs = np.random.default_rng(0).permutation(np.unique(own.X[values], axis=0))
+        widened = [_widened(one, added[columns], inputs) for columns, one in found.members]
+        levels.append(replace(found, emulators=widened))
         gains = np.vstack([gains, gain])
     return levels, gains
 
@@ -73,9 +77,15 @@ def _views(lowest: Groups, inputs: Floats) -> list[Floats]:
     return [as_matrix(InputScaler().fit_transform(inputs)), mapped]
 
 
-def _widened(emulator: Emulator) -> Emulator:
-    """The gain takes one degree of freedom from the runs, and adds as much to new errors."""
-    state, diagnostics = emulator.predictor.state, emulator.attributes["diagnostics_"]
-    n = max(len(state.runs.values), 3)
-    diagnostics.std_factor = state.std_factor * (n - 1) / (n - 2)
+def _widened(emulator: Emulator, added: Floats, inputs: Floats) -> Emulator:
+    """For the gain, which takes a degree of freedom from the runs and adds these sds to errors."""
+    predictor, diagnostics = emulator.predictor, emulator.attributes["diagnostics_"]
+    state = predictor.state
+    between = (inputs + np.roll(inputs, 1, axis=0))[:_PAIRS] / 2
+    n, stds = (
+        max(len(state.runs.values), 3),
+        np.median(predictor.moments(between, True, _HERE)[1], 0),
+    )
+    ratios = added / (stds + RESOLUTION * state.y_scale)
+    diagnostics.std_factor *= float(np.hypot((n - 1) / (n - 2), np.sqrt(np.mean(ratios**2))))
     return emulator.with_state(replace(state, std_factor=diagnostics.std_factor))

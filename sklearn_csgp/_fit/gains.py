@@ -21,34 +21,42 @@ _NUGGETS = np.geomspace(1e-10, 1, 6)
 
 
 def estimate_gains(views: list[Floats], y: Floats, mean: Floats, std: Floats) -> Floats:
-    """For each output, from its values, which may be NaN, and the cheaper level's moments there.
+    """(2, output): the gain, and the sd that its own error adds at a typical new point.
+
+    For each output, from its values, which may be NaN, and the cheaper level's moments there.
 
     `views` are the runs' inputs in any coordinates in which d may be isotropic.
     """
     order = np.lexsort([*np.nan_to_num(y).T, *views[0].T])
-    gains = np.zeros(y.shape[1])
+    gains = np.zeros((2, y.shape[1]))
     patterns, labels = np.unique(~np.isnan(y[order]), axis=1, return_inverse=True)
     for label, is_there in enumerate(patterns.T):
         rows, columns = order[is_there], np.flatnonzero(labels.ravel() == label)
         rows = rows[:: -(-len(rows) // _MOST_RUNS)]
-        own, cheap, doubt = (values[np.ix_(rows, columns)] for values in (y, mean, std))
+        own, cheap, unsure = (values[np.ix_(rows, columns)] for values in (y, mean, std))
         # In these units a gain of 1 would explain all of y, which makes it the prior sd.
         of_own = own.std(axis=0) + LEAST
-        of_cheap = np.hypot(cheap.std(axis=0), doubt.mean(axis=0)) + LEAST
+        of_cheap = np.hypot(cheap.std(axis=0), unsure.mean(axis=0)) + LEAST
         own, cheap = (own - own.mean(axis=0)) / of_own, (cheap - cheap.mean(axis=0)) / of_cheap
-        found = _posterior_mean([view[rows] for view in views], own, cheap)
-        gains[columns] = found * of_own / of_cheap
+        gain, added = _posterior([view[rows] for view in views], own, cheap)
+        gains[:, columns] = gain * of_own / of_cheap, added * of_own
     return gains
 
 
-def _posterior_mean(views: list[Floats], y: Floats, m: Floats) -> Floats:
+def _posterior(views: list[Floats], y: Floats, m: Floats) -> tuple[Floats, Floats]:
     """With the constant and the variance of d integrated out, and the gain by Laplace's method."""
-    n, evidences, means = len(y), [], []
+    n, evidences, moments = len(y), [], []
     for view, length, nugget in product(views, _RANGES, _NUGGETS):
         points = view / (length * np.sqrt(view.var(axis=0).sum()) + TINY)
         root = np.linalg.cholesky(Matern()(cdist(points, points)) + nugget * np.eye(n))
-        one, *both = (solve_triangular(root, v, lower=True) for v in (np.ones((n, 1)), y, m))
-        white_y, white_m = (v - one * (one.T @ v) / (one.T @ one) for v in both)
+        whitening = solve_triangular(root, np.eye(n), lower=True)
+        one = whitening.sum(axis=1, keepdims=True)
+        whitening -= one * (one.T @ whitening) / (one.T @ one)
+        white_y, white_m = whitening @ y, whitening @ m
+        # An error in the gain matters as far as d cannot make up for it: by m's held-out errors.
+        missed = np.mean(
+            (whitening.T @ white_m / np.sum(whitening**2, axis=0)[:, None]) ** 2, axis=0
+        )
         log_volume = np.log(np.diagonal(root)).sum() + np.log(np.linalg.norm(one))
 
         size = np.sum(white_m**2, axis=0) + TINY
@@ -60,5 +68,8 @@ def _posterior_mean(views: list[Floats], y: Floats, m: Floats) -> Floats:
             -log_volume - (n - 1) / 2 * np.log(without),
             -log_volume - (n - 1) / 2 * np.log(left) - occam,
         ]
-        means += [np.zeros(len(best)), best / (1 + error)]
-    return np.sum(softmax(evidences, axis=0) * means, axis=0)
+        moments += [[0 * best, 0 * best, missed], [best / (1 + error), error / (1 + error), missed]]
+    weights, (means, variances, missed) = softmax(evidences, axis=0), np.swapaxes(moments, 0, 1)
+    gain = np.sum(weights * means, axis=0)
+    # The mean of the sds, since an unlikely rough kernel would dominate that of the variances.
+    return gain, np.sum(weights * np.sqrt((variances + (means - gain) ** 2) * missed), axis=0)

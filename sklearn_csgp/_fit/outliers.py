@@ -174,6 +174,7 @@ def _measure(X: Floats, y: Floats, noise: Floats | None, settings: Settings) -> 
         was_out, is_out = is_out, is_missing | (is_large & (is_out | is_worst))
 
     usual = np.sqrt(np.sum((sizes * ~was_out) ** 2, axis=0) / np.sum(~was_out, axis=0)) + TINY
-    usual = np.maximum(usual, _OVERSHOOT * np.sign(errors) * predicted / pilot.stds)
+    overshoot = _OVERSHOOT * np.sign(errors) * predicted / pilot.stds
     around = (np.sqrt(np.mean(pilot.around(v) ** 2, axis=1)) for v in (sizes * ~was_out, sizes))
-    return _Ratios(*(is_large * sizes / np.maximum(one, usual) for one in around))
+    scales = (np.maximum(one, usual) for one in around)
+    return _Ratios(*(is_large * sizes / np.clip(overshoot, one, _SUSPECT * one) for one in scales))

@@ -106,7 +106,10 @@ def _to_model(
     for level in rows.by_fidelity():
         wrong |= contradictions(level.X, level.y, gradient[level.numbers - rows.numbers[0]])
     gradient = np.where(np.isin(range(len(table.names)), list(wrong))[:, None], np.nan, gradient)
-    grid = grid or (InputScaler(log_scales=log_scales(rows.X)).fit(rows.X), len(rows))
+    grid = grid or (
+        InputScaler(log_scales=log_scales(rows.X)).fit(rows.X),
+        len(np.unique(rows.X, axis=0)),
+    )
     return with_slope_rows(rows, gradient, *grid), _on_contradictions(wrong, table.names)
 
 

@@ -39,6 +39,15 @@ def smoothness(selector: Selector) -> None:
         _walk(selector, best)
 
 
+def roughest(selector: Selector) -> None:
+    """A walk may stop short of it, since it can suit the runs in quite another way."""
+    best = selector.best()
+    if selector.request.kernel is None and best.covariance.base_kernel in RADIAL_KERNELS:
+        rival = selector.consider(best.with_covariance(base_kernel=RADIAL_KERNELS[0]))
+        if rival is not None and rival.beats(best):
+            _walk(selector, rival)
+
+
 def smoothness_in_the_maps(selector: Selector) -> None:
     """A function can look smoother in better coordinates. The maps then follow the kernel."""
     if frozen_maps((base := _plainest(selector)).covariance):
@@ -171,6 +180,7 @@ PAPERS_MOVES: list[Move] = [smoothness]
 MOVES: list[Move] = [
     smoothness,
     polynomial,
+    roughest,
     radial_basis,
     anova,
     warp,

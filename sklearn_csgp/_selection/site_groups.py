@@ -60,11 +60,13 @@ def group_folds(labels: Ints) -> list[tuple[Ints, Ints]]:
 def level_folds(X: Floats) -> list[tuple[Ints, Ints]]:
     """As `group_folds`, for some inner levels of the inputs that took few.
 
-    A site that is left out alone says nothing of how a model behaves between the levels.
+    A site that is left out alone says nothing of how a model behaves between the levels. Those
+    that remain must still determine the polynomial.
     """
     held = [
         (X[:, k] >= low) & (X[:, k] <= high)
         for k, levels in find_levels(X, len(X)).items()
+        if len(levels.low) - 1 > levels.highest_power
         for low, high in zip(levels.low[1:-1], levels.high[1:-1], strict=True)
     ]
     some = [one for one in held if one.sum() < len(X) / 2]

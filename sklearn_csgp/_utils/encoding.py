@@ -176,7 +176,7 @@ def _recognise(X: Any, columns: list[tuple[Any, np.ndarray]], by_type: bool) -> 
     for k, ((name, column), kind) in enumerate(zip(columns, types, strict=True)):
         is_declared, is_text = kind.startswith(("categor", "enum")), labels.is_text(column)
         if is_text and not is_declared:
-            labels.reject_disguises(name, labels.distinct_labels(name, column))
+            labels.reject_disguises(name, column)
         out[k] = is_text or (by_type and (is_declared or _is_boolean(column)))
     return out
 

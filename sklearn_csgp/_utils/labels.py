@@ -44,9 +44,9 @@ def is_text(column: np.ndarray) -> bool:
     )
 
 
-def reject_disguises(name: Any, labels: list[Any]) -> None:
+def reject_disguises(name: Any, column: np.ndarray) -> None:
     """Raise if text is really dates or numbers. The reader of a file may have missed them."""
-    texts = [_as_text(label).strip() for label in labels]
+    texts = [_as_text(label).strip() for label in distinct_labels(name, column)]
     if 2 * len(dates := list(filter(_DATE.match, texts))) >= len(texts):
         raise ValueError(
             f"X holds a date or time as text in column {name!r}, such as {dates[0]!r}. Convert it "
@@ -55,7 +55,8 @@ def reject_disguises(name: Any, labels: list[Any]) -> None:
     if 2 * sum(bool(_NUMBER.fullmatch(one)) or reads_as_number(one) for one in texts) >= len(texts):
         unread = [text for text in texts if not reads_as_number(text)]
         raise ValueError(
-            f"X holds numbers as text (string) in column {name!r}, such as {listed(unread)}. "
+            f"X holds numbers as text (string), such as {listed(unread)} in column {name!r}, row "
+            f"{[_as_text(value).strip() for value in column].index(unread[0])}. "
             "Convert it to numbers, with a point for decimals and no units, and drop or impute the "
             f"rows without one. {_IF_MEANT}"
         )

@@ -122,7 +122,7 @@ def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
         raise ValueError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
-    may_miss = not issparse(y) and len(np.shape(y)) == 2 and np.shape(y)[1] > 1
+    may_miss = not issparse(y) and len(columns_of(y)) > 1
     reject_non_numbers(y, "y", may_miss)
     data = check_array(
         y, dtype=np.float64, ensure_2d=False, ensure_all_finite=False, input_name="y"

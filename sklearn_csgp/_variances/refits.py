@@ -11,13 +11,16 @@ from .._selection.request import Request
 
 # From the model of the other folds, and the parameters that all the runs gave.
 Refit = Callable[[Model, Parameters], Fit]
-_FEW_STEPS = 4  # Newton's steps near a mode, after which little of the fold's pull is left
+# Steps near a mode, after which little of the fold's pull is left. Many parameters take longer.
+_FEW_STEPS, _PARAMETERS_PER_STEP = 4, 8
 FINE_TOLERANCE, _MANY_STEPS = 0.01, 60  # the last small gains are what overfits
 
 
 def from_the_mode(plan: Plan, request: Request) -> Refit:
     """Quick, but it stays near whichever mode all the runs chose."""
-    climber = Climber(plan.bound, request, plan.start.covariance.names, most_steps=_FEW_STEPS)
+    covariance = plan.start.covariance
+    steps = _FEW_STEPS + sum(len(part.values) for part in covariance.parts) // _PARAMETERS_PER_STEP
+    climber = Climber(plan.bound, request, covariance.names, most_steps=steps)
     return lambda model, parameters: climber.climb(model, parameters).fit
 
 

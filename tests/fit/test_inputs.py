@@ -224,7 +224,7 @@ def test_other_bad_tables():
     with pytest.raises(ValueError, match="'1,5' in column 1, row 0"):
         default_fit([[1, "1,5"]] * 60, Y)
     with pytest.raises(ValueError, match="'x' in column 'b'"):
-        default_fit(pl.DataFrame({"a": Y, "b": ["x"] * 60}), Y)
+        default_fit(pl.DataFrame({"a": Y, "b": ["x"] * 60}), Y, categorical_features=None)
 
 
 def test_nearly_linear_data_with_long_ranges():

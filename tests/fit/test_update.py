@@ -88,7 +88,7 @@ def test_the_draws_and_the_maps_are_kept_and_the_draws_are_reweighted(from_old_f
 
     pairs = zip(oracles(30), oracles(12), strict=True)
     weights = np.exp([new.log_likelihood - old.log_likelihood for new, old in pairs])
-    weights *= state.mean_weights + state.variance_weights
+    weights *= state.mean_weights + state.variance_weights + state.latent_weights
     weights *= weights >= np.sort(weights)[-before.diagnostics_.n_variance_draws]
     weights *= weights > 0.01 * weights.max()
     assert 1 < np.count_nonzero(weights) == model.diagnostics_.n_mean_draws < len(weights)

@@ -1,0 +1,200 @@
+"""Cheap and costly versions of one simulator."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, StratifiedKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp.design import select_next_fidelities, select_next_runs
+from sklearn_csgp.inspection import summary
+from sklearn_csgp.kernels import Matern
+from sklearn_csgp.metrics import coverage_scorer, crps
+
+from ..oracle import DenseGP, check_predictions, design
+
+T = design(200, 2, seed=9)
+
+
+def cheap(X):
+    return np.sin(7 * X[:, 0]) * np.cos(4 * X[:, 1])
+
+
+def costly(X):
+    return 3 - 2 * cheap(X) + X[:, 0] + 0.3 * X[:, 1] ** 2
+
+
+def stacked(*levels):
+    """From a function and a number of runs for each level. No design holds another."""
+    designs = [design(n, 2, seed) for seed, (_, n) in enumerate(levels)]
+    y = np.concatenate([f(X) for (f, _), X in zip(levels, designs, strict=True)])
+    return np.vstack(designs), y, np.repeat(np.arange(len(levels)), [n for _, n in levels])
+
+
+X, Y, LEVELS = stacked((cheap, 40), (costly, 10))
+
+
+def fit(X=X, y=Y, levels=LEVELS, **settings):
+    model = CompactGPRegressor(**{"inference": "map", "random_state": 0} | settings)
+    return model.fit(X, y, fidelity=levels)
+
+
+def fixed_fit(*data, **settings):
+    given = {"kernel": Matern(), "ranges": 0.6, "nugget": 1e-4, "degree": 0}
+    return fit(*data, inference="fixed", **given | settings)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(inference="mcmc")
+
+
+@pytest.mark.parametrize("solver", ["dense", "vecchia"])
+def test_the_recursion_against_dense_kriging(solver):
+    def kriged(level, y):
+        return DenseGP(Matern(), X[level == LEVELS], y, 0.6, 1e-4, lambda A: np.ones((len(A), 1)))
+
+    model, points = fixed_fit(solver=solver), T[:7]
+    gain, low = model._ledger.gains.item(), kriged(0, Y[:40])
+    own = kriged(1, Y[40:] - gain * low.predict(X[40:])[0])
+    (below, doubt), (mean, covariance) = low.predict(points, False), own.predict(points)
+    found, c = model.predict(points, return_cov=True), model.diagnostics_.std_factor
+    assert 9 / 8 < c < 1.5
+    assert_allclose(found[0], gain * below + mean, atol=1e-7)
+    assert_allclose(found[1], gain**2 * doubt + c**2 * covariance, atol=1e-9)
+    assert_allclose(model.predict(points, return_std=True)[1] ** 2, np.diagonal(found[1]))
+    assert_allclose(
+        model.predict(points, False, True, fidelity=0)[1], low.predict(points)[1], atol=1e-9
+    )
+    assert model.log_marginal_likelihood() == pytest.approx(low.log_likelihood + own.log_likelihood)
+
+    draws = model.sample_y(points, 20_000, random_state=0)
+    assert_allclose(draws.std(axis=1) ** 2, np.diagonal(found[1]), rtol=0.06)
+    ends = model.predict_interval(points, 0.9)
+    assert_allclose(np.mean((draws > ends[:, :1]) & (draws < ends[:, 1:]), axis=1), 0.9, atol=0.02)
+
+
+def test_a_few_costly_runs_suffice(model):
+    assert model._ledger.gains.item() == pytest.approx(-2, abs=0.1)
+    assert np.std(model.predict(T) - costly(T)) < 0.08
+    check_predictions(model, T, cheap(T), 0.03, fidelity=0)
+    assert "times 0, plus this" in summary(model)
+
+
+def test_the_intervals_cover_over_several_designs(model):
+    """Ten runs fix the size of the errors too roughly to judge one design alone."""
+    coverages = [coverage_scorer(model, T, costly(T))]
+    for n in range(11, 15):
+        coverages.append(coverage_scorer(fit(*stacked((cheap, 3 * n), (costly, n))), T, costly(T)))
+    assert np.mean(coverages) > 0.85
+
+
+def test_each_row_may_have_its_own_level(model):
+    levels = np.arange(len(T)) % 2
+    expected = np.where(levels, model.predict(T), model.predict(T, fidelity=0))
+    assert_allclose(model.predict(T, return_std=True, fidelity=levels)[0], expected)
+    assert model.score(X, Y, fidelity=LEVELS) > 0.999 > 0 > model.score(X, Y)
+    assert_allclose(model.fitted_values(), Y, atol=0.02)
+    mean, std = model.loo_predict(return_std=True)
+    assert 1e-3 < np.std(mean - Y) < 0.15
+    assert np.mean(np.abs(mean - Y) < 3 * std) > 0.9
+
+
+def test_the_interval_holds_the_error_of_a_poor_cheap_emulator():
+    A = design(14, 2)
+    data = np.vstack([A, A[:9]]), np.append(cheap(A), 2 * cheap(A[:9])), np.repeat([0, 1], [14, 9])
+    model = fit(*data)
+    low, high = (model.predict(T, True, include_noise=False, fidelity=k)[1] for k in (0, 1))
+    assert_allclose(high, 2 * low, rtol=0.01, atol=1e-4)
+
+
+def test_three_levels_and_a_logarithm():
+    def middle(X):
+        return 0.5 * cheap(X) + X[:, 1]
+
+    A, y, levels = stacked((cheap, 50), (middle, 14), (lambda X: middle(X) - X[:, 0], 7))
+    model = fit(A, np.exp(y), np.array([0.1, 0.5, 2])[levels], target_transform="log")
+    check_predictions(model, T, np.exp(middle(T) - T[:, 0]), 0.03)
+    check_predictions(model, T, np.exp(middle(T)), 0.04, fidelity=0.5)
+    step = [1e-5, 0]
+    expected = (model.predict(T[:5] + step) - model.predict(T[:5] - step)) / 2e-5
+    assert_allclose(model.predict_gradient(T[:5])[:, 0], expected, rtol=0.01, atol=0.01)
+    plain = fixed_fit(A, y, levels).log_marginal_likelihood()
+    logged = fixed_fit(A, np.exp(y), levels, target_transform="log").log_marginal_likelihood()
+    assert logged == pytest.approx(plain - y.sum())
+
+
+@pytest.mark.parametrize(
+    "useless", [lambda X: np.sin(1e4 * X.sum(axis=1)), lambda X: np.cos(9 * X[:, 1] - 5 * X[:, 0])]
+)
+def test_a_useless_level_does_no_harm(useless):
+    A, y, levels = stacked((useless, 40), (costly, 25))
+    both, alone = fit(A, y, levels), fit(A[40:], y[40:], None)
+    scores = [crps(costly(T), *one.predict(T, return_std=True)) for one in (both, alone)]
+    assert scores[0] < 1.1 * scores[1]
+
+
+def test_a_group_answers_for_its_outputs():
+    model = fit(y=np.column_stack([Y, np.where(LEVELS, 5, Y), -Y]))
+    for label, part in enumerate(pickle.loads(pickle.dumps(model)).estimators_):
+        assert_allclose(part.predict(T), model.predict(T)[:, model.output_groups_ == label])
+    assert len(model.estimators_) > 1
+    assert model.output_correlation()[0, 2] < -0.9
+
+
+def test_cheap_runs_that_are_added_reach_the_costly_level():
+    edges = np.concatenate([X[:40].argmin(axis=0), X[:40].argmax(axis=0)])
+    is_first = np.isin(range(50), edges) | (np.arange(50) > 15)
+    model = fixed_fit(X[is_first], Y[is_first], LEVELS[is_first])
+    before = np.std(model.predict(T) - costly(T))
+    model.update(X[~is_first], Y[~is_first], fidelity=0)
+    assert np.std(model.predict(T) - costly(T)) < 0.7 * before
+    assert_allclose(model.predict(T, fidelity=0), fixed_fit().predict(T, fidelity=0), atol=1e-7)
+    assert_allclose(model.predict(X[40:]), Y[40:], atol=0.005)
+    model.update(T[:1], costly(T[:1]), fidelity=[1])
+    assert_allclose(model.predict(T[:1]), costly(T[:1]), atol=0.005)
+
+
+def test_the_next_level_follows_the_costs():
+    model = fixed_fit()
+    for costs, expected in (({0: 1, 1: 1e4}, 0), ({0: 1e4, 1: 1}, 1), ({0: 1}, 0)):
+        found = select_next_fidelities(model, T, 3, costs)
+        assert found.fidelity.tolist() == [expected] * 3
+        assert len(set(found.rows)) == 3
+    costly_only = select_next_fidelities(model, T, 3, {1: 5}).rows
+    assert_allclose(costly_only, select_next_runs(model, T, 3, criterion="integrated_variance"))
+
+
+def test_a_search_routes_the_levels_to_fit_and_score():
+    with config_context(enable_metadata_routing=True):
+        last = clone(fixed_fit()).set_fit_request(fidelity=True)
+        last.set_score_request(fidelity=True)
+        grid = {"compactgpregressor__ranges": [0.01, 0.6]}
+        folds = list(StratifiedKFold(2).split(X, LEVELS))
+        search = GridSearchCV(make_pipeline(StandardScaler(), last), grid, cv=folds)
+        search.fit(X, Y, fidelity=LEVELS)
+    assert search.best_score_ > 0.5  # scored at the highest level alone, it is below 0
+    assert search.best_estimator_[-1].ranges == 0.6
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda m: m.predict(T, fidelity=2), r"none of the levels .* \[0.0, 1.0\]"),
+        (lambda m: m.update(T[:1], [0]), "the new rows need theirs"),
+        (lambda m: m.sample_y(T[:2], fidelity=[0, 1]), "one fidelity for all"),
+        (lambda m: m.fit(X, Y, fidelity=LEVELS[1:]), "one for each of the 50 rows"),
+        (lambda m: m.fit(X, Y, fidelity=np.arange(50) > 47), "only 2 value.* at fidelity 1"),
+        (lambda m: m.fit(X, Y).predict(T, fidelity=0), "fitted without fidelity"),
+        (lambda m: select_next_fidelities(m, T, 1, {0: 0}), r"costs\[0\] must be a positive"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(fixed_fit())

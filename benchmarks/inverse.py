@@ -13,10 +13,15 @@ from sklearn_csgp.calibration import calibrate, history_match
 from . import problems
 from .harness import Table, isolated, load_compiled_code, timed
 
-# The runs to train on, the observations, and the noise's sd.
-CASES = {"cosmo_pk_class": (100, 30, 0.01), "cosmo_hacc_pk": (51, 13, 0.002)}
+# The problem, the runs to train on, the observations, and the noise's sd.
+CASES = {
+    "cosmo_pk_class": ("cosmo_pk_class", 100, 30, 0.01),
+    "cosmo_hacc_pk": ("cosmo_hacc_pk", 51, 13, 0.002),
+    "class, little noise": ("cosmo_pk_class", 100, 30, None),
+}
+ERROR_OVER_NOISE = 10  # where no sd is given, each output's follows from the emulator's
 CANDIDATES, MANY_CANDIDATES = 5000, 1_000_000
-NOISE_SEEDS = (0, 1, 2)  # with 30 observations, one seed's coverage has an sd of 0.03
+NOISE_SEEDS = (0, 1)  # for real noise: with 30 observations, one's coverage has an sd of 0.03
 HELD = "90% intervals that hold the truth"
 
 
@@ -29,7 +34,7 @@ def uniform(box: np.ndarray, count: int) -> np.ndarray:
     return qmc.scale(np.random.default_rng(0).random((count, len(box))), *box.T)
 
 
-def judge(model: Any, truth: np.ndarray, observed: np.ndarray, sd: float, box: np.ndarray) -> dict:
+def judge(model: Any, truth: np.ndarray, observed: np.ndarray, sd: Any, box: np.ndarray) -> dict:
     seconds, found = timed(lambda: calibrate(model, observed, sd**2, box, random_state=0))
     low, high = np.quantile(found.draws, [0.05, 0.95], axis=0)
     wave = history_match(model, observed, sd**2, np.vstack([truth, uniform(box, CANDIDATES)]))
@@ -37,21 +42,25 @@ def judge(model: Any, truth: np.ndarray, observed: np.ndarray, sd: float, box: n
         HELD: np.mean((low <= truth) & (truth <= high)),
         "their width, as a share of the box": np.mean((high - low) / np.ptp(box, axis=1)),
         "calibrations that converged": found.converged,
-        "the emulator's std over the noise's": np.median(found.emulator_std) / sd,
+        "the emulator's std over the noise's": np.median(found.emulator_std / sd),
+        "the allowance": found.allowance,
         "seconds for one": seconds,
         "history matches that keep the truth": wave.plausible[0],
         "share of the box that they rule out": 1 - wave.plausible[1:].mean(),
     }
 
 
-def time_many(model: Any, observed: np.ndarray, sd: float, box: np.ndarray) -> float:
+def time_many(model: Any, observed: np.ndarray, sd: Any, box: np.ndarray) -> float:
     return timed(lambda: history_match(model, observed, sd**2, uniform(box, MANY_CANDIDATES)))[0]
 
 
-def measure(data: Bunch, n: int, count: int, sd: float) -> dict[str, float | str]:
+def measure(data: Bunch, n: int, count: int, sd: Any) -> dict[str, float | str]:
     model = CompactGPRegressor(random_state=0).fit(data.X_train[:n], data.y_train[:n])
     box, rows, by_seed = box_of(data), [], []
-    for seed in NOISE_SEEDS:
+    seeds = NOISE_SEEDS if sd else NOISE_SEEDS[:1]
+    if sd is None:
+        sd = np.median(model.predict(uniform(box, 200), True)[1], axis=0) / ERROR_OVER_NOISE
+    for seed in seeds:
         noisy = np.random.default_rng(seed).normal(data.y_test[:count], sd)
         rows += [judge(model, *pair, sd, box) for pair in zip(data.X_test, noisy, strict=False)]
         by_seed.append(f"{np.mean([row[HELD] for row in rows[-count:]]):.3f}")
@@ -69,7 +78,12 @@ def measure(data: Bunch, n: int, count: int, sd: float) -> dict[str, float | str
 
 def run(options: Namespace) -> None:
     load_compiled_code()
-    found = {name: measure(data, *CASES[name]) for name, data in problems.chosen(CASES, options)}
+    loaded = dict(problems.chosen({case[0] for case in CASES.values()}, options))
+    found = {
+        label: measure(loaded[name], *sizes)
+        for label, (name, *sizes) in CASES.items()
+        if name in loaded
+    }
     table = Table(options.output / "inverse.csv")
     for label in next(iter(found.values()), []):
         table.add({"measure": label, **{name: own[label] for name, own in found.items()}})

@@ -18,6 +18,7 @@ from ._calibration.ensemble import Ensemble, Walk
 from ._calibration.prior import InputPrior
 from ._inference.diagnostics import HIGHEST_R_HAT
 from ._utils.input_table import InputTable
+from ._utils.memory import require_memory
 from ._utils.progress import progress_bar
 from ._utils.remarks import each_once, remark
 from ._utils.threads import chunks
@@ -28,6 +29,7 @@ __all__ = ["calibrate", "history_match"]
 
 _IMPLAUSIBLE, _STEPS_JUDGED = 3.0, 8
 _NUMBERS_PER_CHUNK, _MOST_IN_A_CHUNK = 2**20, 2**16  # predictions, and candidates
+_BYTES_PER_DRAW = 100  # for each input, with the copies that the diagnostics make
 _CALLER = 3  # the stack level of the user's code, above `each_once`
 _CHECK = "Check the units and that noise is a variance, search a wider box, or add a discrepancy."
 
@@ -94,6 +96,8 @@ def calibrate(
             The share of the chains' steps that moved.
         emulator_std : ndarray of shape (n_outputs,)
             The emulator's typical std in the posterior. Above the noise's, more runs will help.
+        allowance : float
+            What multiplied the emulator's variances, so that its held-out errors would be covered.
         implausibility : float
             The least among the last draws, as :func:`history_match` measures it.
 
@@ -108,9 +112,11 @@ def calibrate(
     >>> found.draws.mean(axis=0).round(2), found.draws.std(axis=0).round(2)
     (array([0.4, 0.5]), array([0.01, 0.  ]))
     """
-    check_integer("n_draws", n_draws, least=1)
-    check_integer("max_steps", max_steps, least=10)
+    n_draws = check_integer("n_draws", n_draws, least=1)
+    max_steps = check_integer("max_steps", max_steps, least=10)
     names, inputs = input_names(estimator), InputTable.of(estimator)
+    what = f"Keeping {n_draws:,} draws of {len(names)} inputs"
+    require_memory(_BYTES_PER_DRAW * n_draws * len(names), what, "Lower n_draws.")
     prior = InputPrior(bounds, inputs)
     comparison = Comparison(inputs, observed, noise, discrepancy, outputs, include_noise)
     walk = Ensemble(comparison, prior, generator(random_state)).sample(n_draws, max_steps, verbose)
@@ -120,6 +126,7 @@ def calibrate(
         feature_names=names,
         levels=inputs.levels,
         emulator_std=comparison.usual_std,
+        allowance=comparison.allowance,
         implausibility=float(comparison.implausibility(latest).min()),
     )
     if found.implausibility > _IMPLAUSIBLE:
@@ -251,7 +258,7 @@ def history_match(
 
 def _check_wave(rank: int | None, n_outputs: int, previous: Bunch | None, rows: Floats) -> None:
     if rank is not None:
-        check_integer("rank", rank, least=1)
+        rank = check_integer("rank", rank, least=1)
         if rank > n_outputs:
             raise ValueError(f"rank={rank} is more than the {n_outputs} output(s). Lower it.")
     if previous is not None and not np.array_equal(getattr(previous, "candidates", []), rows):

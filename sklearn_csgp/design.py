@@ -11,8 +11,10 @@ from sklearn.utils import Bunch
 from ._design.belief import Belief
 from ._design.criteria import ExpectedImprovement, IntegratedVariance, Variance, log_improvement
 from ._design.levels import joint_over_levels
+from ._design.past_runs import would_repeat
 from ._design.shortlist import draw_up
 from ._utils.input_table import InputTable
+from ._utils.memory import FLOAT_BYTES, require_memory
 from ._utils.pipelines import final_step
 from ._utils.remarks import each_once
 from ._utils.typing import Floats, Ints
@@ -22,6 +24,7 @@ __all__ = ["select_next_fidelities", "select_next_runs"]
 
 _CRITERIA = ("variance", "integrated_variance", "expected_improvement")
 _MOST_COVARIANCES = 2**27  # for the shortlist and all outputs: 1 GB
+_WORK_MATRICES = 4  # beside the covariance of each output
 
 
 @each_once()
@@ -38,6 +41,8 @@ def select_next_runs(
 
     After each pick the covariance is updated as if that run had been observed, so the
     batch spreads out. Add the results with :meth:`~sklearn_csgp.CompactGPRegressor.update`.
+    Candidates that have been run are passed over while there are enough others, unless replicates
+    or ``noise_variance`` show that a repeat would differ.
 
     Parameters
     ----------
@@ -73,10 +78,13 @@ def select_next_runs(
     >>> select_next_runs(model, [[0.1], [0.5], [0.9]], n_runs=1)
     array([1])
     """
-    check_integer("n_runs", n_runs, least=1)
-    check_integer("shortlist", shortlist, least=1)
+    n_runs = check_integer("n_runs", n_runs, least=1)
+    shortlist = check_integer("shortlist", shortlist, least=1)
     check_choice("criterion", criterion, _CRITERIA)
     model, points, inputs = _read_candidates(estimator, candidates, n_runs)
+    is_open = ~would_repeat(model, points)
+    open_ = np.flatnonzero(is_open | (is_open.sum() < n_runs))
+    points, inputs = take_rows(points, open_), inputs[open_]
     n_outputs, seeks_minimum = len(model.output_groups_), criterion == "expected_improvement"
     belief = Belief(
         model,
@@ -84,7 +92,7 @@ def select_next_runs(
         _chosen_outputs(output, n_outputs, seeks_minimum),
         in_logarithms=seeks_minimum and model.target_transform_ == "log",
     )
-    size = max(n_runs, min(shortlist, int(np.sqrt(_MOST_COVARIANCES / n_outputs))))
+    size = _shortlist_size(min(shortlist, len(inputs)), n_runs, n_outputs, 1)
     if n_runs == 1 and criterion != "integrated_variance":
         size = 1  # no covariance can change the first pick
 
@@ -100,7 +108,7 @@ def select_next_runs(
     else:
         rows = draw_up(inputs, belief.variance, size, n_runs)
         judge = Variance(*belief.joint(rows))
-    return rows[judge.pick(n_runs)]
+    return open_[rows[judge.pick(n_runs)]]
 
 
 @each_once()
@@ -133,13 +141,12 @@ def select_next_fidelities(
         ``rows`` holds positions in ``candidates``, in the order picked, and ``fidelity`` their
         levels.
     """
-    check_integer("n_runs", n_runs, least=1)
-    check_integer("shortlist", shortlist, least=1)
+    n_runs = check_integer("n_runs", n_runs, least=1)
+    shortlist = check_integer("shortlist", shortlist, least=1)
     model, points, inputs = _read_candidates(estimator, candidates, n_runs)
     levels, n_outputs = model._ledger.levels, len(model.output_groups_)
     prices, outputs = _read_costs(costs, model), _chosen_outputs(output, n_outputs, False)
-    most = int(np.sqrt(_MOST_COVARIANCES / n_outputs) / len(levels))
-    size = max(n_runs, min(shortlist, most))
+    size = _shortlist_size(min(shortlist, len(inputs)), n_runs, n_outputs, len(levels))
 
     sample, variance = _stand_ins(len(inputs), size), Belief(model, points, outputs, False).variance
     rows = np.union1d(sample, draw_up(inputs, variance, max(n_runs, size // 2), n_runs))
@@ -148,6 +155,16 @@ def select_next_fidelities(
     judge = IntegratedVariance(covariance, noise, reference, np.repeat(prices, len(rows)))
     places, picks = np.divmod(judge.pick(n_runs), len(rows))
     return Bunch(rows=rows[picks], fidelity=levels[places])
+
+
+def _shortlist_size(wanted: int, n_runs: int, n_outputs: int, n_levels: int) -> int:
+    size = max(n_runs, min(wanted, int(np.sqrt(_MOST_COVARIANCES / n_outputs) / n_levels)))
+    require_memory(
+        FLOAT_BYTES * (n_outputs + _WORK_MATRICES) * (size * n_levels) ** 2,
+        f"Choosing among {size:,} candidates",
+        "Lower shortlist, or lower n_runs and choose the rest after an update.",
+    )
+    return size
 
 
 def _read_costs(costs: Any, model: Any) -> Floats:

@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct
 from sklearn.base import BaseEstimator
 
+from ._utils.compilation import compiled
 from ._utils.matern import matern, matern_series
 from ._utils.statistics import TINY
-from ._utils.threads import compiled
 from ._utils.typing import Floats
 from ._utils.validation import check_number
 

@@ -517,7 +517,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (m, n_samples) or (m, n_outputs, n_samples)
         """
-        check_integer("n_samples", n_samples, least=1)
+        n_samples = check_integer("n_samples", n_samples, least=1)
         inputs, rng = self._check(X), generator(random_state)
         source = self._emulation.jointly(inputs, fidelity)
         return np.moveaxis(

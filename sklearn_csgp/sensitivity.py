@@ -6,7 +6,9 @@ then asked about combinations that it never saw, and the results describe that
 extrapolation. Reparametrise such inputs first.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,11 @@ from sklearn.utils import Bunch, check_array
 
 from ._utils.input_table import InputTable
 from ._utils.labels import is_text
+from ._utils.memory import FLOAT_BYTES, require_memory
+from ._utils.pipelines import final_step
 from ._utils.remarks import each_once
 from ._utils.statistics import LEAST
+from ._utils.threads import chunks
 from ._utils.typing import Floats
 from ._utils.validation import check_integer, generator, input_names
 
@@ -25,7 +30,8 @@ __all__ = ["main_effects", "sobol_indices"]
 
 _BLOCKS = 8
 _JOINT_POINTS = 2000  # the most points at which the posterior is sampled jointly
-_POSTERIOR_DRAWS = 100
+_POSTERIOR_DRAWS, _FEWEST_DRAWS_AT_ONCE = 100, 10
+_NUMBERS_AT_ONCE, _COPIES = 2**23, 4  # predictions; and copies of a design, while it is made
 _RUNS_TO_DETECT = 10  # for each input; with fewer, all that is unexplained may be one input's doing
 
 
@@ -73,7 +79,7 @@ def sobol_indices(
     >>> sobol_indices(model, bounds=[[0, 1], [0, 1]], random_state=0).first_order.round(2)
     array([0.2, 0.8])
     """
-    check_integer("n_samples", n_samples, least=2 * _BLOCKS)
+    n_samples = check_integer("n_samples", n_samples, least=2 * _BLOCKS)
     space, rng = _InputSpace.of(estimator, X, bounds), generator(random_state)
     d = len(space.names)
 
@@ -83,19 +89,33 @@ def sobol_indices(
         return space.values(np.vstack([a, b, *np.where(np.eye(d, dtype=bool)[:, None], b, a)]))
 
     size = 1 << (-(-n_samples // _BLOCKS) - 1).bit_length()
-    means = space.predict(design(size * _BLOCKS))
-    shape = means.shape[1:]
-    blocks = means.reshape(d + 2, _BLOCKS, size, -1).swapaxes(0, 1)
-    estimate = _indices(np.concatenate(list(blocks), axis=1))
+    what, remedy = f"A design of {size * _BLOCKS:,} points in {d:,} inputs", "Lower n_samples."
+    require_memory(_COPIES * FLOAT_BYTES * size * _BLOCKS * (d + 2) * d, what, remedy)
+    points = design(size * _BLOCKS).reshape(d + 2, _BLOCKS, size, d).swapaxes(0, 1)
+    origin = space.predict(points[0, 0, :1])[0]
+    shape, t = origin.shape, origin.size
+
+    def moments_at(some: Floats) -> Floats:
+        means = space.predict(some.reshape(-1, d)) - origin
+        return _moments(means.reshape(d + 2, -1, t)) * (some.shape[1] / size)
+
+    parts = chunks(size, _NUMBERS_AT_ONCE // (t * (d + 2)))
+    blocks = [reduce(np.add, (moments_at(block[:, part]) for part in parts)) for block in points]
+    estimate, whole = _indices(overall := np.mean(blocks, axis=0)), _variance(overall)
     variance = np.var([_indices(one) for one in blocks], axis=0, ddof=1) / _BLOCKS
 
     # Fewer points serve for the draws. They are shared, so their own error cancels, and
     # what the draws add by being rough shrinks with the number of points.
-    few = min(size * _BLOCKS, 1 << max(2, (_JOINT_POINTS // (d + 2)).bit_length() - 1))
-    draws = _indices(space.sample(design(few), rng).reshape(d + 2, few, -1))
-    variance += draws.reshape(2, d, -1, _POSTERIOR_DRAWS).var(axis=-1, ddof=1)
-
-    variance += _undetected_share(space, design(few)[:few], means.reshape(len(means), -1)) ** 2
+    most = min(_JOINT_POINTS, _NUMBERS_AT_ONCE // (t * _FEWEST_DRAWS_AT_ONCE)) // (d + 2)
+    few = design(n_few := min(size * _BLOCKS, 1 << max(2, most.bit_length() - 1)))
+    draws = [
+        _indices(_moments((some - origin[..., None]).reshape(d + 2, n_few, -1))).reshape(
+            2, d, t, -1
+        )
+        for some in space.sample(few, t, rng)
+    ]
+    variance += np.concatenate(draws, axis=-1).var(axis=-1, ddof=1)
+    variance += _undetected_share(space, few[:n_few], whole) ** 2
 
     first, total = estimate.reshape(2, d, *shape)
     first_std, total_std = np.sqrt(variance).reshape(2, d, *shape)
@@ -137,22 +157,39 @@ def main_effects(
         posterior's, over a smaller average than ``mean``, and so errs on the wide side. For a
         category, ``grid`` holds places in its list of labels, which ``levels`` has by name.
     """
-    check_integer("grid_resolution", grid_resolution, least=2)
-    check_integer("n_samples", n_samples, least=1)
+    grid_resolution = check_integer("grid_resolution", grid_resolution, least=2)
+    n_samples = check_integer("n_samples", n_samples, least=1)
     space, rng = _InputSpace.of(estimator, X, bounds), generator(random_state)
-    d, grid = len(space.names), space.grid(grid_resolution)
+    d = len(space.names)
+    require_memory(
+        _COPIES * FLOAT_BYTES * grid_resolution * n_samples * d,
+        f"A design of {grid_resolution:,} times {n_samples:,} points",
+        "Lower grid_resolution or n_samples.",
+    )
+    grid = space.grid(grid_resolution)
     background = stats.qmc.Sobol(d, seed=rng).random_base2((n_samples - 1).bit_length())
     few = max(1, min(32, len(background), _JOINT_POINTS // grid_resolution))
 
-    def sweep(k: int, points: Floats) -> Floats:
-        values = space.values(points)
-        return np.vstack([np.where(np.arange(d) == k, value, values) for value in grid[k]])
+    values, t = space.values(background), len(final_step(estimator)[0].output_groups_)
 
-    def average(values: Floats) -> Floats:
-        return values.reshape(grid_resolution, -1, *values.shape[1:]).mean(axis=1)
+    def sweep(k: int, part: slice, count: int) -> Floats:
+        at = np.arange(d) == k
+        return np.where(at, grid[k, part, None, None], values[:count]).reshape(-1, d)
 
-    mean = [average(space.predict(sweep(k, background))) for k in range(d)]
-    std = [average(space.sample(sweep(k, background[:few]), rng)).std(axis=-1) for k in range(d)]
+    def average(found: Floats, count: int) -> Floats:
+        return found.reshape(-1, count, *found.shape[1:]).mean(axis=1)
+
+    def mean_along(k: int, part: slice) -> Floats:
+        return average(space.predict(sweep(k, part, len(values))), len(values))
+
+    def std_along(k: int, part: slice) -> Floats:
+        draws = [average(some, few) for some in space.sample(sweep(k, part, few), t, rng)]
+        return np.concatenate(draws, axis=-1).std(axis=-1)
+
+    for_means = chunks(grid_resolution, _NUMBERS_AT_ONCE // (len(values) * (t + d)))
+    for_stds = chunks(grid_resolution, _JOINT_POINTS // few)
+    mean = [np.concatenate([mean_along(k, part) for part in for_means]) for k in range(d)]
+    std = [np.concatenate([std_along(k, part) for part in for_stds]) for k in range(d)]
     return Bunch(
         feature_names=space.names,
         grid=grid,
@@ -162,7 +199,7 @@ def main_effects(
     )
 
 
-def _undetected_share(space: "_InputSpace", values: Floats, means: Floats) -> Floats:
+def _undetected_share(space: "_InputSpace", values: Floats, variance: Floats) -> Floats:
     """A standard deviation for the share of each output's variance that an input may hide.
 
     The posterior can be sure that an input is inert when the runs were too few to show its
@@ -172,19 +209,32 @@ def _undetected_share(space: "_InputSpace", values: Floats, means: Floats) -> Fl
     std = model.predict(points, return_std=True)[1].reshape(len(values), -1)
     unexplained = np.mean(std**2, axis=0)
     room = min(1.0, _RUNS_TO_DETECT * len(space.names) / model.diagnostics_.n_sites)
-    return room / 2 * unexplained / (unexplained + means.var(axis=0) + LEAST)
+    return room / 2 * unexplained / (unexplained + variance + LEAST)
 
 
-def _indices(values: Floats) -> Floats:
-    """First-order and total indices (2, input, column) from values (d + 2, point, column)."""
-    a, b, *mixed = (values - values[:2].mean(axis=(0, 1))).transpose(0, 2, 1)
-    # SciPy fails on a single input and output, so it gets an inert input besides.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        found = stats.sobol_indices(
-            func={"f_A": a, "f_B": b, "f_AB": np.array([*mixed, a])}, n=a.shape[1]
-        )
-    both = np.reshape([found.first_order, found.total_order], (2, len(a), -1))
-    return both[:, :, :-1].transpose(0, 2, 1)
+def _moments(values: Floats) -> Floats:
+    """What the indices need of values (d + 2, point, column), as means that add up over chunks.
+
+    With a and b the values at A and B, and c a change from a: (moment, input, column) for
+    (a + b) / 2, (a^2 + b^2) / 2, c, b c and c^2.
+    """
+    changes = values[2:] - values[0]
+    each = (values[:2], values[:2] ** 2)
+    of_changes = [np.mean(one, axis=1) for one in (changes, values[1] * changes, changes**2)]
+    return np.array(np.broadcast_arrays(*(one.mean(axis=(0, 1)) for one in each), *of_changes))
+
+
+def _variance(moments: Floats) -> Floats:
+    return np.maximum(moments[1, 0] - moments[0, 0] ** 2, 0)
+
+
+def _indices(moments: Floats) -> Floats:
+    """First-order and total indices (2, input, column), by Saltelli's and Jansen's estimators."""
+    mean, _, change, product, square = moments
+    variance = _variance(moments)
+    return np.array([product - mean * change, square / 2]) / np.where(
+        variance > 0, variance, np.inf
+    )
 
 
 @dataclass(frozen=True)
@@ -226,9 +276,11 @@ class _InputSpace:
         model, points = self.inputs.final_step(values)
         return model.predict(points)
 
-    def sample(self, values: Floats, rng: np.random.Generator) -> Floats:
+    def sample(self, values: Floats, n_outputs: int, rng: np.random.Generator) -> Iterator[Floats]:
+        """Joint draws of the function, a few at a time."""
         model, points = self.inputs.final_step(values)
-        return model.sample_y(points, _POSTERIOR_DRAWS, rng, include_noise=False)
+        for part in chunks(_POSTERIOR_DRAWS, _NUMBERS_AT_ONCE // (len(values) * n_outputs)):
+            yield model.sample_y(points, part.stop - part.start, rng, include_noise=False)
 
 
 def _read_bounds(bounds: Any, inputs: InputTable, n_inputs: int) -> list[Floats]:

@@ -12,6 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_csgp import calibration, plots
+from sklearn_csgp._calibration.allowance import Linearised, least_allowance
 from sklearn_csgp._calibration.comparison import as_deviates
 from sklearn_csgp._calibration.misfit import Misfit
 from sklearn_csgp.calibration import calibrate, history_match
@@ -88,14 +89,14 @@ def test_priors_fixed_inputs_some_outputs_and_a_discrepancy_in_a_search():
     assert_array_equal(exported["c"], found.chains[..., 2])
 
 
-def dense_covariances(model, points, noise, usual_std=None):
+def dense_covariances(model, points, noise, found=None):
     """For five outputs, as the method page gives them."""
     mean, std = model.predict(points, return_std=True)
-    if usual_std is None:  # for the implausibility
+    if found is None:  # for the implausibility
         t_region, normal_region = 5 * stats.f.ppf(0.95, 5, 4), stats.chi2.ppf(0.95, 5)
         allowance = t_region / normal_region * (stats.norm.ppf(0.975) / stats.t.ppf(0.975, 4)) ** 2
     else:
-        std, allowance = std**0.4 * usual_std**0.6, np.sqrt(5)
+        std, allowance = std**0.4 * found.emulator_std**0.6, found.allowance
     correlation = 0.8 * model.output_correlation() + 0.2 * np.eye(5)
     return mean, allowance * correlation * std[:, None] * std[:, :, None] + noise
 
@@ -107,12 +108,29 @@ def test_the_emulators_correlated_error_counts(vague):
     squares = vague.predict(found.draws, return_std=True)[1] ** 2
     error = squares.std(axis=0) / np.sqrt(len(found.chains))  # it is a mean over the walkers
     assert (np.abs(found.emulator_std**2 - squares.mean(axis=0)) < 4 * error).all()
-    pairs = zip(
-        *dense_covariances(vague, points, 1e-4 * np.eye(5), found.emulator_std), strict=True
-    )
+    pairs = zip(*dense_covariances(vague, points, 1e-4 * np.eye(5), found), strict=True)
     density = np.array([stats.multivariate_normal.pdf(observed, *pair) for pair in pairs])
     uniform = np.interp(found.draws[:, 1], grid, np.cumsum(density) / density.sum())
     assert stats.kstest(uniform, "uniform").statistic < 2 * np.sqrt(1 / found.ess[1] + 1 / 4000)
+
+
+def test_the_linearised_coverage_is_that_of_simulated_calibrations():
+    rng, errors, std = np.random.default_rng(0), np.array([[2.0, -1, 0.5, 3, 0]]), np.full(5, 0.3)
+    noise, slopes = 100 * NOISE, SLOPES.T
+    truths = rng.normal(size=(40_000, 3))
+    observed = truths @ slopes.T + std * errors + rng.multivariate_normal(0 * std, noise, 40_000)
+    weighted = np.linalg.solve(2 * np.diag(std**2) + noise, slopes)
+    posterior = np.linalg.inv(slopes.T @ weighted + np.eye(3))
+    z = (observed @ weighted @ posterior - truths) / np.sqrt(np.diagonal(posterior))
+    found = Linearised(slopes[None], std, noise).coverage(2, np.eye(5), errors)
+    assert found == pytest.approx(np.mean(np.abs(z) < 1.645), abs=0.01)
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_the_allowance_is_what_the_held_out_errors_need(size):
+    errors = size * np.random.default_rng(0).normal(size=(2000, 5))
+    problem = Linearised(100 * SLOPES.T[None], np.ones(5), 1e-6 * np.eye(5))
+    assert least_allowance(problem, errors) == pytest.approx(size**2, rel=0.35)
 
 
 def test_narrow_modes_get_their_shares():

@@ -94,3 +94,14 @@ def test_one_output_of_several_and_logarithms():
         picks()
     with pytest.raises(ValueError, match="criterion must be one of"):
         select_next_runs(model, candidates, 1, criterion="entropy")
+
+
+@pytest.mark.parametrize("criterion", ["variance", "integrated_variance", "expected_improvement"])
+def test_a_run_is_repeated_only_where_replicates_have_shown_noise(criterion):
+    x = np.linspace(0, 1, 9)[:, None]
+    y, candidates = -(x[:, 0] ** 2), np.array([[0.0], [1.0], [0.45]], np.float32)
+    model = paper_model(inference="fixed", ranges=2, nugget=1.0, degree=1)
+    assert select_next_runs(model.fit(x, y), candidates, 1, criterion=criterion) == [2]
+    assert len(select_next_runs(model, candidates, 3, criterion=criterion)) == 3
+    model.fit(np.vstack([x, x[4]]), np.append(y, y[4] + 0.1))
+    assert select_next_runs(model, candidates, 1, criterion=criterion) != [2]

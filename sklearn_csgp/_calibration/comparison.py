@@ -10,22 +10,24 @@ from scipy.special import gammaincc, gammaln, ndtri_exp
 from .._utils.input_table import InputTable
 from .._utils.pipelines import final_step
 from .._utils.statistics import LEAST, TINY
+from .._utils.threads import own_threads
 from .._utils.typing import Floats, Ints
 from .._utils.validation import reject_masked
+from .allowance import Linearised, guarded, least_allowance
 from .misfit import Misfit
 
 _ROUNDING = 1e-14  # relative; even an exact observation of an exact prediction differs so much
-# The share of the emulator's variance that counts as independent across outputs. New errors are
-# far larger than old ones along the weakest axes of the correlation, which its inverse would trust.
-_INDEPENDENT = 0.2
 _OUTPUTS_WITH_OWN_STD = 2
-_TAILS = 4.0  # degrees of freedom: see `_allowance`
+_TAILS = 4.0  # degrees of freedom: see `_for_heavy_tails`
+_REACH = 3.0  # in posterior sds: how far off the truth may be
+_POINTS, _STEP = 8, 0.02  # where the emulator is linearised, and over how many prior sds
 
 
 class Comparison:
     """Takes rows of the numbers that `inputs` has for the estimator's inputs."""
 
     usual_std: Floats
+    allowance = 1.0  # what multiplies the emulator's variances in the likelihood
 
     def __init__(
         self,
@@ -51,20 +53,43 @@ class Comparison:
         """Take the emulator's stds at these rows for the `usual_std`."""
         self.usual_std = np.sqrt(np.mean(self._gaps(rows)[1] ** 2, axis=0))
 
+    def learn_allowance(self, rows: Floats, prior: Floats) -> None:
+        """For a posterior near these rows, once `settle_on` has been called.
+
+        `prior` holds draws from the prior. One output's error needs no more than its own std.
+        """
+        if len(self.observed) == 1:
+            return
+        prior_sds = prior.std(axis=0) * (np.ptp(prior, axis=0) > 0)
+        steps = _STEP * np.diag(prior_sds)[prior_sds > 0]
+        points = rows[:: -(-len(rows) // _POINTS), None]
+        # Steps go towards the middle, where the prior and the runs are.
+        signs = np.where(points > rows.mean(axis=0), -1, 1)
+        both = np.concatenate([points, points + signs * steps], axis=1)
+        gaps = self._gaps(both.reshape(-1, rows.shape[1]))[0].reshape(*both.shape[:2], -1)
+        noise = np.diag(self._covariance) if self._covariance.ndim == 1 else self._covariance
+        units = np.sqrt(self.usual_std**2 + np.diagonal(noise))
+        slopes = (gaps[:, 1:] - gaps[:, :1]).swapaxes(1, 2) / (_STEP * units[:, None])
+        problem = Linearised(slopes, self.usual_std / units, noise / np.outer(units, units))
+        errors = np.vstack([level.standard_errors() for level in self._model._emulation.levels])
+        with own_threads():
+            for_shape = least_allowance(problem, errors[:, self._outputs])
+        # An error can lead the posterior to where the emulator is surer than at the truth.
+        around = rows + (_REACH - 1) * (rows - rows.mean(axis=0))
+        stds = self._gaps(np.clip(around, prior.min(axis=0), prior.max(axis=0)))[1]
+        for_place = max(1.0, np.mean((stds / (self.usual_std + LEAST)) ** 2))
+        self.allowance = float(for_shape * for_place * _for_heavy_tails(len(self.observed)))
+
     def log_likelihood(self, rows: Floats) -> Floats:
         """But for a constant, once `settle_on` has been called.
 
         With t outputs, a normal density goes as the emulator's std to the power -t. The stds are
         not nearly so exact, and the posterior would be drawn to the runs. So with many outputs, a
         point's own stds only nudge the usual ones.
-
-        Nor are its t errors t pieces of evidence, since a change of the inputs can mimic them. Its
-        variances are multiplied by the root of t, halfway to counting them as one piece.
         """
         gaps, std = self._gaps(rows)
-        t = len(self.observed)
-        own = min(1.0, _OUTPUTS_WITH_OWN_STD / t)
-        std = t**0.25 * std**own * self.usual_std ** (1 - own)
+        own = min(1.0, _OUTPUTS_WITH_OWN_STD / len(self.observed))
+        std = np.sqrt(self.allowance) * std**own * self.usual_std ** (1 - own)
         return -np.add(*self._misfit(gaps, std)) / 2
 
     def implausibility(self, rows: Floats) -> Floats:
@@ -74,7 +99,7 @@ class Comparison:
         overlooks one that has their shape and is just too large, which the pooled squares see.
         """
         gaps, std = self._gaps(rows)
-        std = std * np.sqrt(_allowance(len(self.observed)))
+        std = std * np.sqrt(_for_heavy_tails(len(self.observed)))
         squares, pooled = self._misfit(gaps, std)[0], self._misfit.pooled(gaps, std)
         return np.maximum(as_deviates(squares, len(self.observed)), as_deviates(*pooled))
 
@@ -93,12 +118,11 @@ class Comparison:
     @cached_property
     def _misfit(self) -> Misfit:
         correlation = self._model.output_correlation()[np.ix_(self._outputs, self._outputs)]
-        guarded = (1 - _INDEPENDENT) * correlation + _INDEPENDENT * np.eye(len(correlation))
-        return Misfit(guarded, self._covariance)
+        return Misfit(guarded(correlation), self._covariance)
 
 
-def _allowance(n_outputs: int) -> float:
-    """What multiplies the emulator's variances in the implausibility of so many outputs.
+def _for_heavy_tails(n_outputs: int) -> float:
+    """What multiplies the emulator's variances when there are so many outputs.
 
     Where an emulator is worse than it thinks, it is so in all outputs at once, which a normal
     distribution rules out ever more firmly. This gives it the 95% region of a Student t.

@@ -75,7 +75,8 @@ class Ensemble:
         size = _POINTS_PER_WALKER * self._n_walkers
         unit = qmc.Sobol(self._p, seed=self._rng).random_base2((size - 1).bit_length())
         points, power = self._prior.coordinates(unit), 0.0
-        values = self._settle_on(points)
+        self._from_prior = self._prior.inputs(points)
+        values = self._settle_on(points, anew=True)
         for stage in range(1, _MOST_STAGES + 1):
             wanted = _KEPT_IN_A_STAGE * min(len(points), 2 * self._n_walkers)
             rise = 1 - power if stage == _MOST_STAGES else _largest_rise(values, 1 - power, wanted)
@@ -84,16 +85,18 @@ class Ensemble:
             sampler = self._sampler(power, points[kept, None])
             start = self._state(points[kept], power * values[kept])
             points = _run(sampler, start, _STEPS_IN_A_STAGE).coords
-            values = self._settle_on(points)
+            values = self._settle_on(points, anew=is_last)
             progress(1)
             if is_last:
                 break
         return self._state(points, values), _chains(sampler)
 
-    def _settle_on(self, points: Floats) -> Floats:
-        """Return the points' log likelihoods after that."""
+    def _settle_on(self, points: Floats, anew: bool = False) -> Floats:
+        """Return the points' log likelihoods after that. `anew` also learns the allowance."""
         inputs = self._prior.inputs(points)
         self._comparison.settle_on(inputs[: self._n_walkers])
+        if anew:
+            self._comparison.learn_allowance(inputs[: self._n_walkers], self._from_prior)
         return self._comparison.log_likelihood(inputs)
 
     def _resample(self, weights: Floats) -> np.ndarray:

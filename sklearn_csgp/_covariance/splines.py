@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._utils.threads import compiled
+from .._utils.compilation import compiled
 from .._utils.typing import Floats
 
 

@@ -17,6 +17,7 @@ from .._utils.validation import (
 )
 from .rows import Rows
 from .settings import Settings, check_settings
+from .sizes import require_room_for_table
 from .table import Table
 
 
@@ -28,6 +29,7 @@ def read_for_fit(
     if issparse(X) or len(shape) != 2 or 0 in shape:
         check_inputs(estimator, X, reset=True)  # scikit-learn has the words for these
     settings = check_settings(estimator.get_params(deep=False), shape[1])
+    require_room_for_table(shape[0], shape[1], 1, settings)
     is_adaptive = settings.preset.is_adaptive
     encoding, inputs, remarks = learn_encoding(
         estimator,

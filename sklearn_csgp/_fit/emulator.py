@@ -20,8 +20,9 @@ from .advice import advice
 from .results import attributes, build_state, with_level_gaps
 from .rows import Rows
 from .runs import prepare_runs
-from .schedule import Inference, require_room_for_draws
+from .schedule import Inference
 from .settings import Settings
+from .sizes import require_room_for_draws
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,11 @@ def fit_emulator(table: Rows, settings: Settings, rng: np.random.Generator) -> E
     """For outputs that share a factorisation."""
     runs, is_literal = prepare_runs(table, settings, rng), settings.preset.is_literal
     observations = runs.observations
-    require_room_for_draws(settings, observations.y.shape[1])
+    require_room_for_draws(settings, observations.y.shape[1], 1)
     inputs = observations.without_slopes.X
     levels = {} if is_literal else find_levels(inputs, runs.n_sites, settings.ties)
     plan = select(observations, levels, settings, rng)
+    require_room_for_draws(settings, observations.y.shape[1], len(plan.mean.scale_index))
     has_neighbours = plan.model.solver.neighbourhood is not None
     with progress_bar(settings.verbose * has_neighbours, "neighbours", len(observations)) as bar:
         plan.model.solver.prepare(bar)

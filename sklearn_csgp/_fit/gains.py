@@ -15,7 +15,8 @@ from .._utils.statistics import LEAST, TINY
 from .._utils.typing import Floats
 from ..kernels import Matern
 
-_MOST_RUNS = 300
+_MOST_RUNS = 200
+_KERNELS = Matern(2.5), Matern(np.inf)
 _RANGES = np.geomspace(0.25, 256, 6)  # in radii of the design; the longest make d a plane
 _NUGGETS = np.geomspace(1e-10, 1, 6)
 
@@ -46,9 +47,9 @@ def estimate_gains(views: list[Floats], y: Floats, mean: Floats, std: Floats) ->
 def _posterior(views: list[Floats], y: Floats, m: Floats) -> tuple[Floats, Floats]:
     """With the constant and the variance of d integrated out, and the gain by Laplace's method."""
     n, evidences, moments = len(y), [], []
-    for view, length, nugget in product(views, _RANGES, _NUGGETS):
+    for kernel, view, length, nugget in product(_KERNELS, views, _RANGES, _NUGGETS):
         points = view / (length * np.sqrt(view.var(axis=0).sum()) + TINY)
-        root = np.linalg.cholesky(Matern()(cdist(points, points)) + nugget * np.eye(n))
+        root = np.linalg.cholesky(kernel(cdist(points, points)) + nugget * np.eye(n))
         whitening = solve_triangular(root, np.eye(n), lower=True)
         one = whitening.sum(axis=1, keepdims=True)
         whitening -= one * (one.T @ whitening) / (one.T @ one)

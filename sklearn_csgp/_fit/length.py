@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._inference.diagnostics import HIGHEST_R_HAT, convergence, monte_carlo_error
+from .._inference.diagnostics import FEWEST_DRAWS, HIGHEST_R_HAT, convergence, monte_carlo_error
 from .._inference.hamiltonian import LEAPS
 from .._inference.interface import Chain
 from .._model.target import Draw
@@ -32,7 +32,6 @@ _PATIENT_WARMUP_SHARE = 4  # each needs a gradient, so a quarter as many take ne
 _FEWEST_WARMUP, _MOST_ROUTINE_WARMUP = 5, 60
 _ROUTINE_WARMUP_EACH, _THOROUGH_WARMUP_EACH = 12, 50  # likelihoods for each parameter
 _FIRST_DRAWS = (16, 100)  # over all chains: as many as are affordable, within these
-_FEWEST_IN_A_CHAIN = 8  # the diagnostics need this many
 _FEWEST_MOVES = 6  # with fewer, the Monte Carlo error is itself unknown
 _LONG_CHAIN = 400  # likelihoods, after which the whole of _ACCEPTABLE_ERROR is allowed
 _CHEAP_SHARE, _MOST_CHEAP = 4, 800  # a quarter of the affordable likelihoods, up to so many
@@ -88,7 +87,7 @@ class Allowance:
 
     def _in_each_chain(self, n_draws: int) -> int:
         total = int(np.clip(n_draws, *_FIRST_DRAWS))
-        return max(_FEWEST_IN_A_CHAIN, total // self.settings.n_chains)
+        return max(FEWEST_DRAWS, total // self.settings.n_chains)
 
     def further_trajectories(self, chains: list[Chain]) -> int:
         """As `further_draws`. A lone chain waits only for the predictions to settle."""
@@ -102,7 +101,7 @@ class Allowance:
         """In each chain."""
         if (given := self.settings.n_warmup) is not None:
             return given // (LEAPS * self.settings.n_chains)
-        return max(_FEWEST_IN_A_CHAIN, (self.settings.n_draws or self.first_trajectories()) // 3)
+        return max(FEWEST_DRAWS, (self.settings.n_draws or self.first_trajectories()) // 3)
 
     def is_cheap(self, chains: list[Chain]) -> bool:
         """Whether they have so far taken little time, or were asked for in order to be compared."""
@@ -153,5 +152,5 @@ def prediction_error(chains: list[Chain], noisy: bool = True) -> float:
 
 def monitored(draws: list[Draw], noisy: bool) -> tuple[Floats, Floats]:
     """Conditional means and variances at the monitored points, a row for each draw."""
-    variances = [(d.spread + noisy * d.parameters.nugget * d.scale).ravel() for d in draws]
+    variances = [(d.spread + noisy * d.noise).ravel() for d in draws]
     return np.array([d.mean.ravel() for d in draws]), np.array(variances)

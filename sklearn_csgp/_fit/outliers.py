@@ -15,8 +15,9 @@ from .._selection.pilot import Pilot
 from .._utils.labels import listed
 from .._utils.statistics import TINY
 from .._utils.typing import Floats, Ints
-from .._utils.validation import as_matrix, take_logarithms
+from .._utils.validation import as_matrix
 from ..features import InputScaler
+from .logarithms import in_logarithms
 from .rows import Rows
 from .settings import Settings
 
@@ -43,11 +44,13 @@ def find_outliers(table: Rows, settings: Settings) -> np.ndarray:
     table = Rows(X, np.where(is_code, np.nan, table.y), table.noise_variance)
     is_positive = np.nanmin(table.y, axis=0) > 0
     if settings.target_transform and is_positive.all():
-        return is_code | _in_any_order(_logged(table), settings)
+        return is_code | _in_any_order(in_logarithms(table, None), settings)
     is_wild = _in_any_order(table, settings)
     # A tall peak on a flat plain may be an ordinary hill in the logarithm.
     if not settings.robust and len(open_ := np.flatnonzero(is_positive & is_wild.any(axis=0))):
-        is_wild[:, open_] &= _in_any_order(_logged(table.of_outputs(open_)), settings).any(axis=0)
+        is_wild[:, open_] &= _in_any_order(
+            in_logarithms(table.of_outputs(open_), None), settings
+        ).any(axis=0)
     return is_code | is_wild
 
 
@@ -91,10 +94,6 @@ def _failure_codes(y: Floats) -> np.ndarray:
             if 1 < count < len(others) and 0 < _CODE_GAP * span < np.abs(others - end).min():
                 is_code |= y == end
     return is_code
-
-
-def _logged(table: Rows) -> Rows:
-    return Rows(table.X, *take_logarithms(table.y, table.noise_variance, None))
 
 
 def _in_any_order(table: Rows, settings: Settings) -> np.ndarray:

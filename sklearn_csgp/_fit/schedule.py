@@ -19,14 +19,14 @@ from .._model.target import Draw, Monitor, Target, free_parameters
 from .._model.terms import regression_terms
 from .._selection.plan import Plan
 from .._utils.cluster import active_client
-from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.progress import progress_bar
 from .._utils.statistics import TINY
 from .._utils.typing import Floats
 from .length import Allowance, monitored, positions, prediction_error, spent
 from .settings import SAMPLERS, Settings
+from .sizes import MONITOR_POINTS, PAPER_DRAWS, PAPER_WARMUP, monitored_outputs
 
-_MONITOR_POINTS, _ROWS_FOR_MONITOR = 96, 100_000
+_ROWS_FOR_MONITOR = 100_000
 
 # The search for the mode stops once a step promises less than this, in log density.
 _POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to start chains
@@ -34,10 +34,7 @@ _POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to 
 _LARGE, _TOLERANCE_PER_ROW = 520, 1e-5
 _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
 
-_PAPER_WARMUP, _PAPER_DRAWS = 500, 2500
 _MOST_WEIGHTS = 2**22  # numbers; further draws get theirs back only if prediction needs them
-_BYTES_PER_DRAW = 2000  # of Python objects, beside the arrays
-_NEW_DRAWS_IN_A_WALK = 0.3  # a random walk repeats the others, which costs no memory
 
 
 @dataclass(frozen=True)
@@ -68,7 +65,8 @@ class Inference:
 
     def __init__(self, plan: Plan, settings: Settings, rng: np.random.Generator) -> None:
         self._settings, self._rng, self._samples = settings, rng, settings.inference in SAMPLERS
-        self._monitor = _monitor(plan, _MONITOR_POINTS if self._samples else 1, rng)
+        monitor = _monitor(plan, MONITOR_POINTS if self._samples else 1, rng)
+        self._monitor = replace(monitor, outputs=monitored_outputs(plan.model.y.shape[1], settings))
         self._n_evaluations = 0
 
     def find_mode(self, plan: Plan) -> Parameters:
@@ -118,17 +116,6 @@ class Inference:
         )
         range_prior = mode.prior.ranges if "ranges" in target.free else None
         return Posterior(draws, range_prior, diagnostics, cost.bytes, mode.best.payload)
-
-
-def require_room_for_draws(settings: Settings, n_outputs: int) -> None:
-    """Refuse an n_draws that cannot be kept, before any slow step."""
-    if settings.inference in SAMPLERS and settings.n_draws:
-        count = settings.n_draws * settings.n_chains
-        each = _BYTES_PER_DRAW + FLOAT_BYTES * n_outputs * 4 * _MONITOR_POINTS
-        share = 1 if settings.inference == "mcmc" else _NEW_DRAWS_IN_A_WALK
-        require_memory(
-            count * each * share, f"Keeping {count:,} draws", "Lower n_draws or n_chains."
-        )
 
 
 def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrior]:
@@ -186,8 +173,8 @@ def _sample(
     further = allowance.further_draws
     sampler: AdaptiveMetropolis | Hamiltonian | MultipleTryIndependence
     if settings.inference == "adaptive_metropolis":
-        sampler, first_draws = AdaptiveMetropolis(*arguments), _PAPER_DRAWS
-        steps = _PAPER_WARMUP if settings.n_warmup is None else settings.n_warmup
+        sampler, first_draws = AdaptiveMetropolis(*arguments), PAPER_DRAWS
+        steps = PAPER_WARMUP if settings.n_warmup is None else settings.n_warmup
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
     elif target.base.covariance.parts:

@@ -57,8 +57,8 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
         "n_warmup": 0,
         "n_neighbors": 1,
     }.items():
-        check_integer(name, given[name], least, auto=True)
-    check_integer("n_chains", given["n_chains"], least=1)
+        given[name] = check_integer(name, given[name], least, auto=True)
+    given["n_chains"] = check_integer("n_chains", given["n_chains"], least=1)
     check_integer("verbose", given["verbose"], least=0)
     check_choice("range_prior", given["range_prior"], ("simplex", "cube"))
     check_choice("coef_prior", given["coef_prior"], ("auto", "flat", "shrinkage"))

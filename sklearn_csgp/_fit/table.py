@@ -10,14 +10,16 @@ from .._predict.ledger import Ledger
 from .._selection.decades import log_scales
 from .._utils.labels import listed
 from .._utils.typing import Floats
-from .._utils.validation import take_logarithms
 from ..features import InputScaler
+from .copies import with_exact_copies
 from .fidelities import fit_levels, update_levels
 from .groups import Groups
+from .logarithms import errors_under, in_logarithms, learn_errors
 from .outliers import far_beyond, find_outliers, on_outliers
 from .rows import Rows
 from .runs import FEWEST_ROWS
 from .settings import Settings
+from .sizes import require_room_for_table
 from .slopes import contradictions, with_slope_rows
 from .transform import choose_transform
 from .updating import Arguments
@@ -49,16 +51,24 @@ class WholeFit:
 def fit_table(table: Table, settings: Settings, rng: np.random.Generator) -> WholeFit:
     _refuse_pairs(table, settings)
     _require_enough(table)
-    rows, is_wild = table.rows, np.zeros(table.rows.y.shape, bool)
+    require_room_for_table(len(table.rows), table.rows.X.shape[1], table.rows.y.shape[1], settings)
+    rows = with_exact_copies(table.rows) if settings.preset.is_adaptive else table.rows
+    is_wild = np.zeros(rows.y.shape, bool)
     for level in rows.by_fidelity() if settings.is_robust else []:
         is_wild[level.numbers] = find_outliers(level, settings)
     rows = _without(rows, is_wild)
     if settings.target_transform == "auto":
         settings = replace(settings, target_transform=choose_transform(rows, settings, rng))
-    rows, remarks = _to_model(replace(table, rows=rows), settings.target_transform == "log")
+    gradient = table.gradient
+    powers: Floats = np.zeros(rows.y.shape[1])
+    if settings.target_transform == "log":
+        errors, powers = learn_errors(rows, table.labels, settings)
+        gradient = None if gradient is None else gradient / rows.y[:, None]
+        rows = in_logarithms(rows, table.labels, errors, powers)
+    rows, remarks = _with_slopes(rows, gradient, table.names)
 
     levels, gains = fit_levels(rows, settings, rng)
-    ledger = Ledger.empty(rows.X.shape[1], rows.fidelity, gains, settings.is_robust)
+    ledger = Ledger.empty(rows.X.shape[1], rows.fidelity, gains, powers, settings.is_robust)
     ledger = ledger.extended(rows.X, rows.y, rows.is_slope, rows.fidelity, is_wild)
     return WholeFit(levels, ledger, on_outliers(table.rows, is_wild) + remarks)
 
@@ -69,13 +79,17 @@ def update_table(old: WholeFit, table: Table, arguments: Arguments) -> WholeFit:
     _refuse_known_noise(table)
     places = ledger.places_of(table.rows.fidelity, len(table.rows), is_required=True)
     is_wild = np.zeros(table.rows.y.shape, bool)
+    emulation = Emulation([one.outputs for one in old.levels], ledger.gains, ledger)
     if ledger.is_robust:
-        emulation = Emulation([one.outputs for one in old.levels], ledger.gains, ledger)
         is_wild = far_beyond(emulation, table.rows)
     numbers = ledger.n_rows + np.arange(len(table.rows))
     rows = replace(_without(table.rows, is_wild), given_numbers=numbers)
     grid = first.maps[0], len(first.state.runs.values) + len(rows)
-    rows, remarks = _to_model(replace(table, rows=rows), first.state.is_log, grid)
+    if (gradient := table.gradient) is not None and emulation.is_log:
+        gradient = gradient / np.where(rows.y > 0, rows.y, np.nan)[:, None]
+    if emulation.is_log:
+        rows = in_logarithms(rows, table.labels, errors_under(emulation, rows), ledger.noise_powers)
+    rows, remarks = _with_slopes(rows, gradient, table.names, grid)
 
     places = places if rows.owners is None else places[rows.owners - ledger.n_rows]
     tables = [rows[places == k] for k in range(len(old.levels))]
@@ -89,28 +103,24 @@ def _without(rows: Rows, is_wild: np.ndarray) -> Rows:
     return replace(rows, y=np.where(is_wild, np.nan, rows.y)) if is_wild.any() else rows
 
 
-def _to_model(
-    table: Table, is_log: bool, grid: tuple[InputScaler, int] | None = None
+def _with_slopes(
+    rows: Rows,
+    gradient: Floats | None,
+    names: list[str],
+    grid: tuple[InputScaler, int] | None = None,
 ) -> tuple[Rows, list[Warning]]:
-    """Take any logarithm, and add a row for each slope. An earlier fit's scaler and number of
-    runs set the size of their steps.
-    """
-    rows, gradient = table.rows, table.gradient
-    if is_log:
-        logs, noise = take_logarithms(rows.y, rows.noise_variance, table.labels)
-        gradient = None if gradient is None else gradient / rows.y[:, None]
-        rows = replace(rows, y=logs, noise_variance=noise)
+    """Add a row for each slope. An earlier fit's scaler and number of runs set their steps."""
     if gradient is None:
         return rows, []
     wrong: dict[int, float] = {}
     for level in rows.by_fidelity():
         wrong |= contradictions(level.X, level.y, gradient[level.numbers - rows.numbers[0]])
-    gradient = np.where(np.isin(range(len(table.names)), list(wrong))[:, None], np.nan, gradient)
+    gradient = np.where(np.isin(range(len(names)), list(wrong))[:, None], np.nan, gradient)
     grid = grid or (
         InputScaler(log_scales=log_scales(rows.X)).fit(rows.X),
         len(np.unique(rows.X, axis=0)),
     )
-    return with_slope_rows(rows, gradient, *grid), _on_contradictions(wrong, table.names)
+    return with_slope_rows(rows, gradient, *grid), _on_contradictions(wrong, names)
 
 
 def _on_contradictions(wrong: dict[int, float], names: list[str]) -> list[Warning]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._selection.levels import find_levels
 from .._selection.plan import select
-from .._utils.validation import take_logarithms
+from .logarithms import in_logarithms
 from .missing import bands, in_common
 from .rows import Rows
 from .runs import FEWEST_ROWS, prepare_runs, varying
@@ -29,9 +29,9 @@ def choose_transform(table: Rows, settings: Settings, rng: np.random.Generator) 
         return None
     columns = columns[:: -(-len(columns) // (_MOST_OUTPUTS if table.noise_variance is None else 1))]
     sample = _sample(table.of_outputs(columns), settings, deepcopy(rng))
-    logs = Rows(sample.X, *take_logarithms(sample.y, sample.noise_variance, None))
+    logs = in_logarithms(sample, None)
     plain, logged = (_score(one, settings, deepcopy(rng)) for one in (sample, logs))
-    return "log" if logged - logs.y.mean() > plain + _WORTHWHILE else None
+    return "log" if logged - np.log(sample.y).mean() > plain + _WORTHWHILE else None
 
 
 def _sample(table: Rows, settings: Settings, rng: np.random.Generator) -> Rows:

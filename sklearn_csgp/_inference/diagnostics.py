@@ -5,7 +5,7 @@ import numpy as np
 from .._utils.typing import Floats
 
 HIGHEST_R_HAT = 1.1  # beyond it, chains disagree
-_BATCHES = 8
+FEWEST_DRAWS = 8  # in a chain, for any of these
 
 
 def convergence(draws: Floats) -> tuple[Floats, Floats]:
@@ -17,7 +17,7 @@ def convergence(draws: Floats) -> tuple[Floats, Floats]:
 
     n_chains, n_draws, p = draws.shape
     ess, r_hat = np.full(p, np.nan), np.full(p, np.nan)
-    if n_draws < 8:
+    if n_draws < FEWEST_DRAWS:
         return ess, r_hat
     half = n_draws // 2
     for k in range(p):
@@ -34,7 +34,7 @@ def convergence(draws: Floats) -> tuple[Floats, Floats]:
 
 def monte_carlo_error(values: Floats) -> float:
     """The root mean square standard error of the means of values (draw, quantity)."""
-    if len(values) < _BATCHES:
+    if len(values) < FEWEST_DRAWS:
         return np.nan
-    means = [batch.mean(axis=0) for batch in np.array_split(values, _BATCHES)]
-    return float(np.sqrt(np.var(means, axis=0, ddof=1).mean() / _BATCHES))
+    means = [batch.mean(axis=0) for batch in np.array_split(values, FEWEST_DRAWS)]
+    return float(np.sqrt(np.var(means, axis=0, ddof=1).mean() / FEWEST_DRAWS))

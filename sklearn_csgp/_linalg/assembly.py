@@ -9,7 +9,8 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._utils.threads import compiled, n_threads, split, spread
+from .._utils.compilation import compiled
+from .._utils.threads import n_threads, split, spread
 from .._utils.typing import Floats, Ints
 from ..kernels import Kernel
 from . import dense

@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from .._utils.threads import compiled, n_threads, split, spread
+from .._utils.compilation import compiled
+from .._utils.threads import n_threads, split, spread
 from .._utils.typing import Floats
 from . import blas
 

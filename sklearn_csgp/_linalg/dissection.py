@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._utils.compilation import compiled
 from .._utils.memory import require_memory
-from .._utils.threads import compiled
 from .._utils.typing import Floats, Ints
 from .pairs import SPARSER, BoxTree, Pairs
 

@@ -14,9 +14,9 @@ from functools import cached_property
 import numpy as np
 
 from .._covariance import Tangents
+from .._utils.compilation import compiled
 from .._utils.lanes import LANES
 from .._utils.matern import sum_series
-from .._utils.threads import compiled
 from .._utils.typing import Floats
 from ..kernels import Anova, Kernel
 

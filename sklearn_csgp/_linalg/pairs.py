@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._utils.compilation import compiled
 from .._utils.memory import require_memory
-from .._utils.threads import chunks, compiled, spread
+from .._utils.threads import chunks, spread
 from .._utils.typing import Floats, Ints
 
 _LEAF = 32

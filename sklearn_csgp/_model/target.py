@@ -1,7 +1,7 @@
 """The model as inference sees it: a log likelihood of one vector."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,11 +37,12 @@ class Monitor:
     X: Floats
     terms: Floats
     index: KrigingIndex[Any]
+    outputs: slice = field(default_factory=lambda: slice(None))
 
 
 @dataclass(frozen=True)
 class Draw:
-    """What prediction keeps of one evaluation. `mean` and `spread` are at the monitor.
+    """What is kept of one evaluation. `mean`, `spread` and `noise` are the monitor's.
 
     `spread` leaves out the noise. `weights` have a row for each run, so they may be left out.
     """
@@ -52,6 +53,7 @@ class Draw:
     scale: Floats
     mean: Floats
     spread: Floats
+    noise: Floats
     jitter: float
     density: float
     log_likelihood: float
@@ -149,10 +151,12 @@ class Target:
         if (monitor := self.monitor) is None:
             return None
         at_points = monitor.index(monitor.X, fit.parameters.covariance, fit.diagonal)
-        mean, spread = point_moments(fit, at_points, monitor.terms)
+        moments = point_moments(fit, at_points, monitor.terms)
+        mean, spread = (np.ascontiguousarray(one[:, monitor.outputs]) for one in moments)
+        noise = fit.parameters.nugget * fit.scale[monitor.outputs]
         weights = fit.weights if self.keeps_weights else None
         found = fit.jitter, fit.density, fit.log_likelihood
-        return Draw(fit.parameters, fit.coef, weights, fit.scale, mean, spread, *found)
+        return Draw(fit.parameters, fit.coef, weights, fit.scale, mean, spread, noise, *found)
 
 
 def free_parameters(

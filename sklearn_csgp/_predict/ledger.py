@@ -24,14 +24,17 @@ class Ledger:
     levels: Floats  # in rising order
     gains: Floats  # (level but the last, output): how much of each carries over to the next
     outliers: Ints  # among the user's own rows
+    noise_powers: Floats  # (output,): for known noise under a logarithm, see `in_logarithms`
     is_robust: bool
 
     @classmethod
-    def empty(cls, n_inputs: int, fidelity: Floats | None, gains: Floats, is_robust: bool) -> Self:
+    def empty(
+        cls, n_inputs: int, fidelity: Floats | None, gains: Floats, powers: Floats, is_robust: bool
+    ) -> Self:
         """For a table with these levels."""
         none, levels = np.empty(0, int), np.unique(0.0 if fidelity is None else fidelity)
-        fidelity = None if fidelity is None else np.empty(0)
-        return cls(0, none, none, np.empty((0, n_inputs)), fidelity, levels, gains, none, is_robust)
+        inputs, fidelity = np.empty((0, n_inputs)), None if fidelity is None else np.empty(0)
+        return cls(0, none, none, inputs, fidelity, levels, gains, none, powers, is_robust)
 
     def extended(
         self,

@@ -80,14 +80,21 @@ class Outputs:
         """Of each output's runs."""
         return self._joined(lambda one: np.ptp(one.state.y, axis=0) * one.state.y_scale)
 
+    def standard_errors(self) -> Floats:
+        """(run, output): leave-one-out errors over their stds."""
+        return self._errors[:, self._shown]
+
     def correlation_matrix(self) -> Floats:
         return self._correlation.matrix()[self._shown][:, self._shown]
 
     @cached_property
     def _correlation(self) -> OutputCorrelation:
-        """From leave-one-out errors, at runs that the order of the user's rows does not decide."""
-        if len(self._labels) == 1:
-            return OutputCorrelation.of(np.zeros((1, 1)))
+        with own_threads():
+            return OutputCorrelation.of(self._errors if len(self._labels) > 1 else np.zeros((1, 1)))
+
+    @cached_property
+    def _errors(self) -> Floats:
+        """At runs that the order of the user's rows does not decide."""
         fullest = max((one.state for one in self.predictors), key=lambda state: len(state.rows))
         rows = fullest.table_rows[
             np.unique(fullest.rows, return_index=True)[1][fullest.runs.values]
@@ -96,7 +103,7 @@ class Outputs:
         n_rows = 1 + max(one.state.table_rows.max() for one in self.predictors)
         with own_threads():
             each = [_in_table(p.state, p.standard_errors(), n_rows)[rows] for p in self.predictors]
-            return OutputCorrelation.of(completed(self._in_order(each)))
+            return completed(self._in_order(each))
 
     def _joined(self, result_of: Callable[[Predictor], Any]) -> Any:
         return self._join([result_of(one) for one in self.predictors])

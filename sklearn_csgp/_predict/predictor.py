@@ -10,6 +10,7 @@ from joblib import effective_n_jobs
 from sklearn.utils.parallel import delayed
 
 from .._linalg.pairs import BoxTree
+from .._utils.cluster import using_cluster
 from .._utils.jobs import run_jobs
 from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.progress import compilation_bar, progress_bar
@@ -22,6 +23,7 @@ from .variance_surface import N_NEAREST
 from .variates import Variates
 
 _NUMBERS_PER_CHUNK = 2**23
+_RESULTS_HELD = 4  # a mean and a std, before and after they are put in order
 Pointwise = Callable[[Points], Floats]
 
 
@@ -107,14 +109,20 @@ class Predictor:
         return self._at(Points.through(self.maps, inputs), method, workers)
 
     def _at(self, points: Points, method: Pointwise, workers: Workers) -> Floats:
-        size = self._chunk_size
+        size, t = self._chunk_size, len(self.state.y_mean)
+        require_memory(
+            _RESULTS_HELD * FLOAT_BYTES * len(points) * t,
+            f"Predicting {t:,} output(s) at {len(points):,} points",
+            "Pass fewer rows of X at a time.",
+        )
         # Nearby rows go together, so that each solve touches little of the factor.
         order = BoxTree(points.X, self.state.ranges[0]).order
         n_jobs = min(effective_n_jobs(workers.n_jobs), len(points) // size)
         if n_jobs > 1:
             parts, run = split(len(points), n_jobs), delayed(_chunk_by_chunk)
             tasks = (run(method, points[order[part]], size, workers.verbose) for part in parts)
-            found = np.concatenate(run_jobs(n_jobs, tasks))
+            with using_cluster(n_jobs):
+                found = np.concatenate(run_jobs(n_jobs, tasks))
         else:
             found = _chunk_by_chunk(method, points[order], size, workers.verbose)
         return found[np.argsort(order)]
@@ -127,7 +135,7 @@ class Predictor:
         require_memory(
             m * (each + self.draws.index.joint_bytes),
             f"The joint distribution of {m:,} points",
-            "Pass fewer rows of X or fewer samples, or use return_std in place of return_cov.",
+            "Pass fewer rows of X, lower n_samples, or use return_std in place of return_cov.",
         )
 
     @cached_property
@@ -137,7 +145,7 @@ class Predictor:
         neighbours = self.draws.index.typical_count(widest)
         per_row = 2 * neighbours + len(state.scale_index) + 8 * state.coef[:, 0].size
         per_row += 4 * N_NEAREST * (state.variance_surface is not None)
-        return int(np.clip(_NUMBERS_PER_CHUNK // (per_row + 4 * len(state.level_gaps)), 64, 2**15))
+        return int(np.clip(_NUMBERS_PER_CHUNK // (per_row + 4 * len(state.level_gaps)), 4, 2**15))
 
 
 def _chunk_by_chunk(method: Pointwise, points: Points, size: int, verbose: int) -> Floats:

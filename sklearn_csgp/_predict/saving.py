@@ -113,7 +113,8 @@ def _from_format_4(old: dict[str, Any]) -> dict[str, Any]:
     if "_state" not in old:
         return new
     state, d = _state_from_format_4(old["_state"]), old["n_features_in_"]
-    ledger = Ledger.empty(d, None, np.empty((0, len(old["output_groups_"]))), is_robust=False)
+    t = len(old["output_groups_"])
+    ledger = Ledger.empty(d, None, np.empty((0, t)), np.zeros(t), is_robust=False)
     return new | {
         "_state": state,
         "_ledger": _fields(replace(ledger, n_rows=len(state["rows"]))),

@@ -2,7 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -28,7 +29,9 @@ def using_cluster(n_jobs: int | None) -> Iterator[None]:
     A fit that already runs on a worker, as in a search, stays there.
     """
     client = None if n_jobs in (None, 1) else getattr(get_active_backend()[0], "client", None)
-    token = _client.set(None if client is None or _is_on_worker() else client)
+    if (client := None if client is None or _is_on_worker() else client) is not None:
+        _require_our_version(client, client.nthreads())
+    token = _client.set(client)
     try:
         yield
     finally:
@@ -49,6 +52,33 @@ def _is_on_worker() -> bool:
     return True
 
 
+def _require_our_version(client: Any, workers: Collection[str]) -> None:
+    """A worker that does not answer is leaving, which `Placement` deals with."""
+
+    def version() -> str:
+        """It is nested so that it travels whole, to workers that may lack this module."""
+        import hashlib
+        from importlib import import_module
+        from pathlib import Path
+
+        try:
+            package = import_module("sklearn_csgp")
+        except ImportError:
+            return "none"
+        files = sorted(Path(package.__path__[0]).rglob("*.py"), key=Path.as_posix)
+        text = "".join(file.read_text(encoding="utf-8") for file in files)
+        return f"{package.__version__} (sources {hashlib.sha256(text.encode()).hexdigest()[:8]})"
+
+    ours = version()
+    found = client.run(version, workers=list(workers), on_error="ignore") if workers else {}
+    if others := {worker: own for worker, own in found.items() if own != ours}:
+        worker, theirs = next(iter(others.items()))
+        raise RuntimeError(
+            f"{len(others)} worker(s) have another version of sklearn-csgp: {worker} has {theirs}, "
+            f"and this process {ours}. Install the same version everywhere, and restart them."
+        )
+
+
 @dataclass(frozen=True)
 class _Bundle:
     """Dask would look inside a plain list."""
@@ -57,57 +87,73 @@ class _Bundle:
 
 
 def _apply(function: Callable[[list[Any]], Any], bundle: _Bundle) -> Any:
-    return function(bundle.pieces)
+    """The function's own OSError is returned, since a raised one means a broken connection."""
+    try:
+        return function(bundle.pieces)
+    except OSError as error:
+        return error
 
 
 class Placement:
-    """Each piece is sent once, and again only if its worker is lost. Dropping this frees them."""
+    """Each piece is sent once, and again only if the workers change. Dropping this frees them."""
 
     def __init__(self, client: Any, n_pieces: int) -> None:
-        self.client, threads = client, sum(_workers(client).values())
-        self._bundles = split(n_pieces, _BUNDLES_PER_THREAD * threads)
+        self.client, self._threads = client, _workers(client)
+        self._bundles = split(n_pieces, _BUNDLES_PER_THREAD * sum(self._threads.values()))
         self._placed: dict[int, tuple[str, Any]] = {}  # each bundle's worker and future
 
     def map(self, function: Callable[[list[Any]], Any], piece: Callable[[int], Any]) -> list[Any]:
         """Apply the function to lists of pieces, in order. `piece` makes the one of that number."""
+        results = self._gather(partial(_apply, function), piece)
+        if errors := [result for result in results if isinstance(result, OSError)]:
+            raise errors[0]
+        return results
+
+    def _gather(self, call: Callable[[_Bundle], Any], piece: Callable[[int], Any]) -> list[Any]:
         from distributed import KilledWorker
 
-        call = partial(_apply, function)
-        for _ in range(_ATTEMPTS):
+        for attempt in range(_ATTEMPTS):
             try:
+                if attempt or self.client.nthreads() != self._threads:
+                    self._follow_workers()
                 self._place_missing(piece)
+                # A worker that retires hands its data to others, and its tasks must follow.
                 futures = [
-                    self.client.submit(call, bundle, workers=[worker], key=_key())
+                    self.client.submit(
+                        call, bundle, workers=[worker], allow_other_workers=True, key=_key()
+                    )
                     for _, (worker, bundle) in sorted(self._placed.items())
                 ]
                 return list(self.client.gather(futures))
             except (CancelledError, asyncio.CancelledError, KilledWorker, OSError) as error:
                 cause = error
                 time.sleep(_PAUSE)
-                self._forget_lost()
         raise RuntimeError(
             f"The cluster lost a worker {_ATTEMPTS} times in one likelihood. Its workers may be "
             "running out of memory: give them more, or add workers."
         ) from cause
 
-    def _place_missing(self, piece: Callable[[int], Any]) -> None:
-        if len(self._placed) == len(self._bundles):
-            return
+    def _follow_workers(self) -> None:
+        """Find where each bundle is now. Forget the lost, and those beyond a worker's share."""
         threads = _workers(self.client)
+        _require_our_version(self.client, threads.keys() - self._threads.keys())
+        held, loads, kept = self.client.has_what(), Counter[str](), {}
+        for k, (home, future) in self._placed.items():
+            holders = [
+                w for w in (home, *threads) if w in threads and future.key in held.get(w, ())
+            ]
+            for worker in holders[:1]:
+                if loads[worker] < len(self._bundles) * threads[worker] / sum(threads.values()):
+                    kept[k], loads[worker] = (worker, future), loads[worker] + 1
+        self._threads, self._placed = threads, kept
+
+    def _place_missing(self, piece: Callable[[int], Any]) -> None:
         for k, numbers in enumerate(self._bundles):
             if k not in self._placed:
                 homes = [worker for worker, _ in self._placed.values()]
-                worker = min(threads, key=lambda w: (homes.count(w) + 1) / threads[w])
+                worker = min(self._threads, key=lambda w: (homes.count(w) + 1) / self._threads[w])
                 bundle = _Bundle([piece(i) for i in range(numbers.start, numbers.stop)])
                 self._placed[k] = worker, self.client.scatter(bundle, [worker], hash=False)
-
-    def _forget_lost(self) -> None:
-        held = self.client.has_what([worker for worker, _ in self._placed.values()])
-        self._placed = {
-            k: (worker, future)
-            for k, (worker, future) in self._placed.items()
-            if future.key in held.get(worker, ())
-        }
 
 
 def _key() -> str:
@@ -116,5 +162,6 @@ def _key() -> str:
 
 def _workers(client: Any) -> dict[str, int]:
     """The threads of each."""
-    client.wait_for_workers(1, timeout=_WAIT_FOR_WORKER)
-    return dict(client.nthreads())
+    while not (threads := dict(client.nthreads())):
+        client.wait_for_workers(1, timeout=_WAIT_FOR_WORKER)
+    return threads

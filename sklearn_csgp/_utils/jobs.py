@@ -8,4 +8,7 @@ from sklearn.utils.parallel import Parallel
 
 def run_jobs(n_jobs: int | None, tasks: Iterable[Any]) -> list[Any]:
     """Run `delayed` tasks. One job means this process, which the Dask backend would ignore."""
+    tasks = list(tasks)
+    if n_jobs is not None and n_jobs > max(1, len(tasks)):  # each would be a process
+        n_jobs = max(1, len(tasks))
     return Parallel(n_jobs, backend="sequential" if n_jobs == 1 else None)(tasks)

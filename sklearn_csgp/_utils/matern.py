@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import gamma, kv
 
+from .compilation import compiled
 from .lanes import LANES, ROUNDER, everywhere, halved, load, minimum, store
-from .threads import compiled
 from .typing import Floats
 
 _HALF_INTEGERS = (0.5, 1.5, 2.5, 3.5, 4.5)

@@ -1,4 +1,4 @@
-"""Threads and compilation.
+"""Threads.
 
 The package runs BLAS on one thread and splits the work itself. That keeps every core
 busy on the many small blocks of a sparse factor, and stops the separate thread pools of
@@ -19,7 +19,6 @@ from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
 
-import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
@@ -199,13 +198,3 @@ def split(length: int, parts: int) -> list[slice]:
 def chunks(length: int, size: int) -> list[slice]:
     """Cut `range(length)` into nearly equal slices of at most `size`."""
     return split(length, -(-length // max(1, size)))
-
-
-def compiled(function: Callable[..., R]) -> Callable[..., R]:
-    """Compile with numba, without the GIL, caching on disk if any folder is writable."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    options["fastmath"] = {"reassoc", "contract", "nsz"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)

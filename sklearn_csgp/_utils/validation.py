@@ -23,12 +23,14 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
-def check_integer(name: str, value: object, least: int, auto: bool = False) -> None:
+def check_integer(name: str, value: object, least: int, auto: bool = False) -> Any:
+    """Return it as Python's own integer, since products of NumPy's can overflow."""
     if auto and is_auto(value):
-        return
+        return value
     if not (isinstance(value, Integral) and int(value) >= least):
         wanted = f"an integer of at least {least}" + (' or "auto"' if auto else "")
         raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+    return int(value)
 
 
 def check_number(
@@ -136,8 +138,8 @@ def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
     return data
 
 
-def take_logarithms(y: Floats, noise: Floats | None, labels: Any) -> tuple[Floats, Floats | None]:
-    """Of outputs (n, t), with the variance that any known noise has there if it is log-normal."""
+def take_logarithms(y: Floats, labels: Any) -> Floats:
+    """Of outputs (n, t)."""
     if (bad := y <= 0).any():
         row, column = (int(k) for k in np.argwhere(bad)[0])
         label = column if labels is None else list(labels)[column]
@@ -146,7 +148,7 @@ def take_logarithms(y: Floats, noise: Floats | None, labels: Any) -> tuple[Float
             f"{label!r}, row {row} ({bad.any(axis=1).sum()} such rows). Add an offset to y, or "
             "use target_transform=None."
         )
-    return np.log(y), None if noise is None else np.log1p(noise / y / y)
+    return np.log(y)
 
 
 def columns_of(data: Any, least_ndim: int = 1) -> list[tuple[Any, np.ndarray]]:

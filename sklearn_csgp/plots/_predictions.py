@@ -9,6 +9,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_consistent_length
 
 from .._utils.input_table import InputTable
+from .._utils.memory import require_memory
 from .._utils.pipelines import final_step
 from .._utils.remarks import each_once
 from .._utils.statistics import robust_spread
@@ -19,6 +20,7 @@ from ._base import Display, label_levels
 
 _PARTS, _ROWS_IN_A_PART = 5, 20
 _FAINTEST = 0.04
+_BYTES_PER_POINT = 100  # of a slice, for each input and output
 
 
 @dataclass(eq=False)
@@ -167,9 +169,16 @@ class SliceDisplay(Display):
             Which of several outputs to draw.
         axes : matplotlib Axes, optional
         """
-        check_integer("grid_resolution", grid_resolution, least=2)
+        grid_resolution = check_integer("grid_resolution", grid_resolution, least=2)
         names, inputs = input_names(estimator).tolist(), InputTable.of(estimator, X)
         rows = inputs.numbers(X)
+        require_memory(
+            _BYTES_PER_POINT
+            * grid_resolution
+            * (len(names) + len(final_step(estimator)[0].output_groups_)),
+            f"A slice of {grid_resolution:,} points",
+            "Lower grid_resolution.",
+        )
         if feature not in (*names, *range(len(names))):
             raise ValueError(f"feature must be a position or one of {names}; got {feature!r}.")
         k = names.index(feature) if isinstance(feature, str) else feature

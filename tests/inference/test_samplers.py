@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sklearn_csgp._inference import multiple_try
+from sklearn_csgp._inference import hamiltonian, multiple_try
 from sklearn_csgp._inference.diagnostics import convergence
 from sklearn_csgp._inference.hamiltonian import Hamiltonian
 from sklearn_csgp._inference.interface import Evaluation
 from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
 from sklearn_csgp._inference.multiple_try import MultipleTryIndependence
+from sklearn_csgp._inference.surrogate import Surrogate
 from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior, normal_penalty
 
 
@@ -77,6 +78,22 @@ def test_hamiltonian_on_a_known_distribution():
     check_uniform(np.transpose(laws))
 
 
+def test_a_trajectory_is_the_textbook_leapfrog():
+    """On a standard normal, which makes it a power of a matrix. A lopsided one is not exact."""
+
+    def likelihood(x, gradient=True, floor=-np.inf, curvature=True):
+        return Evaluation(x, 0.0, np.zeros(1))
+
+    prior, step = JointPrior(RangePrior(1.0, np.ones(0)), (normal_penalty(1.0),)), 0.3
+    kick, drift = np.array([[1, 0], [-step / 2, 1]]), np.array([[1, step], [0, 1]])
+    start = np.array([0.7, -1.2])
+    end = np.linalg.matrix_power(kick @ drift @ kick, hamiltonian.LEAPS) @ start
+    found, gain, _ = hamiltonian._trajectory(
+        likelihood, prior, likelihood(start[:1]), start[1:], step, np.eye(1), False
+    )
+    assert (found.x[0], gain) == pytest.approx((end[0], (start @ start - end @ end) / 2), abs=1e-6)
+
+
 def check_dirichlet(chains, d):
     x = np.array([[draw.x for draw in chain.draws] for chain in chains])
     shares = np.exp(x[..., :d]) / 2
@@ -117,6 +134,17 @@ def test_multiple_try_is_exact_when_the_pools_weight_varies(monkeypatch):
     check_dirichlet(sampler.chains, 2)
 
 
+def test_the_random_walk_alone_is_exact():
+    """Every pick is refused, so only the swaps and the single and joint steps move the chain."""
+    prior = JointPrior(RangePrior(2.0, np.ones(2)), (NUGGET,))
+    rng, start = np.random.default_rng(0), dirichlet_likelihood(np.log([0.5, 0.5, 1]))
+    surrogate, z = Surrogate(start, prior, rng), prior.unconstrain(start.x)
+    hopeless = multiple_try._Pick(z, 0.0, Evaluation(start.x, -np.inf))
+    state = multiple_try._Pick(z, 0.0, start)
+    chain = multiple_try._advance(dirichlet_likelihood, surrogate, state, [hopeless] * 1500, rng)[1]
+    check_dirichlet([chain], 2)
+
+
 def test_a_ridge_with_a_long_tail_is_learned():
     """The curvature at the mode says nothing of the exponential tail along (1, 1, 1)."""
     along = np.ones(3) / 3
@@ -137,3 +165,29 @@ def test_a_ridge_with_a_long_tail_is_learned():
         far = np.full((1, 3), -np.log(stats.expon.ppf(0.005)) / 4)
         tails.append(sampler._surrogate.log_likelihood(far)[0] - likelihood(far[0]).value)
     assert np.abs(tails).max() < 1
+
+
+def test_a_swap_is_its_own_way_back(monkeypatch):
+    monkeypatch.setattr(multiple_try, "_SWAPS", 1.0)
+    prior = JointPrior(RangePrior(2.0, np.ones(2)), (NUGGET,))
+    rng, start = np.random.default_rng(0), dirichlet_likelihood(np.log([0.5, 0.5, 1]))
+    surrogate = Surrogate(start, prior, rng)
+    for z in np.array([[1.0, 2, 3], [2, 1, 3]]).repeat(5, axis=0):
+        assert multiple_try._stride(z, surrogate, rng).tolist() == [z[1], z[0], 3]
+
+
+def test_after_a_walk_a_pick_is_judged_against_where_it_ended():
+    """The walk goes from a hopeless place to a good one, which a poor pick must not displace."""
+    prior = JointPrior(RangePrior(2.0, np.ones(2)), (NUGGET,))
+    rng, good = np.random.default_rng(0), dirichlet_likelihood(np.log([0.5, 0.5, 1]))
+    surrogate, z = Surrogate(good, prior, rng), prior.unconstrain(good.x)
+    start, worst, poor = (
+        multiple_try._Pick(z, 0.0, Evaluation(good.x, value)) for value in (-200, -300, -100)
+    )
+    steps = iter([good])
+
+    def likelihood(x, floor):
+        return next(steps, Evaluation(x, -np.inf))
+
+    chain = multiple_try._advance(likelihood, surrogate, start, [worst, poor], rng)[1]
+    assert [draw.value for draw in chain.draws] == [good.value] * 2

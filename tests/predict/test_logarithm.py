@@ -75,6 +75,23 @@ def test_known_noise_is_in_the_squared_units_of_y():
     assert_allclose(given.predict_interval(T), np.exp(expected), rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "variance", [lambda m: (m / 2) ** 2, lambda m: m, lambda m: 0 * m + 1], ids=["m^2", "m", "1"]
+)
+def test_the_true_variances_leave_the_mean_unbiased(variance):
+    """With y for the mean in the variance of log y, the first case comes out a quarter too high."""
+    A, rng = design(600, 2), np.random.default_rng(0)
+    mean = np.exp(1 + A[:, 0] + np.sin(4 * A[:, 1]) / 2)
+    s = np.log1p(variance(mean) / mean**2)
+    y = mean * np.exp(rng.normal(-s / 2, np.sqrt(s)))
+    model = paper_model(target_transform="log", inference="map", degree=3)
+    model.fit(A[:200], y[:200], variance(mean[:200]))
+    error = np.sqrt(s.mean() / 200)
+    assert np.mean(model.predict(A) / mean) == pytest.approx(1, abs=3 * error)
+    model.update(A[200:], y[200:], variance(mean[200:]))
+    assert np.mean(model.predict(A) / mean) == pytest.approx(1, abs=2 * error)
+
+
 def test_an_output_that_is_not_positive_is_named():
     y = pd.DataFrame({"flux": np.ones(300), "drag": np.arange(300) != 7})
     with pytest.raises(ValueError, match=r"is 0 in column 'drag', row 7 .* offset"):

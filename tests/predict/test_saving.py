@@ -99,6 +99,10 @@ def test_older_formats_gain_what_later_fits_have(version):
         if version < 3:
             assert (clone(old).heteroscedastic, old.heteroscedastic_) == ("auto", False)
         assert old.solver_ in summary(old)
+        assert old.target_transform_ == old.target_transform
+        # They go on as they were fitted: with every value, and at first exactly the nearest runs.
+        assert not old._ledger.is_robust
+        assert old._predictor.state.is_exhaustive == (version < 3)
         if version == 1:
             assert clone(old).warp == "auto"
             assert "exact" in summary(old)

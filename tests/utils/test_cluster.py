@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster, get_task_stream
 from joblib import parallel_config
 from numpy.testing import assert_allclose
 
+import sklearn_csgp
 from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp._utils.cluster import Placement
 from sklearn_csgp.kernels import Matern
@@ -92,9 +93,45 @@ def test_a_worker_killed_in_mid_fit_loses_nothing(client, alone, sent, monkeypat
     with parallel_config(backend="dask"):
         model = fit(n_jobs=-1)
     check(model, alone)
-    assert len(sent["scatter"]) == 12  # only that worker's rows went out again
+    # That worker's rows went out again, and once more if its replacement started in time.
+    assert len(sent["scatter"]) in (12, 16)
 
 
-def test_an_error_on_a_worker_is_raised_as_it_is(client):
+def test_workers_may_retire_and_join_in_mid_fit(client, alone, sent, monkeypatch):
+    client.wait_for_workers(2)
+    first, submit, homes = list(client.nthreads()), client.submit, []
+
+    def submit_and_change(*arguments, workers, **options):
+        homes.append(workers[0])
+        if len(homes) == 20:
+            client.retire_workers(workers)
+        if len(homes) == 60:
+            client.cluster.scale(len(client.cluster.workers) + 1)
+            client.wait_for_workers(2)
+        return submit(*arguments, workers=workers, **options)
+
+    monkeypatch.setattr(client, "submit", submit_and_change)
+    with parallel_config(backend="dask"):
+        model = fit(n_jobs=-1)
+    check(model, alone)
+    assert homes[19] not in homes[-8:]
+    assert set(homes[-8:]) - set(first)
+
+
+def test_a_worker_of_another_version_is_named(client):
+    def pretend(version):
+        sklearn_csgp.__version__ = version
+
+    worker, ours = next(iter(client.nthreads())), sklearn_csgp.__version__
+    client.run(pretend, "0.0.1", workers=[worker])
+    with parallel_config(backend="dask"), pytest.raises(RuntimeError) as raised:
+        fit(n_jobs=-1)
+    client.run(pretend, ours, workers=[worker])
+    assert f"another version of sklearn-csgp: {worker} has 0.0.1" in str(raised.value)
+
+
+def test_an_error_on_a_worker_is_raised_as_it_is(client, tmp_path):
     with pytest.raises(TypeError, match="unsupported operand"):
         Placement(client, 3).map(sum, str)
+    with pytest.raises(FileNotFoundError):
+        Placement(client, 1).map(lambda paths: paths[0].read_text(), lambda k: tmp_path / "none")

@@ -12,53 +12,79 @@ from sklearn_csgp._utils.memory import TooLargeError
 
 from ..oracle import paper_model, problem, run_python
 
+# Each request, and the words of its refusal; None if it must simply work.
+SIZES = {
+    "small.predict(X[:30_000], return_cov=True)": "return_std",
+    "small.sample_y(X[:30_000])": "fewer rows",
+    "small.sample_y(X[:100], 10**8)": "n_samples",
+    "small.sample_y(X[:100], np.int32(2**30))": "n_samples",
+    "fit(200_000, C=6, basis='auto')": "Lower C or density",
+    "fit(200_000, density=0.05)": "Lower C or density",
+    "fit(200_000, inference='fixed', ranges=0.12)": "Lower C or density",
+    "fit(30_000, inference='fixed', ranges=0.01, solver='dense')": "solver",
+    "fit(200_000, kernel=PowerExponential())": "compact kernel",
+    "fit(1000, degree=40, max_interaction=6)": "degree",
+    "fit(50, degree=np.int32(10**9), max_interaction=10**9)": "degree",
+    "fit(200_000, basis=KernelFeatures(20_000))": "n_components",
+    "fit(200_000, n_neighbors=10**9)": "n_neighbors",
+    "fit(1000, inference='mcmc', n_draws=10**7)": "n_draws",
+    "fit(50, inference='mcmc', n_draws=np.int32(2**16), n_chains=np.int32(2**16))": "n_draws",
+    "fit(50, inference='mcmc', n_chains=10**6)": "n_chains",
+    "fit(50, inference='mcmc', n_warmup=10**9)": "n_warmup",
+    "fit(50, inference='adaptive_metropolis', n_chains=10**4)": "n_chains",
+    "CompactGPRegressor().fit(X[:60], np.tile(y[:60, None], 100_000))": "fewer outputs",
+    "CompactGPRegressor().fit(X.reshape(-1, 5000), y[:240])": "5,000 inputs",
+    "wide.predict(X)": "fewer rows",
+    "sobol_indices(wide, X[:50])": None,
+    "sobol_indices(small, X[:50], n_samples=10**10)": "n_samples",
+    "main_effects(small, X[:50], n_samples=10**10)": "n_samples",
+    "main_effects(small, X[:50], grid_resolution=np.int32(2**30))": "grid_resolution",
+    "SliceDisplay.from_estimator(small, X[:50], grid_resolution=10**9)": "grid_resolution",
+    "calibrate(small, 3, 0.1, [(0, 1)] * 6, n_draws=10**10)": "n_draws",
+    "calibrate(small, 3, 0.1, [(0, 1)] + [0.5] * 5, max_steps=10**12)": None,
+    "select_next_runs(small, X, 100_000)": "n_runs",
+    "select_next_runs(small, X[:20_000], 2, shortlist=10**9)": "shortlist",
+}
 CAPPED = """
-import resource
+import resource, sys, warnings
 import numpy as np, psutil
 from sklearn_csgp import CompactGPRegressor, KernelFeatures
+from sklearn_csgp.calibration import calibrate
+from sklearn_csgp.design import select_next_runs
 from sklearn_csgp.kernels import PowerExponential, Wendland
+from sklearn_csgp.plots import SliceDisplay
+from sklearn_csgp.sensitivity import main_effects, sobol_indices
 
 X = np.random.default_rng(0).random((200_000, 6))
 y = X.sum(axis=1)
 plain = dict(kernel=Wendland(), degree=1, inference="map", basis="legendre")
-small = CompactGPRegressor(**plain).fit(X[:50], y[:50])
-cap = psutil.Process().memory_info().vms + 2 * 10**9
-resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 
 def fit(n, **settings):
-    return lambda: CompactGPRegressor(**plain | settings).fit(X[:n], y[:n])
+    return CompactGPRegressor(**plain | settings).fit(X[:n], y[:n])
 
-for request in (
-    lambda: small.predict(X[:30_000], return_cov=True),
-    lambda: small.sample_y(X[:30_000]),
-    lambda: small.sample_y(X[:100], 10**8),
-    fit(200_000, C=6, basis="auto"),
-    fit(200_000, density=0.05),
-    fit(200_000, inference="fixed", ranges=0.12),
-    fit(30_000, inference="fixed", ranges=0.01, solver="dense"),
-    fit(200_000, kernel=PowerExponential()),
-    fit(1000, degree=40, max_interaction=6),
-    fit(200_000, basis=KernelFeatures(20_000)),
-    fit(1000, inference="mcmc", n_draws=10**7),
-):
+warnings.simplefilter("ignore")
+small = fit(50)
+wide = CompactGPRegressor(**plain, nugget=0).fit(X[:20], np.sin(y[:20, None] + np.arange(2000)))
+cap = psutil.Process().memory_info().vms + 2 * 10**9
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+for request in sys.argv[1:]:
     try:
-        request()
+        eval(request)
+        print("worked")
     except MemoryError as error:
-        print(error)
+        print(type(error).__name__, error)
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space limit")
-def test_refusals_give_the_size_and_the_parameter():
-    lines = run_python(CAPPED).splitlines()
-    remedies = (
-        ["return_std"] * 3
-        + ["Lower C or density"] * 3
-        + ["solver", "compact kernel", "degree", "n_components", "n_draws"]
-    )
-    for line, remedy in zip(lines, remedies, strict=True):
-        assert " GB of memory" in line
-        assert remedy in line
+def test_every_size_works_or_is_refused_by_name():
+    lines = run_python(CAPPED, *SIZES).splitlines()
+    wrong = {
+        request: line
+        for (request, words), line in zip(SIZES.items(), lines, strict=True)
+        if not (line.startswith("TooLargeError") and words in line if words else line == "worked")
+    }
+    assert not wrong
 
 
 def test_a_million_stds_take_the_memory_of_a_chunk():

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._utils.compilation import compiled
 from ..._utils.lanes import LANES, everywhere, load, pick, sqrt, store
 from ..._utils.matern import sum_series
-from ..._utils.threads import compiled
 from ..._utils.typing import Floats, Ints
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.compilation import compiled
 from ..._utils.lanes import LANES, everywhere, load, store
-from ..._utils.threads import compiled
 from ..._utils.typing import Floats, Ints
 from .lockstep import Sets, Work, aligned, condition, gather, new_work, pair_distances, row, solve
 

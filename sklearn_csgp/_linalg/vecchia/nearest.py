@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..._utils.compilation import compiled
 from ..._utils.lanes import LANES, below, everywhere, load, lowest_bit, store
 from ..._utils.progress import Progress, silent
-from ..._utils.threads import chunks, compiled, spread
+from ..._utils.threads import chunks, spread
 from ..._utils.typing import Floats, Ints
 from ..pairs import BoxTree
 

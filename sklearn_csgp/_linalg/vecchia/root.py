@@ -6,8 +6,9 @@ Row i of W is the contrast of site i with its neighbours, over its standard devi
 import numpy as np
 
 from ..._covariance import Covariance
+from ..._utils.compilation import compiled
 from ..._utils.lanes import LANES, everywhere, load_at, store_at
-from ..._utils.threads import chunks, compiled, spread
+from ..._utils.threads import chunks, spread
 from ..._utils.typing import Floats, Ints
 from . import loops
 from .batch import Batch, Chunks

@@ -9,7 +9,7 @@ import numpy as np
 from ..._utils.typing import Floats, Ints
 from ..interface import Neighbourhood
 from .nearest import earlier_sets, renumber
-from .solver import VecchiaSolver
+from .solver import VecchiaSolver, require_room_for_sets
 
 
 class SampledSolver(VecchiaSolver):
@@ -20,6 +20,7 @@ class SampledSolver(VecchiaSolver):
 
     def __init__(self, X: Floats, neighbourhood: Neighbourhood, chosen: Ints) -> None:
         count = max(1, min(neighbourhood.in_fit, len(X) - 1))
+        require_room_for_sets(neighbourhood.metric, len(X), count, 0)
         sets = earlier_sets(neighbourhood.metric.coordinates(X), chosen, count)
         self.rows = renumber(sets)
         # Row numbers stand in for the inputs at first, so that rounding cannot merge two sites.

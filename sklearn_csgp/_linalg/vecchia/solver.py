@@ -113,12 +113,7 @@ class VecchiaSolver(Solver[VecchiaWeights]):
         return min(1.0, m * (2 * n - m - 1) / max(1, n * (n - 1)))
 
     def _require_memory(self, covariance: Covariance, n_bytes: float) -> None:
-        width = distances_per_pair(covariance.kernel, self.X.shape[1])
-        require_memory(
-            n_bytes + _BYTES_PER_LOCAL_PAIR * width * self._count**2,
-            f"Conditioning {len(self.sites):,} rows on {self._count:,} neighbours each",
-            "Lower n_neighbors.",
-        )
+        require_room_for_sets(covariance, len(self.sites), self._count, n_bytes)
 
     @cached_property
     def _tree(self) -> NearestTree:
@@ -206,6 +201,16 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaWeights]):
             out.images[k][:n] -= self._root.multiply(
                 np.ascontiguousarray(pooled[:, None] * on_sites[:, shown])
             )
+
+
+def require_room_for_sets(covariance: Covariance, n_sites: int, count: int, besides: float) -> None:
+    """For the work arrays of sets with `count` neighbours, and so many other bytes."""
+    width = distances_per_pair(covariance.kernel, len(covariance.ranges))
+    require_memory(
+        besides + _BYTES_PER_LOCAL_PAIR * width * count**2,
+        f"Conditioning {n_sites:,} rows on {count:,} neighbours each",
+        "Lower n_neighbors.",
+    )
 
 
 def flops_per_site(covariance: Covariance, n_neighbours: int) -> float:

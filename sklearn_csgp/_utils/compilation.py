@@ -1,0 +1,82 @@
+"""Compile with numba, and keep the machine code on disk for the next process.
+
+numba's own cache checks only the file of a function, and not those of the functions that it
+inlines. It also raises on a full disk or a broken file, and ignores a folder that it cannot write
+to. This one reads and writes the same files without those faults.
+"""
+
+import hashlib
+import inspect
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.caching import IndexDataCacheFile, NullCache
+from numba.core.compiler import CompileResult
+from numba.misc.appdirs import AppDirs
+
+R = TypeVar("R")
+PACKAGE = Path(__file__).parents[1]
+_SIGNS = (b"@compiled", b"numba")  # of a module that may end up in machine code
+
+
+def compiled_sources() -> dict[Path, bytes]:
+    """A test checks that compiled functions take nothing from any other module of ours."""
+    sources = {path: path.read_bytes() for path in sorted(PACKAGE.rglob("*.py"))}
+    return {path: text for path, text in sources.items() if any(one in text for one in _SIGNS)}
+
+
+# Taken on import, since an upgrade may replace the files while this process runs.
+_STAMP = hashlib.sha256(b"".join(compiled_sources().values())).hexdigest()
+
+
+def compiled(function: Callable[..., R]) -> Callable[..., R]:
+    """Compile on first use, to run without the GIL."""
+    fastmath = {"reassoc", "contract", "nsz"}
+    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    if hasattr(dispatcher, "_cache"):  # not if NUMBA_DISABLE_JIT is set
+        dispatcher._cache = _Cache(function)
+    return dispatcher
+
+
+class _Cache(NullCache):
+    """It reads from any of its folders, and writes to the first that allows it. It never raises."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        source = Path(inspect.getfile(function))
+        self._name = f"{source.stem}.{function.__name__}.{sys.implementation.cache_tag}"
+        own = hashlib.sha256(bytes(source.parent)).hexdigest()[:16]
+        users = Path(AppDirs("numba", appauthor=False).user_cache_dir)
+        self._folders = [source.parent / "__pycache__", users / own]
+        if chosen := getattr(numba.config, "CACHE_DIR", ""):
+            self._folders = [Path(chosen) / own]
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        key = (signature, context.codegen().magic_tuple())
+        for folder in self._folders:
+            with suppress(Exception):
+                # The index is written before the code, so it may point to an older version's.
+                stamp, saved_key, code = self._file(folder).load(key)
+                if (stamp, saved_key) == (_STAMP, key):
+                    return CompileResult._rebuild(context, *code)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:  # addresses that hold only in this process
+            return
+        key = (signature, result.codegen.magic_tuple())
+        for folder in self._folders:
+            for is_broken in (False, True):
+                with suppress(Exception):
+                    folder.mkdir(parents=True, exist_ok=True)
+                    if is_broken:
+                        self._file(folder).flush()
+                    self._file(folder).save(key, (_STAMP, key, result._reduce()))
+                    return
+
+    def _file(self, folder: Path) -> IndexDataCacheFile:
+        return IndexDataCacheFile(str(folder), self._name, _STAMP)

@@ -21,7 +21,7 @@ CASES = {
 }
 ERROR_OVER_NOISE = 10  # where no sd is given, each output's follows from the emulator's
 CANDIDATES, MANY_CANDIDATES = 5000, 1_000_000
-NOISE_SEEDS = (0, 1)  # for real noise: with 30 observations, one's coverage has an sd of 0.03
+NOISE_SEEDS = (0, 1, 2)  # for real noise: with 30 observations, one's coverage has an sd of 0.03
 HELD = "90% intervals that hold the truth"
 
 

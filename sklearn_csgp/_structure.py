@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._predict.predictor import Workers
+from ._predict.predictor import HERE
 from ._utils.statistics import TINY
 from ._utils.typing import Floats
 from ._utils.validation import input_names
@@ -44,7 +44,7 @@ def effects(model: Any) -> Effects | None:
     runs = rng.integers(len(state.X), size=(2, _PAIRS, d))[..., labels]
     pairs = state.X[runs, np.arange(len(labels))]
     traded = np.where((np.arange(d + 1)[:, None] == labels)[:, None, None], pairs[::-1], pairs)
-    means = predictor.mean_in_own_units(traded.reshape(-1, len(labels)), Workers(None, 0))
+    means = predictor.mean_in_own_units(traded.reshape(-1, len(labels)), HERE)
     means = means.reshape(d + 1, 2, -1)
     changes, variance = means[:d] - means[d], means[d].reshape(2 * _PAIRS, -1).var(axis=0).mean()
     total = np.mean(changes**2, axis=(1, 2)) / 2

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._predict.fidelities import WeightedSum
-from .._predict.predictor import Workers
+from .._predict.predictor import HERE
 from .._utils.statistics import LEAST
 from .._utils.typing import Floats, Ints
 
@@ -27,7 +27,7 @@ def joint_over_levels(model: Any, points: Any, outputs: Ints) -> tuple[Floats, F
         ]
     own = np.array([one.covariance(inputs, False)[1][:, :, outputs] for one in levels])
     variances = np.einsum("kiit->kit", own)
-    stds = [one.moments(inputs, True, Workers(None, 0))[1][:, outputs] for one in levels]
+    stds = [one.moments(inputs, True, HERE)[1][:, outputs] for one in levels]
     units = (np.einsum("kt,kit->t", weights[-1] ** 2, variances) / m + LEAST) * len(outputs)
 
     mixing = np.einsum("akt,bkt->abkt", weights, weights) / units

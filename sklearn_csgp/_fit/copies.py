@@ -14,12 +14,13 @@ from .rows import Rows
 
 _COARSEST = 1e-3  # of a column's span; rows further apart are runs of their own
 _FIRST_LOOK = 2000  # rows
+_MOST_OUTPUTS = 12  # in the search for close rows; what it finds is checked on them all
 _DIGITS = 12  # a number with more has not been rounded
 
 
 def with_exact_copies(table: Rows) -> Rows:
     """Give each rounded copy the values of its original. What follows then counts them once."""
-    values = np.hstack([table.X, table.y[:, :_DIGITS]])
+    values = np.hstack([table.X, table.y[:, :_MOST_OUTPUTS]])
     spans = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) + LEAST
     unit = np.nan_to_num((values - np.fmin.reduce(values)) / spans, nan=-1)
     tree = KDTree(unit, balanced_tree=False, compact_nodes=False)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._predict.fidelities import WeightedSum
 from .._predict.points import Points
-from .._predict.predictor import Workers
+from .._predict.predictor import HERE
 from .._selection.score import RESOLUTION
 from .._utils.typing import Floats
 from .._utils.validation import as_matrix
@@ -22,7 +22,6 @@ from .rows import Rows
 from .settings import Settings
 from .updating import Arguments
 
-_HERE = Workers(None, 0)
 _PAIRS = 100  # of runs, midway between which a typical std is measured
 
 
@@ -33,7 +32,7 @@ def fit_levels(
     lowest, *others = table.by_fidelity()
     levels, gains = [fit_groups(lowest, settings, rng)], np.empty((0, table.y.shape[1]))
     for own in others:
-        mean, std = _emulator_of(levels, gains).moments(own.X, False, _HERE)
+        mean, std = _emulator_of(levels, gains).moments(own.X, False, HERE)
         values = ~own.is_slope
         views = _views(levels[0], own.X[values])
         gain, added = estimate_gains(views, own.y[values], mean[values], std[values])
@@ -55,12 +54,12 @@ def update_levels(
         emulators = []
         for columns, emulator in levels[k].members:  # what the cheaper level leaves has changed
             X = inputs[emulator.predictor.state.table_rows]
-            shifts = gains[k - 1] * (old.mean(X, _HERE) - new.mean(X, _HERE))
+            shifts = gains[k - 1] * (old.mean(X, HERE) - new.mean(X, HERE))
             emulators.append(
                 emulator.with_state(emulator.predictor.state.shifted(shifts[:, columns]))
             )
         if len(table):
-            table = replace(table, y=table.y - gains[k - 1] * new.mean(table.X, _HERE))
+            table = replace(table, y=table.y - gains[k - 1] * new.mean(table.X, HERE))
         out.append(update_groups(replace(levels[k], emulators=emulators), table, arguments))
     return out
 
@@ -84,7 +83,7 @@ def _widened(emulator: Emulator, added: Floats, inputs: Floats) -> Emulator:
     between = (inputs + np.roll(inputs, 1, axis=0))[:_PAIRS] / 2
     n, stds = (
         max(len(state.runs.values), 3),
-        np.median(predictor.moments(between, True, _HERE)[1], 0),
+        np.median(predictor.moments(between, True, HERE)[1], 0),
     )
     ratios = added / (stds + RESOLUTION * state.y_scale)
     diagnostics.std_factor *= float(np.hypot((n - 1) / (n - 2), np.sqrt(np.mean(ratios**2))))

@@ -14,6 +14,7 @@ from scipy.special import softmax
 from .._utils.statistics import LEAST, TINY
 from .._utils.typing import Floats
 from ..kernels import Matern
+from .missing import patterns
 
 _MOST_RUNS = 200
 _KERNELS = Matern(2.5), Matern(np.inf)
@@ -30,9 +31,9 @@ def estimate_gains(views: list[Floats], y: Floats, mean: Floats, std: Floats) ->
     """
     order = np.lexsort([*np.nan_to_num(y).T, *views[0].T])
     gains = np.zeros((2, y.shape[1]))
-    patterns, labels = np.unique(~np.isnan(y[order]), axis=1, return_inverse=True)
-    for label, is_there in enumerate(patterns.T):
-        rows, columns = order[is_there], np.flatnonzero(labels.ravel() == label)
+    is_there = ~np.isnan(y[order])
+    for columns in patterns(is_there):
+        rows = order[is_there[:, columns[0]]]
         rows = rows[:: -(-len(rows) // _MOST_RUNS)]
         own, cheap, unsure = (values[np.ix_(rows, columns)] for values in (y, mean, std))
         # In these units a gain of 1 would explain all of y, which makes it the prior sd.

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._predict.emulation import Emulation
-from .._predict.predictor import Workers
+from .._predict.predictor import HERE
 from .._selection.pilot import Pilot
 from .._utils.statistics import TINY
 from .._utils.typing import Floats
@@ -71,7 +71,7 @@ def errors_under(emulation: Emulation, rows: Rows) -> Floats:
     if rows.noise_variance is None:
         return np.zeros(rows.y.shape)
     mean, std = emulation.pointwise(
-        rows.X, rows.fidelity, lambda source, X: source.moments(X, False, Workers(None, 0))
+        rows.X, rows.fidelity, lambda source, X: source.moments(X, False, HERE)
     )
     share = rows.noise_variance / (rows.noise_variance + std**2 + TINY * mean**2)
     return share * np.log(np.abs(rows.y) / mean + TINY)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.stats import poisson, t
 
 from .._predict.emulation import Emulation
-from .._predict.predictor import Workers
+from .._predict.predictor import HERE
 from .._selection.pilot import Pilot
 from .._utils.labels import listed
 from .._utils.statistics import TINY
@@ -33,6 +33,7 @@ _TAILS = 4.0  # real errors are taken to have the tails of a Student t with thes
 _CLEAR, _BEYOND_DOUBT = 15.0, 1e-3
 _BY_CHANCE = {False: 0.02, True: 0.2}  # the share of real values among those taken; by `robust`
 _FIRST_LOOK = 20_000  # rows
+_ROWS_NAMED = 12  # in the warning
 
 
 def find_outliers(table: Rows, settings: Settings) -> np.ndarray:
@@ -57,7 +58,7 @@ def find_outliers(table: Rows, settings: Settings) -> np.ndarray:
 def far_beyond(emulation: Emulation, table: Rows) -> np.ndarray:
     """A mask like y, for rows to be added. They may well show a peak, so only the absurd count."""
     mean, std = emulation.pointwise(
-        table.X, table.fidelity, lambda source, X: source.moments(X, True, Workers(None, 0))
+        table.X, table.fidelity, lambda source, X: source.moments(X, True, HERE)
     )
     span = emulation.spans()
     if emulation.is_log:
@@ -70,7 +71,7 @@ def far_beyond(emulation: Emulation, table: Rows) -> np.ndarray:
 def on_outliers(table: Rows, is_wild: np.ndarray) -> list[Warning]:
     if not len(rows := np.flatnonzero(is_wild.any(axis=1))):
         return []
-    shown = ", ".join(map(str, rows[:_FEWEST_ROWS])) + ", ..." * (len(rows) > _FEWEST_ROWS)
+    shown = ", ".join(map(str, rows[:_ROWS_NAMED])) + ", ..." * (len(rows) > _ROWS_NAMED)
     values = [float(f"{value:.4g}") for value in np.unique(table.y[is_wild])]
     message = (
         f"y has wild values in {len(rows):,} row(s), which were left out as outliers: row {shown}, "

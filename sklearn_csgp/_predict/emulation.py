@@ -11,10 +11,9 @@ from .fidelities import WeightedSum
 from .ledger import Ledger
 from .logarithm import Exponential, exponential, log_normal
 from .outputs import Outputs, Parameters
-from .predictor import Workers
+from .predictor import HERE, Workers
 
 Source = Outputs | WeightedSum | Exponential
-_HERE = Workers(None, 0)
 _POINTS_FOR_SIZES = 64
 
 
@@ -76,7 +75,7 @@ class Emulation:
         """
 
         def moments(source: Outputs | WeightedSum, X: Floats, noisy: bool) -> Floats:
-            return np.stack(source.moments(X, noisy, _HERE), axis=1)
+            return np.stack(source.moments(X, noisy, HERE), axis=1)
 
         pairs = zip(self.levels, parameters, strict=True)
         own = [level.leave_out(self.ledger.n_rows, given, sites) for level, given in pairs]
@@ -89,9 +88,9 @@ class Emulation:
         for place, (level, given) in enumerate(zip(self.levels, parameters, strict=True)):
             total += level.log_likelihood(given)
             if self.is_log and place:  # its runs hold only what the cheaper level leaves of log y
-                is_own = ~np.isnan(level.fitted_values(self.ledger.n_rows, _HERE))
+                is_own = ~np.isnan(level.fitted_values(self.ledger.n_rows, HERE))
                 rows = is_own.any(axis=1)
-                cheaper = self.modelled(place - 1).mean(self.ledger.inputs[rows], _HERE)
+                cheaper = self.modelled(place - 1).mean(self.ledger.inputs[rows], HERE)
                 total -= np.sum(self.gains[place - 1] * cheaper * is_own[rows])
         return total
 
@@ -110,7 +109,7 @@ class Emulation:
         points = ((runs + runs[::-1]) / 2)[:: -(-len(runs) // _POINTS_FOR_SIZES)]
         total = np.zeros((self.gains.shape[1],) * 2)
         for level, weight in zip(top.terms, top.weights, strict=True):
-            sizes = weight * level.moments(points, level is top.terms[-1], _HERE)[1].mean(axis=0)
+            sizes = weight * level.moments(points, level is top.terms[-1], HERE)[1].mean(axis=0)
             total += level.correlation_matrix() * np.outer(sizes, sizes)
         total += np.diag(np.diagonal(total) == 0)
         return total / np.sqrt(np.outer(np.diagonal(total), np.diagonal(total)))

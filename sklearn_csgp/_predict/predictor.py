@@ -35,6 +35,9 @@ class Workers:
     verbose: int
 
 
+HERE = Workers(None, 0)  # in this process, and in silence
+
+
 class Predictor:
     """Takes checked inputs (m, d). Every result has a last axis of t outputs."""
 

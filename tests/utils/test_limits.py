@@ -85,6 +85,8 @@ def test_every_size_works_or_is_refused_by_name():
         if not (line.startswith("TooLargeError") and words in line if words else line == "worked")
     }
     assert not wrong
+    refusals = [line for line in lines if line != "worked"]
+    assert all(" GB of memory" in line or "1,000 at most" in line for line in refusals)
 
 
 def test_a_million_stds_take_the_memory_of_a_chunk():

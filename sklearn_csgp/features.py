@@ -19,7 +19,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._basis.radial import SMOOTHNESSES, Basis, doubling_bases, expand, fit_basis
-from ._covariance.splines import integrate
+from ._covariance.splines import Splines
 from ._utils.memory import FLOAT_BYTES, require_memory
 from ._utils.threads import chunks, own_threads
 from ._utils.typing import Floats, Ints
@@ -87,8 +87,11 @@ class InputScaler(TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> Floats:
         """Scale the inputs. New points may fall outside [0, 1]."""
         check_is_fitted(self)
-        data = self._logged(validate_data(self, X, dtype=np.float64, reset=False))
-        return np.clip((data - self.origin_) @ self.matrix_ + self.offset_, -_FARTHEST, _FARTHEST)
+        return self._apply(validate_data(self, X, dtype=np.float64, reset=False))
+
+    def _apply(self, X: Floats) -> Floats:
+        scaled = (self._logged(X) - self.origin_) @ self.matrix_ + self.offset_
+        return scaled.clip(-_FARTHEST, _FARTHEST)
 
     def _keeping(self, is_kept: np.ndarray) -> Self:
         """These inputs keep their units even if they were constant, and are not dropped."""
@@ -109,7 +112,7 @@ class InputScaler(TransformerMixin, BaseEstimator):
     @property
     def _logs(self) -> dict[int, float]:
         """The scale of each input that has one."""
-        scales = np.ravel([] if self.log_scales is None else self.log_scales)
+        scales = [] if self.log_scales is None else np.ravel(self.log_scales).tolist()
         return {k: float(scale) for k, scale in enumerate(scales) if scale}
 
     def _logged(self, X: Floats) -> Floats:
@@ -185,8 +188,10 @@ class InputWarp(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> Floats:
         """Apply each input's map."""
         check_is_fitted(self)
-        data = validate_data(self, X, dtype=np.float64, reset=False)
-        return integrate(data, self.knots_, self.slopes_[:, :, None])[:, :, 0]
+        return self._apply(validate_data(self, X, dtype=np.float64, reset=False))
+
+    def _apply(self, X: Floats) -> Floats:
+        return Splines(self.knots_, self.slopes_[:, :, None])(X)[:, :, 0]
 
     def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
         own = [np.interp(*each) for each in zip(X.T, self.knots_, self.slopes_, strict=True)]
@@ -233,7 +238,10 @@ class ObliqueMetric(TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> Floats:
         """Mix and scale the inputs."""
         check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, reset=False) @ self.matrix_ + self.offset_
+        return self._apply(validate_data(self, X, dtype=np.float64, reset=False))
+
+    def _apply(self, X: Floats) -> Floats:
+        return X @ self.matrix_ + self.offset_
 
     def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
         return np.einsum("jk,mk...->mj...", self.matrix_, slopes)
@@ -292,14 +300,17 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> Floats:
         """Return the terms, of shape (n_samples, n_terms)."""
         check_is_fitted(self)
-        data = validate_data(self, X, dtype=np.float64, reset=False)
-        self._require_memory(len(data), len(self.powers_))
-        degree = int(self.powers_.max())
+        return self._apply(validate_data(self, X, dtype=np.float64, reset=False))
+
+    def _apply(self, X: Floats) -> Floats:
+        self._require_memory(len(X), len(self.powers_))
+        degree, out = int(self.powers_.max()), np.ones((len(X), len(self.powers_)))
+        if not degree:
+            return out
         norms = np.sqrt(2 * np.arange(degree + 1) + 1)
-        limit = 10 ** (60 / max(degree, 1))  # keeps the terms and their squares finite
-        out = np.ones((len(data), len(self.powers_)))
-        for rows in chunks(len(data), 2**18 // len(self.powers_)):
-            table = legvander(np.clip(2 * data[rows] - 1, -limit, limit), degree) * norms
+        limit = 10 ** (60 / degree)  # keeps the terms and their squares finite
+        for rows in chunks(len(X), 2**18 // len(self.powers_)):
+            table = legvander((2 * X[rows] - 1).clip(-limit, limit), degree) * norms
             for k, powers in enumerate(self.powers_.T):
                 out[rows] *= table[:, k, powers]
         return out
@@ -427,9 +438,11 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def transform(self, X: ArrayLike) -> Floats:
         """Return the features, of shape (n_samples, n_components)."""
         check_is_fitted(self)
-        data = validate_data(self, X, dtype=np.float64, reset=False)
+        return self._apply(validate_data(self, X, dtype=np.float64, reset=False))
+
+    def _apply(self, X: Floats) -> Floats:
         with own_threads():
-            return expand(data, self.centres_, self.metric_, self.smoothness_, self._mixing)
+            return expand(X, self.centres_, self.metric_, self.smoothness_, self._mixing)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -12,12 +12,11 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 from scipy.fft import dct
 from sklearn.base import BaseEstimator
 
-from ._utils.compilation import compiled
+from ._utils.damped_cubic import LARGEST_EXPONENT, coefficients, damped_cubic
 from ._utils.matern import matern, matern_series
 from ._utils.statistics import TINY
 from ._utils.typing import Floats
@@ -65,7 +64,7 @@ class Kernel(BaseEstimator, ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         """A class that replaces `correlation` must not inherit what was derived from the old."""
         super().__init_subclass__(**options)
-        for name in ("_slope", "_series"):
+        for name in ("_slope", "_series", "_cubic"):
             owner = next(c for c in cls.__mro__ if {"correlation", name} & set(vars(c)))
             if name not in vars(owner):
                 setattr(cls, name, getattr(Kernel, name))
@@ -113,6 +112,10 @@ class Kernel(BaseEstimator, ABC):
         """The function as `sum_series` takes it, if compiled loops can evaluate it themselves."""
         return None
 
+    def _cubic(self) -> Floats | None:
+        """Likewise, for `damped_cubic`."""
+        return None
+
     def _factors(self, t: Floats) -> Floats:
         """Those whose product is the correlation, for distances t with a row for each input."""
         return np.asarray(self.correlation(t.ravel()), dtype=float).reshape(t.shape)
@@ -158,6 +161,11 @@ class TruncatedPower(Kernel):
         """Return the correlation at distances ``t`` between 0 and 1."""
         return _raise(1 - _raise(t, self.power), self._nu())
 
+    def _cubic(self) -> Floats | None:
+        if self.power not in (1, 1.5) or self._nu() not in range(1, LARGEST_EXPONENT + 1):
+            return None
+        return coefficients(int(self._nu()), (1, 0, 0, 0), self.power == 1.5)
+
     def _nu(self) -> float:
         return _smallest_nu(self.power) if self.nu is None else self.nu
 
@@ -194,22 +202,22 @@ class Wendland(Kernel):
 
     def correlation(self, t: Floats) -> Floats:
         """Return the correlation at distances ``t`` between 0 and 1."""
-        return self._evaluate(t, derivative=False)
+        return damped_cubic(t, self._own_cubic())
 
     def _check(self) -> None:
         if self.smoothness not in range(len(self._FACTORS)):
             raise ValueError(f"smoothness must be 0, 1, 2 or 3; got {self.smoothness!r}.")
 
     def _slope(self, t: Floats) -> Floats:
-        return self._evaluate(t, derivative=True)
+        return damped_cubic(t, self._own_cubic(), derivative=True)
 
-    def _evaluate(self, t: Floats, derivative: bool) -> Floats:
+    def _cubic(self) -> Floats | None:
+        return self._own_cubic()
+
+    def _own_cubic(self) -> Floats:
+        """A subclass that replaces `correlation` loses `_cubic`, but may still call this one's."""
         level = int(self.smoothness)
-        exponent, factor = 2 * level + 1, self._FACTORS[level]
-        if derivative:
-            exponent, factor = exponent - 1, _slope_factor(exponent, factor)
-        flat = np.ascontiguousarray(t, dtype=float).ravel()
-        return _damped_cubic(flat, exponent, *map(float, factor)).reshape(np.shape(t))
+        return coefficients(2 * level + 1, self._FACTORS[level])
 
 
 class PowerExponential(Kernel):
@@ -422,24 +430,3 @@ def _is_positive_definite(power: float, nu: float) -> bool:
 @cache
 def _smallest_nu(power: float) -> int:
     return next(nu for nu in count(1) if _is_positive_definite(power, nu))
-
-
-@cache
-def _slope_factor(exponent: int, factor: tuple[int, ...]) -> tuple[int, int, int, int]:
-    """The cubic q for which the derivative of (1 - t)^m p is (1 - t)^(m - 1) q."""
-    slope = polynomial.polymul([1, -1], polynomial.polyder(factor))
-    q = [*polynomial.polysub(slope, np.multiply(exponent, factor)), 0, 0, 0]
-    return q[0], q[1], q[2], q[3]
-
-
-@compiled
-def _damped_cubic(t: Floats, exponent: int, c0: float, c1: float, c2: float, c3: float) -> Floats:
-    """(1 - t)^exponent times a cubic, for exponents below 8, in one vectorised pass."""
-    out = np.empty(t.size)
-    for i in range(t.size):
-        s = 1.0 - t[i]
-        square = s * s
-        damping = (s if exponent & 1 else 1.0) * (square if exponent & 2 else 1.0)
-        damping *= square * square if exponent & 4 else 1.0
-        out[i] = damping * (c0 + t[i] * (c1 + t[i] * (c2 + t[i] * c3)))
-    return out

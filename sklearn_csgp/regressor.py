@@ -400,7 +400,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     @property
     def estimators_(self) -> list[Self]:
         """A fitted estimator for each group of outputs: just this one, if there is one group."""
-        check_is_fitted(self)
+        self._require_fit()
         return self._parts or [self]
 
     def predict(
@@ -642,15 +642,19 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         each = check_ranges(self.ranges_ if ranges is None else ranges, len(self.ranges_))
         return each[self._encoding.inputs], nugget
 
+    def _require_fit(self) -> None:
+        if "_outputs" not in vars(self):  # far quicker than the check that words the error
+            check_is_fitted(self)
+
     @each_once()
     def _check(self, X: ArrayLike) -> Floats:
         """New inputs as a matrix, with a warning if they vary where the runs did not."""
-        check_is_fitted(self)
+        self._require_fit()
         inputs, messages = self._encoding.encode(self, X)
         names = input_names(self)[self._encoding.inputs].tolist()
         for one in self.estimators_:
             state = one._predictor.state
-            unseen = unseen_variation(one.pipeline_[0], state.anchor, inputs, names)
+            unseen = unseen_variation(one._predictor.maps[0], state.anchor, inputs, names)
             messages += filter(None, [unseen, between_two_levels(state.level_gaps, inputs, names)])
         for message in messages:
             remark(message, level=4)
@@ -658,7 +662,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
 
     @property
     def _emulation(self) -> Emulation:
-        check_is_fitted(self)
+        self._require_fit()
         cheaper, gains = [one._outputs for one in self._cheaper], self._ledger.gains
         if self._columns is not None:
             cheaper, gains = (

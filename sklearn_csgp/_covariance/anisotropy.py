@@ -1,7 +1,8 @@
 """Geometric anisotropy: a linear map, so that the ranges lie along oblique axes."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -50,6 +51,11 @@ class Anisotropy(Map):
     def transform(self, X: Floats) -> Floats:
         return X @ self.matrix
 
+    @classmethod
+    def together(cls, draws: Sequence[Self]) -> Callable[[Floats], Floats]:
+        matrices = np.array([one.matrix for one in draws])
+        return lambda X: X @ matrices
+
     def tangents(self, X: Floats) -> Tangents:
         inputs, axes = self._pairs
         speeds = X[:, inputs] * (self.units[axes] / self.units[inputs])
@@ -64,11 +70,16 @@ class Anisotropy(Map):
     @cached_property
     def _order(self) -> Ints:
         """The inputs that it mixes, from the one that matters most."""
-        order = np.argsort(self.units, kind="stable")
+        order = self.units.argsort(kind="stable")
         return order if self.moved is None else order[np.isin(order, self.moved)]
 
     @cached_property
     def _pairs(self) -> tuple[Ints, Ints]:
         """For each value, the input that it adds, and the axis that it adds it to."""
-        axes, inputs = np.triu_indices(len(self._order), 1)
+        axes, inputs = _above_diagonal(len(self._order))
         return self._order[inputs], self._order[axes]
+
+
+@cache
+def _above_diagonal(size: int) -> tuple[Ints, ...]:
+    return np.triu_indices(size, 1)

@@ -68,8 +68,9 @@ class Covariance:
 
     def at(self, values: Mapping[str, Floats]) -> Self:
         """With those of these `free_values` that are its own."""
-        tied = {name: ties for name in values if (ties := self.ties_of(name))}
-        values = {**values, **{name: values[name][ties.labels] for name, ties in tied.items()}}
+        if self.ties is not None:
+            tied = filter(self.ties_of, values)
+            values = {**values, **{name: values[name][self.ties.labels] for name in tied}}
         ranges = np.exp(values["ranges"]) if "ranges" in values else self.ranges
         parts = (part.at(values[part.name]) if part.name in values else part for part in self.parts)
         return replace(self, ranges=ranges, parts=tuple(parts))
@@ -98,11 +99,11 @@ class Covariance:
         if not any(one.name in names for one in self.maps):
             return None
         found: list[Tangents] = []
-        for one in self.maps:
+        for before, one in zip((None, *self.maps), self.maps, strict=False):
+            X = X if before is None else before.transform(X)
             found = [one.push_forward(X, earlier) for earlier in found]
             if one.name in names:
                 found.append(one.tangents(X))
-            X = one.transform(X)
         together = Tangents.joined(found)
         return replace(together, directions=together.directions / self.ranges)
 

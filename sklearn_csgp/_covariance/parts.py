@@ -5,7 +5,9 @@ derivatives are taken by differences unless it gives them.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import accumulate
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -30,11 +32,13 @@ class Tangents:
 
     @classmethod
     def joined(cls, several: list[Self]) -> Self:
-        firsts = np.cumsum([0, *(len(one.directions) for one in several)])
+        if len(several) == 1:
+            return several[0]
+        firsts = [0, *accumulate(len(one.directions) for one in several)]
         return cls(
-            np.ascontiguousarray(np.hstack([one.speeds for one in several])),
+            np.concatenate([one.speeds for one in several], axis=1),
             np.concatenate([one.axes + firsts[k] for k, one in enumerate(several)]),
-            np.vstack([one.directions for one in several]),
+            np.concatenate([one.directions for one in several]),
         )
 
 
@@ -106,6 +110,11 @@ class Map(Part, ABC):
     @abstractmethod
     def transform(self, X: Floats) -> Floats:
         """(n, d)."""
+
+    @classmethod
+    def together(cls, draws: Sequence[Self]) -> Callable[[Floats], Floats]:
+        """`transform` under each of these, for points of its own: (draw, point, input)."""
+        return lambda X: np.array([one.transform(own) for one, own in zip(draws, X, strict=True)])
 
     def tangents(self, X: Floats) -> Tangents:
         """The derivatives of `transform` in the values."""

@@ -6,34 +6,42 @@ from .._utils.compilation import compiled
 from .._utils.typing import Floats
 
 
-def integrate(X: Floats, knots: Floats, slopes: Floats) -> Floats:
-    """(point, input, function), for `knots` (input, knot) and `slopes` (input, knot, function).
+class Splines:
+    """For `knots` (input, knot) and `slopes` (input, knot, function). Each starts at 0."""
 
-    Each function is 0 at its first knot.
-    """
-    arrays = (np.require(one, float, ("C", "W")) for one in (X, knots, slopes))
-    return _integrate(*arrays)
+    def __init__(self, knots: Floats, slopes: Floats) -> None:
+        self._knots = np.array(knots, float, order="C")
+        self._pieces = np.zeros((3, *slopes.shape))  # the level, the slope and half the bend
+        self._pieces[1] = slopes
+        _complete(self._knots, self._pieces)
+
+    def __call__(self, X: Floats) -> Floats:
+        """(point, input, function)."""
+        out = np.empty((*X.shape, self._pieces.shape[3]))
+        _evaluate(np.array(X, float, order="C"), self._knots, self._pieces, out)
+        return out
 
 
 @compiled
-def _integrate(X: Floats, knots: Floats, slopes: Floats) -> Floats:
-    d, count, width = slopes.shape
-    levels, bends = np.zeros(slopes.shape), np.zeros(slopes.shape)
-    for k in range(d):
-        for j in range(count - 1):
+def _complete(knots: Floats, pieces: Floats) -> None:
+    for k in range(len(knots)):
+        for j in range(knots.shape[1] - 1):
             gap = knots[k, j + 1] - knots[k, j]
-            for c in range(width):
-                left, right = slopes[k, j, c], slopes[k, j + 1, c]
-                levels[k, j + 1, c] = levels[k, j, c] + gap * (left + right) / 2
-                bends[k, j, c] = (right - left) / (2 * gap) if gap > 0 else 0.0
-    out = np.empty((len(X), d, width))
+            for c in range(pieces.shape[3]):
+                left, right = pieces[1, k, j, c], pieces[1, k, j + 1, c]
+                pieces[0, k, j + 1, c] = pieces[0, k, j, c] + gap * (left + right) / 2
+                pieces[2, k, j, c] = (right - left) / (2 * gap) if gap > 0 else 0.0
+
+
+@compiled
+def _evaluate(X: Floats, knots: Floats, pieces: Floats, out: Floats) -> None:
     for i in range(len(X)):
-        for k in range(d):
-            passed = 0
-            for j in range(count):
-                passed += knots[k, j] <= X[i, k]
-            j = max(passed - 1, 0)
+        for k in range(len(knots)):
+            j = 0
+            for later in range(1, knots.shape[1]):
+                j += knots[k, later] <= X[i, k]
             u = X[i, k] - knots[k, j]
-            for c in range(width):
-                out[i, k, c] = levels[k, j, c] + u * (slopes[k, j, c] + max(u, 0) * bends[k, j, c])
-    return out
+            beyond = u if u > 0 else 0.0
+            for c in range(out.shape[2]):
+                slope = pieces[1, k, j, c] + beyond * pieces[2, k, j, c]
+                out[i, k, c] = pieces[0, k, j, c] + u * slope

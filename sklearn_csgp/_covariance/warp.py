@@ -1,5 +1,6 @@
 """A smooth, increasing map of each input onto [0, 1]."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Self
@@ -10,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 
 from .._utils.typing import Floats, Ints
 from .parts import Map, Tangents
-from .splines import integrate
+from .splines import Splines
 
 # The knots' ranks among the runs. They are closest at the ends, where a logarithm bends most.
 _RANKS = np.sin(np.linspace(0, np.pi / 2, 33)) ** 2
@@ -50,18 +51,34 @@ class Warp(Map):
     def slopes(self) -> Floats:
         """At the knots."""
         slopes = np.exp(self.steepest * self._steepness)
-        return slopes / np.sum(self._widths * slopes, axis=1, keepdims=True)
+        return slopes / (self._widths * slopes).sum(axis=1, keepdims=True)
 
     def transform(self, X: Floats) -> Floats:
-        return integrate(X, self.knots, self.slopes[:, :, None])[:, :, 0]
+        return self._splines(X)[:, :, 0]
+
+    @classmethod
+    def together(cls, draws: Sequence[Self]) -> Callable[[Floats], Floats]:
+        """Each draw's inputs are taken for further inputs of one warp."""
+        slopes = np.concatenate([one.slopes for one in draws])[:, :, None]
+        splines = Splines(np.concatenate([one.knots for one in draws]), slopes)
+
+        def transform(X: Floats) -> Floats:
+            count, m, d = X.shape
+            return splines(X.swapaxes(0, 1).reshape(m, -1)).reshape(m, count, d).swapaxes(0, 1)
+
+        return transform
 
     def tangents(self, X: Floats) -> Tangents:
         shapes = (1 - self._steepness**2)[:, :, None] * self._shapes
-        centred = shapes - np.einsum("kj,kjc->kc", self._widths * self.slopes, shapes)[:, None]
+        centred = shapes - (self._widths * self.slopes)[:, None] @ shapes
         own, slopes = self._inputs, self.slopes[:, :, None] * centred
-        speeds = integrate(X[:, own], self.knots[own], slopes[own])
-        axes = np.repeat(own, self._shapes.shape[1])
+        speeds = Splines(self.knots[own], slopes[own])(X[:, own])
+        axes = own.repeat(self._shapes.shape[1])
         return Tangents.along_inputs(speeds.reshape(len(X), -1), axes, len(self.knots))
+
+    @cached_property
+    def _splines(self) -> Splines:
+        return Splines(self.knots, self.slopes[:, :, None])
 
     @property
     def _inputs(self) -> Ints:
@@ -81,7 +98,7 @@ class Warp(Map):
     @cached_property
     def _widths(self) -> Floats:
         """The weights of the trapezoidal rule."""
-        padded = np.column_stack([self.knots[:, 0], self.knots, self.knots[:, -1]])
+        padded = np.concatenate([self.knots[:, :1], self.knots, self.knots[:, -1:]], axis=1)
         return (padded[:, 2:] - padded[:, :-2]) / 2
 
 

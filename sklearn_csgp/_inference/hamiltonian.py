@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from joblib import effective_n_jobs
-from scipy.linalg import solve_triangular
 from sklearn.utils.parallel import delayed
 
+from .._linalg import dense
 from .._utils.jobs import run_jobs
 from .._utils.progress import Progress
 from .._utils.typing import Floats
@@ -90,7 +90,7 @@ def _move(
     for done in range(count):
         if tunes or not done:
             root = np.linalg.cholesky(particle.mass)
-            axes = solve_triangular(root, np.eye(len(root)), lower=True).T
+            axes = dense.inverse_triangle(root.T)
         # Varying the step keeps a trajectory from returning, and gets through narrow places.
         step = np.exp(particle.log_step - _SPREAD * rng.random() ** 2)
         momentum = rng.standard_normal(len(root))

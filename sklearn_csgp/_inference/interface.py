@@ -1,6 +1,7 @@
 """What inference asks of a likelihood and a prior, and what it hands back."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._utils.typing import Floats
 
 _GENTLE_SLOPE = 3.0
 DIFFERENCE = 1e-5  # the step in the derivatives of a prior
+_AROUND = DIFFERENCE * np.array([[-1], [0], [1]])
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,22 @@ class Evaluation:
         log variance that tends to either end. The information matrix is blind to both.
         The curvature stops acting about `horizon` away in each parameter.
         """
-        step = x - self.x
-        gentle = np.clip(self.gradient, -_GENTLE_SLOPE, _GENTLE_SLOPE)
-        decay = np.exp(np.clip(-np.sign(gentle) * step, -30, 30))
-        share = np.tanh(step / horizon)
+        step, gentle = x - self.x, self._gentle
+        decay, share = self._decay(step), np.tanh(step / horizon)
         steady, bend = self.gradient - gentle, horizon * share @ self.information
-        gain = (1 - decay) @ np.abs(gentle) + horizon * np.sum((steady - bend / 2) * share, axis=-1)
+        gain = (1 - decay) @ np.abs(gentle) + horizon * ((steady - bend / 2) * share).sum(axis=-1)
         return self.value + gain, gentle * decay + (steady - bend) * (1 - share**2)
+
+    def fading_curvature(self, x: Floats) -> Floats:
+        """What the gentle slopes of `extrapolate` add to the diagonal of the information at x."""
+        return np.abs(self._gentle) * self._decay(x - self.x)
+
+    @cached_property
+    def _gentle(self) -> Floats:
+        return self.gradient.clip(-_GENTLE_SLOPE, _GENTLE_SLOPE)
+
+    def _decay(self, step: Floats) -> Floats:
+        return np.exp(np.maximum(np.minimum(-np.sign(self.gradient) * step, 30), -30))
 
 
 class Likelihood(Protocol):
@@ -84,16 +95,11 @@ class Prior(Protocol):
         """The inverse of `constrain`, for one point."""
 
 
-def prior_around(prior: Prior, x: Floats, penalties_only: bool = False) -> Floats:
-    """Each entry's log density a little below x, at x, and a little above."""
-    return prior.log_densities(x + DIFFERENCE * np.array([[-1], [0], [1]]), penalties_only)
-
-
 def prior_derivatives(
     prior: Prior, x: Floats, penalties_only: bool = False
 ) -> tuple[Floats, Floats]:
     """The slope of each entry's log density, and how fast that falls."""
-    below, here, above = prior_around(prior, x, penalties_only)
+    below, here, above = prior.log_densities(x + _AROUND, penalties_only)
     bend = np.maximum(2 * here - above - below, 0) / DIFFERENCE**2
     return (above - below) / (2 * DIFFERENCE), bend
 

@@ -2,23 +2,20 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize
 
 from .._utils.progress import Progress
 from .._utils.typing import Floats
-from .interface import DIFFERENCE, Evaluation, Likelihood, Prior, prior_around, prior_derivatives
+from .interface import Evaluation, Likelihood, Prior
+from .steps import local_step
 
 _WIDEST_STEP = 3.0
 _SECANTS = 3
 _PATIENCE = 8  # steps that find no more probability
 _LAST_STEPS, _TRIFLE = 10, 0.5  # so many steps that gain less in log density have stalled
-_MOST_FOR_SLSQP = 24  # parameters beside the bounded ones; its time grows with their cube
 P = TypeVar("P", bound=Prior)
 
 
@@ -79,7 +76,6 @@ def _climb(
     def penalty(x: Floats) -> float:
         return float(prior.log_densities(x, search.penalties_only).sum())
 
-    take_step = _step if len(start.x) - prior.n_bounded <= _MOST_FOR_SLSQP else _damped_step
     best, radius, count = start, 1.0, 0
     stretch = np.ones(len(start.x))
     previous = np.zeros(len(start.x))
@@ -89,12 +85,12 @@ def _climb(
         yield Mode(best, prior, count, converged=False)
         inside = prior.pull_inside(best.x, usage=1.0)
         local = _with_secants(best, secants[-_SECANTS:], search.shortest_secant)
-        x = take_step(
+        x = local_step(
             local, prior, inside, np.minimum(radius * stretch, _WIDEST_STEP), search.penalties_only
         )
         height = best.value + penalty(best.x)
         promised = float(local.extrapolate(x)[0]) + penalty(x) - height
-        stranded = not np.allclose(inside, best.x, rtol=0, atol=1e-9)
+        stranded = np.abs(inside - best.x).max() > 1e-9
         if promised < search.tolerance and not stranded:
             yield Mode(best, prior, count, converged=True)
             return
@@ -137,66 +133,3 @@ def _with_secants(
                 matrix + np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / size
             )
     return replace(at, information=matrix)
-
-
-def _step(
-    at: Evaluation, prior: Prior, origin: Floats, radius: Floats, penalties_only: bool
-) -> Floats:
-    """Maximise the local model, plus the prior, within `radius` of `origin` and the bound."""
-    curvature = np.diagonal(at.information) + np.abs(at.gradient) + 1e-2
-    # Units in which the solver meets slopes and curvatures near 1.
-    size = 1 + np.sum(at.gradient**2 / curvature)
-    unit = np.sqrt(size / curvature)
-    lower, upper = prior.limits()
-    lower, upper = np.maximum(lower - origin, -radius), np.minimum(upper - origin, radius)
-
-    def loss(u: Floats) -> tuple[float, Floats]:
-        x = origin + unit * u
-        value, gradient = at.extrapolate(x)
-        below, here, above = prior_around(prior, x, penalties_only)
-        slope = gradient + (above - below) / (2 * DIFFERENCE)
-        return float(at.value - value - here.sum()) / size, -slope * unit / size
-
-    constraints = []
-    if (weights := prior.sum_weights) is not None:
-
-        def shares(u: Floats) -> Floats:
-            return weights * np.exp(origin + unit * u)
-
-        constraints.append(
-            {
-                "type": "ineq",
-                "fun": lambda u: -np.log(shares(u).sum()),
-                "jac": lambda u: -unit * shares(u) / shares(u).sum(),
-            }
-        )
-    found = minimize(
-        loss,
-        np.zeros(len(origin)),
-        jac=True,
-        method="SLSQP",
-        bounds=list(zip(lower / unit, upper / unit, strict=True)),
-        constraints=constraints,
-        options={"maxiter": 200, "ftol": 1e-9},
-    )
-    return prior.pull_inside(origin + unit * found.x)
-
-
-def _damped_step(
-    at: Evaluation, prior: Prior, origin: Floats, radius: Floats, penalties_only: bool
-) -> Floats:
-    """As `_step`, for many parameters: Levenberg and Marquardt's, pulled inside the bound."""
-    slope, bend = prior_derivatives(prior, origin, penalties_only)
-    slope += at.gradient
-    lower, upper = prior.limits()
-    moves = ~np.where(slope > 0, origin >= upper - DIFFERENCE, origin <= lower + DIFFERENCE)
-    matrix, step = at.information[np.ix_(moves, moves)], np.zeros(len(origin))
-    # With this alone, a parameter that has no curvature would go just to the radius.
-    bend += np.minimum(np.abs(slope), 1) / radius + DIFFERENCE
-    for damping in np.append(0, 4.0 ** np.arange(20)):
-        with suppress(np.linalg.LinAlgError):
-            root = cho_factor(matrix + np.diag((bend + damping / radius**2)[moves]))
-            step[moves] = cho_solve(root, slope[moves])
-            if np.all(np.abs(step) <= radius):
-                break
-    return prior.pull_inside(origin + step)

@@ -13,15 +13,17 @@ from itertools import groupby
 
 import numpy as np
 from joblib import effective_n_jobs
+from scipy.special import logsumexp
 from sklearn.utils.parallel import delayed
 
 from .._utils.jobs import run_jobs
 from .._utils.progress import Progress
+from .._utils.threads import chunks
 from .._utils.typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior
 from .surrogate import Surrogate, negligible
 
-_POOL = 128
+_POOL, _POOLS_AT_ONCE = 128, 8
 _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
 _POOR = 1.0  # the error at which, after a fair warm-up, random-walk steps are added
 _WALK_STEPS = 5
@@ -167,14 +169,16 @@ class MultipleTryIndependence:
 
     def _pools(self, size: int) -> tuple[Floats, Floats]:
         """One pick from each of `size` pools, and the log weight of each pool's remainder."""
-        points, rests = [], []
-        for _ in range(size):
-            pool = self._surrogate.envelope.sample(_POOL, self._rng)
-            weights = self._surrogate.log_weights(pool)
-            chosen = np.argmax(weights + self._rng.gumbel(size=_POOL))
-            points.append(pool[chosen])
-            rests.append(np.logaddexp.reduce(np.delete(weights, chosen)))
-        return np.array(points), np.array(rests)
+        points, rests, surrogate = [], [], self._surrogate
+        for part in chunks(size, _POOLS_AT_ONCE):
+            count = part.stop - part.start
+            pools = surrogate.envelope.sample(count * _POOL, self._rng)
+            weights = surrogate.log_weights(pools).reshape(count, _POOL)
+            chosen = np.arange(count), np.argmax(weights + self._rng.gumbel(size=weights.shape), 1)
+            points.append(pools.reshape(count, _POOL, -1)[chosen])
+            weights[chosen] = -np.inf
+            rests.append(logsumexp(weights, axis=1))
+        return np.concatenate(points), np.concatenate(rests)
 
     def _scouting_step(self, number: int) -> Floats:
         """A few posterior sds: both ways along any ridge, and then in single parameters."""

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from itertools import product, starmap
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
+from .._linalg import dense
+from .._linalg.matrices import Layout
 from .._utils.typing import Floats
+from ..kernels import Matern
 from .interface import Evaluation, Prior
 from .quadratic import Evidence, LocalModel
 
@@ -20,6 +23,7 @@ _DEFENCE = 0.05  # the weight of the heavy-tailed envelope itself among the prop
 _CLEARLY_CLOSER = 0.5  # a quadratic is judged on its own data, so it must halve the misfit
 _WILD_SHARE = 0.2
 _SQUASH = 5.0  # log units
+_AMPLITUDES, _ROUGHNESSES = (0.01, 0.3, 3.0, 30.0, 300.0), (1e-4, 2e-3, 3e-2)
 
 
 def negligible(mode: Evaluation) -> float:
@@ -51,8 +55,12 @@ class Envelope:
         return self.centre + (normal * widths) @ self.root.T
 
     def log_density(self, z: Floats) -> Floats:
-        squares = np.sum(solve_triangular(self.root, (z - self.centre).T, lower=True) ** 2, axis=0)
+        squares = dense.squared_norms((z - self.centre) @ self._whitener, 1)
         return -(_TAIL_DOF + len(self.centre)) / 2 * np.log1p(squares / _TAIL_DOF)
+
+    @cached_property
+    def _whitener(self) -> Floats:
+        return dense.inverse_triangle(self.root.T)
 
 
 class Correction:
@@ -85,13 +93,10 @@ class Correction:
         spreads = np.sqrt(np.diagonal(covariance))
         # The bound can leave the cloud flat, but the likelihood is smooth across it.
         root = np.linalg.cholesky(covariance + 0.05 * np.diag(spreads**2))
-        joint = np.linalg.inv(root) / (2.0 * np.sqrt(p))
-        single = np.diag(1 / (1.6 * spreads))
-        self._maps = [joint, *single[:, None, :]]
-        self._shares = [0.5] + [0.5 / p] * p
-        self._x, self._origin = x - mode.x, mode.x
+        self._joint, self._single = np.linalg.inv(root) / (2.0 * np.sqrt(p)), 1 / (1.6 * spreads)
+        self._origin, steps = mode.x, x - mode.x
 
-        gram = sum(s * _gram(self._x, m) for s, m in zip(self._shares, self._maps, strict=True))
+        gram = _gram(steps, self._joint, self._single)
         observed = np.append(values, gradients)
         # Wild points, far down a cliff, are trusted only in proportion to their size.
         sizes = np.maximum(np.abs(values), np.abs(gradients * spreads).max(axis=1))
@@ -100,20 +105,11 @@ class Correction:
         errors = np.diag(np.append(wild, np.outer(wild, 1 / spreads**2)) + 1e-3 * roughness)
         errors[len(x) :, len(x) :] += np.kron(np.eye(len(x)), noise * mode.information)
 
-        def solve(amplitude: float, rough: float) -> tuple[float, Floats]:
-            matrix = amplitude * gram + errors + np.diag(rough * roughness)
-            factor = cho_factor(matrix, check_finite=False, overwrite_a=True)
-            weights = cho_solve(factor, observed, check_finite=False)
-            misfit = observed @ weights + 2 * np.log(np.diagonal(factor[0])).sum()
-            return misfit, amplitude * weights
-
-        # Rough kernels make rough likelihoods, so the evidence also sets a noise level.
-        trials = (
-            solve(a, a * r) for a in (0.01, 0.3, 3.0, 30.0, 300.0) for r in (1e-4, 2e-3, 3e-2)
-        )
-        weights = min(trials, key=lambda trial: trial[0])[1]
+        weights = _most_likely_weights(gram, errors, roughness, observed)
         self._limits = values.min() - 1, values.max() + 1
-        self._levels, self._slopes = weights[: len(x)], weights[len(x) :].reshape(len(x), p)
+        levels, slopes = weights[: len(x)], weights[len(x) :].reshape(len(x), p)
+        self._in_all = _Bumps((steps @ self._joint.T)[None], levels, (slopes @ self._joint.T)[None])
+        self._in_each = _Bumps(self._apart(steps), levels, self._apart(slopes))
 
     def __call__(self, x: Floats) -> Floats:
         """The corrected log likelihood."""
@@ -121,26 +117,60 @@ class Correction:
         return _unsquash(expected + self._misses(x), self._floor)
 
     def _misses(self, x: Floats) -> Floats:
-        out = np.zeros(len(x))
-        for share, mapping in zip(self._shares, self._maps, strict=True):
-            new, old = (x - self._origin) @ mapping.T, self._x @ mapping.T
-            slopes = self._slopes @ mapping.T
-            exponent = new @ old.T - (np.sum(new**2, 1)[:, None] + np.sum(old**2, 1)) / 2
-            bumps = np.exp(np.maximum(exponent, -50))
-            levels = self._levels - np.sum(old * slopes, axis=1)
-            out += share * (bumps @ levels + np.sum(new * (bumps @ slopes), axis=1))
-        return np.clip(out, *self._limits)  # an overshoot would draw all the proposals
+        steps = x - self._origin
+        out = self._in_all((steps @ self._joint.T)[None]) + self._in_each(self._apart(steps))
+        return (out / 2).clip(*self._limits)  # an overshoot would draw all the proposals
+
+    def _apart(self, steps: Floats) -> Floats:
+        """(parameter, point, 1)."""
+        return (steps * self._single).T[:, :, None]
 
 
-def _gram(x: Floats, mapping: Floats) -> Floats:
-    """Covariances of the values, then the gradients, for exp(-|mapping (x - x')|^2 / 2)."""
-    n, p = x.shape
-    gaps = (x[:, None] - x) @ mapping.T
-    k = np.exp(-np.sum(gaps**2, axis=2) / 2)
-    pulls = gaps @ mapping
-    mixed = (k[:, :, None] * pulls).reshape(n, n * p)
-    bends = k[:, :, None, None] * (mapping.T @ mapping - pulls[..., None] * pulls[:, :, None])
-    return np.block([[k, mixed], [mixed.T, bends.transpose(0, 2, 1, 3).reshape(n * p, n * p)]])
+class _Bumps:
+    """The mean over some spaces of a sum of Gaussians and of their slopes, at the `centres`.
+
+    Those and the `slopes` are (space, bump, coordinate).
+    """
+
+    def __init__(self, centres: Floats, levels: Floats, slopes: Floats) -> None:
+        self._layout = Layout([Matern(np.inf)] * len(centres), centres)
+        self._weights = np.dstack([levels - np.sum(centres * slopes, axis=2), slopes])
+
+    def __call__(self, points: Floats) -> Floats:
+        sums = self._layout.at(points).stack @ self._weights
+        return (sums[:, :, 0] + np.einsum("smk,smk->sm", points, sums[:, :, 1:])).mean(axis=0)
+
+
+def _gram(x: Floats, joint: Floats, single: Floats) -> Floats:
+    """Covariances of the values, then the gradients, under the kernel of `Correction`.
+
+    Half of it is exp(-|joint (x - x')|^2 / 2). The rest is alike in each x times its `single`.
+    """
+    (n, p), gaps, own = x.shape, x[:, None] - x, np.arange(x.shape[1])
+    mapped = gaps @ joint.T
+    k, pulls = np.exp(-np.sum(mapped**2, axis=2) / 2)[:, :, None] / 2, mapped @ joint
+    each, each_pull = np.exp(-((gaps * single) ** 2) / 2) / (2 * p), gaps * single**2
+    mixed = (k * pulls + each * each_pull).reshape(n, n * p)
+    bends = k[..., None] * (joint.T @ joint - pulls[..., None] * pulls[:, :, None])
+    bends[:, :, own, own] += each * (single**2 - each_pull**2)
+    values = k[:, :, 0] + each.sum(axis=2)
+    return np.block([[values, mixed], [mixed.T, bends.transpose(0, 2, 1, 3).reshape(n * p, n * p)]])
+
+
+def _most_likely_weights(
+    gram: Floats, errors: Floats, roughness: Floats, observed: Floats
+) -> Floats:
+    """The evidence sets the amplitude and, since rough kernels make rough likelihoods, a noise."""
+
+    def solve(amplitude: float, rough: float) -> tuple[float, Floats]:
+        root = gram + errors / amplitude
+        root.ravel()[:: len(root) + 1] += rough * roughness
+        dense.cholesky(root)
+        weights = dense.cho_solve(root, observed[:, None])[:, 0]
+        log_determinant = np.log(amplitude * root.diagonal() ** 2).sum()
+        return observed @ weights / amplitude + log_determinant, weights
+
+    return min(starmap(solve, product(_AMPLITUDES, _ROUGHNESSES)), key=lambda trial: trial[0])[1]
 
 
 class Surrogate:

@@ -3,17 +3,24 @@
 SciPy's Python wrappers copy any view and hold the GIL; its Cython entry points, reached
 through ctypes, do neither. Fortran sees each row-major matrix transposed, so the upper
 triangles here are its lower ones, and left and right swap.
+
+On a small matrix, ctypes takes longer than the arithmetic. So whole small arrays, which need no
+copy, go through the wrappers after all.
 """
 
 import ctypes
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 import scipy
 from numba.extending import get_cython_function_address
+from scipy.linalg import blas, lapack
 
 from .._utils.typing import Floats
+
+_NUMBERS_KEPT = 1024
+_SMALL = 2**14  # entries
 
 
 @cache
@@ -29,25 +36,32 @@ def _routine(library: str, name: str, n_arguments: int) -> Any:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)
 
 
+@lru_cache(maxsize=_NUMBERS_KEPT, typed=True)
+def _reference(number: float) -> Any:
+    """BLAS only reads it, so one serves many calls."""
+    return ctypes.byref((ctypes.c_double if isinstance(number, float) else _integer())(number))
+
+
 def _call(library: str, name: str, *arguments: Any) -> None:
     """Pass everything by reference, and each matrix with its leading dimension."""
     pointers: list[Any] = []
     for argument in arguments:
-        if isinstance(argument, np.ndarray):
-            rows, columns = argument.shape
-            if not argument.size:
+        if isinstance(argument, (int, float)):
+            pointers.append(_reference(argument))
+        elif isinstance(argument, np.ndarray):
+            (rows, columns), (down, across) = argument.shape, argument.strides
+            if not (rows and columns):
                 return
-            if argument.dtype != float or (columns > 1 and argument.strides[1] != 8):
+            if argument.dtype.char != "d" or (columns > 1 and across != 8):
                 raise TypeError("BLAS needs float64 matrices whose rows are contiguous.")
-            lead = argument.strides[0] // 8 if rows > 1 else columns
-            pointers += [argument.ctypes.data, ctypes.byref(_integer()(lead))]
-        elif isinstance(argument, float):
-            pointers.append(ctypes.byref(ctypes.c_double(argument)))
-        elif isinstance(argument, int):
-            pointers.append(ctypes.byref(_integer()(argument)))
+            pointers += [argument.ctypes.data, _reference(down // 8 if rows > 1 else columns)]
         else:
             pointers.append(argument)
     _routine(library, name, len(pointers))(*pointers)
+
+
+def _is_small(a: Floats) -> bool:
+    return 0 < a.size <= _SMALL and a.flags.c_contiguous and a.dtype.char == "d"
 
 
 def _flag(transpose: bool) -> bytes:
@@ -59,14 +73,22 @@ def add_product(out: Floats, scale: float, a: Floats, b: Floats) -> None:
     _call("blas", "dgemm", b"N", b"T", *out.shape[::-1], len(a), scale, b, a, 1.0, out)
 
 
-def add_gram(out: Floats, scale: float, a: Floats) -> None:
-    """out += scale * a' a, in the upper triangle."""
-    _call("blas", "dsyrk", b"L", b"N", len(out), len(a), scale, a, 1.0, out)
+def add_gram(out: Floats, scale: float, a: Floats, keep: float = 1.0) -> None:
+    """out = keep * out + scale * a' a, in the upper triangle. With `keep` 0, out is not read."""
+    if _is_small(out) and _is_small(a):
+        blas.dsyrk(scale, a.T, keep, out.T, lower=True, overwrite_c=True)
+    else:
+        _call("blas", "dsyrk", b"L", b"N", len(out), len(a), scale, a, keep, out)
 
 
 def solve(upper: Floats, b: Floats, transpose: bool) -> None:
     """b = upper^-1 b, or upper^-T b."""
-    _call("blas", "dtrsm", b"R", b"L", _flag(transpose), b"N", *b.shape[::-1], 1.0, upper, b)
+    if _is_small(upper) and _is_small(b):
+        blas.dtrsm(1.0, upper.T, b.T, side=True, lower=True, trans_a=transpose, overwrite_b=True)
+    elif b.shape[1] == 1:  # the leading dimension then serves as the vector's stride
+        _call("blas", "dtrsv", b"L", _flag(not transpose), b"N", len(b), upper, b)
+    else:
+        _call("blas", "dtrsm", b"R", b"L", _flag(transpose), b"N", *b.shape[::-1], 1.0, upper, b)
 
 
 def multiply(b: Floats, upper: Floats) -> None:
@@ -74,23 +96,36 @@ def multiply(b: Floats, upper: Floats) -> None:
     _call("blas", "dtrmm", b"L", b"L", b"N", b"N", *b.shape[::-1], 1.0, upper, b)
 
 
-def _lapack(name: str, *arguments: Any) -> None:
-    info = _integer()(0)
-    _call("lapack", name, b"L", *arguments, ctypes.byref(info))
-    if info.value:
+def multiply_from_left(scale: float, upper: Floats, b: Floats) -> None:
+    """b = scale * upper b."""
+    _call("blas", "dtrmm", b"R", b"L", b"N", b"N", *b.shape[::-1], scale, upper, b)
+
+
+def _lapack(name: str, a: Floats, *flags: bytes) -> None:
+    """A routine that replaces the upper triangle of a."""
+    if _is_small(a):
+        options = (
+            {"clean": False, "overwrite_a": True} if name == "dpotrf" else {"overwrite_c": True}
+        )
+        failure = getattr(lapack, name)(a.T, lower=True, **options)[1]
+    else:
+        info = _integer()(0)
+        _call("lapack", name, b"L", *flags, len(a), a, ctypes.byref(info))
+        failure = info.value
+    if failure:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
 
 
 def cholesky(a: Floats) -> None:
     """Replace the upper triangle of a by U, where a = U' U."""
-    _lapack("dpotrf", len(a), a)
+    _lapack("dpotrf", a)
 
 
 def invert_triangle(upper: Floats) -> None:
     """upper = upper^-1."""
-    _lapack("dtrtri", b"N", len(upper), upper)
+    _lapack("dtrtri", upper, b"N")
 
 
-def invert_from_cholesky(upper: Floats) -> None:
-    """Replace U by the upper triangle of (U' U)^-1."""
-    _lapack("dpotri", len(upper), upper)
+def square_triangle(upper: Floats) -> None:
+    """Replace R by the upper triangle of R R'."""
+    _lapack("dlauum", upper)

@@ -24,25 +24,43 @@ def _tasks(flops: float) -> int:
 
 def matmul(a: Floats, b: Floats) -> Floats:
     """Return a b."""
+    if (tasks := _tasks(2.0 * a.size * max(8, b.shape[1]))) == 1:
+        return a @ b
     out = np.empty((len(a), b.shape[1]))
-    rows = split(len(a), _tasks(2.0 * a.size * max(8, b.shape[1])))
-    spread(lambda part: np.matmul(a[part], b, out=out[part]), rows)
+    spread(lambda part: np.matmul(a[part], b, out=out[part]), split(len(a), tasks))
     return out
 
 
 def multiply_by_rows(a: Floats, b: Floats) -> Floats:
-    """Return a b. Unlike in BLAS, the rounding of a row does not depend on the other rows."""
-    return _multiply_by_rows(np.ascontiguousarray(a), np.ascontiguousarray(b))
+    """Return a b, for two stacks of matrices.
+
+    Unlike in BLAS, the rounding of a row does not depend on the other rows.
+    """
+    out = np.zeros((*a.shape[:2], b.shape[2]))
+    _multiply_by_rows(np.ascontiguousarray(a), np.ascontiguousarray(b), out)
+    return out
 
 
 @compiled
-def _multiply_by_rows(a: Floats, b: Floats) -> Floats:
-    out = np.zeros((a.shape[0], b.shape[1]))
-    for i in range(a.shape[0]):
-        for k in range(a.shape[1]):
-            for j in range(b.shape[1]):
-                out[i, j] += a[i, k] * b[k, j]
-    return out
+def _multiply_by_rows(a: Floats, b: Floats, out: Floats) -> None:
+    """A single column is one sum. With more, four rows of b share each pass over the result."""
+    n, t = b.shape[1:]
+    for s in range(len(a)):
+        for i in range(a.shape[1]):
+            if t == 1:
+                total = 0.0
+                for k in range(n):
+                    total += a[s, i, k] * b[s, k, 0]
+                out[s, i, 0] = total
+                continue
+            for k in range(n % 4):
+                for j in range(t):
+                    out[s, i, j] += a[s, i, k] * b[s, k, j]
+            for k in range(n % 4, n, 4):
+                a0, a1, a2, a3 = a[s, i, k], a[s, i, k + 1], a[s, i, k + 2], a[s, i, k + 3]
+                for j in range(t):
+                    first = a0 * b[s, k, j] + a1 * b[s, k + 1, j]
+                    out[s, i, j] += first + a2 * b[s, k + 2, j] + a3 * b[s, k + 3, j]
 
 
 def multiply(b: Floats, upper: Floats) -> None:
@@ -53,22 +71,28 @@ def multiply(b: Floats, upper: Floats) -> None:
 
 def solve(upper: Floats, b: Floats, transpose: bool) -> None:
     """b = upper^-1 b, or upper^-T b."""
-    columns = split(b.shape[1], _tasks(b.size * len(upper)))
-    if transpose:
-        spread(lambda part: _solve_by_halves(upper, b[:, part]), columns)
+    if (tasks := _tasks(b.size * len(upper))) == 1:
+        _solve_by_halves(upper, b, transpose)
     else:
-        spread(lambda part: blas.solve(upper, b[:, part], transpose=False), columns)
+        spread(
+            lambda part: _solve_by_halves(upper, b[:, part], transpose), split(b.shape[1], tasks)
+        )
 
 
-def _solve_by_halves(upper: Floats, b: Floats) -> None:
-    """b = upper^-T b, mostly by matrix products, which BLAS does faster than solves."""
-    if len(upper) <= _SMALL_TRIANGLE or b.shape[1] < _FEW_COLUMNS:
-        blas.solve(upper, b, transpose=True)
+def _solve_by_halves(upper: Floats, b: Floats, transpose: bool) -> None:
+    """A large forward solve is mostly matrix products, which BLAS does faster than solves."""
+    if len(upper) <= _SMALL_TRIANGLE or b.shape[1] < _FEW_COLUMNS or not transpose:
+        blas.solve(upper, b, transpose)
         return
-    half = len(upper) // 32 * 16  # whole vector registers
-    _solve_by_halves(upper[:half, :half], b[:half])
+    half = _half(len(upper))
+    _solve_by_halves(upper[:half, :half], b[:half], transpose)
     blas.add_product(b[half:], -1.0, upper[:half, half:], b[:half])
-    _solve_by_halves(upper[half:, half:], b[half:])
+    _solve_by_halves(upper[half:, half:], b[half:], transpose)
+
+
+def _half(size: int) -> int:
+    """In whole vector registers."""
+    return size // 32 * 16
 
 
 def add_gram(out: Floats, scale: float, a: Floats) -> None:
@@ -121,10 +145,36 @@ def cho_solve(upper: Floats, b: Floats) -> Floats:
 
 
 def inverse_triangle(upper: Floats) -> Floats:
-    """Return the inverse of an upper triangle."""
-    out = np.triu(upper)
-    blas.invert_triangle(out)
+    """Return the inverse of an upper triangle, with zeros below it."""
+    out = np.empty(upper.shape)
+    invert_triangle(upper, out)
     return out
+
+
+def invert_triangle(upper: Floats, out: Floats) -> None:
+    """As `inverse_triangle`, into a contiguous matrix."""
+    _copy_triangle(np.ascontiguousarray(upper), out)
+    _invert_by_halves(out)
+
+
+@compiled
+def _copy_triangle(a: Floats, out: Floats) -> None:
+    for i in range(len(a)):
+        for j in range(len(a)):
+            out[i, j] = a[i, j] if j >= i else 0.0
+
+
+def _invert_by_halves(upper: Floats) -> None:
+    """On a few hundred rows this takes half as long as LAPACK's own blocks."""
+    if len(upper) <= _SMALL_TRIANGLE:
+        blas.invert_triangle(upper)
+        return
+    half = _half(len(upper))
+    head, corner, tail = upper[:half, :half], upper[:half, half:], upper[half:, half:]
+    _invert_by_halves(head)
+    _invert_by_halves(tail)
+    blas.multiply_from_left(-1.0, head, corner)
+    blas.multiply(corner, tail)
 
 
 def semidefinite_root(a: Floats) -> Floats:
@@ -141,15 +191,6 @@ def ordered_root(a: Floats) -> Floats:
             cholesky(root)
             return np.triu(root).T
     raise np.linalg.LinAlgError("The covariance is not positive semi-definite. Raise the nugget.")
-
-
-@compiled
-def mirror(stack: Floats) -> None:
-    """Copy the upper triangle of each matrix onto its lower one."""
-    for a in stack:
-        for i in range(len(a)):
-            for j in range(i):
-                a[i, j] = a[j, i]
 
 
 def squared_norms(a: Floats, axis: int) -> Floats:

@@ -114,11 +114,7 @@ class ExactSolver(Solver[ExactWeights]):
         self, covariance: Covariance, noise: Floats, reserve: float = 0.0
     ) -> "ExactFactor":
         structure, kernel = self.structure(covariance), covariance.kernel
-        if structure.density > self.max_density:
-            raise TooDenseError(
-                f"{structure.density:.2%} of the matrix is non-zero, above the limit of "
-                f"{self.max_density:.2%}. Raise density or shorten the ranges."
-            )
+        self._require_sparse(structure.density)
         structure.require_memory(besides=reserve)
         points = structure.points
         correlations = Correlations(kernel, covariance.ranges, points, points, structure.pairs)
@@ -141,6 +137,13 @@ class ExactSolver(Solver[ExactWeights]):
 
     def index(self, shape: Floats, quick: bool = False) -> ExactIndex:
         return ExactIndex(self.X, shape)
+
+    def _require_sparse(self, density: float) -> None:
+        if density > self.max_density:
+            raise TooDenseError(
+                f"{density:.2%} of the matrix is non-zero, above the limit of "
+                f"{self.max_density:.2%}. Raise density or shorten the ranges."
+            )
 
 
 class ExactFactor(Factor[ExactWeights]):

@@ -1,4 +1,4 @@
-"""The exact solver on few runs, for sums and products of Matérn functions.
+"""The exact solver on few runs, for the kernels that the compiled loops serve.
 
 With whole matrices in place of lists of pairs, the time goes to arithmetic. Any other kernel
 takes the general way of `exact`.
@@ -13,11 +13,13 @@ import numpy as np
 
 from .._covariance import AnovaWeights, Covariance, Tangents
 from .._covariance.parts import STEP, Shape
+from .._utils.memory import FLOAT_BYTES
 from .._utils.typing import Floats
 from . import blas, dense
-from .exact import ExactIndex, ExactSolver
+from .exact import ExactIndex, ExactSolver, factor_cost
 from .interface import (
     SMALLEST_PIVOT,
+    Cost,
     Derivatives,
     Factor,
     KrigingIndex,
@@ -27,7 +29,7 @@ from .interface import (
 from .matrices import KernelMatrix, has_fast_matrix, kernel_matrix
 from .regression import Columns, Regression
 
-MOST_RUNS = 1000  # a product keeps a matrix for each input
+MOST_RUNS = 1000  # prediction keeps a whole matrix for each draw
 
 
 @dataclass(frozen=True)
@@ -47,11 +49,10 @@ class FullWeights:
         return self._matrix.values
 
     def times(self, weights: Floats) -> Floats:
-        return dense.multiply_by_rows(self.matrix, weights)
+        return self._matrix.times(weights[None])[0]
 
     def gradient(self, weights: Floats) -> Floats:
-        each = [dense.multiply_by_rows(slopes, weights) for slopes in self._matrix.left_slopes()]
-        return np.stack(each, axis=1) / self.covariance.ranges[:, None]
+        return self._matrix.gradient(weights[None])[0] / self.covariance.ranges[:, None]
 
 
 class FullIndex(KrigingIndex[Any]):
@@ -61,7 +62,8 @@ class FullIndex(KrigingIndex[Any]):
     def __call__(self, points: Floats, covariance: Covariance, noise: Floats) -> Any:
         if not has_fast_matrix(covariance.kernel):
             return self._general(points, covariance, noise)
-        return FullWeights(covariance, *map(covariance.coordinates, (points, self._X)))
+        both = covariance.coordinates(np.concatenate([points, self._X]))
+        return FullWeights(covariance, both[: len(points)], both[len(points) :])
 
     @property
     def joint_bytes(self) -> float:
@@ -77,9 +79,16 @@ class FullIndex(KrigingIndex[Any]):
 
 class FullSolver(ExactSolver):
     def factorise(self, covariance: Covariance, noise: Floats, reserve: float = 0.0) -> Any:
-        if has_fast_matrix(covariance.kernel):
-            return FullFactor(self.X, covariance, noise)
-        return super().factorise(covariance, noise, reserve)
+        if not has_fast_matrix(covariance.kernel):
+            return super().factorise(covariance, noise, reserve)
+        factor = FullFactor(self.X, covariance, noise)
+        self._require_sparse(factor.density)
+        return factor
+
+    def cost(self, covariance: Covariance, n_terms: int) -> Cost:
+        n, d = self.X.shape
+        flops = factor_cost(n**3 / 3, n * n / 2, d * n * (n - 1) / 2, n_terms)
+        return Cost(flops, FLOAT_BYTES * n * n)
 
     def index(self, shape: Floats, quick: bool = False) -> Any:
         return FullIndex(self.X, shape)
@@ -88,22 +97,23 @@ class FullSolver(ExactSolver):
 class FullFactor(Factor[FullWeights]):
     """G = U' U. Its weights for columns v are G^-1 v."""
 
-    density = 1.0
-
     def __init__(self, X: Floats, covariance: Covariance, noise: Floats) -> None:
         self._X, self._covariance, self._points = X, covariance, covariance.coordinates(X)
         self._matrix = kernel_matrix(covariance.kernel, self._points, self._points)
+        self.density, n = 1.0, len(X)
+        if covariance.kernel.compact:
+            self.density = (np.count_nonzero(self._matrix.values > 0) - n) / max(1, n * (n - 1))
 
         def attempt(jitter: float) -> Floats:
             root = self._matrix.values.copy()
-            np.fill_diagonal(root, 1 + noise + jitter)
+            root.ravel()[:: len(root) + 1] = 1 + noise + jitter
             blas.cholesky(root)
-            if not np.diagonal(root).min() ** 2 > SMALLEST_PIVOT:
+            if not root.diagonal().min() ** 2 > SMALLEST_PIVOT:
                 raise np.linalg.LinAlgError
             return root
 
         self._root, self.jitter = with_least_jitter(attempt, covariance.kernel)
-        self.log_determinant = 2 * np.log(np.diagonal(self._root)).sum()
+        self.log_determinant = 2 * np.log(self._root.diagonal()).sum()
 
     def whiten(self, b: Floats) -> Floats:
         out = np.array(b, order="C")
@@ -115,25 +125,31 @@ class FullFactor(Factor[FullWeights]):
         dense.solve(self._root, out, transpose=False)
         return out
 
+    @property
+    def inverse_root(self) -> Floats:
+        """The upper triangle R with G^-1 = R R'."""
+        return dense.inverse_triangle(self._root)
+
     def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
         of_terms = self.weights(regression.terms) @ regression.inverse_root
         # Traces and forms are the inner products of each derivative with these two matrices.
-        both = np.zeros((2, *self._root.shape))
-        both[0] = self._root
-        blas.invert_from_cholesky(both[0])
+        both = np.empty((2, *self._root.shape))
+        dense.invert_triangle(self._root, out=both[0])
+        blas.square_triangle(both[0])
         blas.add_gram(both[0], -1.0, np.ascontiguousarray(of_terms.T))
-        blas.add_gram(both[1], 1.0, np.ascontiguousarray(wanted.weights.T))
-        dense.mirror(both)
+        blas.add_gram(both[1], 1.0, np.ascontiguousarray(wanted.weights.T), keep=0.0)
 
         vectors = wanted.weights[:, wanted.shown]
         found = self._of_covariance(wanted.names, both, vectors)
         for diagonal in wanted.diagonals:
-            sums = np.einsum("wii,i->w", both, diagonal)
+            sums = both.diagonal(0, 1, 2) @ diagonal
             found.append((sums[:, None], (diagonal[:, None] * vectors)[:, None]))
         if not found:
             return Derivatives([], [], [], regression.determined)
-        traces, forms = np.hstack([sums for sums, _ in found]).tolist()
-        images = np.hstack([images for _, images in found]).reshape(len(vectors), -1)
+        traces, forms = np.concatenate([sums for sums, _ in found], axis=1).tolist()
+        if not vectors.size:
+            return Derivatives(traces, forms, [], regression.determined)
+        images = np.concatenate([images for _, images in found], axis=1).reshape(len(vectors), -1)
         return Derivatives(traces, forms, [self.whiten(images)], regression.determined)
 
     def variance(self, at_points: FullWeights) -> Floats:
@@ -154,22 +170,23 @@ class FullFactor(Factor[FullWeights]):
         return kriged, np.maximum(1 - dense.squared_norms(white, 0), 0)
 
     def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-        return list(weights), dense.squared_norms(dense.inverse_triangle(self._root), 1)
+        return list(weights), dense.squared_norms(self.inverse_root, 1)
 
     def _of_covariance(
         self, names: tuple[str, ...], both: Floats, vectors: Floats
     ) -> list[tuple[Floats, Floats]]:
         """A few parameters at a time: their sums (2, p), and their images (run, p, column)."""
         covariance, d = self._covariance, self._points.shape[1]
-        moves = [Tangents.along_inputs(-self._points, np.arange(d), d)] * ("ranges" in names)
+        count = d * ("ranges" in names)
+        moves = Tangents.along_inputs(-self._points[:, :count], np.arange(count), d)
         if (of_maps := covariance.tangents(self._X, names)) is not None:
-            moves.append(of_maps)
-        found = [self._matrix.of_moves(Tangents.joined(moves), both, vectors)] if moves else []
+            moves = Tangents.joined([moves, of_maps])
+        of_moves, of_logits = self._matrix.derivatives(moves, both, vectors)
         if (shape := covariance.shape) is None or shape.name not in names:
-            return found
-        if isinstance(shape, AnovaWeights):
-            return [*found, self._matrix.of_logits(both, vectors)]
-        return found + [self._by_differences(pair, both, vectors) for pair in shape.nudged()]
+            return [of_moves]
+        if of_logits is not None and isinstance(shape, AnovaWeights):
+            return [of_moves, of_logits]
+        return [of_moves, *(self._by_differences(pair, both, vectors) for pair in shape.nudged())]
 
     def _by_differences(
         self, nudged: tuple[Shape, Shape], both: Floats, vectors: Floats
@@ -177,4 +194,4 @@ class FullFactor(Factor[FullWeights]):
         kernels = (self._covariance.with_part(one).kernel for one in nudged)
         above, below = (kernel_matrix(one, self._points, self._points).values for one in kernels)
         slopes = (above - below) / (2 * STEP)
-        return np.tensordot(both, slopes)[:, None], (slopes @ vectors)[:, None]
+        return 2 * np.tensordot(np.triu(both, 1), slopes)[:, None], (slopes @ vectors)[:, None]

@@ -10,7 +10,7 @@ and each solver divides r' G^-1 v between the two as suits it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
@@ -188,6 +188,10 @@ class KrigingIndex(ABC, Generic[L]):
     @abstractmethod
     def __call__(self, points: Floats, covariance: Covariance, noise: Floats) -> L:
         """Those of the points, under the arguments that `Solver.factorise` takes."""
+
+    def under_each(self, points: Floats, draws: Iterable[tuple[Covariance, Floats]]) -> Iterator[L]:
+        """The same for several covariances and noises, which may share some of the work."""
+        return (self(points, *arguments) for arguments in draws)
 
     @abstractmethod
     def typical_count(self, covariance: Covariance) -> float:

@@ -123,8 +123,8 @@ class MultifrontalCholesky(Cholesky):
                     out[rows] = dense.squared_norms(dense.inverse_triangle(panel[:, :p]), axis=1)
                     out[rows] += np.einsum("ij,ij->i", cross, gain)
                     continue
-                inner: Floats = np.triu(panel[:, :p])
-                blas.invert_from_cholesky(inner)
+                inner = dense.inverse_triangle(panel[:, :p])
+                blas.square_triangle(inner)
                 inner += np.triu(inner, 1).T + dense.matmul(cross, gain.T)
                 out[rows] = np.diagonal(inner)
                 for child in front.children:

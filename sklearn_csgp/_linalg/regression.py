@@ -23,9 +23,9 @@ def coefficient_root(gram: Floats, precision: Floats) -> tuple[Floats, Floats]:
     Also return the precision used: a floor keeps A positive definite, to rounding, when
     shrunken terms are collinear.
     """
-    diagonal = np.diag_indices(len(gram))
-    used = precision + 2e-16 * (len(gram) + 10) * gram[diagonal] * (precision > 0)
-    gram[diagonal] += used
+    diagonal = np.einsum("ii->i", gram)  # a view
+    used = precision + 2e-16 * (len(gram) + 10) * diagonal * (precision > 0)
+    diagonal += used
     dense.cholesky(gram)
     return gram, used
 

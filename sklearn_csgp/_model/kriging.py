@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._linalg import dense
+from .._linalg.full import FullFactor
 from .._linalg.interface import KrigingWeights, rows_per_task
 from .._utils.statistics import TINY
 from .._utils.threads import chunks, spread
@@ -36,6 +37,11 @@ class Kriging:
         out = self._factor.covariance(at_points)
         dense.add_gram(out, 1.0, np.ascontiguousarray(self._mean_error(at_points.matrix, terms).T))
         return out + np.triu(out, 1).T
+
+    def as_matrices(self) -> tuple[Floats, Floats, Floats]:
+        """For a `FullFactor`: the inverse root of G, G^-1 F, and the inverse root of A."""
+        assert isinstance(self._factor, FullFactor)
+        return self._factor.inverse_root, self._term_weights[:], self._inverse_root
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """Each run's error (n, t) when it is left out of the coefficients too, and its precision.

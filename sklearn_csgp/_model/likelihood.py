@@ -114,7 +114,7 @@ def degrees_of_freedom(n_rows: int, scale_index: Ints) -> int:
 
 def prior_precision(scale_index: Ints, scales: Floats) -> Floats:
     """Each coefficient's prior precision, in units of the process's."""
-    return np.append(1 / scales, 0.0)[scale_index]
+    return np.concatenate([1 / scales, [0.0]])[scale_index]
 
 
 @dataclass(frozen=True)
@@ -175,10 +175,11 @@ class Fit(ABC):
     def squares(self) -> Floats:
         """S."""
         squares = self._misfit() + self.regression.precision @ self.coef**2
-        squares += dense.squared_norms(self.white_scatter, 0)
+        if len(self.replicates):
+            squares += dense.squared_norms(self.white_scatter, 0)
         return np.maximum(squares, _SMALLEST_VARIANCE * self.model.dof)
 
-    @property
+    @cached_property
     def scale(self) -> Floats:
         """The process variance of each output: the squared scale of its Student t."""
         if self.model.runs.known_noise is None:
@@ -193,10 +194,11 @@ class Fit(ABC):
     def log_likelihoods(self) -> Floats:
         """Each output's integrated log likelihood."""
         root, precision = self.regression.root, self.regression.precision
-        log_det = self.log_determinant + 2 * np.log(np.diagonal(root)).sum()
-        log_det -= np.log(precision[precision > 0]).sum()
-        counts = self.replicates.counts
-        log_det += np.sum((counts - 1) * np.log(self.replicate_noise) + np.log(counts))
+        log_det = self.log_determinant + 2 * np.log(root.diagonal()).sum()
+        if len(self.parameters.scales):
+            log_det -= np.log(precision[precision > 0]).sum()
+        if len(counts := self.replicates.counts):
+            log_det += np.sum((counts - 1) * np.log(self.replicate_noise) + np.log(counts))
         if self.model.runs.known_noise is None:
             fit = self.model.dof * np.log(self.squares)
         else:

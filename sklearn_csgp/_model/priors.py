@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
+from itertools import groupby
 
 import numpy as np
-from scipy.special import expit, log_expit, logit, softmax
+from scipy.special import expit, log_expit, logit
 
-from .._utils.typing import Floats, Ints
+from .._utils.typing import Floats
 
 SHORTEST_RANGE, LONGEST_RANGE = 1e-12, 1e4
 NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
@@ -62,11 +63,11 @@ def _uniform_share(x: Floats) -> Floats:
 
 
 def _small_share(x: Floats) -> Floats:
-    return _SMALL_SHARE * log_expit(x) + log_expit(-x)
+    return (1 + _SMALL_SHARE) * log_expit(x) - x
 
 
 def _normal(x: Floats, sd: float) -> Floats:
-    return -0.5 * (x / sd) ** 2
+    return x * x * (-0.5 / sd**2)
 
 
 def _inverse_gamma(x: Floats) -> Floats:
@@ -96,19 +97,19 @@ class JointPrior:
     def n_bounded(self) -> int:
         return len(self.ranges.weights)
 
-    @property
+    @cached_property
     def sum_weights(self) -> Floats | None:
         if self.ranges.cube or not self.n_bounded:
             return None
         return np.append(self.ranges.weights / self.ranges.cutoff, np.zeros(len(self.others)))
 
     @cached_property
-    def _places(self) -> dict[ScalarPrior, Ints]:
-        """The entries of x that have each of the other priors."""
-        return {
-            one: self.n_bounded + np.flatnonzero([other is one for other in self.others])
-            for one in dict.fromkeys(self.others)
-        }
+    def _places(self) -> list[tuple[ScalarPrior, slice]]:
+        """Each run of entries of x that have the same one of the other priors."""
+        out, start = [], self.n_bounded
+        for prior, alike in groupby(self.others):
+            out.append((prior, slice(start, start := start + len(list(alike)))))
+        return out
 
     def admits(self, bounded: Floats) -> bool:
         return bool(bounded.min() > 0 and self.ranges.usage(bounded) <= 1)
@@ -124,13 +125,17 @@ class JointPrior:
             out[..., :d] = x[..., :d] - self.ranges.tail * np.log1p(
                 np.exp(x[..., :d]) / self.ranges.fade
             )
-        for other, k in self._places.items():
+        for other, k in self._places:
             if other.penalty or not penalties_only:
                 out[..., k] = other.log_density(x[..., k])
         return out
 
     def limits(self) -> tuple[Floats, Floats]:
         """A box that holds the mode."""
+        return self._limits
+
+    @cached_property
+    def _limits(self) -> tuple[Floats, Floats]:
         longest = np.log(_INSIDE * self.ranges.cutoff / self.ranges.weights)
         shortest = np.minimum(np.log(SHORTEST_RANGE), longest - 1)
         return (
@@ -143,7 +148,7 @@ class JointPrior:
         out, d = np.array(x), self.n_bounded
         if d:
             out[:d] = np.log(self.ranges.pull_inside(np.exp(x[:d]), usage))
-        return np.clip(out, *self.limits())
+        return out.clip(*self._limits)
 
     def unconstrain(self, x: Floats) -> Floats:
         """The inverse of `constrain`, for one point."""
@@ -154,11 +159,12 @@ class JointPrior:
 
     def constrain(self, z: Floats) -> tuple[Floats, Floats]:
         """Map rows z into the support; also give the log prior density of z."""
-        d, x = self.n_bounded, np.clip(z, -_ABSURD, _ABSURD)
+        d, x = self.n_bounded, z.clip(-_ABSURD, _ABSURD)
         if self.ranges.cube:
             shares, log_jacobian = expit(x[:, :d]), log_expit(-x[:, :d]).sum(axis=1)
         else:
-            parts = softmax(np.column_stack([x[:, :d], np.zeros(len(z))]), axis=1)
-            shares, log_jacobian = parts[:, :d], np.log(parts[:, d])
+            odds = np.exp(x[:, :d])  # the clipping keeps them finite
+            total = 1 + odds.sum(axis=1)
+            shares, log_jacobian = odds / total[:, None], -np.log(total)
         x[:, :d] = np.log(shares * self.ranges.cutoff / self.ranges.weights)
         return x, self.log_densities(x).sum(axis=1) + log_jacobian

@@ -5,11 +5,13 @@ of the covariance in one parameter, the slope is (w' D w / variance - trace(P D)
 curvature is the average information matrix of REML, (D w)' P (D w) / (2 variance).
 """
 
+from functools import cache
+
 import numpy as np
 
 from .._linalg import dense
 from .._utils.statistics import TINY
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Ints
 from .likelihood import Fit, Sums, prior_precision
 
 _OUTPUTS_FOR_CURVATURE = 3
@@ -18,16 +20,20 @@ _OUTPUTS_FOR_CURVATURE = 3
 def score(fit: Fit, names: tuple[str, ...], curvature: bool = True) -> tuple[Floats, Floats]:
     """The gradient and information for the names of `Target.free`; 0 without `curvature`."""
     t = fit.model.y.shape[1]
-    shown = np.linspace(0, t - 1, min(t, _OUTPUTS_FOR_CURVATURE * curvature)).astype(int)
+    shown = _evenly_spaced(t, min(t, _OUTPUTS_FOR_CURVATURE * curvature))
     found, members = fit.sums(names, shown), _members(fit, names)
-    rates = _replicate_rates(fit, names, len(found.traces))
-    traces = found.traces + (fit.replicates.counts - 1) @ rates
-    forms = found.forms + (fit.white_scatter**2 @ (1 / fit.scale)) @ rates
+    traces, forms = found.traces.copy(), found.forms.copy()
+    rates = _replicate_rates(fit, names, len(traces))
+    if len(rates):
+        traces += (fit.replicates.counts - 1) @ rates
+        forms += (fit.white_scatter**2 @ (1 / fit.scale)) @ rates
     if "variance" in names:  # it scales the whole covariance except the known noise
         traces[-1] += fit.model.dof
         forms[-1] += np.sum(fit.squares / fit.scale)
-    traces = np.append(traces, found.determined @ members)
-    forms = np.append(forms, fit.regression.precision * (fit.coef**2 @ (1 / fit.scale)) @ members)
+    if members.size:
+        traces = np.append(traces, found.determined @ members)
+        squares = fit.coef**2 @ (1 / fit.scale)
+        forms = np.append(forms, fit.regression.precision * squares @ members)
 
     information = np.zeros((len(traces), len(traces)))
     for column, output in enumerate(shown):
@@ -43,10 +49,15 @@ def score(fit: Fit, names: tuple[str, ...], curvature: bool = True) -> tuple[Flo
     return (forms - t * traces) / 2, information * t / (2 * max(1, len(shown)))
 
 
+@cache
+def _evenly_spaced(n_outputs: int, count: int) -> Ints:
+    return np.linspace(0, n_outputs - 1, count).astype(int)
+
+
 def _replicate_rates(fit: Fit, names: tuple[str, ...], size: int) -> Floats:
     """The slope of the log noise (replicated run, parameter). The last parameters move it."""
-    slopes = fit.parameters.noise_slopes(fit.replicates, names)
     rates = np.zeros((len(fit.replicate_noise), size))
+    slopes = fit.parameters.noise_slopes(fit.replicates, names) if len(rates) else []
     for k, own in enumerate(slopes, start=size - len(slopes)):
         rates[:, k] = own / fit.replicate_noise
     return rates
@@ -55,8 +66,10 @@ def _replicate_rates(fit: Fit, names: tuple[str, ...], size: int) -> Floats:
 def _members(fit: Fit, names: tuple[str, ...]) -> Floats:
     """(term, free prior variance): the share of a term's precision that is that variance's."""
     scale_index, scales = fit.model.scale_index, fit.parameters.scales
+    if "scales" not in names:
+        return np.empty((len(scale_index), 0))
     shares = prior_precision(scale_index, scales) / np.maximum(fit.regression.precision, TINY)
-    return (scale_index[:, None] == np.arange(len(scales) * ("scales" in names))) * shares[:, None]
+    return (scale_index[:, None] == np.arange(len(scales))) * shares[:, None]
 
 
 def _products(
@@ -68,10 +81,14 @@ def _products(
     prior precision times A^-1 F' G^-1.
     """
     scatter = fit.white_scatter[:, output] ** 2 / fit.scale[output]
+    own = found.products[column] + rates.T * scatter @ rates
+    with_y = found.with_y[column] + scatter @ rates
+    if not members.size:
+        return own, with_y
     coef = fit.coef[:, output] / np.sqrt(fit.scale[output])
     parts = members * coef[:, None]
     pulls = fit.regression.precision[:, None] * parts
     among_scales = pulls.T @ (parts - dense.cho_solve(fit.regression.root, pulls))
-    across, own = pulls.T @ found.fitted[column], found.products[column] + rates.T * scatter @ rates
+    across = pulls.T @ found.fitted[column]
     products = np.block([[own, across.T], [across, (among_scales + among_scales.T) / 2]])
-    return products, np.append(found.with_y[column] + scatter @ rates, coef @ pulls)
+    return products, np.append(with_y, coef @ pulls)

@@ -87,19 +87,20 @@ class Target:
         with own_threads():
             fit = condition(self.model, self.unpack(x))
             value = self.model.power * fit.log_likelihood
-            out = Evaluation(x, value, payload=self.payload(fit) if value > floor else None)
+            payload = self.payload(fit) if value > floor else None
             if not gradient:
-                return out
+                return Evaluation(x, value, payload=payload)
             slope, information = score(fit, self.free, curvature)
         if (folding := self._folding) is not None:
             slope, information = slope @ folding, folding.T @ information @ folding
         chain = np.ones(len(x))
         if "nugget" in self.free:
             chain[self.slices["nugget"]] = 1 - NUGGET_FLOOR / fit.parameters.nugget
-        out = replace(out, gradient=self.model.power * slope * chain)
+        slope = self.model.power * slope * chain
         if not curvature:
-            return out
-        return replace(out, information=self.model.power * information * np.outer(chain, chain))
+            return Evaluation(x, value, slope, payload=payload)
+        information = self.model.power * information * chain * chain[:, None]
+        return Evaluation(x, value, slope, information, payload)
 
     def prior(self, ranges: RangePrior | None, nugget: ScalarPrior) -> JointPrior:
         """The prior of x, given those of the ranges and the nugget, in case they are free."""

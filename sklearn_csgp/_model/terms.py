@@ -41,11 +41,28 @@ def split_pipeline(pipeline: Pipeline, parts: Collection[str]) -> tuple[list[Any
     return fixed, Pipeline([*of_mean, features]) if of_mean else features[1]
 
 
-def regression_terms(features: Any, projection: Floats | None, X: Floats) -> Floats:
-    """The terms of the mean at scaled inputs."""
+def transformed(step: Any, X: Floats) -> Floats:
+    """The output of a fitted transformer, for a matrix that has been checked already.
+
+    scikit-learn's checks take far longer than one point does, so our own steps are spared them.
+    """
+    if "_apply" in vars(type(step)) and type(step).__module__.startswith("sklearn_csgp."):
+        return as_matrix(step._apply(X))
     # joblib's Dask backend would send a union's parts to the cluster, whatever its n_jobs.
     with config_context(transform_output="default"), parallel_config(backend="sequential"):
-        terms = as_matrix(features.transform(X))
+        return as_matrix(step.transform(X))
+
+
+def regression_terms(features: Any, projection: Floats | None, X: Floats) -> Floats:
+    """The terms at scaled inputs, for features from `join_features` or `split_pipeline`."""
+    if isinstance(features, Pipeline):
+        *maps, features = (step for _, step in features.steps)
+        for step in maps:
+            X = transformed(step, X)
+    if isinstance(features, FeatureUnion):
+        terms = np.hstack([transformed(step, X) for _, step in features.transformer_list])
+    else:
+        terms = transformed(features, X)
     return terms if projection is None else terms @ projection
 
 

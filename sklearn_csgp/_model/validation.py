@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from .._linalg import dense
 from .._linalg.interface import with_least_jitter
 from .._linalg.vecchia.batch import Batch
-from .._linalg.vecchia.nearest import NearestTree
+from .._linalg.vecchia.nearest import NearestTree, searcher
 from .._linalg.vecchia.root import weigh_rows
 from .._utils.threads import chunks
 from .._utils.typing import Floats, Ints
@@ -96,13 +96,13 @@ class Validator(ABC):
 
     @cached_property
     def _tree(self) -> NearestTree:
-        return NearestTree(self._points[self._given])
+        return searcher(self._points[self._given])
 
     @cached_property
     def _tree_of_values(self) -> NearestTree:
         if len(self._given) == len(self._among):
             return self._tree
-        return NearestTree(self._points[self._values[self._among]])
+        return searcher(self._points[self._values[self._among]])
 
     @abstractmethod
     def _predict(self, sites: Ints, places: Ints, count: int | None) -> tuple[Floats, Floats]:

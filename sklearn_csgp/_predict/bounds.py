@@ -32,10 +32,14 @@ class PredictionBounds:
         return self.trend is not None
 
     def clip(self, X: Floats, means: Floats) -> Floats:
-        """Means (m, t) at the scaled inputs X."""
-        out = np.clip(means, *self.limits)
-        if self.trend is not None and len(rows := np.flatnonzero((out != means).any(axis=1))):
-            out[rows] = np.clip(means[rows], *self._bounds(X[rows]))
+        """Means (draw, m, t) or (m, t) at the scaled inputs X. If none moves, the same array."""
+        low, high = self.limits
+        if not (is_out := (means < low) | (means > high)).any():
+            return means
+        out = means.clip(low, high)
+        if self.trend is not None:
+            rows = np.flatnonzero(is_out.reshape(-1, *means.shape[-2:]).any(axis=(0, 2)))
+            out[..., rows, :] = means[..., rows, :].clip(*self._bounds(X[rows]))
         return out
 
     def slopes(self, X: Floats, clipped: Floats) -> Floats:

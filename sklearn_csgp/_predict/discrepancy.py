@@ -19,6 +19,8 @@ def gap_loadings(gaps: Floats, inputs: Floats) -> Floats:
     A row of `gaps` holds an input's number, then the gap's two ends, and then the values
     below and above which the parabola goes on, outside all of the input's levels.
     """
+    if not len(gaps):
+        return np.empty((len(inputs), 0))
     numbers, start, stop, below, above = gaps.T
     x = inputs[:, numbers.astype(int)]
     inside = np.clip(np.minimum(x - start, stop - x), 0, None)

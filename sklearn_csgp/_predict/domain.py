@@ -30,6 +30,8 @@ def unseen_change(
 ) -> str | None:
     """Why the scaler drops a part of these inputs, if it does. `anchor` is a training row."""
     is_constant = ~scaler.matrix_.any(axis=1)
+    if not (is_constant.any() or scaler.whiten):
+        return None
     same = _is_same(inputs[:, is_constant], scaler.origin_[is_constant])
     if len(moved := np.flatnonzero(is_constant)[~same.all(axis=0)]):
         return f"{', '.join(repr(names[k]) for k in moved)} took one value in training"
@@ -42,6 +44,8 @@ def unseen_change(
 
 def between_two_levels(gaps: Floats, inputs: Floats, names: Sequence[str]) -> str | None:
     """What to say if points lie well away from both levels of an input that took only two."""
+    if not len(gaps):
+        return None
     numbers = gaps[:, 0].astype(int)
     only = gaps[np.bincount(numbers)[numbers] == 1]
     if not (is_away := np.any(np.abs(gap_loadings(only, inputs)) > _AWAY, axis=0)).any():

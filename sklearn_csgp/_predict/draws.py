@@ -1,16 +1,18 @@
 """The model under each retained draw, in its own units."""
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 
 from .._covariance import Covariance
-from .._linalg import dense
+from .._linalg.full import FullSolver
 from .._linalg.interface import KrigingIndex, KrigingWeights
+from .._linalg.matrices import has_fast_matrix
 from .._linalg.registry import for_prediction, make_solver
 from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters, degrees_of_freedom
@@ -19,6 +21,7 @@ from .._model.terms import Terms, held_or_streamed, regression_terms
 from .._utils.statistics import TINY
 from .._utils.threads import own_threads
 from .._utils.typing import Floats
+from ..features import LegendreFeatures
 from ..kernels import Kernel
 from .left_out import without_row, without_run, without_site, without_slopes_too
 from .state import State
@@ -54,14 +57,29 @@ class Draws:
     def terms(self, X: Floats) -> Floats:
         return regression_terms(self._features, self.state.projection, X)
 
-    def regressions(self, draws: list[int], terms: Floats) -> dict[int, Floats]:
-        """F b for each of these draws."""
-        together = dense.matmul(terms, np.hstack(list(self.state.coef[draws])))
-        return dict(zip(draws, np.hsplit(together, len(draws)), strict=True))
+    @property
+    def has_varying_terms(self) -> bool:
+        last = self._features[-1] if isinstance(self._features, Pipeline) else self._features
+        return not isinstance(last, LegendreFeatures) or bool(last.powers_.any())
 
-    def at_points(self, k: int, X: Floats) -> KrigingWeights:
-        parameters = self._parameters_of(k)
-        return self.index(X, parameters.covariance, parameters.diagonal(self.state.runs))
+    def under_each(self, draws: Iterable[int], X: Floats) -> Iterator[KrigingWeights]:
+        """The kriging weights of the points, for one draw at a time."""
+        parameters, runs = map(self._parameters_of, draws), self.state.runs
+        return self.index.under_each(
+            X, ((one.covariance, one.diagonal(runs)) for one in parameters)
+        )
+
+    @cached_property
+    def is_dense(self) -> bool:
+        """Whether its matrices are whole, and of kernels that the compiled loops serve."""
+        kernels = (one.kernel for one in self.covariances)
+        return isinstance(self._solver, FullSolver) and all(map(has_fast_matrix, kernels))
+
+    def passing_krigings(self, draws: Iterable[int]) -> Iterator[Kriging]:
+        """As `krigings`, but one at a time, and without keeping any."""
+        model = self._model()
+        for k in draws:
+            yield self._krigings.get(k) or Kriging(condition(model, self._parameters_of(k)))
 
     def krigings(self, draws: Iterable[int]) -> dict[int, Kriging]:
         """The factors of these draws."""

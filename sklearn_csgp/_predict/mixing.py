@@ -1,32 +1,31 @@
 """Mix the conditional predictions of the retained draws, in the model's units."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .._linalg.interface import KrigingWeights
-from .._model.kriging import Kriging
 from .._utils.statistics import robust_spread
 from .._utils.typing import Floats, Ints
+from .conditionals import Conditionals, conditionals
 from .discrepancy import Discrepancy, gap_loadings
 from .draws import Draws
 from .mixture import Mixture, inflation
 from .points import Points
-from .thinning import MixtureWeights
 from .variance_model import Factors
 from .variates import Variates
 
 _BASIS_STEP = 3e-5  # of an input's spread, for differentiating the regression terms
-Spread = Callable[[Kriging, KrigingWeights, Floats], Floats]
 
 
 @dataclass(frozen=True)
 class _Centres:
-    """The reported mean, the components' means around it, and what neither accounts for."""
+    """The reported mean, each draw's offset from it, and what neither accounts for."""
 
     mean: Floats
-    of_draws: dict[int, Floats]
+    offsets: Floats
     discrepancy: Discrepancy
 
 
@@ -36,65 +35,59 @@ class Mixer:
     def __init__(self, draws: Draws) -> None:
         self._draws, self._state = draws, draws.state
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mixer, (self._draws,)
+
+    @cached_property
+    def numbers_per_point(self) -> int:
+        """The work space of a dense model."""
+        _, q, t = self._state.coef.shape
+        return len(self._of_noisy.of_means) * (len(self._state.X) + q + t)
+
     def mean(self, points: Points) -> Floats:
         """(m, t)."""
-        mixture, means = self._state.mixture(noisy=True), dict[int, Floats]()
-        terms = self._draws.terms(points.X)
-        for k, regression in self._draws.regressions(mixture.of_means, terms).items():
-            mean = regression + self._draws.at_points(k, points.X).times(
-                self._state.residual_weights[k]
-            )
-            means[k] = self._state.bounds.clip(points.X, mean)
-        return mixture.average(means)
+        own = self._of_noisy
+        return _average(own.weights, self._state.bounds.clip(points.X, own.means(points.X)))
+
+    def moments(self, points: Points, noisy: bool) -> Floats:
+        """The mean and the std: (m, 2, t)."""
+        own = self._of(noisy)
+        centres, spreads = self._centres_and_spreads(points, noisy)
+        variance = inflation(self._draws.dof) * _average(own.variance_weights, spreads)
+        variance += np.einsum("k,kmt,kmt->mt", own.weights, centres.offsets, centres.offsets)
+        std = np.sqrt(variance + centres.discrepancy.variance())
+        return np.concatenate([centres.mean[:, None], std[:, None]], axis=1)
 
     def marginals(self, points: Points, noisy: bool) -> Mixture:
         """The predictive distribution of each point by itself."""
-        mixture, means = self._state.mixture(noisy), dict[int, Floats]()
-        factors, spreads = self._factors(points, noisy), {}
-        for k, latent in self._visit(
-            points.X, mixture, mixture.of_variances, Kriging.variance, means
-        ):
-            variance = factors.variance(latent, self._state.nugget[k])
-            spreads[k] = variance * self._state.process_variance[k]
-        centres = self._centres(points, mixture, means)
-        weights, of_means, of_variances = mixture.components
+        centres, spreads = self._centres_and_spreads(points, noisy)
+        weights, of_means, of_variances = self._of(noisy).components
         extra = centres.discrepancy.variance() / inflation(self._draws.dof)
-        return Mixture(
-            weights,
-            np.array([centres.of_draws[k] for k in of_means]),
-            np.array([spreads[k] for k in of_variances]) + extra,
-            self._draws.dof,
-        )
+        means = centres.mean + centres.offsets[of_means]
+        return Mixture(weights, means, spreads[of_variances] + extra, self._draws.dof)
 
     def gradient(self, points: Points) -> Floats:
         """The mean's gradient in the scaled inputs: (m, d, t)."""
-        X, state, draws, free = points.X, self._state, self._draws, {}
-        out = np.zeros((*X.shape, state.y.shape[1]))
-        for k, regression in draws.regressions(
-            state.mixture(True).of_means, draws.terms(X)
-        ).items():
-            at_points, weight = draws.at_points(k, X), state.mixture(True).means[k]
-            mean = regression + at_points.times(state.residual_weights[k])
+        X, state, draws, own = points.X, self._state, self._draws, self._of_noisy
+        out, free = np.zeros((*X.shape, state.y.shape[1])), []
+        for weight, (mean, slopes) in zip(own.weights, own.gradients(X), strict=True):
             clipped = state.bounds.clip(X, mean)
-            free[k] = weight * (clipped == mean)
-            mapped = at_points.gradient(state.residual_weights[k])
-            out += free[k][:, None] * draws.covariances[k].pull_back(X, mapped)
-            if (clipped != mean).any():
-                out += (weight - free[k])[:, None] * state.bounds.slopes(X, clipped)
+            free.append(weight * (clipped == mean))
+            out += free[-1][:, None] * slopes
+            if clipped is not mean:
+                out += (weight - free[-1])[:, None] * state.bounds.slopes(X, clipped)
         # The basis can be any transformer, so its share is taken by central differences.
-        for axis, step in enumerate(np.diag(_BASIS_STEP * robust_spread(state.X))):
+        for axis, step in enumerate(self._basis_steps):
             slopes = (draws.terms(X + step) - draws.terms(X - step)) / (2 * step[axis])
-            out[:, axis] += sum(weight * (slopes @ state.coef[k]) for k, weight in free.items())
+            out[:, axis] += np.sum(free * (slopes @ own.coef), axis=0)
         return out
 
     def covariance(self, points: Points, noisy: bool) -> tuple[Floats, Floats]:
         """The mean (m, t) and the covariance (m, m, t)."""
-        mixture, means = self._state.mixture(noisy), dict[int, Floats]()
+        mixture, own = self._state.mixture(noisy), self._of(noisy)
         out = np.zeros((self._state.y.shape[1], len(points), len(points)))
         factors, diagonal = self._factors(points, noisy), np.diag_indices(len(points))
-        for k, shape in self._visit(
-            points.X, mixture, mixture.of_variances, Kriging.covariance, means
-        ):
+        for k, shape in self._shapes(points.X, mixture.of_variances):
             scale = (
                 mixture.variances[k] * inflation(self._draws.dof) * self._state.process_variance[k]
             )
@@ -103,11 +96,8 @@ class Mixer:
             for output, sd in enumerate(sds.T):
                 out[output] += shape * sd * sd[:, None]
                 out[output][diagonal] += noise[:, output]
-        centres = self._centres(points, mixture, means)
-        scatter = [
-            np.sqrt(mixture.means[k]) * (mean - centres.mean)
-            for k, mean in centres.of_draws.items()
-        ]
+        centres = self._centres(points, own, own.means(points.X))
+        scatter = np.sqrt(own.weights)[:, None, None] * centres.offsets
         for output, between_draws in enumerate(np.transpose(scatter)):
             root = np.hstack([between_draws, centres.discrepancy.root(output)])
             out[output] += root @ root.T
@@ -115,58 +105,64 @@ class Mixer:
 
     def sample(self, points: Points, noisy: bool, variates: Variates) -> Floats:
         """Joint draws (size, m, t), each from one component's multivariate t."""
-        mixture, means = self._state.mixture(noisy), dict[int, Floats]()
-        rng, size = variates.rng, variates.size
-        weights, *draws = mixture.components
-        of_means, of_variances = np.array(draws)[:, rng.choice(len(weights), size, p=weights)]
+        own, rng, size = self._of(noisy), variates.rng, variates.size
+        weights, *places = own.components
+        of_means, of_variances = np.array(places)[:, rng.choice(len(weights), size, p=weights)]
         out = np.zeros((size, len(points), self._state.y.shape[1]))
-        factors, wanted = self._factors(points, noisy), np.unique(of_variances).tolist()
-        for k, shape in self._visit(points.X, mixture, wanted, Kriging.covariance, means):
-            own = np.flatnonzero(of_variances == k)
-            out[own] = self._deviations(k, shape, factors, own, variates)
-        centres = self._centres(points, mixture, means)
-        for k, mean in centres.of_draws.items():
-            out[of_means == k] += mean
+        factors, draws = self._factors(points, noisy), own.of_variances[of_variances]
+        for k, shape in self._shapes(points.X, np.unique(draws).tolist()):
+            chosen = np.flatnonzero(draws == k)
+            out[chosen] = self._deviations(k, shape, factors, chosen, variates)
+        centres = self._centres(points, own, own.means(points.X))
+        out += (centres.mean + centres.offsets)[of_means]
         return out + variates.discrepancies(centres.discrepancy)
 
-    def _visit(
-        self,
-        X: Floats,
-        mixture: MixtureWeights,
-        wanted: Iterable[int],
-        spread: Spread,
-        means: dict[int, Floats],
-    ) -> Iterator[tuple[int, Floats]]:
-        """Yield the `spread` of each wanted draw, and fill `means` with all that `_centres` needs.
+    def _of(self, noisy: bool) -> Conditionals:
+        return self._of_noisy if noisy else self._of_function
 
-        One set of weights serves both, and only one spread is in memory at a time.
-        """
-        terms, krigings = self._draws.terms(X), self._draws.krigings(wanted)
-        with_means = sorted({*mixture.of_means, *self._state.mixture(noisy=True).of_means})
-        regressions = self._draws.regressions(with_means, terms)
-        for k in sorted({*with_means, *krigings}):
-            at_points = self._draws.at_points(k, X)
-            if k in regressions:
-                means[k] = regressions[k] + at_points.times(self._state.residual_weights[k])
-            if k in krigings:
-                yield k, spread(krigings[k], at_points, terms)
+    @cached_property
+    def _of_noisy(self) -> Conditionals:
+        return conditionals(self._draws, noisy=True)
 
-    def _centres(
-        self, points: Points, mixture: MixtureWeights, means: dict[int, Floats]
-    ) -> _Centres:
+    @cached_property
+    def _of_function(self) -> Conditionals:
+        is_same = self._state.mixture(noisy=False) is self._state.mixture(noisy=True)
+        return self._of_noisy if is_same else conditionals(self._draws, noisy=False)
+
+    @cached_property
+    def _basis_steps(self) -> Floats:
+        """A row for each input, or none if the mean is a constant."""
+        steps = np.diag(_BASIS_STEP * robust_spread(self._state.X))
+        return steps if self._draws.has_varying_terms else steps[:0]
+
+    def _shapes(self, X: Floats, draws: Iterable[int]) -> Iterator[tuple[int, Floats]]:
+        """Each draw's kriging covariance. Only one is in memory at a time."""
+        terms, krigings = self._draws.terms(X), self._draws.krigings(draws)
+        for k, at_points in zip(krigings, self._draws.under_each(krigings, X), strict=True):
+            yield k, krigings[k].covariance(at_points, terms)
+
+    def _centres_and_spreads(self, points: Points, noisy: bool) -> tuple[_Centres, Floats]:
+        """The second are the squared scales (draw, m, t)."""
+        state, own = self._state, self._of(noisy)
+        means, latent = own.moments(points.X)
+        nugget = state.nugget[own.of_variances, None, None]
+        variances = self._factors(points, noisy).variance(latent, nugget)
+        spreads = variances * state.process_variance[own.of_variances, None]
+        return self._centres(points, own, means), spreads
+
+    def _centres(self, points: Points, own: Conditionals, means: Floats) -> _Centres:
         """Whichever draws give the spread, they are centred on the one reported mean."""
         state = self._state
-        clipped = {k: state.bounds.clip(points.X, mean) for k, mean in means.items()}
-        mean = state.mixture(noisy=True).average(clipped)
-        shift = mean - mixture.average(clipped)
-        cuts = {k: means[k] - clipped[k] for k in mixture.of_means}
-        cut = np.sqrt(mixture.average({k: one**2 for k, one in cuts.items()}))
-        discrepancy = Discrepancy(
-            np.copysign(cut, mixture.average(cuts)) * state.bounds.widens,
-            gap_loadings(state.level_gaps, points.inputs),
-            state.level_gap_sds.reshape(-1, mean.shape[1]),
-        )
-        return _Centres(mean, {k: clipped[k] + shift for k in mixture.of_means}, discrepancy)
+        clipped = state.bounds.clip(points.X, means)
+        mean = _average(own.reported_weights, clipped)
+        middle = mean if own is self._of_noisy else _average(own.weights, clipped)
+        cut = np.zeros(mean.shape)
+        if clipped is not means and state.bounds.widens:
+            cuts = means - clipped
+            cut = np.copysign(np.sqrt(_average(own.weights, cuts**2)), _average(own.weights, cuts))
+        loadings = gap_loadings(state.level_gaps, points.inputs)
+        sizes = state.level_gap_sds.reshape(-1, mean.shape[1])
+        return _Centres(mean, clipped - middle, Discrepancy(cut, loadings, sizes))
 
     def _factors(self, points: Points, noisy: bool) -> Factors:
         factors = self._state.variance_model.at(points.X)
@@ -188,3 +184,7 @@ class Mixer:
             return variates.process(shape, chosen) * np.sqrt(of_function * variances)
         out = variates.process(shape, chosen) * np.sqrt(of_function)
         return (out + np.sqrt(noise) * variates.noise(len(shape), chosen)) * np.sqrt(variances)
+
+
+def _average(weights: Floats, of_draws: Floats) -> Floats:
+    return np.einsum("k,kmt->mt", weights, of_draws)

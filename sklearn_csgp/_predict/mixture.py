@@ -22,13 +22,6 @@ class Mixture:
     spreads: Floats
     dof: float
 
-    def mean(self) -> Floats:
-        return self._average(self.means)
-
-    def std(self) -> Floats:
-        between = (self.means - self.mean()) ** 2
-        return np.sqrt(self._average(inflation(self.dof) * self.spreads + between))
-
     def quantile(self, probability: float) -> Floats:
         """By bisection: it lies between the least and the greatest of the components'."""
         scales = np.sqrt(np.maximum(self.spreads, 1e-200))

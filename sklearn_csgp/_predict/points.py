@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from sklearn import config_context
-
+from .._model.terms import transformed
 from .._utils.typing import Floats, Ints
-from .._utils.validation import as_matrix
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,6 @@ class Points:
 def stages(maps: list[Any], inputs: Floats) -> list[Floats]:
     """The inputs before each fitted map, and after the last."""
     out = [inputs]
-    with config_context(transform_output="default"):
-        for step in maps:
-            out.append(as_matrix(step.transform(out[-1])))
+    for step in maps:
+        out.append(transformed(step, out[-1]))
     return out

@@ -14,7 +14,7 @@ from .._utils.cluster import using_cluster
 from .._utils.jobs import run_jobs
 from .._utils.memory import FLOAT_BYTES, require_memory
 from .._utils.progress import compilation_bar, progress_bar
-from .._utils.threads import chunks, own_threads, split
+from .._utils.threads import chunks, own_threads, split, spread
 from .._utils.typing import Floats
 from .draws import Draws
 from .mixing import Mixer
@@ -23,6 +23,9 @@ from .variance_surface import N_NEAREST
 from .variates import Variates
 
 _NUMBERS_PER_CHUNK = 2**23
+# For all the draws of a dense model. Each chunk reads their factors, so it must not be too small.
+_NUMBERS_IN_CACHE, _FEWEST_IN_A_CHUNK, _FEWEST_FOR_A_JOB = 2**18, 96, 2**12
+_TOO_FEW_FOR_THREADS = 2**15  # numbers; even asking BLAS for its threads would take a while
 _RESULTS_HELD = 4  # a mean and a std, before and after they are put in order
 Pointwise = Callable[[Points], Floats]
 
@@ -51,7 +54,7 @@ class Predictor:
 
     def moments(self, inputs: Floats, noisy: bool, workers: Workers) -> tuple[Floats, Floats]:
         """The mean and the std, each (m, t)."""
-        both = self._in_chunks(partial(_moments, self._mixer, noisy), inputs, workers)
+        both = self._in_chunks(partial(self._mixer.moments, noisy=noisy), inputs, workers)
         return self._to_user(both[:, 0]), both[:, 1] * self.state.y_scale
 
     def interval(self, inputs: Floats, coverage: float, noisy: bool, workers: Workers) -> Floats:
@@ -112,23 +115,31 @@ class Predictor:
         return self._at(Points.through(self.maps, inputs), method, workers)
 
     def _at(self, points: Points, method: Pointwise, workers: Workers) -> Floats:
-        size, t = self._chunk_size, len(self.state.y_mean)
+        size, t, is_dense = self._chunk_size, len(self.state.y_mean), self.draws.is_dense
         require_memory(
             _RESULTS_HELD * FLOAT_BYTES * len(points) * t,
             f"Predicting {t:,} output(s) at {len(points):,} points",
             "Pass fewer rows of X at a time.",
         )
-        # Nearby rows go together, so that each solve touches little of the factor.
-        order = BoxTree(points.X, self.state.ranges[0]).order
-        n_jobs = min(effective_n_jobs(workers.n_jobs), len(points) // size)
+        if is_dense and len(points) * self._mixer.numbers_per_point <= _TOO_FEW_FOR_THREADS:
+            return method(points)
+        # Nearby rows go together, so that each solve touches little of a sparse factor.
+        is_sorted = not is_dense and len(points) > 1
+        order = BoxTree(points.X, self.state.ranges[0]).order if is_sorted else slice(None)
+        points, run = (
+            points[order],
+            partial(_chunk_by_chunk, method, size, is_dense, workers.verbose),
+        )
+        n_jobs = min(
+            effective_n_jobs(workers.n_jobs), len(points) // max(size, _FEWEST_FOR_A_JOB * is_dense)
+        )
         if n_jobs > 1:
-            parts, run = split(len(points), n_jobs), delayed(_chunk_by_chunk)
-            tasks = (run(method, points[order[part]], size, workers.verbose) for part in parts)
+            tasks = (delayed(run)(points[part]) for part in split(len(points), n_jobs))
             with using_cluster(n_jobs):
                 found = np.concatenate(run_jobs(n_jobs, tasks))
         else:
-            found = _chunk_by_chunk(method, points[order], size, workers.verbose)
-        return found[np.argsort(order)]
+            found = run(points)
+        return found[np.argsort(order)] if isinstance(order, np.ndarray) else found
 
     def _to_user(self, y: Floats) -> Floats:
         return y * self.state.y_scale + self.state.y_mean
@@ -144,6 +155,8 @@ class Predictor:
     @cached_property
     def _chunk_size(self) -> int:
         state = self.state
+        if self.draws.is_dense:
+            return max(_FEWEST_IN_A_CHUNK, _NUMBERS_IN_CACHE // self._mixer.numbers_per_point)
         widest = replace(self.draws.covariances[0], ranges=state.ranges.max(axis=0))
         neighbours = self.draws.index.typical_count(widest)
         per_row = 2 * neighbours + len(state.scale_index) + 8 * state.coef[:, 0].size
@@ -151,19 +164,22 @@ class Predictor:
         return int(np.clip(_NUMBERS_PER_CHUNK // (per_row + 4 * len(state.level_gaps)), 4, 2**15))
 
 
-def _chunk_by_chunk(method: Pointwise, points: Points, size: int, verbose: int) -> Floats:
-    parts, results = chunks(len(points), size), list[Any]()
+def _chunk_by_chunk(
+    method: Pointwise, size: int, is_dense: bool, verbose: int, points: Points
+) -> Floats:
+    """A dense model's chunks are small, so the threads take whole ones."""
+    parts = chunks(len(points), size)
     shown = progress_bar(verbose * (len(parts) > 1), "predict", len(points))
+
+    def run(part: slice) -> Floats:
+        result = method(points[part])
+        bar(len(result))
+        return result
+
     with own_threads(), compilation_bar(verbose), shown as bar:
-        for part in parts:
-            results.append(method(points[part]))
-            bar(len(results[-1]))
-    return np.concatenate(results)
-
-
-def _moments(mixer: Mixer, noisy: bool, points: Points) -> Floats:
-    mixture = mixer.marginals(points, noisy)
-    return np.stack([mixture.mean(), mixture.std()], axis=1)
+        first = run(parts[0])  # it prepares what the others share
+        rest = spread(run, parts[1:]) if is_dense else map(run, parts[1:])
+        return np.concatenate([first, *rest])
 
 
 def _interval(mixer: Mixer, coverage: float, noisy: bool, points: Points) -> Floats:

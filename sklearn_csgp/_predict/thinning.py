@@ -1,6 +1,6 @@
 """Choose the few draws that predict like all of them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -39,11 +39,6 @@ class MixtureWeights:
         edges = np.unique(np.concatenate([[0], *ends]))
         of_means, of_variances = (np.searchsorted(e, (edges[:-1] + edges[1:]) / 2) for e in ends)
         return np.diff(edges), of_means, of_variances
-
-    def average(self, of_draws: Mapping[int, Floats]) -> Floats:
-        """Of one array for each draw that has a weight in the mean."""
-        weights, of_means, _ = self.components
-        return np.einsum("k,k...->...", weights, [of_draws[k] for k in of_means])
 
 
 def standardise(means: Floats, variances: Floats) -> tuple[Floats, Floats]:

@@ -30,12 +30,15 @@ class Factors:
     def variance(
         self,
         latent: Floats,
-        nugget: float,
+        nugget: Floats | float,
         known: Floats | float = 0.0,
         count: Floats | Ints | float = 1,
     ) -> Floats:
-        """(m, t or 1), for a `latent` of shape (m,). The others are columns, or numbers."""
-        return self.of_function(latent) * latent[:, None] + self.row_noise(nugget, known) / count
+        """(m, t or 1), for a `latent` of shape (m,). The others are columns, or numbers.
+
+        `latent` and `nugget` may both have a first axis for the draws, as the result then does.
+        """
+        return self.of_function(latent) * latent[..., None] + self.row_noise(nugget, known) / count
 
     def of_function(self, latent: Floats) -> Floats:
         """c^2 s^2."""
@@ -43,9 +46,9 @@ class Factors:
         if self.new_groups is None:
             return out
         log_latent = np.log(np.maximum(latent, np.finfo(float).tiny))
-        return out * np.exp(np.interp(log_latent, *self.new_groups))[:, None]
+        return out * np.exp(np.interp(log_latent, *self.new_groups))[..., None]
 
-    def row_noise(self, nugget: float, known: Floats | float = 0.0) -> Floats:
+    def row_noise(self, nugget: Floats | float, known: Floats | float = 0.0) -> Floats:
         return self.c**2 * (self.noise * nugget + known)
 
     def without_noise(self) -> "Factors":

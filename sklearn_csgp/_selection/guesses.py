@@ -5,11 +5,11 @@ below the mode that resolves short waves or the inside of small clusters.
 """
 
 import numpy as np
-from scipy.signal import correlate
+from scipy.spatial.distance import cdist
 
+from .._linalg.sites import SAME_SITE
 from .._utils.statistics import TINY, robust_spread
 from .._utils.typing import Floats
-from .density import DensityGauge
 
 FIRST_NUGGET, _FIRST_NEIGHBOURS = 0.1, 100
 GUESSED_NUGGETS = (0.03, 1.0)
@@ -21,15 +21,16 @@ _SURE = 2.5  # standard errors of an autocorrelation
 _MOST_INPUTS_WITH_WAVES = 3
 _SLOW = 10.0  # spans: the range of the other inputs, beside one with short waves
 _MOST_ROWS = 100_000
+_QUERIES, _PARTNERS = 400, 5000  # rows; even among millions, some of their pairs are neighbours
 LENGTHS_IN_A_SUPPORT = 3  # a compact kernel resembles a Matérn of a third of its range
 
 
-def first_guess(X: Floats, n_queries: int) -> Floats:
-    """Ranges that reach `_FIRST_NEIGHBOURS` other rows, or half of them."""
+def first_guess(X: Floats) -> Floats:
+    """Ranges that reach `_FIRST_NEIGHBOURS` other rows, or half. Rows are in random order."""
     shape = robust_spread(X)
-    gauge = DensityGauge(X, shape, n_queries)
-    repeats = gauge.repeats()
-    return gauge.stretch(shape, repeats + (1 - repeats) * min(0.5, _FIRST_NEIGHBOURS / len(X)))
+    distances = cdist(X[:_QUERIES] / shape, X[:_PARTNERS] / shape, "chebyshev")
+    apart = distances[distances > SAME_SITE]
+    return shape * (np.quantile(apart, min(0.5, _FIRST_NEIGHBOURS / len(X))) if len(apart) else 1)
 
 
 def ladders(X: Floats, compact: bool) -> list[list[Floats]]:
@@ -71,7 +72,7 @@ def _pattern(x: Floats, residuals: Floats) -> tuple[float, float]:
     order, n = np.argsort(x, kind="stable"), len(x)
     series = residuals[order] - residuals.mean(axis=0)
     series = series[:, np.argmax(np.sum(series[1:] * series[:-1], axis=0))]
-    products = correlate(series, series, method="fft")[n - 1 :]
+    products = np.fft.irfft(np.abs(np.fft.rfft(series, 2 * n)) ** 2)[:n]
     lag = max(1, int(np.argmax(products <= 0)))
     evidence = np.sqrt(n) * products[1] / (products[0] + TINY)
     return float(evidence), 1.5 * float(np.median(x[order][lag:] - x[order][:-lag]))

@@ -91,7 +91,7 @@ class Opening:
     def selector(self, maps: dict[str, Any]) -> Selector:
         """One that has scored its first candidate, on the inputs after these fitted maps."""
         request, plain = self.request, Frame.after(maps, self.division.shown.X)
-        ranges = first_guess(plain.X, _QUERIES) if request.ranges is None else request.ranges
+        ranges = first_guess(plain.X) if request.ranges is None else request.ranges
         kernels = PRODUCT_KERNELS if request.preset.is_sparse else RADIAL_KERNELS
         kernel = request.kernel or kernels[len(kernels) // 2]
         is_open = isinstance(kernel, Anova) and kernel.weights is None

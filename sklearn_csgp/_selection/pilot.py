@@ -8,9 +8,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._covariance import Covariance
+from .._linalg.full import FullFactor
 from .._linalg.interface import Neighbourhood
+from .._linalg.registry import make_solver
 from .._linalg.vecchia.batch import Batch
-from .._linalg.vecchia.nearest import NearestTree
+from .._linalg.vecchia.nearest import searcher
 from .._linalg.vecchia.sample import SampledSolver, evenly_spaced
 from .._model.likelihood import FLAT, Model, Parameters
 from .._model.observations import Observations
@@ -21,6 +23,7 @@ from .guesses import FIRST_NUGGET, ladders
 from .neighbours import usual_counts
 from .range_bound import RangeBound
 from .request import Request
+from .reserve import MOST_FOR_WHOLE
 
 _KERNEL, _LEAST_NUGGET = Matern(1.5), 1e-6  # a smoother model would ring beside a wild value
 _MOST_ROWS, _TERMS, _STEPS = 20_000, 300, 10
@@ -44,9 +47,13 @@ class Pilot:
 
     def refit(self, y: Floats) -> Self:
         runs, start = replace(self.runs, y=y)[:_MOST_ROWS], self.parameters
-        near = Neighbourhood(start.covariance, *usual_counts(len(runs), None))
-        solver = SampledSolver(runs.X, near, evenly_spaced(len(runs), _TERMS))
-        model = Model(solver, runs[solver.rows], np.ones((len(solver.rows), 1)), np.array([FLAT]))
+        solver = make_solver("dense", runs.X)
+        rows: Ints = np.arange(len(runs))
+        if not self._is_exact:
+            near = Neighbourhood(start.covariance, *usual_counts(len(runs), None))
+            solver = sampled = SampledSolver(runs.X, near, evenly_spaced(len(runs), _TERMS))
+            rows = sampled.rows
+        model = Model(solver, runs[rows], np.ones((len(rows), 1)), np.array([FLAT]))
         bound = RangeBound(runs.X, self.request, n_terms=0)
         climber = Climber(bound, self.request, tolerance=float(y.shape[1]), most_steps=_STEPS)
         found = climber.climb(model, start).parameters
@@ -65,6 +72,11 @@ class Pilot:
         """(row, neighbour, output): the values at the few rows nearest to each."""
         return values[self._neighbours[:, :_AROUND]]
 
+    @property
+    def _is_exact(self) -> bool:
+        """Few rows thus need none of the loops for neighbours, which are slow to compile."""
+        return len(self.runs) <= MOST_FOR_WHOLE
+
     @cached_property
     def _points(self) -> Floats:
         return self.parameters.covariance.coordinates(self.runs.X)
@@ -72,14 +84,19 @@ class Pilot:
     @cached_property
     def _neighbours(self) -> Ints:
         n = len(self.runs)
-        return NearestTree(self._points).others(
-            self._points, np.arange(n), usual_counts(n, None)[0]
-        )
+        return searcher(self._points).others(self._points, np.arange(n), usual_counts(n, None)[0])
 
     @cached_property
-    def _kriging(self) -> tuple[csr_array, Floats]:
+    def _kriging(self) -> tuple[csr_array | Floats, Floats]:
+        """Each row's weights for the others, and the variance that they leave."""
+        noise = self.parameters.diagonal(self.runs)
+        if self._is_exact:
+            root = FullFactor(self.runs.X, self.parameters.covariance, noise).inverse_root
+            precision = root @ root.T
+            variances = 1 / precision.diagonal()
+            return np.eye(len(root)) - variances[:, None] * precision, variances
         n, count = self._neighbours.shape
         sets = np.column_stack([self._neighbours, np.arange(n)]).astype(np.int32)
-        found = Batch(_KERNEL, self._points, self.parameters.diagonal(self.runs), sets).contrasts()
+        found = Batch(_KERNEL, self._points, noise, sets).contrasts()
         pattern = (self._neighbours.flatten(), count * np.arange(n + 1))
         return csr_array((-found.weights[:, :-1].ravel(), *pattern), (n, n)), found.variances

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from .._linalg.sites import Sites
-from .._linalg.vecchia.nearest import NearestTree
+from .._linalg.vecchia.nearest import searcher
 from .._utils.typing import Floats, Ints
 from .levels import find_levels
 
@@ -76,7 +76,7 @@ def level_folds(X: Floats) -> list[tuple[Ints, Ints]]:
 
 def _spacings(X: Floats) -> tuple[float, float]:
     """The median distance to the nearest site: from another site, and from a shuffled point."""
-    tree, rows = NearestTree(X), np.arange(min(len(X), _QUERIES))
+    tree, rows = searcher(X), np.arange(min(len(X), _QUERIES))
     shuffled = np.random.default_rng(0).permuted(X[rows], axis=0)
     steps = (
         X[tree.others(X[rows], rows, 1)[:, 0]] - X[rows],
@@ -105,7 +105,7 @@ def _stretches(X: Floats, reach: float) -> Ints | None:
     """Tracks that cross cannot be told apart, so cut them into cells some `reach` in radius."""
     count = _FEWEST_GROUPS
     while count < len(X) / 2:
-        labels = NearestTree(X[:count]).nearest(X, 1)[:, 0]
+        labels = searcher(X[:count]).nearest(X, 1)[:, 0]
         if np.median(np.linalg.norm(X - X[labels], axis=1)) < _CLUMPED * reach:
             return np.unique(labels, return_inverse=True)[1]
         count *= 2
@@ -117,7 +117,7 @@ def _like_the_holes(X: Floats) -> Ints | None:
     if len(X) < _DENSE or X.shape[1] > _MOST_INPUTS_OF_A_MAP:
         return None
     between = (X[:_QUERIES] + X[_QUERIES : 2 * _QUERIES]) / 2
-    depths = np.linalg.norm(X[NearestTree(X).nearest(between, 1)[:, 0]] - between, axis=1)
+    depths = np.linalg.norm(X[searcher(X).nearest(between, 1)[:, 0]] - between, axis=1)
     depth, spacing = np.quantile([depths, _nearest(X, _QUERIES)[1][:, 0]], _IN_A_HOLE, axis=1)
     return _stretches(X, depth) if depth > _CLUMPED * spacing else None
 
@@ -125,5 +125,5 @@ def _like_the_holes(X: Floats) -> Ints | None:
 def _nearest(X: Floats, n_queries: int) -> tuple[Ints, Floats]:
     """The first sites' nearest others, and their distances."""
     rows = np.arange(min(len(X), n_queries))
-    nearest = NearestTree(X).others(X[rows], rows, min(_JOINS, len(X) - 1))
+    nearest = searcher(X).others(X[rows], rows, min(_JOINS, len(X) - 1))
     return nearest, np.linalg.norm(X[nearest] - X[rows, None], axis=2)

@@ -6,6 +6,7 @@ from .range_bound import RangeBound
 from .request import Request
 
 _MOST_FOR_EXACT = 1000  # runs; here a dense likelihood costs some ten of Vecchia's
+_MOST_FOR_DENSE = 400  # runs; on fewer, finding the zeros takes longer than multiplying them
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ def choose_solver(n_runs: int, bound: RangeBound, request: Request) -> SolverCho
         return SolverChoice("vecchia", "the arguments ask for neighbours")
     if request.preset.is_sparse:
         limits_density = request.C is None and request.inference != "fixed"
-        name = request.solver or ("dense" if bound.is_dense and limits_density else "builtin")
+        is_dense = n_runs <= _MOST_FOR_DENSE or (bound.is_dense and limits_density)
+        name = request.solver or ("dense" if is_dense else "builtin")
         max_density = (limits_density and request.density) or 1.0
         return SolverChoice(name, "the arguments ask for the exact model", max_density)
     if is_exact(n_runs, request):

@@ -11,15 +11,22 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import IndexDataCacheFile, NullCache
 from numba.core.compiler import CompileResult
+from numba.extending import register_jitable
 from numba.misc.appdirs import AppDirs
 
 R = TypeVar("R")
 PACKAGE = Path(__file__).parents[1]
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 _SIGNS = (b"@compiled", b"numba")  # of a module that may end up in machine code
 
 
@@ -35,11 +42,18 @@ _STAMP = hashlib.sha256(b"".join(compiled_sources().values())).hexdigest()
 
 def compiled(function: Callable[..., R]) -> Callable[..., R]:
     """Compile on first use, to run without the GIL."""
-    fastmath = {"reassoc", "contract", "nsz"}
-    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
     if hasattr(dispatcher, "_cache"):  # not if NUMBA_DISABLE_JIT is set
         dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+def compiled_part(function: Callable[..., R]) -> Callable[..., R]:
+    """For a function that only compiled ones call. It compiles sooner without an entry for Python.
+
+    What is returned is the plain function, which numba knows to replace.
+    """
+    return cast("Callable[..., R]", register_jitable(**_OPTIONS)(function))
 
 
 class _Cache(NullCache):

@@ -1,6 +1,6 @@
 """The Matérn function and its derivative, in one vectorised pass for the usual orders."""
 
-from functools import cache
+from functools import cache, lru_cache
 from math import factorial, log
 from typing import Any
 
@@ -8,12 +8,13 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import gamma, kv
 
-from .compilation import compiled
+from .compilation import compiled, compiled_part
 from .lanes import LANES, ROUNDER, everywhere, halved, load, minimum, store
 from .typing import Floats
 
 _HALF_INTEGERS = (0.5, 1.5, 2.5, 3.5, 4.5)
 _LARGEST_EXPONENT = 100.0  # keeps products of many values clear of slow subnormal numbers
+_SERIES_KEPT = 64
 _LOG_2 = log(2)
 _TINY = 1e-100  # keeps a slope over its distance finite
 # Taylor's series of exp: exact to rounding within log(2) / 2 of zero.
@@ -32,6 +33,7 @@ def matern(t: Floats, nu: float, derivative: bool = False) -> Floats:
     return out.reshape(np.shape(t))
 
 
+@lru_cache(maxsize=_SERIES_KEPT)
 def matern_series(nu: float, share: float = 1.0, length: float = 1.0) -> Floats | None:
     """`share` times the function of t / `length`, as a row for `sum_series`, if it can be one."""
     if nu == np.inf:
@@ -97,13 +99,13 @@ def sum_series(series: Floats, values: Floats, rates: Floats) -> None:
             store(rates, i, slope)
 
 
-@compiled
+@compiled_part
 def _cubic(series: Floats, k: int, first: int, s: Any) -> Any:
     high = everywhere(series[k, first + 2]) + s * everywhere(series[k, first + 3])
     return everywhere(series[k, first]) + s * (everywhere(series[k, first + 1]) + s * high)
 
 
-@compiled
+@compiled_part
 def _decay(s: Any) -> Any:
     """exp(-s) for s >= 0, by Estrin's scheme: its products do not wait for each other."""
     halvings = s * everywhere(1 / _LOG_2) + everywhere(ROUNDER)
@@ -116,6 +118,6 @@ def _decay(s: Any) -> Any:
     return halved(low + x4 * (middle + x4 * high), halvings)
 
 
-@compiled
+@compiled_part
 def _line(level: float, slope: float, x: Any) -> Any:
     return everywhere(level) + everywhere(slope) * x

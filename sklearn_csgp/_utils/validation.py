@@ -112,10 +112,24 @@ def check_fidelity(fidelity: Any, n_rows: int) -> Floats:
 
 def check_inputs(estimator: BaseEstimator, X: Any, reset: bool = False) -> Floats:
     """X as a float64 matrix, with scikit-learn's checks of its width and column names."""
+    if not reset and _needs_no_checks(estimator, X):
+        return np.asarray(X)
     reject_non_numbers(X, "X")
     data = validate_data(estimator, X, dtype=np.float64, reset=reset, ensure_all_finite=False)
     _reject_non_finite(data, "X", getattr(X, "columns", None))
     return data
+
+
+def _needs_no_checks(estimator: BaseEstimator, X: Any) -> bool:
+    """Whether X is a plain matrix that would pass them all. They take longer than a prediction."""
+    if (
+        type(X) is not np.ndarray
+        or X.dtype != np.float64
+        or hasattr(estimator, "feature_names_in_")
+    ):
+        return False
+    is_right_shape = X.shape[1:] == (estimator.n_features_in_,) and len(X) > 0
+    return is_right_shape and bool(np.isfinite(X).all())
 
 
 def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:

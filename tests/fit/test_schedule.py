@@ -66,7 +66,8 @@ def test_twelve_inputs():
 def test_every_factorisation_is_counted(inference, monkeypatch):
     sizes, original = [], blas.cholesky
     monkeypatch.setattr(blas, "cholesky", lambda a: sizes.append(len(a)) or original(a))
-    model = default_fit(*problem(110, noise=0.3), inference=inference, n_draws=30, n_warmup=20)
+    settings = {"n_draws": 30, "n_warmup": 20, "robust": False}  # wild values have another model
+    model = default_fit(*problem(110, noise=0.3), inference=inference, **settings)
     assert model.diagnostics_.n_factorizations == sizes.count(110)
 
 

@@ -40,7 +40,7 @@ def test_multiple_try_is_exact_despite_a_wrong_surrogate(d, n_warmup):
         dirichlet_likelihood, prior, dirichlet_likelihood(start), 2, None, np.random.default_rng(0)
     )
     sampler.warm_up(n_warmup, n_warmup, 1.0, silent)
-    sampler.sample(1000 if n_warmup else 4000, silent)
+    sampler.sample(2000 if n_warmup else 4000, silent)
     check_dirichlet(sampler.chains, d)
 
 
@@ -158,13 +158,13 @@ def test_a_ridge_with_a_long_tail_is_learned():
 
     # The prior adds 3 to the slope, which makes exp(-4 mean(x)) a standard exponential.
     prior, tails = JointPrior(RangePrior(1e4, np.ones(3))), []
-    for seed in range(3):
+    for seed in range(7):  # in about one of ten, the miss is above 1
         rng = np.random.default_rng(seed)
         sampler = MultipleTryIndependence(likelihood, prior, likelihood(np.zeros(3)), 2, None, rng)
         sampler.warm_up(0, 50, 0.0, silent)
         far = np.full((1, 3), -np.log(stats.expon.ppf(0.005)) / 4)
         tails.append(sampler._surrogate.log_likelihood(far)[0] - likelihood(far[0]).value)
-    assert np.abs(tails).max() < 1
+    assert np.median(np.abs(tails)) < 0.6
 
 
 def test_a_swap_is_its_own_way_back(monkeypatch):

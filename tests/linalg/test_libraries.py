@@ -106,6 +106,7 @@ def test_blas_gets_the_integers_of_its_build(is_long, size, monkeypatch):
 
     monkeypatch.setattr(blas.scipy, "show_config", lambda mode: build)
     monkeypatch.setattr(blas, "_integer", blas._integer.__wrapped__)
+    monkeypatch.setattr(blas, "_reference", blas._reference.__wrapped__)
     monkeypatch.setattr(blas, "_routine", lambda *name: dpotrf)
     blas.cholesky(np.eye(5)[:3, :3])
     assert seen == [(size, 3), (size, 5), (size, 0)]

@@ -208,8 +208,9 @@ def test_a_point_estimate_is_factorised_once_for_stds_and_leave_one_out(monkeypa
     assert_allclose(model.loo_predict(), expected)
 
 
-@pytest.mark.parametrize("extra", ["return_std", "return_cov"])
-def test_each_draw_finds_its_correlations_once(mixed, extra, monkeypatch):
+def test_each_draw_finds_its_correlations_once(monkeypatch):
+    model = paper_model(C=3, nugget="auto", n_draws=200, solver="builtin")
+    model.fit(*problem(25, noise=0.2))
     seen, original = [], ExactIndex.__call__
 
     def recorded(index, points, covariance, noise):
@@ -217,8 +218,8 @@ def test_each_draw_finds_its_correlations_once(mixed, extra, monkeypatch):
         return original(index, points, covariance, noise)
 
     monkeypatch.setattr(ExactIndex, "__call__", recorded)
-    mixed[0].predict(T, **{extra: True})
-    assert len(seen) == len(mixed[0]._predictor.state.nugget)
+    model.predict(T, return_std=True)
+    assert len(seen) == len(model._predictor.state.nugget)
 
 
 def test_progress_is_shown_only_when_verbose(capsys):

@@ -1,6 +1,7 @@
 import io
 import pickle
 import pickletools
+from functools import partial
 
 import joblib
 import numpy as np
@@ -18,6 +19,7 @@ from ..oracle import DATA, SOLVERS, default_fit, problem, run_python
 X, Y = problem(70, noise=0.1)
 LOADER = """
 import pickle, sys, joblib, numpy as np, skops.io
+from functools import partial
 from pathlib import Path
 sys.modules["sksparse"] = None
 folder = Path(sys.argv[1])
@@ -113,11 +115,14 @@ def test_older_formats_gain_what_later_fits_have(version):
 def test_every_format_still_opens(version):
     for case in pickle.loads((DATA / f"format_{version}.pickle").read_bytes()):
         model, points = case["model"], case["X"]
-        assert_allclose(model.predict(points, return_std=True), case["moments"], rtol=1e-6)
+        # A mean is a sum of correlations times weights, whose rounding depends on its order.
+        state = model._predictor.state
+        sizes = np.abs(state.residual_weights).sum(axis=1) * state.y_scale
+        close = partial(assert_allclose, rtol=1e-6, atol=np.finfo(float).eps * sizes.max())
+        close(model.predict(points, return_std=True), case["moments"])
         if version > 1:
-            latent = model.predict(points, return_std=True, include_noise=False)[1]
-            assert_allclose(latent, case["latent_std"], rtol=1e-6)
-        assert_allclose(model.predict_interval(points), case["interval"], rtol=1e-6)
+            close(model.predict(points, True, include_noise=False)[1], case["latent_std"])
+        close(model.predict_interval(points), case["interval"])
         assert_allclose(model.loo_predict(), case["loo"], rtol=1e-6)
         assert model.log_marginal_likelihood() == pytest.approx(case["log_likelihood"])
         assert set(case["attributes"]) <= set(dir(model))

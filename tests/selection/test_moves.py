@@ -125,7 +125,7 @@ def test_an_argument_of_the_papers_model_turns_the_rest_off(given):
 def test_new_options_are_obeyed_beside_the_papers_or_refused():
     X, y = problem(150, noise=0.05)
     forced = default_fit(X, y, C=0.5, warp=True, inference="map")
-    assert (forced.warp_, forced.solver_, forced.C_) == (True, "builtin", 0.5)
+    assert (forced.warp_, forced.solver_, forced.C_) == (True, "dense", 0.5)
     near = default_fit(X, y, C=0.5, n_neighbors=7, inference="map")
     assert (near.warp_, near.solver_, near.n_neighbors_) == (False, "vecchia", 7)
     assert near.ranges_.sum() <= 0.5

@@ -115,7 +115,7 @@ def test_the_automatic_budget_ignores_free_memory_unless_it_must_warn(monkeypatc
 
 
 def test_a_shortage_while_sampling_raises(monkeypatch):
-    model, calls = paper_model(C=50, n_draws=200), []
+    model, calls = paper_model(C=50, n_draws=200, solver="builtin"), []
 
     def run_short_later(structure, besides):
         calls.append(besides)

@@ -1,6 +1,7 @@
 """Find each point's nearest neighbours in a k-d tree, among all its points or the earlier ones."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..._utils.compilation import compiled
 from ..._utils.lanes import LANES, below, everywhere, load, lowest_bit, store
@@ -11,7 +12,7 @@ from ..pairs import BoxTree
 
 _QUERIES_PER_TASK = 256
 _ROWS_PER_SEARCH = 2**18
-_SMALLEST_TREE = 1024
+_SMALLEST_TREE, _MOST_SORTED = 1024, 500
 _LEAVES_PER_NEIGHBOUR, _FEWEST_LEAVES = 4, 128  # a search is exact if it needs no more
 _HOPELESS = 256.0  # the slack at four times as many leaves, where a search ends
 
@@ -49,6 +50,26 @@ class NearestTree:
         found = self.nearest(queries, count + 1)
         is_past = np.logical_or.accumulate(found[:, :-1] == own[:, None], axis=1)
         return np.where(is_past, found[:, 1:], found[:, :-1])
+
+
+class _AllDistances(NearestTree):
+    """Among few points, sorting is quick enough, and needs nothing compiled. Ties may differ."""
+
+    def __init__(self, points: Floats) -> None:
+        self._points, self.order = points, np.arange(len(points))
+
+    def nearest(self, queries: Floats, count: int, before: Ints | None = None) -> Ints:
+        assert before is None
+        parts = chunks(len(queries), _MOST_SORTED)
+        squares = (cdist(queries[rows], self._points, "sqeuclidean") for rows in parts)
+        if count == 1:
+            return np.concatenate([one.argmin(axis=1) for one in squares])[:, None]
+        return np.concatenate([one.argsort(axis=1)[:, :count] for one in squares])
+
+
+def searcher(points: Floats) -> NearestTree:
+    """For searches that no saved emulator repeats, and that want no more than all the points."""
+    return _AllDistances(points) if len(points) <= _MOST_SORTED else NearestTree(points)
 
 
 def earlier_sets(

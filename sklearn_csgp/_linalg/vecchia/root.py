@@ -66,6 +66,8 @@ class InverseRoot:
         white, white_probes = self.multiply(residuals), self.multiply(probes)
         covariance, n_ranges = self._covariance, self._X.shape[1] * ("ranges" in names)
         tangents, of_shape = covariance.tangents(self._X, names), covariance.shape_slopes(names)
+        if tangents is not None:
+            moves = (np.ascontiguousarray(tangents.speeds), tangents.axes, tangents.directions)
         n_own = sum(map(len, covariance.values(names).values()))
         images = np.empty((len(white), n_own + diagonals.shape[1], len(shown)))
 
@@ -77,7 +79,6 @@ class InverseRoot:
                 shapes = self._batch.shape_slopes(sets.members, of_shape)
                 found = loops.changes(sets, n_ranges, shapes, diagonals, vectors)
                 if tangents is not None:
-                    moves = (tangents.speeds, tangents.axes, tangents.directions)
                     of_ranges, rest = np.split(found, [n_ranges], axis=2)
                     found = np.dstack([of_ranges, loops.movements(sets, *moves, vectors), rest])
                 sums += found[:, :3].sum(axis=0)

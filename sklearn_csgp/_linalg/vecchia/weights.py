@@ -1,5 +1,6 @@
 """Krige each new point from its nearest sites alone."""
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -130,8 +131,14 @@ class VecchiaIndex(KrigingIndex[VecchiaWeights]):
         self._sites, self._metric, self._count = sites, metric, min(count, len(sites))
 
     def __call__(self, points: Floats, covariance: Covariance, noise: Floats) -> VecchiaWeights:
+        return next(self.under_each(points, [(covariance, noise)]))
+
+    def under_each(
+        self, points: Floats, draws: Iterable[tuple[Covariance, Floats]]
+    ) -> Iterator[VecchiaWeights]:
         neighbours = self._tree.nearest(self._metric.coordinates(points), self._count)
-        return VecchiaWeights(self, points, neighbours, covariance, Pooling(self._sites, noise))
+        for covariance, noise in draws:
+            yield VecchiaWeights(self, points, neighbours, covariance, Pooling(self._sites, noise))
 
     @property
     def joint_bytes(self) -> float:

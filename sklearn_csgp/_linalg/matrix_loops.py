@@ -1,0 +1,184 @@
+"""The compiled loops behind `matrices`.
+
+`left` is (kernel, point, input), and `right` (kernel, input, point) is padded to whole lanes.
+`series` has each kernel's function, as `sum_series` or `damped_cubic` takes it.
+
+The callers allocate the results, and the loops use few of NumPy's functions: each one would have to
+be compiled too, during a newcomer's first fit.
+"""
+
+import numpy as np
+
+from .._utils import damped_cubic
+from .._utils.compilation import compiled, compiled_part
+from .._utils.lanes import LANES
+from .._utils.matern import sum_series
+from .._utils.typing import Floats
+
+_TINY = 1e-300
+
+
+@compiled
+def radial(
+    series: Floats, left: Floats, right: Floats, out: Floats, is_square: bool, wants_rates: bool
+) -> None:
+    """The values, or the slopes over the distances. Those multiply no gap at distance 0."""
+    n, width = out.shape[2], right.shape[2]
+    row, rates, is_apart = np.empty(width), np.empty(width * wants_rates), np.empty(width)
+    for s in range(len(out)):
+        for i in range(out.shape[1]):
+            size = (i // LANES + 1) * LANES if is_square else width
+            for j in range(size):
+                row[j] = 0.0
+            for k in range(left.shape[2]):
+                x = left[s, i, k]
+                for j in range(size):
+                    row[j] += (x - right[s, k, j]) * (x - right[s, k, j])
+            for j in range(size):
+                is_apart[j] = 1.0 if row[j] > 0 else 0.0
+                row[j] = np.sqrt(row[j])
+            sum_series(series[s], row[:size], rates)
+            for j in range(i + 1 if is_square else n):
+                out[s, i, j] = rates[j] * is_apart[j] if wants_rates else row[j]
+        if is_square:
+            _mirror(out[s])
+
+
+@compiled
+def radial_pulls(rates: Floats, matrices: Floats, points: Floats, pulls: Floats) -> None:
+    """`points` are (input, point)."""
+    n = len(rates)
+    row = np.empty(n)
+    for w in range(len(matrices)):
+        for i in range(n - 1):
+            own, entries = rates[i][i + 1 :], matrices[w, i][i + 1 :]
+            for j in range(len(own)):
+                row[j] = own[j] * entries[j]
+            for k in range(len(points)):
+                total, x = 0.0, points[k, i]
+                others, later = points[k][i + 1 :], pulls[w, k][i + 1 :]
+                for j in range(len(own)):
+                    pull = row[j] * (x - others[j])
+                    total += pull
+                    later[j] -= pull
+                pulls[w, k, i] += total
+
+
+@compiled
+def product(
+    series: Floats, weights: Floats, left: Floats, right: Floats, out: Floats, is_square: bool
+) -> None:
+    n, width = out.shape[2], right.shape[2]
+    row, values, no_rates = np.empty(width), np.empty(width), np.empty(0)
+    for s in range(len(out)):
+        for i in range(out.shape[1]):
+            size = (i // LANES + 1) * LANES if is_square else width
+            for j in range(size):
+                row[j] = 1.0
+            for k in range(left.shape[2]):
+                _along_input(series[s], left[s, i, k], right[s, k], values[:size], no_rates)
+                a, rest = weights[s, k], 1 - weights[s, k]
+                for j in range(size):
+                    row[j] *= rest + a * values[j]
+            for j in range(i + 1 if is_square else n):
+                out[s, i, j] = row[j]
+        if is_square:
+            _mirror(out[s])
+
+
+@compiled
+def product_slopes(
+    series: Floats,
+    weights: Floats,
+    left: Floats,
+    right: Floats,
+    products: Floats,
+    k: int,
+    out: Floats,
+) -> None:
+    """In the left point, along input k."""
+    values, rates = np.empty(right.shape[2]), np.empty(right.shape[2])
+    for s in range(len(out)):
+        for i in range(out.shape[1]):
+            a, x = weights[s, k], left[s, i, k]
+            _along_input(series[s], x, right[s, k], values, rates)
+            for j in range(out.shape[2]):
+                rest = a * products[s, i, j] / _divisor(a, values[j])
+                out[s, i, j] = rest * rates[j] * (x - right[s, k, j])
+
+
+@compiled
+def product_sweep(
+    kernel: tuple[Floats, ...], given: tuple[Floats, ...], found: tuple[Floats, ...]
+) -> None:
+    """See `KernelMatrix._sweep`. Each pair is visited once, and serves both of its points."""
+    (series, weights, points, products), (matrices, plain, moved, directions) = kernel, given
+    pulls, of_plain, of_moved, in_logits, of_logits = found
+    n, width = len(products), points.shape[1]
+    values, rates = np.empty(width), np.empty(width)
+    for i in range(n - 1):
+        others = products[i][i + 1 :]
+        size = -(-len(others) // LANES) * LANES
+        for k in range(len(points)):
+            a, x, later = weights[k], points[k, i], points[k][i + 1 :]
+            _along_input(series, x, later, values[:size], rates)
+            for j in range(len(others)):
+                rest = a * others[j] / _divisor(a, values[j])
+                rates[j] *= rest * (x - later[j])
+                values[j] = rest * (1 - a) * (values[j] - 1)
+            for w in range(len(matrices)):
+                pull, in_logit = 0.0, 0.0
+                entries, of_later = matrices[w, i][i + 1 :], pulls[w, k][i + 1 :]
+                for j in range(len(others)):
+                    pull += rates[j] * entries[j]
+                    in_logit += values[j] * entries[j]
+                    of_later[j] -= rates[j] * entries[j]
+                pulls[w, k, i] += pull
+                in_logits[w, k] += 2 * in_logit
+            for c in range(len(plain)):
+                _add_row_and_column(rates, 1.0, -1.0, plain[c][i:], of_plain[k, c][i:])
+                _add_row_and_column(values, 1.0, 1.0, plain[c][i:], of_logits[k, c][i:])
+            for c in range(len(moved)):
+                share = directions[c, k]
+                if share != 0:
+                    _add_row_and_column(rates, share, -share, moved[c][i:], of_moved[c][i:])
+
+
+@compiled_part
+def _divisor(weight: float, value: float) -> float:
+    """One input's factor. Where that is 0, so is the product that it divides."""
+    factor = (1 - weight) + weight * value
+    return factor if factor > _TINY else _TINY
+
+
+@compiled_part
+def _add_row_and_column(
+    entries: Floats, across: float, down: float, x: Floats, out: Floats
+) -> None:
+    """out += M x, where M has these multiples of the entries to the right of, and below, (0, 0)."""
+    total, first = 0.0, down * x[0]
+    for j in range(len(x) - 1):
+        total += entries[j] * x[j + 1]
+        out[j + 1] += entries[j] * first
+    out[0] += across * total
+
+
+@compiled_part
+def _along_input(series: Floats, x: float, others: Floats, values: Floats, rates: Floats) -> None:
+    count = len(values) if len(values) < len(others) else len(others)
+    for j in range(count):
+        values[j] = abs(x - others[j])
+    for j in range(count, len(values)):
+        values[j] = 0.0
+    if series.ndim == 2:  # known when compiling, so only the one that is used costs time
+        sum_series(series, values, rates)
+    else:
+        damped_cubic.evaluate(series, values, rates, True)
+
+
+@compiled_part
+def _mirror(a: Floats) -> None:
+    """Copy the lower triangle onto the upper one."""
+    for i in range(len(a)):
+        for j in range(i):
+            a[j, i] = a[i, j]

@@ -24,8 +24,8 @@ _GOOD_R_HAT = 1.03  # what several chains wait for
 # in the arithmetic that BLAS does meanwhile.
 _IF_EXACT, _WITH_NEIGHBOURS = (2e11, 5e5), (5e10, 4e4)
 _MOVING_A_TERM = 1000  # likewise, for each of its entries
-# With neighbours, the draws may take as long as so many likelihoods with a constant mean. The rows
-# count within these limits: a few seconds are never long, and ten minutes always are.
+# Outside the paper's model, the draws may take as long as so many likelihoods with a constant mean.
+# The rows count within these limits: a few seconds are never long, and ten minutes always are.
 _PATIENCE, _PATIENT_ROWS = 150, (16_000, 500_000)
 _PATIENT_WARMUP_SHARE = 4  # each needs a gradient, so a quarter as many take nearly as long
 
@@ -57,7 +57,8 @@ class Allowance:
         spare = _WITH_NEIGHBOURS[0] if settings.preset.is_adaptive else spare
         each = flops + overhead * n
         if solver.neighbourhood is None:
-            return cls(settings, int(spare / each), 0, is_exact=True)
+            patience = _PATIENCE if settings.preset.is_adaptive else 0
+            return cls(settings, int(spare / each), patience, is_exact=True)
         plain_row = solver.cost(plan.start.covariance, 0).flops / n + overhead
         share = np.clip(n, *_PATIENT_ROWS) * plain_row / (each + _MOVING_A_TERM * n * (q - 1))
         return cls(settings, int(spare / each), round(_PATIENCE * min(share, 1)), is_exact=False)
@@ -148,6 +149,22 @@ def prediction_error(chains: list[Chain], noisy: bool = True) -> float:
     draws = [evaluation.payload for chain in chains for evaluation in chain.draws]
     means, variances = monitored(draws, noisy)
     return max(monte_carlo_error(part) for part in standardise(means, variances + _ROUNDING))
+
+
+def drift(chains: list[Chain]) -> float:
+    """How far the predictions of a half of a chain lie from those of all, in stds.
+
+    Batch means take a slow chain for a precise one. Of a chain that hardly moved, nothing is known.
+    """
+    if sum(chain.n_accepted for chain in chains) < _FEWEST_MOVES:
+        return np.inf
+    draws = [evaluation.payload for chain in chains for evaluation in chain.draws]
+    means, variances = monitored(draws, noisy=True)
+    halves = (
+        [half.mean(axis=0) for half in np.array_split(part, 2 * len(chains))]
+        for part in standardise(means, variances + _ROUNDING)
+    )
+    return float(np.sqrt(max(np.var(each, axis=0).mean() for each in halves)))
 
 
 def monitored(draws: list[Draw], noisy: bool) -> tuple[Floats, Floats]:

@@ -22,7 +22,7 @@ from .._utils.cluster import active_client
 from .._utils.progress import progress_bar
 from .._utils.statistics import TINY
 from .._utils.typing import Floats
-from .length import Allowance, monitored, positions, prediction_error, spent
+from .length import Allowance, drift, monitored, positions, prediction_error, spent
 from .settings import SAMPLERS, Settings
 from .sizes import MONITOR_POINTS, PAPER_DRAWS, PAPER_WARMUP, monitored_outputs
 
@@ -107,6 +107,7 @@ class Inference:
             if n_proposed
             else np.nan,
             monte_carlo_error=prediction_error(chains),
+            drift=drift(chains) if n_proposed else np.nan,
             n_factorizations=n_before + spent(chains),
             n_warmup_factorizations=n_before,
             mode_converged=mode.converged,

@@ -309,10 +309,15 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
             return out
         norms = np.sqrt(2 * np.arange(degree + 1) + 1)
         limit = 10 ** (60 / degree)  # keeps the terms and their squares finite
-        for rows in chunks(len(X), 2**18 // len(self.powers_)):
+        # Each term's few inputs, and then others whose degree is 0, as columns of the table.
+        is_used = self.powers_ > 0
+        inputs = np.argsort(~is_used, axis=1, kind="stable")[:, : is_used.sum(axis=1).max()]
+        factors = inputs * (degree + 1) + self.powers_[np.arange(len(inputs))[:, None], inputs]
+        for rows in chunks(len(X), 2**16 // len(self.powers_)):
             table = legvander((2 * X[rows] - 1).clip(-limit, limit), degree) * norms
-            for k, powers in enumerate(self.powers_.T):
-                out[rows] *= table[:, k, powers]
+            table = table.reshape(len(table), -1)
+            for columns in factors.T:
+                out[rows] *= table.take(columns, axis=1)
         return out
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:

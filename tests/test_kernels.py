@@ -115,7 +115,7 @@ def test_two_scales_are_a_sum_of_materns_also_in_the_compiled_loops():
     kernel, t = TwoScaleMatern(2.5, stretch=7, share=0.3), np.geomspace(1e-3, 40, 64)
     assert_allclose(kernel(t), 0.7 * Matern(2.5)(t) + 0.3 * np.exp(-t / 7))
     values, rates = t.copy(), np.empty(64)
-    sum_series(kernel._series(), values, rates)
+    sum_series(kernel._series(), values, rates, False)
     assert_allclose([values, rates * t], [kernel(t), Kernel._slope(kernel, t)], atol=1e-8)
     with pytest.raises(ValueError, match="share must be"):
         TwoScaleMatern(share=1.5)(t)

@@ -34,10 +34,9 @@ def radial(
                 x = left[s, i, k]
                 for j in range(size):
                     row[j] += (x - right[s, k, j]) * (x - right[s, k, j])
-            for j in range(size):
+            for j in range(size * wants_rates):
                 is_apart[j] = 1.0 if row[j] > 0 else 0.0
-                row[j] = np.sqrt(row[j])
-            sum_series(series[s], row[:size], rates)
+            sum_series(series[s], row[:size], rates, True)
             for j in range(i + 1 if is_square else n):
                 out[s, i, j] = rates[j] * is_apart[j] if wants_rates else row[j]
         if is_square:
@@ -171,7 +170,7 @@ def _along_input(series: Floats, x: float, others: Floats, values: Floats, rates
     for j in range(count, len(values)):
         values[j] = 0.0
     if series.ndim == 2:  # known when compiling, so only the one that is used costs time
-        sum_series(series, values, rates)
+        sum_series(series, values, rates, False)
     else:
         damped_cubic.evaluate(series, values, rates, True)
 

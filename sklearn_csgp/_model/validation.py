@@ -221,8 +221,12 @@ class NeighbourValidator(Validator):
 
     def _error_of_mean(self, contrasts: Floats, sets: Ints) -> Floats:
         """The variance u' A^-1 u that the coefficients' own error adds."""
-        pattern = (sets.ravel(), sets.shape[1] * np.arange(len(sets) + 1))
-        matrix = csr_array((contrasts.ravel(), *pattern), (len(sets), len(self._points)))
-        left = np.ascontiguousarray(combine(matrix, self._model.terms))
+        if isinstance(terms := self._model.terms, np.ndarray):
+            left = weigh_rows(contrasts, sets, terms)
+        else:
+            pattern = (sets.ravel(), sets.shape[1] * np.arange(len(sets) + 1))
+            left = combine(
+                csr_array((contrasts.ravel(), *pattern), (len(sets), len(terms.X))), terms
+            )
         dense.multiply(left, self._fit.regression.inverse_root)
         return dense.squared_norms(left, 1)

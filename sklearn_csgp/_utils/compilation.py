@@ -53,7 +53,7 @@ def compiled_part(function: Callable[..., R]) -> Callable[..., R]:
 
     What is returned is the plain function, which numba knows to replace.
     """
-    return cast("Callable[..., R]", register_jitable(**_OPTIONS)(function))
+    return cast("Callable[..., R]", register_jitable(**_OPTIONS, forceinline=True)(function))
 
 
 class _Cache(NullCache):

@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 from scipy.special import gamma, kv
 
 from .compilation import compiled, compiled_part
-from .lanes import LANES, ROUNDER, everywhere, halved, load, minimum, store
+from .lanes import LANES, ROUNDER, everywhere, halved, load, minimum, sqrt, store
 from .typing import Floats
 
 _HALF_INTEGERS = (0.5, 1.5, 2.5, 3.5, 4.5)
@@ -28,7 +28,7 @@ def matern(t: Floats, nu: float, derivative: bool = False) -> Floats:
         return _by_bessel(flat, nu, derivative).reshape(np.shape(t))
     values = np.zeros(-(-flat.size // LANES) * LANES)
     values[: flat.size], rates = flat, np.empty(values.size * derivative)
-    sum_series(series, values, rates)
+    sum_series(series, values, rates, False)
     out = rates[: flat.size] * (flat + _TINY) if derivative else values[: flat.size]
     return out.reshape(np.shape(t))
 
@@ -37,7 +37,7 @@ def matern(t: Floats, nu: float, derivative: bool = False) -> Floats:
 def matern_series(nu: float, share: float = 1.0, length: float = 1.0) -> Floats | None:
     """`share` times the function of t / `length`, as a row for `sum_series`, if it can be one."""
     if nu == np.inf:
-        return np.array([[0.0, 1 / length, share, *np.zeros(9)]])
+        return np.array([[0.0, 1 / length, share, *np.zeros(5), -share / length, *np.zeros(3)]])
     if nu not in _HALF_INTEGERS:
         return None
     values, slopes = (np.array(_coefficients(nu, derivative)) for derivative in (False, True))
@@ -71,38 +71,46 @@ def _by_bessel(t: Floats, nu: float, derivative: bool) -> Floats:
 
 
 @compiled
-def sum_series(series: Floats, values: Floats, rates: Floats) -> None:
-    """Turn rows of distances into a sum of Matérn functions of them, in place.
+def sum_series(series: Floats, values: Floats, rates: Floats, are_squared: bool) -> None:
+    """Turn rows of distances, or of their squares, into a sum of Matérn functions, in place.
 
     `rates`, unless it is empty, gets each slope over its distance. A row of `series` holds 1 (or
     0 for a Gaussian), the rate of decay, and then the quartics of the value and of the slope.
+    There are one or two rows. Roots cost next to nothing here, since other units take them.
     """
-    zero, largest = everywhere(0.0), everywhere(_LARGEST_EXPONENT)
-    for i in range(values.size // LANES):
-        t, value, slope = load(values, i), zero, zero
-        for k in range(len(series)):
-            rate = everywhere(series[k, 1])
-            if not series[k, 0]:
-                exponent = minimum(everywhere(0.5) * rate * rate * t * t, largest)
-                bump = everywhere(series[k, 2]) * _decay(exponent)
-                value, slope = value + bump, slope - rate * rate * bump
-                continue
-            s = minimum(rate * t, largest)
-            decay = _decay(s)
-            value += decay * (everywhere(series[k, 2]) + s * _cubic(series, k, 3, s))
-            if rates.size:
-                slope += decay * rate * _cubic(series, k, 8, s)
-                if series[k, 7]:  # only a kernel with a cusp needs the slow division
-                    slope += decay * everywhere(series[k, 7]) / (t + everywhere(_TINY))
+    first, last = _term(series[0]), _term(series[-1])
+    has_two, wants_rates = len(series) > 1, len(rates) > 0
+    for i in range(len(values) // LANES):
+        t = sqrt(load(values, i)) if are_squared else load(values, i)
+        value, rate = _evaluate(first, t, wants_rates)
+        if has_two:
+            more, its_rate = _evaluate(last, t, wants_rates)
+            value, rate = value + more, rate + its_rate
         store(values, i, value)
-        if rates.size:
-            store(rates, i, slope)
+        if wants_rates:
+            store(rates, i, rate)
 
 
 @compiled_part
-def _cubic(series: Floats, k: int, first: int, s: Any) -> Any:
-    high = everywhere(series[k, first + 2]) + s * everywhere(series[k, first + 3])
-    return everywhere(series[k, first]) + s * (everywhere(series[k, first + 1]) + s * high)
+def _term(r: Floats) -> tuple[float, ...]:
+    """As numbers, which the compiler need not read again after each store."""
+    return r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9], r[10], r[11]
+
+
+@compiled_part
+def _evaluate(term: tuple[float, ...], t: Any, wants_rate: bool) -> tuple[Any, Any]:
+    is_matern, speed, c0, c1, c2, c3, c4, d0, d1, d2, d3, d4 = term
+    s = everywhere(speed) * t
+    s = minimum(s if is_matern else everywhere(0.5) * s * s, everywhere(_LARGEST_EXPONENT))
+    decay, square = _decay(s), s * s
+    value = rate = decay * (
+        _line(c0, c1, s) + square * (_line(c2, c3, s) + square * everywhere(c4))
+    )
+    if wants_rate:
+        rate = decay * everywhere(speed) * (_line(d1, d2, s) + square * _line(d3, d4, s))
+        if d0:  # only a kernel with a cusp needs the slow division
+            rate += decay * everywhere(d0) / (t + everywhere(_TINY))
+    return value, rate
 
 
 @compiled_part

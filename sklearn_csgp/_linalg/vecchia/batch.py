@@ -96,7 +96,7 @@ class Batch:
 
     def _distances(self, members: Ints) -> Floats:
         points = np.ascontiguousarray(self.points)
-        return self._capped(loops.distances(points, members, self._width))
+        return self._capped(np.sqrt(loops.squared_distances(points, members, self._width)))
 
     def _sets(self, members: Ints, with_rates: bool) -> Sets:
         points, noise = np.ascontiguousarray(self.points), self.noise.reshape(-1, 1)

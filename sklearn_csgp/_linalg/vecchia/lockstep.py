@@ -8,11 +8,11 @@ Work arrays are flat, with the lane as their last index. A set's symmetric matri
 its strict lower triangle, row by row: the pair (a, b) with b < a is at `row(a) + b`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._utils.compilation import compiled
+from ..._utils.compilation import compiled, compiled_part
 from ..._utils.lanes import LANES, everywhere, load, pick, sqrt, store
 from ..._utils.matern import sum_series
 from ..._utils.typing import Floats, Ints
@@ -91,19 +91,23 @@ def gather(source: Floats, members: Ints, first: int, starts: Ints, out: Floats)
 
 
 @compiled
-def pair_distances(points: Floats, size: int, d: int, start: int, stop: int, out: Floats) -> None:
-    """Over the inputs from `start` to `stop`."""
-    for a in range(1, size):
-        for b in range(0, a, 2):  # two sums at once keep the processor busy
-            c = min(b + 1, a - 1)
-            to_b, to_c = everywhere(0.0), everywhere(0.0)
+def pair_squares(points: Floats, size: int, d: int, start: int, stop: int, out: Floats) -> None:
+    """The squared distances over the inputs from `start` to `stop`. Four at once share loads."""
+    for a in range(size - 1, 0, -2):
+        top, bottom = row(a - 1), row(a)
+        for b in range(0, a, 2):
+            s0 = s1 = t0 = t1 = everywhere(0.0)
             for k in range(start, stop):
-                here = load(points, a * d + k)
-                from_b, from_c = here - load(points, b * d + k), here - load(points, c * d + k)
-                to_b += from_b * from_b
-                to_c += from_c * from_c
-            store(out, row(a) + b, sqrt(to_b))
-            store(out, row(a) + c, sqrt(to_c))
+                x0, x1 = load(points, (a - 1) * d + k), load(points, a * d + k)
+                p, q = load(points, b * d + k), load(points, (b + 1) * d + k)
+                s0, s1 = s0 + (x0 - p) * (x0 - p), s1 + (x1 - p) * (x1 - p)
+                t0, t1 = t0 + (x0 - q) * (x0 - q), t1 + (x1 - q) * (x1 - q)
+            store(out, bottom + b, s1)
+            if b + 1 < a:
+                store(out, bottom + b + 1, t1)
+                store(out, top + b, s0)
+            if b + 2 < a:
+                store(out, top + b + 1, t0)
 
 
 @compiled
@@ -137,8 +141,8 @@ def _correlate(sets: Sets, first: int, work: Work) -> None:
     size = members.shape[1]
     gather(sets.points, members, first, work.starts, work.points)
     if len(sets.series):
-        pair_distances(work.points, size, d, 0, d, lower)
-        sum_series(sets.series, lower, rates[0])
+        pair_squares(work.points, size, d, 0, d, lower)
+        sum_series(sets.series, lower, rates[0], True)
     else:
         for e in range(lower.size):
             lower[e] = sets.values[first // LANES, e]
@@ -164,44 +168,46 @@ def _isolate(a: int, lane: int, size: int, lower: Floats, rates: Floats) -> None
 
 @compiled
 def _factorise(lower: Floats, pivots: Floats, scales: Floats, size: int) -> None:
-    """`pivots` enters as the noise on the unit diagonal."""
-    done = 0  # how many columns of row a are already final
-    for a in range(size):
-        if (size - a) % 4 == 0:
-            done = a - a % 2
-            _advance_four_rows(lower, scales, a, done)
-        start, remainder = row(a), everywhere(1.0) + load(pivots, a)
-        for b in range(done, a):
-            total, other = load(lower, start + b), row(b)
+    """`pivots` enters as the noise on the unit diagonal.
+
+    Two rows and two columns go together: their four sums share loads, and fit in the registers.
+    """
+    if size % 2:
+        _set_pivot(pivots, scales, 0, everywhere(1.0) + load(pivots, 0))
+    for a in range(size % 2, size, 2):
+        top, bottom = row(a), row(a + 1)
+        if size % 2:
+            store(lower, top, load(lower, top) * load(scales, 0))
+            store(lower, bottom, load(lower, bottom) * load(scales, 0))
+        for b in range(size % 2, a, 2):
+            left, right = row(b), row(b + 1)
+            s0, t0 = load(lower, top + b), load(lower, top + b + 1)
+            s1, t1 = load(lower, bottom + b), load(lower, bottom + b + 1)
             for k in range(b):
-                total -= load(lower, start + k) * load(lower, other + k)
-            store(lower, start + b, total * load(scales, b))
+                p, q = load(lower, left + k), load(lower, right + k)
+                x0, x1 = load(lower, top + k), load(lower, bottom + k)
+                s0, s1, t0, t1 = s0 - x0 * p, s1 - x1 * p, t0 - x0 * q, t1 - x1 * q
+            p, q, between = load(scales, b), load(scales, b + 1), load(lower, right + b)
+            s0, s1 = s0 * p, s1 * p
+            store(lower, top + b, s0)
+            store(lower, bottom + b, s1)
+            store(lower, top + b + 1, (t0 - s0 * between) * q)
+            store(lower, bottom + b + 1, (t1 - s1 * between) * q)
+        s0, s1 = everywhere(1.0) + load(pivots, a), everywhere(1.0) + load(pivots, a + 1)
+        between = load(lower, bottom + a)
         for k in range(a):
-            remainder -= load(lower, start + k) * load(lower, start + k)
-        store(pivots, a, remainder)
-        store(scales, a, everywhere(1.0) / sqrt(remainder))
+            x0, x1 = load(lower, top + k), load(lower, bottom + k)
+            s0, s1, between = s0 - x0 * x0, s1 - x1 * x1, between - x0 * x1
+        _set_pivot(pivots, scales, a, s0)
+        between *= load(scales, a)
+        store(lower, bottom + a, between)
+        _set_pivot(pivots, scales, a + 1, s1 - between * between)
 
 
-@compiled
-def _advance_four_rows(lower: Floats, scales: Floats, a: int, columns: int) -> None:
-    """Finish an even number of columns in rows a to a + 3. Eight sums share their loads."""
-    r0, r1, r2, r3 = row(a), row(a + 1), row(a + 2), row(a + 3)
-    for b in range(0, columns, 2):
-        left, right = row(b), row(b + 1)
-        s0, t0 = load(lower, r0 + b), load(lower, r0 + b + 1)
-        s1, t1 = load(lower, r1 + b), load(lower, r1 + b + 1)
-        s2, t2 = load(lower, r2 + b), load(lower, r2 + b + 1)
-        s3, t3 = load(lower, r3 + b), load(lower, r3 + b + 1)
-        for k in range(b):
-            p, q = load(lower, left + k), load(lower, right + k)
-            x0, x1 = load(lower, r0 + k), load(lower, r1 + k)
-            x2, x3 = load(lower, r2 + k), load(lower, r3 + k)
-            s0, s1, s2, s3 = s0 - x0 * p, s1 - x1 * p, s2 - x2 * p, s3 - x3 * p
-            t0, t1, t2, t3 = t0 - x0 * q, t1 - x1 * q, t2 - x2 * q, t3 - x3 * q
-        p, q, between = load(scales, b), load(scales, b + 1), load(lower, right + b)
-        for start, s, t in ((r0, s0, t0), (r1, s1, t1), (r2, s2, t2), (r3, s3, t3)):
-            store(lower, start + b, s * p)
-            store(lower, start + b + 1, (t - s * p * between) * q)
+@compiled_part
+def _set_pivot(pivots: Floats, scales: Floats, a: int, pivot: Any) -> None:
+    store(pivots, a, pivot)
+    store(scales, a, everywhere(1.0) / sqrt(pivot))
 
 
 @compiled

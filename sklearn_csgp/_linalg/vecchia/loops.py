@@ -10,11 +10,11 @@ import numpy as np
 from ..._utils.compilation import compiled
 from ..._utils.lanes import LANES, everywhere, load, store
 from ..._utils.typing import Floats, Ints
-from .lockstep import Sets, Work, aligned, condition, gather, new_work, pair_distances, row, solve
+from .lockstep import Sets, Work, aligned, condition, gather, new_work, pair_squares, row, solve
 
 
 @compiled
-def distances(points: Floats, members: Ints, width: int) -> Floats:
+def squared_distances(points: Floats, members: Ints, width: int) -> Floats:
     """(1 or d, group, pair and lane): Euclidean, or along each input."""
     size, d = members.shape[1], points.shape[1]
     out = np.empty((width, -(-len(members) // LANES), row(size) * LANES))
@@ -22,7 +22,7 @@ def distances(points: Floats, members: Ints, width: int) -> Floats:
     for group in range(out.shape[1]):
         gather(points, members, group * LANES, starts, own)
         for k in range(width):
-            pair_distances(own, size, d, k * step, (k + 1) * step, out[k, group])
+            pair_squares(own, size, d, k * step, (k + 1) * step, out[k, group])
     return out
 
 

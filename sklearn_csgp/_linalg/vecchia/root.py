@@ -13,7 +13,7 @@ from ..._utils.typing import Floats, Ints
 from . import loops
 from .batch import Batch, Chunks
 
-_PRODUCTS_PER_TASK = 2**21
+_PRODUCTS_PER_TASK, _STRIP = 2**23, 128
 
 
 def weigh_rows(weights: Floats, sets: Ints, b: Floats, scales: Floats | None = None) -> Floats:
@@ -119,23 +119,27 @@ def _vectors(
 def _multiply(entries: Floats, scales: Floats, sets: Ints, b: Floats, out: Floats) -> None:
     """A missing neighbour's entry is 0, so any row serves for it."""
     width, size = b.shape[1], sets.shape[1]
-    source, target, step = b.reshape(b.size), out.reshape(out.size), 2 * LANES
-    for i in range(sets.shape[0]):
-        if width < step:
-            for c in range(width):
-                total = 0.0
-                for a in range(size):
-                    total += entries[i, a] * b[np.uint32(max(sets[i, a], 0)), c]
-                out[i, c] = total * scales[i]
-            continue
-        for start in range(0, width, step):
-            c, left, right = min(start, width - step), everywhere(0.0), everywhere(0.0)
+    source, target, step = b.reshape(b.size), out.reshape(out.size), 4 * LANES
+    for i in range(len(sets) if width < step else 0):
+        for c in range(width):
+            total = 0.0
             for a in range(size):
-                at, entry = max(sets[i, a], 0) * width + c, everywhere(entries[i, a])
-                left += entry * load_at(source, at)
-                right += entry * load_at(source, at + LANES)
-            store_at(target, i * width + c, left * everywhere(scales[i]))
-            store_at(target, i * width + c + LANES, right * everywhere(scales[i]))
+                total += entries[i, a] * b[np.uint32(max(sets[i, a], 0)), c]
+            out[i, c] = total * scales[i]
+    # A strip of columns at a time, so that the rows which nearby sets share stay in cache.
+    for strip in range(0, 0 if width < step else width, _STRIP):
+        for i in range(len(sets)):
+            for start in range(strip, min(strip + _STRIP, width), step):
+                c = min(start, width - step)
+                s0 = s1 = s2 = s3 = everywhere(0.0)
+                for a in range(size):
+                    at, entry = max(sets[i, a], 0) * width + c, everywhere(entries[i, a])
+                    s0 += entry * load_at(source, at)
+                    s1 += entry * load_at(source, at + LANES)
+                    s2 += entry * load_at(source, at + 2 * LANES)
+                    s3 += entry * load_at(source, at + 3 * LANES)
+                for k, lanes in enumerate((s0, s1, s2, s3)):
+                    store_at(target, i * width + c + k * LANES, lanes * everywhere(scales[i]))
 
 
 @compiled

@@ -40,7 +40,12 @@ def judge(model: Any, truth: np.ndarray, observed: np.ndarray, sd: Any, box: np.
     wave = history_match(model, observed, sd**2, np.vstack([truth, uniform(box, CANDIDATES)]))
     return {
         HELD: np.mean((low <= truth) & (truth <= high)),
-        "their width, as a share of the box": np.mean((high - low) / np.ptp(box, axis=1)),
+        "the same for the prior alone": np.mean(
+            np.abs(truth - box.mean(1)) <= 0.45 * np.ptp(box, 1)
+        ),
+        "width of the intervals, as a share of the box": np.mean(
+            (high - low) / np.ptp(box, axis=1)
+        ),
         "calibrations that converged": found.converged,
         "the emulator's std over the noise's": np.median(found.emulator_std / sd),
         "the allowance": found.allowance,

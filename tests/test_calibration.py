@@ -96,7 +96,7 @@ def dense_covariances(model, points, noise, found=None):
         t_region, normal_region = 5 * stats.f.ppf(0.95, 5, 4), stats.chi2.ppf(0.95, 5)
         allowance = t_region / normal_region * (stats.norm.ppf(0.975) / stats.t.ppf(0.975, 4)) ** 2
     else:
-        std, allowance = std**0.4 * found.emulator_std**0.6, found.allowance
+        std, allowance = std**0.16 * found.emulator_std**0.84, found.allowance
     correlation = 0.8 * model.output_correlation() + 0.2 * np.eye(5)
     return mean, allowance * correlation * std[:, None] * std[:, :, None] + noise
 
@@ -297,7 +297,9 @@ def test_many_outputs_do_not_draw_the_posterior_to_the_runs():
     model = emulator(ranges=[0.8, 2]).fit(runs, outputs)
     observed = spectra(np.array([[0.51, 1, 1]]))
     found = calibrate(model, observed, 1e-8, [0.51, (0, 1)], random_state=0)
-    assert np.mean((found.draws[:, 1] > 0.2) & (found.draws[:, 1] < 0.9)) > 0.1
+    assert np.mean((found.draws[:, 1] > 0.2) & (found.draws[:, 1] < 0.9)) == pytest.approx(
+        0.7, abs=0.1
+    )
 
 
 def test_the_truth_survives_where_the_emulators_error_is_all_there_is():

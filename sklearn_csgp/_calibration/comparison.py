@@ -83,12 +83,12 @@ class Comparison:
     def log_likelihood(self, rows: Floats) -> Floats:
         """But for a constant, once `settle_on` has been called.
 
-        With t outputs, a normal density goes as the emulator's std to the power -t. The stds are
-        not nearly so exact, and the posterior would be drawn to the runs. So with many outputs, a
-        point's own stds only nudge the usual ones.
+        With t outputs, a normal density goes as the emulator's std to the power -t. Under widened
+        stds the misfit cannot balance that, and the posterior would be drawn to the runs. So a
+        point's own stds give way to the usual ones, fast enough for that pull to vanish as 1 / t.
         """
         gaps, std = self._gaps(rows)
-        own = min(1.0, _OUTPUTS_WITH_OWN_STD / len(self.observed))
+        own = min(1.0, _OUTPUTS_WITH_OWN_STD / len(self.observed)) ** 2
         std = np.sqrt(self.allowance) * std**own * self.usual_std ** (1 - own)
         return -np.add(*self._misfit(gaps, std)) / 2
 

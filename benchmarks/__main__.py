@@ -14,6 +14,7 @@ BENCHMARKS = (
     "variances",
     "small",
     "tables",
+    "everyday",
     "speed",
     "costs",
     "scale",

@@ -19,7 +19,7 @@ Prediction = tuple[np.ndarray, np.ndarray]
 PAPER_NEIGHBOURS = 200
 
 
-def _scaled(data: Bunch) -> tuple[np.ndarray, np.ndarray]:
+def scaled(data: Bunch) -> tuple[np.ndarray, np.ndarray]:
     scaler = InputScaler(data.whiten).fit(data.X_train)
     return scaler.transform(data.X_train), scaler.transform(data.X_test)
 
@@ -31,7 +31,7 @@ def vecchia(data: Bunch, to_predict: int | None = 140) -> Prediction:
     """
     import gpboost
 
-    (train, test), mean, sd = _scaled(data), data.y_train.mean(), data.y_train.std()
+    (train, test), mean, sd = scaled(data), data.y_train.mean(), data.y_train.std()
     model = gpboost.GPModel(
         gp_coords=train,
         cov_function="matern_ard",
@@ -46,19 +46,23 @@ def vecchia(data: Bunch, to_predict: int | None = 140) -> Prediction:
     return mean + sd * found["mu"], sd * np.sqrt(found["var"])
 
 
-def dense_gp(data: Bunch, restarts: int = 0) -> Prediction:
+def dense_model(n_inputs: int, order: float = 2.5, restarts: int = 0) -> GaussianProcessRegressor:
     """scikit-learn's exact GP, with a length scale for each input and a noise term.
 
     Restarts are drawn within the bounds, so those are then narrowed to where they can help.
     """
-    train, test = _scaled(data)
     kernel = kernels.ConstantKernel(1.0, (1e-3, 1e8)) * kernels.Matern(
-        np.ones(train.shape[1]), (1e-3, 1e4) if restarts else (1e-5, 1e5), nu=data.order
+        np.ones(n_inputs), (1e-3, 1e4) if restarts else (1e-5, 1e5), nu=order
     )
     kernel += kernels.WhiteKernel(1e-2, (1e-10, 10))
-    model = GaussianProcessRegressor(
+    return GaussianProcessRegressor(
         kernel, normalize_y=True, n_restarts_optimizer=restarts, random_state=0
     )
+
+
+def dense_gp(data: Bunch, restarts: int = 0) -> Prediction:
+    train, test = scaled(data)
+    model = dense_model(train.shape[1], data.order, restarts)
     return quiet_fit(model, train, data.y_train).predict(test, return_std=True)
 
 

@@ -18,7 +18,7 @@ from . import peers, problems
 from .harness import Table, isolated, load_compiled_code, timed
 
 FEWEST_ROWS = 4000
-MOST_SECONDS, START_UP = 600, 3  # after which GPBoost is stopped
+PATIENCE, START_UP = 15, 3  # GPBoost is stopped after this multiple of our time, once started
 
 
 def time_peer(data: Bunch) -> float:
@@ -43,6 +43,7 @@ def time_own(data: Bunch, n_chains: int) -> tuple[float, dict[str, Any]]:
         "draws": n_chains * model.n_draws_,
         "ESS": round(model.diagnostics_.ess.min()),
         "R-hat": model.diagnostics_.r_hat.max(),
+        "drift": model.diagnostics_.drift,
     }
 
 
@@ -53,10 +54,11 @@ def run(options: Namespace) -> None:
             continue
         chains = {name: 1} | ({"galaxies, two chains": 2} if name == "galaxies" else {})
         ours = {label: isolated(time_own, data, count) for label, count in chains.items()}
+        most = round(PATIENCE * ours[name][0][0])
         try:
-            theirs, its_memory = isolated(time_peer, data, patience=MOST_SECONDS + START_UP)
+            theirs, its_memory = isolated(time_peer, data, patience=most + START_UP)
         except multiprocessing.TimeoutError:
-            theirs, its_memory = MOST_SECONDS, 0.0
+            theirs, its_memory = most, 0.0
         for label, ((own, details), memory) in ours.items():
             table.add(
                 {

@@ -9,10 +9,10 @@ be compiled too, during a newcomer's first fit.
 
 import numpy as np
 
-from .._utils import damped_cubic
 from .._utils.compilation import compiled, compiled_part
+from .._utils.damped_cubic import evaluate_cubic
 from .._utils.lanes import LANES
-from .._utils.matern import sum_series
+from .._utils.matern import PLAIN, SQUARED, sum_series
 from .._utils.typing import Floats
 
 _TINY = 1e-300
@@ -36,7 +36,7 @@ def radial(
                     row[j] += (x - right[s, k, j]) * (x - right[s, k, j])
             for j in range(size * wants_rates):
                 is_apart[j] = 1.0 if row[j] > 0 else 0.0
-            sum_series(series[s], row[:size], rates, True)
+            sum_series(series[s], row[:size], rates, SQUARED)
             for j in range(i + 1 if is_square else n):
                 out[s, i, j] = rates[j] * is_apart[j] if wants_rates else row[j]
         if is_square:
@@ -170,9 +170,9 @@ def _along_input(series: Floats, x: float, others: Floats, values: Floats, rates
     for j in range(count, len(values)):
         values[j] = 0.0
     if series.ndim == 2:  # known when compiling, so only the one that is used costs time
-        sum_series(series, values, rates, False)
+        sum_series(series, values, rates, PLAIN)
     else:
-        damped_cubic.evaluate(series, values, rates, True)
+        evaluate_cubic(series, values, rates, True)
 
 
 @compiled_part

@@ -57,12 +57,9 @@ class Conditionals(ABC):
     def _regressions(self, terms: Floats) -> Floats:
         if terms.shape[1] == 1:
             return terms * self.coef
-        together = dense.matmul(terms, self._all_coef)
-        return np.ascontiguousarray(together.reshape(len(terms), len(self.coef), -1).swapaxes(0, 1))
-
-    @cached_property
-    def _all_coef(self) -> Floats:
-        return np.hstack(list(self.coef))
+        if self.coef.shape[2] == 1:  # one product then serves all the draws
+            return np.ascontiguousarray(dense.matmul(terms, self.coef[:, :, 0].T).T)[:, :, None]
+        return terms @ self.coef
 
 
 class OneByOne(Conditionals):

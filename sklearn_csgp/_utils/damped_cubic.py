@@ -24,12 +24,12 @@ def damped_cubic(t: Floats, function: Floats, derivative: bool = False) -> Float
     """At distances of any shape, for a function's `coefficients`."""
     values = np.array(t, float).ravel()
     slopes = np.empty(values.size * derivative)
-    evaluate(function, values, slopes, False)
+    evaluate_cubic(function, values, slopes, False)
     return (slopes if derivative else values).reshape(np.shape(t))
 
 
 @compiled
-def evaluate(function: Floats, values: Floats, slopes: Floats, over_distance: bool) -> None:
+def evaluate_cubic(function: Floats, values: Floats, slopes: Floats, over_distance: bool) -> None:
     """Turn distances into values in place. Fill the `slopes` too, unless they are empty."""
     has_root, m = function[0] > 0, int(function[1])
     p0, p1, p2, p3 = function[2], function[3], function[4], function[5]

@@ -15,6 +15,7 @@ from .typing import Floats
 _HALF_INTEGERS = (0.5, 1.5, 2.5, 3.5, 4.5)
 _LARGEST_EXPONENT = 100.0  # keeps products of many values clear of slow subnormal numbers
 _SERIES_KEPT = 64
+SQUARED, PLAIN = np.True_, np.False_  # for each of Python's own, numba would compile anew
 _LOG_2 = log(2)
 _TINY = 1e-100  # keeps a slope over its distance finite
 # Taylor's series of exp: exact to rounding within log(2) / 2 of zero.
@@ -28,7 +29,7 @@ def matern(t: Floats, nu: float, derivative: bool = False) -> Floats:
         return _by_bessel(flat, nu, derivative).reshape(np.shape(t))
     values = np.zeros(-(-flat.size // LANES) * LANES)
     values[: flat.size], rates = flat, np.empty(values.size * derivative)
-    sum_series(series, values, rates, False)
+    sum_series(series, values, rates, PLAIN)
     out = rates[: flat.size] * (flat + _TINY) if derivative else values[: flat.size]
     return out.reshape(np.shape(t))
 

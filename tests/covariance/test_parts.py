@@ -91,6 +91,13 @@ def test_the_gradient_matches_differences(covariance, solver, monkeypatch):
     assert np.linalg.eigvalsh(found.information)[0] > -1e-8
 
 
+@any_covariance
+def test_whole_matrices_give_the_information_of_the_sparse_solver(covariance):
+    whole, sparse = (target(covariance, solver, 9) for solver in ("dense", "builtin"))
+    found, expected = (one(one.start(), gradient=True).information for one in (whole, sparse))
+    assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
+
+
 def test_gradients_pass_back_through_all_the_maps():
     covariance, points = COVARIANCES["radial"], 0.05 + 0.9 * X[:7]
     direction = np.array([1.0, -2.0, 0.5])

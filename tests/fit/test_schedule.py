@@ -1,3 +1,6 @@
+from contextlib import nullcontext
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -6,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csgp import KernelFeatures
 from sklearn_csgp._fit import emulator, length, schedule
+from sklearn_csgp._inference import multiple_try
 from sklearn_csgp._inference.diagnostics import convergence
 from sklearn_csgp._linalg import blas
 from sklearn_csgp.inspection import summary
@@ -135,6 +139,38 @@ def test_chains_that_still_disagree_are_reported(monkeypatch):
         model = default_fit(*problem(30, noise=0.1), n_chains=2, solver="dense")
     assert model.diagnostics_.monte_carlo_error < 0.1
     assert model.n_draws_ > 50  # they went on first
+
+
+@pytest.mark.parametrize("matters", [False, True])
+def test_a_chain_that_has_not_mixed_is_reported_if_its_halves_predict_differently(
+    matters, monkeypatch
+):
+    original = schedule._sample
+
+    def with_a_jump(*arguments):
+        """Midway, x jumps, and the means may move by 0.6 stds: too little for batch means."""
+        (chain,), n_warmup = original(*arguments)
+        for k in range(len(chain.draws) // 2):
+            one, draw = chain.draws[k], chain.draws[k].payload
+            mean = draw.mean + matters * 0.6 * np.sqrt(draw.spread + draw.noise)
+            chain.draws[k] = replace(one, x=one.x + 50, payload=replace(draw, mean=mean))
+        return [chain], n_warmup
+
+    monkeypatch.setattr(schedule, "_sample", with_a_jump)
+    with pytest.warns(ConvergenceWarning, match="too short") if matters else nullcontext():
+        found = paper_model(C=30, nugget="auto").fit(*problem(80, noise=0.1)).diagnostics_
+    assert found.r_hat.max() > 1.2
+    assert found.monte_carlo_error < 0.25
+    assert found.drift == pytest.approx(0.29 * matters, abs=0.04)
+
+
+def test_a_chain_that_never_moved_is_reported(monkeypatch):
+    monkeypatch.setattr(multiple_try, "_log_merits", lambda _, picks: -1e9 * np.arange(len(picks)))
+    monkeypatch.setattr(multiple_try, "_WALK_STEPS", 0)
+    monkeypatch.setattr(length, "_MOST_AUTO_DRAWS", 100)
+    with pytest.warns(ConvergenceWarning, match="too short"):
+        found = paper_model(C=30, nugget="auto").fit(*problem(80, noise=0.1)).diagnostics_
+    assert found.monte_carlo_error < 1e-6
 
 
 def test_a_search_that_is_cut_short_is_reported(monkeypatch):

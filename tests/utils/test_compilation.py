@@ -40,6 +40,17 @@ def refuse(*arguments, **options):
     raise PermissionError
 os.mkdir = os.makedirs = os.replace = tempfile.TemporaryFile = refuse
 """
+SMALL_FIT = """
+import gc
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+from sklearn_csgp import CompactGPRegressor
+X = np.random.default_rng(0).random((100, 3))
+y = np.sin(6 * X[:, 0]) + np.random.default_rng(1).normal(0, 0.1, 100)
+CompactGPRegressor(random_state=0).fit(X, y).predict(X, return_std=True)
+loops = (one for one in gc.get_objects() if issubclass(type(one), Dispatcher))
+print(*{one.py_func.__module__ for one in loops if one.signatures})
+"""
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="relies on Linux's limits")
 
 
@@ -101,7 +112,7 @@ def test_compiled_functions_use_only_the_modules_that_the_cache_follows():
         used = {
             node.id
             for function in ast.walk(tree)
-            if "compiled" in map(ast.unparse, getattr(function, "decorator_list", []))
+            if any("compiled" in ast.unparse(d) for d in getattr(function, "decorator_list", []))
             for statement in function.body
             for node in ast.walk(statement)
             if isinstance(node, ast.Name)
@@ -116,3 +127,9 @@ def test_compiled_functions_use_only_the_modules_that_the_cache_follows():
                 outside |= {import_module(name).__file__} - set(map(str, sources))
     assert len(sources) > 10
     assert not outside
+
+
+def test_a_small_fit_needs_none_of_the_loops_that_are_slow_to_compile():
+    used = run_python(SMALL_FIT).split()
+    assert "sklearn_csgp._linalg.matrix_loops" in used
+    assert not [name for name in used if "vecchia" in name or name.endswith("pairs")]

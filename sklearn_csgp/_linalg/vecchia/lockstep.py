@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._utils.compilation import compiled, compiled_part
 from ..._utils.lanes import LANES, everywhere, load, pick, sqrt, store
-from ..._utils.matern import sum_series
+from ..._utils.matern import SQUARED, sum_series
 from ..._utils.typing import Floats, Ints
 
 
@@ -142,7 +142,7 @@ def _correlate(sets: Sets, first: int, work: Work) -> None:
     gather(sets.points, members, first, work.starts, work.points)
     if len(sets.series):
         pair_squares(work.points, size, d, 0, d, lower)
-        sum_series(sets.series, lower, rates[0], True)
+        sum_series(sets.series, lower, rates[0], SQUARED)
     else:
         for e in range(lower.size):
             lower[e] = sets.values[first // LANES, e]

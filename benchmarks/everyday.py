@@ -1,0 +1,122 @@
+"""Where people work: small fits, single points, the first call, and a grid. All on one thread."""
+
+import os
+import subprocess
+import sys
+import tarfile
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from io import BytesIO
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Bunch
+from threadpoolctl import threadpool_limits
+
+from sklearn_csgp import CompactGPRegressor
+
+from . import peers, suite
+from .harness import Table, load_compiled_code, median_time, read_table, timed
+
+ROOT, RELEASE = Path(__file__).parents[1], "d9675ed"
+SETTINGS = ("tiny", "small")
+CALLS, REPEATS = 101, 3
+
+PEERS_IMPORT = "import sklearn.gaussian_process"
+FIRST_CALL = """
+import numpy as np
+from sklearn_csgp import CompactGPRegressor
+rng = np.random.default_rng(0)
+X = rng.random((400, 3))
+y = np.sin(6 * X[:, 0]) + X[:, 1] * X[:, 2] + rng.normal(0, 0.1, len(X))
+CompactGPRegressor(random_state=0).fit(X, y).predict(rng.random((100, 3)), return_std=True)
+"""
+GRID = """
+import time, warnings
+import numpy as np
+from sklearn.model_selection import GridSearchCV
+from sklearn_csgp import CompactGPRegressor
+warnings.simplefilter("ignore")
+X = np.random.default_rng(0).random((300, 3))
+y = np.sin(6 * X[:, 0]) + X[:, 1] * X[:, 2]
+CompactGPRegressor(C=1, degree=2).fit(X, y).predict(X)  # compiles
+search = GridSearchCV(CompactGPRegressor(random_state=0), {"C": [0.5, 1, 2], "degree": [1, 2, 3]})
+start = time.process_time()
+search.fit(X, y)
+print(time.process_time() - start)
+"""
+
+
+def fit_and_point(fit: Callable[[], Any], X_test: np.ndarray) -> tuple[float, float]:
+    """The seconds to fit and predict, and then those for one point with its std."""
+    with warnings.catch_warnings(action="ignore"):
+        fitting, model = timed(fit)
+        predicting = timed(lambda: model.predict(X_test, return_std=True))[0]
+        one_point = partial(model.predict, X_test[:1], return_std=True)
+        return fitting + predicting, median_time(one_point, CALLS)
+
+
+def beside_dense_gp(data: Bunch) -> np.ndarray:
+    """(task, ours or the peer's)."""
+    train, test = peers.scaled(Bunch(**data, whiten=False))
+    own = partial(CompactGPRegressor(random_state=0).fit, data.X_train, data.y_train)
+    peer = partial(peers.dense_model(train.shape[1]).fit, train, data.y_train)
+    return np.transpose([fit_and_point(own, data.X_test), fit_and_point(peer, test)])
+
+
+def in_new_process(code: str, package: Path, cache: str) -> tuple[float, str]:
+    """The CPU seconds of a process that finds the package in this folder, and what it prints."""
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    settings = os.environ | threads | {"NUMBA_CACHE_DIR": cache}
+    before = os.times()
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=package, env=settings)
+    return sum(os.times()[2:4]) - sum(before[2:4]), printed.decode()
+
+
+def with_empty_caches(code: str) -> float:
+    with TemporaryDirectory() as cache:
+        return in_new_process(code, ROOT, cache)[0]
+
+
+def grid_seconds() -> list[float]:
+    """Ours, and those of the release, which is taken from the repository's history."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "sklearn_csgp"], cwd=ROOT)
+    with TemporaryDirectory() as folder, tarfile.open(fileobj=BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        return [float(in_new_process(GRID, one, folder)[1]) for one in (ROOT, Path(folder))]
+
+
+def run(options: Namespace) -> None:
+    load_compiled_code()
+    table = Table(options.output / "everyday.csv", keys=("task",))
+
+    def report(task: str, peer: str, pairs: Any) -> None:
+        ours, theirs = np.transpose(pairs)
+        table.add(
+            {
+                "task": task,
+                "milliseconds": 1000 * np.median(ours),
+                "beside": peer,
+                "its milliseconds": 1000 * np.median(theirs),
+                "median ratio": np.median(ours / theirs),
+                "largest ratio": np.max(ours / theirs),
+            }
+        )
+
+    for setting in SETTINGS:
+        rows = (row for row in read_table(suite.REFERENCE) if row["setting"] == setting)
+        with threadpool_limits(1):
+            loaded = filter(None, (suite.load(row, options.data_dir) for row in rows))
+            found = np.array([beside_dense_gp(data) for data in loaded])
+        if not len(found):
+            print(f"Skipping {setting}: it needs the folder suite in --data-dir.")
+            continue
+        report(f"fit and predict, {setting}", "scikit-learn's GP", found[:, 0])
+        report(f"one point with its std, {setting}", "scikit-learn's GP", found[:, 1])
+    first = [list(map(with_empty_caches, (FIRST_CALL, PEERS_IMPORT))) for _ in range(REPEATS)]
+    report("first call", "importing scikit-learn's GP", first)
+    report("grid of 46 fits", f"release {RELEASE}", [grid_seconds()])

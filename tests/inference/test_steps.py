@@ -1,0 +1,39 @@
+"""Newton's step beside a general optimiser, on the same local model."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from sklearn_csgp._inference.interface import Evaluation
+from sklearn_csgp._inference.steps import local_step
+from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior
+
+
+@pytest.mark.parametrize("usage", [0.1, 0.9997, 1.0])
+@pytest.mark.parametrize("cube", [False, True])
+@pytest.mark.parametrize("penalties_only", [False, True])
+def test_it_gains_what_slsqp_does(usage, cube, penalties_only):
+    """Some ranges are long and inert, so that they take most of the bound but have no curvature."""
+    rng, shares = np.random.default_rng(0), []
+    for _ in range(10):
+        is_inert = np.append(rng.random(6) < 0.3, False)
+        x = rng.normal(size=7) + 8 * is_inert
+        used = np.exp(x[:6]).max() if cube else np.exp(x[:6]).sum()
+        prior = JointPrior(RangePrior(used / usage, np.ones(6), cube, fade=3), (NUGGET,))
+        x, root = prior.pull_inside(x), rng.normal(size=(12, 7)) * ~is_inert
+        at = Evaluation(x, 0.0, rng.normal(0, 4, 7) * (~is_inert + 1e-7), root.T @ root)
+        radius = rng.uniform(0.2, 3, 7)
+
+        def loss(point, at=at, prior=prior):
+            return -at.extrapolate(point)[0] - prior.log_densities(point, penalties_only).sum()
+
+        lower, upper = prior.limits()
+        box = np.column_stack([np.maximum(lower, x - radius), np.minimum(upper, x + radius)])
+        bound = {"type": "ineq", "fun": lambda v, p=prior: 1 - p.ranges.usage(np.exp(v[:6]))}
+        best = minimize(loss, x, method="SLSQP", bounds=box, constraints=[bound] * (not cube))
+        found = local_step(at, prior, x, radius, penalties_only)
+        assert prior.contains(found)
+        assert np.all(np.abs(found - x) <= 1.01 * radius)
+        shares.append((loss(x) - loss(found)) / (loss(x) - best.fun))
+    assert min(shares) > 0.9
+    assert np.median(shares) == pytest.approx(1, abs=1e-3)

@@ -18,7 +18,7 @@ from . import peers, problems
 from .harness import Table, isolated, load_compiled_code, timed
 
 FEWEST_ROWS = 4000
-PATIENCE, START_UP = 15, 3  # GPBoost is stopped after this multiple of our time, once started
+MOST_SECONDS, START_UP = 600, 3  # after which GPBoost is stopped
 
 
 def time_peer(data: Bunch) -> float:
@@ -54,11 +54,10 @@ def run(options: Namespace) -> None:
             continue
         chains = {name: 1} | ({"galaxies, two chains": 2} if name == "galaxies" else {})
         ours = {label: isolated(time_own, data, count) for label, count in chains.items()}
-        most = round(PATIENCE * ours[name][0][0])
         try:
-            theirs, its_memory = isolated(time_peer, data, patience=most + START_UP)
+            theirs, its_memory = isolated(time_peer, data, patience=MOST_SECONDS + START_UP)
         except multiprocessing.TimeoutError:
-            theirs, its_memory = most, 0.0
+            theirs, its_memory = MOST_SECONDS, 0.0
         for label, ((own, details), memory) in ours.items():
             table.add(
                 {

@@ -14,13 +14,14 @@ from . import loops
 from .batch import Batch, Chunks
 
 _PRODUCTS_PER_TASK, _STRIP = 2**23, 128
+_NARROW = 4 * LANES  # columns; fewer than these take about as long
 
 
 def weigh_rows(weights: Floats, sets: Ints, b: Floats, scales: Floats | None = None) -> Floats:
     """For each set, the weighted sum of its rows of b, times any scale."""
     out, b = np.empty((len(sets), b.shape[1])), np.ascontiguousarray(b)
     factors = np.ones(len(sets)) if scales is None else scales
-    parts = chunks(len(out), _PRODUCTS_PER_TASK // (max(1, b.shape[1]) * sets.shape[1]))
+    parts = chunks(len(out), _PRODUCTS_PER_TASK // (max(_NARROW, b.shape[1]) * sets.shape[1]))
     spread(lambda rows: _multiply(weights[rows], factors[rows], sets[rows], b, out[rows]), parts)
     return out
 
@@ -119,7 +120,7 @@ def _vectors(
 def _multiply(entries: Floats, scales: Floats, sets: Ints, b: Floats, out: Floats) -> None:
     """A missing neighbour's entry is 0, so any row serves for it."""
     width, size = b.shape[1], sets.shape[1]
-    source, target, step = b.reshape(b.size), out.reshape(out.size), 4 * LANES
+    source, target, step = b.reshape(b.size), out.reshape(out.size), _NARROW
     for i in range(len(sets) if width < step else 0):
         for c in range(width):
             total = 0.0

@@ -105,13 +105,18 @@ def test_the_emulators_correlated_error_counts(vague):
     grid, observed = np.linspace(0, 1, 1001), curves(TRUTH[None])[0]
     points = np.column_stack([np.full(1001, 0.45), grid, np.full(1001, 0.5)])
     found = calibrate(vague, observed, 1e-4, [0.45, (0, 1), 0.5], random_state=0)
-    squares = vague.predict(found.draws, return_std=True)[1] ** 2
-    error = squares.std(axis=0) / np.sqrt(len(found.chains))  # it is a mean over the walkers
-    assert (np.abs(found.emulator_std**2 - squares.mean(axis=0)) < 4 * error).all()
     pairs = zip(*dense_covariances(vague, points, 1e-4 * np.eye(5), found), strict=True)
     density = np.array([stats.multivariate_normal.pdf(observed, *pair) for pair in pairs])
     uniform = np.interp(found.draws[:, 1], grid, np.cumsum(density) / density.sum())
     assert stats.kstest(uniform, "uniform").statistic < 2 * np.sqrt(1 / found.ess[1] + 1 / 4000)
+
+
+def test_the_usual_stds_are_the_posteriors(vague):
+    """With one mode. A second may be found after the warm-up, when the stds are already fixed."""
+    found = calibrate(vague, curves(TRUTH[None])[0], 1e-4, [0.45, (0, 0.7), 0.5], random_state=0)
+    squares = vague.predict(found.draws, return_std=True)[1] ** 2
+    error = squares.std(axis=0) / np.sqrt(len(found.chains))  # it is a mean over the walkers
+    assert (np.abs(found.emulator_std**2 - squares.mean(axis=0)) < 4 * error).all()
 
 
 def test_the_linearised_coverage_is_that_of_simulated_calibrations():

@@ -16,7 +16,7 @@ from sklearn_csgp._fit import length
 from sklearn_csgp.features import InputScaler, InputWarp, ObliqueMetric
 from sklearn_csgp.kernels import Kernel, TruncatedPower
 
-from .oracle import any_bound, default_fit, paper_model, problem
+from .oracle import any_bound, any_length, default_fit, paper_model, problem
 
 
 @parametrize_with_checks(
@@ -30,6 +30,7 @@ from .oracle import any_bound, default_fit, paper_model, problem
         InputScaler(whiten=True),
     ]
 )
+@any_length
 def test_scikit_learn_checks(estimator, check, monkeypatch):
     # They make a hundred fits, so the defaults get the short chains of a dear likelihood.
     monkeypatch.setattr(length, "_WITH_NEIGHBOURS", (0, 1))

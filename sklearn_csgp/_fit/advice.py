@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._inference.diagnostics import HIGHEST_R_HAT
+from .length import HARMFUL_ERROR
 from .settings import SAMPLERS, Settings
 
 _LEAST_ESS = 20
 _UNMIXED = 1.2  # an R-hat at which the Monte Carlo error itself cannot be believed
 _HARMFUL_SHORTFALL = 1.2  # stds this many times too small cover 90% where they claim 95%
-_HARMFUL_ERROR = 0.25  # of the predictive std; a mean this far off costs 1% of coverage
 
 
 def advice(fitted: dict[str, Any], settings: Settings, overfit: float) -> list[str]:
@@ -42,10 +42,10 @@ def _on_the_chains(fitted: dict[str, Any], settings: Settings) -> str | None:
     ess, r_hat = diagnostics.ess.min(), diagnostics.r_hat.max()
     disagree = settings.n_chains > 1 and r_hat > HIGHEST_R_HAT
     if settings.n_draws is None:
-        is_short = diagnostics.monte_carlo_error > _HARMFUL_ERROR
+        is_short = diagnostics.monte_carlo_error > HARMFUL_ERROR
     else:
         is_short = not ess >= _LEAST_ESS
-    is_short |= r_hat > _UNMIXED and diagnostics.drift > _HARMFUL_ERROR * diagnostics.std_factor
+    is_short |= r_hat > _UNMIXED and diagnostics.drift > HARMFUL_ERROR * diagnostics.std_factor
     if not (is_short or disagree):
         return None
     enough = max(100, 4 * fitted["n_draws_"], 1000 * (settings.inference != "mcmc"))

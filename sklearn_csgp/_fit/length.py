@@ -15,6 +15,7 @@ from .settings import Settings
 
 _ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
 _ROUGH_ERROR = 0.15  # likewise, where draws are dear; it adds about 1% to the CRPS
+HARMFUL_ERROR = 0.25  # likewise; a mean this far off costs 1% of coverage
 _ROUNDING = 1e-16  # a variance, beside that of y, within which the draws of an exact fit may differ
 _AMPLE_ESS = 100  # beyond it, what error remains in a long chain comes from rare, wide draws
 _USABLE_ESS = 50  # enough for a rough interval of each parameter
@@ -95,7 +96,7 @@ class Allowance:
         if len(chains) > 1:
             each = [replace(one, n_evaluations=one.n_evaluations // LEAPS) for one in chains]
             return self.further_draws(each)
-        is_rough = prediction_error(chains) > _ROUGH_ERROR
+        is_rough = prediction_error(chains) > _ROUGH_ERROR or drift(chains) > HARMFUL_ERROR
         return len(chains[0].draws) // 2 * (is_rough and spent(chains) < self.affordable)
 
     def warm_up_trajectories(self) -> int:

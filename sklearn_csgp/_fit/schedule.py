@@ -34,6 +34,7 @@ _POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to 
 _LARGE, _TOLERANCE_PER_ROW = 520, 1e-5
 _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
 
+_ROUNDS = 4
 _MOST_WEIGHTS = 2**22  # numbers; further draws get theirs back only if prediction needs them
 
 
@@ -190,14 +191,18 @@ def _sample(
             sampler.warm_up(settings.n_warmup or 0, most, noise, progress)
         first_draws = allowance.first_draws(sampler.likelihoods_for_a_draw)
 
-    size = settings.n_draws or first_draws
+    # A given length goes in rounds too, so that a chain which sticks on the way gets help.
+    in_rounds = isinstance(sampler, MultipleTryIndependence) and settings.preset.is_adaptive
+    each = -(-(settings.n_draws or 0) // (_ROUNDS if in_rounds else 1))
+    size = each or first_draws
     while size:
         n_weights = (len(sampler.chains[0].draws) + size) * n_chains * target.model.y.size
         keeps_weights = allowance.is_exact and n_weights <= _MOST_WEIGHTS
         sampler.likelihood = replace(target, keeps_weights=keeps_weights)
         with progress_bar(verbose, "draws", size * n_chains) as progress:
             sampler.sample(size, progress)
-        size = 0 if settings.n_draws else further(sampler.chains)
+        done = len(sampler.chains[0].draws)
+        size = min(each, settings.n_draws - done) if settings.n_draws else further(sampler.chains)
         if size and (isinstance(sampler, Hamiltonian) or allowance.is_cheap(sampler.chains)):
             sampler.unstick()
     return sampler.chains, sampler.n_warmup_evaluations

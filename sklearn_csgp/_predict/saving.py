@@ -117,6 +117,7 @@ def _from_format_4(old: dict[str, Any]) -> dict[str, Any]:
     ledger = Ledger.empty(d, None, np.empty((0, t)), np.zeros(t), is_robust=False)
     return new | {
         "_state": state,
+        "diagnostics_": {**old["diagnostics_"], "drift": np.nan},
         "_ledger": _fields(replace(ledger, n_rows=len(state["rows"]))),
         "_encoding": _fields(Encoding.of_numbers(d)),
         "_cheaper": [],

@@ -1,13 +1,16 @@
-"""Refuse an allocation that cannot fit, before making it."""
+"""Refuse an allocation that cannot fit, before making it, and keep the others cheap."""
 
 import sys
+from functools import cache
 
+import numpy as np
 import psutil
 
 from .cgroups import room_in_groups
 
 FLOAT_BYTES = 8.0
 _NEGLIGIBLE = 2**26
+_LARGEST_REUSED = 30 * 2**20  # bytes; glibc learns nothing from a block of over 32 MiB
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -33,3 +36,13 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
             f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and "
             f"{room / 1e9:,.1f} GB is available. {remedy}"
         )
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Allocate one large block, and free it untouched.
+
+    Until glibc has seen that, it hands each likelihood's freed matrices back to the system, and the
+    page faults of getting them again take a tenth of a small fit. Elsewhere this does nothing.
+    """
+    np.empty(_LARGEST_REUSED, np.uint8)

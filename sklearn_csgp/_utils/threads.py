@@ -23,6 +23,8 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are list
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
+from .memory import reuse_freed_memory
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -107,6 +109,7 @@ def own_threads() -> Iterator[None]:
     if getattr(_local, "inside", False):
         yield
         return
+    reuse_freed_memory()
     with ExitStack() as stack:
         own = [pool for pool in _blas() if _is_per_thread(pool)]
         _local.most = min([*(pool.num_threads for pool in own), _cores()])

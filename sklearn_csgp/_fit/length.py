@@ -147,9 +147,7 @@ def positions(chains: list[Chain]) -> Floats:
 
 def prediction_error(chains: list[Chain], noisy: bool = True) -> float:
     """The Monte Carlo error of the predictive mean or std, whichever is larger, in stds."""
-    draws = [evaluation.payload for chain in chains for evaluation in chain.draws]
-    means, variances = monitored(draws, noisy)
-    return max(monte_carlo_error(part) for part in standardise(means, variances + _ROUNDING))
+    return max(map(monte_carlo_error, _effects(chains, noisy)))
 
 
 def drift(chains: list[Chain]) -> float:
@@ -159,13 +157,18 @@ def drift(chains: list[Chain]) -> float:
     """
     if sum(chain.n_accepted for chain in chains) < _FEWEST_MOVES:
         return np.inf
-    draws = [evaluation.payload for chain in chains for evaluation in chain.draws]
-    means, variances = monitored(draws, noisy=True)
     halves = (
         [half.mean(axis=0) for half in np.array_split(part, 2 * len(chains))]
-        for part in standardise(means, variances + _ROUNDING)
+        for part in _effects(chains, noisy=True)
     )
     return float(np.sqrt(max(np.var(each, axis=0).mean() for each in halves)))
+
+
+def _effects(chains: list[Chain], noisy: bool) -> tuple[Floats, Floats]:
+    """Each draw's on the predictive mean and on the std, in stds."""
+    draws = [evaluation.payload for chain in chains for evaluation in chain.draws]
+    means, variances = monitored(draws, noisy)
+    return standardise(means, variances + _ROUNDING)
 
 
 def monitored(draws: list[Draw], noisy: bool) -> tuple[Floats, Floats]:

@@ -34,7 +34,7 @@ _POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to 
 _LARGE, _TOLERANCE_PER_ROW = 520, 1e-5
 _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
 
-_ROUNDS = 4
+_ROUNDS = 4  # of a chain of a given length; one that sticks in the first has most of it left
 _MOST_WEIGHTS = 2**22  # numbers; further draws get theirs back only if prediction needs them
 
 

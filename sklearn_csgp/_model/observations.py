@@ -102,13 +102,9 @@ class Observations:
         """The runs of more than one row."""
         return np.flatnonzero(self.counts > 1)
 
-    @cached_property
-    def _shape_of_noise(self) -> Floats:
-        return np.ones(len(self)) if self.noise_shape is None else self.noise_shape
-
     def learned_noise(self, nugget: float) -> Floats:
         """The nugget's part of `row_noise`."""
-        return nugget * self._shape_of_noise
+        return nugget * (np.ones(len(self)) if self.noise_shape is None else self.noise_shape)
 
     def row_noise(self, nugget: float, variance: float) -> Floats:
         """The noise in each row of a run, as a multiple of the process `variance`."""

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._covariance import Covariance
 from .._linalg.full import FullFactor
-from .._linalg.interface import Neighbourhood
+from .._linalg.interface import Neighbourhood, Solver
 from .._linalg.registry import make_solver
 from .._linalg.vecchia.batch import Batch
 from .._linalg.vecchia.nearest import searcher
@@ -47,12 +47,7 @@ class Pilot:
 
     def refit(self, y: Floats) -> Self:
         runs, start = replace(self.runs, y=y)[:_MOST_ROWS], self.parameters
-        solver = make_solver("dense", runs.X)
-        rows: Ints = np.arange(len(runs))
-        if not self._is_exact:
-            near = Neighbourhood(start.covariance, *usual_counts(len(runs), None))
-            solver = sampled = SampledSolver(runs.X, near, evenly_spaced(len(runs), _TERMS))
-            rows = sampled.rows
+        solver, rows = self._solver(runs.X)
         model = Model(solver, runs[rows], np.ones((len(rows), 1)), np.array([FLAT]))
         bound = RangeBound(runs.X, self.request, n_terms=0)
         climber = Climber(bound, self.request, tolerance=float(y.shape[1]), most_steps=_STEPS)
@@ -71,6 +66,14 @@ class Pilot:
     def around(self, values: Floats) -> Floats:
         """(row, neighbour, output): the values at the few rows nearest to each."""
         return values[self._neighbours[:, :_AROUND]]
+
+    def _solver(self, X: Floats) -> tuple[Solver[Any], Ints]:
+        """Also the rows that it takes."""
+        if self._is_exact:
+            return make_solver("dense", X), np.arange(len(X))
+        near = Neighbourhood(self.parameters.covariance, *usual_counts(len(X), None))
+        sampled = SampledSolver(X, near, evenly_spaced(len(X), _TERMS))
+        return sampled, sampled.rows
 
     @property
     def _is_exact(self) -> bool:

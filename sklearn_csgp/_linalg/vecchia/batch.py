@@ -19,6 +19,7 @@ from .lockstep import Sets
 R = TypeVar("R")
 Chunks = Iterator[tuple[slice, Sets]]
 _PAIRS_PER_CHUNK, _PAIRS_PER_THREAD = 2_000_000, 100_000  # the second repays starting a thread
+_SHARES_PER_THREAD = 4  # with one each, all would wait for the thread that started last
 _DISTANCES_IN_CACHE = 60_000  # in a chunk whose kernel is evaluated in Python
 
 
@@ -66,7 +67,7 @@ class Batch:
         return out
 
     def spread(self, work: Callable[[Chunks], R], with_rates: bool = False) -> list[R]:
-        """Give each thread its share of the chunks."""
+        """Cut the chunks into shares, which the threads take as they come free."""
         n, size = self.members.shape
         pairs, groups = max(1, size * (size - 1) // 2), -(-n // LANES)
         most = _PAIRS_PER_CHUNK if len(self._series) else _DISTANCES_IN_CACHE // self._width
@@ -77,7 +78,8 @@ class Batch:
                 yield slice(start, stop), self._sets(self.members[start:stop], with_rates)
 
         threads = min(n_threads(), n * pairs // _PAIRS_PER_THREAD)
-        return spread(lambda share: work(chunked(share)), split(groups, threads))
+        shares = split(groups, _SHARES_PER_THREAD * threads if threads > 1 else 1)
+        return spread(lambda share: work(chunked(share)), shares)
 
     def pulls_on_point(self) -> Floats:
         """The gradient of each neighbour's correlation in the point: (set, input, neighbour)."""

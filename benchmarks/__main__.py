@@ -13,6 +13,7 @@ BENCHMARKS = (
     "suite",
     "variances",
     "small",
+    "few_runs",
     "tables",
     "everyday",
     "speed",

@@ -8,6 +8,7 @@ from argparse import Namespace
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 from sklearn.utils import Bunch
 
 from sklearn_csgp import CompactGPRegressor
@@ -17,7 +18,8 @@ from sklearn_csgp._selection.plan import Plan, select
 from . import peers, problems
 from .harness import Table, isolated, load_compiled_code, timed
 
-FEWEST_ROWS = 4000
+FEWEST_ROWS, USABLE_ESS = 4000, 50
+TWO_CHAINS = "galaxies, two chains"
 MOST_SECONDS, START_UP = 600, 3  # after which GPBoost is stopped
 
 
@@ -47,12 +49,25 @@ def time_own(data: Bunch, n_chains: int) -> tuple[float, dict[str, Any]]:
     }
 
 
+def summarise(rows: list[dict[str, str]]) -> dict[str, Any]:
+    """Of the fits with one chain. Where GPBoost was stopped, the ratio's upper bound serves."""
+    rows = [row for row in rows if row["problem"] != TWO_CHAINS]
+    ratios = [float(row["time ratio"].removeprefix("under ")) for row in rows]
+    return {
+        "problems": len(rows),
+        "median time ratio": float(np.median(ratios)),
+        "worst time ratio": max(ratios),
+        "worst memory ratio": max(float(row["memory ratio"] or 0) for row in rows),
+        f"with an ESS of {USABLE_ESS}": sum(int(row["ESS"]) >= USABLE_ESS for row in rows),
+    }
+
+
 def run(options: Namespace) -> None:
     table = Table(options.output / "speed.csv", keys=("problem",))
     for name, data in problems.chosen(problems.ORDERS, options):
         if len(data.y_train) < FEWEST_ROWS:
             continue
-        chains = {name: 1} | ({"galaxies, two chains": 2} if name == "galaxies" else {})
+        chains = {name: 1} | ({TWO_CHAINS: 2} if name == "galaxies" else {})
         ours = {label: isolated(time_own, data, count) for label, count in chains.items()}
         try:
             theirs, its_memory = isolated(time_peer, data, patience=MOST_SECONDS + START_UP)
@@ -69,3 +84,5 @@ def run(options: Namespace) -> None:
                     **details,
                 }
             )
+    if table.rows:
+        Table(options.output / "speed_summary.csv").add(summarise(table.rows))

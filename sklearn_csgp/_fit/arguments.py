@@ -27,7 +27,7 @@ def read_for_fit(
     """`others` are the noise, the gradient and the fidelity. This sets the inputs' names."""
     shape = X.shape if hasattr(X, "shape") else np.asarray(X, dtype=object).shape
     if issparse(X) or len(shape) != 2 or 0 in shape:
-        check_inputs(estimator, X, reset=True)  # scikit-learn has the words for these
+        check_inputs(estimator, X, reset=True)  # it has the words for these
     settings = check_settings(estimator.get_params(deep=False), shape[1])
     require_room_for_table(shape[0], shape[1], 1, settings)
     is_adaptive = settings.preset.is_adaptive

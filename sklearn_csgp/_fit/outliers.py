@@ -75,8 +75,8 @@ def on_outliers(table: Rows, is_wild: np.ndarray) -> list[Warning]:
     values = [float(f"{value:.4g}") for value in np.unique(table.y[is_wild])]
     message = (
         f"y has wild values in {len(rows):,} row(s), which were left out as outliers: row {shown}, "
-        f"with the values {listed(values)}. outliers_ lists the rows. If they are real, use "
-        "robust=False."
+        f"with the values {listed(values)}. outliers_ lists the rows, by position. If they are "
+        "real, use robust=False."
     )
     return [UserWarning(message)]
 

@@ -114,6 +114,12 @@ def check_inputs(estimator: BaseEstimator, X: Any, reset: bool = False) -> Float
     """X as a float64 matrix, with scikit-learn's checks of its width and column names."""
     if not reset and _needs_no_checks(estimator, X):
         return np.asarray(X)
+    if issparse(X):
+        raise TypeError(
+            "X is a sparse matrix, but dense data is required. If it comes from OneHotEncoder, "
+            "drop the encoder and pass the categories as they are: text needs none, and "
+            "categorical_features names any that are numbers. Otherwise pass X.toarray()."
+        )
     reject_non_numbers(X, "X")
     data = validate_data(estimator, X, dtype=np.float64, reset=reset, ensure_all_finite=False)
     _reject_non_finite(data, "X", getattr(X, "columns", None))
@@ -159,8 +165,9 @@ def take_logarithms(y: Floats, labels: Any) -> Floats:
         label = column if labels is None else list(labels)[column]
         raise ValueError(
             f'target_transform="log" needs positive outputs, but y is {y[row, column]:g} in column '
-            f"{label!r}, row {row} ({bad.any(axis=1).sum()} such rows). Add an offset to y, or "
-            "use target_transform=None."
+            f"{label!r}, row {row} ({bad.any(axis=1).sum()} such rows, counted by position). "
+            "If those runs failed, drop them. Otherwise add an offset to y, or use "
+            "target_transform=None."
         )
     return np.log(y)
 
@@ -208,7 +215,7 @@ def _reject_in_column(name: str, label: Any, column: np.ndarray, may_miss: bool 
             remedy = "Convert it to numbers, with a point for decimals."
             remedy += " If it holds categories, name it in categorical_features." * (name == "X")
         elif is_missing(value) and not may_miss:
-            cause, remedy = "a missing value (NaN)", "Drop or impute such rows."
+            cause, remedy = "a missing value (NaN)", _remedy_for_gaps(name)
         else:
             continue
         raise ValueError(f"{name} holds {cause} in column {label!r}, row {row}. {remedy}")
@@ -222,7 +229,7 @@ def reject_masked(data: Any, name: str) -> None:
         rows = np.unique(np.nonzero(np.atleast_1d(data.mask))[0])
         raise ValueError(
             f"{name} is a masked array whose mask hides values in {len(rows)} row(s), first in row "
-            f"{rows[0]}. Drop those rows, or impute the values."
+            f"{rows[0]}. {_remedy_for_gaps(name)}"
         )
 
 
@@ -240,9 +247,19 @@ def _reject_non_finite(data: Floats, name: str, labels: Any) -> None:
         cause = "NaN" if np.isnan(data[row, column]) else "infinity"
         label = column if labels is None else list(labels)[column]
         raise ValueError(
-            f"Input {name} contains {cause} in column {label!r}, row {row}. Drop or impute the "
-            f"rows that are not finite ({bad.any(axis=1).sum()} in all)."
+            f"Input {name} contains {cause} in column {label!r}, row {row} "
+            f"({bad.any(axis=1).sum()} such rows). {_remedy_for_gaps(name)}"
         )
+
+
+def _remedy_for_gaps(name: str) -> str:
+    """The emulator would take an imputed output for a result, and be sure of it."""
+    if name != "y":
+        return "Drop those rows, or impute the values."
+    return (
+        "Drop those rows from X and y, and do not impute: the emulator can predict them later. "
+        "With several outputs, a plain NaN marks a missing value, and the rest of its row is used."
+    )
 
 
 def input_names(estimator: Any, given: ArrayLike | None = None) -> np.ndarray:

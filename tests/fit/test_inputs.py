@@ -218,8 +218,22 @@ def test_masked_values_are_refused_and_an_empty_mask_is_not():
             call()
 
 
+@pytest.mark.parametrize(
+    "y",
+    [
+        np.append(np.nan, Y[1:]),
+        np.append(np.inf, Y[1:]),
+        [None, *Y[1:]],
+        np.ma.masked_equal(Y, Y[0]),
+    ],
+)
+def test_a_missing_output_is_not_to_be_imputed(y):
+    with pytest.raises(ValueError, match=r"row 0.*Drop those rows from X and y, and do not impute"):
+        default_fit(X, y)
+
+
 def test_other_bad_tables():
-    with pytest.raises(TypeError, match=r"[Ss]parse"):
+    with pytest.raises(TypeError, match=r"sparse.*drop the encoder"):
         default_fit(csr_array(X), Y)
     with pytest.raises(ValueError, match="'1,5' in column 1, row 0"):
         default_fit([[1, "1,5"]] * 60, Y)

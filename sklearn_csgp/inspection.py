@@ -27,6 +27,11 @@ def range_names(estimator: Any) -> list[str]:
     """Name what each range refers to: an input, or a principal component after whitening.
 
     A prime marks an oblique axis: mostly the one that it is named for, mixed with others.
+
+    Parameters
+    ----------
+    estimator : CompactGPRegressor, or a pipeline or search that ends in one
+        Fitted.
     """
     model = final_step(estimator)[0]
     names, encoding = input_names(model), model._encoding

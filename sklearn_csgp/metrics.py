@@ -29,6 +29,12 @@ __all__ = [
 def crps(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     """Return the continuous ranked probability score, in the units of y. Lower is better.
 
+    Parameters
+    ----------
+    y_true : array-like of shape (n_samples,) or (n_samples, n_outputs)
+    mean, std : array-like of the same shape
+        As ``predict(X, return_std=True)`` returns them.
+
     Examples
     --------
     >>> from sklearn_csgp.metrics import crps
@@ -40,7 +46,13 @@ def crps(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
 
 
 def log_predictive_density(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
-    """Return the mean log density of the true values. Higher is better."""
+    """Return the mean log density of the true values. Higher is better.
+
+    Parameters
+    ----------
+    y_true, mean, std
+        As in :func:`crps`.
+    """
     _, spread, z = _standardise(y_true, mean, std)
     return float(np.mean(norm.logpdf(z) - np.log(spread)))
 
@@ -48,7 +60,15 @@ def log_predictive_density(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -
 def interval_coverage(
     y_true: ArrayLike, mean: ArrayLike, std: ArrayLike, coverage: float = 0.95
 ) -> float:
-    """Return the share of true values in the central intervals. Near ``coverage`` is best."""
+    """Return the share of true values in the central intervals. Near ``coverage`` is best.
+
+    Parameters
+    ----------
+    y_true, mean, std
+        As in :func:`crps`.
+    coverage : float, default=0.95
+        The probability inside each interval.
+    """
     check_coverage(coverage)
     return float(
         np.mean(np.abs(_standardise(y_true, mean, std)[2]) <= norm.ppf(0.5 + coverage / 2))
@@ -56,20 +76,40 @@ def interval_coverage(
 
 
 def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
-    """Score by minus :func:`crps`, so that higher is better."""
+    """Score by minus :func:`crps`, so that higher is better.
+
+    Parameters
+    ----------
+    estimator : regressor, or a pipeline or search that ends in one
+        Fitted.
+    X, y : array-like
+        The rows to score it on.
+    """
     return -crps(y, *_predict(estimator, X))
 
 
 def log_predictive_density_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
-    """Score by :func:`log_predictive_density`."""
+    """Score by :func:`log_predictive_density`.
+
+    Parameters
+    ----------
+    estimator, X, y
+        As in :func:`neg_crps_scorer`.
+    """
     return log_predictive_density(y, *_predict(estimator, X))
 
 
 def coverage_scorer(estimator: Any, X: ArrayLike, y: ArrayLike, coverage: float = 0.95) -> float:
     """Score by :func:`interval_coverage`.
 
-    Report it, but do not select by it: the widest intervals would win. Use
-    :func:`functools.partial` for another ``coverage``.
+    Report it, but do not select by it: the widest intervals would win.
+
+    Parameters
+    ----------
+    estimator, X, y
+        As in :func:`neg_crps_scorer`.
+    coverage : float, default=0.95
+        In a search, set it with :func:`functools.partial`.
     """
     return interval_coverage(y, *_predict(estimator, X), coverage=coverage)
 

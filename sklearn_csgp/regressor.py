@@ -55,8 +55,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     exact model of Kaufman et al. (2011): regression terms carry the large scale, and a
     kernel that vanishes beyond its ranges carries the rest in a sparse matrix. Otherwise
     the inputs may be warped and mixed, and beyond 1,000 rows the likelihood is
-    Vecchia's approximation. Each "auto" is chosen from the training data and reported in
-    the attribute of the same name. Any other value is obeyed.
+    Vecchia's approximation. Each "auto" is chosen from the training data, and an
+    attribute reports the choice. Any other value is obeyed.
 
     Parameters
     ----------
@@ -98,8 +98,9 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         fit's ``ranges_``, which refer to that fit's maps of the inputs: use :meth:`update`.
     n_draws : int or "auto", default="auto"
         Draws in each chain after warm-up. "auto" stops once the Monte Carlo error of the
-        predictions is below 5% of their std (10% in a long chain). Within a limit on its work,
-        it also waits for the parameters to converge; ``diagnostics_`` says whether they did.
+        predictions is below 5% of their std: 10% in a long chain, and 15% if it samples a warp,
+        a metric or ``Anova`` weights. Within a limit on its work, it also waits for the
+        parameters to converge; ``diagnostics_`` says whether they did.
     n_warmup : int or "auto", default="auto"
         For "mcmc", the likelihoods that train the proposals of all chains; for
         "adaptive_metropolis", the steps discarded from each.
@@ -141,29 +142,50 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         The steps ``"scale"``, any ``"warp"`` and ``"metric"``, and the mean's ``"features"``. It
         takes a category as an indicator for each level, in sorted order, and one for new levels.
     kernel_ : Kernel
+        The correlation function that was given or chosen.
     C_ : float
+        The bound on the ranges.
     range_weights_ : ndarray of shape (n_features,)
         The prior requires ``ranges @ range_weights_ <= C_``. All 1 if ``C`` is given.
     density_ : float
         The density allowed or, if ``C`` or fixed ranges decide it, the density reached.
-    degree_, max_interaction_ : int
-    basis_ : "legendre" or the fitted transformer
-    coef_prior_, solver_ : str
+    degree_ : int
+        The total degree of the Legendre terms.
+    max_interaction_ : int
+        The most inputs in one of them.
+    basis_ : "legendre" or transformer
+        The fitted transformer whose terms were added, if there is one.
+    coef_prior_ : {"flat", "shrinkage"}
+        The prior of the coefficients.
+    solver_ : str
+        The solver that was used. ``selection_.solver`` says why.
     coef_variances_ : ndarray
         Under shrinkage, the prior variance for each degree from 1 and then for the added
         basis, as multiples of the process variance.
-    whiten_, warp_, heteroscedastic_ : bool
+    whiten_ : bool
+        Whether the inputs were rotated to their principal components.
+    warp_ : bool
+        Whether they were warped.
+    heteroscedastic_ : bool
+        Whether the variances vary over the inputs.
     target_transform_ : None or "log"
+        Whether the logarithm of ``y`` was fitted.
     is_categorical_ : ndarray of bool, of shape (n_features,)
+        True for each input that was taken as a category.
     outliers_ : ndarray of int
         The rows in which some value was left out as wild.
     n_neighbors_ : int or None
-        None with an exact solver.
+        The neighbours of each row in the likelihood. None with an exact solver.
     ranges_ : ndarray of shape (n_features,)
         The posterior mean or the point estimate, in spans of each input after the maps.
         To reuse them with more runs, call :meth:`update`.
     nugget_ : float
+        The noise variance, as a multiple of the process variance: given, or as ``ranges_``.
     n_draws_ : int
+        The draws in each chain.
+    n_warmup_ : int or None
+        The warm-up that was done, in the units of ``n_warmup``; 0 for a point estimate. None in a
+        file saved before format 5.
     posterior_ : dict
         ``"ranges"`` of shape (chain, draw, input) and ``"nugget"`` of shape (chain, draw);
         with known noise also the process ``"variance"``. A point estimate is one draw.
@@ -181,8 +203,9 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     estimators_ : list of CompactGPRegressor
         The fit to each group. With one group, just this estimator.
     n_features_in_ : int
+        The number of inputs.
     feature_names_in_ : ndarray of shape (n_features,)
-        Present if ``X`` had column names.
+        Their names, if ``X`` had column names.
 
     Examples
     --------
@@ -561,7 +584,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
 
         The coefficients and the process variance are estimated without the row. The
         pipeline, the ranges and the nugget stay as they are, so maps or a basis that were
-        fitted to ``y`` make the errors a little optimistic. Merged repeats are left out together.
+        fitted to ``y`` make the errors optimistic, on few runs several times over. Merged repeats
+        are left out together.
         With the "vecchia" solver, a row is predicted from its neighbours, as a new point is.
         A run's slopes leave with it. At a higher ``fidelity``, the cheaper runs all stay.
 
@@ -618,6 +642,13 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
 
         Each of several outputs is scored on the rows where it is not NaN. Each row is predicted
         at its ``fidelity``, if that is given.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        y : array-like of shape (m,) or (m, n_outputs)
+        sample_weight : array-like of shape (m,) or None, default=None
+        fidelity : float, array-like of shape (m,) or None, default=None
         """
         reject_masked(y, "y")
         mean, values = self.predict(X, fidelity=fidelity), np.asarray(y, dtype=float)

@@ -138,3 +138,14 @@ def test_bad_calls_are_explained():
             model.fit(X, y, noise_variance=noise)
     with pytest.raises(ValueError, match=r"one for each output, \(1, 2\)"):
         model.fit(X, X, noise_variance=[0.1, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("inference", "given", "reported"),
+    [("map", "auto", 0), ("mcmc", 12, 12), ("adaptive_metropolis", 30, 30)],
+)
+@pytest.mark.filterwarnings("ignore:The chain is too short", "ignore:The ranges are pressed")
+def test_the_warm_up_is_reported(inference, given, reported):
+    X = np.random.default_rng(0).random((30, 2))
+    model = CompactGPRegressor(C=2, inference=inference, n_warmup=given, n_draws=10, n_chains=2)
+    assert model.set_params(random_state=0).fit(X, np.sin(5 * X[:, 0])).n_warmup_ == reported

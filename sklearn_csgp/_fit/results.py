@@ -219,6 +219,7 @@ def attributes(
         "ranges_": ranges,
         "nugget_": float(samples["nugget"].mean() if settings.nugget is None else settings.nugget),
         "n_draws_": samples["nugget"].shape[1],
+        "n_warmup_": posterior.n_warmup,
         "posterior_": samples,
         "selection_": plan.report,
         "diagnostics_": diagnostics,

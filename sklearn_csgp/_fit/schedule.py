@@ -40,13 +40,17 @@ _MOST_WEIGHTS = 2**22  # numbers; further draws get theirs back only if predicti
 
 @dataclass(frozen=True)
 class Posterior:
-    """Draws by chain (one draw for a point estimate), with their prior and diagnostics."""
+    """Draws by chain (one draw for a point estimate), with their prior and diagnostics.
+
+    `n_warmup` is in the units of the estimator's argument.
+    """
 
     chains: list[list[Draw]]
     range_prior: RangePrior | None
     diagnostics: Bunch
     factor_bytes: float
     mode: Draw
+    n_warmup: int
 
     @property
     def draws(self) -> list[Draw]:
@@ -92,7 +96,6 @@ class Inference:
             chains, n_warmup = _sample(
                 target, replace(mode, best=start), settings, allowance, self._rng
             )
-            n_warmup += not set(target.free) <= set(self._target.free)
         draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
         # `ess` and `r_hat` have no entries for the covariance's parts.
         parts = [target.slices[part.name] for part in target.base.covariance.named(target.free)]
@@ -101,6 +104,7 @@ class Inference:
         )
         n_proposed = sum(chain.n_proposed for chain in chains)
         n_before = plan.n_factorizations + self._n_evaluations + n_warmup
+        n_before += not set(target.free) <= set(self._target.free)  # a start with all parts free
         diagnostics = Bunch(
             ess=ess,
             r_hat=r_hat,
@@ -117,7 +121,14 @@ class Inference:
             flops=cost.flops,
         )
         range_prior = mode.prior.ranges if "ranges" in target.free else None
-        return Posterior(draws, range_prior, diagnostics, cost.bytes, mode.best.payload)
+        if settings.inference == "adaptive_metropolis":
+            n_warmup = _discarded_steps(settings)
+        return Posterior(draws, range_prior, diagnostics, cost.bytes, mode.best.payload, n_warmup)
+
+
+def _discarded_steps(settings: Settings) -> int:
+    """From each chain of the paper's sampler."""
+    return PAPER_WARMUP if settings.n_warmup is None else settings.n_warmup
 
 
 def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrior]:
@@ -176,7 +187,7 @@ def _sample(
     sampler: AdaptiveMetropolis | Hamiltonian | MultipleTryIndependence
     if settings.inference == "adaptive_metropolis":
         sampler, first_draws = AdaptiveMetropolis(*arguments), PAPER_DRAWS
-        steps = PAPER_WARMUP if settings.n_warmup is None else settings.n_warmup
+        steps = _discarded_steps(settings)
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
     elif target.base.covariance.parts:

@@ -121,6 +121,7 @@ def _from_format_4(old: dict[str, Any]) -> dict[str, Any]:
         "_ledger": _fields(replace(ledger, n_rows=len(state["rows"]))),
         "_encoding": _fields(Encoding.of_numbers(d)),
         "_cheaper": [],
+        "n_warmup_": None,
         "_columns": None,
         "target_transform_": "log" if state.get("is_log") else None,
         "is_categorical_": np.zeros(d, bool),

@@ -1,8 +1,22 @@
 """Displays in scikit-learn's style. They need matplotlib, from the ``plot`` extra.
 
-Build one with ``from_estimator``, which takes a fitted ``CompactGPRegressor`` or a
-pipeline or search that ends in one, or with ``from_result``. Each keeps its ``figure_`` and
-``axes_``, and ``plot`` draws it again.
+Build one with ``from_estimator``, or with ``from_result``. Each keeps its ``figure_`` and
+``axes_``, and ``plot`` draws it again. Their methods share these arguments.
+
+estimator
+    A fitted ``CompactGPRegressor``, or a pipeline or search that ends in one.
+X, y
+    Rows of inputs, and their true outputs.
+mean, std
+    Predictions that were already made.
+output
+    Which of several outputs to draw, by position.
+bounds, random_state
+    As in :func:`~sklearn_csgp.sensitivity.sobol_indices`.
+result, truth
+    What :mod:`~sklearn_csgp.calibration` returned, and a point to mark in it.
+axes
+    The matplotlib axes to draw on. By default, those of a new figure.
 """
 
 from ._calibration import CalibrationDisplay, HistoryMatchDisplay

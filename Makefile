@@ -16,6 +16,7 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.docs
+	$(BIN)/python -m pytest --quiet --numprocesses=auto --maxprocesses=4 docs
 	$(BIN)/python -m sphinx -W -q docs build/html
 
 benchmarks: $(VENV)/.benchmarks

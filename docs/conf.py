@@ -1,7 +1,40 @@
+import os
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent))
+os.environ["DASK_LOGGING__DISTRIBUTED"] = "warning"  # the cluster example is chatty
+
 project = "sklearn-csgp"
 copyright = "the sklearn-csgp developers"
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+    "sphinxcontrib.bibtex",
+    "sphinx-mathjax-offline",  # formulas then need no network
+    "roles",
+]
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
-html_theme_options = {"page_width": "1150px", "body_max_width": "none"}
+
+html_theme = "furo"
+html_title = project
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
+
+bibtex_bibfiles = ["references.bib"]
+bibtex_default_style = "plain"
+bibtex_reference_style = "author_year"
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py",
+    "within_subsection_order": "FileNameSortKey",
+    "capture_repr": (),
+    "download_all_examples": False,
+    "remove_config_comments": True,
+    "write_computation_times": False,
+}

@@ -1,5 +1,11 @@
-"""Spend 40 more simulator runs by two criteria, or at random."""
+"""
+Where to run next
+=================
 
+Forty more runs are chosen by two criteria, or at random, on seven designs each.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
 
 from sklearn_csgp import CompactGPRegressor
@@ -25,6 +31,9 @@ def error_after_choosing(criterion: str, seed: int) -> float:
     return float(np.sqrt(np.mean((mean - simulator(test)) ** 2)))
 
 
-for criterion in ("variance", "integrated_variance", "random"):
+figure, ax = plt.subplots(figsize=(6, 2.6), layout="constrained")
+for criterion in ("random", "variance", "integrated_variance"):
     errors = [error_after_choosing(criterion, seed) for seed in range(7)]
-    print(f"Median RMSE after 60 runs, {criterion:<20} {np.median(errors):.5f}")
+    ax.plot(errors, [criterion] * len(errors), "o")
+ax.set(xlabel="RMSE after 60 runs", xlim=(0, None), ymargin=0.3)
+plt.show()

@@ -1,9 +1,12 @@
-"""From a design to calibrated inputs: fit, validate, two waves of history matching, and save.
+"""
+Curves as outputs
+=================
 
-Needs pandas and the plot extra. Writes its pictures and the emulator to the working folder.
+An epidemic model gives a curve of 30 values, and one emulator learns them all. An observed curve
+then rules out most of the inputs in two waves of history matching, and calibration finds the rest.
 """
 
-import joblib
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import integrate, stats
@@ -36,39 +39,52 @@ def run(design: pd.DataFrame) -> np.ndarray:
 
 
 def spread_out(count: int, seed: int) -> pd.DataFrame:
-    unit = stats.qmc.LatinHypercube(len(BOUNDS), seed=seed).random(count)
+    unit = stats.qmc.LatinHypercube(len(BOUNDS), rng=seed).random(count)
     return pd.DataFrame(stats.qmc.scale(unit, *np.transpose([*BOUNDS.values()])), columns=[*BOUNDS])
 
 
 observed = epidemic(*TRUTH) + np.random.default_rng(0).normal(0, NOISE**0.5, len(DAYS))
 
-# 1. Design, run and fit.
+# %%
+# ``y`` has a column for each day. Outputs that are alike share one fit, so 30 cost little more than
+# one. The days' errors are correlated, and ``sample_y`` draws them so.
+
 X = spread_out(40, seed=0)
-curves = run(X)
-model = CompactGPRegressor(random_state=0).fit(X, curves)
+model = CompactGPRegressor(random_state=0).fit(X, run(X))
 
-# 2. Validate, without spending any more runs.
-mean, std = model.loo_predict(return_std=True)
-print(f"Left out, 95% intervals cover {interval_coverage(curves, mean, std):.0%} of the curves")
-plots.PredictionDisplay.from_predictions(curves, mean, std, output=9).figure_.savefig("day_30.png")
+fresh = spread_out(40, seed=2)
+truths, (mean, std) = run(fresh), model.predict(fresh, return_std=True)
+print(f"On fresh runs, 95% intervals cover {interval_coverage(truths, mean, std):.0%}")
 
-# 3. Rule inputs out, spend more runs on the rest, and rule out more.
-candidates = spread_out(50_000, seed=1)
+hardest = std.mean(axis=1).argmax()
+draws = model.sample_y(fresh.iloc[[hardest]], 30, random_state=0)[0]
+figure, (curves, errors) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+curves.plot(DAYS, truths[:8].T, "k.", DAYS, mean[:8].T, "C0")
+curves.set(xlabel="day", ylabel="log infectious share", title="Simulator (dots) and emulator")
+errors.plot(DAYS, draws - mean[hardest, :, None], "C0", alpha=0.3)
+errors.plot(DAYS, truths[hardest] - mean[hardest], "k")
+errors.set(xlabel="day", title="The least certain curve: its error, and draws")
+plt.show()
+
+# %%
+# History matching rules out the inputs that cannot give the observation. More runs go to what
+# remains, and a second wave rules out a little more: the noise now decides what is left.
+
+candidates = spread_out(30_000, seed=1)
 first = history_match(model, observed, NOISE, candidates)
 remaining = candidates[first.plausible]
 more = remaining.iloc[select_next_runs(model, remaining, 15, criterion="integrated_variance")]
 model.update(more, run(more))
 second = history_match(model, observed, NOISE, candidates, previous=first)
 print(f"The waves leave {first.share:.1%}, and then {second.share:.1%}, of the box")
-plots.HistoryMatchDisplay.from_result(second, truth=TRUTH).figure_.savefig("waves.png")
+plots.HistoryMatchDisplay.from_result(second, truth=TRUTH)
+plt.show()
 
-# 4. Calibrate.
+# %%
+# Calibration gives a posterior for the three inputs.
+
 posterior = calibrate(model, observed, NOISE, BOUNDS, random_state=0)
 table = pd.DataFrame(posterior.draws, columns=posterior.feature_names).quantile([0.05, 0.5, 0.95]).T
 print(table.assign(truth=TRUTH, r_hat=posterior.r_hat).round(2))
-plots.CalibrationDisplay.from_result(posterior, truth=TRUTH).figure_.savefig("posterior.png")
-
-# 5. Hand it on.
-joblib.dump(model, "emulator.joblib")
-change = np.abs(joblib.load("emulator.joblib").predict(X) - model.predict(X)).max()
-print(f"After reloading, predictions differ by {change:.1g}")
+plots.CalibrationDisplay.from_result(posterior, truth=TRUTH)
+plt.show()

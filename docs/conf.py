@@ -1,9 +1,11 @@
 import os
 import sys
+import warnings
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent))
 os.environ["DASK_LOGGING__DISTRIBUTED"] = "warning"  # the cluster example is chatty
+warnings.filterwarnings("error", category=UserWarning, module="__main__")  # from an example
 
 project = "sklearn-csgp"
 copyright = "the sklearn-csgp developers"
@@ -18,9 +20,11 @@ extensions = [
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+strip_signature_backslash = True  # without it, fitted attributes lose their last underscore
 
 html_theme = "furo"
 html_title = project
+html_use_index = False  # the glossary and the search serve, and fit a phone
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
 

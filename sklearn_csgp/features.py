@@ -48,8 +48,9 @@ class InputScaler(TransformerMixin, BaseEstimator):
     matrix_ : ndarray of shape (n_features, n_features)
     offset_ : ndarray of shape (n_features,)
         The output is ``(X - origin_) @ matrix_ + offset_``, after any logarithms.
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Present if ``X`` had column names.
     """
 
     log_scales: ArrayLike | None = None  # files before format 5 lack it
@@ -158,9 +159,11 @@ class InputWarp(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     Attributes
     ----------
-    knots_, slopes_ : ndarray of shape (n_features, n_knots)
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+    knots_ : ndarray of shape (n_features, n_knots)
+    slopes_ : ndarray of shape (n_features, n_knots)
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Present if ``X`` had column names.
 
     Examples
     --------
@@ -221,8 +224,9 @@ class ObliqueMetric(TransformerMixin, BaseEstimator):
     matrix_ : ndarray of shape (n_features, n_features)
     offset_ : ndarray of shape (n_features,)
         The output is ``X @ matrix_ + offset_``.
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Present if ``X`` had column names.
     """
 
     def __init__(self, matrix: ArrayLike | None = None) -> None:
@@ -274,8 +278,9 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
     ----------
     powers_ : ndarray of shape (n_terms, n_features)
         The degree of each input in each term.
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Present if ``X`` had column names.
 
     Examples
     --------
@@ -385,8 +390,9 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         The distance between two points is the norm of ``(x - z) @ metric_``.
     centres_ : ndarray of shape (n_components, n_features)
     smoothness_ : float
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Present if ``X`` had column names.
 
     Examples
     --------

@@ -204,7 +204,8 @@ def _frame(
         return min(low, truth[k] - margin), max(high, truth[k] + margin)
 
     ax.set(xlim=limits(column), xlabel=names[column] if is_last else "")
-    ax.locator_params(nbins=3, steps=[1, 2, 5, 10])  # quarters take a digit more, and collide
+    ax.locator_params(nbins=3)
+    ax.tick_params(axis="x", labelrotation=45)  # the panels are too narrow for long numbers
     ax.tick_params(labelbottom=is_last, labelleft=is_pair and column == 0, left=is_pair)
     if is_pair:
         ax.set(ylim=limits(row), ylabel=names[row] if column == 0 else "")

@@ -39,6 +39,6 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "capture_repr": (),
     "download_all_examples": False,
-    "remove_config_comments": True,
+    "run_stale_examples": True,  # the package may have changed, even if they have not
     "write_computation_times": False,
 }

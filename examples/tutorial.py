@@ -103,13 +103,16 @@ plt.show()
 # ``predict_interval``, which allows for skew and heavy tails.
 
 
-def report(model: CompactGPRegressor) -> None:
+def report(model: CompactGPRegressor) -> float:
+    """Print the scores on the check runs, and return the coverage."""
     mean, std = model.predict(X_check, return_std=True)
     low, high = model.predict_interval(X_check, coverage=0.95).T
+    coverage = np.mean((low <= y_check) & (y_check <= high))
     print(f"CRPS                       {crps(y_check, mean, std):.2g}")
-    print(f"Inside the 95% intervals   {np.mean((low <= y_check) & (y_check <= high)):.0%}")
+    print(f"Inside the 95% intervals   {coverage:.0%}")
     print(f"Worst relative error       {np.max(np.abs(mean / y_check - 1)):.2g}")
     print(f"Intervals reaching below 0 {np.mean(low < 0):.0%}")
+    return coverage
 
 
 report(plain)
@@ -123,7 +126,7 @@ report(plain)
 # smoothly. ``target_transform="log"`` fits that, and still answers in mg/L.
 
 model = CompactGPRegressor(target_transform="log", random_state=0).fit(X_fit, y_fit)
-report(model)
+coverage = report(model)
 
 # %%
 # Other checks call for other repairs.
@@ -233,8 +236,7 @@ print(f"Ten more runs take the mean error there from {before:.2g} to {after:.2g}
 # The text above must stay true.
 assert np.max(np.abs(plain.predict(X_check) / y_check - 1)) > 2
 assert plain.predict_interval(X_check).min() < 0
-checked = CompactGPRegressor(target_transform="log", random_state=0).fit(X_fit, y_fit)
-assert np.mean(np.prod(checked.predict_interval(X_check).T - y_check.to_numpy(), 0) < 0) >= 0.9
+assert coverage >= 0.9
 assert draws["speed"].corr(draws["half_life"]) < -0.9
 assert after < before / 2
 # sphinx_gallery_end_ignore

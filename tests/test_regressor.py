@@ -144,7 +144,8 @@ def test_bad_calls_are_explained():
     ("inference", "given", "reported"),
     [("map", "auto", 0), ("mcmc", 12, 12), ("adaptive_metropolis", 30, 30)],
 )
-@pytest.mark.filterwarnings("ignore:The chain is too short", "ignore:The ranges are pressed")
+@any_bound
+@any_length
 def test_the_warm_up_is_reported(inference, given, reported):
     X = np.random.default_rng(0).random((30, 2))
     model = CompactGPRegressor(C=2, inference=inference, n_warmup=given, n_draws=10, n_chains=2)

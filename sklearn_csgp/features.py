@@ -1,6 +1,7 @@
 """Transformers for the inputs and for the regression terms of the mean."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from copy import copy
 from itertools import combinations
 from math import comb
 from typing import Any, Self
@@ -200,6 +201,9 @@ class InputWarp(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _apply(self, X: Floats) -> Floats:
         return Splines(self.knots_, self.slopes_[:, :, None])(X)[:, :, 0]
 
+    def _undo(self, X: Floats) -> Floats:
+        return Splines(self.knots_, self.slopes_[:, :, None]).inverse(X)
+
     def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
         own = [np.interp(*each) for each in zip(X.T, self.knots_, self.slopes_, strict=True)]
         return np.einsum("km,mk...->mk...", own, slopes)
@@ -253,6 +257,9 @@ class ObliqueMetric(TransformerMixin, BaseEstimator):
     def _apply(self, X: Floats) -> Floats:
         return X @ self.matrix_ + self.offset_
 
+    def _undo(self, X: Floats) -> Floats:
+        return np.linalg.solve(self.matrix_.T, (X - self.offset_).T).T
+
     def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
         return np.einsum("jk,mk...->mj...", self.matrix_, slopes)
 
@@ -290,6 +297,8 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
     (4, 53)
     """
 
+    _undone: tuple[InputWarp | ObliqueMetric, ...] = ()  # see `_undoing`
+
     def __init__(self, degree: int = 4, max_interaction: int = 2) -> None:
         self.degree = degree
         self.max_interaction = max_interaction
@@ -317,6 +326,8 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
 
     def _apply(self, X: Floats) -> Floats:
         self._require_memory(len(X), len(self.powers_))
+        for step in reversed(self._undone):
+            X = step._undo(X)
         degree, out = int(self.powers_.max()), np.ones((len(X), len(self.powers_)))
         if not degree:
             return out
@@ -336,11 +347,19 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Return names such as ``1``, ``P2(x0)`` and ``P1(x0) P1(x1)``."""
         names = input_names(self, input_features)
+        if any(isinstance(step, ObliqueMetric) for step in self._undone):
+            names = np.array([name.removesuffix("'") for name in names], dtype=object)
         terms = (
             " ".join(f"P{p}({name})" for p, name in zip(row, names, strict=True) if p)
             for row in self.powers_
         )
         return np.array([term or "1" for term in terms], dtype=object)
+
+    def _undoing(self, maps: Sequence[InputWarp | ObliqueMetric]) -> Self:
+        """A copy that follows these maps in a pipeline, but gives the terms of their inputs."""
+        out = copy(self)
+        out._undone = tuple(maps)
+        return out
 
     def _within(self, highest_powers: Ints) -> Self:
         """Drop the terms in which some input's degree passes its entry here."""

@@ -91,6 +91,16 @@ def test_a_warp_integrates_its_slopes_and_goes_on_straight():
     assert_allclose(found, integral - integral[1000], atol=1e-12)
 
 
+def test_terms_that_undo_the_maps_are_those_of_the_inputs_inside_and_beyond_the_knots():
+    X = 3 * design(200, 2) - 1
+    warp = InputWarp([[0, 0.2, 1], [0, 0.7, 1]], [[3, 0.05, 1], [0.1, 0.1, 9]]).fit(X)
+    metric = ObliqueMetric([[1, 0], [0.6, 1]]).fit(warp.transform(X))
+    plain = LegendreFeatures(2).fit(X)
+    pipeline = make_pipeline(warp, metric, plain._undoing([warp, metric]))
+    assert_allclose(pipeline.transform(X), plain.transform(X), atol=1e-11)
+    assert list(pipeline.get_feature_names_out()) == list(plain.get_feature_names_out())
+
+
 @pytest.mark.parametrize(
     ("step", "message"),
     [

@@ -21,6 +21,16 @@ class Splines:
         _evaluate(np.array(X, float, order="C"), self._knots, self._pieces, out)
         return out
 
+    def inverse(self, values: Floats) -> Floats:
+        """Where the first function of each input, which must rise, has these values."""
+        out = np.empty(values.shape)
+        for k, (levels, slopes, bends) in enumerate(self._pieces[..., 0].swapaxes(0, 1)):
+            j = np.searchsorted(levels[1:], values[:, k], side="right")
+            rise = values[:, k] - levels[j]
+            end_slope = np.sqrt(slopes[j] ** 2 + 4 * bends[j] * np.maximum(rise, 0))
+            out[:, k] = self._knots[k, j] + 2 * rise / (slopes[j] + end_slope)
+        return out
+
 
 @compiled
 def _complete(knots: Floats, pieces: Floats) -> None:

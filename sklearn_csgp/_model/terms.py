@@ -34,10 +34,13 @@ def split_pipeline(pipeline: Pipeline, parts: Collection[str]) -> tuple[list[Any
     """The maps that give the model's inputs, and the transformer from those to the mean's terms.
 
     A step that is also among the covariance's `parts` is sampled there, and serves only the mean.
+    If the features undo those steps, both are spared.
     """
     *maps, features = pipeline.steps
     of_mean = [step for step in maps if step[0] in parts]
     fixed = [one for name, one in maps if name not in parts]
+    if getattr(features[1], "_undone", ()):
+        return fixed, features[1]._undoing(())
     return fixed, Pipeline([*of_mean, features]) if of_mean else features[1]
 
 

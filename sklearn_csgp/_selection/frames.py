@@ -74,16 +74,17 @@ class Frames:
         self.n_values = len(division.runs.values)
         self.samples_maps = division.samples_maps
         self.allows_maps = division.samples_maps or division.n_reserved > 0
-        self._plain = plain
+        self._plain, self._is_unchecked = plain, division.samples_maps and not division.n_reserved
         self._runs, self._n_training = division.seen, n_training
         self._levels, self._request = levels, request
         self._frames: dict[tuple[Map, ...], Frame] = {(): self._plain}
         self._studied: dict[tuple[Map, ...], Mean] = {}
 
     def frame(self, covariance: Covariance) -> Frame:
-        if (frozen := frozen_maps(covariance)) not in self._frames:
-            self._frames[frozen] = _freeze(self._plain, frozen)
-        return self._frames[frozen]
+        return self._after(frozen_maps(covariance))
+
+    def frame_of_mean(self, covariance: Covariance) -> Frame:
+        return self._after(self._maps_of_mean(covariance))
 
     def training(self, covariance: Covariance) -> Observations:
         """A slope's row is too like its run's to be held out from it, so those are left out."""
@@ -91,9 +92,9 @@ class Frames:
 
     def studied_mean(self, covariance: Covariance) -> Mean:
         """The mean that was asked for, or that least squares prefers."""
-        if (key := frozen_maps(covariance)) not in self._studied:
+        if (key := self._maps_of_mean(covariance)) not in self._studied:
             request = self._request
-            limit = degree_limit(self._levels, self.frame(covariance).maps, request.ties)
+            limit = degree_limit(self._levels, self._after(key).maps, request.ties)
             limit = within_groups(limit, self.training(covariance))
             adds_basis = request.preset.is_sparse and covariance.kernel.compact
             adds_basis &= wants_kernel_features(len(self._runs), request)
@@ -114,7 +115,20 @@ class Frames:
         return build_mean(self._mapped(covariance), mean.legendre, basis, mean.study, self._request)
 
     def _mapped(self, covariance: Covariance) -> Observations:
-        return self._runs.at(self.frame(covariance).X[: len(self._runs)])
+        return self._runs.at(self.frame_of_mean(covariance).X[: len(self._runs)])
+
+    def _maps_of_mean(self, covariance: Covariance) -> tuple[Map, ...]:
+        """None after a sampled warp, unless reserved sites will check the intervals.
+
+        The terms stay fixed while the warp is sampled. Through them its many parameters would fit
+        the runs outside the posterior, and the intervals would be several times too narrow.
+        """
+        return () if self._is_unchecked and "warp" in covariance.names else frozen_maps(covariance)
+
+    def _after(self, frozen: tuple[Map, ...]) -> Frame:
+        if frozen not in self._frames:
+            self._frames[frozen] = _freeze(self._plain, frozen)
+        return self._frames[frozen]
 
 
 def _freeze(plain: Frame, frozen: tuple[Map, ...]) -> Frame:

@@ -92,8 +92,9 @@ def _on_all_runs(selector: Selector, division: Division, evidence: dict[str, Any
     if isinstance(trials, Windows):
         start = replace(start, scales=trials.scales * (1 + start.nugget))
 
-    mean = best.mean
-    pipeline = build_pipeline(frame.maps, mean.legendre, mean.extra)
+    mean, of_mean = best.mean, selector.frames.frame_of_mean(best.covariance).maps
+    skipped = [one for name, one in frame.maps.items() if name not in of_mean]
+    pipeline = build_pipeline(frame.maps, mean.legendre._undoing(skipped), mean.extra)
     fixed_maps, features = split_pipeline(pipeline, covariance.names)
     runs = division.runs.at(Points.through(fixed_maps, division.runs.X).X)
     bound = RangeBound(runs.X, request, len(mean.scale_index))
@@ -106,7 +107,7 @@ def _on_all_runs(selector: Selector, division: Division, evidence: dict[str, Any
         terms = held_or_streamed(features, mean.projection, runs.X, len(mean.scale_index))
     else:
         if len(mean.terms) != len(runs):
-            mapped = runs.at(Points.through(list(frame.maps.values()), division.runs.X).X)
+            mapped = runs.at(Points.through(list(of_mean.values()), division.runs.X).X)
             mean = build_mean(mapped, mean.legendre, mean.extra, mean.study, request)
         terms = mean.terms
     is_whole = isinstance(trials, WholeData) and len(trials.runs) == len(runs)

@@ -9,10 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 
-from sklearn_csgp import KernelFeatures
+from sklearn_csgp import KernelFeatures, LegendreFeatures
 from sklearn_csgp._basis.radial import _held_out
 from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._predict.outputs import make_predictor
+from sklearn_csgp._predict.points import Points
 from sklearn_csgp._selection.levels import DegreeLimit
 from sklearn_csgp._selection.mean import degree_study
 from sklearn_csgp.inspection import range_names, summary
@@ -20,7 +21,7 @@ from sklearn_csgp.kernels import Matern, TwoScaleMatern, Wendland
 from sklearn_csgp.metrics import coverage_scorer, interval_coverage, neg_crps_scorer
 from sklearn_csgp.plots import WarpDisplay
 
-from ..oracle import any_bound, default_fit, design, legendre, problem
+from ..oracle import any_bound, any_length, default_fit, design, legendre, problem
 
 T = design(1000, 2, seed=9)
 
@@ -95,6 +96,41 @@ def test_stationary_data_get_no_map(n):
     X = design(n, 2)
     model = default_fit(X, field(X) + np.random.default_rng(1).normal(0, 0.1, n), inference="map")
     assert list(model.pipeline_.named_steps) == ["scale", "features"]
+
+
+def pipe_friction(X):
+    """Nearly a sum of logarithms, which a warp and a plane in it could fit to every run."""
+    width, speed, roughness, length = ([0.05, 0.5, 1e-5, 10] + X * [0.45, 4.5, 1e-3, 90]).T
+    friction = np.log10(roughness / (3.7 * width) + 5.74 / (1e6 * speed * width) ** 0.9) ** -2
+    return np.log(friction * length / width * speed**2)
+
+
+@any_length
+def test_a_warp_on_few_runs_does_not_fit_them_through_the_mean():
+    new, coverages = design(500, 4, seed=9), []
+    for seed in range(3):
+        X = design(40, 4, seed)
+        model = default_fit(X, pipe_friction(X), n_draws=60)
+        assert model.warp_
+        assert model.degree_ > 0
+        coverages.append(coverage_scorer(model, new, pipe_friction(new)))
+    assert np.mean(coverages) > 0.8
+    terms = LegendreFeatures(model.degree_, model.max_interaction_).fit_transform(new)
+    assert_allclose(pickle.loads(pickle.dumps(model)).pipeline_.transform(new), terms, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"coef_prior": "flat"}, {"n_neighbors": 79}, {"basis": KernelFeatures(5)}],
+    ids=str,
+)
+def test_the_pipelines_terms_are_the_models_whether_or_not_the_warp_is_sampled(settings):
+    X = design(80, 2)
+    model = default_fit(X, squeezed(X), warp=True, degree=2, inference="map", **settings)
+    predictor = model._predictor
+    terms, projection = model.pipeline_.transform(T), predictor.state.projection
+    used = predictor.draws.terms(Points.through(predictor.maps, T).X)
+    assert_allclose(used, terms if projection is None else terms @ projection, atol=1e-9)
 
 
 def test_a_small_design_is_warped_where_that_is_clearly_better_and_stays_exact():

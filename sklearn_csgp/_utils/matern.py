@@ -77,12 +77,18 @@ def sum_series(series: Floats, values: Floats, rates: Floats, are_squared: bool)
 
     `rates`, unless it is empty, gets each slope over its distance. A row of `series` holds 1 (or
     0 for a Gaussian), the rate of decay, and then the quartics of the value and of the slope.
-    There are one or two rows. Roots cost next to nothing here, since other units take them.
+    There are one or two rows. Each root is begun a step early, and so is ready when it is needed.
     """
+    count = len(values) // LANES
+    if not count:
+        return
     first, last = _term(series[0]), _term(series[-1])
     has_two, wants_rates = len(series) > 1, len(rates) > 0
-    for i in range(len(values) // LANES):
-        t = sqrt(load(values, i)) if are_squared else load(values, i)
+    root = sqrt(load(values, 0))
+    for i in range(count):
+        t = root if are_squared else load(values, i)
+        if are_squared and i + 1 < count:
+            root = sqrt(load(values, i + 1))
         value, rate = _evaluate(first, t, wants_rates)
         if has_two:
             more, its_rate = _evaluate(last, t, wants_rates)

@@ -212,9 +212,17 @@ def _set_pivot(pivots: Floats, scales: Floats, a: int, pivot: Any) -> None:
 
 @compiled
 def _backward(lower: Floats, scales: Floats, x: Floats, m: int) -> None:
-    """Apply the inverse of the transposed triangle to the first m entries of x."""
-    for a in range(m - 1, -1, -1):
-        value = load(x, a) * load(scales, a)
-        store(x, a, value)
-        for b in range(a):
-            store(x, b, load(x, b) - load(lower, row(a) + b) * value)
+    """Apply the inverse of the transposed triangle to the first m entries of x.
+
+    Two rows share each pass over the earlier entries.
+    """
+    for a in range(m - 1, 0, -2):
+        top, bottom = row(a - 1), row(a)
+        last = load(x, a) * load(scales, a)
+        before = (load(x, a - 1) - load(lower, bottom + a - 1) * last) * load(scales, a - 1)
+        store(x, a, last)
+        store(x, a - 1, before)
+        for b in range(a - 1):
+            store(x, b, load(x, b) - load(lower, bottom + b) * last - load(lower, top + b) * before)
+    if m % 2:
+        store(x, 0, load(x, 0) * load(scales, 0))

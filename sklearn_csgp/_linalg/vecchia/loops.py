@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._utils.compilation import compiled
-from ..._utils.lanes import LANES, everywhere, load, store
+from ..._utils.lanes import LANES, everywhere, load, minimum, store
 from ..._utils.typing import Floats, Ints
 from .lockstep import Sets, Work, aligned, condition, gather, new_work, pair_squares, row, solve
 
@@ -36,14 +36,16 @@ def contrasts(sets: Sets, out: Floats, variances: Floats, least: Floats, columns
     contrast, pivots, x = work.contrast, work.pivots, np.zeros(size * LANES)
     for first in range(0, n, LANES):
         condition(sets, first, work)
-        lanes = min(LANES, n - first)
+        lanes, lowest = min(LANES, n - first), everywhere(np.inf)
+        for a in range(size - 1):  # after a pivot of NaN, all are
+            lowest = minimum(load(pivots, a), lowest)
+        store(x, 0, lowest)
         for lane in range(lanes):
-            lowest = np.inf
+            own, column = out[first + lane], contrast[lane::LANES]
             for a in range(size):
-                out[first + lane, a] = contrast[a * LANES + lane]
-                if a < size - 1 and not pivots[a * LANES + lane] >= lowest:
-                    lowest = pivots[a * LANES + lane]
-            least[first + lane], variances[first + lane] = lowest, pivots[(size - 1) * LANES + lane]
+                own[a] = column[a]
+            least[first + lane] = x[lane]
+            variances[first + lane] = pivots[(size - 1) * LANES + lane]
         for c in range(columns.shape[1]):
             _into_lanes(columns, first, c, x)
             solve(work, x)

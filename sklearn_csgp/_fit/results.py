@@ -52,6 +52,7 @@ def build_state(
     margin = margin * np.ptp(y, axis=0)
     # A plane kept beside a kernel that does the bending establishes no trend by itself.
     regression = plan.model.terms[:ROWS_FOR_TREND] @ main.coef if plan.mean.is_ample else y
+    roots = [draw.coef_root for draw in kept if draw.coef_root is not None]
     state = State(
         X=plan.model.solver.X,
         y=y,
@@ -69,6 +70,7 @@ def build_state(
         process_variance=np.array([draw.scale for draw in kept]),
         coef=np.array([draw.coef for draw in kept]),
         residual_weights=np.array([_weights(plan.model, draw) for draw in kept]),
+        coef_roots=np.array(roots) if len(roots) == len(kept) else None,
         mean_weights=mixture.means[used],
         variance_weights=mixture.variances[used],
         neighbour_metric=None if near is None else near.metric.ranges,

@@ -13,8 +13,6 @@ import numpy as np
 from .._linalg import dense
 from .._linalg.interface import KrigingWeights, Predictive, with_least_jitter
 from .._linalg.regression import NormalEquations
-from .._linalg.sites import Pooling
-from .._linalg.vecchia.kriging import LocalKriging
 from .._linalg.vecchia.solver import Block, VecchiaSolver, trace_mixing
 from .._linalg.vecchia.weights import VecchiaWeights
 from .._utils.cluster import Placement, active_client
@@ -73,10 +71,8 @@ class SplitConditional(Fit):
         return self.model.y - self.model.terms @ self.coef
 
     def for_prediction(self) -> tuple[Predictive[Any], Terms]:
-        pooling = Pooling(self._solver.sites, self.diagonal + self.jitter)
-        return LocalKriging(
-            self._solver.index, self.parameters.covariance, pooling
-        ), self.model.terms
+        noise = self.diagonal + self.jitter
+        return self._solver.kriging(self.parameters.covariance, noise), self.model.terms
 
     def krige(self, at_points: KrigingWeights) -> tuple[Floats, Floats, Floats]:
         assert isinstance(at_points, VecchiaWeights)

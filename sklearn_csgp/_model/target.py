@@ -28,6 +28,7 @@ from .score import score
 from .split import condition
 
 _NOT_THE_COVARIANCES = ("nugget", "variance", "scales")
+_MOST_TERMS_KEPT = 64  # every draw of a chain keeps their square
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Draw:
     """What is kept of one evaluation. `mean`, `spread` and `noise` are the monitor's.
 
     `spread` leaves out the noise. `weights` have a row for each run, so they may be left out.
+    `coef_root`, the inverse root of A, is kept if kriging from neighbours would need nothing else.
     """
 
     parameters: Parameters
@@ -57,6 +59,7 @@ class Draw:
     jitter: float
     density: float
     log_likelihood: float
+    coef_root: Floats | None
 
 
 @dataclass(frozen=True)
@@ -156,7 +159,11 @@ class Target:
         mean, spread = (np.ascontiguousarray(one[:, monitor.outputs]) for one in moments)
         noise = fit.parameters.nugget * fit.scale[monitor.outputs]
         weights = fit.weights if self.keeps_weights else None
-        found = fit.jitter, fit.density, fit.log_likelihood
+        is_local = self.model.solver.neighbourhood is not None and not fit.jitter
+        root = (
+            fit.regression.inverse_root if is_local and len(fit.coef) <= _MOST_TERMS_KEPT else None
+        )
+        found = fit.jitter, fit.density, fit.log_likelihood, root
         return Draw(fit.parameters, fit.coef, weights, fit.scale, mean, spread, noise, *found)
 
 

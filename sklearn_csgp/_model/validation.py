@@ -149,7 +149,7 @@ class ExactValidator(Validator):
     def _left_out(self) -> tuple[Floats, Floats]:
         if self._model.runs.owners is not None:
             return self._left_out_with_slopes()
-        errors, precision = Kriging(self._fit).leave_one_out()
+        errors, precision = Kriging.of(self._fit).leave_one_out()
         return errors, 1 / precision[:, 0] - self._fit.diagonal
 
     def _left_out_with_slopes(self) -> tuple[Floats, Floats]:

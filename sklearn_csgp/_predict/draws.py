@@ -14,6 +14,7 @@ from .._linalg.full import FullSolver
 from .._linalg.interface import KrigingIndex, KrigingWeights
 from .._linalg.matrices import has_fast_matrix
 from .._linalg.registry import for_prediction, make_solver
+from .._linalg.vecchia.solver import VecchiaSolver
 from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters, degrees_of_freedom
 from .._model.split import can_split, condition
@@ -79,7 +80,7 @@ class Draws:
         """As `krigings`, but one at a time, and without keeping any."""
         model = self._model()
         for k in draws:
-            yield self._krigings.get(k) or Kriging(condition(model, self._parameters_of(k)))
+            yield self._krigings.get(k) or self._kriging_of(model, k)
 
     def krigings(self, draws: Iterable[int]) -> dict[int, Kriging]:
         """The factors of these draws."""
@@ -88,7 +89,7 @@ class Draws:
             if missing := [k for k in draws if k not in self._krigings]:
                 model = self._model()
                 for k in missing:
-                    self._krigings[k] = Kriging(condition(model, self._parameters_of(k)))
+                    self._krigings[k] = self._kriging_of(model, k)
             return {k: self._krigings[k] for k in draws}
 
     def log_likelihoods(self) -> Floats:
@@ -101,13 +102,14 @@ class Draws:
 
         `runs` lacks only what each draw makes of them. The factors that stds need are kept.
         """
+        runs = replace(runs, coef_roots=None)
         out = Draws(runs, self._kernel, self._features, self._solver.name)
         model, found = out._model(), []
         for k in range(len(runs.nugget)):
             fit = condition(model, self._parameters_of(k))
             found.append((fit.coef, fit.weights, fit.scale, fit.log_likelihood, fit.squares))
             if runs.mixture(noisy=True).variances[k]:
-                out._krigings[k] = Kriging(fit)
+                out._krigings[k] = Kriging.of(fit)
             del fit  # before the next factor is made
         coef, weights, scale, values, squares = map(np.array, zip(*found, strict=True))
         out.state = replace(runs, coef=coef, residual_weights=weights, process_variance=scale)
@@ -164,13 +166,22 @@ class Draws:
         noise = np.zeros(len(self.state.X)) if self.state.noise is None else self.state.noise
         return noise[:, None] / parameters.variance
 
+    def _kriging_of(self, model: Model, k: int) -> Kriging:
+        state, parameters, solver = self.state, self._parameters_of(k), self._solver
+        if state.coef_roots is None:
+            return Kriging.of(condition(model, parameters))
+        assert isinstance(solver, VecchiaSolver)
+        local = solver.kriging(parameters.covariance, parameters.diagonal(model.runs))
+        squares = state.process_variance[k] * model.dof  # under known noise, nothing reads them
+        return Kriging(local, model.terms, state.residual_weights[k], state.coef_roots[k], squares)
+
     def _kriging_at(self, parameters: Parameters) -> Kriging:
         """A point estimate's own parameters share the factor that its stds use."""
         own, is_point = self._parameters_of(0), len(self.state.nugget) == 1
         same = np.array_equal(own.ranges, parameters.ranges) and own.nugget == parameters.nugget
         if is_point and same:
             return self.krigings([0])[0]
-        return Kriging(condition(self._model(), parameters))
+        return Kriging.of(condition(self._model(), parameters))
 
     def _model(self) -> Model:
         """Vecchia's is kept: kriging needs its terms anyway, and a cluster may hold its parts."""

@@ -52,7 +52,7 @@ def without_site(state: State, model: Model, parameters: Parameters) -> LeftOut:
     runs = Observations.of_single_rows(state.X[sites.first], means, pooling.noise)
     pooled = replace(model.subset(sites.first), runs=runs)
     fit = condition(pooled, replace(parameters, nugget=0, variance=1))
-    errors, precision = Kriging(fit).leave_one_out()
+    errors, precision = Kriging.of(fit).leave_one_out()
 
     apart = model.y - means[sites.of_rows]
     in_rows = np.maximum(old.row_noise(parameters.nugget, parameters.variance), JITTERS[1])

@@ -50,6 +50,8 @@ class State:
     # neighbours a site has in the fit and in prediction.
     neighbour_metric: Floats | None = None
     neighbour_counts: Ints | None = None
+    # (k, q, q): each `Draw.coef_root`. Without them, the first std takes a pass over all the runs.
+    coef_roots: Floats | None = None
     is_exhaustive: bool = False  # see `Neighbourhood`
     std_factor: float = 1.0  # c in the variance model
     latent_weights: Floats | None = None  # (k,): both weights, where the function needs its own

@@ -12,6 +12,7 @@ from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._linalg.sites import Sites
 from sklearn_csgp._linalg.vecchia import solver as vecchia
 from sklearn_csgp._linalg.vecchia.nearest import NearestTree, earlier_sets
+from sklearn_csgp._model import target
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
 from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.score import score
@@ -271,7 +272,27 @@ def test_every_inference_finds_the_exact_answer_with_frozen_neighbours(inference
     mean, std = exact.predict(T, return_std=True)
     assert np.abs((model.predict(T) - mean) / std).max() < 0.15
     assert_allclose(model.predict(T, return_std=True)[1], std, rtol=0.05)
-    assert [len(X) for X, *_ in searches].count(200) == 2  # for the fit, and for the stds
+    assert [len(X) for X, *_ in searches].count(200) == 1  # the stds need none of their own
+
+
+@pytest.mark.parametrize("noise", [None, 0.01])
+def test_stds_from_the_kept_roots_are_those_from_a_pass_over_the_runs(noise, monkeypatch):
+    X, y = problem(120, noise=0.1)
+    X[:10], y[:10] = X[10:20], y[10:20] + 0.1  # replicates
+
+    def answers():
+        model = paper_model(Matern(1.5), n_neighbors=8, nugget="auto", inference="map", warp=False)
+        model.fit(X[:-5], y[:-5], noise_variance=noise)
+        has_roots = model._predictor.state.coef_roots is not None
+        found = [*model.predict(3 * T, True), *model.loo_predict(return_std=True)]
+        updated = model.update(X[-5:], y[-5:], noise).predict(3 * T, True)
+        return has_roots, np.hstack([*found, *updated])
+
+    has_roots, found = answers()
+    monkeypatch.setattr(target, "_MOST_TERMS_KEPT", 0)
+    still_has_roots, expected = answers()
+    assert (has_roots, still_has_roots) == (True, False)
+    assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_sites_are_the_distinct_rows_in_order_of_appearance():

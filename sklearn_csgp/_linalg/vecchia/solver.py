@@ -106,6 +106,10 @@ class VecchiaSolver(Solver[VecchiaWeights]):
         count = min(rule.in_prediction, 2 * rule.in_fit) if quick else rule.in_prediction
         return VecchiaIndex(self.centres, self.sites, self._tree, rule.metric, count)
 
+    def kriging(self, covariance: Covariance, noise: Floats) -> LocalKriging:
+        """What predictions need of a factor. It takes no search for the fit's own neighbours."""
+        return LocalKriging(self.index, covariance, Pooling(self.sites, noise))
+
     @property
     def density(self) -> float:
         """The share of the pairs of sites in which one is conditioned on the other."""

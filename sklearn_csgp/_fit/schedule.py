@@ -17,10 +17,12 @@ from .._model.priors import JointPrior, RangePrior
 from .._model.split import coarse, is_split
 from .._model.target import Draw, Monitor, Target, free_parameters
 from .._model.terms import regression_terms
+from .._selection.climbing import TOLERANCE_PER_VALUE
 from .._selection.plan import Plan
 from .._utils.cluster import active_client
 from .._utils.progress import progress_bar
 from .._utils.statistics import TINY
+from .._utils.threads import n_threads
 from .._utils.typing import Floats
 from .length import Allowance, drift, monitored, positions, prediction_error, spent
 from .settings import SAMPLERS, Settings
@@ -36,6 +38,8 @@ _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
 
 _ROUNDS = 4  # of a chain of a given length; one that sticks in the first has most of it left
 _MOST_WEIGHTS = 2**22  # numbers; further draws get theirs back only if prediction needs them
+_MOSTLY_ARITHMETIC = 3e7  # flops; in a smaller likelihood, threads would only queue for the GIL
+_BYTES_SIDE_BY_SIDE = 2**29
 
 
 @dataclass(frozen=True)
@@ -144,10 +148,15 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
     else:
         tolerance = _POINT_TOLERANCE if is_point else _START_TOLERANCE
     steps = _MOST_ROUGH_STEPS if is_rough else _MOST_STEPS
+    sample = coarse(target.model)
+    if sample and is_point and settings.preset.is_adaptive:
+        # No chain starts here, and each last step would be a pass over very many rows.
+        tolerance = TOLERANCE_PER_VALUE * len(plan.model.y)
     search = Search(tolerance, steps, is_point, plan.bound.rebound)
     if is_rough and not noise:  # its few steps must also serve on a long, flat ridge
         search = replace(search, shortest_secant=tolerance)
-    x = _approach_mode(target, prior, x, search, settings.verbose)
+    if sample:
+        x = _approach_mode(replace(target, model=sample), prior, x, search, settings.verbose)
     with progress_bar(settings.verbose, "mode", total=search.max_evaluations + 1) as progress:
         first = target.evaluate(x, gradient=True)
         progress(1)
@@ -158,10 +167,8 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
 def _approach_mode(
     target: Target, prior: JointPrior, x: Floats, search: Search[JointPrior], verbose: int
 ) -> Floats:
-    """On very many rows, most of the way can be found on a sample of them."""
-    if (model := coarse(target.model)) is None:
-        return x
-    estimate = replace(target, model=model, monitor=None)
+    """On very many rows, most of the way can be found on the target of a sample of them."""
+    estimate = replace(target, monitor=None)
     with progress_bar(verbose, "towards the mode", total=search.max_evaluations) as progress:
         first = estimate(x, gradient=True)
         if not np.isfinite(first.value):  # the sample may not determine a flat mean
@@ -196,7 +203,7 @@ def _sample(
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
     else:
-        sampler = MultipleTryIndependence(*arguments)
+        sampler = MultipleTryIndependence(*arguments, _suits_one_thread(target))
         most, noise = allowance.most_warm_up(len(start.x)), target.model.solver.gradient_noise
         with progress_bar(verbose, "warm-up", most) as progress:
             sampler.warm_up(settings.n_warmup or 0, most, noise, progress)
@@ -217,6 +224,15 @@ def _sample(
         if size and (isinstance(sampler, Hamiltonian) or allowance.is_cheap(sampler.chains)):
             sampler.unstick()
     return sampler.chains, sampler.n_warmup_evaluations
+
+
+def _suits_one_thread(target: Target) -> bool:
+    """Whether likelihoods should run side by side. Then no thread waits while Python works."""
+    model = target.model
+    if is_split(model) or not (model.solver.neighbourhood or model.solver.name == "dense"):
+        return False
+    cost = model.cost(target.base.covariance)
+    return cost.flops > _MOSTLY_ARITHMETIC and cost.bytes * n_threads() < _BYTES_SIDE_BY_SIDE
 
 
 def _for_sampling(target: Target, best: Evaluation) -> tuple[Target, Evaluation]:

@@ -18,7 +18,7 @@ from sklearn.utils.parallel import delayed
 
 from .._utils.jobs import run_jobs
 from .._utils.progress import Progress
-from .._utils.threads import chunks
+from .._utils.threads import chunks, n_threads, spread
 from .._utils.typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior
 from .surrogate import Surrogate, negligible
@@ -62,7 +62,10 @@ class _WarmUp:
 
 
 class MultipleTryIndependence:
-    """Chains that share one surrogate, which is frozen after `warm_up`."""
+    """Chains that share one surrogate, which is frozen after `warm_up`.
+
+    `side_by_side` gives each thread a proposal of its own, in place of a share of each likelihood.
+    """
 
     def __init__(
         self,
@@ -72,8 +75,10 @@ class MultipleTryIndependence:
         n_chains: int,
         n_jobs: int | None,
         rng: np.random.Generator,
+        side_by_side: bool = False,
     ) -> None:
         self.likelihood, self._mode, self._n_jobs, self._rng = likelihood, mode, n_jobs, rng
+        self._side_by_side = side_by_side
         self._surrogate = Surrogate(mode, prior, rng)
         self._states: list[_Pick] = []
         self._walks = False
@@ -194,12 +199,17 @@ class MultipleTryIndependence:
     def _evaluate(self, x: Floats, progress: Progress, gradient: bool = False) -> list[Evaluation]:
         size = len(x)
         n_jobs = min(effective_n_jobs(self._n_jobs), size)
-        evaluations: list[Evaluation] = []
+
+        def evaluate(point: Floats) -> Evaluation:
+            found = self.likelihood(point, gradient, curvature=False)
+            progress(1)
+            return found
+
         if n_jobs == 1:
-            for point in x:
-                evaluations.append(self.likelihood(point, gradient))
-                progress(1)
-            return evaluations
+            # The last few would leave some threads idle, so each of those is split among them all.
+            n_together = (size - size % n_threads()) * self._side_by_side
+            return [*spread(evaluate, x[:n_together]), *map(evaluate, x[n_together:])]
+        evaluations: list[Evaluation] = []
         # Each task carries the data to its worker, so workers get a few large ones.
         batches = np.array_split(x, min(size, 2 * n_jobs))
         for first in range(0, len(batches), n_jobs):
@@ -214,7 +224,7 @@ class MultipleTryIndependence:
 
 
 def _evaluate_batch(likelihood: Likelihood, points: Floats, gradient: bool) -> list[Evaluation]:
-    return [likelihood(x, gradient) for x in points]
+    return [likelihood(x, gradient, curvature=False) for x in points]
 
 
 def _log_merits(surrogate: Surrogate, picks: list[_Pick]) -> Floats:

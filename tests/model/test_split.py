@@ -20,7 +20,7 @@ from sklearn_csgp._model.terms import StreamedTerms
 from sklearn_csgp._selection import plan
 from sklearn_csgp.kernels import Matern, Wendland
 
-from ..oracle import DenseGP, design, legendre, paper_model, problem, wave
+from ..oracle import DenseGP, default_fit, design, legendre, paper_model, problem, wave
 
 RANGES, RNG = np.array([0.3, 0.5]), np.random.default_rng(0)
 X, AT = design(90, 2), Parameters(Covariance(Matern(1.5), RANGES), 0.05, np.array([2.0]), 0.7)
@@ -143,3 +143,19 @@ def test_starting_on_a_sample_finds_the_same_mode_in_fewer_full_passes(monkeypat
     assert helped.diagnostics_.n_factorizations < direct.diagnostics_.n_factorizations
     expected = direct.log_marginal_likelihood()
     assert helped.log_marginal_likelihood() == pytest.approx(expected, abs=0.5)
+
+
+def test_the_defaults_stop_early_on_very_many_rows_and_predict_the_same(monkeypatch):
+    def fit():
+        settings = {"degree": 0, "basis": "legendre", "warp": False, "whiten": False}
+        settings |= {"heteroscedastic": False, "robust": False, "n_neighbors": 5}
+        return default_fit(*problem(6000, noise=0.1), kernel=Matern(), inference="map", **settings)
+
+    monkeypatch.setattr(split, "_MOST_SITES_AT_ONCE", 0)
+    direct = fit()
+    monkeypatch.setattr(split, "_FEWEST_IN_A_SAMPLE", 2)
+    quick = fit()
+    assert quick.diagnostics_.n_factorizations < direct.diagnostics_.n_factorizations
+    (mean, std), (its_mean, its_std) = (one.predict(X, True) for one in (direct, quick))
+    assert np.abs(its_mean - mean).max() < 0.1 * std.min()
+    assert_allclose(its_std, std, rtol=0.02)

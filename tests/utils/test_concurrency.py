@@ -5,6 +5,7 @@ import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from threading import get_ident
 
 import numpy as np
 import pytest
@@ -17,8 +18,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_csgp
 from sklearn_csgp import KernelFeatures
+from sklearn_csgp._fit import schedule
+from sklearn_csgp._model.target import Target
 from sklearn_csgp._utils.threads import n_threads, own_threads
-from sklearn_csgp.kernels import Wendland
+from sklearn_csgp.kernels import Matern, Wendland
 
 from ..oracle import any_bound, any_length, default_fit, design, paper_model, problem, run_python
 
@@ -44,6 +47,19 @@ def test_fits_in_threads_agree_and_restore_the_limits():
     with ThreadPoolExecutor(3) as pool:
         assert_allclose(list(pool.map(large_fit, range(3))), [expected] * 3, atol=1e-8)
     assert pool_sizes() == before
+
+
+@any_length
+def test_likelihoods_side_by_side_give_the_same_chain(monkeypatch):
+    settings = {"n_neighbors": 10, "nugget": "auto", "warp": False, "n_draws": 31, "n_warmup": 15}
+    model, seen, evaluate = paper_model(Matern(), **settings), set(), Target.evaluate
+    expected = model.fit(X, Y).posterior_["ranges"]
+    monkeypatch.setattr(schedule, "_MOSTLY_ARITHMETIC", 0)
+    monkeypatch.setattr(
+        Target, "evaluate", lambda *a, **k: seen.add(get_ident()) or evaluate(*a, **k)
+    )
+    assert_allclose(model.fit(X, Y).posterior_["ranges"], expected, rtol=1e-9)
+    assert (len(seen) > 1) == (threads_taken() > 1)
 
 
 def test_outer_limits_are_respected():

@@ -1,4 +1,4 @@
-"""Where the intervals are too narrow: a smooth simulator that a learned warp fits very closely."""
+"""The intervals on few runs of a smooth simulator, which a learned warp fits very closely."""
 
 from argparse import Namespace
 

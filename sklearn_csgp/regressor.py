@@ -141,7 +141,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     pipeline_ : Pipeline
         The steps ``"scale"``, any ``"warp"`` and ``"metric"``, and the mean's ``"features"``. It
         takes a category as an indicator for each level, in sorted order, and one for new levels.
-        After a warp on up to 500 runs, the features are those of the inputs before both maps.
+        After a sampled warp, the features undo both maps, unless a ``basis`` was given.
     kernel_ : Kernel
         The correlation function that was given or chosen.
     C_ : float

@@ -39,7 +39,7 @@ _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
 _ROUNDS = 4  # of a chain of a given length; one that sticks in the first has most of it left
 _MOST_WEIGHTS = 2**22  # numbers; further draws get theirs back only if prediction needs them
 _MOSTLY_ARITHMETIC = 3e7  # flops; in a smaller likelihood, threads would only queue for the GIL
-_BYTES_SIDE_BY_SIDE = 2**29
+_BYTES_SIDE_BY_SIDE = 2**29  # over all threads, each of which then holds a factor of its own
 
 
 @dataclass(frozen=True)
@@ -203,7 +203,7 @@ def _sample(
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
     else:
-        sampler = MultipleTryIndependence(*arguments, _suits_one_thread(target))
+        sampler = MultipleTryIndependence(*arguments, _can_go_side_by_side(target))
         most, noise = allowance.most_warm_up(len(start.x)), target.model.solver.gradient_noise
         with progress_bar(verbose, "warm-up", most) as progress:
             sampler.warm_up(settings.n_warmup or 0, most, noise, progress)
@@ -226,8 +226,8 @@ def _sample(
     return sampler.chains, sampler.n_warmup_evaluations
 
 
-def _suits_one_thread(target: Target) -> bool:
-    """Whether likelihoods should run side by side. Then no thread waits while Python works."""
+def _can_go_side_by_side(target: Target) -> bool:
+    """With a likelihood for each thread, none waits while another is in Python."""
     model = target.model
     if is_split(model) or not (model.solver.neighbourhood or model.solver.name == "dense"):
         return False

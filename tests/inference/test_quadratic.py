@@ -13,7 +13,7 @@ CURVATURE = np.array([[900.0, 12.0, 9.0], [12.0, 2.0, 0.0], [9.0, 0.0, 1.0]])
 SPREADS = np.array([0.04, 0.5, 0.8])
 
 
-def cliffs(x, gradient=False, floor=-np.inf):
+def cliffs(x, gradient=False, floor=-np.inf, curvature=True):
     """Quadratic in a log range, in the inverse square of another range, and in a nugget."""
     u = np.array([x[0], (1 - np.exp(-2 * x[1])) / 2, np.expm1(x[2])])
     slopes = -CURVATURE @ u * [1, np.exp(-2 * x[1]), np.exp(x[2])]

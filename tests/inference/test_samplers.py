@@ -20,7 +20,7 @@ def silent(steps):
     pass
 
 
-def dirichlet_likelihood(x, gradient=False, floor=-np.inf):
+def dirichlet_likelihood(x, gradient=False, floor=-np.inf, curvature=True):
     """With the simplex prior, ranges / C follow Dirichlet(3, ..., 3, 1).
 
     Its derivatives are reported wrongly, so that the surrogate is poor.
@@ -150,7 +150,7 @@ def test_a_ridge_with_a_long_tail_is_learned():
     along = np.ones(3) / 3
     across = 900 * (np.eye(3) - np.outer(along, np.ones(3)))
 
-    def likelihood(x, gradient=False, floor=-np.inf):
+    def likelihood(x, gradient=False, floor=-np.inf, curvature=True):
         fall = np.exp(-4 * along @ x)
         value = -x @ across @ x / 2 - 7 * along @ x - fall
         slope = -across @ x + (4 * fall - 7) * along

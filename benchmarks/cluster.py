@@ -11,8 +11,8 @@ from joblib import parallel_config
 
 from sklearn_csgp._model.likelihood import Model, Parameters
 from sklearn_csgp._model.split import condition
-from sklearn_csgp._utils.cluster import using_cluster
-from sklearn_csgp._utils.threads import own_threads
+from sklearn_csgp._runtime.cluster import using_cluster
+from sklearn_csgp._runtime.threads import own_threads
 
 from .harness import Table, load_compiled_code, timed
 from .vecchia import problem

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from sklearn_csgp import LegendreFeatures, cutoff_for_density
 from sklearn_csgp._covariance import Covariance
+from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._linalg.assembly import Correlations
 from sklearn_csgp._linalg.cholmod import CholmodCholesky
 from sklearn_csgp._linalg.dissection import Structure
@@ -18,8 +19,7 @@ from sklearn_csgp._linalg.multifrontal import MultifrontalCholesky
 from sklearn_csgp._linalg.pairs import Pairs
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
-from sklearn_csgp._model.observations import Observations
-from sklearn_csgp._utils.threads import own_threads
+from sklearn_csgp._runtime.threads import own_threads
 from sklearn_csgp.kernels import TruncatedPower
 
 from .harness import Table, load_compiled_code, panels, peak_flops, timed

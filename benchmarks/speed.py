@@ -12,8 +12,8 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from sklearn_csgp import CompactGPRegressor
-from sklearn_csgp._fit import emulator
-from sklearn_csgp._selection.plan import Plan, select
+from sklearn_csgp._fit.selection.plan import Plan
+from sklearn_csgp._fit.selection.search import Search
 
 from . import peers, problems
 from .harness import Table, isolated, load_compiled_code, timed
@@ -32,12 +32,12 @@ def time_own(data: Bunch, n_chains: int) -> tuple[float, dict[str, Any]]:
     load_compiled_code()
     model, selecting = CompactGPRegressor(n_chains=n_chains, random_state=0), []
 
-    def timed_select(*arguments: Any) -> Plan:
-        seconds, plan = timed(lambda: select(*arguments))
+    def timed_run(search: Search, run: Any = Search.run) -> Plan:
+        seconds, plan = timed(lambda: run(search))
         selecting.append(seconds)
         return plan
 
-    with patch.object(emulator, "select", timed_select):
+    with patch.object(Search, "run", timed_run):
         fit = timed(lambda: model.fit(data.X_train, data.y_train))[0]
     predict = timed(lambda: model.predict(data.X_test, return_std=True))[0]
     return fit + predict, {

@@ -5,7 +5,6 @@ sum of the observation's ``noise``, any ``discrepancy``, and the emulator's own 
 correlated across the outputs.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,25 +15,25 @@ from sklearn.utils import Bunch
 from ._calibration.comparison import Comparison
 from ._calibration.ensemble import Ensemble, Walk
 from ._calibration.prior import InputPrior
-from ._inference.diagnostics import HIGHEST_R_HAT
-from ._utils.input_table import InputTable
-from ._utils.memory import require_memory
-from ._utils.progress import progress_bar
-from ._utils.remarks import each_once, remark
-from ._utils.threads import chunks
-from ._utils.typing import Floats
-from ._utils.validation import check_integer, check_number, generator, input_names
+from ._data.arguments import check_integer, check_number, generator
+from ._data.validation import input_names
+from ._inspection.input_table import InputTable
+from ._numerics.convergence import HIGHEST_R_HAT
+from ._runtime.memory import require_memory
+from ._runtime.progress import progress_bar
+from ._runtime.remarks import remark, remarking
+from ._runtime.threads import chunks
+from ._typing import Floats
 
 __all__ = ["calibrate", "history_match"]
 
 _IMPLAUSIBLE, _STEPS_JUDGED = 3.0, 8
 _NUMBERS_PER_CHUNK, _MOST_IN_A_CHUNK = 2**20, 2**16  # predictions, and candidates
 _BYTES_PER_DRAW = 100  # for each input, with the copies that the diagnostics make
-_CALLER = 3  # the stack level of the user's code, above `each_once`
 _CHECK = "Check the units and that noise is a variance, search a wider box, or add a discrepancy."
 
 
-@each_once()
+@remarking
 def calibrate(
     estimator: Any,
     observed: ArrayLike,
@@ -126,14 +125,13 @@ def calibrate(
         feature_names=names,
         levels=inputs.levels,
         emulator_std=comparison.usual_std,
-        allowance=comparison.allowance,
+        allowance=comparison.inflation,
         implausibility=float(comparison.implausibility(latest).min()),
     )
     if found.implausibility > _IMPLAUSIBLE:
         remark(
             f"No input explains the observation: the best found misses it by the equivalent of "
             f"{found.implausibility:.3g} stds. The draws only show where it is least bad. {_CHECK}",
-            _CALLER,
         )
     if not found.converged:
         message = (
@@ -141,7 +139,7 @@ def calibrate(
             f"effective sample size {walk.ess.min():.0f}). Raise max_steps, narrow the bounds by "
             "history_match, give a noise above 0, or fix an input that trades off against another."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
+        remark(ConvergenceWarning(message))
     return found
 
 
@@ -161,7 +159,7 @@ def _report(walk: Walk, prior: InputPrior, n_draws: int) -> Bunch:
     )
 
 
-@each_once()
+@remarking
 def history_match(
     estimator: Any,
     observed: ArrayLike,
@@ -241,7 +239,6 @@ def history_match(
         remark(
             f"All {len(rows):,} candidates are ruled out; the least implausibility is "
             f"{scores.min():.3g}. If that is near the threshold, give more candidates. {_CHECK}",
-            _CALLER,
         )
     shares = np.append([] if previous is None else previous.shares, plausible.mean())
     return Bunch(

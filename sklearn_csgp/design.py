@@ -8,17 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
+from ._data.arguments import check_choice, check_integer, check_number
+from ._data.validation import check_fidelity
 from ._design.belief import Belief
 from ._design.criteria import ExpectedImprovement, IntegratedVariance, Variance, log_improvement
 from ._design.levels import joint_over_levels
 from ._design.past_runs import would_repeat
 from ._design.shortlist import draw_up
-from ._utils.input_table import InputTable
-from ._utils.memory import FLOAT_BYTES, require_memory
-from ._utils.pipelines import final_step
-from ._utils.remarks import each_once
-from ._utils.typing import Floats, Ints
-from ._utils.validation import check_choice, check_integer, check_number, take_rows
+from ._inspection.input_table import InputTable, take_rows
+from ._inspection.pipelines import final_step
+from ._runtime.memory import FLOAT_BYTES, require_memory
+from ._runtime.remarks import remarking
+from ._typing import Floats, Ints
 
 __all__ = ["select_next_fidelities", "select_next_runs"]
 
@@ -27,7 +28,7 @@ _MOST_COVARIANCES = 2**27  # for the shortlist and all outputs: 1 GB
 _WORK_MATRICES = 4  # beside the covariance of each output
 
 
-@each_once()
+@remarking
 def select_next_runs(
     estimator: Any,
     candidates: ArrayLike,
@@ -82,7 +83,7 @@ def select_next_runs(
     shortlist = check_integer("shortlist", shortlist, least=1)
     check_choice("criterion", criterion, _CRITERIA)
     model, points, inputs = _read_candidates(estimator, candidates, n_runs)
-    is_open = ~would_repeat(model, points)
+    is_open = ~would_repeat(model, inputs)
     open_ = np.flatnonzero(is_open | (is_open.sum() < n_runs))
     points, inputs = take_rows(points, open_), inputs[open_]
     n_outputs, seeks_minimum = len(model.output_groups_), criterion == "expected_improvement"
@@ -111,7 +112,7 @@ def select_next_runs(
     return open_[rows[judge.pick(n_runs)]]
 
 
-@each_once()
+@remarking
 def select_next_fidelities(
     estimator: Any,
     candidates: ArrayLike,
@@ -144,7 +145,7 @@ def select_next_fidelities(
     n_runs = check_integer("n_runs", n_runs, least=1)
     shortlist = check_integer("shortlist", shortlist, least=1)
     model, points, inputs = _read_candidates(estimator, candidates, n_runs)
-    levels, n_outputs = model._ledger.levels, len(model.output_groups_)
+    levels, n_outputs = model.fidelities_.levels, len(model.output_groups_)
     prices, outputs = _read_costs(costs, model), _chosen_outputs(output, n_outputs, False)
     size = _shortlist_size(min(shortlist, len(inputs)), n_runs, n_outputs, len(levels))
 
@@ -173,8 +174,16 @@ def _read_costs(costs: Any, model: Any) -> Floats:
         raise ValueError(f"costs must map levels of fidelity to the cost of a run; got {costs!r}.")
     for level, cost in costs.items():
         check_number(f"costs[{level!r}]", cost)
-    prices = np.full(len(model._ledger.levels), np.inf)
-    prices[model._ledger.places_of(list(costs), len(costs))] = list(costs.values())
+    if model.training_.fidelity is None:
+        raise ValueError("The emulator was fitted without fidelity. Use select_next_runs.")
+    levels, given = model.fidelities_.levels, check_fidelity(list(costs), len(costs))
+    if len(unknown := np.setdiff1d(given, levels)):
+        raise ValueError(
+            f"costs names {unknown[0]:g}, which is none of the levels that were fitted: "
+            f"{levels.tolist()}."
+        )
+    prices = np.full(len(levels), np.inf)
+    prices[np.searchsorted(levels, given)] = list(costs.values())
     return prices
 
 

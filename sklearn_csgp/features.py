@@ -1,13 +1,9 @@
 """Transformers for the inputs and for the regression terms of the mean."""
 
-from collections.abc import Iterator, Sequence
-from copy import copy
-from itertools import combinations
-from math import comb
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 from sklearn.base import (
     BaseEstimator,
@@ -19,16 +15,15 @@ from sklearn.base import (
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._basis.radial import SMOOTHNESSES, Basis, doubling_bases, expand, fit_basis
-from ._covariance.splines import Splines
-from ._utils.memory import FLOAT_BYTES, require_memory
-from ._utils.threads import chunks, own_threads
-from ._utils.typing import Floats, Ints
-from ._utils.validation import check_choice, check_integer, generator, input_names
+from ._covariance.maps import Mixing, Scaling, Warping
+from ._data.arguments import check_choice, check_integer, generator
+from ._data.validation import input_names
+from ._numerics.legendre import Legendre
+from ._radial_basis import SMOOTHNESSES, RadialBasis, doubling_bases, expand, fit_basis
+from ._runtime.threads import own_threads
+from ._typing import Floats
 
 __all__ = ["InputScaler", "InputWarp", "KernelFeatures", "LegendreFeatures", "ObliqueMetric"]
-
-_FARTHEST = 1e6  # scaled inputs are clipped here, so that no power of them overflows
 
 
 class InputScaler(TransformerMixin, BaseEstimator):
@@ -69,74 +64,21 @@ class InputScaler(TransformerMixin, BaseEstimator):
                 f"log_scales must hold a finite number for each of the {data.shape[1]} inputs: 0 "
                 f"to leave it as it is, or a positive scale; got {self.log_scales!r}."
             )
-        data = self._logged(data)
-        self.origin_, spans = data.min(axis=0), np.ptp(data, axis=0)
-        varies = spans > 8 * np.spacing(np.abs(self.origin_))
-        self.matrix_ = np.diag(np.divide(1, spans, out=np.zeros(len(spans)), where=varies))
-        self.offset_ = np.zeros(len(spans))
-        if self.whiten and varies.any():
-            unit = (data - self.origin_) @ self.matrix_
-            spreads = np.where(varies, unit.std(axis=0), 1)
-            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov((unit / spreads).T)))
-            variances, axes = variances[::-1], axes[:, ::-1]
-            # An eigenvector's sign is arbitrary; uneven weights settle it even in a tie.
-            axes = axes * np.sign(np.sqrt(np.arange(2, len(spans) + 2)) @ axes)
-            rotation = axes * (variances > 1e-13 * variances[0]) / spreads[:, None]
-            rotated = unit @ rotation
-            spans = np.where(rotation.any(axis=0), np.ptp(rotated, axis=0), 1)
-            self.matrix_ = self.matrix_ @ rotation / spans
-            self.offset_ = -rotated.min(axis=0) / spans
-        return self
+        return self._adopt(Scaling.of(data, self.whiten, scales))
 
     def transform(self, X: ArrayLike) -> Floats:
         """Scale the inputs. New points may fall outside [0, 1]."""
         check_is_fitted(self)
-        return self._apply(validate_data(self, X, dtype=np.float64, reset=False))
+        return self._fixed(validate_data(self, X, dtype=np.float64, reset=False))
 
-    def _apply(self, X: Floats) -> Floats:
-        scaled = (self._logged(X) - self.origin_) @ self.matrix_ + self.offset_
-        return scaled.clip(-_FARTHEST, _FARTHEST)
-
-    def _keeping(self, is_kept: np.ndarray) -> Self:
-        """These inputs keep their units even if they were constant, and are not dropped."""
-        constant = np.flatnonzero(is_kept & ~self.matrix_.any(axis=1))
-        self.matrix_[constant, constant] = 1
+    def _adopt(self, fixed: Scaling) -> Self:
+        self.origin_, self.matrix_, self.offset_ = fixed.origin, fixed.matrix, fixed.offset
         return self
 
-    def _steps(self, X: Floats) -> Floats:
-        """What moves each input by about its span, at its rate at X; 0 if it never varied."""
-        lengths = np.linalg.norm(self.matrix_, axis=1)
-        return 1 / np.where(lengths > 0, lengths, np.inf) / self._rates(X)
-
-    def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
-        """Turn slopes (row, output of the map, ...) into slopes in its inputs, at X."""
-        out = np.einsum("jk,mk...->mj...", self.matrix_, slopes)
-        return np.einsum("mj,mj...->mj...", self._rates(X), out)
-
     @property
-    def _logs(self) -> dict[int, float]:
-        """The scale of each input that has one."""
-        scales = [] if self.log_scales is None else np.ravel(self.log_scales).tolist()
-        return {k: float(scale) for k, scale in enumerate(scales) if scale}
-
-    def _logged(self, X: Floats) -> Floats:
-        out = X.copy() if self._logs else X
-        for k, scale in self._logs.items():
-            out[:, k] = np.arcsinh(X[:, k] / scale)
-        return out
-
-    def _unlogged(self, logs: Floats) -> Floats:
-        out = logs.copy()
-        for k, scale in self._logs.items():
-            out[:, k] = scale * np.sinh(logs[:, k])
-        return out
-
-    def _rates(self, X: Floats) -> Floats:
-        """The slopes of `_logged`."""
-        out = np.ones(X.shape)
-        for k, scale in self._logs.items():
-            out[:, k] = 1 / np.hypot(X[:, k], scale)
-        return out
+    def _fixed(self) -> Scaling:
+        scales = None if self.log_scales is None else np.asarray(self.log_scales, dtype=float)
+        return Scaling(self.origin_, self.matrix_, self.offset_, scales, self.whiten)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Return the input names, or ``pc0``, ``pc1``, ... after whitening."""
@@ -196,17 +138,11 @@ class InputWarp(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> Floats:
         """Apply each input's map."""
         check_is_fitted(self)
-        return self._apply(validate_data(self, X, dtype=np.float64, reset=False))
+        return self._fixed(validate_data(self, X, dtype=np.float64, reset=False))
 
-    def _apply(self, X: Floats) -> Floats:
-        return Splines(self.knots_, self.slopes_[:, :, None])(X)[:, :, 0]
-
-    def _undo(self, X: Floats) -> Floats:
-        return Splines(self.knots_, self.slopes_[:, :, None]).inverse(X)
-
-    def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
-        own = [np.interp(*each) for each in zip(X.T, self.knots_, self.slopes_, strict=True)]
-        return np.einsum("km,mk...->mk...", own, slopes)
+    @property
+    def _fixed(self) -> Warping:
+        return Warping(self.knots_, self.slopes_)
 
 
 class ObliqueMetric(TransformerMixin, BaseEstimator):
@@ -243,25 +179,20 @@ class ObliqueMetric(TransformerMixin, BaseEstimator):
         matrix = np.eye(d) if self.matrix is None else np.array(self.matrix, dtype=float)
         if matrix.shape != (d, d) or not np.isfinite(matrix).all():
             raise ValueError(f"matrix must be finite, of shape ({d}, {d}); got {matrix.shape}.")
-        mixed = data @ matrix
-        spans = np.ptp(mixed, axis=0)
-        self.spans_ = np.where(spans > 0, spans, 1)
-        self.matrix_, self.offset_ = matrix / self.spans_, -mixed.min(axis=0) / self.spans_
-        return self
+        return self._adopt(Mixing.of(data, matrix))
 
     def transform(self, X: ArrayLike) -> Floats:
         """Mix and scale the inputs."""
         check_is_fitted(self)
-        return self._apply(validate_data(self, X, dtype=np.float64, reset=False))
+        return self._fixed(validate_data(self, X, dtype=np.float64, reset=False))
 
-    def _apply(self, X: Floats) -> Floats:
-        return X @ self.matrix_ + self.offset_
+    def _adopt(self, fixed: Mixing) -> Self:
+        self.matrix_, self.offset_, self.spans_ = fixed.matrix, fixed.offset, fixed.spans
+        return self
 
-    def _undo(self, X: Floats) -> Floats:
-        return np.linalg.solve(self.matrix_.T, (X - self.offset_).T).T
-
-    def _pull_back(self, X: Floats, slopes: Floats) -> Floats:
-        return np.einsum("jk,mk...->mj...", self.matrix_, slopes)
+    @property
+    def _fixed(self) -> Mixing:
+        return Mixing(self.matrix_, self.offset_, self.spans_)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Return each input's name with a prime, for the axis that grew out of it."""
@@ -297,7 +228,8 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
     (4, 53)
     """
 
-    _undone: tuple[InputWarp | ObliqueMetric, ...] = ()  # see `_undoing`
+    # In a pipeline: the maps before this step, if the terms are those of their inputs.
+    _undone: tuple[InputWarp | ObliqueMetric, ...] = ()
 
     def __init__(self, degree: int = 4, max_interaction: int = 2) -> None:
         self.degree = degree
@@ -307,16 +239,8 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
         """List the terms; ``y`` is ignored."""
         check_integer("degree", self.degree, least=0)
         check_integer("max_interaction", self.max_interaction, least=1)
-        n, d = validate_data(self, X, dtype=np.float64).shape
-        self._require_memory(n + d, _count_terms(d, self.degree, self.max_interaction))
-        rows = [np.zeros(d, int)]
-        for total in range(1, self.degree + 1):
-            for size in range(1, min(self.max_interaction, total, d) + 1):
-                for inputs in combinations(range(d), size):
-                    for cuts in combinations(range(1, total), size - 1):
-                        rows.append(np.zeros(d, int))
-                        rows[-1][list(inputs)] = np.diff([0, *cuts, total])
-        self.powers_ = np.array(rows)
+        d = validate_data(self, X, dtype=np.float64).shape[1]
+        self.powers_ = Legendre.complete(d, self.degree, self.max_interaction).powers
         return self
 
     def transform(self, X: ArrayLike) -> Floats:
@@ -325,24 +249,13 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
         return self._apply(validate_data(self, X, dtype=np.float64, reset=False))
 
     def _apply(self, X: Floats) -> Floats:
-        self._require_memory(len(X), len(self.powers_))
         for step in reversed(self._undone):
-            X = step._undo(X)
-        degree, out = int(self.powers_.max()), np.ones((len(X), len(self.powers_)))
-        if not degree:
-            return out
-        norms = np.sqrt(2 * np.arange(degree + 1) + 1)
-        limit = 10 ** (60 / degree)  # keeps the terms and their squares finite
-        # Each term's few inputs, and then others whose degree is 0, as columns of the table.
-        is_used = self.powers_ > 0
-        inputs = np.argsort(~is_used, axis=1, kind="stable")[:, : is_used.sum(axis=1).max()]
-        factors = inputs * (degree + 1) + self.powers_[np.arange(len(inputs))[:, None], inputs]
-        for rows in chunks(len(X), 2**16 // len(self.powers_)):
-            table = legvander((2 * X[rows] - 1).clip(-limit, limit), degree) * norms
-            table = table.reshape(len(table), -1)
-            for columns in factors.T:
-                out[rows] *= table.take(columns, axis=1)
-        return out
+            X = step._fixed.inverse(X)
+        return self._fixed(X)
+
+    @property
+    def _fixed(self) -> Legendre:
+        return Legendre(self.powers_, self.degree, self.max_interaction)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Return names such as ``1``, ``P2(x0)`` and ``P1(x0) P1(x1)``."""
@@ -354,29 +267,6 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
             for row in self.powers_
         )
         return np.array([term or "1" for term in terms], dtype=object)
-
-    def _undoing(self, maps: Sequence[InputWarp | ObliqueMetric]) -> Self:
-        """A copy that follows these maps in a pipeline, but gives the terms of their inputs."""
-        out = copy(self)
-        out._undone = tuple(maps)
-        return out
-
-    def _within(self, highest_powers: Ints) -> Self:
-        """Drop the terms in which some input's degree passes its entry here."""
-        self.powers_ = self.powers_[(self.powers_ <= highest_powers).all(axis=1)]
-        return self
-
-    def _require_memory(self, n_rows: int, n_terms: int) -> None:
-        require_memory(
-            FLOAT_BYTES * n_rows * n_terms,
-            f"A basis of {n_terms:,} Legendre terms",
-            "Lower degree or max_interaction.",
-        )
-
-
-def _count_terms(n_inputs: int, degree: int, max_interaction: int) -> int:
-    sizes = range(min(max_interaction, n_inputs, degree) + 1)
-    return sum(comb(n_inputs, size) * comb(degree, size) for size in sizes)
 
 
 class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -467,7 +357,7 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             validate_data(copy, X)
             yield copy._adopt(basis)
 
-    def _adopt(self, basis: Basis) -> Self:
+    def _adopt(self, basis: RadialBasis) -> Self:
         self.metric_, self.centres_ = basis.metric, basis.centres
         self.smoothness_, self._mixing = basis.smoothness, basis.mixing
         with np.errstate(divide="ignore"):

@@ -8,11 +8,12 @@ import numpy as np
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from ._inference.diagnostics import HIGHEST_R_HAT
-from ._structure import axis_names, directions, effects, used_inputs, warp_curves
-from ._utils.pipelines import final_step
-from ._utils.typing import Floats, Ints
-from ._utils.validation import input_names
+from ._data.validation import input_names
+from ._inspection.coordinates import embedding_of, log_scales_of
+from ._inspection.pipelines import final_step
+from ._inspection.structure import axis_names, directions, effects, used_inputs, warp_curves
+from ._numerics.convergence import HIGHEST_R_HAT
+from ._typing import Floats, Ints
 from .kernels import Anova, Kernel
 
 __all__ = ["range_names", "summary", "to_arviz"]
@@ -34,11 +35,9 @@ def range_names(estimator: Any) -> list[str]:
         Fitted.
     """
     model = final_step(estimator)[0]
-    names, encoding = input_names(model), model._encoding
-    axes = model.pipeline_[:-1].get_feature_names_out(names[encoding.inputs])
-    if encoding.ties is not None:  # indicators are never mixed
-        axes = np.where(encoding.ties.is_indicator, names[encoding.inputs], axes)
-    return axes[encoding.first_columns].tolist()
+    names, embedding = input_names(model), embedding_of(model)
+    axes = model.pipeline_[:-1].get_feature_names_out(names[embedding.inputs])
+    return np.where(embedding.is_level, names[embedding.inputs], axes)[embedding.first].tolist()
 
 
 def summary(estimator: Any) -> str:
@@ -56,10 +55,14 @@ def summary(estimator: Any) -> str:
     """
     model = final_step(estimator)[0]
     check_is_fitted(model)
-    ledger, parts = model._ledger, [_lines(facts)] if (facts := _describe_table(model)) else []
-    for place, level in reversed(list(enumerate([*model._cheaper, model]))):
-        if model._cheaper:
-            parts.append(_lines({"Fidelity": _describe_level(ledger.levels, ledger.gains, place)}))
+    fidelities, parts = (
+        model.fidelities_,
+        [_lines(facts)] if (facts := _describe_table(model)) else [],
+    )
+    for place, level in reversed(list(enumerate(fidelities.estimators))):
+        if len(fidelities.levels) > 1:
+            text = _describe_level(fidelities.levels, fidelities.coefficients, place)
+            parts.append(_lines({"Fidelity": text}))
         parts += _summarise_groups(level)
     return "\n\n".join(parts)
 
@@ -84,25 +87,25 @@ def _lines(facts: dict[str, str]) -> str:
 
 def _describe_table(model: Any) -> dict[str, str]:
     """Lines for whatever the table held beyond complete rows of numbers."""
-    names, ledger, levels = input_names(model), model._ledger, model._encoding.levels
-    categories = [
-        f"{names[k]} ({len(levels.get(k, (False, True)))} levels)"
-        for k in np.flatnonzero(model.is_categorical_)
-    ]
-    is_incomplete = len(ledger.kept) > len(ledger.outliers) and ledger.fidelity is None
+    rows, outliers = model.training_, model.outliers_
+    found = zip(input_names(model), model.categories_, strict=True)
+    lacks = np.isnan(rows.y).reshape(len(rows.y), -1).any(axis=1)
+    n_lacking = int(np.delete(lacks, outliers).sum())
     facts = {
-        "Categories": ", ".join(categories),
-        "Slopes": f"{len(ledger.slopes):,} were used" * bool(len(ledger.slopes)),
-        "Missing": f"{len(ledger.kept):,} rows lack some outputs" * is_incomplete,
-        "Outliers": len(ledger.outliers) and f"left out in rows {_spans(ledger.outliers)}",
+        "Categories": ", ".join(
+            f"{name} ({len(labels)} levels)" for name, labels in found if labels
+        ),
+        "Slopes": f"{rows.n_slopes:,} were used" * bool(rows.n_slopes),
+        "Missing": f"{n_lacking:,} rows lack some outputs" * bool(n_lacking),
+        "Outliers": f"left out in rows {_spans(outliers)}" if len(outliers) else "",
     }
     return {label: text for label, text in facts.items() if text}
 
 
-def _describe_level(levels: Floats, gains: Floats, place: int) -> str:
+def _describe_level(levels: Floats, coefficients: Floats, place: int) -> str:
     if not place:
         return f"{levels[0]:g}, the lowest:"
-    ends = dict.fromkeys(f"{gain:.3g}" for gain in np.quantile(gains[place - 1], [0, 1]))
+    ends = dict.fromkeys(f"{rho:.3g}" for rho in np.quantile(coefficients[place - 1], [0, 1]))
     return f"{levels[place]:g} is {' to '.join(ends)} times {levels[place - 1]:g}, plus this:"
 
 
@@ -200,12 +203,9 @@ def _describe_kernel(kernel: Kernel) -> str:
 def _describe_structure(model: Any) -> dict[str, str]:
     """Lines for whatever was learned beyond a range for each input."""
     names, is_used = np.array(axis_names(model), dtype=object), used_inputs(model)
-    lists = {
-        "Log scale": input_names(model)[
-            model._encoding.inputs[list(model.pipeline_["scale"]._logs)]
-        ]
-    }
-    if isinstance(model.kernel_, Anova) and (found := effects(model)) is not None:
+    lists = {"Log scale": input_names(model)[log_scales_of(model)[embedding_of(model).first] > 0]}
+    if isinstance(model.kernel_, Anova):
+        found = effects(model)
         total = found.alone + found.with_others
         is_active, is_alone = total > _NO_EFFECT, found.with_others < _NO_INTERACTION * total
         lists["Act alone"] = names[is_active & is_alone]

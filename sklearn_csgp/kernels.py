@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct
 from sklearn.base import BaseEstimator
 
-from ._utils.damped_cubic import LARGEST_EXPONENT, coefficients, damped_cubic
-from ._utils.matern import matern, matern_series
-from ._utils.statistics import TINY
-from ._utils.typing import Floats
-from ._utils.validation import check_number
+from ._data.arguments import check_number
+from ._numerics.damped_cubic import LARGEST_EXPONENT, coefficients, damped_cubic
+from ._numerics.matern import matern, matern_series
+from ._numerics.statistics import TINY
+from ._typing import Floats
 
 __all__ = [
     "Anova",

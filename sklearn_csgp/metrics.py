@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import norm
 
-from ._utils.pipelines import final_step
-from ._utils.statistics import TINY, normal_crps
-from ._utils.typing import Floats
-from ._utils.validation import check_coverage, reject_masked
+from ._data.arguments import check_coverage
+from ._data.validation import reject_masked
+from ._inspection.pipelines import final_step
+from ._numerics.statistics import TINY, normal_crps
+from ._typing import Floats
 
 __all__ = [
     "coverage_scorer",

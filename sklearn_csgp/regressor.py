@@ -1,51 +1,53 @@
 """The scikit-learn estimator."""
 
-import warnings
+import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 from sklearn import config_context
-from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._fit.arguments import read_for_fit, read_for_update
-from ._fit.borrowing import marked, on_borrowed_ranges
-from ._fit.emulator import Emulator
-from ._fit.groups import Groups
-from ._fit.table import WholeFit, fit_table, update_table
-from ._fit.updating import Arguments
-from ._predict.domain import between_two_levels, unseen_variation
-from ._predict.emulation import Emulation
-from ._predict.ledger import Ledger
-from ._predict.outputs import Outputs, Parameters, make_predictor
-from ._predict.predictor import Predictor, Workers
-from ._predict.saving import pack, unpack
-from ._utils.cluster import using_cluster
-from ._utils.encoding import Encoding
-from ._utils.progress import compilation_bar
-from ._utils.remarks import each_once, remark
-from ._utils.threads import own_threads
-from ._utils.typing import Floats, Ints
-from ._utils.validation import (
+from ._data.arguments import (
     check_choice,
     check_coverage,
     check_integer,
-    check_number,
-    check_ranges,
     generator,
-    input_names,
     is_auto,
-    reject_masked,
 )
+from ._data.kinds import learn_schema
+from ._data.reading import read_outputs, read_rows, require_known_levels
+from ._data.validation import check_inputs, reject_masked
+from ._emulator import archive, training
+from ._emulator.attributes import fitted_attributes, training_rows
+from ._emulator.batches import Workers
+from ._emulator.domain import warn_of_unseen
+from ._emulator.evaluator import Evaluator
+from ._emulator.frozen import Emulator
+from ._emulator.older_formats import converted
+from ._emulator.saving import FORMAT, from_plain, require_known_format, to_plain
+from ._fit.borrowing import marked, warn_of_borrowed_ranges
+from ._fit.recipes import recipe_for
+from ._fit.settings import check_settings
+from ._fit.sizes import require_room_for_table
+from ._fit.table import fit_emulator, update_emulator
+from ._fit.updating import UpdateOptions
+from ._runtime.cluster import using_cluster
+from ._runtime.progress import compilation_bar
+from ._runtime.remarks import remarking
+from ._runtime.threads import own_threads
+from ._typing import Floats, Ints
 from .kernels import Kernel
 
-__all__ = ["CompactGPRegressor"]
+__all__ = ["CompactGPRegressor", "load"]
 
 
 class CompactGPRegressor(RegressorMixin, BaseEstimator):
@@ -173,6 +175,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         Whether the logarithm of ``y`` was fitted.
     is_categorical_ : ndarray of bool, of shape (n_features,)
         True for each input that was taken as a category.
+    categories_ : list of length n_features
+        The labels of each such input, in sorted order, and None for any other.
     outliers_ : ndarray of int
         The rows in which some value was left out as wild.
     n_neighbors_ : int or None
@@ -203,6 +207,15 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         The group of each output. The attributes above describe group 0, the largest.
     estimators_ : list of CompactGPRegressor
         The fit to each group. With one group, just this estimator.
+    output_names_ : ndarray of shape (n_outputs,)
+        The names of the columns of ``y``, or "y0", "y1", ...
+    fidelities_ : Bunch
+        The ``levels``, in rising order; the autoregressive ``coefficients`` from each to the next,
+        of shape (n_levels - 1, n_outputs); and ``estimators`` that have each as their highest.
+    training_ : Bunch
+        ``X``, ``y``, ``noise_variance`` and ``fidelity`` of all the rows so far, and ``n_slopes``.
+        In ``X``, a category is its label's place in ``categories_``. ``one_hot`` lists the sets of
+        columns that were taken for one category.
     n_features_in_ : int
         The number of inputs.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -228,12 +241,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     posterior_: dict[str, Floats]
     diagnostics_: Bunch
     output_groups_: Ints
-    _is_vector: bool
-    _encoding: Encoding
-    _ledger: Ledger
-    _parts: list[Self]  # the fits to the groups of outputs, if there are several
-    _cheaper: list[Self]  # those to the own processes of the lower levels of fidelity
-    _columns: Ints | None  # of a part: which of those levels' outputs it has
+    _fitted: Evaluator
+    _views: dict[str, Any]
 
     def __init__(
         self,
@@ -290,6 +299,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @remarking
     def fit(
         self,
         X: ArrayLike,
@@ -323,6 +333,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """
         return self._all_or_nothing(lambda: self._fit(X, y, noise_variance, gradient, fidelity))
 
+    @remarking
     def update(
         self,
         X: ArrayLike,
@@ -355,78 +366,97 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return self._all_or_nothing(lambda: self._update(X, y, noise_variance, gradient, fidelity))
 
-    def _all_or_nothing(self, change: Callable[[], list[Warning]]) -> Self:
-        """The change may replace attributes, but not alter them. It returns its warnings."""
+    def _all_or_nothing(self, change: Callable[[], Evaluator]) -> Self:
+        """The change may replace attributes, but not alter them."""
         before = dict(vars(self))
         try:
             with own_threads(), config_context(transform_output="default"):
-                remarks = change()
+                return self._adopt(change())
         except BaseException:
             self.__dict__ = before
             raise
-        for warning in {str(one): one for one in remarks}.values():
-            warnings.warn(warning, stacklevel=3)
-        return self
 
-    def _fit(self, X: ArrayLike, y: ArrayLike, *others: Any) -> list[Warning]:
-        table, settings, remarks = read_for_fit(self, X, y, *others)
+    def _fit(self, X: Any, y: ArrayLike, *others: Any) -> Evaluator:
+        shape = X.shape if hasattr(X, "shape") else np.asarray(X, dtype=object).shape
+        if issparse(X) or len(shape) != 2 or 0 in shape:
+            check_inputs(self, X, reset=True)  # it has the words for these
+        recipe = recipe_for(check_settings(self.get_params(deep=False), shape[1]))
+        settings, by_type = recipe.settings, recipe.reads_types
+        require_room_for_table(shape[0], shape[1], 1, settings)
+        joins_one_hot = by_type and not settings.whiten
+        schema, inputs = learn_schema(self, X, self.categorical_features, by_type, joins_one_hot)
+        schema, outputs = read_outputs(self, schema, y, len(inputs))
+        rows, gradient = read_rows(schema, inputs, outputs, *others)
+        recipe = replace(recipe, settings=settings.with_embedding(schema.embedding))
+        warn_of_borrowed_ranges(self.ranges, settings.whiten)
         with compilation_bar(settings.verbose):
-            found = fit_table(table, settings, generator(self.random_state))
-        self._encoding, self._is_vector, self._columns = settings.encoding, table.is_vector, None
-        return remarks + on_borrowed_ranges(self.ranges, settings.whiten) + self._adopt(found)
+            return fit_emulator(schema, rows, gradient, recipe, generator(self.random_state))
 
-    def _update(self, X: ArrayLike, y: ArrayLike, *others: Any) -> list[Warning]:
-        if self._columns is not None and self._cheaper:
-            raise ValueError("A group shares its cheaper levels. Update the whole estimator.")
-        table, remarks = read_for_update(self, self._encoding, X, y, *others)
+    def _update(self, X: ArrayLike, y: ArrayLike, *others: Any) -> Evaluator:
+        schema = (emulator := self._evaluator.emulator).schema
+        require_known_levels(schema, inputs := schema.read(self, X))
+        given, outputs = read_outputs(self, schema, y, len(inputs))
+        if len(given.outputs) != len(schema.outputs):
+            raise ValueError(
+                f"y has {len(given.outputs)} outputs, but the emulator was fitted to "
+                f"{len(schema.outputs)}. Give the same columns as in fit."
+            )
         count = None if is_auto(self.n_neighbors) else int(self.n_neighbors)
-        arguments = Arguments(table.names, not is_auto(self.nugget), count)
-        levels = [*(one._groups() for one in self._cheaper), self._groups()]
-        ledger = replace(self._ledger, gains=self._emulation.gains)
-        return remarks + self._adopt(update_table(WholeFit(levels, ledger, []), table, arguments))
+        options = UpdateOptions(
+            schema.coordinate_names, not is_auto(self.nugget), count, len(emulator.table)
+        )
+        return update_emulator(
+            self._evaluator, *read_rows(given, inputs, outputs, *others), options
+        )
 
-    def _groups(self) -> Groups:
-        emulators = [Emulator(one._fitted(), one._predictor, []) for one in self.estimators_]
-        return Groups(self.output_groups_, emulators)
-
-    def _adopt(self, found: WholeFit) -> list[Warning]:
-        """Describe the highest level, and answer for them all. Return their warnings."""
-        self._ledger, self._cheaper, self._columns = found.ledger, [], None
-        self._cheaper = [self._relative()._take(groups) for groups in found.levels[:-1]]
-        self._take(found.levels[-1])
-        emulators = [one for groups in found.levels for one in groups.emulators]
-        return found.remarks + [warning for one in emulators for warning in one.remarks]
-
-    def _take(self, groups: Groups) -> Self:
-        """Describe the first group, and answer for them all."""
-        members = groups.members if len(groups.emulators) > 1 else []
-        self._parts = [
-            self._relative(columns)._take(Groups(np.zeros(len(columns), int), [emulator]))
-            for columns, emulator in members
-        ]
-        self.__dict__.update(groups.emulators[0].attributes, output_groups_=groups.labels)
-        self.is_categorical_, self.outliers_ = self._encoding.is_categorical, self._ledger.outliers
-        self._attach(groups.emulators[0].predictor)
+    def _adopt(self, evaluator: Evaluator) -> Self:
+        """Answer by this emulator, and describe it."""
+        self.__dict__.update(fitted_attributes(evaluator.emulator), _fitted=evaluator, _views={})
+        if self.inference != "fixed":
+            self.ranges_ = marked(self.ranges_, [step for _, step in self.pipeline_.steps[:-1]])
         return self
 
-    def _relative(self, columns: Ints | None = None) -> Self:
-        """An estimator like this one, for one group or one level of the same table."""
-        shared = [name for name in vars(self) if name.endswith("_in_")]
-        out = clone(self)
-        for name in (*shared, "_encoding", "_ledger", "_cheaper"):
-            setattr(out, name, getattr(self, name))
-        out._is_vector, out._columns = False, columns
-        return out
+    def _view(self, part: Emulator) -> Self:
+        """An estimator like this one, for a part of its emulator."""
+        out = object.__new__(type(self))
+        out.__dict__.update(vars(self))
+        return out._adopt(Evaluator(part))
 
-    def _fitted(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name.endswith("_")}
+    @property
+    def _evaluator(self) -> Evaluator:
+        if "_fitted" not in vars(self):  # far quicker than the check that words the error
+            check_is_fitted(self)
+        return self._fitted
 
     @property
     def estimators_(self) -> list[Self]:
         """A fitted estimator for each group of outputs: just this one, if there is one group."""
-        self._require_fit()
-        return self._parts or [self]
+        emulator = self._evaluator.emulator
+        if len(groups := emulator.at_level(emulator.top)) == 1:
+            return [self]
+        if "groups" not in self._views:
+            self._views["groups"] = [self._view(emulator.of_outputs(one.outputs)) for one in groups]
+        return self._views["groups"]
 
+    @property
+    def fidelities_(self) -> Bunch:
+        """The levels of fidelity, their autoregressive coefficients, and an estimator for each."""
+        emulator = self._evaluator.emulator
+        return Bunch(
+            levels=emulator.levels.copy(),
+            coefficients=emulator.coefficients.copy(),
+            estimators=[
+                *(self._view(emulator.up_to(level)) for level in range(emulator.top)),
+                self,
+            ],
+        )
+
+    @property
+    def training_(self) -> Bunch:
+        """The rows that were given to :meth:`fit` and then to :meth:`update`."""
+        return training_rows(self._evaluator.emulator)
+
+    @remarking
     def predict(
         self,
         X: ArrayLike,
@@ -457,14 +487,18 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
-        inputs, workers = self._check(X), Workers(self.n_jobs, self.verbose)
+        evaluator, inputs = self._evaluator, self._read(X)
         if return_cov:
-            source = self._emulation.jointly(inputs, fidelity)
-            return self._like_y(source.covariance(inputs, include_noise))
-        if return_std:
-            return self._each(inputs, fidelity, lambda s, X: s.moments(X, include_noise, workers))
-        return self._each(inputs, fidelity, lambda source, X: source.mean(X, workers))
+            mean, covariance = evaluator.covariance(
+                inputs, self._one_level(fidelity, inputs), include_noise
+            )
+            return self._like_y(mean), self._like_y(covariance)
+        if not return_std:
+            return self._each(evaluator.mean, inputs, fidelity)
+        both = self._each(evaluator.moments, inputs, fidelity, noisy=include_noise)
+        return both[:, 0].copy(), both[:, 1].copy()
 
+    @remarking
     def predict_interval(
         self,
         X: ArrayLike,
@@ -490,31 +524,44 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             Lower and upper ends.
         """
         check_coverage(coverage)
-        inputs, workers = self._check(X), Workers(self.n_jobs, self.verbose)
-        return self._each(
-            inputs, fidelity, lambda source, X: source.interval(X, coverage, include_noise, workers)
-        )
+        method = self._evaluator.interval
+        return self._each(method, self._read(X), fidelity, coverage=coverage, noisy=include_noise)
 
-    def predict_gradient(self, X: ArrayLike, fidelity: ArrayLike | None = None) -> Floats:
-        """Return the gradient of the predictive mean, in the units of ``y`` and ``X``.
+    @remarking
+    def predict_gradient(
+        self,
+        X: ArrayLike,
+        fidelity: ArrayLike | None = None,
+        *,
+        of: str = "mean",
+        include_noise: bool = True,
+    ) -> Floats:
+        """Return the gradient of the predictive mean or std, in the units of ``y`` and ``X``.
 
         Parameters
         ----------
         X : array-like of shape (m, n_features)
         fidelity : float, array-like of shape (m,) or None, default=None
             As in :meth:`predict`.
+        of : {"mean", "std"}, default="mean"
+            Which of the two results of :meth:`predict` to differentiate.
+        include_noise : bool, default=True
+            As in :meth:`predict`, for the std.
 
         Returns
         -------
         ndarray of shape (m, n_features) or (m, n_features, n_outputs)
             NaN for a category, other than a boolean.
         """
-        inputs, workers = self._check(X), Workers(self.n_jobs, self.verbose)
-        slopes = self._each(inputs, fidelity, lambda source, X: source.gradient(X, workers))
-        slopes = slopes[:, self._encoding.first_columns]
-        slopes[:, list(self._encoding.levels)] = np.nan
+        check_choice("of", of, ("mean", "std"))
+        method, schema = self._evaluator.gradient, self._evaluator.emulator.schema
+        slopes = self._each(method, self._read(X), fidelity, of=of, noisy=include_noise)
+        if schema.categories:
+            slopes = slopes[:, schema.embedding.first]
+            slopes[:, list(schema.categories)] = np.nan
         return slopes
 
+    @remarking
     def sample_y(
         self,
         X: ArrayLike,
@@ -542,11 +589,10 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (m, n_samples) or (m, n_outputs, n_samples)
         """
         n_samples = check_integer("n_samples", n_samples, least=1)
-        inputs, rng = self._check(X), generator(random_state)
-        source = self._emulation.jointly(inputs, fidelity)
-        return np.moveaxis(
-            self._like_y(source.sample(inputs, n_samples, include_noise, rng)), 0, -1
-        )
+        inputs, rng = self._read(X), generator(random_state)
+        level = self._one_level(fidelity, inputs)
+        draws = self._evaluator.sample(inputs, level, n_samples, include_noise, rng)
+        return np.moveaxis(self._like_y(draws), 0, -1)
 
     def output_correlation(self) -> Floats:
         """Return the correlation between the outputs' errors at one input.
@@ -559,7 +605,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_outputs, n_outputs)
             Positive definite, also with more outputs than runs.
         """
-        return self._emulation.correlation()
+        return self._evaluator.output_correlation()
 
     def fitted_values(self) -> Floats:
         """Return the predictive mean at each row given to :meth:`fit` and then to :meth:`update`.
@@ -571,7 +617,9 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (n_samples,) or (n_samples, n_outputs)
         """
-        return self._like_y(self._emulation.fitted_values(Workers(self.n_jobs, self.verbose)))
+        return self._like_y(
+            training.fitted_values(self._evaluator, Workers(self.n_jobs, self.verbose))
+        )
 
     def loo_predict(
         self,
@@ -608,8 +656,10 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             If ``return_std``.
         """
         check_choice("leave_out", leave_out, ("row", "site"))
-        given = self._parameters(ranges, nugget)
-        mean, std = self._like_y(self._emulation.leave_out(given, leave_out == "site"))
+        given = training.given_parameters(self._evaluator, ranges, nugget)
+        mean, std = map(
+            self._like_y, training.leave_out(self._evaluator, given, leave_out == "site")
+        )
         return (mean, std) if return_std else mean
 
     def log_marginal_likelihood(
@@ -629,9 +679,11 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         float
             Summed over the outputs and any levels of fidelity, without additive constants.
         """
+        given = training.given_parameters(self._evaluator, ranges, nugget)
         with using_cluster(self.n_jobs):
-            return self._emulation.log_likelihood(self._parameters(ranges, nugget))
+            return training.log_likelihood(self._evaluator, given)
 
+    @remarking
     def score(
         self,
         X: ArrayLike,
@@ -663,74 +715,94 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         ]
         return float(np.mean(scores))
 
-    def _parameters(self, ranges: ArrayLike | None, nugget: float | None) -> list[list[Parameters]]:
-        """For each group of each level. Those that are given are for the highest."""
-        cheaper = [[one._given(None, None) for one in level.estimators_] for level in self._cheaper]
-        return [*cheaper, [one._given(ranges, nugget) for one in self.estimators_]]
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted emulator to one file of arrays and JSON, which :func:`load` opens.
 
-    def _given(self, ranges: ArrayLike | None, nugget: float | None) -> Parameters:
-        nugget = self.nugget_ if nugget is None else nugget
-        check_number("nugget", nugget, zero=True)
-        each = check_ranges(self.ranges_ if ranges is None else ranges, len(self.ranges_))
-        return each[self._encoding.inputs], nugget
+        If that fails, any old file is left whole. The file holds the training data, and no code.
+        For a kernel, a basis or a subclass of your own, use pickle.
 
-    def _require_fit(self) -> None:
-        if "_outputs" not in vars(self):  # far quicker than the check that words the error
-            check_is_fitted(self)
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        emulator = to_plain(self._evaluator.emulator)
+        if type(self) is not CompactGPRegressor:
+            raise TypeError(f"save cannot store the subclass {type(self).__name__}. Use pickle.")
+        archive.write(path, {"arguments": self.get_params(deep=False), "emulator": emulator})
 
-    @each_once()
-    def _check(self, X: ArrayLike) -> Floats:
-        """New inputs as a matrix, with a warning if they vary where the runs did not."""
-        self._require_fit()
-        inputs, messages = self._encoding.encode(self, X)
-        names = input_names(self)[self._encoding.inputs].tolist()
-        for one in self.estimators_:
-            state = one._predictor.state
-            unseen = unseen_variation(one._predictor.maps[0], state.anchor, inputs, names)
-            messages += filter(None, [unseen, between_two_levels(state.level_gaps, inputs, names)])
-        for message in messages:
-            remark(message, level=4)
+    def _read(self, X: ArrayLike) -> Floats:
+        """New points' coordinates, with a warning if they vary where the runs did not."""
+        emulator = self._evaluator.emulator
+        inputs = emulator.schema.embedding(emulator.schema.read(self, X))
+        for process in emulator.at_level(emulator.top):
+            warn_of_unseen(process, inputs, emulator.schema.coordinate_names)
         return inputs
 
-    @property
-    def _emulation(self) -> Emulation:
-        self._require_fit()
-        cheaper, gains = [one._outputs for one in self._cheaper], self._ledger.gains
-        if self._columns is not None:
-            cheaper, gains = (
-                [one.showing(self._columns) for one in cheaper],
-                gains[:, self._columns],
+    def _one_level(self, fidelity: Any, inputs: Floats) -> int:
+        if np.ptp(places := self._evaluator.emulator.places_of(fidelity, len(inputs))):
+            raise ValueError(
+                "return_cov and sample_y take one fidelity for all of X. Call them for each level."
             )
-        return Emulation([*cheaper, self._outputs], gains, self._ledger)
+        return int(places[0])
 
-    def _each(self, inputs: Floats, fidelity: Any, result_of: Callable[[Any, Floats], Any]) -> Any:
-        return self._like_y(self._emulation.pointwise(inputs, fidelity, result_of))
+    def _each(self, method: Any, inputs: Floats, fidelity: Any, **options: Any) -> Floats:
+        """A pointwise method of the evaluator."""
+        method = partial(method, workers=Workers(self.n_jobs, self.verbose), **options)
+        return self._like_y(self._fitted.row_by_row(method, inputs, fidelity))
 
-    def _like_y(self, result: Any) -> Any:
-        """An array or a tuple of them, without the axis of outputs if y had none."""
-        if isinstance(result, tuple):
-            return tuple(map(self._like_y, result))
-        return result[..., 0] if self._is_vector else result
-
-    def _attach(self, predictor: Predictor) -> None:
-        self._predictor = predictor
-        predictors = [one._predictor for one in self.estimators_]
-        self._outputs = Outputs(predictors, self.output_groups_)
-        if self.inference != "fixed":
-            self.ranges_ = marked(self.ranges_, [step for _, step in self.pipeline_.steps[:-1]])
+    def _like_y(self, result: Floats) -> Floats:
+        """Without the axis of outputs, if y had none."""
+        return result[..., 0] if self._fitted.emulator.schema.is_vector else result
 
     def __getstate__(self) -> dict[str, Any]:
-        saved = dict(super().__getstate__())
-        predictor, _ = saved.pop("_predictor", None), saved.pop("_outputs", None)
-        return pack(saved, predictor and predictor.state)
+        saved = {**super().__getstate__(), "_format": FORMAT}
+        if (evaluator := saved.pop("_fitted", None)) is None:
+            return saved
+        derived = {*fitted_attributes(evaluator.emulator), "_views"}
+        kept = {name: value for name, value in saved.items() if name not in derived}
+        return kept | {"_emulator": to_plain(evaluator.emulator)}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        restored, state = unpack(saved)
-        super().__setstate__(restored)
-        if state is not None:
-            self._attach(make_predictor(state, restored))
+        saved = dict(saved)
+        require_known_format(version := saved.pop("_format"))
+        emulator = from_plain(saved.pop("_emulator", None))
+        if version < FORMAT:
+            saved, emulator = converted(saved, version)
+        super().__setstate__(saved)
+        if emulator is not None:
+            self._adopt(Evaluator(emulator))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def load(path: str | os.PathLike[str]) -> CompactGPRegressor:
+    """Open an emulator that :meth:`CompactGPRegressor.save` wrote. No code in the file can run.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    CompactGPRegressor
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, of another kind, or from a newer release.
+    """
+
+    def build(content: dict[str, Any]) -> CompactGPRegressor:
+        model, emulator = (
+            CompactGPRegressor(**content["arguments"]),
+            from_plain(content["emulator"]),
+        )
+        model.n_features_in_ = len(emulator.schema.inputs)
+        if isinstance(emulator.schema.inputs[0].label, str):
+            model.feature_names_in_ = emulator.schema.input_names.copy()
+        return model._adopt(Evaluator(emulator))
+
+    return archive.read(path, build)

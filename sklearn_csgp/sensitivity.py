@@ -16,15 +16,16 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from sklearn.utils import Bunch, check_array
 
-from ._utils.input_table import InputTable
-from ._utils.labels import is_text
-from ._utils.memory import FLOAT_BYTES, require_memory
-from ._utils.pipelines import final_step
-from ._utils.remarks import each_once
-from ._utils.statistics import LEAST
-from ._utils.threads import chunks
-from ._utils.typing import Floats
-from ._utils.validation import check_integer, generator, input_names
+from ._data.arguments import check_integer, generator
+from ._data.labels import is_text
+from ._data.validation import input_names
+from ._inspection.input_table import InputTable
+from ._inspection.pipelines import final_step
+from ._numerics.statistics import LEAST
+from ._runtime.memory import FLOAT_BYTES, require_memory
+from ._runtime.remarks import remarking
+from ._runtime.threads import chunks
+from ._typing import Floats
 
 __all__ = ["main_effects", "sobol_indices"]
 
@@ -35,7 +36,7 @@ _NUMBERS_AT_ONCE, _COPIES = 2**23, 4  # predictions; and copies of a design, whi
 _RUNS_TO_DETECT = 10  # for each input; with fewer, all that is unexplained may be one input's doing
 
 
-@each_once()
+@remarking
 def sobol_indices(
     estimator: Any,
     X: ArrayLike | None = None,
@@ -128,7 +129,7 @@ def sobol_indices(
     )
 
 
-@each_once()
+@remarking
 def main_effects(
     estimator: Any,
     X: ArrayLike | None = None,

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from scipy.special import eval_sh_legendre
 
 from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp._fit import budget
 from sklearn_csgp.kernels import (
     Anova,
     Bohman,
@@ -138,3 +140,20 @@ class DenseGP:
         if include_noise:
             shape += self.nugget * np.eye(len(T))
         return f @ self.coef + r.T @ self.weights, self.variance * shape
+
+
+def process_of(model):
+    """The first of its highest level."""
+    emulator = model._evaluator.emulator
+    return emulator.at_level(emulator.top)[0]
+
+
+def with_process(model, **changes):
+    """A copy of a model of one process, with these of its fields replaced."""
+    emulator, process = model._evaluator.emulator, replace(process_of(model), **changes)
+    return model._view(replace(emulator, processes=(process,)))
+
+
+def make_likelihoods_dear(monkeypatch):
+    """As on a large table, where none is to spare."""
+    monkeypatch.setattr(budget, "SPARE_FLOPS", 0)

@@ -12,8 +12,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_csgp import calibration, plots
-from sklearn_csgp._calibration.allowance import Linearised, least_allowance
 from sklearn_csgp._calibration.comparison import as_deviates
+from sklearn_csgp._calibration.inflation import Linearised, least_inflation
 from sklearn_csgp._calibration.misfit import Misfit
 from sklearn_csgp.calibration import calibrate, history_match
 from sklearn_csgp.inspection import to_arviz
@@ -135,7 +135,7 @@ def test_the_linearised_coverage_is_that_of_simulated_calibrations():
 def test_the_allowance_is_what_the_held_out_errors_need(size):
     errors = size * np.random.default_rng(0).normal(size=(2000, 5))
     problem = Linearised(100 * SLOPES.T[None], np.ones(5), 1e-6 * np.eye(5))
-    assert least_allowance(problem, errors) == pytest.approx(size**2, rel=0.35)
+    assert least_inflation(problem, errors) == pytest.approx(size**2, rel=0.35)
 
 
 def test_narrow_modes_get_their_shares():

@@ -96,7 +96,9 @@ def test_terms_that_undo_the_maps_are_those_of_the_inputs_inside_and_beyond_the_
     warp = InputWarp([[0, 0.2, 1], [0, 0.7, 1]], [[3, 0.05, 1], [0.1, 0.1, 9]]).fit(X)
     metric = ObliqueMetric([[1, 0], [0.6, 1]]).fit(warp.transform(X))
     plain = LegendreFeatures(2).fit(X)
-    pipeline = make_pipeline(warp, metric, plain._undoing([warp, metric]))
+    undoing = LegendreFeatures(2).fit(X)
+    undoing._undone = (warp, metric)
+    pipeline = make_pipeline(warp, metric, undoing)
     assert_allclose(pipeline.transform(X), plain.transform(X), atol=1e-11)
     assert list(pipeline.get_feature_names_out()) == list(plain.get_feature_names_out())
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.gaussian_process import kernels as reference
 
-from sklearn_csgp._utils.matern import sum_series
+from sklearn_csgp._numerics.matern import sum_series
 from sklearn_csgp.kernels import (
     Bohman,
     Kernel,

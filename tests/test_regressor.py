@@ -12,11 +12,10 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_csgp import CompactGPRegressor, KernelFeatures, LegendreFeatures
-from sklearn_csgp._fit import length
 from sklearn_csgp.features import InputScaler, InputWarp, ObliqueMetric
 from sklearn_csgp.kernels import Kernel, TruncatedPower
 
-from .oracle import any_bound, any_length, default_fit, paper_model, problem
+from .oracle import any_bound, any_length, default_fit, make_likelihoods_dear, paper_model, problem
 
 
 @parametrize_with_checks(
@@ -33,7 +32,7 @@ from .oracle import any_bound, any_length, default_fit, paper_model, problem
 @any_length
 def test_scikit_learn_checks(estimator, check, monkeypatch):
     # They make a hundred fits, so the defaults get the short chains of a dear likelihood.
-    monkeypatch.setattr(length, "_WITH_NEIGHBOURS", (0, 1))
+    make_likelihoods_dear(monkeypatch)
     check(estimator)
 
 

@@ -7,17 +7,20 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import gammaincc, gammaln, ndtri_exp
 
-from .._utils.input_table import InputTable
-from .._utils.pipelines import final_step
-from .._utils.statistics import LEAST, TINY
-from .._utils.threads import own_threads
-from .._utils.typing import Floats, Ints
-from .._utils.validation import reject_masked
-from .allowance import Linearised, guarded, least_allowance
+from .._data.validation import reject_masked
+from .._inspection.input_table import InputTable
+from .._inspection.logarithms import moments_of_logarithm
+from .._inspection.pipelines import final_step
+from .._numerics.correlation import completed
+from .._numerics.statistics import LEAST, TINY
+from .._runtime.threads import own_threads
+from .._typing import Floats, Ints
+from .inflation import Linearised, guarded, least_inflation
 from .misfit import Misfit
 
 _ROUNDING = 1e-14  # relative; even an exact observation of an exact prediction differs so much
 _OUTPUTS_WITH_OWN_STD = 2
+_MOST_RUNS = 2000  # whose errors are tried
 _TAILS = 4.0  # degrees of freedom: see `_for_heavy_tails`
 _REACH = 3.0  # in posterior sds: how far off the truth may be
 _POINTS, _STEP = 8, 0.02  # where the emulator is linearised, and over how many prior sds
@@ -27,7 +30,7 @@ class Comparison:
     """Takes rows of the numbers that `inputs` has for the estimator's inputs."""
 
     usual_std: Floats
-    allowance = 1.0  # what multiplies the emulator's variances in the likelihood
+    inflation = 1.0  # what multiplies the emulator's variances in the likelihood
 
     def __init__(
         self,
@@ -53,7 +56,7 @@ class Comparison:
         """Take the emulator's stds at these rows for the `usual_std`."""
         self.usual_std = np.sqrt(np.mean(self._gaps(rows)[1] ** 2, axis=0))
 
-    def learn_allowance(self, rows: Floats, prior: Floats) -> None:
+    def learn_inflation(self, rows: Floats, prior: Floats) -> None:
         """For a posterior near these rows, once `settle_on` has been called.
 
         `prior` holds draws from the prior. One output's error needs no more than its own std.
@@ -71,14 +74,13 @@ class Comparison:
         units = np.sqrt(self.usual_std**2 + np.diagonal(noise))
         slopes = (gaps[:, 1:] - gaps[:, :1]).swapaxes(1, 2) / (_STEP * units[:, None])
         problem = Linearised(slopes, self.usual_std / units, noise / np.outer(units, units))
-        errors = np.vstack([level.standard_errors() for level in self._model._emulation.levels])
         with own_threads():
-            for_shape = least_allowance(problem, errors[:, self._outputs])
+            for_shape = least_inflation(problem, self._standard_errors)
         # An error can lead the posterior to where the emulator is surer than at the truth.
         around = rows + (_REACH - 1) * (rows - rows.mean(axis=0))
         stds = self._gaps(np.clip(around, prior.min(axis=0), prior.max(axis=0)))[1]
         for_place = max(1.0, np.mean((stds / (self.usual_std + LEAST)) ** 2))
-        self.allowance = float(for_shape * for_place * _for_heavy_tails(len(self.observed)))
+        self.inflation = float(for_shape * for_place * _for_heavy_tails(len(self.observed)))
 
     def log_likelihood(self, rows: Floats) -> Floats:
         """But for a constant, once `settle_on` has been called.
@@ -89,7 +91,7 @@ class Comparison:
         """
         gaps, std = self._gaps(rows)
         own = min(1.0, _OUTPUTS_WITH_OWN_STD / len(self.observed)) ** 2
-        std = np.sqrt(self.allowance) * std**own * self.usual_std ** (1 - own)
+        std = np.sqrt(self.inflation) * std**own * self.usual_std ** (1 - own)
         return -np.add(*self._misfit(gaps, std)) / 2
 
     def implausibility(self, rows: Floats) -> Floats:
@@ -114,6 +116,20 @@ class Comparison:
         moments = self._model.predict(points, return_std=True, include_noise=self._include_noise)
         mean, std = (values.reshape(len(rows), -1)[:, self._outputs] for values in moments)
         return self.observed - mean, std
+
+    @cached_property
+    def _standard_errors(self) -> Floats:
+        """(run, output): leave-one-out errors over their stds, at each level of fidelity."""
+        model, rows = self._model, self._model.training_
+        found = (rows.y, *model.loo_predict(return_std=True))
+        y, mean, std = (values.reshape(len(rows.X), -1)[:, self._outputs] for values in found)
+        y[model.outliers_] = np.nan
+        if model.target_transform_ == "log":
+            mean, variance = moments_of_logarithm(mean, std)
+            y, std = np.log(y), np.sqrt(variance)
+        errors = ((y - mean) / (std + LEAST))[np.lexsort([*np.nan_to_num(y).T, *rows.X.T])]
+        errors = errors[~np.isnan(errors).all(axis=1)]
+        return completed(errors[:: -(-len(errors) // _MOST_RUNS)])
 
     @cached_property
     def _misfit(self) -> Misfit:

@@ -12,9 +12,9 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 from scipy.stats import qmc
 
-from .._inference.diagnostics import HIGHEST_R_HAT, convergence
-from .._utils.progress import Progress, progress_bar
-from .._utils.typing import Floats
+from .._numerics.convergence import HIGHEST_R_HAT, convergence
+from .._runtime.progress import Progress, progress_bar
+from .._typing import Floats
 from .comparison import Comparison
 from .prior import InputPrior
 from .proposal import MixtureProposal
@@ -92,11 +92,11 @@ class Ensemble:
         return self._state(points, values), _chains(sampler)
 
     def _settle_on(self, points: Floats, anew: bool = False) -> Floats:
-        """Return the points' log likelihoods after that. `anew` also learns the allowance."""
+        """Return the points' log likelihoods after that. `anew` also learns the inflation."""
         inputs = self._prior.inputs(points)
         self._comparison.settle_on(inputs[: self._n_walkers])
         if anew:
-            self._comparison.learn_allowance(inputs[: self._n_walkers], self._from_prior)
+            self._comparison.learn_inflation(inputs[: self._n_walkers], self._from_prior)
         return self._comparison.log_likelihood(inputs)
 
     def _resample(self, weights: Floats) -> np.ndarray:

@@ -7,8 +7,8 @@ from itertools import product
 
 import numpy as np
 
-from .._utils.threads import chunks, own_threads, spread
-from .._utils.typing import Floats
+from .._runtime.threads import chunks, own_threads, spread
+from .._typing import Floats
 
 _JITTER = 1e-10  # of each output's variance
 _FARTHEST = 1e100  # sds

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._utils.input_table import InputTable
-from .._utils.typing import Floats
-from .._utils.validation import input_names, reads_as_number
+from .._data.validation import input_names, reads_as_number
+from .._inspection.input_table import InputTable
+from .._typing import Floats
 
 _FARTHEST = 8.0  # sds; a probability further out rounds to 1
 _CHOICES = "a pair (low, high), a SciPy distribution, or one number to hold it fixed"

@@ -10,9 +10,9 @@ from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
-from .._inference.surrogate import Envelope
-from .._utils.statistics import TINY
-from .._utils.typing import Floats
+from .._numerics.statistics import TINY
+from .._numerics.student import MultivariateT
+from .._typing import Floats
 
 _COMPONENTS = (1, 2, 4, 8, 16)
 _MOST_POINTS, _POINTS_FOR_EACH = 3000, 4  # the second for each component and each coordinate
@@ -64,7 +64,7 @@ class _TMixture:
             normal.fit(points if len(points) > 1 else points.repeat(2, axis=0))
         roots = np.linalg.cholesky(normal.covariances_)
         self._shares = normal.weights_
-        self._parts = [Envelope(*pair) for pair in zip(normal.means_, roots, strict=True)]
+        self._parts = [MultivariateT(*pair) for pair in zip(normal.means_, roots, strict=True)]
         self._heights = np.log(self._shares) - np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1)
 
     def sample(self, size: int, rng: np.random.Generator) -> Floats:

@@ -1,13 +1,13 @@
 """Geometric anisotropy: a linear map, so that the ranges lie along oblique axes."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 
-from .._utils.typing import Floats, Ints
+from .._typing import Floats, Ints
+from .maps import Mixing
 from .parts import Map, Tangents
 
 
@@ -21,7 +21,7 @@ class Anisotropy(Map):
 
     units: Floats  # (d,)
     spans: Floats  # (d,)
-    moved: Ints | None = None  # the inputs that it mixes, if not all
+    moved: Ints  # the inputs that it mixes
 
     name = "metric"
     prior_sd = 0.5
@@ -29,7 +29,8 @@ class Anisotropy(Map):
 
     @classmethod
     def identity(cls, ranges: Floats, moved: Ints | None = None) -> Self:
-        d = len(ranges if moved is None else moved)
+        moved = np.arange(len(ranges)) if moved is None else moved
+        d = len(moved)
         return cls(np.zeros(d * (d - 1) // 2), ranges, np.ones(len(ranges)), moved)
 
     def matching(self, metric: Floats) -> tuple[Self, Floats]:
@@ -42,36 +43,20 @@ class Anisotropy(Map):
         ), ranges
 
     @cached_property
-    def matrix(self) -> Floats:
-        """The output is X @ matrix."""
-        out, (inputs, axes) = np.eye(len(self.units)), self._pairs
-        out[inputs, axes] = self.values * self.units[axes] / self.units[inputs]
-        return out / self.spans
-
-    def transform(self, X: Floats) -> Floats:
-        return X @ self.matrix
-
-    @classmethod
-    def together(cls, draws: Sequence[Self]) -> Callable[[Floats], Floats]:
-        matrices = np.array([one.matrix for one in draws])
-        return lambda X: X @ matrices
+    def fixed(self) -> Mixing:
+        matrix, (inputs, axes) = np.eye(len(self.units)), self._pairs
+        matrix[inputs, axes] = self.values * self.units[axes] / self.units[inputs]
+        return Mixing(matrix / self.spans)
 
     def tangents(self, X: Floats) -> Tangents:
         inputs, axes = self._pairs
         speeds = X[:, inputs] * (self.units[axes] / self.units[inputs])
         return Tangents(speeds, axes, np.diag(1 / self.spans))
 
-    def push_forward(self, X: Floats, earlier: Tangents) -> Tangents:
-        return replace(earlier, directions=earlier.directions @ self.matrix)
-
-    def pull_back(self, X: Floats, gradients: Floats) -> Floats:
-        return self.matrix @ gradients
-
     @cached_property
     def _order(self) -> Ints:
         """The inputs that it mixes, from the one that matters most."""
-        order = self.units.argsort(kind="stable")
-        return order if self.moved is None else order[np.isin(order, self.moved)]
+        return self.moved[self.units[self.moved].argsort(kind="stable")]
 
     @cached_property
     def _pairs(self) -> tuple[Ints, Ints]:

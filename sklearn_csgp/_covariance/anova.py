@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.special import expit
 
-from .._utils.statistics import TINY
-from .._utils.typing import Floats
+from .._numerics.statistics import TINY
+from .._typing import Floats
 from ..kernels import Anova, Kernel
 from .parts import Shape
 

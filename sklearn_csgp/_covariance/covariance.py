@@ -7,9 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from .._utils.ties import Ties
-from .._utils.typing import Floats
+from .._data.embedding import Embedding
+from .._typing import Floats
 from ..kernels import Kernel
+from .maps import Mixing, Warping, through
 from .parts import Map, Part, Shape, Tangents
 
 
@@ -18,13 +19,14 @@ class Covariance:
     """The maps act in order, and the ranges divide their output. A shape alters `base_kernel`.
 
     A list of `names` picks parameters: "ranges", which are on the log scale, and parts. They
-    always come in the order of `self.names`. Columns with `ties` move as one when fitted.
+    always come in the order of `self.names`. The coordinates of one category, in any
+    `embedding`, share their parameters.
     """
 
     base_kernel: Kernel
     ranges: Floats
     parts: tuple[Part, ...] = ()
-    ties: Ties | None = None
+    embedding: Embedding | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -56,54 +58,53 @@ class Covariance:
         ranges = {"ranges": np.log(self.ranges)} if "ranges" in names else {}
         return ranges | {part.name: part.values for part in self.named(names)}
 
-    def ties_of(self, name: str) -> Ties | None:
-        """Any among the values of this name."""
-        is_per_column = name == "ranges" or any(one.is_per_column for one in self.named([name]))
-        return self.ties if is_per_column else None
+    def is_by_factor(self, name: str) -> bool:
+        """Whether the free values of this name are fewer than the coordinates that they serve."""
+        if self.embedding is None or not self.embedding.has_categories:
+            return False
+        return name == "ranges" or any(one.is_per_column for one in self.named([name]))
 
     def free_values(self, names: Collection[str]) -> dict[str, Floats]:
-        """As `values`, with one for all that are tied."""
-        found = ((name, own, self.ties_of(name)) for name, own in self.values(names).items())
-        return {name: ties.fold(own) if ties else own for name, own, ties in found}
+        """As `values`, with one for each category."""
+        found = self.values(names)
+        if self.embedding is not None:
+            found |= {
+                k: self.embedding.by_factor(found[k]) for k in filter(self.is_by_factor, found)
+            }
+        return found
 
     def at(self, values: Mapping[str, Floats]) -> Self:
         """With those of these `free_values` that are its own."""
-        if self.ties is not None:
-            tied = filter(self.ties_of, values)
-            values = {**values, **{name: values[name][self.ties.labels] for name in tied}}
+        if self.embedding is not None:
+            shared = filter(self.is_by_factor, values)
+            values = {**values, **{name: values[name][self.embedding.factors] for name in shared}}
         ranges = np.exp(values["ranges"]) if "ranges" in values else self.ranges
         parts = (part.at(values[part.name]) if part.name in values else part for part in self.parts)
         return replace(self, ranges=ranges, parts=tuple(parts))
 
+    @property
+    def fixed_maps(self) -> list[Warping | Mixing]:
+        return [one.fixed for one in self.maps]
+
     def transform(self, X: Floats) -> Floats:
         """The inputs after the maps."""
-        for one in self.maps:
-            X = one.transform(X)
-        return X
+        return through(self.fixed_maps, X)
 
     def coordinates(self, X: Floats) -> Floats:
         """Where points lie for the kernel, and for the search for neighbours."""
         return self.transform(X) / self.ranges
-
-    def pull_back(self, X: Floats, gradients: Floats) -> Floats:
-        """Turn gradients (point, input, column) in the output of `transform` into those in X."""
-        stages = [X]
-        for one in self.maps[:-1]:
-            stages.append(one.transform(stages[-1]))
-        for one, before in reversed(list(zip(self.maps, stages, strict=False))):
-            gradients = one.pull_back(before, gradients)
-        return gradients
 
     def tangents(self, X: Floats, names: Collection[str]) -> Tangents | None:
         """How the named maps move the coordinates of X; None if no map is named."""
         if not any(one.name in names for one in self.maps):
             return None
         found: list[Tangents] = []
-        for before, one in zip((None, *self.maps), self.maps, strict=False):
-            X = X if before is None else before.transform(X)
-            found = [one.push_forward(X, earlier) for earlier in found]
+        for one in self.maps:
+            if isinstance(fixed := one.fixed, Mixing):
+                found = [replace(old, directions=old.directions @ fixed.matrix) for old in found]
             if one.name in names:
                 found.append(one.tangents(X))
+            X = X if one is self.maps[-1] else fixed(X)
         together = Tangents.joined(found)
         return replace(together, directions=together.directions / self.ranges)
 

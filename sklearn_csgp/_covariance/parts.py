@@ -1,19 +1,19 @@
 """What a structure must say of itself, to be fitted, sampled and saved like any other.
 
-A `Map` moves the inputs, and a `Shape` changes the kernel. Each needs only one method: its
+A `Map` moves the inputs, and a `Shape` changes the kernel. A shape needs only one method: its
 derivatives are taken by differences unless it gives them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import accumulate
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._utils.typing import Floats, Ints
+from .._typing import Floats, Ints
 from ..kernels import Kernel
+from .maps import Mixing, Warping
 
 STEP = 1e-5  # of central differences: it balances their truncation against rounding
 
@@ -99,37 +99,18 @@ class Shape(Part, ABC):
 
 
 class Map(Part, ABC):
-    """A map of the inputs, in which each parameter moves one output.
+    """Parameters of a map of the inputs, each of which moves one output.
 
-    The defaults serve a map of each input by itself. One that `mixes` inputs comes after those,
-    and replaces `push_forward` and `pull_back`.
+    One that `mixes` inputs comes after one that does not.
     """
 
     mixes: ClassVar[bool] = False
 
+    @property
     @abstractmethod
-    def transform(self, X: Floats) -> Floats:
-        """(n, d)."""
+    def fixed(self) -> Warping | Mixing:
+        """The map at these values."""
 
-    @classmethod
-    def together(cls, draws: Sequence[Self]) -> Callable[[Floats], Floats]:
-        """`transform` under each of these, for points of its own: (draw, point, input)."""
-        return lambda X: np.array([one.transform(own) for one, own in zip(draws, X, strict=True)])
-
+    @abstractmethod
     def tangents(self, X: Floats) -> Tangents:
-        """The derivatives of `transform` in the values."""
-        changes = [above.transform(X) - below.transform(X) for above, below in self.nudged()]
-        axes = np.argmax(np.abs(changes).sum(axis=1), axis=1)
-        speeds = [change[:, axis] for change, axis in zip(changes, axes, strict=True)]
-        return Tangents.along_inputs(np.transpose(speeds) / (2 * STEP), axes, X.shape[1])
-
-    def push_forward(self, X: Floats, earlier: Tangents) -> Tangents:
-        """The velocities of the outputs, given those of the inputs X."""
-        return replace(earlier, speeds=earlier.speeds * self._slopes(X)[:, earlier.axes])
-
-    def pull_back(self, X: Floats, gradients: Floats) -> Floats:
-        """Turn gradients (point, output of the map, column) into gradients in its inputs."""
-        return gradients * self._slopes(X)[:, :, None]
-
-    def _slopes(self, X: Floats) -> Floats:
-        return (self.transform(X + STEP) - self.transform(X - STEP)) / (2 * STEP)
+        """The derivatives of its output in the values."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._utils.compilation import compiled
-from .._utils.typing import Floats
+from .._runtime.compilation import compiled
+from .._typing import Floats
 
 
 class Splines:
@@ -15,10 +15,11 @@ class Splines:
         self._pieces[1] = slopes
         _complete(self._knots, self._pieces)
 
-    def __call__(self, X: Floats) -> Floats:
-        """(point, input, function)."""
-        out = np.empty((*X.shape, self._pieces.shape[3]))
-        _evaluate(np.array(X, float, order="C"), self._knots, self._pieces, out)
+    def __call__(self, X: Floats, derivative: bool = False) -> Floats:
+        """(point, input, function). A stack of points takes each set of inputs in turn."""
+        out = np.empty((*X.shape, self._pieces.shape[-1]))
+        points = np.array(X, float, order="C").reshape(-1, *X.shape[-2:])
+        _evaluate(points, self._knots, self._pieces, derivative, out.reshape(*points.shape, -1))
         return out
 
     def inverse(self, values: Floats) -> Floats:
@@ -37,21 +38,26 @@ def _complete(knots: Floats, pieces: Floats) -> None:
     for k in range(len(knots)):
         for j in range(knots.shape[1] - 1):
             gap = knots[k, j + 1] - knots[k, j]
-            for c in range(pieces.shape[3]):
+            for c in range(pieces.shape[-1]):
                 left, right = pieces[1, k, j, c], pieces[1, k, j + 1, c]
                 pieces[0, k, j + 1, c] = pieces[0, k, j, c] + gap * (left + right) / 2
                 pieces[2, k, j, c] = (right - left) / (2 * gap) if gap > 0 else 0.0
 
 
 @compiled
-def _evaluate(X: Floats, knots: Floats, pieces: Floats, out: Floats) -> None:
-    for i in range(len(X)):
-        for k in range(len(knots)):
-            j = 0
-            for later in range(1, knots.shape[1]):
-                j += knots[k, later] <= X[i, k]
-            u = X[i, k] - knots[k, j]
-            beyond = u if u > 0 else 0.0
-            for c in range(out.shape[2]):
-                slope = pieces[1, k, j, c] + beyond * pieces[2, k, j, c]
-                out[i, k, c] = pieces[0, k, j, c] + u * slope
+def _evaluate(X: Floats, knots: Floats, pieces: Floats, derivative: bool, out: Floats) -> None:
+    count, m, d = X.shape
+    for s in range(count):
+        for i in range(m):
+            for k in range(d):
+                own, j = s * d + k, 0
+                for later in range(1, knots.shape[1]):
+                    j += knots[own, later] <= X[s, i, k]
+                u = X[s, i, k] - knots[own, j]
+                beyond = u if u > 0 else 0.0
+                for c in range(out.shape[-1]):
+                    bend = beyond * pieces[2, own, j, c]
+                    slope = pieces[1, own, j, c] + bend
+                    out[s, i, k, c] = (
+                        slope + bend if derivative else pieces[0, own, j, c] + u * slope
+                    )

@@ -1,6 +1,5 @@
 """A smooth, increasing map of each input onto [0, 1]."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Self
@@ -9,7 +8,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.interpolate import PchipInterpolator
 
-from .._utils.typing import Floats, Ints
+from .._typing import Floats, Ints
+from .maps import Warping
 from .parts import Map, Tangents
 from .splines import Splines
 
@@ -31,7 +31,7 @@ class Warp(Map):
 
     knots: Floats  # (d, knots)
     steepest: float
-    moved: Ints | None = None  # the inputs that it warps, if not all
+    moved: Ints  # the inputs that it warps
 
     name = "warp"
     prior_sd = 0.5  # the slope may well double from the middle to an end
@@ -39,60 +39,37 @@ class Warp(Map):
     @classmethod
     def identity(cls, X: Floats, moved: Ints | None = None) -> Self:
         """For inputs in [0, 1]."""
+        moved = np.arange(X.shape[1]) if moved is None else moved
         count = 2 + int(np.clip(np.round(len(X) ** 0.25), *_DEGREES))
         return cls(
-            np.zeros(count * (X.shape[1] if moved is None else len(moved))),
+            np.zeros(count * len(moved)),
             np.array([_knots(x) for x in X.T]),
             max(_STEEP, float(np.log(len(X))) / 2),
             moved,
         )
 
     @cached_property
-    def slopes(self) -> Floats:
-        """At the knots."""
+    def fixed(self) -> Warping:
         slopes = np.exp(self.steepest * self._steepness)
-        return slopes / (self._widths * slopes).sum(axis=1, keepdims=True)
-
-    def transform(self, X: Floats) -> Floats:
-        return self._splines(X)[:, :, 0]
-
-    @classmethod
-    def together(cls, draws: Sequence[Self]) -> Callable[[Floats], Floats]:
-        """Each draw's inputs are taken for further inputs of one warp."""
-        slopes = np.concatenate([one.slopes for one in draws])[:, :, None]
-        splines = Splines(np.concatenate([one.knots for one in draws]), slopes)
-
-        def transform(X: Floats) -> Floats:
-            count, m, d = X.shape
-            return splines(X.swapaxes(0, 1).reshape(m, -1)).reshape(m, count, d).swapaxes(0, 1)
-
-        return transform
+        return Warping(self.knots, slopes / (self._widths * slopes).sum(axis=1, keepdims=True))
 
     def tangents(self, X: Floats) -> Tangents:
         shapes = (1 - self._steepness**2)[:, :, None] * self._shapes
-        centred = shapes - (self._widths * self.slopes)[:, None] @ shapes
-        own, slopes = self._inputs, self.slopes[:, :, None] * centred
+        centred = shapes - (self._widths * self.fixed.slopes)[:, None] @ shapes
+        own, slopes = self.moved, self.fixed.slopes[:, :, None] * centred
         speeds = Splines(self.knots[own], slopes[own])(X[:, own])
         axes = own.repeat(self._shapes.shape[1])
         return Tangents.along_inputs(speeds.reshape(len(X), -1), axes, len(self.knots))
 
-    @cached_property
-    def _splines(self) -> Splines:
-        return Splines(self.knots, self.slopes[:, :, None])
-
-    @property
-    def _inputs(self) -> Ints:
-        return np.arange(len(self.knots)) if self.moved is None else self.moved
-
     @property
     def _shapes(self) -> Floats:
-        return _centred_shapes(len(self.values) // len(self._inputs))
+        return _centred_shapes(len(self.values) // len(self.moved))
 
     @cached_property
     def _steepness(self) -> Floats:
         """The log slopes, between -1 and 1 for their limits."""
         logs = np.zeros(self.knots.shape)
-        logs[self._inputs] = self.values.reshape(len(self._inputs), -1) @ self._shapes.T
+        logs[self.moved] = self.values.reshape(len(self.moved), -1) @ self._shapes.T
         return np.tanh(logs / self.steepest)
 
     @cached_property

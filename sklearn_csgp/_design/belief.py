@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.statistics import LEAST, log_normal_lift
-from .._utils.threads import chunks
-from .._utils.typing import Floats, Ints
-from .._utils.validation import take_rows
+from .._inspection.input_table import take_rows
+from .._inspection.logarithms import moments_of_logarithm
+from .._numerics.statistics import LEAST
+from .._runtime.threads import chunks
+from .._typing import Floats, Ints
 
 _NUMBERS_PER_CHUNK = 2**21
 _LEAST_NOISE = 1e-12  # of the mean variance
@@ -48,16 +49,13 @@ class Belief:
 
     def lowest(self) -> float:
         """The least `mean` at a run of the best level. Under noise, the least y is partly luck."""
-        values, ledger = self._model.fitted_values(), self._model._ledger
-        if ledger.fidelity is not None:
-            values = values[np.delete(ledger.fidelity, ledger.slopes) == ledger.levels[-1]]
+        values, fidelity = self._model.fitted_values(), self._model.training_.fidelity
+        if fidelity is not None:
+            values = values[fidelity == fidelity.max()]
         least = values.reshape(len(values), -1)[:, self._outputs[0]].min()
         return float((np.log(least) if self._in_logarithms else least) / np.sqrt(self._units[0]))
 
     def _moments(self, rows: Ints, noisy: bool) -> tuple[Floats, Floats]:
         found = self._model.predict(take_rows(self._points, rows), True, include_noise=noisy)
         mean, std = (values.reshape(len(rows), -1)[:, self._outputs] for values in found)
-        if not self._in_logarithms:
-            return mean, std**2
-        variance = np.log1p((std / mean) ** 2)
-        return np.log(mean) - log_normal_lift(variance), variance
+        return moments_of_logarithm(mean, std) if self._in_logarithms else (mean, std**2)

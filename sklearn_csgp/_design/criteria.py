@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import erfcx, ndtr
 from scipy.stats import norm
 
-from .._utils.typing import Floats, Ints
+from .._typing import Floats, Ints
 
 _FAR = 1e4  # sds; beyond it, the exact tail of the improvement cancels to nothing
 

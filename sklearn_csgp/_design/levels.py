@@ -1,13 +1,13 @@
 """What a run at each level of fidelity would teach about the highest."""
 
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from .._predict.fidelities import WeightedSum
-from .._predict.predictor import HERE
-from .._utils.statistics import LEAST
-from .._utils.typing import Floats, Ints
+from .._inspection.logarithms import moments_of_logarithm
+from .._numerics.statistics import LEAST
+from .._typing import Floats, Ints
 
 _LEAST_NOISE = 1e-12  # of the mean variance
 
@@ -18,19 +18,20 @@ def joint_over_levels(model: Any, points: Any, outputs: Ints) -> tuple[Floats, F
     The outputs are averaged, each in units of its mean variance at the highest level. With a log
     target they are the logarithms.
     """
-    emulation, inputs = model._emulation, model._check(points)
-    levels, (m, _) = emulation.levels, inputs.shape
-    weights = np.zeros((len(levels), len(levels), len(outputs)))  # (level, its term, output)
-    for k in range(len(levels)):
-        weights[k, : k + 1] = WeightedSum.of_levels(levels[: k + 1], emulation.gains).weights[
-            :, outputs
-        ]
-    own = np.array([one.covariance(inputs, False)[1][:, :, outputs] for one in levels])
-    variances = np.einsum("kiit->kit", own)
-    stds = [one.moments(inputs, True, HERE)[1][:, outputs] for one in levels]
-    units = (np.einsum("kt,kit->t", weights[-1] ** 2, variances) / m + LEAST) * len(outputs)
-
-    mixing = np.einsum("akt,bkt->abkt", weights, weights) / units
-    covariance = np.einsum("abkt,kijt->aibj", mixing, own, optimize=True)
-    noise = np.maximum(np.square(stds) - variances, 0) @ (1 / units) + _LEAST_NOISE
-    return covariance.reshape(noise.size, noise.size), noise.ravel()
+    fidelities, is_log = model.fidelities_, model.target_transform_ == "log"
+    within, noise = [], []
+    for level in fidelities.levels:
+        mean, own = model.predict(points, return_cov=True, include_noise=False, fidelity=level)
+        mean, own = mean.reshape(len(mean), -1)[:, outputs], np.atleast_3d(own)[:, :, outputs]
+        within.append(np.log1p(own / mean / mean[:, None]) if is_log else own)
+        found = model.predict(points, return_std=True, fidelity=level)
+        mean, std = (values.reshape(len(mean), -1)[:, outputs] for values in found)
+        observed = moments_of_logarithm(mean, std)[1] if is_log else std**2
+        noise.append(np.maximum(observed - np.diagonal(within[-1]).T, 0))
+    weights = 1 / ((np.diagonal(within[-1]).mean(axis=1) + LEAST) * len(outputs))
+    # A higher level is a multiple of a lower one, plus what is independent of that.
+    blocks = [[np.empty(0)] * len(within) for _ in within]
+    for low, high in combinations_with_replacement(range(len(within)), 2):
+        carried = fidelities.coefficients[low:high, outputs].prod(axis=0)
+        blocks[low][high] = blocks[high][low] = within[low] @ (carried * weights)
+    return np.block(blocks), (noise @ weights).ravel() + _LEAST_NOISE

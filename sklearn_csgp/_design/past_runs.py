@@ -5,26 +5,33 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._predict.points import Points
+from .._data.replicates import SAME_OUTPUT
+from .._data.sites import first_alike
+from .._inspection.coordinates import scaled
+from .._typing import Floats
 
 _SAME_POINT = 1e-7  # of the inputs' spans, so that single precision hides no repeat
 
 
-def would_repeat(model: Any, points: Any) -> np.ndarray:
+def would_repeat(model: Any, numbers: Floats) -> np.ndarray:
     """A mask of those that would only repeat a run of the highest level, or one that failed.
 
     A fit may take a hard function for a noisy one, and ask for the same run again and again. So
     a repeat counts as new only if replicates or a known variance show that there is noise.
     """
-    inputs, ledger = model._check(points), model._ledger
-    states = [one._predictor.state for one in model.estimators_]
-    if any(state.runs.scatter.any() or np.any(state.noise) for state in states):
-        return np.zeros(len(inputs), bool)
-    maps, runs = model._predictor.maps, states[0].runs.without_slopes.X
-    others = ledger.inputs
-    if ledger.fidelity is not None:
-        others = others[ledger.fidelity == ledger.levels[-1]]
-    if len(others):
-        runs = np.vstack([runs, Points.through(maps, others).X])
-    X = Points.through(maps, inputs).X
-    return np.isfinite(KDTree(runs).query(X, p=np.inf, distance_upper_bound=_SAME_POINT)[0])
+    rows = model.training_
+    is_top = slice(None) if rows.fidelity is None else rows.fidelity == rows.fidelity.max()
+    runs, y = rows.X[is_top], rows.y.reshape(len(rows.y), -1)
+    y[model.outliers_] = np.nan
+    y = y[is_top]
+    scatter = np.abs(y - y[first_alike(runs)]) > SAME_OUTPUT * (
+        np.fmax.reduce(y) - np.fmin.reduce(y)
+    )
+    if scatter.any() or (
+        rows.noise_variance is not None and np.any(rows.noise_variance[is_top] > 0)
+    ):
+        return np.zeros(len(numbers), bool)
+    tree = KDTree(scaled(model, runs))
+    return np.isfinite(
+        tree.query(scaled(model, numbers), p=np.inf, distance_upper_bound=_SAME_POINT)[0]
+    )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._utils.typing import Floats, Ints
+from .._typing import Floats, Ints
 
 _MOST_HALVINGS = 30  # of each input
 

@@ -3,9 +3,14 @@
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Bunch
 
-from .._inference.diagnostics import HIGHEST_R_HAT
-from .length import HARMFUL_ERROR
+from .._inference.range_bound import RangeBound
+from .._numerics.convergence import HIGHEST_R_HAT
+from .._runtime.remarks import remark
+from .budget import HARMFUL_ERROR
+from .selection.density_bound import DensityBound
 from .settings import SAMPLERS, Settings
 
 _LEAST_ESS = 20
@@ -13,20 +18,24 @@ _UNMIXED = 1.2  # an R-hat at which the Monte Carlo error itself cannot be belie
 _HARMFUL_SHORTFALL = 1.2  # stds this many times too small cover 90% where they claim 95%
 
 
-def advice(fitted: dict[str, Any], settings: Settings, overfit: float) -> list[str]:
-    """`overfit` is the factor by which the stds are known to be too small."""
-    remarks = (
-        _on_the_bound(fitted, settings),
-        _on_the_mode(fitted),
-        _on_the_chains(fitted, settings) if settings.inference in SAMPLERS else None,
-        _on_overfitting(overfit),
-    )
-    return [remark for remark in remarks if remark]
+def advise(fitted: dict[str, Any], settings: Settings, bound: RangeBound) -> None:
+    """From a process's report."""
+    if isinstance(bound, DensityBound) and bound.was_cut:
+        remark(
+            f"Too little memory was free for the usual budget, so the density was cut to "
+            f"{bound.density:.3g}, and the same call with more memory would give another model. "
+            "Free some memory, or set density to get the same model everywhere."
+        )
+    on_the_chains = settings.inference in SAMPLERS and _on_the_chains(fitted, settings)
+    for message in filter(
+        None, (_on_the_bound(fitted, settings), _on_the_mode(fitted), on_the_chains)
+    ):
+        remark(ConvergenceWarning(message))
 
 
 def _on_the_bound(fitted: dict[str, Any], settings: Settings) -> str | None:
     """An automatic budget draws no remark: it is meant to be used up."""
-    slack = 1 - fitted["diagnostics_"].cutoff_usage
+    slack = 1 - fitted["diagnostics_"]["cutoff_usage"]
     if not (slack < min(0.02, 0.2 / len(fitted["ranges_"])) and (settings.C or settings.density)):
         return None
     name = "C" if settings.C else "density"
@@ -38,7 +47,7 @@ def _on_the_bound(fitted: dict[str, Any], settings: Settings) -> str | None:
 
 
 def _on_the_chains(fitted: dict[str, Any], settings: Settings) -> str | None:
-    diagnostics = fitted["diagnostics_"]
+    diagnostics = Bunch(**fitted["diagnostics_"])
     ess, r_hat = diagnostics.ess.min(), diagnostics.r_hat.max()
     disagree = settings.n_chains > 1 and r_hat > HIGHEST_R_HAT
     if settings.n_draws is None:
@@ -56,7 +65,7 @@ def _on_the_chains(fitted: dict[str, Any], settings: Settings) -> str | None:
 
 
 def _on_the_mode(fitted: dict[str, Any]) -> str | None:
-    if fitted["diagnostics_"].mode_converged:
+    if fitted["diagnostics_"]["mode_converged"]:
         return None
     return (
         "The search for the mode did not converge, so the fit may be poor. Drop inputs that "
@@ -64,10 +73,11 @@ def _on_the_mode(fitted: dict[str, Any]) -> str | None:
     )
 
 
-def _on_overfitting(overfit: float) -> str | None:
-    if overfit < _HARMFUL_SHORTFALL:
-        return None
-    return (
+def warn_of_overfitting(shortfall: float) -> None:
+    """For stds that are known to be so many times too small."""
+    message = (
         f"With so many inputs for the rows, the point estimate overfits: under cross-validation "
-        f'its intervals are {overfit:.1f} times too narrow. Use inference="mcmc".'
+        f'its intervals are {shortfall:.1f} times too narrow. Use inference="mcmc".'
     )
+    if shortfall >= _HARMFUL_SHORTFALL:
+        remark(ConvergenceWarning(message))

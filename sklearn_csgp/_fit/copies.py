@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._utils.statistics import LEAST
-from .._utils.typing import Floats
-from .rows import Rows
+from .._data.observations import Observations
+from .._numerics.statistics import LEAST
+from .._typing import Floats
 
 _COARSEST = 1e-3  # of a column's span; rows further apart are runs of their own
 _FIRST_LOOK = 2000  # rows
@@ -18,7 +18,7 @@ _MOST_OUTPUTS = 12  # in the search for close rows; what it finds is checked on 
 _DIGITS = 12  # a number with more has not been rounded
 
 
-def with_exact_copies(table: Rows) -> Rows:
+def with_exact_copies(table: Observations) -> Observations:
     """Give each rounded copy the values of its original. What follows then counts them once."""
     values = np.hstack([table.X, table.y[:, :_MOST_OUTPUTS]])
     spans = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) + LEAST

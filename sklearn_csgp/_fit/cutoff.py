@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
-from .._selection.density import simplex_cutoff
-from .._utils.threads import own_threads
-from .._utils.validation import check_number, reject_non_numbers
-from ..features import InputScaler
+from .._covariance.maps import unit_scaled
+from .._data.arguments import check_number
+from .._data.validation import reject_non_numbers
+from .._runtime.threads import own_threads
+from .selection.density import simplex_cutoff
 
 
 def cutoff_for_density(X: ArrayLike, density: float) -> float:
@@ -40,4 +41,4 @@ def cutoff_for_density(X: ArrayLike, density: float) -> float:
     reject_non_numbers(X, "X")
     data = check_array(X, dtype=np.float64, ensure_min_samples=2, input_name="X")
     with own_threads():
-        return simplex_cutoff(np.asarray(InputScaler().fit_transform(data)), density)
+        return simplex_cutoff(unit_scaled(data), density)

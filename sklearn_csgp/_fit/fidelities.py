@@ -1,90 +1,84 @@
 """Fit the levels of a simulator in turn, from the cheapest.
 
-Each is a multiple of the emulator of the one before, plus a process of its own. The own process is
-an ordinary fit to what that multiple leaves, so each level has its own kernel, mean and noise.
+Each is a multiple of the emulator of the one before, plus processes of its own. Those are an
+ordinary fit to what that multiple leaves, so each level has its own kernel, mean and noise.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from .._predict.fidelities import WeightedSum
-from .._predict.points import Points
-from .._predict.predictor import HERE
-from .._selection.score import RESOLUTION
-from .._utils.typing import Floats
-from .._utils.validation import as_matrix
-from ..features import InputScaler
-from .emulator import Emulator
-from .gains import estimate_gains
-from .groups import Groups, fit_groups, update_groups
-from .rows import Rows
-from .settings import Settings
-from .updating import Arguments
+from .._covariance.maps import through, unit_scaled
+from .._data.observations import Observations
+from .._emulator.evaluator import Evaluator
+from .._emulator.frozen import Emulator, Process
+from .._emulator.predictor import Predictor
+from .._typing import Floats
+from .autoregression import estimate_coefficients
+from .groups import fit_groups, update_groups
+from .recipes import Recipe
+from .selection.score import RESOLUTION
+from .updating import UpdateOptions
 
 _PAIRS = 100  # of runs, midway between which a typical std is measured
 
 
 def fit_levels(
-    table: Rows, settings: Settings, rng: np.random.Generator
-) -> tuple[list[Groups], Floats]:
-    """Each level's own process, and the gains (level, output) from each to the next."""
+    emulator: Emulator, table: Observations, recipe: Recipe, rng: np.random.Generator
+) -> Evaluator:
+    """Give an emulator without any its processes and its coefficients."""
     lowest, *others = table.by_fidelity()
-    levels, gains = [fit_groups(lowest, settings, rng)], np.empty((0, table.y.shape[1]))
-    for own in others:
-        mean, std = _emulator_of(levels, gains).moments(own.X, False, HERE)
-        values = ~own.is_slope
-        views = _views(levels[0], own.X[values])
-        gain, added = estimate_gains(views, own.y[values], mean[values], std[values])
-        found = fit_groups(replace(own, y=own.y - gain * mean), settings, rng)
-        inputs = np.random.default_rng(0).permutation(np.unique(own.X[values], axis=0))
-        widened = [_widened(one, added[columns], inputs) for columns, one in found.members]
-        levels.append(replace(found, emulators=widened))
-        gains = np.vstack([gains, gain])
-    return levels, gains
+    found = Evaluator(replace(emulator, processes=tuple(fit_groups(lowest, recipe, rng))))
+    for level, own in enumerate(others, start=1):
+        mean, std = found.linked_moments(own.X, level - 1, noisy=False).swapaxes(0, 1)
+        X, y, first = own.X[own.values], own.y[own.values], found.predictors[0]
+        # The inputs scaled, and as the cheapest level's kernel sees them.
+        views = [
+            unit_scaled(X),
+            first.krigings.parameters[0].covariance.coordinates(through(first.process.maps, X)),
+        ]
+        rho, added = estimate_coefficients(views, y, mean[own.values], std[own.values])
+        inputs = np.random.default_rng(0).permutation(np.unique(X, axis=0))
+        processes = fit_groups(replace(own, y=own.y - rho * mean), recipe, rng)
+        more = [Predictor(replace(_widened(one, added, inputs), level=level)) for one in processes]
+        coefficients = np.vstack([found.emulator.coefficients, rho])
+        found = Evaluator(replace(emulator, coefficients=coefficients), found.predictors + more)
+    return found
 
 
-def update_levels(
-    levels: list[Groups], gains: Floats, tables: list[Rows], inputs: Floats, arguments: Arguments
-) -> list[Groups]:
-    """With a table for each level. `inputs` are those of all the rows so far."""
-    out = [update_groups(levels[0], tables[0], arguments)]
-    for k, table in enumerate(tables[1:], start=1):
-        old, new = (_emulator_of(each[:k], gains) for each in (levels, out))
-        emulators = []
-        for columns, emulator in levels[k].members:  # what the cheaper level leaves has changed
-            X = inputs[emulator.predictor.state.table_rows]
-            shifts = gains[k - 1] * (old.mean(X, HERE) - new.mean(X, HERE))
-            emulators.append(
-                emulator.with_state(emulator.predictor.state.shifted(shifts[:, columns]))
-            )
-        if len(table):
-            table = replace(table, y=table.y - gains[k - 1] * new.mean(table.X, HERE))
-        out.append(update_groups(replace(levels[k], emulators=emulators), table, arguments))
+def update_levels(old: Evaluator, table: Observations, options: UpdateOptions) -> list[Predictor]:
+    """With these further rows. The old ones are left as they are."""
+    emulator, out = old.emulator, list[Predictor]()
+    places = emulator.places_of(table.fidelity, len(table))
+    for level in range(len(emulator.levels)):
+        own, processes = table[places == level], emulator.at_level(level)
+        if level:  # what the cheaper level leaves has changed
+            new, rho = Evaluator(emulator, out), emulator.coefficients[level - 1]
+            for k, process in enumerate(processes):
+                X = emulator.schema.embedding(emulator.table.X[process.rows.numbers])
+                shifts = rho * (old.linked_mean(X, level - 1) - new.linked_mean(X, level - 1))
+                processes[k] = _shifted(process, shifts[:, process.outputs])
+            if len(own):
+                own = replace(own, y=own.y - rho * new.linked_mean(own.X, level - 1))
+        out += update_groups(processes, own, options)
     return out
 
 
-def _emulator_of(levels: list[Groups], gains: Floats) -> WeightedSum:
-    """That of the last of these levels."""
-    return WeightedSum.of_levels([one.outputs for one in levels], gains)
+def _shifted(process: Process, shifts: Floats) -> Process:
+    """With these added to the outputs of its rows. What follows from them is left stale."""
+    y = process.runs.y.copy()
+    y[process.rows.runs] = y[process.rows.runs] + shifts / process.y_scale
+    draws = replace(process.draws, log_likelihoods=None)
+    return replace(process, runs=replace(process.runs, y=y), draws=draws)
 
 
-def _views(lowest: Groups, inputs: Floats) -> list[Floats]:
-    """The inputs scaled, and as the cheapest level's kernel sees them."""
-    predictor = lowest.emulators[0].predictor
-    mapped = predictor.draws.covariances[0].coordinates(Points.through(predictor.maps, inputs).X)
-    return [as_matrix(InputScaler().fit_transform(inputs)), mapped]
-
-
-def _widened(emulator: Emulator, added: Floats, inputs: Floats) -> Emulator:
-    """For the gain, which takes a degree of freedom from the runs and adds these sds to errors."""
-    predictor, diagnostics = emulator.predictor, emulator.attributes["diagnostics_"]
-    state = predictor.state
-    between = (inputs + np.roll(inputs, 1, axis=0))[:_PAIRS] / 2
-    n, stds = (
-        max(len(state.runs.values), 3),
-        np.median(predictor.moments(between, True, HERE)[1], 0),
+def _widened(process: Process, added: Floats, inputs: Floats) -> Process:
+    """For rho, which takes a degree of freedom from the runs and adds these sds to the errors."""
+    between, n = (
+        (inputs + np.roll(inputs, 1, axis=0))[:_PAIRS] / 2,
+        max(len(process.runs.values), 3),
     )
-    ratios = added / (stds + RESOLUTION * state.y_scale)
-    diagnostics.std_factor *= float(np.hypot((n - 1) / (n - 2), np.sqrt(np.mean(ratios**2))))
-    return emulator.with_state(replace(state, std_factor=diagnostics.std_factor))
+    stds = np.median(Predictor(process).moments(between, noisy=True)[:, 1], axis=0)
+    ratios = added[process.outputs] / (stds + RESOLUTION * process.y_scale)
+    factor = float(np.hypot((n - 1) / (n - 2), np.sqrt(np.mean(ratios**2))))
+    return replace(process, std_factor=process.std_factor * factor)

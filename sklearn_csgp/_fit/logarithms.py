@@ -7,48 +7,55 @@ from y itself has none: it is a relative error, which is taken to be centred in 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from .._predict.emulation import Emulation
-from .._predict.predictor import HERE
-from .._selection.pilot import Pilot
-from .._utils.statistics import TINY
-from .._utils.typing import Floats
-from .._utils.validation import as_matrix, take_logarithms
-from ..features import InputScaler
-from .rows import Rows
+from .._covariance.maps import unit_scaled
+from .._data.observations import Observations
+from .._emulator.evaluator import Evaluator
+from .._inference.quick import rough_fit
+from .._numerics.statistics import TINY
+from .._typing import Floats
 from .settings import Settings
 
 _SLIGHT = 1e-3  # a relative variance below which y is as good as m
 _FEWEST_ROWS = 12
 
 
+def require_positive(y: Floats, labels: list[str | int]) -> None:
+    if (bad := y <= 0).any():
+        row, column = (int(k) for k in np.argwhere(bad)[0])
+        raise ValueError(
+            f'target_transform="log" needs positive outputs, but y is {y[row, column]:g} in column '
+            f"{labels[column]!r}, row {row} ({bad.any(axis=1).sum()} such rows, counted by "
+            "position). If those runs failed, drop them. Otherwise add an offset to y, or use "
+            "target_transform=None."
+        )
+
+
 def in_logarithms(
-    rows: Rows, labels: object, errors: Floats | float = 0.0, powers: Floats | float = 0.0
-) -> Rows:
+    rows: Observations, errors: Floats | float = 0.0, powers: Floats | float = 0.0
+) -> Observations:
     """`errors` estimate the noise in each log y, and v / y^2 goes as exp(`powers` `errors`)."""
-    logs = take_logarithms(rows.y, labels)
+    logs = np.log(rows.y)
     if rows.noise_variance is None:
         return replace(rows, y=logs)
     variances = np.log1p(rows.noise_variance / rows.y / rows.y * np.exp(-powers * errors))
     return replace(rows, y=logs - powers * variances / 4, noise_variance=variances)
 
 
-def learn_errors(rows: Rows, labels: object, settings: Settings) -> tuple[Floats, Floats]:
+def learn_errors(rows: Observations, settings: Settings) -> tuple[Floats, Floats]:
     """The `errors` and `powers` for a fit. The power is -2 if v is that of the true mean, and 0 if
     it was worked out from y itself, as for a relative error.
     """
     errors, powers = np.zeros(rows.y.shape), np.zeros(rows.y.shape[1])
-    logs = take_logarithms(rows.y, labels)
     if rows.noise_variance is None:
         return errors, powers
     relative = rows.noise_variance / rows.y / rows.y
     for k, own in enumerate(relative.T):
         found = []
-        for level in (
-            replace(rows, y=logs, given_numbers=None).of_outputs(np.array([k])).by_fidelity()
-        ):
+        for level in replace(rows, y=np.log(rows.y)).of_outputs(np.array([k])).by_fidelity():
             level = level[own[level.numbers] > 0]
             shares = own[level.numbers]
             if (
@@ -66,22 +73,22 @@ def learn_errors(rows: Rows, labels: object, settings: Settings) -> tuple[Floats
     return errors, powers
 
 
-def errors_under(emulation: Emulation, rows: Rows) -> Floats:
+def errors_under(evaluator: Evaluator, rows: Observations) -> Floats:
     """The `errors` for rows to be added."""
     if rows.noise_variance is None:
         return np.zeros(rows.y.shape)
-    mean, std = emulation.pointwise(
-        rows.X, rows.fidelity, lambda source, X: source.moments(X, False, HERE)
-    )
+    mean, std = evaluator.row_by_row(
+        partial(evaluator.moments, noisy=False), rows.X, rows.fidelity
+    ).swapaxes(0, 1)
     share = rows.noise_variance / (rows.noise_variance + std**2 + TINY * mean**2)
     return share * np.log(np.abs(rows.y) / mean + TINY)
 
 
-def _noise_in(level: Rows, variances: Floats, settings: Settings) -> Floats:
+def _noise_in(level: Observations, variances: Floats, settings: Settings) -> Floats:
     """Each row's error from the others, shrunk to the noise's part. The rows count alike."""
     order = np.random.default_rng(0).permutation(np.lexsort([*level.y.T, *level.X.T]))
     y = (level.y - level.y.mean())[order]
-    X, sd = as_matrix(InputScaler().fit_transform(level.X[order])), y.std() + TINY
-    pilot = Pilot.fit(X, y / sd, np.full(len(y), np.median(variances) / sd**2), settings)
-    errors = (y - pilot.predict(y))[np.argsort(order), 0]
+    X, sd = unit_scaled(level.X[order]), y.std() + TINY
+    fit = rough_fit(X, y / sd, np.full(len(y), np.median(variances) / sd**2), settings.embedding)
+    errors = (y - fit.from_others[0] @ y)[np.argsort(order), 0]
     return errors * np.minimum(1, variances.mean() / (errors.var() + TINY))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._utils.typing import Floats, Ints
+from .._typing import Floats, Ints
 
 # The share of an output's rows that its band must have in common. The rest are added as an update
 # adds them, which learns no new ranges.
@@ -23,14 +23,14 @@ def patterns(is_there: np.ndarray) -> list[Ints]:
     return sorted(found, key=lambda columns: (-is_there[:, columns[0]].sum(), columns[0]))
 
 
-def bands(is_there: np.ndarray, is_slope: np.ndarray, fewest: int) -> list[Ints]:
+def bands(is_there: np.ndarray, is_value: np.ndarray, fewest: int) -> list[Ints]:
     """Sets of columns that have most of their rows in common, and at least the `fewest` values."""
     found: list[Ints] = []
     for columns in patterns(is_there):
         for k, band in enumerate(found):
             common = is_there[:, np.append(band, columns[0])].all(axis=1)
             has_most = common.sum() >= _IN_COMMON * is_there[:, band[0]].sum()
-            if has_most and np.sum(common & ~is_slope) >= fewest:
+            if has_most and np.sum(common & is_value) >= fewest:
                 found[k] = np.append(band, columns)
                 break
         else:

@@ -5,20 +5,20 @@ Beside a real peak or jump they do not, so each error is measured by those aroun
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.stats import poisson, t
 
-from .._predict.emulation import Emulation
-from .._predict.predictor import HERE
-from .._selection.pilot import Pilot
-from .._utils.labels import listed
-from .._utils.statistics import TINY
-from .._utils.typing import Floats, Ints
-from .._utils.validation import as_matrix
-from ..features import InputScaler
+from .._covariance.maps import unit_scaled
+from .._data.labels import listed
+from .._data.observations import Observations
+from .._emulator.evaluator import Evaluator
+from .._inference.quick import rough_fit
+from .._numerics.statistics import TINY
+from .._runtime.remarks import remark
+from .._typing import Floats, Ints
 from .logarithms import in_logarithms
-from .rows import Rows
 from .settings import Settings
 
 _FEWEST_ROWS = 12  # with fewer, no value can be called unusual
@@ -32,53 +32,60 @@ _TAILS = 4.0  # real errors are taken to have the tails of a Student t with thes
 # "auto" acts only if errors of over so many times those around them are too many to be chance.
 _CLEAR, _BEYOND_DOUBT = 15.0, 1e-3
 _BY_CHANCE = {False: 0.02, True: 0.2}  # the share of real values among those taken; by `robust`
+_AROUND = 8  # rows
 _FIRST_LOOK = 20_000  # rows
 _ROWS_NAMED = 12  # in the warning
 
 
-def find_outliers(table: Rows, settings: Settings) -> np.ndarray:
+def find_outliers(table: Observations, settings: Settings) -> np.ndarray:
     """A mask like y, for rows of one level."""
     if len(table) < _FEWEST_ROWS:
         return np.zeros(table.y.shape, bool)
     is_code = np.transpose([_failure_codes(column) for column in table.y.T])
-    X = as_matrix(InputScaler().fit_transform(table.X))
-    table = Rows(X, np.where(is_code, np.nan, table.y), table.noise_variance)
+    X = unit_scaled(table.X)
+    table = Observations.of_single_rows(X, np.where(is_code, np.nan, table.y), table.noise_variance)
     is_positive = np.nanmin(table.y, axis=0) > 0
     if settings.target_transform and is_positive.all():
-        return is_code | _in_any_order(in_logarithms(table, None), settings)
+        return is_code | _in_any_order(in_logarithms(table), settings)
     is_wild = _in_any_order(table, settings)
     # A tall peak on a flat plain may be an ordinary hill in the logarithm.
     if not settings.robust and len(open_ := np.flatnonzero(is_positive & is_wild.any(axis=0))):
-        is_wild[:, open_] &= _in_any_order(
-            in_logarithms(table.of_outputs(open_), None), settings
-        ).any(axis=0)
+        is_wild[:, open_] &= _in_any_order(in_logarithms(table.of_outputs(open_)), settings).any(
+            axis=0
+        )
     return is_code | is_wild
 
 
-def far_beyond(emulation: Emulation, table: Rows) -> np.ndarray:
+def far_beyond(evaluator: Evaluator, table: Observations) -> np.ndarray:
     """A mask like y, for rows to be added. They may well show a peak, so only the absurd count."""
-    mean, std = emulation.pointwise(
-        table.X, table.fidelity, lambda source, X: source.moments(X, True, HERE)
-    )
-    span = emulation.spans()
-    if emulation.is_log:
+    mean, std = evaluator.row_by_row(
+        partial(evaluator.moments, noisy=True), table.X, table.fidelity
+    ).swapaxes(0, 1)
+    # For each output, a bound on the span of any level's runs.
+    spans = np.zeros((len(evaluator.terms), table.y.shape[1]))
+    for level, terms in enumerate(evaluator.terms):
+        for term, process in ((term, term.predictor.process) for term in terms):
+            spans[level, term.columns] += (
+                abs(term.weights) * np.ptp(process.runs.y, axis=0) * process.y_scale
+            )
+    span = spans.max(axis=0)
+    if evaluator.emulator.is_log:
         span = mean * np.expm1(np.minimum(span, _FAR))
         span = np.where(table.y > 0, span, 0)
     std = np.hypot(std, 0 if table.noise_variance is None else np.sqrt(table.noise_variance))
-    return (np.abs(table.y - mean) > _FAR * np.maximum(span, std)) & (emulation.spans() > 0)
+    return (np.abs(table.y - mean) > _FAR * np.maximum(span, std)) & spans.any(axis=0)
 
 
-def on_outliers(table: Rows, is_wild: np.ndarray) -> list[Warning]:
+def warn_of_outliers(table: Observations, is_wild: np.ndarray) -> None:
     if not len(rows := np.flatnonzero(is_wild.any(axis=1))):
-        return []
+        return
     shown = ", ".join(map(str, rows[:_ROWS_NAMED])) + ", ..." * (len(rows) > _ROWS_NAMED)
     values = [float(f"{value:.4g}") for value in np.unique(table.y[is_wild])]
-    message = (
+    remark(
         f"y has wild values in {len(rows):,} row(s), which were left out as outliers: row {shown}, "
         f"with the values {listed(values)}. outliers_ lists the rows, by position. If they are "
         "real, use robust=False."
     )
-    return [UserWarning(message)]
 
 
 def _failure_codes(y: Floats) -> np.ndarray:
@@ -97,7 +104,7 @@ def _failure_codes(y: Floats) -> np.ndarray:
     return is_code
 
 
-def _in_any_order(table: Rows, settings: Settings) -> np.ndarray:
+def _in_any_order(table: Observations, settings: Settings) -> np.ndarray:
     """Of very many rows, a sample and the extremes must show a wild value before all are tried."""
     X, y, is_wild = table.X, table.y, np.zeros(table.y.shape, bool)
     keys = X @ np.sqrt(np.arange(2, X.shape[1] + 2)) + np.tanh(np.nan_to_num(y[:, 0]))
@@ -110,7 +117,7 @@ def _in_any_order(table: Rows, settings: Settings) -> np.ndarray:
     return is_wild
 
 
-def _isolated(table: Rows, rows: Ints, settings: Settings) -> np.ndarray:
+def _isolated(table: Observations, rows: Ints, settings: Settings) -> np.ndarray:
     """For these scaled rows, in random order. Each output is judged by itself."""
     X, y = table.X[rows], table.y[rows]
     noise = None if table.noise_variance is None else table.noise_variance[rows]
@@ -157,24 +164,26 @@ def _measure(X: Floats, y: Floats, noise: Floats | None, settings: Settings) -> 
     y, clean = (np.clip(v - middle, -sd / TINY, sd / TINY) / sd for v in (y, clean))
     known = None if noise is None else np.nan_to_num(noise / sd / sd).mean(axis=1)
 
-    pilot, is_out = Pilot.fit(X, clean, known, settings), is_missing | (y != clean)
+    fit, is_out = rough_fit(X, clean, known, settings.embedding), is_missing | (y != clean)
     for done in range(_ROUNDS):
         for _ in range(_ROUNDS):
-            clean = np.where(is_out, (clean + pilot.predict(clean)) / 2, y)
+            clean = np.where(is_out, (clean + fit.from_others[0] @ clean) / 2, y)
         if done == _ROUNDS // 2:
-            pilot = pilot.refit(clean)
-        predicted = pilot.predict(clean)
+            fit = rough_fit(X, clean, known, settings.embedding)
+        stds = np.sqrt(fit.from_others[1])[:, None]
+        predicted = fit.from_others[0] @ clean
         errors = (y - predicted) * ~is_missing
-        sizes = np.abs(errors) / pilot.stds
+        sizes = np.abs(errors) / stds
         typical = np.nanmedian(np.where(is_missing, np.nan, sizes), axis=0)
         is_large = (np.abs(errors) > _LEAST_ERROR) & (sizes > _SUSPECT * typical)
         if not is_large.any():
             return None
-        is_worst = sizes >= pilot.around(sizes * ~is_out).max(axis=1)
+        nearest = fit.neighbours[:, :_AROUND]
+        is_worst = sizes >= (sizes * ~is_out)[nearest].max(axis=1)
         was_out, is_out = is_out, is_missing | (is_large & (is_out | is_worst))
 
     usual = np.sqrt(np.sum((sizes * ~was_out) ** 2, axis=0) / np.sum(~was_out, axis=0)) + TINY
-    overshoot = _OVERSHOOT * np.sign(errors) * predicted / pilot.stds
-    around = (np.sqrt(np.mean(pilot.around(v) ** 2, axis=1)) for v in (sizes * ~was_out, sizes))
+    overshoot = _OVERSHOOT * np.sign(errors) * predicted / stds
+    around = (np.sqrt(np.mean(v[nearest] ** 2, axis=1)) for v in (sizes * ~was_out, sizes))
     scales = (np.maximum(one, usual) for one in around)
     return _Ratios(*(is_large * sizes / np.clip(overshoot, one, _SUSPECT * one) for one in scales))

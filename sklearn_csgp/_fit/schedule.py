@@ -6,25 +6,24 @@ import numpy as np
 from scipy.spatial import KDTree
 from sklearn.utils import Bunch
 
-from .._inference.diagnostics import convergence
+from .._data.embedding import Embedding
 from .._inference.hamiltonian import Hamiltonian
 from .._inference.interface import Chain, Evaluation
 from .._inference.metropolis import AdaptiveMetropolis
-from .._inference.mode import Mode, Search, find_mode
+from .._inference.mode import Mode, ModeSearch, find_mode
 from .._inference.multiple_try import MultipleTryIndependence
+from .._inference.target import Draw, Monitor, Target, free_parameters
 from .._model.likelihood import Parameters
 from .._model.priors import JointPrior, RangePrior
 from .._model.split import coarse, is_split
-from .._model.target import Draw, Monitor, Target, free_parameters
-from .._model.terms import regression_terms
-from .._selection.climbing import TOLERANCE_PER_VALUE
-from .._selection.plan import Plan
-from .._utils.cluster import active_client
-from .._utils.progress import progress_bar
-from .._utils.statistics import TINY
-from .._utils.threads import n_threads
-from .._utils.typing import Floats
-from .length import Allowance, drift, monitored, positions, prediction_error, spent
+from .._numerics.convergence import convergence
+from .._numerics.statistics import TINY
+from .._runtime.cluster import active_client
+from .._runtime.progress import progress_bar
+from .._runtime.threads import n_threads
+from .._typing import Floats
+from .budget import SamplingBudget, drift, monitored, positions, prediction_error, spent
+from .selection.plan import Plan
 from .settings import SAMPLERS, Settings
 from .sizes import MONITOR_POINTS, PAPER_DRAWS, PAPER_WARMUP, monitored_outputs
 
@@ -36,7 +35,6 @@ _POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to 
 _LARGE, _TOLERANCE_PER_ROW = 520, 1e-5
 _MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
 
-_ROUNDS = 4  # of a chain of a given length; one that sticks in the first has most of it left
 _MOST_WEIGHTS = 2**22  # numbers; further draws get theirs back only if prediction needs them
 _MOSTLY_ARITHMETIC = 3e7  # flops; in a smaller likelihood, threads would only queue for the GIL
 _BYTES_SIDE_BY_SIDE = 2**29  # over all threads, each of which then holds a factor of its own
@@ -74,14 +72,14 @@ class Inference:
 
     def __init__(self, plan: Plan, settings: Settings, rng: np.random.Generator) -> None:
         self._settings, self._rng, self._samples = settings, rng, settings.inference in SAMPLERS
-        monitor = _monitor(plan, MONITOR_POINTS if self._samples else 1, rng)
+        monitor = _monitor(plan, settings.embedding, MONITOR_POINTS if self._samples else 1, rng)
         self._monitor = replace(monitor, outputs=monitored_outputs(plan.model.y.shape[1], settings))
         self._n_evaluations = 0
 
     def find_mode(self, plan: Plan) -> Parameters:
-        """Maps stay where selection left them: climbing on would only fit them to the noise."""
-        model, settings, names = plan.model, self._settings, plan.start.covariance.names
-        parts = [name for name in names[1:] if name not in plan.pipeline.named_steps]
+        """Maps stay where selection left them: optimising on would only fit them to the noise."""
+        model, settings, shape = plan.model, self._settings, plan.start.covariance.shape
+        parts = [] if shape is None else [shape.name]
         free = free_parameters(model, settings.inference != "fixed", settings.nugget is None, parts)
         keeps_weights = not (self._samples or model.solver.neighbourhood)
         self._target = Target(model, plan.start, free, self._monitor, keeps_weights)
@@ -95,10 +93,10 @@ class Inference:
         cost = plan.model.cost(mode.best.payload.parameters.covariance)
         chains, n_warmup = [Chain([mode.best])], 0
         if self._samples:
-            allowance = Allowance.of(plan, cost.flops, settings)
+            budget = SamplingBudget.of(plan, cost.flops, settings)
             target, start = _for_sampling(target, mode.best)
             chains, n_warmup = _sample(
-                target, replace(mode, best=start), settings, allowance, self._rng
+                target, replace(mode, best=start), settings, budget, self._rng
             )
         draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
         # `ess` and `r_hat` have no entries for the covariance's parts.
@@ -137,7 +135,7 @@ def _discarded_steps(settings: Settings) -> int:
 
 def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrior]:
     bound = plan.bound.prior(plan.start.ranges) if "ranges" in target.free else None
-    prior = target.prior(bound, settings.preset.nugget_prior)
+    prior = target.prior(bound, settings.nugget_prior)
     if not target.free:
         return Mode(target.evaluate(np.empty(0)), prior, 1, converged=True)
     x, noise = prior.pull_inside(target.start()), plan.model.solver.gradient_noise
@@ -149,10 +147,9 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
         tolerance = _POINT_TOLERANCE if is_point else _START_TOLERANCE
     steps = _MOST_ROUGH_STEPS if is_rough else _MOST_STEPS
     sample = coarse(target.model)
-    if sample and is_point and settings.preset.is_adaptive:
-        # No chain starts here, and each last step would be a pass over very many rows.
-        tolerance = TOLERANCE_PER_VALUE * len(plan.model.y)
-    search = Search(tolerance, steps, is_point, plan.bound.rebound)
+    if sample and is_point:
+        tolerance = max(tolerance, settings.effort.huge_tolerance_per_row * len(plan.model.y))
+    search = ModeSearch(tolerance, steps, is_point, plan.bound.rebound)
     if is_rough and not noise:  # its few steps must also serve on a long, flat ridge
         search = replace(search, shortest_secant=tolerance)
     if sample:
@@ -165,7 +162,7 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
 
 
 def _approach_mode(
-    target: Target, prior: JointPrior, x: Floats, search: Search[JointPrior], verbose: int
+    target: Target, prior: JointPrior, x: Floats, search: ModeSearch[JointPrior], verbose: int
 ) -> Floats:
     """On very many rows, most of the way can be found on the target of a sample of them."""
     estimate = replace(target, monitor=None)
@@ -180,17 +177,17 @@ def _sample(
     target: Target,
     mode: Mode[JointPrior],
     settings: Settings,
-    allowance: Allowance,
+    budget: SamplingBudget,
     rng: np.random.Generator,
 ) -> tuple[list[Chain], int]:
     """The chains, and the evaluations spent on warming them up."""
     start, n_chains, verbose = mode.best, settings.n_chains, settings.verbose
-    prior = target.prior(mode.prior.ranges, settings.preset.nugget_prior)
+    prior = target.prior(mode.prior.ranges, settings.nugget_prior)
     # A likelihood that is spread over the cluster leaves no worker for a second one.
     n_jobs = 1 if active_client() and is_split(target.model) else settings.n_jobs
     arguments = (target, prior, start, n_chains, n_jobs, rng)
 
-    further = allowance.further_draws
+    further = budget.further_draws
     sampler: AdaptiveMetropolis | Hamiltonian | MultipleTryIndependence
     if settings.inference == "adaptive_metropolis":
         sampler, first_draws = AdaptiveMetropolis(*arguments), PAPER_DRAWS
@@ -198,30 +195,29 @@ def _sample(
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
     elif target.base.covariance.parts:
-        sampler, first_draws = Hamiltonian(*arguments), allowance.first_trajectories()
-        steps, further = allowance.warm_up_trajectories(), allowance.further_trajectories
+        sampler, first_draws = Hamiltonian(*arguments), budget.first_trajectories()
+        steps, further = budget.warm_up_trajectories(), budget.further_trajectories
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
     else:
         sampler = MultipleTryIndependence(*arguments, _can_go_side_by_side(target))
-        most, noise = allowance.most_warm_up(len(start.x)), target.model.solver.gradient_noise
+        most, noise = budget.most_warm_up(len(start.x)), target.model.solver.gradient_noise
         with progress_bar(verbose, "warm-up", most) as progress:
             sampler.warm_up(settings.n_warmup or 0, most, noise, progress)
-        first_draws = allowance.first_draws(sampler.likelihoods_for_a_draw)
+        first_draws = budget.first_draws(sampler.likelihoods_for_a_draw)
 
-    # A given length goes in rounds too, so that a chain which sticks on the way gets help.
-    in_rounds = isinstance(sampler, MultipleTryIndependence) and settings.preset.is_adaptive
-    each = -(-(settings.n_draws or 0) // (_ROUNDS if in_rounds else 1))
+    n_rounds = settings.effort.n_rounds if isinstance(sampler, MultipleTryIndependence) else 1
+    each = -(-(settings.n_draws or 0) // n_rounds)
     size = each or first_draws
     while size:
         n_weights = (len(sampler.chains[0].draws) + size) * n_chains * target.model.y.size
-        keeps_weights = allowance.is_exact and n_weights <= _MOST_WEIGHTS
+        keeps_weights = budget.is_exact and n_weights <= _MOST_WEIGHTS
         sampler.likelihood = replace(target, keeps_weights=keeps_weights)
         with progress_bar(verbose, "draws", size * n_chains) as progress:
             sampler.sample(size, progress)
         done = len(sampler.chains[0].draws)
         size = min(each, settings.n_draws - done) if settings.n_draws else further(sampler.chains)
-        if size and (isinstance(sampler, Hamiltonian) or allowance.is_cheap(sampler.chains)):
+        if size and (isinstance(sampler, Hamiltonian) or budget.is_cheap(sampler.chains)):
             sampler.unstick()
     return sampler.chains, sampler.n_warmup_evaluations
 
@@ -248,14 +244,14 @@ def _for_sampling(target: Target, best: Evaluation) -> tuple[Target, Evaluation]
     )
 
 
-def _monitor(plan: Plan, size: int, rng: np.random.Generator) -> Monitor:
+def _monitor(plan: Plan, embedding: Embedding, size: int, rng: np.random.Generator) -> Monitor:
     """Points like new rows: most lie among the neighbours of a row, a few anywhere in the box."""
     X = plan.model.solver.X[:_ROWS_FOR_MONITOR]
     anchors = X[rng.integers(len(X), size=size)]
     neighbours = X[KDTree(X).query(anchors, k=[min(len(X), 2 * X.shape[1] + 1)])[1][:, 0]]
     points = np.clip(anchors + rng.uniform(-1, 1, anchors.shape) * (neighbours - anchors), 0, 1)
     points[: size // 6] = rng.random((size // 6, X.shape[1])) * X.max(axis=0)
-    if (ties := plan.start.covariance.ties) is not None:
-        points = np.where(ties.is_indicator, anchors, points)
-    terms = regression_terms(plan.mean.features, plan.mean.projection, points)
-    return Monitor(points, terms, plan.model.solver.index(plan.start.ranges, quick=True))
+    points = np.where(embedding.is_level, anchors, points)
+    return Monitor(
+        points, plan.mean.basis(points), plan.model.solver.index(plan.start.ranges, quick=True)
+    )

@@ -1,45 +1,117 @@
 """The estimator's arguments, checked, with None for each "auto"."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from sklearn.base import clone
 
+from .._data.arguments import check_choice, check_integer, check_number, check_ranges, is_auto
+from .._data.embedding import Embedding
+from .._inference.optimiser import TOLERANCE_PER_VALUE, Optimiser
+from .._inference.range_bound import RangeBound
 from .._linalg.registry import EXACT_SOLVERS, SOLVERS, require_installed
-from .._selection.request import Request
-from .._utils.encoding import Encoding
-from .._utils.validation import check_choice, check_integer, check_number, check_ranges, is_auto
+from .._model.priors import NUGGET, SIMULATOR_NUGGET, ScalarPrior
+from .._typing import Floats
 from ..kernels import Anova, Kernel
 
 SAMPLERS = ("mcmc", "adaptive_metropolis")
+SPARE_FLOPS = 5e10  # that likelihoods may take, beyond the least that are needed
+PATIENCE = 150  # likelihoods with a constant mean, which may go to settling the parameters
 _SWITCHES = ("whiten", "warp", "heteroscedastic", "robust")
 
 
 @dataclass(frozen=True)
-class Settings(Request):
-    """The request for a model, and how to sample it."""
+class Effort:
+    """How hard inference tries, where no argument says. The defaults are the automatic recipe's."""
 
+    spare_flops: float = SPARE_FLOPS  # for an exact model, as is the patience
+    patience: int = PATIENCE
+    limits_draws: bool = True  # whether a lone chain ends there, even if predictions are unsettled
+    n_rounds: int = 4  # of a chain of a given length, so that one which sticks early gets help
+    most_monitored: int = 256  # outputs at which every draw predicts; a sample stands for more
+    # In log density, the gain at which a point estimate on a huge table ends. No chain starts
+    # there, and each last step would be a pass over all the rows.
+    huge_tolerance_per_row: float = TOLERANCE_PER_VALUE
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Whatever was given for each input is repeated for each coordinate of the `embedding`."""
+
+    kernel: Kernel | None
+    C: float | None
+    density: float | None
+    range_prior: str
+    degree: int | None
+    max_interaction: int | None
+    basis: Any
+    coef_prior: str | None
+    whiten: bool | None
+    nugget: float | None
+    inference: str
+    ranges: Floats | None
+    solver: str | None
+    verbose: int
+    n_neighbors: int | None
+    warp: bool | None
+    heteroscedastic: bool | None
     n_draws: int | None
     n_warmup: int | None
     n_chains: int
     n_jobs: int | None
     target_transform: str | None
     robust: bool | None
-    encoding: Encoding
+    embedding: Embedding
+    # No argument names the rest. The paper's recipe changes them.
+    expects_inert: bool = True  # see `RangeBound`
+    counts_copies: bool = False  # see `pool_replicates`
+    effort: Effort = field(default_factory=Effort)
+
+    def with_embedding(self, embedding: Embedding) -> Self:
+        kernel, ranges = self.kernel, self.ranges
+        if self.whiten and embedding.has_categories:
+            raise ValueError(
+                "whiten=True cannot be combined with categorical features, whose levels it would "
+                'mix with the numbers. Use whiten="auto".'
+            )
+        if isinstance(kernel, Anova) and kernel.weights is not None and embedding.has_categories:
+            kernel = Anova(kernel.kernel, kernel._weights(len(embedding.first))[embedding.inputs])
+        ranges = None if ranges is None else ranges[embedding.inputs]
+        return replace(self, embedding=embedding, kernel=kernel, ranges=ranges)
+
+    def for_a_trial(self) -> Self:
+        """Without whatever asks for the paper's model, whose score cannot judge a map or a link."""
+        cleared: dict[str, Any] = dict.fromkeys(("kernel", "C", "density", "ranges", "solver"))
+        return replace(self, **cleared, inference="map", expects_inert=True, counts_copies=False)
+
+    def range_bound(self, n_runs: int) -> RangeBound:
+        return RangeBound(
+            n_runs, self.embedding, self.C, self.range_prior == "cube", self.expects_inert
+        )
+
+    def optimiser(self, bound: RangeBound, **options: Any) -> Optimiser:
+        return Optimiser(
+            bound, self.inference != "fixed", self.nugget is None, self.nugget_prior, **options
+        )
 
     @property
-    def is_robust(self) -> bool:
-        return self.preset.is_adaptive if self.robust is None else self.robust
+    def nugget_prior(self) -> ScalarPrior:
+        """A point estimate has no prior. The paper's then guides its search, under any bound."""
+        is_bounded = self.C is not None or (self.density is not None and self.inference == "map")
+        return NUGGET if is_bounded else SIMULATOR_NUGGET
 
-    def with_encoding(self, encoding: Encoding) -> Self:
-        """Whatever was given for each input is repeated for each of its columns."""
-        kernel, ranges = self.kernel, self.ranges
-        if isinstance(kernel, Anova) and kernel.weights is not None and encoding.levels:
-            kernel = Anova(
-                kernel.kernel, kernel._weights(len(encoding.first_columns))[encoding.inputs]
-            )
-        ranges = None if ranges is None else ranges[encoding.inputs]
-        return replace(self, encoding=encoding, ties=encoding.ties, kernel=kernel, ranges=ranges)
+    @property
+    def has_given_basis(self) -> bool:
+        return not isinstance(self.basis, str | None)
+
+    @property
+    def fixes_mean(self) -> bool:
+        """Whether the score may not choose the mean's terms. A flat prior gives no evidence."""
+        return self.degree is not None or self.has_given_basis or self.coef_prior == "flat"
+
+    @property
+    def demands_neighbours(self) -> bool:
+        return self.solver == "vecchia" or self.n_neighbors is not None
 
 
 def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
@@ -97,7 +169,7 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
     resolved["target_transform"] = given["target_transform"]  # here None is a value of its own
     for name in _SWITCHES:
         resolved[name] = None if resolved[name] is None else bool(resolved[name])
-    settings = Settings(**resolved, ties=None, encoding=Encoding.of_numbers(n_inputs))
+    settings = Settings(**resolved, embedding=Embedding.of_numbers(n_inputs))
     _check_neighbours(settings)
     return settings
 

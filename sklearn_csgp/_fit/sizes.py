@@ -1,10 +1,10 @@
 """Refuse a fit that is too large, before any slow step."""
 
-from .._inference.diagnostics import FEWEST_DRAWS
-from .._utils.memory import FLOAT_BYTES, TooLargeError, require_memory
+from .._numerics.convergence import FEWEST_DRAWS
+from .._runtime.memory import FLOAT_BYTES, TooLargeError, require_memory
 from .settings import SAMPLERS, Settings
 
-MONITOR_POINTS, _MONITORED_OUTPUTS = 96, 256
+MONITOR_POINTS = 96
 PAPER_WARMUP, PAPER_DRAWS = 500, 2500
 _MOST_INPUTS = 1000  # each step towards the mode takes time as their cube
 _MATRICES_OF_INPUTS = 12  # square ones, that are held at once
@@ -17,10 +17,8 @@ _DRAWS_TO_SETTLE = 100  # what an automatic chain may well need
 
 
 def monitored_outputs(n_outputs: int, settings: Settings) -> slice:
-    """Those at which every draw predicts. Outside the paper's model, a sample stands for many."""
-    return slice(
-        None, None, -(-n_outputs // _MONITORED_OUTPUTS) if settings.preset.is_adaptive else 1
-    )
+    """Those at which every draw predicts."""
+    return slice(None, None, -(-n_outputs // settings.effort.most_monitored))
 
 
 def require_room_for_table(n_rows: int, n_inputs: int, n_outputs: int, settings: Settings) -> None:

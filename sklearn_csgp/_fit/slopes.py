@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._utils.statistics import LEAST
-from .._utils.typing import Floats
-from ..features import InputScaler
-from .rows import Rows
+from .._covariance.maps import Scaling, unit_scaled
+from .._data.observations import Observations
+from .._numerics.statistics import LEAST
+from .._typing import Floats
 
 # Of the runs' spacing. The function bends within a longer step, and the nugget's floor would blur
 # a shorter one.
@@ -22,10 +22,12 @@ _MOST_COMPARED, _MOST_OUTPUTS = 2000, 8  # runs and outputs, in the check
 _FACTOR, _SURE, _LEFT = 2.5, 5.0, 0.5
 
 
-def with_slope_rows(table: Rows, gradient: Floats, scaler: InputScaler, n_sites: int) -> Rows:
+def with_slope_rows(
+    table: Observations, gradient: Floats, scaling: Scaling, n_sites: int
+) -> Observations:
     """For a gradient (n, d, t), NaN where unknown. Steps go inwards, and so keep the spans."""
     X, n_varied = table.X, max(1, int(np.sum(~np.isnan(gradient).all(axis=(0, 2)))))
-    steps = _STEP * n_sites ** (-1 / n_varied) * scaler._steps(X)
+    steps = _STEP * n_sites ** (-1 / n_varied) * scaling.spans_at(X)
     steps = np.where(X.min(axis=0) / 2 + X.max(axis=0) / 2 < X, -steps, steps)
     steps = (X + steps) - X
     values = table.y[:, None] + steps[:, :, None] * gradient
@@ -34,14 +36,10 @@ def with_slope_rows(table: Rows, gradient: Floats, scaler: InputScaler, n_sites:
         return table
     moved = X[runs]
     moved[np.arange(len(runs)), axes] += steps[runs, axes]
-    owners = np.append(np.arange(len(X)), runs)
-    return replace(
-        table,
-        X=np.vstack([X, moved]),
-        y=np.vstack([table.y, values[runs, axes]]),
-        fidelity=None if table.fidelity is None else table.fidelity[owners],
-        given_numbers=table.numbers[0] + np.arange(len(owners)),
-        owners=table.numbers[owners],
+    slopes = replace(table[runs], X=moved, y=values[runs, axes], owners=table.numbers[runs])
+    numbers = table.numbers[-1] + 1 + np.arange(len(runs))
+    return table.followed_by(
+        replace(slopes, row_numbers=numbers, is_slope=np.ones(len(runs), bool))
     )
 
 
@@ -64,7 +62,7 @@ def _of_one_output(X: Floats, y: Floats, gradient: Floats) -> dict[int, float]:
     n, d = X.shape
     if n <= d + 2:
         return {}
-    unit = InputScaler().fit_transform(X)
+    unit = unit_scaled(X)
     nearest = KDTree(unit).query(unit, [2, 3])[1]
     first, second = np.unique(np.sort([np.repeat(np.arange(n), 2), nearest.ravel()], 0), axis=1)
     steps, slopes = X[second] - X[first], (gradient[first] + gradient[second]) / 2

@@ -12,9 +12,9 @@ from joblib import effective_n_jobs
 from sklearn.utils.parallel import delayed
 
 from .._linalg import dense
-from .._utils.jobs import run_jobs
-from .._utils.progress import Progress
-from .._utils.typing import Floats
+from .._runtime.jobs import run_jobs
+from .._runtime.progress import Progress
+from .._typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior, prior_derivatives
 
 LEAPS = 5  # in a trajectory; each takes a likelihood with its gradient

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._utils.typing import Floats
+from .._typing import Floats
 
 _GENTLE_SLOPE = 3.0
 DIFFERENCE = 1e-5  # the step in the derivatives of a prior

@@ -10,9 +10,9 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import delayed
 
-from .._utils.jobs import run_jobs
-from .._utils.progress import Progress
-from .._utils.typing import Floats
+from .._runtime.jobs import run_jobs
+from .._runtime.progress import Progress
+from .._typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior
 from .surrogate import Surrogate
 

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._utils.progress import Progress
-from .._utils.typing import Floats
+from .._runtime.progress import Progress
+from .._typing import Floats
 from .interface import Evaluation, Likelihood, Prior
 from .steps import local_step
 
@@ -20,7 +20,7 @@ P = TypeVar("P", bound=Prior)
 
 
 @dataclass(frozen=True)
-class Search(Generic[P]):
+class ModeSearch(Generic[P]):
     """When to stop, and whether the aim is the penalised likelihood or the posterior.
 
     The search ends once a step promises less than `tolerance` in log density. `rebound`
@@ -52,7 +52,7 @@ class Mode(Generic[P]):
 
 
 def find_mode(
-    likelihood: Likelihood, prior: P, start: Evaluation, search: Search[P], progress: Progress
+    likelihood: Likelihood, prior: P, start: Evaluation, search: ModeSearch[P], progress: Progress
 ) -> Mode[P]:
     """Climb from `start`, which has a gradient."""
     path = _climb(likelihood, prior, start, search, progress)
@@ -69,7 +69,7 @@ def find_mode(
 
 
 def _climb(
-    likelihood: Likelihood, prior: P, start: Evaluation, search: Search[P], progress: Progress
+    likelihood: Likelihood, prior: P, start: Evaluation, search: ModeSearch[P], progress: Progress
 ) -> Iterator[Mode[P]]:
     """The highest point after each step."""
 

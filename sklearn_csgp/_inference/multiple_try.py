@@ -16,10 +16,10 @@ from joblib import effective_n_jobs
 from scipy.special import logsumexp
 from sklearn.utils.parallel import delayed
 
-from .._utils.jobs import run_jobs
-from .._utils.progress import Progress
-from .._utils.threads import chunks, n_threads, spread
-from .._utils.typing import Floats
+from .._runtime.jobs import run_jobs
+from .._runtime.progress import Progress
+from .._runtime.threads import chunks, n_threads, spread
+from .._typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior
 from .surrogate import Surrogate, negligible
 

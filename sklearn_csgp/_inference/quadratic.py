@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.statistics import TINY
-from .._utils.typing import Floats
+from .._numerics.statistics import TINY
+from .._typing import Floats
 from .interface import Evaluation
 
 LocalModel = Callable[[Floats], tuple[Floats, Floats]]  # values and gradients at rows of x

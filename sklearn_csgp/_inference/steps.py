@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from .._utils.statistics import TINY
-from .._utils.typing import Floats
+from .._numerics.statistics import TINY
+from .._typing import Floats
 from .interface import DIFFERENCE, Evaluation, Prior, prior_derivatives
 
 _MOST_FOR_NEWTON = 24  # parameters beside the bounded ones; more of them need a damped step

@@ -1,8 +1,7 @@
 """A cheap stand-in for the posterior, from which proposals are drawn."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import product, starmap
 
 import numpy as np
@@ -11,12 +10,12 @@ from scipy.special import logsumexp, softmax
 
 from .._linalg import dense
 from .._linalg.matrices import Layout
-from .._utils.typing import Floats
+from .._numerics.student import MultivariateT
+from .._typing import Floats
 from ..kernels import Matern
 from .interface import Evaluation, Prior
 from .quadratic import Evidence, LocalModel
 
-_TAIL_DOF = 6.0
 _HORIZON = 2.0  # likelihoods level off far from the mode, and light tails would trap a chain
 _MOST_OBSERVATIONS = 900
 _DEFENCE = 0.05  # the weight of the heavy-tailed envelope itself among the proposals
@@ -40,27 +39,6 @@ def _squash(values: Floats, floor: float) -> tuple[Floats, Floats]:
 def _unsquash(values: Floats, floor: float) -> Floats:
     depths = np.clip((floor - values) / _SQUASH, 0, 100)
     return np.maximum(values, floor) - _SQUASH * np.expm1(depths)
-
-
-@dataclass(frozen=True)
-class Envelope:
-    """A Student t on the unconstrained parameters."""
-
-    centre: Floats
-    root: Floats
-
-    def sample(self, size: int, rng: np.random.Generator) -> Floats:
-        normal = rng.standard_normal((size, len(self.centre)))
-        widths = np.sqrt(_TAIL_DOF / rng.chisquare(_TAIL_DOF, (size, 1)))
-        return self.centre + (normal * widths) @ self.root.T
-
-    def log_density(self, z: Floats) -> Floats:
-        squares = dense.squared_norms((z - self.centre) @ self._whitener, 1)
-        return -(_TAIL_DOF + len(self.centre)) / 2 * np.log1p(squares / _TAIL_DOF)
-
-    @cached_property
-    def _whitener(self) -> Floats:
-        return dense.inverse_triangle(self.root.T)
 
 
 class Correction:
@@ -226,11 +204,11 @@ class Surrogate:
             scatter = (z - centre).T @ (weights[:, None] * (z - centre))
             trust = 1 / (1 + 3 * p * np.sum(weights**2))
             mixed = trust * scatter + (1 - trust) * root @ root.T
-            self.envelope = Envelope(centre, np.linalg.cholesky(mixed))
+            self.envelope = MultivariateT(centre, np.linalg.cholesky(mixed))
         self.cloud = self.prior.constrain(z[rng.choice(size, size, p=weights)])[0]
 
 
-def _laplace(log_density: Callable[[Floats], Floats], start: Floats) -> Envelope:
+def _laplace(log_density: Callable[[Floats], Floats], start: Floats) -> MultivariateT:
     """Match the peak and its curvature, by differences: the density is cheap."""
     steps = 1e-4 * np.eye(len(start))
 
@@ -242,4 +220,4 @@ def _laplace(log_density: Callable[[Floats], Floats], start: Floats) -> Envelope
     peak = minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-2}).x
     hessian = np.array([loss(peak + step)[1] - loss(peak - step)[1] for step in steps]) / 2e-4
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    return Envelope(peak, np.linalg.cholesky((axes / np.maximum(curvatures, 0.25)) @ axes.T))
+    return MultivariateT(peak, np.linalg.cholesky((axes / np.maximum(curvatures, 0.25)) @ axes.T))

@@ -9,9 +9,9 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._utils.compilation import compiled
-from .._utils.threads import n_threads, split, spread
-from .._utils.typing import Floats, Ints
+from .._runtime.compilation import compiled
+from .._runtime.threads import n_threads, split, spread
+from .._typing import Floats, Ints
 from ..kernels import Kernel
 from . import dense
 from .pairs import BoxTree, Pairs
@@ -124,11 +124,6 @@ class Correlations:
 
         traces, images = zip(*self._spread(accumulate), strict=True)
         return np.sum(traces, axis=0), np.sum(images, axis=0).T
-
-    def input_derivatives(self, weights: Floats) -> Floats:
-        """The gradient of `matrix() @ weights` in each left point: (row, input, column)."""
-        each = [self.matrix(slopes) @ weights for slopes in self.left_slopes()]
-        return np.stack(each, axis=1) / self.ranges[:, None]
 
     def left_slopes(self) -> Floats:
         """(input, pair): the gradient of each correlation in its left point, measured in ranges."""

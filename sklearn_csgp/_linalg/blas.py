@@ -17,7 +17,7 @@ import scipy
 from numba.extending import get_cython_function_address
 from scipy.linalg import blas, lapack
 
-from .._utils.typing import Floats
+from .._typing import Floats
 
 _NUMBERS_KEPT = 1024
 _SMALL = 2**14  # entries

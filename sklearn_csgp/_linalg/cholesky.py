@@ -1,13 +1,17 @@
-"""What the exact solver asks of a sparse Cholesky library."""
+"""What the exact solvers ask of a Cholesky factor, and what follows from any such factor."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from .._utils.threads import chunks
-from .._utils.typing import Floats
+from .._numerics.statistics import TINY
+from .._runtime.threads import chunks
+from .._typing import Floats, Ints
 from . import dense
+from .interface import Factor, L
+from .regression import Columns
 
 _COLUMNS_PER_SOLVE = 256
 
@@ -41,3 +45,71 @@ class Cholesky(ABC):
     def inverse_diagonal(self) -> Floats:
         """The diagonal of G^-1."""
         return self.inverse_norms(eye_array(len(self.pivots), format="csr"))
+
+
+class CholeskyFactor(Factor[L]):
+    """All of G. Its weights for columns v are G^-1 v, and the points' own are the correlations."""
+
+    @abstractmethod
+    def unwhiten(self, b: Floats) -> Floats:
+        """Return W' b."""
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Floats:
+        """The diagonal of G^-1."""
+
+    def weights(self, columns: Columns) -> Floats:
+        return self.unwhiten(columns.white)
+
+    def krige(self, at_points: L, columns: Sequence[Columns]) -> tuple[list[Floats], Floats]:
+        white = self.whiten(_as_columns(at_points.matrix))
+        kriged = [dense.matmul(white.T, v.white) for v in columns]
+        return kriged, np.maximum(1 - dense.squared_norms(white, 0), 0)
+
+    def covariance(self, at_points: L) -> Floats:
+        out = np.triu(self._among(at_points))
+        dense.add_gram(out, -1.0, self.whiten(_as_columns(at_points.matrix)))
+        np.fill_diagonal(out, np.maximum(np.diagonal(out), 0))
+        return out
+
+    def variance_slopes(self, at_points: L) -> Floats:
+        r, parts = at_points.matrix, []
+        for rows in chunks(r.shape[0], _COLUMNS_PER_SOLVE):
+            solved = self.unwhiten(self.whiten(_as_columns(r[rows]))).T
+            parts.append([-2 * (own[rows] * solved).sum(axis=1) for own in at_points.slopes])
+        return np.hstack(parts)
+
+    def leave_out(
+        self, residuals: Floats, leverages: Floats, runs: Ints, blocks: Ints | None
+    ) -> tuple[Floats, Floats]:
+        """The errors of a block B have the covariance (P_BB)^-1, and are that times (P y)_B.
+
+        P is the inverse of G with the mean projected out (Dubrule 1983).
+        """
+        if blocks is None:
+            precision = self.inverse_diagonal() - dense.squared_norms(leverages, 1)
+            variances = 1 / np.maximum(precision[runs], TINY)
+            return residuals[runs] * variances[:, None], variances
+        errors, variances = np.zeros(residuals.shape), np.zeros(len(blocks))
+        labels = np.unique(blocks[runs])
+        for some in chunks(len(labels), _COLUMNS_PER_SOLVE // np.bincount(blocks).max()):
+            rows = np.flatnonzero(np.isin(blocks, labels[some]))
+            white = self.whiten((np.arange(len(blocks))[:, None] == rows).astype(float))
+            for label in labels[some]:
+                # A block's runs may be almost the same, so G^-1 is kept as its triangular root.
+                is_own = blocks[rows] == label
+                own = rows[is_own]
+                root = dense.inverse_triangle(np.asarray(np.linalg.qr(white[:, is_own], "r")))
+                of_mean = root.T @ leverages[own]
+                rest = np.linalg.solve(np.eye(len(own)) - of_mean @ of_mean.T, root.T)
+                errors[own] = root @ (rest @ residuals[own])
+                variances[own] = np.einsum("ij,ji->i", root, rest)
+        return errors[runs], variances[runs]
+
+    @abstractmethod
+    def _among(self, at_points: L) -> Floats:
+        """The correlations of the points with each other."""
+
+
+def _as_columns(matrix: csr_array | Floats) -> Floats:
+    return matrix.T if isinstance(matrix, np.ndarray) else matrix.T.toarray(order="C")

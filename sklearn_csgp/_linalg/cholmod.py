@@ -10,9 +10,9 @@ from warnings import catch_warnings
 import numpy as np
 from scipy.sparse import csc_matrix, csr_array, diags_array
 
-from .._utils.memory import TooLargeError
-from .._utils.threads import blas_threads
-from .._utils.typing import Floats
+from .._runtime.memory import TooLargeError
+from .._runtime.threads import blas_threads
+from .._typing import Floats
 from .cholesky import Cholesky
 from .dissection import Structure
 from .pairs import SPARSER

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from .._utils.compilation import compiled
-from .._utils.threads import n_threads, split, spread
-from .._utils.typing import Floats
+from .._runtime.compilation import compiled
+from .._runtime.threads import n_threads, split, spread
+from .._typing import Floats
 from . import blas
 
 _FLOPS_PER_TASK = 2e7
@@ -31,18 +31,18 @@ def matmul(a: Floats, b: Floats) -> Floats:
     return out
 
 
-def multiply_by_rows(a: Floats, b: Floats) -> Floats:
-    """Return a b, for two stacks of matrices.
+def multiply_by_rows(a: Floats, b: Floats, is_triangle: bool = False) -> Floats:
+    """Return a b, for two stacks of matrices. Most zeros of an upper triangle b are not read.
 
     Unlike in BLAS, the rounding of a row does not depend on the other rows.
     """
     out = np.zeros((*a.shape[:2], b.shape[2]))
-    _multiply_by_rows(np.ascontiguousarray(a), np.ascontiguousarray(b), out)
+    _multiply_by_rows(np.ascontiguousarray(a), np.ascontiguousarray(b), is_triangle, out)
     return out
 
 
 @compiled
-def _multiply_by_rows(a: Floats, b: Floats, out: Floats) -> None:
+def _multiply_by_rows(a: Floats, b: Floats, is_triangle: bool, out: Floats) -> None:
     """A single column is one sum. With more, four rows of b share each pass over the result."""
     n, t = b.shape[1:]
     for s in range(len(a)):
@@ -58,7 +58,7 @@ def _multiply_by_rows(a: Floats, b: Floats, out: Floats) -> None:
                     out[s, i, j] += a[s, i, k] * b[s, k, j]
             for k in range(n % 4, n, 4):
                 a0, a1, a2, a3 = a[s, i, k], a[s, i, k + 1], a[s, i, k + 2], a[s, i, k + 3]
-                for j in range(t):
+                for j in range(np.uint64(k * is_triangle), np.uint64(t)):
                     first = a0 * b[s, k, j] + a1 * b[s, k + 1, j]
                     out[s, i, j] += first + a2 * b[s, k + 2, j] + a3 * b[s, k + 3, j]
 

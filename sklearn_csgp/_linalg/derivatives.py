@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._covariance import Covariance, Tangents
-from .._utils.typing import Floats, Ints
+from .._typing import Floats, Ints
 from .assembly import Correlations
 
 Found = tuple[Floats, Floats, Floats]  # traces, forms, and images (parameter, run, shown column)

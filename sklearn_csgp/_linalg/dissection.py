@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._utils.compilation import compiled
-from .._utils.memory import require_memory
-from .._utils.typing import Floats, Ints
+from .._runtime.compilation import compiled
+from .._runtime.memory import require_memory
+from .._typing import Floats, Ints
 from .pairs import SPARSER, BoxTree, Pairs
 
 _LEAF = 160  # below this, one dense block beats the bookkeeping of three

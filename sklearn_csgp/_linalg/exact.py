@@ -1,6 +1,6 @@
 """The exact solver: a Cholesky factor of all of G, sparse if the kernel is compact."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,20 +8,19 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._covariance import Covariance
-from .._utils.threads import chunks, spread
-from .._utils.typing import Floats
+from .._numerics.statistics import SMALLEST_PIVOT
+from .._runtime.threads import chunks, spread
+from .._typing import Floats
 from ..kernels import Kernel
 from . import dense
 from .assembly import Correlations, reach
-from .cholesky import Cholesky
+from .cholesky import Cholesky, CholeskyFactor
 from .derivatives import covariance_derivatives
 from .dissection import Structure, analyse
 from .interface import (
     FLOPS_PER_DISTANCE,
-    SMALLEST_PIVOT,
     Cost,
     Derivatives,
-    Factor,
     KrigingIndex,
     Slopes,
     Solver,
@@ -30,9 +29,9 @@ from .interface import (
     with_least_jitter,
 )
 from .pairs import BoxTree
-from .regression import Columns, Regression
+from .regression import Regression
 
-EXACT_TRACES_BELOW = 520  # rows; up to here a complete set of probes is cheap
+_EXACT_TRACES_BELOW = 520  # rows; up to here a complete set of probes is cheap
 _FEWEST_PROBES, _MOST_PROBES, _NUMBERS_IN_PROBES = 32, 96, 1_000_000
 
 
@@ -56,15 +55,19 @@ class ExactWeights:
 
     @cached_property
     def matrix(self) -> csr_array:
-        matrix = self.correlations.matrix()
-        matrix.indices = self.tree.order[matrix.indices].astype(matrix.indices.dtype)
-        return matrix
+        return self._in_order(self.correlations.values())
+
+    @cached_property
+    def slopes(self) -> list[csr_array]:
+        return list(map(self._in_order, self.correlations.left_slopes() / self.ranges[:, None]))
 
     def times(self, weights: Floats) -> Floats:
         return self.matrix @ weights
 
-    def gradient(self, weights: Floats) -> Floats:
-        return self.correlations.input_derivatives(weights[self.tree.order])
+    def _in_order(self, values: Floats) -> csr_array:
+        matrix = self.correlations.matrix(values)
+        matrix.indices = self.tree.order[matrix.indices].astype(matrix.indices.dtype)
+        return matrix
 
 
 class ExactIndex(KrigingIndex[ExactWeights]):
@@ -146,9 +149,7 @@ class ExactSolver(Solver[ExactWeights]):
             )
 
 
-class ExactFactor(Factor[ExactWeights]):
-    """Its weights for columns v are G^-1 v."""
-
+class ExactFactor(CholeskyFactor[ExactWeights]):
     def __init__(
         self,
         X: Floats,
@@ -166,8 +167,8 @@ class ExactFactor(Factor[ExactWeights]):
     def whiten(self, b: Floats) -> Floats:
         return self._cholesky.whiten(b)
 
-    def weights(self, columns: Columns) -> Floats:
-        return self._cholesky.unwhiten(columns.white)
+    def unwhiten(self, b: Floats) -> Floats:
+        return self._cholesky.unwhiten(b)
 
     def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
         probes, coef_probes = self._probes(regression)
@@ -200,24 +201,14 @@ class ExactFactor(Factor[ExactWeights]):
         explained = spread(lambda rows: self._cholesky.inverse_norms(r[rows]), parts)
         return np.maximum(1 - np.concatenate(explained), 0)
 
-    def covariance(self, at_points: ExactWeights) -> Floats:
+    def _among(self, at_points: ExactWeights) -> Floats:
         across = at_points.correlations
         tree = BoxTree(across.left, across.ranges)
         among = Correlations.across(across.kernel, across.ranges, across.left, tree)
-        out = np.triu(among.matrix().toarray()[:, np.argsort(tree.order)])
-        dense.add_gram(out, -1.0, self.whiten(at_points.matrix.T.toarray(order="C")))
-        np.fill_diagonal(out, np.maximum(np.diagonal(out), 0))
-        return out
+        return among.matrix().toarray()[:, np.argsort(tree.order)]
 
-    def krige(
-        self, at_points: ExactWeights, columns: Sequence[Columns]
-    ) -> tuple[list[Floats], Floats]:
-        white = self.whiten(at_points.matrix.T.toarray(order="C"))
-        kriged = [dense.matmul(v.white.T, white).T for v in columns]
-        return kriged, np.maximum(1 - dense.squared_norms(white, 0), 0)
-
-    def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-        return list(weights), self._cholesky.inverse_diagonal()
+    def inverse_diagonal(self) -> Floats:
+        return self._cholesky.inverse_diagonal()
 
     def _probes(self, regression: Regression) -> tuple[Floats, Floats]:
         """Columns whose outer products sum to P, and their counterparts for the coefficients.
@@ -239,6 +230,6 @@ class ExactFactor(Factor[ExactWeights]):
 
 def _n_probes(n_rows: int) -> int:
     """How many random vectors estimate a trace; 0 where a complete set is used."""
-    if n_rows <= EXACT_TRACES_BELOW:
+    if n_rows <= _EXACT_TRACES_BELOW:
         return 0
     return int(np.clip(_NUMBERS_IN_PROBES // n_rows, _FEWEST_PROBES, _MOST_PROBES))

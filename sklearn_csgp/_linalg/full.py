@@ -4,7 +4,6 @@ With whole matrices in place of lists of pairs, the time goes to arithmetic. Any
 takes the general way of `exact`.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,21 +12,15 @@ import numpy as np
 
 from .._covariance import AnovaWeights, Covariance, Tangents
 from .._covariance.parts import STEP, Shape
-from .._utils.memory import FLOAT_BYTES
-from .._utils.typing import Floats
+from .._numerics.statistics import SMALLEST_PIVOT
+from .._runtime.memory import FLOAT_BYTES
+from .._typing import Floats
 from . import blas, dense
+from .cholesky import CholeskyFactor
 from .exact import ExactIndex, ExactSolver, factor_cost
-from .interface import (
-    SMALLEST_PIVOT,
-    Cost,
-    Derivatives,
-    Factor,
-    KrigingIndex,
-    Slopes,
-    with_least_jitter,
-)
+from .interface import Cost, Derivatives, KrigingIndex, Slopes, with_least_jitter
 from .matrices import KernelMatrix, has_fast_matrix, kernel_matrix
-from .regression import Columns, Regression
+from .regression import Regression
 
 MOST_RUNS = 1000  # prediction keeps a whole matrix for each draw
 
@@ -51,8 +44,9 @@ class FullWeights:
     def times(self, weights: Floats) -> Floats:
         return self._matrix.times(weights[None])[0]
 
-    def gradient(self, weights: Floats) -> Floats:
-        return self._matrix.gradient(weights[None])[0] / self.covariance.ranges[:, None]
+    @cached_property
+    def slopes(self) -> Floats:
+        return self._matrix.left_slopes()[0] / self.covariance.ranges[:, None, None]
 
 
 class FullIndex(KrigingIndex[Any]):
@@ -94,8 +88,8 @@ class FullSolver(ExactSolver):
         return FullIndex(self.X, shape)
 
 
-class FullFactor(Factor[FullWeights]):
-    """G = U' U. Its weights for columns v are G^-1 v."""
+class FullFactor(CholeskyFactor[FullWeights]):
+    """G = U' U."""
 
     def __init__(self, X: Floats, covariance: Covariance, noise: Floats) -> None:
         self._X, self._covariance, self._points = X, covariance, covariance.coordinates(X)
@@ -120,8 +114,8 @@ class FullFactor(Factor[FullWeights]):
         dense.solve(self._root, out, transpose=True)
         return out
 
-    def weights(self, columns: Columns) -> Floats:
-        out = np.array(columns.white, order="C")
+    def unwhiten(self, b: Floats) -> Floats:
+        out = np.array(b, order="C")
         dense.solve(self._root, out, transpose=False)
         return out
 
@@ -155,22 +149,11 @@ class FullFactor(Factor[FullWeights]):
     def variance(self, at_points: FullWeights) -> Floats:
         return self.krige(at_points, ())[1]
 
-    def covariance(self, at_points: FullWeights) -> Floats:
-        points = at_points.points
-        out = np.triu(kernel_matrix(self._covariance.kernel, points, points).values)
-        dense.add_gram(out, -1.0, self.whiten(at_points.matrix.T))
-        np.fill_diagonal(out, np.maximum(np.diagonal(out), 0))
-        return out
+    def _among(self, at_points: FullWeights) -> Floats:
+        return kernel_matrix(self._covariance.kernel, at_points.points, at_points.points).values
 
-    def krige(
-        self, at_points: FullWeights, columns: Sequence[Columns]
-    ) -> tuple[list[Floats], Floats]:
-        white = self.whiten(at_points.matrix.T)
-        kriged = [dense.matmul(white.T, v.white) for v in columns]
-        return kriged, np.maximum(1 - dense.squared_norms(white, 0), 0)
-
-    def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-        return list(weights), dense.squared_norms(self.inverse_root, 1)
+    def inverse_diagonal(self) -> Floats:
+        return dense.squared_norms(self.inverse_root, 1)
 
     def _of_covariance(
         self, names: tuple[str, ...], both: Floats, vectors: Floats

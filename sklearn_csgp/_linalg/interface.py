@@ -18,13 +18,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._covariance import Covariance
-from .._utils.progress import Progress
-from .._utils.typing import Floats, Ints
+from .._numerics.statistics import JITTERS
+from .._runtime.progress import Progress
+from .._typing import Floats, Ints
 from ..kernels import Kernel
 from .regression import Columns, Regression
 
-JITTERS = (0.0, 1e-10, 1e-8, 1e-6)
-SMALLEST_PIVOT = 1e-13  # below this a pivot is rounding error
 FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
 _ROWS_PER_TASK, _PAIRS_PER_TASK = 192, 2**16
 T = TypeVar("T")
@@ -93,8 +92,9 @@ class KrigingWeights(Protocol):
     def times(self, weights: Floats) -> Floats:
         """`matrix @ weights`."""
 
-    def gradient(self, weights: Floats) -> Floats:
-        """That of `matrix @ weights` in each point after the maps: (point, input, column)."""
+    @property
+    def slopes(self) -> Sequence[csr_array] | Floats:
+        """The derivative of `matrix` in the points, along each input after the maps."""
 
 
 L = TypeVar("L", bound=KrigingWeights)
@@ -112,10 +112,18 @@ class Predictive(ABC, Generic[L]):
         """The upper triangle of the matrix whose diagonal is `variance`."""
 
     @abstractmethod
-    def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-        """Krige each run from the others, with a known mean.
+    def variance_slopes(self, at_points: L) -> Floats:
+        """The gradient of `variance`: (input, point)."""
 
-        Return the errors times their precision for each set of `weights`, and that precision.
+    @abstractmethod
+    def leave_out(
+        self, residuals: Floats, leverages: Floats, runs: Ints, blocks: Ints | None
+    ) -> tuple[Floats, Floats]:
+        """Predict each of the `runs` without the others of its block, or else without itself.
+
+        Return the errors (run, output) and their variances (run,). `blocks` has a label for every
+        run. The first two are the factor's weights for y - F b and for F A^-1/2, by which the
+        coefficients are estimated again. Without any columns in the second, they stay as they are.
         """
 
 

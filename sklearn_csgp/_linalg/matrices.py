@@ -8,13 +8,13 @@ move along it at the speeds on a diagonal f, then D = f A - A f.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._covariance import Tangents
-from .._utils.lanes import LANES
-from .._utils.typing import Floats
+from .._runtime.lanes import LANES
+from .._typing import Floats
 from ..kernels import Anova, Kernel
 from . import dense
 from . import matrix_loops as loops
@@ -76,10 +76,6 @@ class KernelMatrix(ABC):
         """Each matrix times its own weights."""
         return dense.multiply_by_rows(self.stack, weights)
 
-    def gradient(self, weights: Floats) -> Floats:
-        """That of `times` in each left point: (kernel, point, input, column)."""
-        return np.stack([dense.multiply_by_rows(A, weights) for A in self._left_slopes()], axis=2)
-
     def derivatives(
         self, tangents: Tangents, matrices: Floats, vectors: Floats
     ) -> tuple[Found, Found | None]:
@@ -105,8 +101,8 @@ class KernelMatrix(ABC):
     def _fill(self, is_square: bool) -> None: ...
 
     @abstractmethod
-    def _left_slopes(self) -> Iterator[Floats]:
-        """The stack of A, along each input in turn."""
+    def left_slopes(self) -> Floats:
+        """A along each input: (kernel, input, left point, right point)."""
 
     @abstractmethod
     def _sweep(
@@ -127,11 +123,12 @@ class _Radial(KernelMatrix):
         layout = self._layout
         loops.radial(layout.series, self._left, layout.right, self.stack, is_square, False)
 
-    def _left_slopes(self) -> Iterator[Floats]:
+    def left_slopes(self) -> Floats:
         layout, rates = self._layout, np.empty(self.stack.shape)
         loops.radial(layout.series, self._left, layout.right, rates, False, True)
-        for k in range(self._left.shape[2]):
-            yield rates * (self._left[:, :, k, None] - layout.right[:, None, k, : layout.n])
+        out = np.subtract(self._left.mT[..., None], layout.right[:, :, None, : layout.n], order="C")
+        out *= rates[:, None]
+        return out
 
     def _sweep(
         self, matrices: Floats, plain: Floats, moved: Floats, directions: Floats
@@ -162,14 +159,13 @@ class _Product(KernelMatrix):
             layout.series, layout.weights, self._left, layout.right, self.stack, is_square
         )
 
-    def _left_slopes(self) -> Iterator[Floats]:
-        layout = self._layout
-        for k in range(self._left.shape[2]):
-            out = np.empty(self.stack.shape)
-            loops.product_slopes(
-                layout.series, layout.weights, self._left, layout.right, self.stack, k, out
-            )
-            yield out
+    def left_slopes(self) -> Floats:
+        layout, (count, m, d) = self._layout, self._left.shape
+        out = np.empty((count, d, m, layout.n))
+        loops.product_slopes(
+            layout.series, layout.weights, self._left, layout.right, self.stack, out
+        )
+        return out
 
     def _sweep(
         self, matrices: Floats, plain: Floats, moved: Floats, directions: Floats

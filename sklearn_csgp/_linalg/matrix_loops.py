@@ -9,11 +9,11 @@ be compiled too, during a newcomer's first fit.
 
 import numpy as np
 
-from .._utils.compilation import compiled, compiled_part
-from .._utils.damped_cubic import evaluate_cubic
-from .._utils.lanes import LANES
-from .._utils.matern import PLAIN, SQUARED, sum_series
-from .._utils.typing import Floats
+from .._numerics.damped_cubic import evaluate_cubic
+from .._numerics.matern import PLAIN, SQUARED, sum_series
+from .._runtime.compilation import compiled, compiled_part
+from .._runtime.lanes import LANES
+from .._typing import Floats
 
 _TINY = 1e-300
 
@@ -87,23 +87,19 @@ def product(
 
 @compiled
 def product_slopes(
-    series: Floats,
-    weights: Floats,
-    left: Floats,
-    right: Floats,
-    products: Floats,
-    k: int,
-    out: Floats,
+    series: Floats, weights: Floats, left: Floats, right: Floats, products: Floats, out: Floats
 ) -> None:
-    """In the left point, along input k."""
+    """In the left point, along each input."""
     values, rates = np.empty(right.shape[2]), np.empty(right.shape[2])
-    for s in range(len(out)):
-        for i in range(out.shape[1]):
-            a, x = weights[s, k], left[s, i, k]
-            _along_input(series[s], x, right[s, k], values, rates)
-            for j in range(out.shape[2]):
-                rest = a * products[s, i, j] / _divisor(a, values[j])
-                out[s, i, j] = rest * rates[j] * (x - right[s, k, j])
+    count, d, m, n = out.shape
+    for s in range(count):
+        for k in range(d):
+            for i in range(m):
+                a, x = weights[s, k], left[s, i, k]
+                _along_input(series[s], x, right[s, k], values, rates)
+                for j in range(n):
+                    rest = a * products[s, i, j] / _divisor(a, values[j])
+                    out[s, k, i, j] = rest * rates[j] * (x - right[s, k, j])
 
 
 @compiled

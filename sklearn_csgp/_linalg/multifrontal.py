@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._utils.compilation import compiled
-from .._utils.threads import chunks, n_threads, split, spread
-from .._utils.typing import Floats, Ints
+from .._runtime.compilation import compiled
+from .._runtime.threads import chunks, n_threads, split, spread
+from .._typing import Floats, Ints
 from . import blas, dense
 from .cholesky import Cholesky
 from .dissection import Front, Structure

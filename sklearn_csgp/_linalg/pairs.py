@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.compilation import compiled
-from .._utils.memory import require_memory
-from .._utils.threads import chunks, spread
-from .._utils.typing import Floats, Ints
+from .._runtime.compilation import compiled
+from .._runtime.memory import require_memory
+from .._runtime.threads import chunks, spread
+from .._typing import Floats, Ints
 
 _LEAF = 32
 _QUERIES_PER_TASK = 1024

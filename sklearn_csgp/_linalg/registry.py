@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._utils.typing import Floats
+from .._typing import Floats
 from .cholmod import CholmodCholesky, load_cholmod
-from .exact import EXACT_TRACES_BELOW, ExactSolver
+from .exact import ExactSolver
 from .full import MOST_RUNS, FullSolver
 from .interface import Neighbourhood, Solver
 from .multifrontal import MultifrontalCholesky
@@ -19,18 +19,13 @@ def make_solver(
     X: Floats,
     max_density: float = 1.0,
     neighbourhood: Neighbourhood | None = None,
-    is_papers: bool = False,
 ) -> Solver[Any]:
-    """The named solver, for scaled inputs. "vecchia" needs a `neighbourhood`.
-
-    Wherever the paper's model estimates its traces from probes, its mode depends on them.
-    """
+    """The named solver, for scaled inputs. "vecchia" needs a `neighbourhood`."""
     if name == "vecchia":
         assert neighbourhood is not None
         return VecchiaSolver(X, neighbourhood)
     library = CholmodCholesky if name == "cholmod" else MultifrontalCholesky
-    is_few = len(X) <= (EXACT_TRACES_BELOW if is_papers else MOST_RUNS)
-    kind = FullSolver if name == "dense" and is_few else ExactSolver
+    kind = FullSolver if name == "dense" and len(X) <= MOST_RUNS else ExactSolver
     return kind(name, X, library, name != "dense", max_density)
 
 

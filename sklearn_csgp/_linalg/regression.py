@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._utils.typing import Floats
+from .._typing import Floats
 from . import dense
 
 

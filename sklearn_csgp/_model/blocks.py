@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._data.observations import Observations
 from .._linalg import dense
 from .._linalg.vecchia.root import InverseRoot
 from .._linalg.vecchia.solver import Block
-from .._utils.typing import Floats, Ints
+from .._typing import Floats, Ints
 from .likelihood import Model, Parameters
-from .observations import Observations
 from .terms import StreamedTerms, Terms
 
 Addends = tuple[Any, ...]  # numbers and small arrays, to be summed over the blocks

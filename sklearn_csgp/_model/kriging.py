@@ -9,9 +9,8 @@ from scipy.sparse import csr_array
 from .._linalg import dense
 from .._linalg.full import FullFactor
 from .._linalg.interface import KrigingWeights, Predictive, rows_per_task
-from .._utils.statistics import TINY
-from .._utils.threads import chunks, spread
-from .._utils.typing import Floats
+from .._runtime.threads import chunks, spread
+from .._typing import Floats, Ints
 from .likelihood import Fit
 from .terms import Terms, combine
 
@@ -51,17 +50,28 @@ class Kriging:
         assert isinstance(self.factor, FullFactor)
         return self.factor.inverse_root, self.term_weights[:], self.inverse_root
 
-    def leave_one_out(self) -> tuple[Floats, Floats]:
-        """Each run's error (n, t) when it is left out of the coefficients too, and its precision.
+    def variance_slopes(self, at_points: KrigingWeights, terms: Floats, slopes: Floats) -> Floats:
+        """The two parts (2, input, point) of the gradient of `variance`.
 
-        The precision is the diagonal of G^-1 - G^-1 F A^-1 F' G^-1.
+        The first is in the points after the maps, with the terms held as they are. The second is
+        what the terms add, given their `slopes` (input, point, term).
         """
-        weights = (self.weights, self.term_weights[:])
-        (of_y, of_terms), precision = self.factor.leave_one_out(weights)
-        of_terms = of_terms.copy()
-        dense.multiply(of_terms, self.inverse_root)
-        precision = np.maximum(precision - dense.squared_norms(of_terms, 1), TINY)[:, None]
-        return of_y / precision, precision
+        pulls = 2 * self._mean_error(at_points.matrix, terms) @ self.inverse_root.T
+        kriged = [
+            np.sum(combine(own, self.term_weights) * pulls, axis=1) for own in at_points.slopes
+        ]
+        return np.array(
+            [self.factor.variance_slopes(at_points) - kriged, np.sum(slopes * pulls, 2)]
+        )
+
+    def leave_out(
+        self, runs: Ints, blocks: Ints | None = None, holds_mean: bool = False
+    ) -> tuple[Floats, Floats]:
+        """See `Predictive.leave_out`. If it `holds_mean`, the coefficients stay as they are."""
+        leverages: Floats = np.empty((len(self.weights), 0))
+        if not holds_mean:
+            dense.multiply(leverages := self.term_weights[:].copy(), self.inverse_root)
+        return self.factor.leave_out(self.weights, leverages, runs, blocks)
 
     def _mean_error(self, at_points: csr_array, terms: Floats) -> Floats:
         """Rows u' A^-1/2, where u = f - F' G^-1 r."""

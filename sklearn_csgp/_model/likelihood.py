@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 
 from .._covariance import Covariance
+from .._data.observations import Observations
 from .._linalg import dense
 from .._linalg.interface import Cost, KrigingWeights, Predictive, Slopes, Solver
 from .._linalg.registry import make_solver
 from .._linalg.regression import Columns, NormalEquations, Regression
-from .._utils.memory import FLOAT_BYTES
-from .._utils.typing import Floats, Ints
-from .observations import Observations
+from .._runtime.memory import FLOAT_BYTES
+from .._typing import Floats, Ints
 from .terms import Terms
 
-FLAT = -1  # the group of the terms whose coefficients have a flat prior
+FLAT = -1  # the `scale_index` of the terms whose coefficients have a flat prior
 _SMALLEST_VARIANCE = 1e-22  # of the standardised y; keeps an exact fit's likelihood finite
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """`scales` (one per group of terms) and `nugget` are relative to the process variance.
+    """The coefficients' prior variances `scales`, and `nugget`, are relative to the process's.
 
     `variance` is the process variance itself. It counts only when the noise is known;
     otherwise it is integrated out.
@@ -60,7 +60,7 @@ class Parameters:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A solver for the runs' inputs, the runs, regression terms (n, q) and their scale_index.
+    """A solver for the runs' inputs, the runs, regression terms (n, q) and their `scale_index`.
 
     A likelihood in blocks is estimated from every `stride`-th block alone: see `split.coarse`.
     Inference raises the likelihood to the `power`, so that outputs that are alike count as fewer.
@@ -191,10 +191,14 @@ class Fit(ABC):
         return float(self.log_likelihoods.sum())
 
     @property
+    def log_volume(self) -> float:
+        """log|G| + log|A|."""
+        return self.log_determinant + 2 * np.log(self.regression.root.diagonal()).sum()
+
+    @property
     def log_likelihoods(self) -> Floats:
         """Each output's integrated log likelihood."""
-        root, precision = self.regression.root, self.regression.precision
-        log_det = self.log_determinant + 2 * np.log(root.diagonal()).sum()
+        log_det, precision = self.log_volume, self.regression.precision
         if len(self.parameters.scales):
             log_det -= np.log(precision[precision > 0]).sum()
         if len(counts := self.replicates.counts):

@@ -8,7 +8,7 @@ from itertools import groupby
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
-from .._utils.typing import Floats
+from .._typing import Floats
 
 SHORTEST_RANGE, LONGEST_RANGE = 1e-12, 1e4
 NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G

@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 
 from .._linalg import dense
-from .._utils.statistics import TINY
-from .._utils.typing import Floats, Ints
+from .._numerics.statistics import TINY
+from .._typing import Floats, Ints
 from .likelihood import Fit, Sums, prior_precision
 
 _OUTPUTS_FOR_CURVATURE = 3

@@ -15,10 +15,10 @@ from .._linalg.interface import KrigingWeights, Predictive, with_least_jitter
 from .._linalg.regression import NormalEquations
 from .._linalg.vecchia.solver import Block, VecchiaSolver, trace_mixing
 from .._linalg.vecchia.weights import VecchiaWeights
-from .._utils.cluster import Placement, active_client
-from .._utils.statistics import TINY
-from .._utils.threads import chunks, own_threads, spread
-from .._utils.typing import Floats, Ints
+from .._numerics.statistics import TINY
+from .._runtime.cluster import Placement, active_client
+from .._runtime.threads import chunks, own_threads, spread
+from .._typing import Floats, Ints
 from .blocks import Addends, BlockData, Task, add_up
 from .likelihood import Conditional, Fit, Model, Parameters, Sums
 from .terms import StreamedTerms, Terms, combine

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.stats import binned_statistic_2d
 from sklearn.utils import Bunch
 
-from .._utils.typing import Floats
+from .._typing import Floats
 from ..calibration import calibrate, history_match
 from ._base import Display
 

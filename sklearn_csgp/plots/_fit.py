@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from .._utils.pipelines import final_step
-from .._utils.typing import Floats
-from .._utils.validation import input_names
+from .._inspection.coordinates import embedding_of, is_discrete, unscaled
+from .._inspection.pipelines import final_step
+from .._inspection.structure import axis_names
+from .._typing import Floats
 from ..inspection import range_names
 from ._base import Display
 
@@ -113,20 +114,18 @@ class WarpDisplay(Display):
     def from_estimator(cls, estimator: Any, *, axes: Any = None) -> Self:
         """Draw the warps in the inputs' own units, or on [0, 1] for principal components."""
         model = final_step(estimator)[0]
-        names = input_names(model)
+        check_is_fitted(model)
         if not model.warp_:
             raise ValueError("This fit warped no input. Fit with warp=True to force a warp.")
-        scaler, warp = model.pipeline_["scale"], model.pipeline_["warp"]
+        warp = model.pipeline_["warp"]
         places = np.linspace(0, warp.knots_.shape[1] - 1, 161)
         grid = np.transpose([np.interp(places, np.arange(len(own)), own) for own in warp.knots_])
-        values, scales = grid, np.diagonal(scaler.matrix_)
-        if not model.whiten_:
-            values = scaler.origin_ + grid / np.where(scales > 0, scales, np.inf)
-            values = scaler._unlogged(values)
+        values = grid if model.whiten_ else unscaled(model, grid)
         curves = np.stack([values.T, np.asarray(warp.transform(grid)).T], axis=1)
-        names = scaler.get_feature_names_out(names[model._encoding.inputs])
-        is_shown = ~model._encoding.is_discrete
-        return cls(dict(zip(names[is_shown], curves[is_shown], strict=True))).plot(axes)
+        found = zip(
+            axis_names(model), curves[embedding_of(model).first], is_discrete(model), strict=True
+        )
+        return cls({name: curve for name, curve, is_hidden in found if not is_hidden}).plot(axes)
 
     def plot(self, axes: Any = None) -> Self:
         """Draw on one axes for each input, or on a new figure. The dashed line is no warp."""

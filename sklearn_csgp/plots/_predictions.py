@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_consistent_length
 
-from .._utils.input_table import InputTable
-from .._utils.memory import require_memory
-from .._utils.pipelines import final_step
-from .._utils.remarks import each_once
-from .._utils.statistics import robust_spread
-from .._utils.typing import Floats
-from .._utils.validation import check_integer, input_names, reject_masked
+from .._data.arguments import check_integer
+from .._data.validation import input_names, reject_masked
+from .._inspection.input_table import InputTable
+from .._inspection.pipelines import final_step
+from .._numerics.statistics import robust_spread
+from .._runtime.memory import require_memory
+from .._runtime.remarks import remarking
+from .._typing import Floats
 from ..metrics import interval_coverage
 from ._base import Display, label_levels
 
@@ -134,7 +135,7 @@ class SliceDisplay(Display):
     labels: list[Any] | None = None
 
     @classmethod
-    @each_once()
+    @remarking
     def from_estimator(
         cls,
         estimator: Any,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from .._utils.remarks import each_once
+from .._runtime.remarks import remarking
 from ..sensitivity import main_effects, sobol_indices
 from ._base import Display, label_levels
 
@@ -30,7 +30,7 @@ class SensitivityDisplay(Display):
     output: int = 0
 
     @classmethod
-    @each_once()
+    @remarking
     def from_estimator(
         cls,
         estimator: Any,

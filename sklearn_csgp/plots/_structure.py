@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._structure import axis_names, directions, effects, warp_curves
-from .._utils.pipelines import final_step
-from .._utils.typing import Floats
+from .._inspection.pipelines import final_step
+from .._inspection.structure import axis_names, directions, effects, warp_curves
+from .._typing import Floats
 from ._base import Display
 
 _MOST_WARPS, _LEAST_SHARE = 8, 0.001  # an input with less of the variance has no warp to speak of
@@ -45,7 +45,7 @@ class StructureDisplay(Display):
         model = final_step(estimator)[0]
         check_is_fitted(model)
         found = effects(model)
-        shares = None if found is None else np.array([found.alone, found.with_others])
+        shares = np.array([found.alone, found.with_others])
         return cls(axis_names(model), shares, *directions(model), warp_curves(model)).plot(axes)
 
     def plot(self, axes: Any = None) -> Self:

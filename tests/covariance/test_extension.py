@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_csgp._covariance import Shape
-from sklearn_csgp._selection import moves
+from sklearn_csgp._fit.selection import moves
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Matern, RadialKernel
 from sklearn_csgp.metrics import crps

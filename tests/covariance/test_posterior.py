@@ -5,13 +5,13 @@ import pytest
 from scipy.stats import kstest
 
 from sklearn_csgp._covariance import Anisotropy, AnovaWeights, Covariance, Warp
+from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._inference.hamiltonian import Hamiltonian
+from sklearn_csgp._inference.target import Target
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Model, Parameters
-from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.priors import NUGGET
-from sklearn_csgp._model.target import Target
-from sklearn_csgp._utils.progress import silent
+from sklearn_csgp._runtime.progress import silent
 from sklearn_csgp.kernels import Anova, Matern
 
 from ..oracle import correlation, design

@@ -51,13 +51,25 @@ def cases():
     yield "varying noise", quick | {"heteroscedastic": True}, uneven, added, new
     ridge = {"X": many, "y": np.sin(9 * many.sum(axis=1)) + 0.01 * rng.normal(size=150)}
     yield "fixed metric", near | quick, ridge, None, new
-    line = np.random.default_rng(1).normal(size=(300, 2))
+    line = np.random.default_rng(0).normal(size=(300, 2))
     line[:, 0] = np.linspace(0, 1, 300)
-    noisy = {"X": line[:, :1], "y": np.sin(9 * line[:, 0]) + line[:, 0] ** 2 * line[:, 1]}
-    yield "weighted noise", quick, noisy, {"X": more[:, :1], "y": np.sin(9 * more[:, 0])}, new[:, 1:]
+    noisy = {"X": line[:, :1], "y": np.sin(9 * line[:, 0]) + (0.1 + line[:, 0] ** 2) * line[:, 1]}
+    yield (
+        "weighted noise",
+        quick,
+        noisy,
+        {"X": more[:, :1], "y": np.sin(9 * more[:, 0])},
+        new[:, 1:],
+    )
     tracks = np.column_stack([np.repeat(X[:10], 12, axis=0), rng.random(120)])
     curves = {"X": tracks, "y": np.sin(3 * tracks[:, 2]) + wave(tracks)}
-    yield "tracks", quick | {"robust": False}, curves, None, np.column_stack([new, new[::-1, 0] % 1])
+    yield (
+        "tracks",
+        quick | {"robust": False},
+        curves,
+        None,
+        np.column_stack([new, new[::-1, 0] % 1]),
+    )
     grid = np.column_stack([X[:, 0], np.arange(60) % 3 / 2])
     yield "grid", quick, {"X": grid, "y": wave(grid) + noise}, None, new
 

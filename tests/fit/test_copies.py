@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._fit.copies import with_exact_copies
-from sklearn_csgp._fit.rows import Rows
 
 from ..oracle import default_fit, design, problem, wave
 
@@ -33,5 +33,5 @@ def test_close_runs_of_their_own_are_kept():
     """
     A = np.vstack([X.round(2), X.round(2) + 1e-6, X.round(2)])
     y = np.pi * wave(A) + np.repeat([0, 0, 1e-5], 60)
-    kept = with_exact_copies(Rows(A, y[:, None]))
+    kept = with_exact_copies(Observations.of_single_rows(A, y[:, None]))
     assert_array_equal(np.column_stack([kept.X, kept.y]), np.column_stack([A, y]))

@@ -6,17 +6,18 @@ from numpy.testing import assert_allclose
 
 from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp._covariance import Covariance
-from sklearn_csgp._fit.runs import Rows, prepare_runs
+from sklearn_csgp._data.observations import Observations
+from sklearn_csgp._fit.recipes import recipe_for
+from sklearn_csgp._fit.runs import prepare_runs
+from sklearn_csgp._fit.selection.levels import DegreeLimit
+from sklearn_csgp._fit.selection.mean import degree_study
 from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import Conditional, Model, Parameters
-from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.score import score
-from sklearn_csgp._selection.levels import DegreeLimit
-from sklearn_csgp._selection.mean import degree_study
 from sklearn_csgp.kernels import Wendland
 
-from ..oracle import SOLVERS, DenseGP, default_fit, design, legendre, paper_model, wave
+from ..oracle import SOLVERS, DenseGP, default_fit, design, legendre, paper_model, process_of, wave
 
 RANGES, T = np.array([0.5, 0.7]), design(9, 2, seed=3)
 RNG = np.random.default_rng(0)
@@ -43,7 +44,7 @@ def oracle(model, known, rows=slice(None)):
 @pytest.mark.parametrize("known", KNOWN.values(), ids=KNOWN)
 def test_the_pooled_model_is_the_dense_one_on_all_rows(solver, known):
     model = fixed(solver, known)
-    assert len(model._predictor.state.X) < len(X)
+    assert len(process_of(model).runs) < len(X)
     assert model.log_marginal_likelihood() == pytest.approx(oracle(model, known).log_likelihood)
     found, expected = model.predict(T, return_cov=True), oracle(model, known).predict(T)
     assert_allclose(np.vstack(found), np.vstack(expected), atol=1e-8)
@@ -64,7 +65,9 @@ def test_leaving_out_equals_refitting(solver, known, leave_out):
 
 def test_pooling_changes_neither_the_curvature_nor_the_degree_study():
     request = check_settings(paper_model(nugget="auto").get_params(deep=False), 2)
-    runs = prepare_runs(Rows(X, Y[:, None]), request, np.random.default_rng(0))
+    runs = prepare_runs(
+        Observations.of_single_rows(X, Y[:, None]), request, np.random.default_rng(0)
+    )
     rows = (Y[:, None] - runs.y_mean) / runs.y_scale
     found = []
     for observed in (runs.observations, Observations.of_single_rows(X, rows)):
@@ -113,11 +116,17 @@ def test_what_cannot_be_left_out_is_explained():
 
 def test_copies_beside_true_replicates_count_once_unless_outputs_agree_by_chance():
     def counts(y, **settings):
-        request = check_settings(CompactGPRegressor(**settings).get_params(), 1)
-        runs = prepare_runs(Rows(x, np.array(y, float)[:, None]), request, np.random.default_rng(0))
-        restored = (runs.observations.y[runs.rows] + runs.deviations) * runs.y_scale + runs.y_mean
+        request = recipe_for(
+            check_settings(CompactGPRegressor(**settings).get_params(), 1)
+        ).settings
+        runs = prepare_runs(
+            Observations.of_single_rows(x, np.array(y, float)[:, None]),
+            request,
+            np.random.default_rng(0),
+        )
+        restored = runs.rows.values(runs.observations) * runs.y_scale + runs.y_mean
         assert_allclose(restored[:, 0], y, atol=1e-12)
-        return runs.observations.counts[runs.rows][::2].tolist()
+        return runs.observations.counts[runs.rows.runs][::2].tolist()
 
     x, y = np.repeat(np.arange(5.0), 2)[:, None], [0, 1, 2, 2, 3, 3, 4, 5, 6, 6]
     assert counts(y) == [2, 1, 1, 2, 1]

@@ -8,10 +8,10 @@ from scipy import optimize
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csgp import KernelFeatures
-from sklearn_csgp._fit import emulator, length, schedule
+from sklearn_csgp._fit import budget, process, schedule
 from sklearn_csgp._inference import multiple_try
-from sklearn_csgp._inference.diagnostics import convergence
 from sklearn_csgp._linalg import blas
+from sklearn_csgp._numerics.convergence import convergence
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Wendland
 from sklearn_csgp.metrics import interval_coverage
@@ -81,13 +81,13 @@ def test_a_long_chain_keeps_no_weights_and_predicts_the_same(inference, monkeypa
     X, y = problem(60, noise=0.1)
     model = paper_model(C=5, nugget="auto", inference=inference, n_draws=40, n_warmup=10)
     expected, spent = model.fit(X, y).predict(X + 0.02, True), model.diagnostics_.n_factorizations
-    holders, build_state = [], emulator.build_state
+    holders, freeze = [], process._frozen
 
     def spy(runs, plan, posterior, *rest):
         holders.extend(draw.weights is not None for draw in posterior.draws)
-        return build_state(runs, plan, posterior, *rest)
+        return freeze(runs, plan, posterior, *rest)
 
-    monkeypatch.setattr(emulator, "build_state", spy)
+    monkeypatch.setattr(process, "_frozen", spy)
     monkeypatch.setattr(schedule, "_MOST_WEIGHTS", 39 * 60)
     assert_allclose(model.fit(X, y).predict(X + 0.02, True), expected, rtol=1e-10)
     assert holders == [False] * 40
@@ -132,9 +132,9 @@ def test_chains_that_still_disagree_are_reported(monkeypatch):
     def apart(draws):
         return convergence(draws + 50 * np.arange(len(draws))[:, None, None])
 
-    for module in (length, schedule):
+    for module in (budget, schedule):
         monkeypatch.setattr(module, "convergence", apart)
-    monkeypatch.setattr(length, "_MOST_AUTO_DRAWS", 500)
+    monkeypatch.setattr(budget, "_MOST_AUTO_DRAWS", 500)
     with pytest.warns(ConvergenceWarning, match="the chains disagree"):
         model = default_fit(*problem(30, noise=0.1), n_chains=2, solver="dense")
     assert model.diagnostics_.monte_carlo_error < 0.1
@@ -167,7 +167,7 @@ def test_a_chain_that_has_not_mixed_is_reported_if_its_halves_predict_differentl
 def test_a_chain_that_never_moved_is_reported(monkeypatch):
     monkeypatch.setattr(multiple_try, "_log_merits", lambda _, picks: -1e9 * np.arange(len(picks)))
     monkeypatch.setattr(multiple_try, "_WALK_STEPS", 0)
-    monkeypatch.setattr(length, "_MOST_AUTO_DRAWS", 100)
+    monkeypatch.setattr(budget, "_MOST_AUTO_DRAWS", 100)
     with pytest.warns(ConvergenceWarning, match="too short"):
         found = paper_model(C=30, nugget="auto").fit(*problem(80, noise=0.1)).diagnostics_
     assert found.monte_carlo_error < 1e-6

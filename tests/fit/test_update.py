@@ -9,10 +9,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from sklearn_csgp import CompactGPRegressor
-from sklearn_csgp._predict.draws import Draws
+from sklearn_csgp._fit import updating
 from sklearn_csgp.kernels import Matern
 
-from ..oracle import SOLVERS, DenseGP, any_length, default_fit, design, paper_model, problem, wave
+from ..oracle import (
+    SOLVERS,
+    DenseGP,
+    any_length,
+    default_fit,
+    design,
+    paper_model,
+    problem,
+    process_of,
+    wave,
+    with_process,
+)
 
 X, Y = problem(60, noise=0.05)
 NEW = 1.3 * design(12, 2, seed=5) - 0.15  # partly outside the box
@@ -75,9 +86,9 @@ def test_the_draws_and_the_maps_are_kept_and_the_draws_are_reweighted(from_old_f
     model = default_fit(
         X[:12], Y[:12], kernel=Matern(), degree=0, whiten=True, n_draws=30, coef_prior="flat"
     )
-    before, state = deepcopy(model), model._predictor.state
+    before, state = deepcopy(model), process_of(model).draws
     if from_old_file:
-        model._predictor.draws.state = model._predictor.state = replace(state, log_likelihoods=None)
+        model = with_process(model, draws=replace(state, log_likelihoods=None))
     model.update(ALL[12:15], ALL_Y[12:15]).update(ALL[15:30], ALL_Y[15:30])
     assert_array_equal(model.posterior_["ranges"], before.posterior_["ranges"])
 
@@ -142,9 +153,8 @@ def test_varying_noise_reaches_the_new_runs():
     model.update(x[is_new], y[is_new])
     assert_allclose(model.predict(x, return_std=True)[1], before, rtol=0.15)
     assert_allclose(model.loo_predict(return_std=True)[1][400:], before[is_new], rtol=0.15)
-    state = model._predictor.state
-    beside = state.noise_shape[state.rows[:400:4]]
-    assert np.median(state.noise_shape[state.rows[400:]] / beside) == pytest.approx(1, abs=0.1)
+    shape = process_of(model).runs.noise_shape[process_of(model).rows.runs]
+    assert np.median(shape[400:] / shape[:400:4]) == pytest.approx(1, abs=0.1)
 
 
 def grid(levels):
@@ -194,15 +204,15 @@ def test_a_failure_changes_nothing(monkeypatch):
 
     both = np.column_stack([ALL_Y, ALL_Y])
     model = fixed().fit(X, both[:60], noise_variance=np.outer(np.arange(60), [1e-4, 0]) + 1e-3)
-    before, calls, original = pickle.dumps(model), [], Draws.conditioned_on
+    before, calls, original = pickle.dumps(model), [], updating._conditioned
 
-    def interrupt_the_second(draws, runs):
-        calls.append(runs)
+    def interrupt_the_second(process):
+        calls.append(process)
         if len(calls) == 2:
             raise KeyboardInterrupt
-        return original(draws, runs)
+        return original(process)
 
-    monkeypatch.setattr(Draws, "conditioned_on", interrupt_the_second)
+    monkeypatch.setattr(updating, "_conditioned", interrupt_the_second)
     with pytest.raises(KeyboardInterrupt):
         model.update(NEW, both[60:], 1e-3)
     with pytest.raises(ValueError, match="need theirs"):

@@ -7,7 +7,7 @@ from sklearn_csgp._inference.interface import Evaluation
 from sklearn_csgp._inference.multiple_try import MultipleTryIndependence
 from sklearn_csgp._inference.quadratic import Evidence, PowerQuadratic
 from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior
-from sklearn_csgp._utils.progress import silent
+from sklearn_csgp._runtime.progress import silent
 
 CURVATURE = np.array([[900.0, 12.0, 9.0], [12.0, 2.0, 0.0], [9.0, 0.0, 1.0]])
 SPREADS = np.array([0.04, 0.5, 0.8])

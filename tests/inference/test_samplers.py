@@ -7,13 +7,13 @@ import pytest
 from scipy import stats
 
 from sklearn_csgp._inference import hamiltonian, multiple_try
-from sklearn_csgp._inference.diagnostics import convergence
 from sklearn_csgp._inference.hamiltonian import Hamiltonian
 from sklearn_csgp._inference.interface import Evaluation
 from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
 from sklearn_csgp._inference.multiple_try import MultipleTryIndependence
 from sklearn_csgp._inference.surrogate import Surrogate
 from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior, normal_penalty
+from sklearn_csgp._numerics.convergence import convergence
 
 
 def silent(steps):

@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_csgp._covariance import Covariance
+from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._linalg import dense
 from sklearn_csgp._linalg.pairs import BoxTree
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
-from sklearn_csgp._model.observations import Observations
-from sklearn_csgp._utils.threads import own_threads
+from sklearn_csgp._runtime.threads import own_threads
 from sklearn_csgp.kernels import Wendland
 
 from ..oracle import SOLVERS, any_bound, correlation, design, paper_model, problem
@@ -60,7 +60,7 @@ def test_selected_inverse_and_sparse_solves(ranges, solver):
     fit, G = conditional(X, ranges, solver)
     inverse, rows = np.linalg.inv(G), correlation(Wendland(), X[595:605] + 1e-5, X, ranges)
     with own_threads():
-        assert_allclose(fit.factor.leave_one_out([])[1], np.diag(inverse), rtol=1e-8)
+        assert_allclose(fit.factor.inverse_diagonal(), np.diag(inverse), rtol=1e-8)
     ranges = fit.parameters.ranges
     at_points = fit.model.solver.index(ranges)(
         X[595:605] + 1e-5, fit.parameters.covariance, fit.diagonal

@@ -6,20 +6,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from sklearn_csgp._covariance import Covariance
-from sklearn_csgp._fit import emulator
+from sklearn_csgp._data.observations import Observations
+from sklearn_csgp._data.sites import Sites
+from sklearn_csgp._fit.selection.search import Search
+from sklearn_csgp._inference import target
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
-from sklearn_csgp._linalg.sites import Sites
 from sklearn_csgp._linalg.vecchia import solver as vecchia
 from sklearn_csgp._linalg.vecchia.nearest import NearestTree, earlier_sets
-from sklearn_csgp._model import target
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
-from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.score import score
-from sklearn_csgp._selection.plan import select
 from sklearn_csgp.kernels import Matern, RadialKernel, TruncatedPower, TwoScaleMatern, Wendland
 
-from ..oracle import DenseGP, correlation, design, legendre, paper_model, problem, wave
+from ..oracle import DenseGP, correlation, design, legendre, paper_model, problem, process_of, wave
 
 RANGES = np.array([0.3, 0.5])
 T = np.random.default_rng(7).uniform(0.02, 0.98, (21, 2))
@@ -266,7 +265,7 @@ def test_every_inference_finds_the_exact_answer_with_frozen_neighbours(inference
     (X, y), searches = problem(200, noise=0.1), []
     exact = paper_model(Matern(1.5), solver="dense", nugget="auto", inference="map").fit(X, y)
     monkeypatch.setattr(vecchia, "earlier_sets", lambda *a: searches.append(a) or earlier_sets(*a))
-    monkeypatch.setattr(emulator, "select", lambda *a: (select(*a), searches.clear())[0])
+    monkeypatch.setattr(Search, "run", lambda s, run=Search.run: (run(s), searches.clear())[0])
     settings = {"inference": inference, "n_draws": 150, "n_warmup": 25, "warp": False}
     model = paper_model(Matern(1.5), solver="vecchia", nugget="auto", **settings).fit(X, y)
     mean, std = exact.predict(T, return_std=True)
@@ -283,7 +282,7 @@ def test_stds_from_the_kept_roots_are_those_from_a_pass_over_the_runs(noise, mon
     def answers():
         model = paper_model(Matern(1.5), n_neighbors=8, nugget="auto", inference="map", warp=False)
         model.fit(X[:-5], y[:-5], noise_variance=noise)
-        has_roots = model._predictor.state.coef_roots is not None
+        has_roots = process_of(model).draws.coef_roots is not None
         found = [*model.predict(3 * T, True), *model.loo_predict(return_std=True)]
         updated = model.update(X[-5:], y[-5:], noise).predict(3 * T, True)
         return has_roots, np.hstack([*found, *updated])
@@ -297,6 +296,6 @@ def test_stds_from_the_kept_roots_are_those_from_a_pass_over_the_runs(noise, mon
 
 def test_sites_are_the_distinct_rows_in_order_of_appearance():
     X = np.random.default_rng(0).integers(-2, 3, (300, 3)) * np.array([0.25, -0.25, 1e-3])
-    sites, seen = Sites(X), list(dict.fromkeys(map(tuple, X)))
+    sites, seen = Sites.of(X), list(dict.fromkeys(map(tuple, X)))
     assert_array_equal(X[sites.first], seen)
     assert sites.of_rows.tolist() == [seen.index(tuple(row)) for row in X]

@@ -2,10 +2,10 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from sklearn_csgp._covariance import Covariance
+from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.kriging import point_moments
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
-from sklearn_csgp._model.observations import Observations
 from sklearn_csgp.kernels import Wendland
 
 from ..oracle import DenseGP, design, legendre, problem

@@ -5,10 +5,10 @@ from scipy.optimize import approx_fprime
 
 from sklearn_csgp import LegendreFeatures
 from sklearn_csgp._covariance import Covariance
+from sklearn_csgp._data.observations import Observations
+from sklearn_csgp._inference.target import Target, free_parameters
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import Model, Parameters
-from sklearn_csgp._model.observations import Observations
-from sklearn_csgp._model.target import Target, free_parameters
 from sklearn_csgp.kernels import Wendland
 
 from ..oracle import KERNELS, DenseGP, design, paper_model, problem
@@ -22,7 +22,7 @@ def target(kernel, n, outputs=1, known_noise=False, pooled=False):
     if pooled:
         counts = 1 + np.arange(n) % 3
         scatter = 0.02 * (counts[:, None] - 1) * np.random.default_rng(0).random(Y.shape)
-        runs = Observations(X, Y, counts, scatter, runs.known_noise, noise_shape=0.2 + X[:, 1])
+        runs = Observations(X, Y, counts, scatter, runs.noise_variance, noise_shape=0.2 + X[:, 1])
     scale_index = features.powers_.sum(axis=1) - 1
     model = Model(make_solver("builtin", X), runs, features.transform(X), scale_index)
     base = Parameters(Covariance(kernel, np.array([0.3, 0.5])), 0.05, np.array([2.0, 0.5]), 0.4)

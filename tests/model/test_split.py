@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_csgp import LegendreFeatures
 from sklearn_csgp._covariance import Covariance
+from sklearn_csgp._data.observations import Observations
+from sklearn_csgp._fit.selection import search
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model import split, terms
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
-from sklearn_csgp._model.observations import Observations
 from sklearn_csgp._model.score import score
 from sklearn_csgp._model.split import SplitConditional
-from sklearn_csgp._model.terms import StreamedTerms
-from sklearn_csgp._selection import plan
+from sklearn_csgp._model.terms import Basis, StreamedTerms
+from sklearn_csgp._numerics.legendre import Legendre
 from sklearn_csgp.kernels import Matern, Wendland
 
 from ..oracle import DenseGP, default_fit, design, legendre, paper_model, problem, wave
@@ -37,11 +37,11 @@ RUNS = {
 
 def streamed(runs, count, degree=2):
     X = runs.X
-    features = LegendreFeatures(degree).fit(X)
-    q, near = len(features.powers_), Neighbourhood(AT.covariance, count, count)
+    basis = Basis(Legendre.complete(X.shape[1], degree, 2))
+    q, near = len(basis.legendre.powers), Neighbourhood(AT.covariance, count, count)
     solver = make_solver("vecchia", X, neighbourhood=near)
     groups = np.append(FLAT, np.zeros(q - 1, int))
-    return Model(solver, runs, StreamedTerms(features, None, X, q), groups)
+    return Model(solver, runs, StreamedTerms(basis, X, q), groups)
 
 
 def test_with_all_neighbours_it_is_the_dense_likelihood():
@@ -110,7 +110,7 @@ def test_a_fit_in_parts_gives_the_same_answers(inference, monkeypatch):
 
     expected, made = np.hstack(answers()), []
     monkeypatch.setattr(terms, "_MOST_HELD", 0)
-    monkeypatch.setattr(plan, "MOST_SEEN", 199)
+    monkeypatch.setattr(search, "MOST_SEEN", 199)
     monkeypatch.setattr(
         split, "SplitConditional", lambda *a: made.append(1) or SplitConditional(*a)
     )

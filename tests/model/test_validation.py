@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_csgp._covariance import Covariance
+from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
-from sklearn_csgp._model.observations import Observations
-from sklearn_csgp._model.validation import ExactValidator, NeighbourValidator
+from sklearn_csgp._model.validation import Validator
 from sklearn_csgp.kernels import Matern
 
 from ..oracle import DenseGP, correlation, legendre, problem
@@ -32,7 +32,7 @@ def refit_without(site):
 
 def test_the_exact_validator_refits_without_each_site():
     sites = np.array([0, 7, 39, 20])
-    found = ExactValidator(MODEL, PARAMETERS, SCALE, AMONG).residuals(sites)
+    found = Validator(MODEL, PARAMETERS, SCALE, AMONG).residuals(sites)
     expected = np.transpose([refit_without(site) for site in sites])
     assert_allclose([2 * found.errors[:, 0], found.latent], expected, rtol=1e-7)
 
@@ -42,7 +42,7 @@ def test_with_all_neighbours_new_sites_are_predicted_exactly():
     # A validator keeps one given site to spare, so it gets a further one, far from the rest.
     model = replace(MODEL, runs=RUNS.at(X + 100 * (np.arange(40) == 35)[:, None]))
     given = np.append(AMONG, 35)
-    validator = NeighbourValidator(model, PARAMETERS, SCALE, given, fit, count=len(AMONG))
+    validator = Validator(model, PARAMETERS, SCALE, given, fit, len(AMONG))
     found = validator.residuals(sites)
     expected = np.transpose([refit_without(site) for site in sites])
     assert_allclose([2 * found.errors[:, 0], found.latent], expected, rtol=1e-7)
@@ -55,6 +55,6 @@ def test_a_given_site_is_kriged_from_its_nearest_others(site):
     across = correlation(KERNEL, X[near], X[[site]], RANGES)[:, 0]
     among = correlation(KERNEL, X[near], X[near], RANGES) + NUGGET * np.eye(8)
     weights, departures = np.linalg.solve(among, across), Y - legendre(X) @ fit.coef[:, 0]
-    found = NeighbourValidator(MODEL, PARAMETERS, SCALE, AMONG, fit, 8).residuals(np.array([site]))
+    found = Validator(MODEL, PARAMETERS, SCALE, AMONG, fit, 8).residuals(np.array([site]))
     assert 2 * found.errors.item() == pytest.approx(departures[site] - weights @ departures[near])
     assert found.latent.item() == pytest.approx(1 - weights @ across)

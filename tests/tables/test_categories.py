@@ -14,12 +14,12 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp._covariance import Anisotropy, AnovaWeights, Covariance, Warp
+from sklearn_csgp._data.embedding import Embedding
+from sklearn_csgp._data.observations import Observations
+from sklearn_csgp._inference.target import Target
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Model, Parameters
-from sklearn_csgp._model.observations import Observations
-from sklearn_csgp._model.target import Target
-from sklearn_csgp._utils.ties import Ties
 from sklearn_csgp.calibration import calibrate, history_match
 from sklearn_csgp.design import select_next_runs
 from sklearn_csgp.inspection import range_names, summary
@@ -75,7 +75,7 @@ def test_all_levels_lie_equally_far_apart_and_so_does_a_new_one(kernel, solver):
 
 
 @pytest.mark.parametrize("solver", ["dense", "vecchia"])
-def test_the_gradient_in_tied_parameters_matches_differences(solver):
+def test_the_gradient_in_a_categorys_parameters_matches_differences(solver):
     rng, numeric = np.random.default_rng(0), np.array([0, 4])
     inputs = np.column_stack([X.a, np.eye(3)[np.arange(60) % 3], X.b])
     parts = (
@@ -83,7 +83,7 @@ def test_the_gradient_in_tied_parameters_matches_differences(solver):
         Anisotropy.identity(np.ones(5), numeric),
         AnovaWeights.halfway(5),
     )
-    covariance = Covariance(Anova(), np.ones(5), parts, Ties(np.array([0, 1, 1, 1, 2])))
+    covariance = Covariance(Anova(), np.ones(5), parts, Embedding(*[np.array([0, 1, 1, 1, 2])] * 2))
     near = Neighbourhood(replace(covariance, parts=()), 8, 8)
     runs = Observations.of_single_rows(inputs, Y[:, None])
     model = Model(make_solver(solver, inputs, 1, near), runs, np.ones((60, 1)), np.array([FLAT]))

@@ -61,7 +61,7 @@ def test_the_recursion_against_dense_kriging(solver):
         return DenseGP(Matern(), X[level == LEVELS], y, 0.6, 1e-4, lambda A: np.ones((len(A), 1)))
 
     model, points = fixed_fit(solver=solver), T[:7]
-    gain, low = model._ledger.gains.item(), kriged(0, Y[:40])
+    gain, low = model.fidelities_.coefficients.item(), kriged(0, Y[:40])
     own = kriged(1, Y[40:] - gain * low.predict(X[40:])[0])
     (below, doubt), (mean, covariance) = low.predict(points, False), own.predict(points)
     found, c = model.predict(points, return_cov=True), model.diagnostics_.std_factor
@@ -81,7 +81,7 @@ def test_the_recursion_against_dense_kriging(solver):
 
 
 def test_a_few_costly_runs_suffice(model):
-    assert model._ledger.gains.item() == pytest.approx(-2, abs=0.1)
+    assert model.fidelities_.coefficients.item() == pytest.approx(-2, abs=0.1)
     assert np.std(model.predict(T) - costly(T)) < 0.08
     check_predictions(model, T, cheap(T), 0.03, fidelity=0)
     assert "times 0, plus this" in summary(model)

@@ -11,7 +11,7 @@ from sklearn_csgp._fit.slopes import contradictions
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Matern
 
-from ..oracle import DenseGP, check_predictions, default_fit, design
+from ..oracle import DenseGP, check_predictions, default_fit, design, process_of
 
 X, T, RANGES = design(20, 2), design(100, 2, seed=1), np.array([0.1, 0.15])
 STEP = slope_rows._STEP
@@ -74,10 +74,10 @@ def test_it_tends_to_the_gp_with_exact_derivatives(solver, share, monkeypatch):
 @pytest.mark.parametrize("solver", ["dense", "vecchia"])
 def test_a_runs_slopes_leave_with_it(solver):
     model = fixed_fit(solver=solver, nugget=1e-8)
-    state, expected = model._predictor.state, []
-    for run in state.rows[: len(X)]:
+    process, state, expected = process_of(model), process_of(model).runs, []
+    for run in process.rows.runs[: len(X)]:
         rest, constant = state.owners != run, lambda A: np.ones((len(A), 1))
-        y = state.y[rest, 0] * state.y_scale + state.y_mean
+        y = process.to_user(state.y[rest, 0])
         dense = DenseGP(Matern(np.inf), state.X[rest], y, RANGES, 1e-8, constant)
         expected.append(dense.predict(state.X[[run]])[0][0])
     # With neighbours, the constant is that of all the runs.

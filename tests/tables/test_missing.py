@@ -78,7 +78,7 @@ def test_outputs_need_no_row_in_common():
 
 def test_a_band_shares_most_of_each_outputs_rows():
     is_there = np.random.default_rng(0).random((100, 60)) > 0.03
-    found = bands(is_there, np.zeros(100, bool), 4)
+    found = bands(is_there, np.ones(100, bool), 4)
     assert sorted(np.concatenate(found)) == list(range(60))
     assert len(found) <= 8
     for band in found:

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._fit.outliers import find_outliers
-from sklearn_csgp._fit.rows import Rows
 from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Matern
@@ -20,7 +20,9 @@ from ..oracle import DenseGP, check_predictions, default_fit, design, problem, w
 
 def found(X, y, noise=None, **settings):
     request = check_settings(CompactGPRegressor(**settings).get_params(), X.shape[1])
-    return np.flatnonzero(find_outliers(Rows(X, y[:, None], noise), request)).tolist()
+    return np.flatnonzero(
+        find_outliers(Observations.of_single_rows(X, y[:, None], noise), request)
+    ).tolist()
 
 
 def spoiled(y, rows, values):

@@ -7,12 +7,13 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from ..._utils.lanes import LANES
-from ..._utils.threads import chunks, n_threads, split, spread
-from ..._utils.typing import Floats, Ints
+from ..._numerics.statistics import SMALLEST_PIVOT
+from ..._runtime.lanes import LANES
+from ..._runtime.threads import chunks, n_threads, split, spread
+from ..._typing import Floats, Ints
 from ...kernels import Kernel
 from ..assembly import product_slopes, product_values
-from ..interface import SMALLEST_PIVOT, not_positive_definite
+from ..interface import not_positive_definite
 from . import loops
 from .lockstep import Sets
 

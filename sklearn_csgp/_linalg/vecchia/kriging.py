@@ -1,24 +1,27 @@
-"""Variances and leave-one-out. Each point is kriged from its own neighbours, with no factor."""
+"""Variances and leaving out. Each point is kriged from its own neighbours, with no factor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._covariance import Covariance
-from ..._utils.threads import chunks
-from ..._utils.typing import Floats
-from ..interface import SMALLEST_PIVOT, Predictive
-from ..sites import Pooling
+from ..._data.sites import Pooling
+from ..._numerics.statistics import SMALLEST_PIVOT, TINY
+from ..._runtime.threads import chunks
+from ..._typing import Floats, Ints
+from .. import dense
+from ..interface import Predictive
+from ..pairs import BoxTree
 from .weights import VecchiaIndex, VecchiaWeights
 
 _SITES_PER_CHUNK = 2**14
 
 
 class LocalKriging(Predictive[VecchiaWeights]):
-    """`index` is the solver's method of that name."""
+    """`index` is called when neighbours are first needed."""
 
     def __init__(
-        self, index: Callable[[Floats], VecchiaIndex], covariance: Covariance, pooling: Pooling
+        self, index: Callable[[], VecchiaIndex], covariance: Covariance, pooling: Pooling
     ) -> None:
         self._index, self._covariance, self._pooling = index, covariance, pooling
 
@@ -28,34 +31,41 @@ class LocalKriging(Predictive[VecchiaWeights]):
     def covariance(self, at_points: VecchiaWeights) -> Floats:
         return at_points.covariance()
 
-    def leave_one_out(self, weights: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-        """As prediction would: from the nearest other sites, and the row's own replicates."""
-        pooling, at = self._pooling, self._pooling.sites.of_rows
-        means = [pooling.means(v) for v in weights]
-        kriged, unexplained = self._from_other_sites(means)
-        # The precision of the site's other rows, and what is unexplained once they are seen.
-        others = (1 - pooling.proportions) / pooling.noise[at] * (pooling.sites.counts[at] > 1)
-        kept = 1 / (1 + unexplained[at] * others)
-        precision = 1 / np.maximum(unexplained[at] * kept + pooling.row_noise, SMALLEST_PIVOT)
-        out: list[Floats] = []
-        for values, mean, afar in zip(weights, means, kriged, strict=True):
-            error = kept[:, None] * (values - afar[at])
-            error += (kept * unexplained[at] / pooling.noise[at])[:, None] * (values - mean[at])
-            out.append(precision[:, None] * error)
-        return out, precision
+    def variance_slopes(self, at_points: VecchiaWeights) -> Floats:
+        return at_points.variance_slopes
 
-    def _from_other_sites(self, means: list[Floats]) -> tuple[list[Floats], Floats]:
-        """Each matrix of `means` kriged to every site from the others, and the variance left."""
-        index, n = self._index(self._covariance.ranges), len(self._pooling.sites)
-        kriged: list[Floats] = [np.empty(mean.shape) for mean in means]
-        variance = np.empty(n)
-        if n == 1:
-            return [np.zeros(mean.shape) for mean in means], np.ones(1)
-        for rows in chunks(n, _SITES_PER_CHUNK):
-            at_points = index.from_others(
-                np.arange(rows.start, rows.stop), self._covariance, self._pooling
-            )
-            variance[rows] = at_points.variance
-            for out, mean in zip(kriged, means, strict=True):
-                out[rows] = at_points.krige(mean)
+    def leave_out(
+        self, residuals: Floats, leverages: Floats, runs: Ints, blocks: Ints | None
+    ) -> tuple[Floats, Floats]:
+        """As prediction would: from the nearest other sites, and the other runs at its own.
+
+        With `blocks`, each site must have one run.
+        """
+        pooling, at, t = self._pooling, self._pooling.sites.of_rows[runs], residuals.shape[1]
+        columns = np.hstack([residuals, leverages]) if leverages.size else residuals
+        means = pooling.means(columns)
+        afar, unexplained = self._from_other_sites(means, at, blocks)
+        errors, noise = columns[runs] - afar, pooling.row_noise[runs]
+        if len(pooling.sites.replicated):
+            # The share of the unexplained variance that the site's other runs leave.
+            kept = 1 / (1 + unexplained * np.maximum(1 / pooling.noise[at] - 1 / noise, 0))
+            errors += (unexplained / pooling.noise[at])[:, None] * (columns[runs] - means[at])
+            errors, unexplained = kept[:, None] * errors, kept * unexplained
+        variances = np.maximum(unexplained + noise, SMALLEST_PIVOT)
+        inflation = 1 / np.maximum(1 - dense.squared_norms(errors[:, t:], 1) / variances, TINY)
+        return errors[:, :t] * inflation[:, None], variances * inflation
+
+    def _from_other_sites(
+        self, means: Floats, sites: Ints, blocks: Ints | None
+    ) -> tuple[Floats, Floats]:
+        """The `means` kriged to these sites, and the variance left."""
+        kriged, variance = np.zeros((len(sites), means.shape[1])), np.ones(len(sites))
+        index = self._index()
+        order: Ints = np.arange(len(sites))
+        if len(sites) > _SITES_PER_CHUNK:  # nearby sites then find their neighbours in cache
+            order = BoxTree(index.centres[sites], index.metric.ranges).order
+        for chunk in chunks(len(sites), _SITES_PER_CHUNK) if len(means) > 1 else []:
+            rows = order[chunk]
+            at_points = index.from_others(sites[rows], self._covariance, self._pooling, blocks)
+            kriged[rows], variance[rows] = at_points.krige(means), at_points.variance
         return kriged, variance

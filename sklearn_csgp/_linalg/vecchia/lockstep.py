@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._utils.compilation import compiled, compiled_part
-from ..._utils.lanes import LANES, everywhere, load, pick, sqrt, store
-from ..._utils.matern import SQUARED, sum_series
-from ..._utils.typing import Floats, Ints
+from ..._numerics.matern import SQUARED, sum_series
+from ..._runtime.compilation import compiled, compiled_part
+from ..._runtime.lanes import LANES, everywhere, load, pick, sqrt, store
+from ..._typing import Floats, Ints
 
 
 class Sets(NamedTuple):
@@ -35,7 +35,7 @@ class Sets(NamedTuple):
 
 
 class Work(NamedTuple):
-    """What `condition` leaves of one group."""
+    """What `krige_group` leaves of one group."""
 
     points: Floats  # (member, input)
     lower: Floats  # (pair): Cholesky's triangle
@@ -111,7 +111,7 @@ def pair_squares(points: Floats, size: int, d: int, start: int, stop: int, out: 
 
 
 @compiled
-def condition(sets: Sets, first: int, work: Work) -> None:
+def krige_group(sets: Sets, first: int, work: Work) -> None:
     """Factorise the group that begins with the set `first`, and find its contrasts."""
     size, lower, contrast = sets.members.shape[1], work.lower, work.contrast
     _correlate(sets, first, work)

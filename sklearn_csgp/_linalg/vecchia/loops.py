@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.compilation import compiled
-from ..._utils.lanes import LANES, everywhere, load, minimum, store
-from ..._utils.typing import Floats, Ints
-from .lockstep import Sets, Work, aligned, condition, gather, new_work, pair_squares, row, solve
+from ..._runtime.compilation import compiled
+from ..._runtime.lanes import LANES, everywhere, load, minimum, store
+from ..._typing import Floats, Ints
+from .lockstep import Sets, Work, aligned, gather, krige_group, new_work, pair_squares, row, solve
 
 
 @compiled
@@ -35,7 +35,7 @@ def contrasts(sets: Sets, out: Floats, variances: Floats, least: Floats, columns
     (n, size), work = sets.members.shape, new_work(sets, False)
     contrast, pivots, x = work.contrast, work.pivots, np.zeros(size * LANES)
     for first in range(0, n, LANES):
-        condition(sets, first, work)
+        krige_group(sets, first, work)
         lanes, lowest = min(LANES, n - first), everywhere(np.inf)
         for a in range(size - 1):  # after a pivot of NaN, all are
             lowest = minimum(load(pivots, a), lowest)
@@ -71,7 +71,7 @@ def changes(
     gathered = np.empty(size * diagonals.shape[1] * LANES)
     found, out = np.empty((1 + vectors.shape[1], p * LANES)), np.empty((n, 1 + vectors.shape[1], p))
     for first in range(0, n, LANES):
-        condition(sets, first, work)
+        krige_group(sets, first, work)
         gather(diagonals, sets.members, first, work.starts, gathered)
         for k in range(p):  # the set's matrix, differentiated, times the contrast
             image = images[k]
@@ -110,7 +110,7 @@ def movements(
     along = aligned(len(directions) * LANES)
     found, out = np.empty((1 + vectors.shape[1], p * LANES)), np.empty((n, 1 + vectors.shape[1], p))
     for first in range(0, n, LANES):
-        condition(sets, first, work)
+        krige_group(sets, first, work)
         gather(speeds, sets.members, first, work.starts, gathered)
         for a in range(size):
             store(x, a, load(u, a) / load(work.pivots, size - 1))

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..._utils.compilation import compiled
-from ..._utils.lanes import LANES, below, everywhere, load, lowest_bit, store
-from ..._utils.progress import Progress, silent
-from ..._utils.threads import chunks, spread
-from ..._utils.typing import Floats, Ints
+from ..._runtime.compilation import compiled
+from ..._runtime.lanes import LANES, below, everywhere, load, lowest_bit, store
+from ..._runtime.progress import Progress, silent
+from ..._runtime.threads import chunks, spread
+from ..._typing import Floats, Ints
 from ..pairs import BoxTree
 
 _QUERIES_PER_TASK = 256

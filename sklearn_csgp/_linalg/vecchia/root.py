@@ -6,10 +6,10 @@ Row i of W is the contrast of site i with its neighbours, over its standard devi
 import numpy as np
 
 from ..._covariance import Covariance
-from ..._utils.compilation import compiled
-from ..._utils.lanes import LANES, everywhere, load_at, store_at
-from ..._utils.threads import chunks, spread
-from ..._utils.typing import Floats, Ints
+from ..._runtime.compilation import compiled
+from ..._runtime.lanes import LANES, everywhere, load_at, store_at
+from ..._runtime.threads import chunks, spread
+from ..._typing import Floats, Ints
 from . import loops
 from .batch import Batch, Chunks
 

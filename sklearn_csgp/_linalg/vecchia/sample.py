@@ -6,7 +6,8 @@ see the data at their full resolution.
 
 import numpy as np
 
-from ..._utils.typing import Floats, Ints
+from ..._data.sites import Sites
+from ..._typing import Floats, Ints
 from ..interface import Neighbourhood
 from .nearest import earlier_sets, renumber
 from .solver import VecchiaSolver, require_room_for_sets
@@ -23,9 +24,7 @@ class SampledSolver(VecchiaSolver):
         require_room_for_sets(neighbourhood.metric, len(X), count, 0)
         sets = earlier_sets(neighbourhood.metric.coordinates(X), chosen, count)
         self.rows = renumber(sets)
-        # Row numbers stand in for the inputs at first, so that rounding cannot merge two sites.
-        super().__init__(np.arange(len(self.rows))[:, None] * 1.0, neighbourhood)
-        self.X = self.centres = X[self.rows]
+        super().__init__(X[self.rows], neighbourhood, Sites.distinct(len(self.rows)))
         self.counted, self._sets = sets[:, -1].copy(), sets
 
 

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..._covariance import Covariance
-from ..._utils.memory import require_memory
-from ..._utils.progress import Progress, silent
-from ..._utils.threads import chunks, spread
-from ..._utils.typing import Floats, Ints
+from ..._data.sites import Pooling, Sites
+from ..._numerics.statistics import SMALLEST_PIVOT
+from ..._runtime.memory import require_memory
+from ..._runtime.progress import Progress, silent
+from ..._runtime.threads import chunks, spread
+from ..._typing import Floats, Ints
 from .. import dense
 from ..interface import (
     FLOPS_PER_DISTANCE,
-    SMALLEST_PIVOT,
     Cost,
     Derivatives,
     Factor,
@@ -24,7 +25,6 @@ from ..interface import (
     with_least_jitter,
 )
 from ..regression import Columns, NormalEquations, Regression
-from ..sites import Pooling, Sites
 from .batch import distances_per_pair
 from .kriging import LocalKriging
 from .nearest import NearestTree, earlier_sets, renumber
@@ -54,9 +54,9 @@ class VecchiaSolver(Solver[VecchiaWeights]):
     name = "vecchia"
     neighbourhood: Neighbourhood
 
-    def __init__(self, X: Floats, neighbourhood: Neighbourhood) -> None:
+    def __init__(self, X: Floats, neighbourhood: Neighbourhood, sites: Sites | None = None) -> None:
         self.X, self.neighbourhood = X, neighbourhood
-        self.sites = Sites(X)
+        self.sites = sites or Sites.of(X)
         self.centres = X[self.sites.first] if len(self.sites.replicated) else X
         self._count = max(1, min(neighbourhood.in_fit, len(self.sites) - 1))
         self._blocks: list[Block] = []
@@ -104,11 +104,15 @@ class VecchiaSolver(Solver[VecchiaWeights]):
     def index(self, shape: Floats, quick: bool = False) -> VecchiaIndex:
         rule = self.neighbourhood
         count = min(rule.in_prediction, 2 * rule.in_fit) if quick else rule.in_prediction
-        return VecchiaIndex(self.centres, self.sites, self._tree, rule.metric, count)
+        return VecchiaIndex(
+            self.centres, self.sites, self._tree, rule.metric, min(count, len(self.sites))
+        )
 
     def kriging(self, covariance: Covariance, noise: Floats) -> LocalKriging:
         """What predictions need of a factor. It takes no search for the fit's own neighbours."""
-        return LocalKriging(self.index, covariance, Pooling(self.sites, noise))
+        return LocalKriging(
+            partial(self.index, covariance.ranges), covariance, Pooling(self.sites, noise)
+        )
 
     @property
     def density(self) -> float:
@@ -144,7 +148,7 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaWeights]):
         root: InverseRoot,
         jitter: float,
     ) -> None:
-        super().__init__(solver.index, covariance, pooling)
+        super().__init__(partial(solver.index, covariance.ranges), covariance, pooling)
         self._root = root
         self.log_determinant = np.log(root.variances).sum() + pooling.log_determinant
         self.density, self.jitter = solver.density, jitter

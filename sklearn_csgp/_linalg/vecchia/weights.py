@@ -1,19 +1,22 @@
 """Krige each new point from its nearest sites alone."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..._covariance import Covariance
-from ..._utils.threads import chunks, spread
-from ..._utils.typing import Floats, Ints
+from ..._data.sites import Pooling, Sites
+from ..._numerics.statistics import JITTERS, SMALLEST_PIVOT
+from ..._runtime.threads import chunks, spread
+from ..._typing import Floats, Ints
 from ..assembly import full_matrix
-from ..interface import JITTERS, SMALLEST_PIVOT, KrigingIndex, not_positive_definite
-from ..sites import Pooling, Sites
+from ..interface import KrigingIndex, not_positive_definite
 from .batch import Batch
-from .nearest import NearestTree, renumber
+from .nearest import NearestTree, renumber, searcher
 from .root import weigh_rows
 
 _NUMBERS_PER_STRIP = 2**20
@@ -51,12 +54,16 @@ class VecchiaWeights:
 
     @cached_property
     def matrix(self) -> csr_array:
-        m, size = self._neighbours.shape
-        pattern = (self._neighbours.flatten(), size * np.arange(m + 1))
-        on_sites = csr_array(
-            (self._coefficients.flatten(), *pattern), (m, len(self._pooling.noise))
-        )
-        return on_sites @ self._pooling.matrix if len(self._pooling.sites.replicated) else on_sites
+        return self._on_runs(self._coefficients)
+
+    @property
+    def slopes(self) -> list[csr_array]:
+        """With the neighbours held as they are."""
+        return list(map(self._on_runs, self._derivatives[0].swapaxes(0, 1)))
+
+    @property
+    def variance_slopes(self) -> Floats:
+        return self._derivatives[1].T
 
     def times(self, weights: Floats) -> Floats:
         return self.matrix @ weights
@@ -65,18 +72,25 @@ class VecchiaWeights:
         """From values at the sites."""
         return weigh_rows(self._coefficients, self._neighbours, means)
 
-    def gradient(self, weights: Floats) -> Floats:
-        """With the neighbours held as they are."""
-        means, out = self._pooling.means(weights), []
-        for part in chunks(len(self._sets), _NUMBERS_PER_STRIP // self._points[self._sets[0]].size):
-            rows, values = np.arange(part.start, part.stop), means[self._neighbours[part]]
-            slopes = np.empty((len(rows), len(self._ranges), values.shape[1]))
-            for jitter in np.unique(self._jitters[part]):
-                batch = self._batch(rows[same := self._jitters[part] == jitter], jitter)
-                batch.contrasts(pulls := batch.pulls_on_point())
-                slopes[same] = pulls
-            out.append(slopes @ values / self._ranges[:, None])
-        return np.concatenate(out)
+    @cached_property
+    def _derivatives(self) -> tuple[Floats, Floats]:
+        """Those of the coefficients (point, input, neighbour), and of the variance."""
+        (m, size), d = self._neighbours.shape, len(self._ranges)
+        of_coefficients, of_variance = np.empty((m, d, size)), np.empty((m, d))
+        for jitter in np.unique(self._jitters):
+            batch = self._batch(same := np.flatnonzero(self._jitters == jitter), jitter)
+            pulls = batch.pulls_on_point() / self._ranges[:, None]
+            of_variance[same] = -2 * np.einsum("mkj,mj->mk", pulls, self._coefficients[same])
+            batch.contrasts(pulls)
+            of_coefficients[same] = pulls
+        return of_coefficients, of_variance
+
+    def _on_runs(self, values: Floats) -> csr_array:
+        """From a value for each neighbour."""
+        m, size = self._neighbours.shape
+        pattern = (self._neighbours.flatten(), size * np.arange(m + 1))
+        on_sites = csr_array((values.flatten(), *pattern), (m, len(self._pooling.noise)))
+        return on_sites @ self._pooling.matrix if len(self._pooling.sites.replicated) else on_sites
 
     def covariance(self) -> Floats:
         """That of the points' kriging errors under the exact model, as an upper triangle.
@@ -116,19 +130,25 @@ class VecchiaWeights:
         return Batch(self._kernel, self._points, noise, self._sets[chosen])
 
 
+@dataclass(frozen=True, eq=False)
 class VecchiaIndex(KrigingIndex[VecchiaWeights]):
-    """For the `count` nearest sites. `tree` holds their `centres` in `metric`'s coordinates."""
+    """For the `count` nearest sites. `tree` holds their `centres` in `metric`'s coordinates.
 
-    def __init__(
-        self,
-        centres: Floats,
-        sites: Sites,
-        tree: NearestTree,
-        metric: Covariance,
-        count: int,
-    ) -> None:
-        self.centres, self._tree = centres, tree
-        self._sites, self._metric, self._count = sites, metric, min(count, len(sites))
+    If it holds only some of the sites, those are its `members`.
+    """
+
+    centres: Floats
+    sites: Sites
+    tree: NearestTree
+    metric: Covariance
+    count: int
+    members: Ints | None = None
+
+    @classmethod
+    def among(cls, X: Floats, members: Ints, metric: Covariance, count: int) -> Self:
+        """For distinct sites, of which only some may serve as neighbours."""
+        tree, count = searcher(metric.coordinates(X[members])), min(count, len(members) - 1)
+        return cls(X, Sites.distinct(len(X)), tree, metric, count, members)
 
     def __call__(self, points: Floats, covariance: Covariance, noise: Floats) -> VecchiaWeights:
         return next(self.under_each(points, [(covariance, noise)]))
@@ -136,19 +156,33 @@ class VecchiaIndex(KrigingIndex[VecchiaWeights]):
     def under_each(
         self, points: Floats, draws: Iterable[tuple[Covariance, Floats]]
     ) -> Iterator[VecchiaWeights]:
-        neighbours = self._tree.nearest(self._metric.coordinates(points), self._count)
+        neighbours = self._nearest(points, self.count)
         for covariance, noise in draws:
-            yield VecchiaWeights(self, points, neighbours, covariance, Pooling(self._sites, noise))
+            yield VecchiaWeights(self, points, neighbours, covariance, Pooling(self.sites, noise))
 
     @property
     def joint_bytes(self) -> float:
-        return 100.0 * self._count
+        return 100.0 * self.count
 
     def typical_count(self, covariance: Covariance) -> float:
-        return self._count * float(np.mean(self._sites.counts))
+        return self.count * float(np.mean(self.sites.counts))
 
-    def from_others(self, chosen: Ints, covariance: Covariance, pooling: Pooling) -> VecchiaWeights:
-        """Krige the chosen sites from the nearest of the other sites."""
-        points, count = self.centres[chosen], min(self._count, len(self._sites) - 1)
-        others = self._tree.others(self._metric.coordinates(points), chosen, count)
-        return VecchiaWeights(self, points, others, covariance, pooling)
+    def others(self, chosen: Ints, blocks: Ints | None = None) -> Ints:
+        """The neighbours of the chosen sites, other than themselves and those of their blocks."""
+        spare = 1 if blocks is None else int(np.bincount(blocks).max())
+        found = self._nearest(self.centres[chosen], self.count + spare)
+        is_own = (
+            found == chosen[:, None] if blocks is None else blocks[found] == blocks[chosen, None]
+        )
+        return np.take_along_axis(found, is_own.argsort(axis=1, kind="stable")[:, :-spare], axis=1)
+
+    def from_others(
+        self, chosen: Ints, covariance: Covariance, pooling: Pooling, blocks: Ints | None = None
+    ) -> VecchiaWeights:
+        """Krige the chosen sites from their `others`."""
+        others = self.others(chosen, blocks)
+        return VecchiaWeights(self, self.centres[chosen], others, covariance, pooling)
+
+    def _nearest(self, points: Floats, count: int) -> Ints:
+        found = self.tree.nearest(self.metric.coordinates(points), min(count, len(self.tree.order)))
+        return (found if self.members is None else self.members[found]).astype(np.int32, copy=False)

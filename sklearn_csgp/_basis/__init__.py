@@ -1,1 +1,0 @@
-"""The numerics behind the transformers of `features`."""

@@ -1,0 +1,104 @@
+"""Recognise the kind of each column of a training table."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from .._typing import Floats
+from . import labels
+from .arguments import is_auto
+from .schema import Schema, named_columns
+from .validation import check_inputs, columns_of, reject_masked
+
+
+def learn_schema(
+    estimator: Any, X: Any, wanted: Any, by_type: bool, joins_one_hot: bool
+) -> tuple[Schema, Floats]:
+    """That of the inputs, and X as it reads it. `wanted` is `categorical_features`.
+
+    Unless they go `by_type`, "auto" leaves as numbers whatever can be read as numbers.
+    """
+    reject_masked(X, "X")
+    columns = columns_of(X, least_ndim=2)
+    is_automatic = is_auto(wanted) or (isinstance(wanted, str) and wanted == "from_dtype")
+    if is_automatic:
+        is_categorical = _recognise(X, columns, by_type or not is_auto(wanted))
+    else:
+        is_categorical = _check_wanted(wanted, X, len(columns))
+    inputs = named_columns(getattr(X, "columns", None), len(columns))
+    for k in np.flatnonzero(is_categorical).tolist():
+        name, values = columns[k]
+        if _is_boolean(values):
+            inputs[k] = replace(inputs[k], kind="boolean")
+            continue
+        levels = labels.distinct_labels(name, values)
+        if is_automatic:
+            labels.reject_identifier(name, levels, len(values))
+        labels.reject_too_many(name, levels)
+        labels.warn_of_near_twins(name, levels)
+        inputs[k] = replace(inputs[k], kind="category", levels=tuple(levels))
+    schema = Schema(inputs, joins_one_hot=joins_one_hot)
+    if schema.categories:
+        validate_data(estimator, X, reset=True, skip_check_array=True)
+        matrix = schema.encode(columns)
+    else:
+        matrix = check_inputs(estimator, X, reset=True)
+    numbers = [k for k in range(len(columns)) if k not in schema.categories and is_auto(wanted)]
+    return replace(schema, one_hot=_one_hot_blocks({k: matrix[:, k] for k in numbers})), matrix
+
+
+def _recognise(X: Any, columns: list[tuple[Any, np.ndarray]], by_type: bool) -> np.ndarray:
+    """Text; and with `by_type`, booleans and whatever a data frame declares to be categorical."""
+    types = [str(one).lower() for one in X.dtypes] if hasattr(X, "columns") else [""] * len(columns)
+    out = np.zeros(len(columns), bool)
+    for k, ((name, column), kind) in enumerate(zip(columns, types, strict=True)):
+        is_declared, is_text = kind.startswith(("categor", "enum")), labels.is_text(column)
+        if is_text and not is_declared:
+            labels.reject_disguises(name, column)
+        out[k] = is_text or (by_type and (is_declared or _is_boolean(column)))
+    return out
+
+
+def _is_boolean(column: np.ndarray) -> bool:
+    is_object = column.dtype.kind == "O" and len(column) > 0
+    return column.dtype == bool or (is_object and all(isinstance(v, bool) for v in column))
+
+
+def _check_wanted(wanted: Any, X: Any, n_inputs: int) -> np.ndarray:
+    """The mask that names, positions or a mask give. None gives no categories."""
+    chosen, names = np.asarray([] if wanted is None else wanted), list(getattr(X, "columns", []))
+    if chosen.ndim == 1 and chosen.dtype.kind in "OU":
+        if unknown := [name for name in chosen.tolist() if name not in names]:
+            raise ValueError(
+                f"categorical_features names {labels.listed(unknown)}, but X has "
+                f"{f'the columns {names}' if names else 'no column names: give positions'}."
+            )
+        return np.array([name in chosen.tolist() for name in names])
+    if chosen.dtype == bool and chosen.shape == (n_inputs,):
+        return chosen.copy()
+    is_integer = chosen.dtype.kind in "iu" or not chosen.size
+    if chosen.ndim == 1 and is_integer and np.isin(chosen, range(n_inputs)).all():
+        return np.isin(range(n_inputs), chosen)
+    raise ValueError(
+        f'categorical_features must be "auto", None, or a list of column names, of positions from '
+        f"0 to {n_inputs - 1}, or of {n_inputs} booleans; got {wanted!r}."
+    )
+
+
+def _one_hot_blocks(columns: dict[int, Floats]) -> list[Floats]:
+    """Neighbouring columns of two values each, of which exactly one is high in every row."""
+    ends = {k: (x.min(), x.max()) for k, x in columns.items()}
+    blocks, open_, is_taken = [], list[int](), dict[int, np.ndarray]()
+    for k in (k for k, (low, high) in ends.items() if low < high):
+        is_on = columns[k] == ends[k][1]
+        if not np.all(is_on | (columns[k] == ends[k][0])):
+            open_ = []
+            continue
+        clashes = [place for place, j in enumerate(open_) if np.any(is_taken[j] & is_on)]
+        open_, is_taken[k] = [*open_[max(clashes, default=-1) + 1 :], k], is_on
+        if sum(is_taken[j].sum() for j in open_) == len(is_on):
+            blocks.append(np.array([open_, *np.transpose([ends[j] for j in open_])]))
+            open_ = []
+    return blocks

@@ -1,0 +1,111 @@
+"""Tell a column of labels from text that should have been numbers, dates or nothing at all."""
+
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from .._runtime.remarks import remark
+from .validation import is_missing, reads_as_number
+
+MOST_LEVELS = 255  # each takes a coordinate
+_SHOWN = 3  # labels in a message
+
+# Digits with any separators, between an optional sign, comparison or currency and a short unit.
+_NUMBER = re.compile(
+    r"[<>=~(\u2248\u2264\u2265$\u20ac\u00a3\u00a5\s]*[-+\u2212]?[$\u20ac\u00a3]?[.,]?\d[\d\s.,']*"
+    r"([eEdD][-+]?\d+)?\s*([^\d\s-][^\d]{0,9}[23]?)?"
+)
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"\d{{4}}[-/]\d\d?\b|\d\d?[-/.]\d\d?[-/.]\d\d|\d\d?:\d\d|\d\d?[-.\s]+{_MONTH}\b"
+    rf"|(\w+,\s)?{_MONTH}[-.\s]+\d",
+    re.IGNORECASE,
+)
+_IF_MEANT = "If it does hold categories, name it in categorical_features."
+
+
+def distinct_labels(name: Any, column: np.ndarray) -> list[Any]:
+    """In an order that does not depend on the rows'."""
+    labels = set(values := column.tolist())
+    if any(map(_is_blank, labels)):
+        row = next(row for row, value in enumerate(values) if _is_blank(value))
+        raise ValueError(
+            f"X holds a missing value (NaN) in column {name!r}, row {row}. Drop such rows, or give "
+            'them a label of their own, such as "unknown".'
+        )
+    return sorted(labels, key=lambda label: (isinstance(label, str | bytes), _sort_key(label)))
+
+
+def is_text(column: np.ndarray) -> bool:
+    """Whether it holds any text that is not just a number."""
+    return column.dtype.kind in "OSUT" and any(
+        isinstance(value, str | bytes) and not reads_as_number(value) for value in column
+    )
+
+
+def reject_disguises(name: Any, column: np.ndarray) -> None:
+    """Raise if text is really dates or numbers. The reader of a file may have missed them."""
+    texts = [_as_text(label).strip() for label in distinct_labels(name, column)]
+    if 2 * len(dates := list(filter(_DATE.match, texts))) >= len(texts):
+        raise ValueError(
+            f"X holds a date or time as text in column {name!r}, such as {dates[0]!r}. Convert it "
+            f"to a number, such as days elapsed. {_IF_MEANT}"
+        )
+    if 2 * sum(bool(_NUMBER.fullmatch(one)) or reads_as_number(one) for one in texts) >= len(texts):
+        unread = [text for text in texts if not reads_as_number(text)]
+        raise ValueError(
+            f"X holds numbers as text (string), such as {listed(unread)} in column {name!r}, row "
+            f"{[_as_text(value).strip() for value in column].index(unread[0])}. "
+            "Convert it to numbers, with a point for decimals and no units, and drop or impute the "
+            f"rows without one. {_IF_MEANT}"
+        )
+
+
+def reject_identifier(name: Any, labels: list[Any], n_rows: int) -> None:
+    """Labels that hardly repeat can predict nothing."""
+    if 2 * len(labels) > n_rows:
+        raise ValueError(
+            f"Column {name!r} of X looks like an identifier: {len(labels):,} different labels in "
+            f"{n_rows:,} rows, such as {labels[0]!r}. Drop it. {_IF_MEANT}"
+        )
+
+
+def reject_too_many(name: Any, labels: list[Any]) -> None:
+    if len(labels) > MOST_LEVELS:
+        raise ValueError(
+            f"Column {name!r} of X has {len(labels):,} levels, and a category may have "
+            f"{MOST_LEVELS}. Drop it if it is an identifier; otherwise merge its rare levels."
+        )
+
+
+def warn_of_near_twins(name: Any, labels: list[Any]) -> None:
+    """For labels that differ only in case, or in the spaces around them."""
+    alike = defaultdict(list)
+    for label in labels:
+        alike[_as_text(label).strip().casefold()].append(label)
+    if not (twins := [same for same in alike.values() if len(same) > 1]):
+        return
+    remark(
+        f"Column {name!r} has labels that differ only in case or spaces: "
+        f"{'; '.join(' and '.join(map(repr, same)) for same in twins)}. They were taken for "
+        "different levels. If they are the same, spell them alike and refit."
+    )
+
+
+def listed(labels: list[Any]) -> str:
+    more = len(labels) - _SHOWN
+    return ", ".join(map(repr, labels[:_SHOWN])) + f" and {more:,} more" * (more > 0)
+
+
+def _is_blank(label: Any) -> bool:
+    return is_missing(label) or label != label or not _as_text(label).strip()
+
+
+def _as_text(label: Any) -> str:
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
+def _sort_key(label: Any) -> tuple[float, str]:
+    return (float(label), "") if isinstance(label, int | float) else (0.0, _as_text(label))

@@ -1,0 +1,168 @@
+"""What was observed, as one value: from the user's rows to the runs of a fitted process.
+
+Each observation is a linear functional of the latent processes at one input: a value or a slope, of
+some outputs, at some level of fidelity. A slope is held as a further run, a short step from its
+owner along one input. No validation may part the two, and only the owners, which are the `values`,
+are ever held out and scored.
+
+Replicates are `pooled` into one run, which is their mean. Their count and their scatter about it
+are sufficient for the rest of the likelihood.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._numerics.statistics import JITTERS, SMALLEST_PIVOT
+from .._typing import Floats, Ints
+from .sites import Sites
+
+
+@dataclass(frozen=True)
+class Observations:
+    """For n runs and t outputs. Every field has a row for each run, or is None.
+
+    Variances are those of a single row.
+    """
+
+    X: Floats  # (n, d)
+    y: Floats  # (n, t): the mean of the run's rows, or NaN for an output that it lacks
+    counts: Ints  # (n,): the rows in each run
+    scatter: Floats  # (n, t): their sum of squares about the mean
+    noise_variance: Floats | None = None  # (n, t), or (n, 1) if shared: what the user gave
+    noise_shape: Floats | None = None  # (n,): what multiplies the nugget, if the noise varies
+    fidelity: Floats | None = None  # (n,)
+    site_groups: Ints | None = None  # (n,): labels of the profiles or tracks that runs come in
+    owners: Ints | None = None  # (n,): with slopes, a label that each shares with its owner
+    is_slope: np.ndarray | None = None  # (n,)
+    row_numbers: Ints | None = None  # (n,): before pooling, each one's place in the whole table
+
+    @classmethod
+    def of_single_rows(
+        cls, X: Floats, y: Floats, noise_variance: Floats | None = None, **others: Any
+    ) -> Self:
+        noise = None if noise_variance is None else noise_variance.reshape(len(y), -1)
+        return cls(X, y, np.ones(len(y), int), np.zeros(y.shape), noise, **others)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, runs: np.ndarray | slice) -> Self:
+        if isinstance(runs, np.ndarray) and runs.dtype == bool and runs.all():
+            return self
+        return replace(self, **{name: column[runs] for name, column in self._columns.items()})
+
+    def followed_by(self, more: Self) -> Self:
+        """A column that only one of the two has is filled in with its default."""
+        both = [one._with_defaults(other._columns) for one, other in ((self, more), (more, self))]
+        return replace(self, **{k: np.concatenate([v, both[1][k]]) for k, v in both[0].items()})
+
+    def at(self, X: Floats) -> Self:
+        """The same runs, with their inputs in other coordinates."""
+        return replace(self, X=X)
+
+    def of_outputs(self, columns: Ints) -> Self:
+        noise = self.noise_variance
+        noise = noise if noise is None or noise.shape[1] == 1 else noise[:, columns]
+        return replace(
+            self, y=self.y[:, columns], scatter=self.scatter[:, columns], noise_variance=noise
+        )
+
+    def by_fidelity(self) -> list[Self]:
+        """From the lowest."""
+        if self.fidelity is None:
+            return [self]
+        return [self[self.fidelity == level] for level in np.unique(self.fidelity)]
+
+    def pooled(self, labels: Ints) -> Self:
+        """One run for each label from 0, at the input of its first row, with their mean noise."""
+        first = np.empty(labels.max() + 1, int)
+        first[labels[::-1]] = np.arange(len(labels))[::-1]
+        if len(first) == len(self):
+            return self[first]
+        counts = np.bincount(labels, self.counts).astype(int)
+        sums = csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
+        means = sums * (self.counts / counts[labels])
+        # Taken about the first row, so that rows which agree have no scatter at all.
+        y = self.y[first] + means @ (self.y - self.y[first[labels]])
+        scatter = sums @ (self.scatter + self.counts[:, None] * (self.y - y[labels]) ** 2)
+        noise = None if self.noise_variance is None else means @ self.noise_variance
+        return replace(self[first], y=y, counts=counts, scatter=scatter, noise_variance=noise)
+
+    def by_site(self, sites: Sites) -> Self:
+        """With one run at each site."""
+        return self.pooled(sites.of_rows) if len(sites.replicated) else self
+
+    @property
+    def numbers(self) -> Ints:
+        return np.arange(len(self)) if self.row_numbers is None else self.row_numbers
+
+    @property
+    def known_noise(self) -> Floats | None:
+        """(n,): once the outputs are in units in which they share it."""
+        return None if self.noise_variance is None else self.noise_variance[:, 0]
+
+    @property
+    def is_value(self) -> np.ndarray:
+        return np.ones(len(self), bool) if self.is_slope is None else ~self.is_slope
+
+    @cached_property
+    def values(self) -> Ints:
+        """The runs that are no slopes."""
+        return np.flatnonzero(self.is_value)
+
+    @property
+    def without_slopes(self) -> Self:
+        if self.is_slope is None:
+            return self
+        return replace(self[self.values], owners=None, is_slope=None)
+
+    @cached_property
+    def places_of_owners(self) -> Ints:
+        """For each run, its owner's place among the `values`; -1 if that is not here."""
+        if self.owners is None:
+            return self.values
+        places = np.full(self.owners.max() + 1, -1)
+        places[self.owners[self.values]] = np.arange(len(self.values))
+        return places[self.owners]
+
+    def with_their_slopes(self, places: Ints) -> Ints:
+        """The runs that are these, among the `values`, or their slopes."""
+        if self.owners is None:
+            return places
+        return np.flatnonzero(np.isin(self.places_of_owners, places))
+
+    @cached_property
+    def n_rows(self) -> int:
+        return int(self.counts.sum())
+
+    @cached_property
+    def replicated(self) -> Ints:
+        """The runs of more than one row."""
+        return np.flatnonzero(self.counts > 1)
+
+    def learned_noise(self, nugget: float) -> Floats:
+        """The nugget's part of `row_noise`."""
+        return nugget * (np.ones(len(self)) if self.noise_shape is None else self.noise_shape)
+
+    def row_noise(self, nugget: float, variance: float) -> Floats:
+        """The noise in each row of a run, as a multiple of the process `variance`."""
+        out = self.learned_noise(nugget)
+        if self.known_noise is not None:
+            out += self.known_noise / variance
+        if len(self.replicated):  # without any noise, their scatter would have no likelihood
+            out[(out <= SMALLEST_PIVOT) & (self.counts > 1)] = JITTERS[1]
+        return out
+
+    @property
+    def _columns(self) -> dict[str, np.ndarray]:
+        found = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {name: column for name, column in found if column is not None}
+
+    def _with_defaults(self, names: Collection[str]) -> dict[str, np.ndarray]:
+        defaults = {"owners": self.numbers, "is_slope": ~self.is_value, "row_numbers": self.numbers}
+        return {name: own for name, own in defaults.items() if name in names} | self._columns

@@ -1,0 +1,53 @@
+"""Read the arguments of `fit` and `update` into a schema and observations."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._typing import Floats
+from .observations import Observations
+from .schema import Schema, named_columns
+from .validation import check_fidelity, check_gradient, check_noise, check_targets
+
+
+def read_outputs(estimator: Any, schema: Schema, y: Any, n_rows: int) -> tuple[Schema, Floats]:
+    """The schema with the columns of this y, and its values (row, output)."""
+    values = check_targets(estimator, y, n_rows)
+    names = getattr(y, "columns", [getattr(y, "name", None) or None])
+    columns = values.reshape(n_rows, -1)
+    outputs = named_columns(names, columns.shape[1])
+    return replace(schema, outputs=outputs, is_vector=values.ndim == 1), columns
+
+
+def read_rows(
+    schema: Schema, X: Floats, y: Floats, noise: Any, gradient: Any, fidelity: Any
+) -> tuple[Observations, Floats | None]:
+    """The values, and any slopes (row, coordinate, output), which are NaN where not known."""
+    noise = None if noise is None else check_noise(noise, y)
+    fidelity = None if fidelity is None else check_fidelity(fidelity, len(X))
+    rows = Observations.of_single_rows(
+        X, y, noise, fidelity=fidelity, row_numbers=np.arange(len(X))
+    )
+    if gradient is None:
+        return rows, None
+    embedding = schema.embedding
+    gradient = check_gradient(gradient, X.shape[1], y[:, 0] if schema.is_vector else y)
+    if noise is not None:
+        raise ValueError(
+            "gradient cannot be combined with noise_variance: a slope is taken to start from the "
+            "run's exact value. Leave one of them out."
+        )
+    gradient = gradient[:, embedding.inputs]
+    gradient[:, schema.is_categorical[embedding.inputs] | embedding.is_level] = np.nan
+    return rows, gradient
+
+
+def require_known_levels(schema: Schema, X: Floats) -> None:
+    """For rows that are to be added."""
+    unseen = [k for k, column in schema.categories.items() if X[:, k].max() == len(column.levels)]
+    if unseen:
+        raise ValueError(
+            f"The new rows have a level of {', '.join(map(repr, schema.input_names[unseen]))} that "
+            "the fit has not. An update cannot add one, so call fit with all the rows."
+        )

@@ -1,0 +1,215 @@
+"""Checks of data, with errors that name the cause and the remedy."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import issparse
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._typing import Floats
+
+
+def check_noise(noise_variance: ArrayLike, y: Floats) -> Floats:
+    """One known variance for each entry of y (n, t)."""
+    reject_masked(noise_variance, "noise_variance")
+    values, (n, t) = np.asarray(noise_variance, dtype=float), y.shape
+    if values.shape not in ((), (n,), (n, 1), (n, t), (1, t)):
+        several = f", ({n}, {t}) or, with one for each output, (1, {t})" if t > 1 else ""
+        raise ValueError(
+            f"noise_variance must be a number or have shape ({n},){several}; got {values.shape}."
+        )
+    values = np.full(y.shape, values[:, None] if values.ndim == 1 else values)
+    if not np.all((np.isfinite(values) & (values >= 0)) | np.isnan(y)):
+        raise ValueError("noise_variance must be finite and non-negative.")
+    return values
+
+
+def check_gradient(gradient: Any, n_inputs: int, y: Floats) -> Floats:
+    """(n, d, t), for a y of one or two axes."""
+    reject_non_numbers(gradient, "gradient", may_miss=True)
+    values = check_array(
+        gradient, dtype=np.float64, ensure_2d=False, allow_nd=True, ensure_all_finite=False
+    )
+    shape = (len(y), n_inputs, *y.shape[1:])
+    if values.shape != shape and (values.shape, y.size) != (shape[:2], len(y)):
+        raise ValueError(
+            f"gradient must have shape {shape}, as predict_gradient gives it; got {values.shape}. "
+            "Put NaN where a slope is not known."
+        )
+    if len(bad := np.argwhere(np.isinf(values))):
+        raise ValueError(
+            f"gradient contains infinity in row {bad[0, 0]}, for input {bad[0, 1]}. Put NaN there."
+        )
+    return values.reshape(*shape[:2], -1)
+
+
+def check_fidelity(fidelity: Any, n_rows: int) -> Floats:
+    """A number for each row; a single one serves them all."""
+    reject_non_numbers(fidelity, "fidelity")
+    try:
+        values = np.asarray(fidelity, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.shape not in ((), (n_rows,), (n_rows, 1)) or not np.isfinite(values).all():
+        raise ValueError(
+            f"fidelity must be a finite number, or one for each of the {n_rows} rows, with the "
+            f"highest for the best simulator; got shape {values.shape} and first {values.flat[:1]}."
+        )
+    return np.full(n_rows, values.ravel())
+
+
+def check_inputs(estimator: BaseEstimator, X: Any, reset: bool = False) -> Floats:
+    """X as a float64 matrix, with scikit-learn's checks of its width and column names."""
+    if not reset and _needs_no_checks(estimator, X):
+        return np.asarray(X)
+    if issparse(X):
+        raise TypeError(
+            "X is a sparse matrix, but dense data is required. If it comes from OneHotEncoder, "
+            "drop the encoder and pass the categories as they are: text needs none, and "
+            "categorical_features names any that are numbers. Otherwise pass X.toarray()."
+        )
+    reject_non_numbers(X, "X")
+    data = validate_data(estimator, X, dtype=np.float64, reset=reset, ensure_all_finite=False)
+    _reject_non_finite(data, "X", getattr(X, "columns", None))
+    return data
+
+
+def _needs_no_checks(estimator: BaseEstimator, X: Any) -> bool:
+    """Whether X is a plain matrix that would pass them all. They take longer than a prediction."""
+    if (
+        type(X) is not np.ndarray
+        or X.dtype != np.float64
+        or hasattr(estimator, "feature_names_in_")
+    ):
+        return False
+    is_right_shape = X.shape[1:] == (estimator.n_features_in_,) and len(X) > 0
+    return is_right_shape and bool(np.isfinite(X).all())
+
+
+def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
+    """y as a float64 vector or matrix. Several outputs may hold NaN."""
+    if y is None:
+        raise ValueError(
+            f"{type(estimator).__name__} requires y to be passed, but the target y is None."
+        )
+    may_miss = not issparse(y) and len(columns_of(y)) > 1
+    reject_non_numbers(y, "y", may_miss)
+    data = check_array(
+        y, dtype=np.float64, ensure_2d=False, ensure_all_finite=False, input_name="y"
+    )
+    if len(data) != n_rows:
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {n_rows} and {len(data)} rows."
+        )
+    given = np.where(np.isnan(data), 0, data) if may_miss else data
+    _reject_non_finite(given.reshape(n_rows, -1), "y", getattr(y, "columns", None))
+    return data
+
+
+def columns_of(data: Any, least_ndim: int = 1) -> list[tuple[Any, np.ndarray]]:
+    """The name or the position of each, and its values. Anything but a table has none."""
+    if hasattr(data, "columns"):
+        table = getattr(data, "iloc", data)
+        return [(label, np.asarray(table[:, k])) for k, label in enumerate(data.columns)]
+    array = np.asarray(data)
+    if array.dtype.kind in "SU" and not isinstance(data, np.ndarray):
+        array = np.asarray(data, dtype=object)  # numbers beside text stay numbers
+    return list(enumerate(np.atleast_2d(array.T))) if least_ndim <= array.ndim <= 2 else []
+
+
+def reject_non_numbers(data: Any, name: str, may_miss: bool = False) -> None:
+    """Name the column that holds dates, text or missing objects.
+
+    scikit-learn would silently read dates as numbers, and names no column for text.
+    """
+    if not issparse(data):
+        reject_masked(data, name)
+        for label, column in columns_of(data):
+            _reject_in_column(name, label, column, may_miss)
+
+
+def read_numbers(label: Any, column: np.ndarray) -> Floats:
+    """One column of X."""
+    _reject_in_column("X", label, column)
+    values = check_array(column, dtype=np.float64, ensure_2d=False, ensure_all_finite=False)
+    _reject_non_finite(values[:, None], "X", [label])
+    return values
+
+
+def is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType"
+
+
+def _reject_in_column(name: str, label: Any, column: np.ndarray, may_miss: bool = False) -> None:
+    for row, value in enumerate(column if column.dtype.kind in "mMOSUT" else []):
+        if column.dtype.kind in "mM" or hasattr(value, "isoformat"):
+            cause, remedy = "a date or time", "Convert it to a number, such as days elapsed."
+        elif isinstance(value, str | bytes) and not reads_as_number(value):
+            cause = f"the text (string) {str(value)!r}"
+            remedy = "Convert it to numbers, with a point for decimals."
+            remedy += " If it holds categories, name it in categorical_features." * (name == "X")
+        elif is_missing(value) and not may_miss:
+            cause, remedy = "a missing value (NaN)", _remedy_for_gaps(name)
+        else:
+            continue
+        raise ValueError(f"{name} holds {cause} in column {label!r}, row {row}. {remedy}")
+
+
+def reject_masked(data: Any, name: str) -> None:
+    """NumPy's conversions drop a mask, and expose whatever lies under it."""
+    if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
+        data = np.ma.stack(data)
+    if np.ma.is_masked(data):
+        rows = np.unique(np.nonzero(np.atleast_1d(data.mask))[0])
+        raise ValueError(
+            f"{name} is a masked array whose mask hides values in {len(rows)} row(s), first in row "
+            f"{rows[0]}. {_remedy_for_gaps(name)}"
+        )
+
+
+def reads_as_number(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _reject_non_finite(data: Floats, name: str, labels: Any) -> None:
+    if (bad := ~np.isfinite(data)).any():
+        row, column = (int(k) for k in np.argwhere(bad)[0])
+        cause = "NaN" if np.isnan(data[row, column]) else "infinity"
+        label = column if labels is None else list(labels)[column]
+        raise ValueError(
+            f"Input {name} contains {cause} in column {label!r}, row {row} "
+            f"({bad.any(axis=1).sum()} such rows). {_remedy_for_gaps(name)}"
+        )
+
+
+def _remedy_for_gaps(name: str) -> str:
+    """The emulator would take an imputed output for a result, and be sure of it."""
+    if name != "y":
+        return "Drop those rows, or impute the values."
+    return (
+        "Drop those rows from X and y, and do not impute: the emulator can predict them later. "
+        "With several outputs, a plain NaN marks a missing value, and the rest of its row is used."
+    )
+
+
+def input_names(estimator: Any, given: ArrayLike | None = None) -> np.ndarray:
+    """The names of a fitted estimator's inputs, checked against any that are given."""
+    check_is_fitted(estimator)
+    known, d = getattr(estimator, "feature_names_in_", None), estimator.n_features_in_
+    if given is None:
+        return np.array([f"x{k}" for k in range(d)] if known is None else known, dtype=object)
+    names = np.asarray(given, dtype=object)
+    if known is not None and not np.array_equal(known, names):
+        raise ValueError("input_features is not equal to feature_names_in_")
+    if len(names) != d:
+        raise ValueError(
+            f"input_features should have length equal to number of features ({d}), got {len(names)}"
+        )
+    return names

@@ -1,0 +1,1 @@
+"""What a fit leaves: start at `frozen`, which is the form, and `evaluator`, which reads it."""

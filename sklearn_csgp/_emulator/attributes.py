@@ -1,0 +1,95 @@
+"""The estimator's fitted attributes, which are views of its emulator."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.utils import Bunch
+
+from .._covariance.maps import InputMap, Scaling, Warping
+from ..features import InputScaler, InputWarp, LegendreFeatures, ObliqueMetric
+from .frozen import Emulator, Process
+
+
+def fitted_attributes(emulator: Emulator) -> dict[str, Any]:
+    """Most describe the first process of the highest level."""
+    schema, processes = emulator.schema, emulator.at_level(emulator.top)
+    groups = np.zeros(len(schema.outputs), int)
+    for label, process in enumerate(processes):
+        groups[process.outputs] = label
+    labels = {"boolean": [False, True], "number": None}
+    return _of_process(processes[0]) | {
+        "target_transform_": "log" if emulator.is_log else None,
+        "is_categorical_": schema.is_categorical,
+        "categories_": [labels.get(one.kind, list(one.levels)) for one in schema.inputs],
+        "outliers_": np.flatnonzero(np.isin(np.flatnonzero(emulator.own_rows), emulator.outliers)),
+        "output_groups_": groups,
+        "output_names_": schema.output_names,
+    }
+
+
+def training_rows(emulator: Emulator) -> Bunch:
+    """Copies, so that nobody can change the emulator through them."""
+    table, like_y = emulator.table, 0 if emulator.schema.is_vector else slice(None)
+    rows, n_slopes = table[np.flatnonzero(emulator.own_rows)], len(table) - len(table.values)
+    noise = None if rows.noise_variance is None else rows.noise_variance[:, like_y]
+    blocks = emulator.schema.one_hot * emulator.schema.joins_one_hot
+    return Bunch(
+        X=rows.X,
+        y=rows.y[:, like_y],
+        noise_variance=noise,
+        fidelity=rows.fidelity,
+        n_slopes=n_slopes,
+        one_hot=[block[0].astype(int) for block in blocks],
+    )
+
+
+def _of_process(process: Process) -> dict[str, Any]:
+    basis, near, mixture = process.basis, process.neighbourhood, process.draws.mixture(noisy=True)
+    pipeline = _pipeline(process)
+    diagnostics = process.report["diagnostics_"] | {
+        "std_factor": process.std_factor,
+        "noise_weighted": process.runs.noise_shape is not None,
+        "n_prediction_neighbors": near and near.in_prediction,
+        "n_mean_draws": len(mixture.of_means),
+        "n_variance_draws": len(mixture.of_variances),
+    }
+    return process.report | {
+        "pipeline_": pipeline,
+        "kernel_": process.covariance.base_kernel,
+        "degree_": basis.legendre.degree,
+        "max_interaction_": basis.legendre.max_interaction,
+        "basis_": "legendre" if basis.extra is None else basis.extra,
+        "coef_prior_": "shrinkage" if basis.projection is None else "flat",
+        "coef_variances_": process.coef_variances,
+        "whiten_": process.scaling.whiten,
+        "solver_": process.solver,
+        "n_neighbors_": near and near.in_fit,
+        "warp_": "warp" in pipeline.named_steps,
+        "heteroscedastic_": process.surface is not None,
+        "diagnostics_": Bunch(**diagnostics),
+    }
+
+
+def _pipeline(process: Process) -> Pipeline:
+    steps = [(one.name, _transformer(one)) for one in (*process.maps, *process.modal_maps)]
+    own, extra = process.basis.legendre, process.basis.extra
+    features: Any = LegendreFeatures(own.degree, own.max_interaction)
+    features.powers_, features.n_features_in_ = own.powers, own.powers.shape[1]
+    if not process.basis.maps:
+        features._undone = tuple(step for _, step in steps[len(process.maps) :])
+    if extra is not None:
+        features = FeatureUnion([("legendre", features), ("basis", extra)], n_jobs=1)
+    return Pipeline([*steps, ("features", features)])
+
+
+def _transformer(fixed: InputMap) -> Any:
+    step: Any
+    if isinstance(fixed, Warping):
+        return InputWarp(fixed.knots, fixed.slopes).fit(fixed.knots.T)
+    if isinstance(fixed, Scaling):
+        step = InputScaler(fixed.whiten, fixed.log_scales)._adopt(fixed)
+    else:
+        step = ObliqueMetric(fixed.matrix * fixed.spans)._adopt(fixed)
+    step.n_features_in_ = len(fixed.matrix)
+    return step

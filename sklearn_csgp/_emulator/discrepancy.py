@@ -1,0 +1,57 @@
+"""Errors that the likelihood cannot see, since they vanish at every run.
+
+One is what the bounds cut from a mean. The others lie in the gaps between the levels of an
+input that took few values. Each is a fixed function times an independent normal number.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._typing import Floats
+
+_FARTHEST = 1e6  # in widths of a gap; keeps the squares finite
+
+
+@dataclass(frozen=True, eq=False)
+class LevelGaps:
+    """A row of `ends` holds an input's number, then the gap's two ends, and then the values below
+    and above which its parabola goes on, outside all of the input's levels.
+    """
+
+    ends: Floats
+    sds: Floats  # (gap, output): of the error in the middle of the gap
+
+    @classmethod
+    def none(cls, n_outputs: int) -> Self:
+        return cls(np.empty((0, 0)), np.empty((0, n_outputs)))
+
+    def loadings(self, inputs: Floats) -> Floats:
+        """For each point and gap, a parabola that is 1 in the gap's middle and 0 at its ends."""
+        if not len(self.ends):
+            return np.empty((len(inputs), 0))
+        numbers, start, stop, below, above = self.ends.T
+        x = inputs[:, numbers.astype(int)]
+        inside = np.maximum(np.minimum(x - start, stop - x), 0)
+        outside = np.maximum(np.maximum(below - x, x - above), 0)
+        t = (inside - np.minimum(outside, _FARTHEST * (stop - start))) / (stop - start)
+        return 4 * t * (1 - t)
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """At m points: `clipped` is (m, t), `loadings` (m, gap) and `sds` (gap, t)."""
+
+    clipped: Floats
+    loadings: Floats
+    sds: Floats
+
+    def variance(self) -> Floats:
+        """(m, t)."""
+        return self.clipped**2 + self.loadings**2 @ self.sds**2
+
+    def root(self, output: int) -> Floats:
+        """A matrix R with a row for each point, whose R R' is one output's covariance."""
+        columns = np.column_stack([self.clipped[:, output], self.loadings * self.sds[:, output]])
+        return columns[:, columns.any(axis=0)]

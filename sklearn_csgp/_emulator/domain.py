@@ -1,0 +1,66 @@
+"""Notice new points that vary in a way that the training rows never did."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._runtime.remarks import remark
+from .._typing import Floats
+from .frozen import Process
+
+_ROUNDING = 1e-14  # relative
+_AWAY = 0.5  # of the discrepancy in the middle of the gap
+_OFF_THE_PLANE = 1e-3  # of the inputs' spans
+
+
+def warn_of_unseen(process: Process, inputs: Floats, names: Sequence[str]) -> None:
+    """For points to predict. `names` are those of their coordinates."""
+    if cause := unseen_change(process, inputs, names):
+        remark(
+            f"{cause}, but not in X. The emulator knows nothing of that change: its predictions "
+            "ignore it, and its error bars do not cover it. Add runs that make the change, and "
+            "refit."
+        )
+    if not len(process.gaps.ends):
+        return
+    numbers = process.gaps.ends[:, 0].astype(int)
+    is_away = np.any(np.abs(process.gaps.loadings(inputs)) > _AWAY, axis=0)
+    if len(away := numbers[is_away & (np.bincount(numbers)[numbers] == 1)]):
+        remark(
+            f"{', '.join(repr(names[k]) for k in away)} took only two values in "
+            "training, or nearly so, and X has others. Two values cannot show how the output "
+            "bends, so the error bars there are a guess. Add runs at a third value, and refit."
+        )
+
+
+def unseen_change(process: Process, inputs: Floats, names: Sequence[str]) -> str | None:
+    """Why the process's scaling drops a part of these inputs, if it does."""
+    scaling = process.scaling
+    is_constant = ~scaling.matrix.any(axis=1)
+    if not (scaling.whiten or is_constant.any()):
+        return None
+    same = _is_same(inputs[:, is_constant], scaling.origin[is_constant])
+    if len(moved := np.flatnonzero(is_constant)[~same.all(axis=0)]):
+        return f"{', '.join(repr(names[k]) for k in moved)} took one value in training"
+    if process.anchor is None:
+        return None
+    if _leaves_plane(scaling.matrix, scaling.logged(inputs) - scaling.logged(process.anchor[None])):
+        return "Some inputs were exact combinations of the others in training"
+    return None
+
+
+def _is_same(new: Floats, old: Floats) -> np.ndarray:
+    """But for rounding, also where one side is a fraction that has been through float32."""
+    with np.errstate(over="ignore"):
+        as_single = (new == old.astype(np.float32)) | (new.astype(np.float32) == old)
+    return np.isclose(new, old, _ROUNDING, atol=0) | (as_single & (old != np.round(old)))
+
+
+def _leaves_plane(matrix: Floats, steps: Floats) -> bool:
+    """Whether some step has a part that the matrix sends to 0, as whitening may."""
+    used, varies = matrix.any(axis=0), matrix.any(axis=1)
+    if used.sum() == varies.sum():
+        return False
+    units = np.linalg.norm(matrix[varies], axis=1)
+    dropped = np.linalg.svd(matrix[varies][:, used] / units[:, None])[0][:, used.sum() :]
+    return bool(np.abs(steps[:, varies] * units @ dropped).max() > _OFF_THE_PLANE)

@@ -1,0 +1,220 @@
+"""What a fit leaves behind: plain arrays, which never change, and which are also what is saved.
+
+Output j at the level of fidelity l is, before any link, a sum of independent Gaussian processes:
+
+    f[l, j] = coefficients[l - 1, j] f[l - 1, j] + (the process of level l that has output j)
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._covariance import Covariance
+from .._covariance.maps import InputMap, Scaling
+from .._data.observations import Observations
+from .._data.schema import Schema
+from .._data.validation import check_fidelity
+from .._linalg.interface import Neighbourhood
+from .._model.likelihood import degrees_of_freedom
+from .._model.terms import Basis
+from .._typing import Floats, Ints
+from .bounds import PredictionBounds
+from .discrepancy import LevelGaps
+from .mixture import MixtureWeights
+from .variance_surface import VarianceSurface
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The k posterior draws that prediction keeps, for n runs, q terms and t outputs."""
+
+    ranges: Floats  # (k, coordinate)
+    parts: dict[str, Floats]  # (k, parameter), for each part of the covariance
+    nugget: Floats  # (k,)
+    variance: Floats  # (k, t): the process's
+    coef: Floats  # (k, q, t)
+    residual_weights: Floats  # (k, n, t): the solver's weights for y - F b
+    mean_weights: Floats  # (k,): each draw's weight among the conditional means
+    variance_weights: Floats  # (k,): and among the conditional variances
+    latent_weights: Floats | None = None  # (k,): both weights, where the function needs its own
+    updated_weights: Floats | None = None  # (k,): replaces all weights, if added runs moved them
+    log_likelihoods: Floats | None = None  # (k,): on the runs of the fit
+    # (k, q, q): each `Draw.coef_root`. Without them, the first std takes a pass over all the runs.
+    coef_roots: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.nugget)
+
+    def mixture(self, noisy: bool) -> MixtureWeights:
+        """The weights for a new observation, which also give the mean; or for the function."""
+        if self.updated_weights is not None:
+            return MixtureWeights(self.updated_weights, self.updated_weights)
+        if noisy or self.latent_weights is None:
+            return MixtureWeights(self.mean_weights, self.variance_weights)
+        return MixtureWeights(self.latent_weights, self.latent_weights)
+
+
+@dataclass(frozen=True, eq=False)
+class RowIndex:
+    """The table's row `numbers[i]` is in the run `runs[i]`, and deviates so much from its mean."""
+
+    numbers: Ints
+    runs: Ints
+    deviations: Floats | None = None  # None if no rows were pooled
+
+    def values(self, runs: Observations) -> Floats:
+        """The rows' own outputs, in the units of the runs'."""
+        return runs.y[self.runs] + (0 if self.deviations is None else self.deviations)
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """One Gaussian process, for the `outputs` that share its covariance at one level of fidelity.
+
+    Its `runs` are in its own units: their inputs have been through the `maps`, and their outputs
+    are (y - y_mean) / y_scale. The maps of its `covariance` are sampled, and come after those.
+    """
+
+    outputs: Ints
+    level: int
+    maps: tuple[InputMap, ...]
+    y_mean: Floats
+    y_scale: Floats
+    runs: Observations
+    rows: RowIndex
+    covariance: Covariance  # at the values by which neighbours are found
+    basis: Basis
+    scale_index: Ints  # (q,): each term's entry in `coef_variances`, or -1 for a flat prior
+    coef_variances: Floats  # relative to the process variance
+    draws: Draws
+    solver: str
+    neighbourhood: Neighbourhood | None
+    bounds: PredictionBounds
+    anchor: Floats | None  # one run, before the maps
+    gaps: LevelGaps
+    # The variance model. Its surface was learned from the first `n_fitted` runs.
+    std_factor: float
+    surface: VarianceSurface | None
+    new_groups: Floats | None
+    n_fitted: int
+    # For the estimator's attributes alone: the sampled maps where the search left them, and the
+    # attributes that follow from nothing else here.
+    modal_maps: tuple[InputMap, ...]
+    report: dict[str, Any]
+
+    @property
+    def scaling(self) -> Scaling:
+        assert isinstance(self.maps[0], Scaling)
+        return self.maps[0]
+
+    @property
+    def dof(self) -> float:
+        """Those of its Student t distributions. Known noise makes them normal."""
+        is_known = self.runs.noise_variance is not None
+        return np.inf if is_known else degrees_of_freedom(self.runs.n_rows, self.scale_index)
+
+    def to_user(self, y: Floats) -> Floats:
+        return y * self.y_scale + self.y_mean
+
+    def of_outputs(self, places: Ints) -> Self:
+        """For those at these places among its own."""
+        if len(places) == len(self.outputs):
+            return self
+
+        def cut(value: Any, *names: str, **changes: Any) -> Any:
+            found = ((name, getattr(value, name)) for name in names)
+            return replace(
+                value, **{k: v[..., places] for k, v in found if v is not None}, **changes
+            )
+
+        surface, trend = self.surface, self.bounds.trend
+        if surface is not None and surface.smoother is not None:
+            surface = replace(surface, smoother=cut(surface.smoother, "sizes", "overall"))
+        return cut(
+            self,
+            *("outputs", "y_mean", "y_scale"),
+            runs=self.runs.of_outputs(places),
+            rows=cut(self.rows, "deviations"),
+            draws=cut(self.draws, "variance", "coef", "residual_weights", log_likelihoods=None),
+            bounds=cut(
+                self.bounds, "limits", "margin", trend=None if trend is None else trend[places]
+            ),
+            gaps=cut(self.gaps, "sds"),
+            surface=surface,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Emulator:
+    """`table` has every row given to `fit` and `update` as it was read, and a row for each slope.
+
+    The `processes` go from the lowest level. Within a level, their order numbers the groups.
+    """
+
+    schema: Schema
+    table: Observations
+    processes: tuple[Process, ...]
+    levels: Floats  # of fidelity, in rising order
+    coefficients: Floats  # (level but the last, output): autoregressive, from each to the next
+    is_log: bool  # whether the processes describe the logarithm of y
+    noise_powers: Floats  # (output,): for known noise under a logarithm, see `in_logarithms`
+    is_robust: bool
+    outliers: Ints  # rows of the table
+    draws_apart: bool = False  # whether outputs are drawn independently, as before format 4
+
+    @property
+    def top(self) -> int:
+        """The highest level's place."""
+        return len(self.levels) - 1
+
+    @property
+    def own_rows(self) -> np.ndarray:
+        """A mask of the table's rows that are the user's, up to the highest level."""
+        fidelity = self.table.fidelity
+        return self.table.is_value & (True if fidelity is None else fidelity <= self.levels[-1])
+
+    def at_level(self, level: int) -> list[Process]:
+        return [process for process in self.processes if process.level == level]
+
+    def level_weights(self, level: int) -> Floats:
+        """(level, output): how much of each one's own process there is in this level."""
+        steps = np.vstack([self.coefficients[:level], np.ones(len(self.schema.outputs))])
+        return np.cumprod(steps[::-1], axis=0, dtype=float)[::-1]
+
+    def up_to(self, level: int) -> Self:
+        """Without the levels above."""
+        processes = tuple(process for process in self.processes if process.level <= level)
+        levels, coefficients = self.levels[: level + 1], self.coefficients[:level]
+        return replace(self, processes=processes, levels=levels, coefficients=coefficients)
+
+    def of_outputs(self, columns: Ints) -> Self:
+        """For some of them, in rising order."""
+        found = ((one, np.flatnonzero(np.isin(one.outputs, columns))) for one in self.processes)
+        kept = [one.of_outputs(places) for one, places in found if len(places)]
+        outputs = [self.schema.outputs[k] for k in columns]
+        return replace(
+            self,
+            schema=replace(self.schema, outputs=outputs, is_vector=False),
+            table=self.table.of_outputs(columns),
+            processes=tuple(replace(p, outputs=np.searchsorted(columns, p.outputs)) for p in kept),
+            coefficients=self.coefficients[:, columns],
+            noise_powers=self.noise_powers[columns],
+        )
+
+    def places_of(self, fidelity: Any, n_rows: int) -> Ints:
+        """For each row, its place among the `levels`. None means the highest."""
+        if fidelity is None:
+            return np.full(n_rows, self.top)
+        if self.table.fidelity is None:
+            raise ValueError(
+                "The emulator was fitted without fidelity, so it has no levels. Leave it out, or "
+                "call fit with all the rows and their levels."
+            )
+        values = check_fidelity(fidelity, n_rows)
+        if len(unknown := np.setdiff1d(values, self.levels)):
+            raise ValueError(
+                f"fidelity={unknown[0]:g} is none of the levels that were fitted, which are "
+                f"{self.levels.tolist()}. Use one of those, or call fit with runs at the new level."
+            )
+        return np.searchsorted(self.levels, values)

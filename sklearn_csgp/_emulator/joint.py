@@ -1,0 +1,166 @@
+"""One process's joint distribution at several points: its covariance, and draws from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.stats import chi2
+
+from .._covariance.maps import through
+from .._linalg import dense
+from .._numerics.correlation import OutputCorrelation
+from .._runtime.memory import FLOAT_BYTES, require_memory
+from .._runtime.threads import own_threads
+from .._typing import Floats, Ints
+from .discrepancy import Discrepancy
+from .mixture import t_variance
+from .predictor import Predictor
+from .variance_model import Factors
+
+_COPIES = 4  # of a matrix or of the draws, which are held at once
+
+
+def joint_covariance(predictor: Predictor, inputs: Floats, noisy: bool) -> tuple[Floats, Floats]:
+    """The mean (point, output) and the covariance (point, point, output)."""
+    process, own, m = predictor.process, predictor.conditionals(noisy), len(inputs)
+    X, draws = through(process.maps, inputs), process.draws
+    out, factors = np.zeros((len(process.outputs), m, m)), predictor.factors(X, noisy)
+    weights = draws.mixture(noisy).variances * t_variance(process.dof)
+    with own_threads():
+        for k, shape in _shapes(predictor, X, own.of_variances.tolist()):
+            scale = weights[k] * draws.variance[k]
+            sds = np.sqrt(scale * factors.of_function(np.diagonal(shape)))
+            noise = scale * factors.row_noise(draws.nugget[k])
+            for output, sd in enumerate(sds.T):
+                out[output] += shape * sd * sd[:, None]
+                out[output][np.diag_indices(m)] += noise[:, output]
+        centres = predictor.centres(inputs, X, own, own.at(X).means)
+        scatter = np.sqrt(own.weights)[:, None, None] * centres.offsets
+        for output, between_draws in enumerate(np.transpose(scatter)):
+            root = np.hstack([between_draws, centres.discrepancy.root(output)])
+            out[output] += root @ root.T
+    out *= process.y_scale[:, None, None] ** 2
+    return process.to_user(centres.mean), np.moveaxis(out, 0, -1)
+
+
+def joint_draws(predictor: Predictor, inputs: Floats, noisy: bool, variates: "Variates") -> Floats:
+    """(draw, point, output), each from one component's multivariate t."""
+    process, own, size = predictor.process, predictor.conditionals(noisy), variates.size
+    X, (weights, *places) = through(process.maps, inputs), own.components
+    of_means, of_variances = np.array(places)[:, variates.rng.choice(len(weights), size, p=weights)]
+    out, factors = np.zeros((size, len(X), len(process.outputs))), predictor.factors(X, noisy)
+    draws = own.of_variances[of_variances]
+    with own_threads():
+        for k, shape in _shapes(predictor, X, np.unique(draws).tolist()):
+            chosen = np.flatnonzero(draws == k)
+            out[chosen] = _deviations(predictor, k, shape, factors, chosen, variates)
+        centres = predictor.centres(inputs, X, own, own.at(X).means)
+    out += (centres.mean + centres.offsets)[of_means]
+    return process.to_user(out + variates.discrepancies(centres.discrepancy))
+
+
+def _shapes(predictor: Predictor, X: Floats, draws: list[int]) -> Iterator[tuple[int, Floats]]:
+    """Each draw's kriging covariance. Only one is in memory at a time."""
+    terms, krigings = predictor.process.basis(X), predictor.krigings.of(draws)
+    for k, at_points in zip(draws, predictor.krigings.under_each(draws, X), strict=True):
+        yield k, krigings[k].covariance(at_points, terms)
+
+
+def _deviations(
+    predictor: Predictor,
+    k: int,
+    shape: Floats,
+    factors: Factors,
+    chosen: Ints,
+    variates: "Variates",
+) -> Floats:
+    """The chosen draws of one multivariate t, less its centre."""
+    draws, dof = predictor.process.draws, predictor.process.dof
+    noise, of_function = factors.row_noise(draws.nugget[k]), factors.of_function(np.diagonal(shape))
+    variances = draws.variance[k]
+    if np.isfinite(dof):
+        variances = variances * (dof / variates.chi_squares(dof, chosen))
+    if predictor.variance_model.is_constant:  # one root then serves for both
+        shape[np.diag_indices(len(shape))] += (noise / of_function)[:, 0]
+        return variates.process(shape, chosen) * np.sqrt(of_function * variances)
+    out = variates.process(shape, chosen) * np.sqrt(of_function)
+    return (out + np.sqrt(noise) * variates.noise(len(shape), chosen)) * np.sqrt(variances)
+
+
+def require_room_for_joint(predictor: Predictor, m: int, numbers_each: int) -> None:
+    """For a result with so many numbers for each of m points."""
+    numbers = 2 * numbers_each + _COPIES * (m + len(predictor.process.scale_index))
+    require_memory(
+        m * (FLOAT_BYTES * numbers + predictor.krigings.index.joint_bytes),
+        f"The joint distribution of {m:,} points",
+        "Pass fewer rows of X, lower n_samples, or use return_std in place of return_cov.",
+    )
+
+
+@dataclass(frozen=True)
+class Variates:
+    """The random numbers behind `size` draws of the outputs `columns`, which are independent.
+
+    `chosen` are the numbers of some of those draws, and results are (chosen, point, output).
+    """
+
+    size: int
+    rng: np.random.Generator
+    columns: Ints
+
+    def chi_squares(self, dof: float, chosen: Ints) -> Floats:
+        """One for all the points."""
+        return self.rng.chisquare(dof, (len(chosen), 1, len(self.columns)))
+
+    def process(self, covariance: Floats, chosen: Ints) -> Floats:
+        """With this covariance over the points."""
+        root = dense.semidefinite_root(covariance)
+        return root @ self.noise(root.shape[1], chosen)
+
+    def noise(self, m: int, chosen: Ints) -> Floats:
+        """Standard, and independent over the points."""
+        return self.rng.standard_normal((len(chosen), m, len(self.columns)))
+
+    def discrepancies(self, discrepancy: Discrepancy) -> Floats:
+        """For all the draws."""
+        roots = map(discrepancy.root, range(len(self.columns)))
+        each = [self.rng.standard_normal((self.size, root.shape[1])) @ root.T for root in roots]
+        return np.stack(each, axis=2)
+
+
+@dataclass(frozen=True)
+class CorrelatedVariates(Variates):
+    """Drawn once for all outputs, when the first process asks. Each takes its `columns`."""
+
+    correlation: OutputCorrelation
+    _drawn: dict[object, Floats] = field(default_factory=dict)
+
+    def chi_squares(self, dof: float, chosen: Ints) -> Floats:
+        if "quantiles" not in self._drawn:
+            self._drawn["quantiles"] = self.rng.random((self.size, 1, 1))
+        return chi2.isf(self._drawn["quantiles"][chosen], dof)
+
+    def process(self, covariance: Floats, chosen: Ints) -> Floats:
+        normals = self._normals("process", len(covariance))[chosen][:, :, self.columns]
+        if len(self.columns) == len(self.correlation.axes):
+            root = dense.semidefinite_root(covariance)
+            return root @ normals[:, : root.shape[1]]
+        # Pivoting would give the same numbers to different points in each process.
+        return dense.ordered_root(covariance) @ normals
+
+    def noise(self, m: int, chosen: Ints) -> Floats:
+        return self._normals("noise", m)[chosen][:, :, self.columns]
+
+    def discrepancies(self, discrepancy: Discrepancy) -> Floats:
+        normals = self._normals("discrepancies", 1 + len(discrepancy.sds))[:, :, self.columns]
+        # The correlation, not the side on which an output was clipped, gives its sign.
+        clipped = discrepancy.clipped * np.copysign(1, discrepancy.clipped.sum(axis=0))
+        return clipped * normals[:, :1] + discrepancy.loadings @ (normals[:, 1:] * discrepancy.sds)
+
+    def _normals(self, purpose: str, count: int) -> Floats:
+        if (purpose, count) not in self._drawn:
+            shape = (self.size, count, len(self.correlation.axes))
+            what, remedy = f"Drawing an array of shape {shape}", "Pass fewer rows or samples."
+            require_memory(_COPIES * FLOAT_BYTES * np.prod(shape, dtype=float), what, remedy)
+            self._drawn[purpose, count] = self.correlation.mix(self.rng.standard_normal(shape))
+        return self._drawn[purpose, count]

@@ -1,0 +1,99 @@
+"""A process's model under each of its draws. Factors are made when wanted, and never saved."""
+
+import threading
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._linalg.interface import KrigingIndex, KrigingWeights, Solver
+from .._linalg.registry import for_prediction, make_solver
+from .._linalg.vecchia.solver import VecchiaSolver
+from .._model.kriging import Kriging
+from .._model.likelihood import Model, Parameters
+from .._model.split import can_split, condition
+from .._model.terms import held_or_streamed
+from .._typing import Floats
+from .frozen import Process
+
+
+class Krigings:
+    """`kept` holds the factors so far, by the number of their draw."""
+
+    def __init__(self, process: Process, kept: dict[int, Kriging] | None = None) -> None:
+        self.process, self.kept, self._lock = process, kept or {}, threading.Lock()
+
+    @cached_property
+    def solver(self) -> Solver[Any]:
+        process = self.process
+        name = for_prediction(process.solver)
+        return make_solver(name, process.runs.X, neighbourhood=process.neighbourhood)
+
+    @cached_property
+    def index(self) -> KrigingIndex[Any]:
+        return self.solver.index(self.process.draws.ranges[0])
+
+    @cached_property
+    def typical_count(self) -> float:
+        """How many runs have a weight at most points, at the most."""
+        ranges = self.process.draws.ranges.max(axis=0)
+        return self.index.typical_count(replace(self.parameters[0].covariance, ranges=ranges))
+
+    @cached_property
+    def parameters(self) -> list[Parameters]:
+        """Each draw's."""
+        draws = self.process.draws
+        return [
+            self.parameters_at(draws.ranges[k], draws.nugget[k], weights)
+            for k, weights in enumerate(np.eye(len(draws)))
+        ]
+
+    def parameters_at(self, ranges: Floats, nugget: float, weights: Floats) -> Parameters:
+        """Whatever else was sampled is at its mean over the draws, with these weights."""
+        process, draws = self.process, self.process.draws
+        values = {name: weights @ each for name, each in draws.parts.items()}
+        covariance = replace(process.covariance, ranges=ranges).at(values)
+        variance = float(weights @ draws.variance[:, 0])
+        return Parameters(covariance, float(nugget), process.coef_variances, variance)
+
+    def model(self) -> Model:
+        """Vecchia's is kept: kriging needs its terms anyway, and a cluster may hold its parts."""
+        process = self.process
+        if can_split(self.solver):
+            return self._model_in_blocks
+        return Model(self.solver, process.runs, process.basis(process.runs.X), process.scale_index)
+
+    def under_each(self, draws: Iterable[int], X: Floats) -> Iterator[KrigingWeights]:
+        """The kriging weights of the points, for one draw at a time."""
+        each, runs = (self.parameters[k] for k in draws), self.process.runs
+        return self.index.under_each(X, ((one.covariance, one.diagonal(runs)) for one in each))
+
+    def of(self, draws: Iterable[int]) -> dict[int, Kriging]:
+        """The factors of these draws, which are then kept."""
+        draws = list(draws)
+        with self._lock:
+            if missing := [k for k in draws if k not in self.kept]:
+                self.kept |= zip(missing, self.in_turn(missing), strict=True)
+            return {k: self.kept[k] for k in draws}
+
+    def in_turn(self, draws: Iterable[int]) -> Iterator[Kriging]:
+        """As `of`, but one at a time, and without keeping any."""
+        model = self.model()
+        return (self.kept.get(k) or self._kriging(model, k) for k in draws)
+
+    @cached_property
+    def _model_in_blocks(self) -> Model:
+        process = self.process
+        terms = held_or_streamed(process.basis, process.runs.X, len(process.scale_index))
+        return Model(self.solver, process.runs, terms, process.scale_index)
+
+    def _kriging(self, model: Model, k: int) -> Kriging:
+        draws, parameters = self.process.draws, self.parameters[k]
+        if draws.coef_roots is None:
+            return Kriging.of(condition(model, parameters))
+        assert isinstance(self.solver, VecchiaSolver)
+        local = self.solver.kriging(parameters.covariance, parameters.diagonal(model.runs))
+        squares = draws.variance[k] * model.dof  # under known noise, nothing reads them
+        return Kriging(local, model.terms, draws.residual_weights[k], draws.coef_roots[k], squares)

@@ -1,0 +1,155 @@
+"""What one process says of its own rows, when each is left out of it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._data.observations import Observations
+from .._data.sites import Pooling, Sites
+from .._model.kriging import Kriging
+from .._model.likelihood import Model, Parameters
+from .._model.split import condition
+from .._model.validation import Validator
+from .._numerics.correlation import OutputCorrelation, completed
+from .._numerics.statistics import JITTERS, TINY
+from .._typing import Floats, Ints
+from .frozen import Process, RowIndex
+from .predictor import Predictor
+from .variance_model import Factors
+
+_MOST_RUNS = (
+    2000  # whose errors give the outputs' correlation; they settle each entry to about 0.02
+)
+
+
+@dataclass(frozen=True)
+class _LeftOut:
+    """For each of the process's rows, with variances in units of the process's.
+
+    Leaving out `n_rows` takes `squares` from the residual sum of squares.
+    """
+
+    errors: Floats  # (row, output)
+    latent: Floats  # (row,): the error variance of the function
+    squares: Floats  # (row, output)
+    n_rows: Ints | int = 1
+
+
+def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) -> Floats:
+    """The mean and the std of each row (row, 2, output), without it or without its site.
+
+    The coefficients and the process variance are estimated again.
+    """
+    process, krigings, rows = predictor.process, predictor.krigings, predictor.process.rows
+    own = krigings.parameters[0]  # a point estimate's own share the factor that its stds use
+    is_same = np.array_equal(own.ranges, parameters.ranges) and own.nugget == parameters.nugget
+    if len(process.draws) == 1 and is_same:
+        kriging = krigings.of([0])[0]
+    else:
+        kriging = Kriging.of(condition(krigings.model(), parameters))
+    if sites and process.runs.is_slope is None:
+        left = _without_site(krigings.model(), parameters, rows)
+    else:
+        left = _without_row(process, parameters, *_without_run(predictor, parameters, kriging))
+    if (dof := process.dof - np.reshape(left.n_rows, (-1, 1))).min() <= 2:
+        raise ValueError(
+            "What is left out must leave at least 3 more rows than flat terms. Add runs."
+        )
+    scale = np.full(left.errors.shape, parameters.variance)
+    if np.isfinite(process.dof):
+        scale = np.maximum(kriging.squares - left.squares, 0) / (dof - 2)
+    factors, known = _factors(predictor)[rows.runs], _known(process.runs, parameters)[rows.runs]
+    std = np.sqrt(scale * factors.variance(left.latent, parameters.nugget, known))
+    mean = rows.values(process.runs) - left.errors
+    clipped = process.bounds.clip(process.runs.X[rows.runs], mean)
+    std = np.hypot(std, (mean - clipped) * process.bounds.widens)
+    return np.stack([process.to_user(clipped), std * process.y_scale], axis=1)
+
+
+def error_correlation(predictors: list[Predictor]) -> OutputCorrelation:
+    """Among all their outputs, from runs that the order of the user's rows does not decide."""
+    processes = [one.process for one in predictors]
+    if (n_outputs := sum(len(one.outputs) for one in processes)) == 1:
+        return OutputCorrelation.of(np.zeros((1, 1)))
+    fullest = max(processes, key=lambda one: len(one.rows.runs))
+    firsts = np.unique(fullest.rows.runs, return_index=True)[1]
+    rows = fullest.rows.numbers[firsts[fullest.runs.values]]
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_RUNS)).astype(int)]
+    errors = np.full((len(rows), n_outputs), np.nan)
+    for predictor, process in zip(predictors, processes, strict=True):
+        _, here, own = np.intersect1d(rows, process.rows.numbers, return_indices=True)
+        errors[np.ix_(here, process.outputs)] = _standard_errors(predictor)[process.rows.runs[own]]
+    return OutputCorrelation.of(completed(errors))
+
+
+def _standard_errors(predictor: Predictor) -> Floats:
+    """Each run's error, over the std that the main draw would give it."""
+    process, runs = predictor.process, predictor.process.runs
+    main = int(np.argmax(process.draws.mixture(noisy=True).variances))
+    parameters = predictor.krigings.parameters[main]
+    errors, latent = _without_run(predictor, parameters, predictor.krigings.of([main])[main])
+    known, counts = _known(runs, parameters), runs.counts[:, None]
+    variance = _factors(predictor).variance(latent, parameters.nugget, known, counts)
+    return errors / (np.sqrt(variance * process.draws.variance[main]) + TINY)
+
+
+def _without_run(
+    predictor: Predictor, parameters: Parameters, kriging: Kriging
+) -> tuple[Floats, Floats]:
+    """Each run's error, and the function's part of its variance. A slope gets its owner's."""
+    runs, near = predictor.process.runs, predictor.process.neighbourhood
+    if runs.is_slope is None:
+        errors, variances = kriging.leave_out(np.arange(len(runs)))
+        return errors, np.maximum(variances - parameters.diagonal(runs), 0)
+    model, sites = predictor.krigings.model(), np.arange(len(runs.values))
+    fit, count = condition(model, parameters), near.in_prediction if near else None
+    validator = Validator(model, parameters, np.ones(runs.y.shape[1]), sites, fit, count)
+    found = validator.residuals(sites)[runs.places_of_owners]
+    return found.errors, found.latent
+
+
+def _without_row(
+    process: Process, parameters: Parameters, errors: Floats, latent: Floats
+) -> _LeftOut:
+    """The run was predicted from the other runs, and is now updated by its remaining rows."""
+    runs, at, deviations = process.runs, process.rows.runs, process.rows.deviations
+    errors, latent, counts = errors[at], latent[at, None], runs.counts[at, None]
+    noise = runs.row_noise(parameters.nugget, parameters.variance)[at, None]
+    if deviations is not None and runs.is_slope is not None:  # slopes start from all of their run
+        errors, noise = errors + deviations, noise / counts
+    elif deviations is not None:
+        others = np.maximum(counts - 1, 1)
+        share = (counts > 1) * latent / (latent + noise / others + TINY)
+        errors = errors + deviations - share * (errors - deviations / others)
+        latent = latent * (1 - share)
+    return _LeftOut(errors, latent[:, 0], errors**2 / (latent + noise + TINY))
+
+
+def _without_site(model: Model, parameters: Parameters, rows: RowIndex) -> _LeftOut:
+    """At these parameters, each site is as good as one run with a known noise."""
+    sites, old = Sites.of(model.runs.X), model.runs
+    pooling = Pooling(sites, parameters.diagonal(old))
+    means = pooling.means(model.y)
+    runs = Observations.of_single_rows(old.X[sites.first], means, pooling.noise)
+    pooled = replace(model.subset(sites.first), runs=runs)
+    fit = condition(pooled, replace(parameters, nugget=0, variance=1))
+    errors, variances = Kriging.of(fit).leave_out(np.arange(len(sites)))
+    in_rows = np.maximum(old.row_noise(parameters.nugget, parameters.variance), JITTERS[1])
+    within = old.scatter + old.counts[:, None] * (old.y - means[sites.of_rows]) ** 2
+    squares, at = errors**2 / variances[:, None], sites.of_rows[rows.runs]
+    np.add.at(squares, sites.of_rows, within / in_rows[:, None])
+    latent = np.maximum(variances - pooling.noise, 0)
+    n_rows = np.bincount(sites.of_rows, old.counts).astype(int)
+    return _LeftOut(errors[at] + rows.values(old) - means[at], latent[at], squares[at], n_rows[at])
+
+
+def _factors(predictor: Predictor) -> Factors:
+    """At the runs. A slope has its owner's."""
+    runs = predictor.process.runs
+    return predictor.variance_model.at_runs(runs.without_slopes.X)[runs.places_of_owners]
+
+
+def _known(runs: Observations, parameters: Parameters) -> Floats:
+    """A column with each run's known noise, in units of the process variance."""
+    noise = np.zeros(len(runs)) if runs.known_noise is None else runs.known_noise
+    return noise[:, None] / parameters.variance

@@ -1,0 +1,65 @@
+"""The predictive distribution is a mixture of Student t distributions, over the kept draws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from .._numerics.statistics import TINY
+from .._typing import Floats, Ints
+
+_BISECTIONS = 24
+
+
+@dataclass(frozen=True)
+class MixtureWeights:
+    """Each draw's weight among the mixture's conditional means, and among its variances."""
+
+    means: Floats
+    variances: Floats
+
+    @property
+    def of_means(self) -> list[int]:
+        return np.flatnonzero(self.means).tolist()
+
+    @property
+    def of_variances(self) -> list[int]:
+        return np.flatnonzero(self.variances).tolist()
+
+    @cached_property
+    def components(self) -> tuple[Floats, Ints, Ints]:
+        """Weights, and a draw of each kind for each, paired so as to keep both sets of weights."""
+        ends = [np.round(np.cumsum(weights), 12) for weights in (self.means, self.variances)]
+        edges = np.unique(np.concatenate([[0], *ends]))
+        of_means, of_variances = (np.searchsorted(e, (edges[:-1] + edges[1:]) / 2) for e in ends)
+        return np.diff(edges), of_means, of_variances
+
+
+def t_variance(dof: float) -> float:
+    """The variance of a Student t with unit scale."""
+    return 1 / (1 - 2 / dof)
+
+
+@dataclass(frozen=True)
+class StudentMixture:
+    """`means` and the squared scales `spreads` have the components on their first axis."""
+
+    weights: Floats
+    means: Floats
+    spreads: Floats
+    dof: float
+
+    def quantile(self, probability: float) -> Floats:
+        """By bisection: it lies between the least and the greatest of the components'."""
+        scales = np.sqrt(np.maximum(self.spreads, TINY**2))
+        each = self.means + scales * stdtrit(self.dof, probability)
+        low, high = each.min(axis=0), each.max(axis=0)
+        for _ in range(_BISECTIONS if len(self.weights) > 1 else 0):
+            middle = (low + high) / 2
+            below = self._average(stdtr(self.dof, (middle - self.means) / scales)) < probability
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return (low + high) / 2
+
+    def _average(self, values: Floats) -> Floats:
+        return np.einsum("k,k...->...", self.weights, values)

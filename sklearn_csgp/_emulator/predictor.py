@@ -1,0 +1,159 @@
+"""One process's predictions: its conditionals, mixed over the draws under its variance model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._covariance.maps import pull_back_through, through
+from .._model.kriging import Kriging
+from .._numerics.statistics import rounding_of
+from .._typing import Floats
+from .conditionals import Conditionals, Kriged, conditionals
+from .discrepancy import Discrepancy
+from .frozen import Process
+from .krigings import Krigings
+from .mixture import StudentMixture, t_variance
+from .variance_model import Factors, VarianceModel
+from .variance_surface import AnchoredSurface
+
+# Of an input's span. Only the mixing is differenced: the kriging beneath it has exact slopes.
+_STEP = 1e-6
+
+
+@dataclass
+class Centres:
+    """The reported mean, each draw's offset from it, and what neither accounts for."""
+
+    mean: Floats
+    offsets: Floats
+    discrepancy: Discrepancy
+
+
+class Predictor:
+    """It takes points in the embedding's coordinates, and answers in the units of the link.
+
+    Results have a first axis of points and a last one of outputs. `noisy` asks about a new
+    observation, not the function alone.
+    """
+
+    def __init__(self, process: Process, kept: dict[int, Kriging] | None = None) -> None:
+        self.process, self.krigings = process, Krigings(process, kept)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Predictor, (self.process,)
+
+    def mean(self, inputs: Floats) -> Floats:
+        X, own = through(self.process.maps, inputs), self._of_observation
+        return self.process.to_user(
+            _average(own.weights, self.process.bounds.clip(X, own.at(X).means))
+        )
+
+    def moments(self, inputs: Floats, noisy: bool) -> Floats:
+        """The mean and the std: (point, 2, output)."""
+        X, own = through(self.process.maps, inputs), self.conditionals(noisy)
+        mean, variance = self._mix(inputs, X, own, own.at(X, latent=True), self.factors(X, noisy))
+        out = np.empty((len(X), 2, mean.shape[1]))
+        out[:, 0], out[:, 1] = self.process.to_user(mean), np.sqrt(variance) * self.process.y_scale
+        return out
+
+    def interval(self, inputs: Floats, coverage: float, noisy: bool) -> Floats:
+        """The mean, and the two ends of the central interval: (point, 3, output)."""
+        X, own, dof = through(self.process.maps, inputs), self.conditionals(noisy), self.process.dof
+        kriged, (weights, of_means, of_variances) = own.at(X, latent=True), own.components
+        centres = self.centres(inputs, X, own, kriged.means)
+        spreads = self.factors(X, noisy).variance(kriged.latent, own.nugget) * own.variance
+        spreads = spreads[of_variances] + centres.discrepancy.variance() / t_variance(dof)
+        mixture = StudentMixture(weights, centres.mean + centres.offsets[of_means], spreads, dof)
+        ends = [mixture.quantile((1 + side * coverage) / 2) for side in (-1, 1)]
+        return self.process.to_user(np.stack([centres.mean, *ends], axis=1))
+
+    def mean_gradient(self, inputs: Floats) -> Floats:
+        """(point, input, output)."""
+        process, own = self.process, self._of_observation
+        kriged = own.at(X := through(process.maps, inputs), slopes=True)
+        slopes = pull_back_through(process.maps, inputs, _average(own.weights, kriged.mean_slopes))
+        clipped = process.bounds.clip(X, kriged.means)
+        if (
+            clipped is not kriged.means
+            and (rows := (clipped != kriged.means).any(axis=(0, 2))).any()
+        ):
+            slopes[:, rows] = self._moment_slopes(inputs[rows], noisy=True)[0]
+        return slopes.swapaxes(0, 1) * process.y_scale
+
+    def gradients(self, inputs: Floats, noisy: bool) -> Floats:
+        """Those of the mean, and of the variance over 2 y_scale: (point, 2, input, output)."""
+        of_mean, of_variance = self._moment_slopes(inputs, noisy) * self.process.y_scale
+        return np.moveaxis(np.array([of_mean, of_variance / 2]), 2, 0)
+
+    def conditionals(self, noisy: bool) -> Conditionals:
+        return self._of_observation if noisy else self._of_function
+
+    def factors(self, X: Floats, noisy: bool, around: Floats | None = None) -> Factors:
+        factors = self.variance_model.at(X, around)
+        return factors if noisy else factors.without_noise()
+
+    def centres(self, inputs: Floats, X: Floats, own: Conditionals, means: Floats) -> Centres:
+        """Whichever draws give the spread, they are centred on the one reported mean."""
+        process = self.process
+        clipped = process.bounds.clip(X, means)
+        mean, cut = _average(own.reported_weights, clipped), np.zeros(means.shape[1:])
+        middle = mean if own is self._of_observation else _average(own.weights, clipped)
+        if clipped is not means and process.bounds.widens:
+            cuts = means - clipped
+            cut = np.copysign(np.sqrt(_average(own.weights, cuts**2)), _average(own.weights, cuts))
+        discrepancy = Discrepancy(cut, process.gaps.loadings(inputs), process.gaps.sds)
+        return Centres(mean, clipped - middle, discrepancy)
+
+    @cached_property
+    def variance_model(self) -> VarianceModel:
+        process, surface = self.process, None
+        if process.surface is not None:
+            sites = process.runs[: process.n_fitted].without_slopes.X
+            surface = AnchoredSurface(sites, process.surface, process.covariance)
+        return VarianceModel(process.std_factor, surface, process.new_groups)
+
+    @cached_property
+    def _of_observation(self) -> Conditionals:
+        return conditionals(self.krigings, noisy=True)
+
+    @cached_property
+    def _of_function(self) -> Conditionals:
+        draws = self.process.draws
+        is_same = draws.mixture(noisy=False).means is draws.mixture(noisy=True).means
+        return self._of_observation if is_same else conditionals(self.krigings, noisy=False)
+
+    def _mix(
+        self, inputs: Floats, X: Floats, own: Conditionals, kriged: Kriged, factors: Factors
+    ) -> tuple[Floats, Floats]:
+        """The mean and the variance, by the law of total variance, in the process's units."""
+        centres = self.centres(inputs, X, own, kriged.means)
+        spreads = factors.variance(kriged.latent, own.nugget) * own.variance
+        within = t_variance(self.process.dof) * _average(own.variance_weights, spreads)
+        between = _average(own.weights, centres.offsets**2)
+        return centres.mean, within + between + centres.discrepancy.variance()
+
+    def _moment_slopes(self, inputs: Floats, noisy: bool) -> Floats:
+        """Those of `_mix`: (2, input, point, output). Any neighbours are held as they are."""
+        process, own = self.process, self.conditionals(noisy)
+        kriged = own.at(X := through(process.maps, inputs), latent=True, slopes=True)
+
+        def mixed_at(moved: Floats) -> Floats:
+            shifts = ((there := through(process.maps, moved)) - X).T
+            means = kriged.means + np.einsum("kjmt,jm->kmt", kriged.mean_slopes, shifts)
+            latent = kriged.latent + np.einsum("kjm,jm->km", kriged.latent_slopes, shifts)
+            factors = self.factors(there, noisy, around=X)
+            return np.array(self._mix(moved, there, own, Kriged(means, latent), factors))
+
+        out, spans = np.zeros((2, *kriged.mean_slopes.shape[1:])), process.scaling.spans_at(inputs)
+        steps = np.maximum(_STEP * spans, rounding_of(inputs))
+        for k in np.flatnonzero(spans.any(axis=0)):
+            step = steps * (np.arange(inputs.shape[1]) == k)
+            above, below = inputs + step, inputs - step
+            out[:, k] = (mixed_at(above) - mixed_at(below)) / (above - below)[:, [k]]
+        return out
+
+
+def _average(weights: Floats, of_draws: Floats) -> Floats:
+    return np.einsum("k,k...->...", weights, of_draws)

@@ -1,0 +1,77 @@
+"""The saved form of an estimator: plain containers, arrays, and our own public classes.
+
+It names no private module and holds none of scikit-learn's containers, so that both may change.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+from sklearn.utils import Bunch
+
+from .._covariance import Covariance, Part
+from .._covariance.maps import Mixing, Scaling, Warping
+from .._data.observations import Observations
+from .._data.schema import Column, Schema
+from .._linalg.interface import Neighbourhood
+from .._model.terms import Basis
+from .._numerics.legendre import Legendre
+from .bounds import PredictionBounds
+from .discrepancy import LevelGaps
+from .frozen import Draws, Emulator, Process, RowIndex
+from .variance_surface import AdditivePart, LocalSmoother, VarianceSurface
+
+# Raise this when anything that is stored changes, and convert the older format in `older_formats`.
+FORMAT = 6
+TYPE = "__type__"
+
+# The classes whose names and fields are the format, beside the covariance's parts.
+_STORED: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(Emulator, Schema, Column, Observations, Process, RowIndex, Draws, Neighbourhood),
+        *(Scaling, Warping, Mixing, Covariance, Basis, Legendre, Bunch),
+        *(PredictionBounds, LevelGaps, VarianceSurface, AdditivePart, LocalSmoother),
+    )
+}
+
+
+def require_known_format(version: int) -> None:
+    if version > FORMAT:
+        raise ValueError(
+            f"This emulator was saved in format {version}, which is newer than format "
+            f"{FORMAT} that this sklearn-csgp reads. Upgrade sklearn-csgp to open it."
+        )
+
+
+def to_plain(value: Any) -> Any:
+    """With each of the stored classes as a dict, which has its name under the key `TYPE`."""
+    if isinstance(value, Part):
+        return {TYPE: "Part", **value.to_dict()}
+    if _STORED.get(name := type(value).__name__) is type(value):
+        own = (
+            value
+            if isinstance(value, Bunch)
+            else {f.name: getattr(value, f.name) for f in fields(value)}
+        )
+        if isinstance(value, Observations) and not len(value.replicated):
+            del own["counts"], own["scatter"]  # they would be as large as y, and say nothing
+        return {TYPE: name, **to_plain(dict(own))}
+    return _each(to_plain, value)
+
+
+def from_plain(value: Any) -> Any:
+    """The inverse of `to_plain`."""
+    value = _each(from_plain, value)
+    if type(value) is not dict or TYPE not in value:
+        return value
+    name = value.pop(TYPE)
+    if name == "Observations" and "counts" not in value:
+        return Observations.of_single_rows(**value)
+    return Part.from_dict(value) if name == "Part" else _STORED[name](**value)
+
+
+def _each(function: Callable[[Any], Any], value: Any) -> Any:
+    if type(value) is dict:
+        return {key: function(own) for key, own in value.items()}
+    return type(value)(map(function, value)) if type(value) in (list, tuple) else value

@@ -1,0 +1,85 @@
+"""The variance of a prediction's error, in units of the process variance:
+
+    c^2 (s(x)^2 latent + (h(x) nugget + known) / count)
+
+`latent` is what kriging leaves of the function, and `count` the rows that are averaged. With
+c = s = h = 1 it is the stationary model's own. `discrepancy` adds what no run can show.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._typing import Floats, Ints
+from .variance_surface import AnchoredSurface
+
+
+@dataclass(frozen=True)
+class Factors:
+    """At m points. `function` is s^2 and `noise` is h, each of shape (m, t or 1).
+
+    Where rows came in groups, s also rises from a point within a group to one far from all. The
+    columns of `new_groups` are those two kinds, and its rows their log latent and log s^2.
+    """
+
+    function: Floats
+    noise: Floats
+    c: float = 1.0
+    new_groups: Floats | None = None
+
+    def variance(
+        self,
+        latent: Floats,
+        nugget: Floats | float,
+        known: Floats | float = 0.0,
+        count: Floats | Ints | float = 1,
+    ) -> Floats:
+        """(m, t or 1), for a `latent` of shape (m,). The others are columns, or numbers.
+
+        `latent` and `nugget` may both have a first axis for the draws, as the result then does.
+        """
+        return self.of_function(latent) * latent[..., None] + self.row_noise(nugget, known) / count
+
+    def of_function(self, latent: Floats) -> Floats:
+        """c^2 s^2."""
+        out = self.c**2 * self.function
+        if self.new_groups is None:
+            return out
+        log_latent = np.log(np.maximum(latent, np.finfo(float).tiny))
+        return out * np.exp(np.interp(log_latent, *self.new_groups))[..., None]
+
+    def row_noise(self, nugget: Floats | float, known: Floats | float = 0.0) -> Floats:
+        return self.c**2 * (self.noise * nugget + known)
+
+    def without_noise(self) -> "Factors":
+        return replace(self, noise=np.zeros(self.noise.shape))
+
+    def __getitem__(self, points: Ints) -> "Factors":
+        return replace(self, function=self.function[points], noise=self.noise[points])
+
+
+@dataclass(frozen=True)
+class VarianceModel:
+    """Without a `surface`, s and h are 1 everywhere."""
+
+    c: float = 1.0
+    surface: AnchoredSurface | None = None
+    new_groups: Floats | None = None
+
+    @property
+    def is_constant(self) -> bool:
+        return self.surface is None and self.new_groups is None
+
+    def at(self, X: Floats, around: Floats | None = None) -> Factors:
+        """For new points. They may take their nearest sites from others `around` which they lie."""
+        both = np.ones((2, len(X), 1)) if self.surface is None else self.surface.at(X, around)
+        return Factors(both[0], both[1], self.c, self.new_groups)
+
+    def at_runs(self, X: Floats) -> Factors:
+        """For all the runs. None of the factors depends on its own run's error."""
+        if self.surface is None:
+            return self.at(X)
+        both = self.surface.at_runs()
+        if len(added := X[both.shape[1] :]):
+            both = np.concatenate([both, self.surface.at(added)], axis=1)
+        return Factors(both[0], both[1], self.c, self.new_groups)

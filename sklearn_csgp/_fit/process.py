@@ -1,0 +1,149 @@
+"""Fit one process: to the outputs that share a factorisation, at one level of fidelity."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._covariance.maps import through
+from .._data.observations import Observations
+from .._emulator.bounds import PredictionBounds
+from .._emulator.discrepancy import LevelGaps
+from .._emulator.frozen import Draws, Process
+from .._emulator.predictor import Predictor
+from .._inference.target import Draw
+from .._model.kriging import point_moments
+from .._model.likelihood import Fit, Model
+from .._model.split import condition
+from .._runtime.cluster import using_cluster
+from .._runtime.progress import progress_bar
+from .._runtime.threads import chunks
+from .._typing import Floats
+from .advice import advise
+from .recipes import Recipe
+from .report import describe_fit, part_values
+from .runs import Runs, prepare_runs
+from .schedule import Inference, Posterior
+from .selection.plan import Plan
+from .sizes import require_room_for_draws
+from .trend import ROWS_FOR_TREND, established_trend
+from .variances.between_levels import measure_gaps
+from .variances.fitting import Variances
+
+_POINTS_AT_ONCE = 96  # an exact solver holds a dense column for each
+# How many spans of y a predictive mean may lie beyond the training values, or their trend.
+_SHRINKAGE_MARGIN, _FLAT_MARGIN = 1.0, 5.0
+
+
+def fit_process(table: Observations, recipe: Recipe, rng: np.random.Generator) -> Process:
+    """Its outputs are the table's, and its level is the lowest."""
+    settings, t = recipe.settings, table.y.shape[1]
+    runs = prepare_runs(table, settings, rng)
+    require_room_for_draws(settings, t, 1)
+    levels = recipe.find_levels(runs.observations, runs.n_sites)
+    plan = recipe.search(runs.observations, levels, rng).run()
+    require_room_for_draws(settings, t, len(plan.mean.scale_index))
+    has_neighbours = plan.model.solver.neighbourhood is not None
+    with progress_bar(settings.verbose * has_neighbours, "neighbours", len(plan.model.y)) as bar:
+        plan.model.solver.prepare(bar)
+
+    with using_cluster(settings.n_jobs):
+        inference = Inference(plan, settings, rng)
+        plan, variances = recipe.fit_variances(plan, runs.n_sites, inference.find_mode)
+        posterior = inference.sample(plan)
+
+    with progress_bar(settings.verbose, "checks", 1) as bar:
+        process, main = _frozen(runs, plan, posterior, variances, recipe)
+        if levels:
+            moments = partial(_moments, Predictor(process), condition(plan.model, main.parameters))
+            gaps = measure_gaps(levels, runs.observations.without_slopes.X, moments)
+            process = replace(process, gaps=gaps)
+            posterior.diagnostics.n_factorizations += 1
+        bar(1)
+    posterior.diagnostics.update(n_sites=runs.n_sites, std_factor=process.std_factor)
+    report = describe_fit(plan, posterior, variances, float(runs.y_scale[0]), settings)
+    advise(report, settings, plan.bound)
+    return replace(process, report=report)
+
+
+def _frozen(
+    runs: Runs, plan: Plan, posterior: Posterior, variances: Variances, recipe: Recipe
+) -> tuple[Process, Draw]:
+    """With the draws that prediction needs. Also return the one that counts most."""
+    model, mean, near, draws = (
+        plan.model,
+        plan.mean,
+        plan.model.solver.neighbourhood,
+        posterior.draws,
+    )
+    mixture, latent = recipe.thin(posterior)
+    used = np.flatnonzero(mixture.means + mixture.variances + (0 if latent is None else latent))
+    kept, main = [draws[k] for k in used], draws[np.argmax(mixture.variances)]
+    if near is None:
+        posterior.diagnostics.n_factorizations += sum(draw.weights is None for draw in kept)
+    roots = [draw.coef_root for draw in kept if draw.coef_root is not None]
+    stacked = Draws(
+        ranges=np.array([draw.parameters.ranges for draw in kept]),
+        parts=part_values(kept),
+        nugget=np.array([draw.parameters.nugget for draw in kept]),
+        variance=np.array([draw.scale for draw in kept]),
+        coef=np.array([draw.coef for draw in kept]),
+        residual_weights=np.array([_weights(model, draw) for draw in kept]),
+        mean_weights=mixture.means[used],
+        variance_weights=mixture.variances[used],
+        latent_weights=None if latent is None else latent[used],
+        log_likelihoods=np.array([draw.log_likelihood for draw in kept]),
+        coef_roots=np.array(roots) if len(roots) == len(kept) else None,
+    )
+    covariance = replace(
+        near.metric if near else posterior.mode.parameters.covariance, embedding=None
+    )
+    # A plane kept beside a kernel that does the bending establishes no trend by itself.
+    regression = model.terms[:ROWS_FOR_TREND] @ main.coef if mean.is_ample else model.y
+    margin = _SHRINKAGE_MARGIN if mean.basis.projection is None else _FLAT_MARGIN
+    trend = established_trend(model.runs.X, model.y, regression)
+    process = Process(
+        outputs=np.arange(len(runs.y_mean)),
+        level=0,
+        maps=plan.maps,
+        y_mean=runs.y_mean,
+        y_scale=runs.y_scale,
+        runs=model.runs,
+        rows=runs.rows,
+        covariance=covariance,
+        basis=mean.basis,
+        scale_index=mean.scale_index,
+        coef_variances=main.parameters.scales,
+        draws=stacked,
+        solver=model.solver.name,
+        neighbourhood=near and replace(near, metric=covariance),
+        bounds=PredictionBounds.around(model.y, margin, trend),
+        anchor=runs.observations.X[0].copy(),
+        gaps=LevelGaps.none(len(runs.y_mean)),
+        std_factor=variances.std_factor(posterior.spread),
+        surface=variances.surface,
+        new_groups=variances.new_groups,
+        n_fitted=len(model.runs),
+        modal_maps=plan.modal_maps,
+        report={},
+    )
+    return process, main
+
+
+def _weights(model: Model, draw: Draw) -> Floats:
+    if model.solver.neighbourhood:
+        return model.y - model.terms @ draw.coef
+    return condition(model, draw.parameters).weights if draw.weights is None else draw.weights
+
+
+def _moments(predictor: Predictor, fit: Fit, inputs: Floats) -> tuple[Floats, Floats]:
+    """The function's means and variances under one draw, in the process's units."""
+    X, covariance = through(predictor.process.maps, inputs), fit.parameters.covariance
+    terms, index = predictor.process.basis(X), fit.model.solver.index(covariance.ranges, quick=True)
+    parts = [
+        point_moments(fit, index(X[rows], covariance, fit.diagonal), terms[rows])
+        for rows in chunks(len(X), _POINTS_AT_ONCE)
+    ]
+    means, variances = map(np.vstack, zip(*parts, strict=True))
+    factors = predictor.variance_model.at(X)
+    return means, variances * factors.of_function(variances[:, 0] / fit.scale[0])

@@ -1,0 +1,147 @@
+"""The two recipes: the automatic one, and the paper's. All that differs between them is here.
+
+The paper's model stays the paper's. An argument that belongs to it turns off each "auto" that would
+change that model, while whatever the user turns on is obeyed by both.
+"""
+
+import sys
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._data.observations import Observations
+from .._emulator.mixture import MixtureWeights
+from .._linalg.registry import EXACT_SOLVERS
+from .._typing import Floats, Ints
+from ..kernels import Anova, RadialKernel
+from .advice import warn_of_overfitting
+from .budget import monitored
+from .copies import with_exact_copies
+from .schedule import Posterior
+from .selection.levels import Levels, find_levels
+from .selection.output_groups import group_by_kernel, group_by_noise
+from .selection.paper import SearchByPosterior
+from .selection.plan import Plan
+from .selection.search import Search, SearchByScore
+from .selection.split import Split, split_by_site, split_for_validation
+from .settings import Effort, Settings
+from .thinning import thin, thin_together
+from .variances.fitting import ModeFinder, Variances, fit_variances, may_overfit
+
+_FACTOR_CACHE_BYTES = 2e9
+_PAPERS_EFFORT = Effort(
+    spare_flops=2e11,
+    patience=0,
+    limits_draws=False,
+    n_rounds=1,
+    most_monitored=sys.maxsize,
+    huge_tolerance_per_row=0,
+)
+
+
+def recipe_for(settings: Settings) -> "Recipe":
+    is_product = not isinstance(settings.kernel, RadialKernel | Anova | None)
+    is_bounded = any(value is not None for value in (settings.C, settings.density, settings.ranges))
+    if not (is_product or is_bounded or settings.solver in EXACT_SOLVERS):
+        return Recipe(settings)
+    off: dict[str, Any] = {
+        name: bool(getattr(settings, name)) for name in ("warp", "heteroscedastic", "robust")
+    }
+    return PapersRecipe(
+        replace(settings, **off, expects_inert=False, counts_copies=True, effort=_PAPERS_EFFORT)
+    )
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The automatic one, which may add maps, checks on held-out sites, and a variance model."""
+
+    settings: Settings
+
+    reads_types: ClassVar[bool] = (
+        True  # whether booleans, declared types and one-hot mark categories
+    )
+
+    def for_a_trial(self) -> "Recipe":
+        """One whose scores can compare two links."""
+        return self
+
+    def with_exact_copies(self, rows: Observations) -> Observations:
+        return with_exact_copies(rows)
+
+    def group_outputs(self, runs: Observations) -> list[Ints]:
+        return group_by_kernel(runs, self.settings)
+
+    def find_levels(self, runs: Observations, n_sites: int) -> dict[int, Levels]:
+        return find_levels(runs.without_slopes.X, n_sites, self.settings.embedding)
+
+    def search(
+        self, runs: Observations, levels: dict[int, Levels], rng: np.random.Generator
+    ) -> Search:
+        return SearchByScore(split_for_validation(runs, self.settings), levels, self.settings, rng)
+
+    def fit_variances(
+        self, plan: Plan, n_sites: int, find_mode: ModeFinder
+    ) -> tuple[Plan, Variances]:
+        return fit_variances(plan, self.settings, n_sites, find_mode)
+
+    def thin(self, posterior: Posterior) -> tuple[MixtureWeights, Floats | None]:
+        """The mixture for a new observation, and the function's own if it needs other weights."""
+        most = _most_factors(posterior)
+        noisy, latent = (thin_together(*monitored(posterior.draws, k), most) for k in (True, False))
+        return noisy, None if np.array_equal(noisy.means, latent.means) else latent.means
+
+
+class PapersRecipe(Recipe):
+    """The model of Kaufman et al. (2011). With `degree` given too, its std is that model's own."""
+
+    reads_types = False
+
+    def for_a_trial(self) -> Recipe:
+        return Recipe(self.settings.for_a_trial())
+
+    def with_exact_copies(self, rows: Observations) -> Observations:
+        return rows
+
+    def group_outputs(self, runs: Observations) -> list[Ints]:
+        """Its outputs share their ranges, so only their noise can part them."""
+        if self.settings.degree is None:
+            return super().group_outputs(runs)
+        return group_by_noise(runs, self.settings)
+
+    def find_levels(self, runs: Observations, n_sites: int) -> dict[int, Levels]:
+        return super().find_levels(runs, n_sites) if self.settings.degree is None else {}
+
+    def search(
+        self, runs: Observations, levels: dict[int, Levels], rng: np.random.Generator
+    ) -> Search:
+        if self.settings.demands_neighbours:
+            return SearchByScore(
+                split_by_site(runs), levels, self.settings, rng, tries_logarithms=False
+            )
+        return SearchByPosterior(Split(runs, runs, runs), levels, self.settings, rng)
+
+    def fit_variances(
+        self, plan: Plan, n_sites: int, find_mode: ModeFinder
+    ) -> tuple[Plan, Variances]:
+        if not (self.settings.heteroscedastic or may_overfit(plan, self.settings, n_sites)):
+            find_mode(plan)
+            return plan, Variances()
+        plan, found = super().fit_variances(plan, n_sites, find_mode)
+        if self.settings.degree is None or found.surface is not None:
+            return plan, found
+        warn_of_overfitting(found.std_factor(1.0))
+        return plan, Variances()
+
+    def thin(self, posterior: Posterior) -> tuple[MixtureWeights, Floats | None]:
+        """An exact model's one mixture must reproduce the function's std too."""
+        if self.settings.demands_neighbours:
+            return super().thin(posterior)
+        both = zip(*(monitored(posterior.draws, noisy) for noisy in (True, False)), strict=True)
+        means, variances = map(np.hstack, both)
+        return thin(means, variances, _most_factors(posterior)), None
+
+
+def _most_factors(posterior: Posterior) -> int:
+    return max(1, int(_FACTOR_CACHE_BYTES / posterior.factor_bytes))

@@ -1,0 +1,28 @@
+"""A start for the oblique metric, from the directions in which a fit changes most."""
+
+import numpy as np
+
+from ..._data.observations import Observations
+from ..._inference.quick import with_a_constant
+from ..._linalg.registry import make_solver
+from ..._model.likelihood import Conditional
+from ..._numerics.statistics import TINY
+from ..._typing import Floats
+from .candidate import Candidate
+
+_MOST_RUNS = 500
+_KEPT = 0.1  # the old metric's share, so that no direction is lost for good
+
+
+def metric_of_gradients(base: Candidate, runs: Observations) -> Floats:
+    """The mean outer product of the gradients, which for a stationary process is proportional to
+    its metric. It is for the inputs after the candidate's maps, and keeps the size of its ranges.
+    """
+    runs, parameters, ranges = runs[:_MOST_RUNS], base.parameters, base.covariance.ranges
+    solver = make_solver("dense", runs.X)
+    fit = Conditional(with_a_constant(solver, runs), parameters)
+    at_runs = solver.index(ranges)(runs.X, base.covariance, fit.diagonal)
+    slopes = np.array([(own @ fit.weights).ravel() for own in at_runs.slopes])
+    products = slopes @ slopes.T
+    products *= np.sum(ranges**-2.0) / (np.trace(products) + TINY)
+    return (1 - _KEPT) * products + _KEPT * np.diag(ranges**-2.0)

@@ -1,0 +1,51 @@
+"""A candidate is a covariance and a mean. Its score, and what it takes to beat it, are here too."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ..._covariance import Covariance
+from ..._model.likelihood import Parameters
+from .mean import Mean
+from .score import Merit
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """`mean` takes the inputs after the covariance's maps.
+
+    A provisional candidate lacks something that the winner must have, but may lead to it.
+    """
+
+    parameters: Parameters
+    mean: Mean
+    is_provisional: bool = False
+    n_prediction_neighbours: int | None = None  # None for the usual number
+    # What `Selector.consider` finds. A new candidate has the merit of the one it came from.
+    merit: Merit = field(default_factory=Merit)
+    score: float = -np.inf
+
+    @property
+    def covariance(self) -> Covariance:
+        return self.parameters.covariance
+
+    @cached_property
+    def description(self) -> str:
+        """It tells any two structures apart."""
+        legendre, more = self.mean.basis.legendre, self.n_prediction_neighbours
+        added = self.mean.terms.shape[1] - len(legendre.powers)
+        phrases = [
+            repr(self.covariance.base_kernel),
+            " and ".join(self.covariance.names),
+            f"degree {legendre.degree}" + f" and {added} more terms" * (added > 0),
+        ]
+        return "; ".join(phrases + [f"{more} neighbours"] * bool(more))
+
+    def with_covariance(self, **changes: Any) -> Self:
+        return replace(self, parameters=self.parameters.with_covariance(**changes))
+
+    def beats(self, other: Self) -> bool:
+        """The one rule of acceptance. Whatever a structure must earn is already in its score."""
+        return self.score > other.score

@@ -1,0 +1,126 @@
+"""The runs' inputs after each candidate's maps, and the means that are built on them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..._covariance import Anisotropy, Covariance, Map
+from ..._covariance.maps import InputMap, Mixing, Warping
+from ..._data.observations import Observations
+from ..._typing import Floats
+from ..settings import Settings
+from .levels import Levels, degree_limit, within_groups
+from .mean import Mean, build_mean, choose_mean, lowered
+from .split import Split
+
+_MOST_ENTRIES, _FEW_TERMS = 1e8, 20  # the Legendre terms on all the rows may take 0.8 GB
+
+
+@dataclass(frozen=True)
+class MappedInputs:
+    """Fixed maps, and the inputs after them, which span [0, 1] again.
+
+    That takes dividing the output of the covariance's own maps by `spans`.
+    """
+
+    maps: tuple[InputMap, ...]
+    X: Floats
+    spans: Floats | float = 1.0
+
+    def then(self, fixed: Warping | Mixing) -> Self:
+        if isinstance(fixed, Warping):
+            return replace(self, maps=(*self.maps, fixed), X=fixed(self.X))
+        fixed = Mixing.of(self.X, fixed.matrix)
+        return replace(self, maps=(*self.maps, fixed), X=fixed(self.X), spans=fixed.spans)
+
+    def rescaled(self, covariance: Covariance) -> Covariance:
+        """The same covariance, with its ranges in the spans of the inputs after these maps."""
+        parts = [
+            replace(one, spans=one.spans * self.spans) if isinstance(one, Anisotropy) else one
+            for one in covariance.parts
+        ]
+        return replace(covariance, ranges=covariance.ranges / self.spans, parts=tuple(parts))
+
+    def remainder(self, covariance: Covariance) -> Covariance:
+        """The same covariance, for inputs that have been through these maps."""
+        rest = tuple(part for part in covariance.parts if not isinstance(part, Map))
+        return replace(covariance, ranges=covariance.ranges / self.spans, parts=rest)
+
+
+class TransformedInputs:
+    """`plain` holds the inputs of the shown runs, as every candidate gets them.
+
+    Means are fitted to the first `n_training` runs, and have terms for all that are seen.
+    """
+
+    def __init__(
+        self,
+        plain: MappedInputs,
+        split: Split,
+        n_training: int,
+        levels: dict[int, Levels],
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> None:
+        self.n_rows, self.rng = len(split.runs), rng
+        self.n_values = len(split.runs.values)
+        self.samples_maps = split.samples_maps
+        self.allows_maps = split.samples_maps or split.n_reserved > 0
+        self.plain, self._is_unchecked = plain, split.samples_maps and not split.n_reserved
+        self._runs, self._n_training = split.seen, n_training
+        self._levels, self._settings = levels, settings
+        self._mapped_inputs: dict[tuple[Map, ...], MappedInputs] = {(): plain}
+        self._studied: dict[tuple[Map, ...], Mean] = {}
+
+    def after_maps(self, covariance: Covariance) -> MappedInputs:
+        return self._after(covariance.maps)
+
+    def for_mean(self, covariance: Covariance) -> MappedInputs:
+        return self._after(self._maps_of_mean(covariance))
+
+    def training(self, covariance: Covariance) -> Observations:
+        """A slope's row is too like its run's to be held out from it, so those are left out."""
+        return self._mapped(covariance)[: self._n_training].without_slopes
+
+    def studied_mean(self, covariance: Covariance) -> Mean:
+        """The mean that was asked for, or that least squares prefers."""
+        if (key := self._maps_of_mean(covariance)) not in self._studied:
+            settings = self._settings
+            limit = degree_limit(self._levels, self._after(key).maps, settings.embedding)
+            most = max(_FEW_TERMS, _MOST_ENTRIES / self.n_rows)
+            limit = within_groups(
+                replace(limit, terms=most, n_rows=self.n_values), self.training(covariance)
+            )
+            mean = choose_mean(self.training(covariance), settings, limit, self.rng)
+            is_whole = len(mean.terms) == len(self._runs)
+            self._studied[key] = (
+                mean if is_whole else self.with_basis(covariance, mean, mean.basis.extra)
+            )
+        return self._studied[key]
+
+    def low_mean(self, covariance: Covariance, degree: int) -> Mean:
+        """A constant or a plane. It carries the study of the unmapped inputs."""
+        studied = self.studied_mean(replace(covariance, parts=()))
+        return lowered(self._mapped(covariance), studied.study, degree, self._settings)
+
+    def with_basis(self, covariance: Covariance, mean: Mean, basis: Any) -> Mean:
+        return build_mean(
+            self._mapped(covariance), mean.basis.legendre, basis, mean.study, self._settings
+        )
+
+    def _mapped(self, covariance: Covariance) -> Observations:
+        return self._runs.at(self.for_mean(covariance).X[: len(self._runs)])
+
+    def _maps_of_mean(self, covariance: Covariance) -> tuple[Map, ...]:
+        """None after a sampled warp, unless reserved sites will check the intervals.
+
+        The terms stay fixed while the warp is sampled. Through them its many parameters would fit
+        the runs outside the posterior, and the intervals would be several times too narrow.
+        """
+        return () if self._is_unchecked and "warp" in covariance.names else covariance.maps
+
+    def _after(self, maps: tuple[Map, ...]) -> MappedInputs:
+        if maps not in self._mapped_inputs:
+            self._mapped_inputs[maps] = self._after(maps[:-1]).then(maps[-1].fixed)
+        return self._mapped_inputs[maps]

@@ -1,0 +1,87 @@
+"""Find the inputs that take only a few values, or nearly so, and what those can determine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._covariance.maps import InputMap, Mixing, Scaling
+from ..._data.embedding import Embedding
+from ..._data.observations import Observations
+from ..._numerics.statistics import rounding_of
+from ..._typing import Floats, Ints
+
+MOST_LEVELS = 24  # with more, a kernel sees enough of the input to judge its own errors
+_SITES_PER_LEVEL = 2  # on average; with fewer, the other inputs are not what varies within a level
+_GROUPS_PER_TERM = 10  # with fewer, a polynomial fits the groups themselves
+_NARROW = 0.1  # the widest level, as a share of the narrowest gap between levels
+_ANY_POWER = np.iinfo(int).max
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The least and the greatest value in each level of one input, in rising order."""
+
+    low: Floats
+    high: Floats
+
+    @property
+    def highest_power(self) -> int:
+        """L levels determine the powers below L, and those above 2 sqrt(L) swing between them."""
+        return min(len(self.low) - 1, int(2 * np.sqrt(len(self.low))))
+
+
+@dataclass(frozen=True)
+class DegreeLimit:
+    """What "auto" may take at most: each input's power, the total degree, and the terms.
+
+    `n_rows` are those of the final fit, if the mean is studied on fewer.
+    """
+
+    powers: Ints
+    total: int = _ANY_POWER
+    terms: float = np.inf
+    n_rows: int = 0
+
+
+def find_levels(inputs: Floats, n_sites: int, embedding: Embedding) -> dict[int, Levels]:
+    """By the numbers of the inputs that have levels. Constants and categories have none."""
+    most = min(MOST_LEVELS, n_sites // _SITES_PER_LEVEL)
+    found = {k: _levels(np.unique(inputs[:, k]), most) for k in embedding.numeric.tolist()}
+    return {k: levels for k, levels in found.items() if levels is not None}
+
+
+def degree_limit(
+    levels: dict[int, Levels], maps: Sequence[InputMap], embedding: Embedding
+) -> DegreeLimit:
+    """For polynomials in the output of `maps`. Once inputs are mixed, every term holds each."""
+    powers = np.where(embedding.is_level, 1, _ANY_POWER)
+    highest = [one.highest_power for one in levels.values()]
+    if any(isinstance(one, Mixing) or (isinstance(one, Scaling) and one.whiten) for one in maps):
+        return DegreeLimit(powers, min(highest, default=_ANY_POWER))
+    powers[list(levels)] = highest
+    return DegreeLimit(powers)
+
+
+def within_groups(limit: DegreeLimit, runs: Observations) -> DegreeLimit:
+    """For an input that hardly varies within a group of sites, each group is only one run."""
+    if runs.site_groups is None:
+        return limit
+    groups = [runs.X[runs.site_groups == label] for label in np.unique(runs.site_groups)]
+    spread = np.median([np.ptp(X, axis=0) for X in groups], axis=0)
+    is_held = spread < _NARROW * np.ptp(runs.X, axis=0)
+    power = len(groups) // (_GROUPS_PER_TERM * max(1, is_held.sum()))
+    return replace(limit, powers=np.minimum(limit.powers, np.where(is_held, power, _ANY_POWER)))
+
+
+def _levels(values: Floats, most: int) -> Levels | None:
+    """Cut sorted values at their widest gaps, into as many narrow levels as there can be."""
+    gaps = np.diff(values)
+    widest = np.argsort(-gaps, kind="stable")[: max(0, most - 1)]
+    rounding = 1e-9 * np.ptp(values) + rounding_of(np.abs(values).max())
+    for count in range(len(widest), 0, -1):
+        cuts = np.sort(widest[:count])
+        low, high = values[np.append(0, cuts + 1)], values[np.append(cuts, -1)]
+        if gaps[cuts].min() > max(rounding, (high - low).max() / _NARROW):
+            return Levels(low, high)
+    return None

@@ -1,0 +1,229 @@
+"""The moves, in their order. Each builds on the best candidates so far, and proposes others."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..._covariance import Anisotropy, AnovaWeights, Part, Warp
+from ..._inference.guesses import LENGTHS_IN_A_SUPPORT
+from ..._linalg.vecchia.counts import doubled, usual_counts
+from ...features import KernelFeatures
+from ...kernels import Anova, Kernel, Matern, TruncatedPower, TwoScaleMatern, Wendland
+from .active_subspace import metric_of_gradients
+from .candidate import Candidate
+from .mean import Mean, wants_kernel_features
+from .score import RESOLUTION
+from .selector import Selector
+from .trials import WholeData
+
+Move = Callable[[Selector], None]
+
+# From rough to smooth. A search starts in the middle.
+RADIAL_KERNELS = [Matern(nu) for nu in (0.5, 1.5, 2.5, 4.5, np.inf)]
+ANOVA_KERNELS = [Anova(kernel) for kernel in RADIAL_KERNELS]
+PRODUCT_KERNELS = [TruncatedPower(1.0), TruncatedPower(1.5), *map(Wendland, (1, 2, 3))]
+_FLOPS_FOR_A_METRIC = 2e10  # in fitting that of `KernelFeatures`
+_MOST_ROWS_FOR_BASES = 500_000  # beyond, an affordable basis is too small to help
+_GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles only after this ratio of CRPS
+_STILL_GAINING = 0.99  # likewise for the neighbours; a smaller gain could not repay their price
+
+
+def smoothness(selector: Selector) -> None:
+    """Other kernels of the leader's family. Maps that will be sampled must be fitted with them."""
+    best = selector.best()
+    if not (selector.inputs.samples_maps and best.covariance.maps):
+        _walk(selector, best)
+
+
+def roughest(selector: Selector) -> None:
+    """A walk may stop short of it, since it can suit the runs in quite another way."""
+    best = selector.best()
+    if selector.settings.kernel is None and best.covariance.base_kernel in RADIAL_KERNELS:
+        rival = selector.consider(best.with_covariance(base_kernel=RADIAL_KERNELS[0]))
+        if rival is not None and rival.beats(best):
+            _walk(selector, rival)
+
+
+def smoothness_in_the_maps(selector: Selector) -> None:
+    """A function can look smoother in better coordinates. The maps then follow the kernel."""
+    if (base := _plainest(selector)).covariance.maps:
+        best = _walk(selector, base)
+        selector.consider(best, refit=best.covariance.names)
+
+
+def warp(selector: Selector) -> None:
+    settings = selector.settings
+    if settings.warp or (settings.warp is None and _may_map(selector)):
+        part = Warp.identity(selector.trials.runs.X, settings.embedding.numeric)
+        add_part(selector, part, is_required=bool(settings.warp))
+
+
+def anova(selector: Selector) -> None:
+    """A product kernel that may turn into a sum, for inputs that act alone or in small sets.
+
+    A sum ties distant runs together, so it needs the exact model, and that on few runs.
+    """
+    if not (selector.is_exact and isinstance(selector.trials, WholeData)):
+        return
+    base = _plainest(selector)
+    kernel, d = base.covariance.kernel, len(base.covariance.ranges)
+    if selector.settings.kernel is None and kernel in RADIAL_KERNELS and d > 1:
+        rival = base.with_covariance(base_kernel=ANOVA_KERNELS[RADIAL_KERNELS.index(kernel)])
+        if scored := add_part(selector, AnovaWeights.halfway(d), rival):
+            _walk(selector, scored)
+
+
+def anisotropy(selector: Selector) -> None:
+    """Not on top of `anova`, since oblique axes would lose what made that simple."""
+    is_given = selector.settings.kernel is not None
+    base = selector.best(lambda one: _is_plain(one) and (is_given or not one.covariance.shape))
+    ranges = base.covariance.ranges
+    part = Anisotropy.identity(ranges, selector.settings.embedding.numeric)
+    if not len(part.values) or selector.settings.whiten is False or not _may_map(selector):
+        return
+    with suppress(np.linalg.LinAlgError):  # the search then starts from the inputs' own axes
+        selector.n_evaluations += 1
+        part, ranges = part.matching(metric_of_gradients(base, selector.trials.runs))
+    add_part(selector, part, base.with_covariance(ranges=ranges))
+
+
+def add_part(
+    selector: Selector, part: Part, base: Candidate | None = None, is_required: bool = False
+) -> Candidate | None:
+    """Give this part to the best candidate with a constant mean, and fit all its parts together."""
+    base = base or _plainest(selector)
+    rival = base.with_covariance(parts=base.covariance.with_part(part).parts)
+    is_futile = selector.best().merit.rmse < RESOLUTION and not is_required
+    if is_futile or not len(part.values) or rival.description in selector.candidates:
+        return None
+    return selector.consider(rival, refit=rival.covariance.names, is_required=is_required)
+
+
+def two_scales(selector: Selector) -> None:
+    """Fine texture on a broad landscape. It is as smooth as the leader between close neighbours."""
+    base = _plainest(selector)
+    if selector.settings.kernel is None and isinstance(kernel := base.covariance.kernel, Matern):
+        selector.consider(base.with_covariance(base_kernel=TwoScaleMatern(max(kernel.nu, 1.5))))
+
+
+def polynomial(selector: Selector) -> None:
+    """The Legendre terms that least squares prefers, and a plane if the runs have a trend.
+
+    A kernel can mimic a trend within the data but not carry it on, so the plane is not optional.
+    """
+    base, inputs = _plainest(selector), selector.inputs
+    studied = inputs.studied_mean(base.covariance)
+    if selector.settings.fixes_mean:
+        _with_mean(selector, base, studied, base.is_provisional)
+        return
+    if base.is_provisional:
+        _with_mean(selector, base, inputs.low_mean(base.covariance, 1), is_required=True)
+    if studied.basis.legendre.degree:
+        _with_mean(selector, base, studied)
+
+
+def compact_kernel(selector: Selector) -> None:
+    """The paper's kernels return to the mean between groups of sites, where others may swing."""
+    if selector.settings.kernel is not None or not (selector.is_exact and selector.trials.n_groups):
+        return
+    rising = sorted(selector.candidates.values(), key=lambda one: one.score)
+    plain = (one for one in rising if not (one.covariance.parts or one.is_provisional))
+    for base in {
+        one.mean.basis.legendre.degree: one for one in plain
+    }.values():  # each degree's best
+        ranges = base.covariance.ranges * LENGTHS_IN_A_SUPPORT
+        rival = base.with_covariance(base_kernel=PRODUCT_KERNELS[2], ranges=ranges)
+        if scored := selector.consider(rival):
+            _walk(selector, scored)
+
+
+def radial_basis(selector: Selector) -> None:
+    """Smooth `KernelFeatures`, doubling while that helps much. Neighbours serve for rough ones."""
+    inputs, best = selector.inputs, selector.winner
+    if not wants_kernel_features(inputs.n_values, selector.settings):
+        return
+    if inputs.n_rows > _MOST_ROWS_FOR_BASES or best.mean.basis.extra is not None:
+        return
+    if not selector.pay(_FLOPS_FOR_A_METRIC):
+        return
+    runs, legendre = inputs.training(best.covariance), best.mean
+    template = KernelFeatures(smoothness=np.inf, random_state=int(inputs.rng.integers(2**31)))
+    for features in template._doubling(runs.X, runs.y, inputs.n_rows):
+        rival = _with_mean(selector, best, inputs.with_basis(best.covariance, legendre, features))
+        if rival is None or rival.merit.crps > _GO_ON * best.merit.crps:
+            return
+        best = rival
+        if not selector.can_afford(best, 2 * best.mean.terms.shape[1]):
+            return
+
+
+def more_neighbours(selector: Selector) -> None:
+    """Candidates were compared with few. If the usual number does much better, so may twice it."""
+    n_sites, winner = selector.trials.n_training, selector.winner
+    usual = usual_counts(n_sites, selector.settings.n_neighbors)[1]
+    if selector.is_exact or (more := doubled(usual, n_sites)) == usual:
+        return
+    with_usual = selector.rescore(replace(winner, n_prediction_neighbours=usual))
+    if with_usual.merit.crps < _STILL_GAINING * winner.merit.crps:
+        selector.rescore(replace(winner, n_prediction_neighbours=more))
+
+
+MOVES: list[Move] = [
+    smoothness,
+    polynomial,
+    roughest,
+    radial_basis,
+    anova,
+    warp,
+    anisotropy,
+    warp,
+    smoothness_in_the_maps,
+    two_scales,
+    polynomial,
+    smoothness,
+    compact_kernel,
+    more_neighbours,
+]
+
+
+def _walk(selector: Selector, first: Candidate) -> Candidate:
+    """Go smoother while that wins; if it never does, rougher. Return the best on the way."""
+    kernel, best = first.covariance.base_kernel, first
+    ladders: list[Sequence[Kernel]] = [RADIAL_KERNELS, ANOVA_KERNELS, PRODUCT_KERNELS]
+    ladder = next((one for one in ladders if kernel in one), None)
+    if selector.settings.kernel is not None or ladder is None:
+        return best
+    place = ladder.index(kernel)
+    for steps in (ladder[place + 1 :], ladder[:place][::-1]):
+        for step in steps:
+            rival = selector.consider(best.with_covariance(base_kernel=step))
+            if rival is None or not rival.beats(best):
+                break
+            best = rival
+        if best is not first:
+            break
+    return best
+
+
+def _with_mean(
+    selector: Selector, base: Candidate, mean: Mean, is_required: bool = False
+) -> Candidate | None:
+    parameters = replace(base.parameters, scales=np.empty(0))
+    rival = replace(base, parameters=parameters, mean=mean, is_provisional=False)
+    return selector.consider(rival, is_required=is_required)
+
+
+def _plainest(selector: Selector) -> Candidate:
+    """The best with a constant mean, which does not depend on the maps."""
+    return selector.best(_is_plain)
+
+
+def _is_plain(candidate: Candidate) -> bool:
+    return bool(candidate.mean.terms.shape[1] == 1)
+
+
+def _may_map(selector: Selector) -> bool:
+    """Maps must be in the posterior, or have reserved sites to check their intervals."""
+    return selector.inputs.allows_maps and bool(selector.trials.runs.y.any())

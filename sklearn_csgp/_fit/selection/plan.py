@@ -1,0 +1,37 @@
+"""What selection hands to inference."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..._covariance.maps import InputMap
+from ..._inference.range_bound import RangeBound
+from ..._model.likelihood import Model, Parameters
+from ..._typing import Ints
+from .mean import Mean
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A model without any "auto" left, where to start fitting it, and why it was chosen.
+
+    `maps` give the model's inputs, and `modal_maps` are those that it samples, as they start.
+    `score` is the winner's for each site. No choice has seen the last `n_reserved` sites, and
+    there is a selection bias if the errors at all of them helped to choose. `n_factorizations`
+    counts those of the whole model so far.
+    """
+
+    maps: tuple[InputMap, ...]
+    modal_maps: tuple[InputMap, ...]
+    mean: Mean
+    model: Model
+    start: Parameters
+    bound: RangeBound
+    report: dict[str, Any]
+    score: float
+    n_reserved: int
+    has_selection_bias: bool
+    site_groups: Ints | None
+    n_factorizations: int
+
+    def having_spent(self, n_factorizations: int) -> "Plan":
+        return replace(self, n_factorizations=self.n_factorizations + n_factorizations)

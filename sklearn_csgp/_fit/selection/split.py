@@ -1,0 +1,84 @@
+"""Which runs selection may see. Rows that accept a choice must not set the intervals' width."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._covariance.maps import Scaling, unit_scaled
+from ..._data.observations import Observations
+from ..._data.sites import Sites
+from ..._inference.quick import MOST_FOR_WHOLE
+from ..settings import Settings
+from .site_groups import find_site_groups
+
+MOST_SEEN = 2**17  # runs; outside the paper's model, selection sees only the first so many
+_FEWEST_TO_RESERVE = 100  # sites; of fewer, none can be spared
+# A share of the sites at first, then a multiple of their root, and at last enough for any width.
+_LARGEST_RESERVE, _RESERVE_PER_ROOT, _MOST_RESERVED = 0.2, 6, 1500
+
+
+@dataclass(frozen=True)
+class Split:
+    """Selection has the inputs of the `shown` runs, and the outputs too of the `seen` ones.
+
+    The last `n_reserved` sites of `runs` are never seen. If the fit `samples_maps`, its posterior
+    covers what they learn, and they need no such check.
+    """
+
+    runs: Observations
+    shown: Observations
+    seen: Observations
+    n_reserved: int = 0
+    samples_maps: bool = False
+
+    @property
+    def power(self) -> float:
+        """`Model.power`: the effective share of the outputs, from their correlations.
+
+        The 200 points of a smooth curve would otherwise pin the parameters 200 times over.
+        """
+        y = self.seen.y
+        if not (self.samples_maps and y.any()):
+            return 1.0
+        variances = np.linalg.svd(y, compute_uv=False) ** 2
+        return float(variances.sum() ** 2 / np.sum(variances**2) / y.shape[1])
+
+
+def most_for_whole(runs: Observations) -> int:
+    """Slopes crowd the other runs out of a set of neighbours, so they are worth more."""
+    return MOST_FOR_WHOLE * (1 if runs.is_slope is None else 2)
+
+
+def split_by_site(runs: Observations) -> Split:
+    """For runs in random order. Selection sees them all, with those at one site pooled."""
+    shown = runs[:MOST_SEEN].by_site(Sites.of(unit_scaled(runs.X)[:MOST_SEEN]))
+    return Split(runs, shown, shown)
+
+
+def split_for_validation(runs: Observations, settings: Settings) -> Split:
+    """Likewise, with any groups of sites marked, and the last sites reserved if they must be."""
+    shown, scaling = split_by_site(runs).shown, Scaling.of(runs.X)
+    n_sites = len(Sites.of(scaling(runs.X))) - len(runs) + len(runs.values)
+    samples_maps = len(runs) <= most_for_whole(runs) and not settings.demands_neighbours
+    samples_maps &= settings.coef_prior != "flat"
+    n_reserved = (
+        _n_reserved(n_sites, settings) if settings.has_given_basis or not samples_maps else 0
+    )
+    # Rows of one level of a category lie close together, but new ones will have that level too.
+    numbers = scaling(shown.without_slopes.X)[:, settings.embedding.numeric]
+    if numbers.size and (groups := find_site_groups(numbers)) is not None:
+        shown = replace(shown, site_groups=groups[shown.places_of_owners])
+    seen = shown[
+        : np.append(shown.values, len(shown))[min(n_sites - n_reserved, len(shown.values))]
+    ]
+    return Split(runs, shown, seen, n_reserved, samples_maps)
+
+
+def _n_reserved(n_sites: int, settings: Settings) -> int:
+    if settings.coef_prior == "flat":
+        return 0
+    is_fitted_to_y = settings.warp or settings.has_given_basis
+    if n_sites < _FEWEST_TO_RESERVE and not is_fitted_to_y:
+        return 0
+    root = _RESERVE_PER_ROOT * np.sqrt(n_sites)
+    return int(min(_LARGEST_RESERVE * n_sites, root, _MOST_RESERVED))

@@ -1,0 +1,75 @@
+"""Choose the few draws that predict like all of them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._emulator.mixture import MixtureWeights
+from .._typing import Floats
+
+_MOST_PICKS = 128
+# Largest errors allowed at the monitored points, as weights of the predictive std. They
+# leave room for the points that are not monitored.
+_MEAN_TOLERANCE = 0.02
+_STD_TOLERANCE = 0.007
+_NEGLIGIBLE_STD = 1e-9  # of the standardised y: a fit this exact differs between draws by rounding
+_TYPICAL_MEAN_ERROR, _TYPICAL_STD_ERROR = 0.04, 0.015  # root mean squares, for `thin_together`
+
+
+def standardise(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """Each draw's (row's) mean and variance as its effect on the mixture, in stds."""
+    deviations = means - means.mean(axis=0)
+    total = np.mean(variances + deviations**2, axis=0)
+    total = np.maximum(total, max(1e-6 * total.mean(), _NEGLIGIBLE_STD**2))
+    return deviations / np.sqrt(total), variances / (2 * total)
+
+
+def thin(means: Floats, variances: Floats, most_factors: int) -> MixtureWeights:
+    """Reproduce the mixture of all draws (rows) at the monitored points (columns).
+
+    A mean costs a sparse product and a variance costs a factor, so they are thinned apart.
+    """
+    shifts, widths = standardise(means, variances)
+    spreads = shifts**2 / 2 / _STD_TOLERANCE
+    for_means = _herd(np.hstack([shifts / _MEAN_TOLERANCE, spreads]), _MOST_PICKS)
+    # The variances make up for whatever spread the thinned means miss.
+    missed = spreads.mean(axis=0) - for_means @ spreads
+    return MixtureWeights(for_means, _herd(widths / _STD_TOLERANCE, most_factors, missed))
+
+
+def thin_together(means: Floats, variances: Floats, most_factors: int) -> MixtureWeights:
+    """As `thin`, where a mean costs as much as a variance, so that one set serves both.
+
+    Kriging from neighbours is itself approximate, so typical errors count, not the largest.
+    """
+    shifts, widths = standardise(means, variances)
+    values = np.hstack(
+        [shifts / _TYPICAL_MEAN_ERROR, (widths + shifts**2 / 2) / _TYPICAL_STD_ERROR]
+    )
+    weights = _herd(values, most_factors, size=lambda errors: np.sqrt(2 * np.mean(errors**2)))
+    return MixtureWeights(weights, weights)
+
+
+def _herd(
+    values: Floats,
+    most_distinct: int,
+    offset: Floats | float = 0.0,
+    size: Callable[[Floats], float] = np.max,
+) -> Floats:
+    """Pick rows greedily until their mean is within 1 of the mean of all, plus `offset`."""
+    errors = values - values.mean(axis=0) - offset
+    norms = np.sum(errors**2, axis=1)
+    counts, total = np.zeros(len(values)), np.zeros(values.shape[1])
+    best = (np.inf, counts)
+    for picks in range(1, _MOST_PICKS + 1):
+        costs = norms + 2 * errors @ total
+        if np.count_nonzero(counts) >= most_distinct:
+            costs[counts == 0] = np.inf
+        pick = np.argmin(costs)
+        counts[pick] += 1
+        total += errors[pick]
+        if (worst := size(np.abs(total)) / picks) < best[0]:
+            best = (worst, counts / picks)
+        if worst <= 1:
+            break
+    return best[1]

@@ -1,0 +1,42 @@
+"""The trend that predictions may follow beyond the runs."""
+
+import numpy as np
+
+from .._emulator.bounds import with_ones
+from .._typing import Floats
+
+ROWS_FOR_TREND, _ROWS_PER_TERM, _MOST_TERMS = 5000, 2, 500
+# The share of the variance that a trend may leave. A parabola must do far better than a
+# line, since it resembles a part of many curves that do not go on like it.
+_LEFT_BY_A_LINE, _LEFT_BY_A_PARABOLA = 0.1, 0.01
+_PARABOLA_BEATS_LINE = 0.25
+_ROUNDING = 1e-20  # of a standardised output's variance
+
+
+def established_trend(X: Floats, y: Floats, regression: Floats) -> Floats:
+    """For each output, the line or parabola that nearly is y or, failing that, its fitted mean.
+
+    Rows must be in random order. An output without a trend gets the form 0.
+    """
+    X, t = X[:ROWS_FOR_TREND], y.shape[1]
+    both = np.hstack([y[:ROWS_FOR_TREND], regression[:ROWS_FOR_TREND]])
+    (lines, by_line), (parabolas, by_parabola) = (_least_squares(X, both, p) for p in (1, 2))
+    is_curved = by_parabola < np.minimum(_LEFT_BY_A_PARABOLA, _PARABOLA_BEATS_LINE * by_line)
+    is_established = is_curved | (by_line < _LEFT_BY_A_LINE)
+    forms = np.where(is_curved[:, None, None], parabolas, lines) * is_established[:, None, None]
+    return np.where(is_established[:t, None, None], forms[:t], forms[t:])
+
+
+def _least_squares(X: Floats, y: Floats, degree: int) -> tuple[Floats, Floats]:
+    """The polynomial for each column as a symmetric form, and the share of variance it leaves."""
+    z = with_ones(X)
+    (n, size), t = z.shape, y.shape[1]
+    first, second = np.triu_indices(size) if degree == 2 else (np.zeros(size, int), np.arange(size))
+    forms = np.zeros((t, size, size))
+    if len(first) > min(n / _ROWS_PER_TERM, _MOST_TERMS):
+        return forms, np.ones(t)
+    terms = z[:, first] * z[:, second]
+    coef = np.linalg.lstsq(terms, y, rcond=1e-6)[0]
+    forms[:, first, second] = coef.T
+    left = np.sum((y - terms @ coef) ** 2, axis=0) / (n - len(first)) + _ROUNDING
+    return (forms + forms.transpose(0, 2, 1)) / 2, left / (y.var(axis=0, ddof=1) + _ROUNDING)

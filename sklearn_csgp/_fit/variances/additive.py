@@ -1,0 +1,82 @@
+"""Fit the additive parts of the two log variances to a model's residuals.
+
+Each is a sum of up to three components: one that they share, the function's own, and the noise's.
+"""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from ..._emulator.variance_surface import AdditivePart, additive_terms
+from ..._model.validation import Residuals
+from ..._numerics.statistics import robust_spread
+from ..._typing import Floats
+from .scoring import TAILS, repeats, t_divisor, variances
+
+_WIDTH = 2.5  # in robust sds of an input: where its terms start to level off
+_STEPS, _LONGEST_STEP, _SETTLED = 15, 2.5, 0.02  # the last two in log variance, at any site
+# Prior sds of the three components' constants. Those of their other coefficients are learned, from
+# one of the sets below, and drawn to `_USUAL_SD`.
+_CONSTANT_SDS = (3.0, 0.3, 0.5)
+_USUAL_SD, _ITS_WEIGHT = 0.1, 1.0
+_COMPONENTS = np.array([[1.0, 1.0, 0.0], [1.0, 0.0, 1.0]])  # each variance as a sum of those
+
+PriorSds = tuple[float, float, float]  # to start from; a component with 0 stays constant
+CONSTANT, TOGETHER, APART = (0, 0, 0), (1, 0, 0), (1, 0.3, 0.3)
+
+
+def fit_additive_part(X: Floats, residuals: Residuals, first_sds: PriorSds) -> AdditivePart:
+    """By Fisher scoring, with MacKay's updates of the prior sds."""
+    centre, width = np.median(X, axis=0), _WIDTH * robust_spread(X)
+    every = additive_terms((X - centre) / width)
+    means = np.append(0, every[:, 1:].mean(axis=0))
+    terms = (every - means)[:, : None if any(first_sds) else 1]
+    q = terms.shape[1]
+    mixing, coef = np.kron(_COMPONENTS, np.eye(q)), np.zeros((3, q))
+    sds = np.column_stack([_CONSTANT_SDS, np.outer(first_sds, np.ones(q - 1))])
+    for _ in range(_STEPS):
+        slope, information = _score(terms, residuals, _COMPONENTS @ coef @ terms.T)
+        precision = np.maximum(sds.ravel(), 1e-6) ** -2
+        root = cho_factor(mixing.T @ information @ mixing + np.diag(precision))
+        step = cho_solve(root, mixing.T @ slope - precision * coef.ravel()).reshape(3, q)
+        length = np.abs(_COMPONENTS @ step @ terms.T).max()
+        coef += step / max(1.0, length / _LONGEST_STEP)
+        if length < _SETTLED:
+            break
+        if q > 1 and length < _LONGEST_STEP:
+            determined = 1 - precision * np.diagonal(cho_solve(root, np.eye(3 * q)))
+            count = determined.reshape(3, q)[:, 1:].sum(axis=1) + _ITS_WEIGHT
+            squares = np.sum(coef[:, 1:] ** 2, axis=1) + _ITS_WEIGHT * _USUAL_SD**2
+            sds[:, 1:] = (np.sqrt(squares / count) * np.sign(first_sds))[:, None]
+
+    both = np.pad(_COMPONENTS @ coef, ((0, 0), (0, len(means) - q)))
+    both[:, 0] -= both @ means
+    values = both @ every.T
+    return AdditivePart(
+        centre, width, both, np.column_stack([values.min(axis=1), values.max(axis=1)])
+    )
+
+
+def _score(terms: Floats, residuals: Residuals, logs: Floats) -> tuple[Floats, Floats]:
+    """The gradient of `log_densities` in both variances' coefficients, and its information."""
+    of_errors, in_rows = variances(residuals, logs[:, :, None])
+    function, noise = np.exp(logs[0]) * residuals.latent, np.exp(logs[1]) * residuals.nugget[:, 0]
+    by_errors, information = _in_log_variance(residuals.errors**2 / of_errors, np.ones(len(terms)))
+    shares = np.array([function, noise / residuals.counts[:, 0]]) / of_errors[:, 0]
+    slopes, curvatures = shares * by_errors, shares[:, None] * shares * information
+
+    dof = repeats(residuals)[:, 0]
+    by_scatter, information = _in_log_variance(residuals.scatter / in_rows, dof)
+    share = noise / in_rows[:, 0] * (dof > 0)
+    slopes[1] += share * by_scatter
+    curvatures[1, 1] += share**2 * information
+    both, own = (
+        terms.T * curvatures[0, 1] @ terms,
+        [terms.T * curvatures[k, k] @ terms for k in (0, 1)],
+    )
+    return (slopes @ terms).ravel(), np.block([[own[0], both], [both, own[1]]])
+
+
+def _in_log_variance(squares: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """The slope and the information for sums of `counts` standardised squares (site, output)."""
+    pull = np.mean(squares / (t_divisor(counts)[:, None] + squares), axis=1)
+    return ((TAILS + counts) * pull - counts) / 2, counts * TAILS / (2 * (TAILS + counts + 2))

@@ -1,0 +1,73 @@
+"""How wide intervals must be, to suit held-out residuals."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.stats import norm
+
+from ..._emulator.variance_model import Factors
+from ..._model.validation import Residuals
+from ..._numerics.statistics import TINY
+from ..._typing import Floats
+from .scoring import repeats
+
+_COVERAGES = np.array([0.5, 0.95])
+_WEIGHT_OF_MIDDLE = 0.3  # beside that of the tail, by which users judge an interval
+_LEAST_MIDDLE = 0.6  # of the tail's multiple: errors that mostly vanish must not shrink the rest
+_SITES_TO_TRUST = 30  # with so many, the factor goes half of the way, in logarithms
+_DEVIATIONS = 16  # rows drawn at each replicated site
+_EASY_SHARE = 0.25  # of the sites of new groups; the others get the whole of the factor
+_LARGEST_LOG_FACTOR, _NEAR_ENOUGH, _LEAST_RISE = 20.0, 0.03, 2.0  # all are logarithms
+
+
+def standardised(residuals: Residuals, factors: Factors) -> Floats:
+    """(site, any number): the errors of single new rows, in the stds that the factors give."""
+    counts, known = residuals.counts, residuals.known + TINY
+    size = _DEVIATIONS if counts.max() > 1 else 1
+    deviations = np.random.default_rng(0).standard_normal((size, len(counts), 1))
+    errors = residuals.errors + deviations * np.sqrt(residuals.scatter / counts)
+    # A row that was copied adds no scatter, and so leaves the noise of the mean.
+    variance = factors.variance(
+        residuals.latent, residuals.nugget, known, counts / (1 + repeats(residuals))
+    )
+    return np.hstack(list(errors / np.sqrt(variance)))
+
+
+def std_multiple(z: Floats) -> float:
+    """That which suits both the 50% and the 95% intervals, for errors z (site, output).
+
+    For normal errors the two agree. For heavier tails this misses both by about the same odds.
+    """
+    middle, tail = np.quantile(np.abs(z), _COVERAGES) / norm.ppf((1 + _COVERAGES) / 2)
+    middle = max(middle, _LEAST_MIDDLE * tail)
+    wanted = middle**_WEIGHT_OF_MIDDLE * tail ** (1 - _WEIGHT_OF_MIDDLE)
+    return float((wanted + 1e-6) ** (len(z) / (len(z) + _SITES_TO_TRUST)))
+
+
+def for_new_groups(
+    single: Residuals, grouped: Residuals, factors: Factors, n_groups: int
+) -> Floats | None:
+    """`Factors.new_groups`, if sites whose whole group is held out need wider intervals.
+
+    The same groups chose the model, so they get a standard error to spare.
+    """
+    near = np.log(np.median(single.latent) + TINY)
+    far = np.log(np.quantile(grouped.latent, _EASY_SHARE) + TINY)
+    # A model that is too sure of new groups cannot tell them from old ones. Then all are widened.
+    near = min(near, far - _LEAST_RISE)
+
+    def rising_to(log_factor: float) -> Floats:
+        return np.array([[near, far], [0, log_factor]])
+
+    def shortfall(log_factor: float) -> float:
+        widened = replace(factors, new_groups=rising_to(log_factor))
+        return float(np.log(std_multiple(standardised(grouped, widened))) + n_groups**-0.5)
+
+    # Errors at sites that are no harder than those within a group are not for this term to cover.
+    goal = max(0, shortfall(_LARGEST_LOG_FACTOR) + _NEAR_ENOUGH)
+    if shortfall(0) <= goal:
+        return None
+    return rising_to(
+        brentq(lambda x: shortfall(x) - goal, 0, _LARGEST_LOG_FACTOR, xtol=_NEAR_ENOUGH)
+    )

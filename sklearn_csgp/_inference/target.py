@@ -1,0 +1,185 @@
+"""The model as inference sees it: a log likelihood of one vector."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._linalg.interface import KrigingIndex, TooDenseError
+from .._model.kriging import point_moments
+from .._model.likelihood import Fit, Model, Parameters
+from .._model.priors import (
+    NUGGET,
+    NUGGET_FLOOR,
+    SCALE,
+    VARIANCE,
+    JointPrior,
+    RangePrior,
+    ScalarPrior,
+    normal_penalty,
+)
+from .._model.score import score
+from .._model.split import condition
+from .._runtime.threads import own_threads
+from .._typing import Floats
+from .interface import Evaluation
+
+_NOT_THE_COVARIANCES = ("nugget", "variance", "scales")
+_MOST_TERMS_KEPT = 64  # every draw of a chain keeps their square
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """A few points at which every draw predicts, to judge Monte Carlo error and thinning."""
+
+    X: Floats
+    terms: Floats
+    index: KrigingIndex[Any]
+    outputs: slice = field(default_factory=lambda: slice(None))
+
+
+@dataclass(frozen=True)
+class Draw:
+    """What is kept of one evaluation. `mean`, `spread` and `noise` are the monitor's.
+
+    `spread` leaves out the noise. `weights` have a row for each run, so they may be left out.
+    `coef_root`, the inverse root of A, is kept if kriging from neighbours would need nothing else.
+    """
+
+    parameters: Parameters
+    coef: Floats
+    weights: Floats | None
+    scale: Floats
+    mean: Floats
+    spread: Floats
+    noise: Floats
+    jitter: float
+    density: float
+    log_likelihood: float
+    coef_root: Floats | None
+
+
+@dataclass(frozen=True)
+class Target:
+    """`free`, from `free_parameters`, names the parameters of `base` that x sets, in order.
+
+    An exact model's weights cost a factorisation to recover, so a few draws may keep them.
+    """
+
+    model: Model
+    base: Parameters
+    free: tuple[str, ...]
+    monitor: Monitor | None = None
+    keeps_weights: bool = False
+
+    def __call__(
+        self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True
+    ) -> Evaluation:
+        try:
+            return self.evaluate(x, gradient, floor, curvature)
+        except (np.linalg.LinAlgError, TooDenseError):  # a lack of memory says nothing about x
+            return Evaluation(x, -np.inf)
+
+    def evaluate(
+        self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True
+    ) -> Evaluation:
+        """As calling, but a failure raises its cause."""
+        with own_threads():
+            fit = condition(self.model, self.unpack(x))
+            value = self.model.power * fit.log_likelihood
+            payload = self.payload(fit) if value > floor else None
+            if not gradient:
+                return Evaluation(x, value, payload=payload)
+            slope, information = score(fit, self.free, curvature)
+        if (folding := self._folding) is not None:
+            slope, information = slope @ folding, folding.T @ information @ folding
+        chain = np.ones(len(x))
+        if "nugget" in self.free:
+            chain[self.slices["nugget"]] = 1 - NUGGET_FLOOR / fit.parameters.nugget
+        slope = self.model.power * slope * chain
+        if not curvature:
+            return Evaluation(x, value, slope, payload=payload)
+        information = self.model.power * information * chain * chain[:, None]
+        return Evaluation(x, value, slope, information, payload)
+
+    def prior(self, ranges: RangePrior | None, nugget: ScalarPrior) -> JointPrior:
+        """The prior of x, given those of the ranges and the nugget, in case they are free."""
+        priors = {"nugget": nugget, "variance": VARIANCE, "scales": SCALE}
+        parts = self.base.covariance.parts
+        priors |= {part.name: normal_penalty(part.prior_sd) for part in parts}
+        others = [priors[name] for name, x in self._start.items() if name != "ranges" for _ in x]
+        return JointPrior(ranges or RangePrior(1.0, np.empty(0)), tuple(others))
+
+    def start(self) -> Floats:
+        """The x of `base`."""
+        return np.hstack([[], *self._start.values()])
+
+    def unpack(self, x: Floats) -> Parameters:
+        """The parameters at x."""
+        values, base = {name: x[own] for name, own in self.slices.items()}, self.base
+        rest = {name: np.exp(own) for name, own in values.items() if name in _NOT_THE_COVARIANCES}
+        return Parameters(
+            covariance=base.covariance.at(values),
+            nugget=NUGGET_FLOOR + rest["nugget"].item() if "nugget" in rest else base.nugget,
+            scales=rest.get("scales", base.scales),
+            variance=rest["variance"].item() if "variance" in rest else base.variance,
+        )
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each free parameter lies in x."""
+        ends = np.cumsum([0, *map(len, self._start.values())])
+        return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self._start)}
+
+    @cached_property
+    def _start(self) -> dict[str, Floats]:
+        nugget = max(self.base.nugget - NUGGET_FLOOR, np.exp(NUGGET.lower))
+        shifted = replace(self.base, nugget=nugget)
+        rest = [name for name in self.free if name in _NOT_THE_COVARIANCES]
+        logs = {name: np.log(np.ravel(getattr(shifted, name))) for name in rest}
+        return self.base.covariance.free_values(self.free) | logs
+
+    @cached_property
+    def _folding(self) -> Floats | None:
+        """With categories: the derivatives in x of the parameters that each coordinate has."""
+        covariance = self.base.covariance
+        if covariance.embedding is None or not covariance.embedding.has_categories:
+            return None
+        shared = covariance.embedding.membership
+        each = (
+            shared if covariance.is_by_factor(k) else np.eye(len(x)) for k, x in self._start.items()
+        )
+        return block_diag(*each)
+
+    def payload(self, fit: Fit) -> Any:
+        """What an evaluation keeps: a `Draw`, if there is a monitor."""
+        if (monitor := self.monitor) is None:
+            return None
+        at_points = monitor.index(monitor.X, fit.parameters.covariance, fit.diagonal)
+        moments = point_moments(fit, at_points, monitor.terms)
+        mean, spread = (np.ascontiguousarray(one[:, monitor.outputs]) for one in moments)
+        noise = fit.parameters.nugget * fit.scale[monitor.outputs]
+        weights = fit.weights if self.keeps_weights else None
+        is_local = self.model.solver.neighbourhood is not None and not fit.jitter
+        root = (
+            fit.regression.inverse_root if is_local and len(fit.coef) <= _MOST_TERMS_KEPT else None
+        )
+        found = fit.jitter, fit.density, fit.log_likelihood, root
+        return Draw(fit.parameters, fit.coef, weights, fit.scale, mean, spread, noise, *found)
+
+
+def free_parameters(
+    model: Model, ranges: bool, nugget: bool, parts: Collection[str] = ()
+) -> tuple[str, ...]:
+    """The names for `Target.free`. `parts` are some of the covariance's, in its order."""
+    wanted = {
+        "ranges": ranges,
+        **dict.fromkeys(parts, True),
+        "nugget": nugget,
+        "variance": model.runs.known_noise is not None,
+        "scales": model.scale_index.max() >= 0,
+    }
+    return tuple(name for name, is_free in wanted.items() if is_free)

@@ -1,0 +1,1 @@
+"""What the tools read off a fitted estimator, through its public API."""

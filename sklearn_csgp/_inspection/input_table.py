@@ -1,0 +1,106 @@
+"""An estimator's inputs as numbers, for the tools that make up rows of their own."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import check_array
+
+from .._data.labels import distinct_labels, is_text
+from .._data.validation import (
+    columns_of,
+    input_names,
+    read_numbers,
+    reject_masked,
+    reject_non_numbers,
+)
+from .._typing import Floats
+from .pipelines import final_step
+
+
+@dataclass(frozen=True)
+class InputTable:
+    """A category's number is its label's place in its `labels`, by the input's position.
+
+    `like` is a table of the user's, whose kind of data frame to use.
+    """
+
+    estimator: Any
+    labels: dict[int, list[Any]]
+    like: Any = None
+
+    @classmethod
+    def of(cls, estimator: Any, X: Any = None) -> Self:
+        """With the regressor's categories, and any text in X that an earlier step encodes."""
+        table = cls(estimator, _known_labels(estimator), X)
+        if X is None:
+            return table
+        reject_masked(X, "X")
+        columns = columns_of(X, least_ndim=2)
+        if not (table.labels or any(is_text(column) for _, column in columns)):
+            reject_non_numbers(X, "X")
+        estimator.predict(take_rows(X, np.arange(1)))  # it must accept the columns
+        for k, (name, column) in enumerate(columns):
+            if k in table.labels or is_text(column):
+                table.codes(k, distinct_labels(name, column))
+        return table
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        """The labels by the inputs' names."""
+        names = input_names(self.estimator)
+        return {names[k]: labels for k, labels in self.labels.items()}
+
+    def codes(self, k: int, labels: list[Any]) -> Floats:
+        """The numbers of these labels of input k. New ones get the next that are free."""
+        known = self.labels.setdefault(k, [])
+        known += [label for label in dict.fromkeys(labels) if label not in known]
+        places = {label: place for place, label in enumerate(known)}
+        return np.array([places[label] for label in labels], dtype=float)
+
+    def numbers(self, X: Any) -> Floats:
+        if not self.labels:
+            return check_array(X, dtype=float, input_name="X")
+        return np.column_stack(
+            [
+                self.codes(k, column.tolist()) if k in self.labels else read_numbers(name, column)
+                for k, (name, column) in enumerate(columns_of(X, least_ndim=2))
+            ]
+        )
+
+    def table(self, numbers: Floats) -> Any:
+        """The inverse of `numbers`, with column names if the estimator was fitted with them."""
+        columns: list[Any] = list(numbers.T)
+        for k, labels in self.labels.items():
+            columns[k] = [labels[code] for code in numbers[:, k].astype(int)]
+        if not hasattr(self.estimator, "feature_names_in_"):
+            return np.array(columns, dtype=object).T if self.labels else numbers
+        if hasattr(self.like, "columns"):
+            frame = type(self.like)
+        else:
+            frame = import_module("pandas" if find_spec("pandas") else "polars").DataFrame
+        return frame(dict(zip(input_names(self.estimator), columns, strict=True)))
+
+    def final_step(self, numbers: Floats) -> tuple[Any, Any]:
+        """The regressor, and these rows as it sees them."""
+        return final_step(self.estimator, self.table(numbers))
+
+
+def _known_labels(estimator: Any) -> dict[int, list[Any]]:
+    """Through a pipeline, only a column that keeps its name is known to be the same."""
+    model, outer = final_step(estimator)[0], input_names(estimator).tolist()
+    is_direct = getattr(estimator, "best_estimator_", estimator) is model
+    if not (is_direct or hasattr(model, "feature_names_in_")):
+        return {}
+    found = zip(input_names(model), model.categories_, strict=True)
+    return {outer.index(name): list(labels) for name, labels in found if labels and name in outer}
+
+
+def take_rows(table: Any, rows: np.ndarray) -> Any:
+    """Rows of an array or a data frame, keeping any column names."""
+    if not hasattr(table, "columns"):
+        array = np.asarray(table)
+        return (np.asarray(table, dtype=object) if array.dtype.kind in "SU" else array)[rows]
+    return getattr(table, "iloc", table)[rows]

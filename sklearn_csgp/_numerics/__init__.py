@@ -1,0 +1,1 @@
+"""Special functions and small statistics, which know nothing of the model."""

@@ -1,0 +1,46 @@
+"""Small statistics that several layers share."""
+
+import numpy as np
+from scipy.stats import norm
+
+from .._typing import Floats
+
+TINY = 1e-100  # keeps a ratio or a logarithm finite, and is lost beside any real quantity
+LEAST = 1e-300  # the same in the user's units, in which a real quantity may be very small
+JITTERS = (0.0, 1e-10, 1e-8, 1e-6)  # what may be added to the diagonal of a correlation matrix
+SMALLEST_PIVOT = 1e-13  # below this a pivot is rounding error
+# A wider log-normal has its mean in a tail that no run has seen, ever further above its bulk.
+_WIDEST_FOR_MEAN = 4.0
+
+
+def rounding_of(values: Floats) -> Floats:
+    """The most by which numbers of this size may differ, and still be the same but for rounding."""
+    return 8 * np.spacing(np.abs(values))
+
+
+def varying(y: Floats) -> np.ndarray:
+    """Which columns differ between rows by more than rounding."""
+    return np.ptp(y, axis=0) > rounding_of(np.abs(y).max(axis=0))
+
+
+def winsorised(X: Floats) -> Floats:
+    """With the outermost 1% of each column's values at either end pulled in."""
+    return np.clip(X, *np.quantile(X, [0.01, 0.99], axis=0, method="nearest"))
+
+
+def robust_spread(X: Floats) -> Floats:
+    """A standard deviation for each column that a few wild rows cannot inflate; never 0."""
+    spreads = winsorised(X).std(axis=0)
+    spreads = np.where(spreads > 1e-12 * X.std(axis=0), spreads, X.std(axis=0))
+    return np.where(np.ptp(X, axis=0) > 0, spreads, 1.0)
+
+
+def normal_crps(errors: Floats, std: Floats) -> Floats:
+    """The continuous ranked probability score of each normal prediction."""
+    z = errors / std
+    return errors * (2 * norm.cdf(z) - 1) + std * (2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
+
+
+def log_normal_lift(variance: Floats) -> Floats:
+    """The log of the mean over the median, given the variance of the logarithm."""
+    return np.minimum(variance, _WIDEST_FOR_MEAN) / 2

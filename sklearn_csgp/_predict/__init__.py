@@ -1,1 +1,0 @@
-"""The saved state, and predictions mixed over its draws."""

@@ -1,0 +1,294 @@
+"""Fit a radial basis: its metric, its smoothness and its centres."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.spatial import KDTree
+
+from ._linalg import blas, dense
+from ._numerics.statistics import TINY, robust_spread
+from ._runtime.memory import FLOAT_BYTES, require_memory
+from ._runtime.threads import chunks, split, spread
+from ._typing import Floats, Ints
+
+SMOOTHNESSES = (0.5, 1.5, 2.5, np.inf)
+_BATCHES = 8
+_JITTER = 1e-9
+_METRIC_ROWS, _METRIC_CENTRES, _METRIC_STEPS = 2400, 240, 60
+_ROWS_IN_CACHE = 200  # with a column for each of those centres
+_WORTH_DOUBLING = 0.95  # the held-out error must fall to this share of what it was
+_NEIGHBOURS, _NEIGHBOUR_AXES = 6, 8
+_STILL_CLOSE, _SMALLEST_COMPARED = 1.1, 120
+
+
+@dataclass(frozen=True)
+class RadialBasis:
+    """The features are radial(|(x - centres) @ metric|) @ mixing."""
+
+    centres: Floats
+    metric: Floats
+    smoothness: float
+    mixing: Floats
+
+
+def expand(X: Floats, centres: Floats, metric: Floats, smoothness: float, mixing: Floats) -> Floats:
+    """The features of X."""
+    what = f"A basis of {len(centres):,} kernel features on {len(X):,} rows"
+    require_memory(FLOAT_BYTES * len(X) * len(centres), what, "Lower n_components.")
+    out = _radial_matrix(X, centres, metric, smoothness)
+    dense.multiply(out, mixing)
+    return out
+
+
+def fit_basis(
+    X: Floats,
+    y: Floats,
+    size: int | None,
+    smoothnesses: tuple[float, ...],
+    rotate: bool | None,
+    rng: np.random.Generator,
+) -> RadialBasis:
+    """Compare the smoothnesses on held-out rows while their bases double in size."""
+    bases, largest = _start_bases(X, y, size or _affordable_size(len(X)), smoothnesses, rotate, rng)
+    best: tuple[float, RadialBasis] | None = None
+    for step in _doublings(_SMALLEST_COMPARED, largest):
+        results = [growing.grow(step) for growing in bases]
+        leader = min(results, key=lambda result: result[0])
+        if best and size is None and leader[0] > _WORTH_DOUBLING * best[0]:
+            break
+        best = leader
+        if step > 2 * _METRIC_CENTRES:
+            limit = _STILL_CLOSE * leader[0]
+            bases = [r for r, (error, _) in zip(bases, results, strict=True) if error <= limit]
+    assert best is not None
+    return best[1]
+
+
+def doubling_bases(
+    X: Floats, y: Floats, n_rows: int, smoothness: float, rng: np.random.Generator
+) -> Iterator[RadialBasis]:
+    """Ever larger bases, up to what `n_rows` rows can afford, for the caller to judge."""
+    (growing,), largest = _start_bases(X, y, _affordable_size(n_rows), (smoothness,), None, rng)
+    for step in _doublings(_METRIC_CENTRES, largest):
+        yield growing.grow(step)[1]
+
+
+def _doublings(least: int, largest: int) -> list[int]:
+    return [largest >> k for k in range(max(0, int(np.log2(largest / least))), -1, -1)]
+
+
+def _start_bases(
+    X: Floats,
+    y: Floats,
+    largest: int,
+    smoothnesses: tuple[float, ...],
+    rotate: bool | None,
+    rng: np.random.Generator,
+) -> tuple[list["_GrowingBasis"], int]:
+    """An empty basis with a fitted metric for each smoothness, and the most centres there are."""
+    n, d = X.shape
+    require_memory(
+        FLOAT_BYTES * min(largest, n) * (n + 3 * min(largest, n)),
+        f"A basis of {largest:,} kernel features on {n:,} rows",
+        "Lower n_components.",
+    )
+    rows = rng.permutation(n)[: max(20_000, 12 * largest)]
+    is_held = _held_out(X[rows])
+    rows, n_fit = rows[np.argsort(is_held, kind="stable")], int(np.sum(~is_held))
+    X, y = X[rows], y[rows] - y.mean(axis=0)
+    y = y / np.where(y.any(axis=0), np.sqrt(np.mean(y**2, axis=0)), 1)
+    distinct = np.sort(np.unique(X, axis=0, return_index=True)[1])
+    if rotate is None:
+        rotate = d > 1 and 15 * d * d <= min(n_fit, _METRIC_ROWS)
+
+    spreads = robust_spread(X)
+    standard = (X - np.median(X, axis=0)) / spreads
+    used = slice(0, min(n_fit, _METRIC_ROWS))
+    metrics = spread(lambda s: _fit_metric(standard[used], y[used], s, rotate), smoothnesses)
+    bases = [
+        _GrowingBasis(X, y, n_fit, distinct, metric / spreads[:, None], smoothness, ridge, own)
+        for (metric, ridge), smoothness, own in zip(
+            metrics, smoothnesses, rng.spawn(len(metrics)), strict=True
+        )
+    ]
+    return bases, min(largest, len(distinct))
+
+
+def _held_out(X: Floats) -> np.ndarray:
+    """Which rows are at the last sixth of the sites, so that replicates stay together."""
+    sites = np.unique(X, axis=0, return_index=True, return_inverse=True)
+    first, n = sites[1][sites[2].ravel()], len(sites[1])
+    return first > np.sort(sites[1])[n - 1 - min(n // 6, 3000)]
+
+
+def _affordable_size(n: int) -> int:
+    """Each likelihood costs n q^2 flops and holds a few copies of the n by q terms."""
+    return max(1, int(min(n / 3, 3000, np.sqrt(max(1e11 / n, 4e6)), 2e8 / n)))
+
+
+@dataclass
+class _GrowingBasis:
+    """One growing basis. Rows from `n_fit` onwards are held out."""
+
+    X: Floats
+    y: Floats
+    n_fit: int
+    distinct: Ints
+    metric: Floats
+    smoothness: float
+    ridge: float
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self._chosen = np.empty(0, int)
+        self._need = np.ones(len(self.X))
+        # A row's need is judged by its neighbours. Its own residual would draw centres to
+        # the noise, and the intervals would then be too narrow.
+        axes, lengths, _ = np.linalg.svd(self.metric)
+        self._points = (self.X - np.median(self.X, axis=0)) @ (axes * lengths)
+        self._gaps = np.full(len(self.X), 1e4)
+        points = self._points[:, :_NEIGHBOUR_AXES]
+        ranks = list(range(2, min(_NEIGHBOURS + 1, self.n_fit) + 1)) or [1]
+        self._neighbours = KDTree(points[: self.n_fit]).query(points, ranks, eps=1)[1]
+
+    def grow(self, size: int) -> tuple[float, RadialBasis]:
+        """Add centres where the fit is poor; give the held-out error and the basis."""
+        for batch in split(size - len(self._chosen), _BATCHES):
+            self._add_centres(batch.stop - batch.start)
+        centres = self.X[self._chosen]
+        mixing = _mixing(_radial_matrix(centres, centres, self.metric, self.smoothness))
+        features = expand(self.X, centres, self.metric, self.smoothness, mixing)
+        fit, held = slice(0, self.n_fit), slice(min(self.n_fit, len(self.X) - 1), None)
+        gram, moments = dense.gram(features[fit]), features[fit].T @ self.y[fit]
+
+        def trial(ridge: float) -> tuple[float, float, Floats]:
+            root = gram + ridge * np.eye(size)
+            dense.cholesky(root)
+            residuals = self.y - dense.matmul(features, dense.cho_solve(root, moments))
+            return float(np.sqrt(np.mean(residuals[held] ** 2))), ridge, residuals
+
+        ridges = [max(self.ridge * step, 1e-9) for step in (0.1, 1, 10)]
+        error, self.ridge, residuals = min(map(trial, ridges), key=lambda result: result[0])
+        self._need = dense.squared_norms(residuals, 1)[self._neighbours].mean(axis=1) + TINY
+        return error, RadialBasis(centres, self.metric, self.smoothness, mixing)
+
+    def _add_centres(self, count: int) -> None:
+        """Draw rows by their need, and by their distance from the centres so far."""
+        free = np.setdiff1d(self.distinct, self._chosen)
+        odds = np.log(self._need[free]) + 2 * np.log(self._gaps[free] + TINY)
+        odds += self.rng.gumbel(size=len(free))
+        odds[free >= self.n_fit] -= 1e4  # held-out rows serve only when the others run out
+        new = free[np.argsort(-odds)[:count]]
+        self._chosen = np.append(self._chosen, new)
+        for rows in chunks(len(self.X), 2**17 // count):
+            squares = _squared_distances(self._points[rows], self._points[new])
+            self._gaps[rows] = np.minimum(self._gaps[rows], squares.min(axis=1))
+
+
+def _mixing(between_centres: Floats) -> Floats:
+    """The inverse Cholesky factor, which makes equal prior variances right for the features."""
+    root = between_centres + _JITTER * len(between_centres) ** 0.5 * np.eye(len(between_centres))
+    dense.cholesky(root)
+    return dense.inverse_triangle(root)
+
+
+def _squared_distances(a: Floats, b: Floats) -> Floats:
+    out = a @ (-2 * b.T)
+    out += dense.squared_norms(a, 1)[:, None]
+    out += dense.squared_norms(b, 1)
+    return np.clip(out, 0, 2500, out=out)
+
+
+def _radial(squares: Floats, smoothness: float, slope: bool = False) -> tuple[Floats, Floats]:
+    """The Matérn function of squared distances and, if asked, minus its derivative."""
+    if smoothness == np.inf:
+        values = np.exp(np.maximum(squares / -6, -50))
+        return values, values / 6 if slope else values
+    distances = np.sqrt(squares)
+    decay = np.exp(-distances)
+    if smoothness == 0.5:  # its cusp, where a point meets itself, moves with no parameter
+        return decay, decay * (distances > 1e-6) / (2 * distances + 1e-12) if slope else decay
+    distances += 1
+    distances *= decay
+    if smoothness == 1.5:
+        return distances, decay / 2 if slope else decay
+    return distances + squares * decay / 3, distances / 6 if slope else decay
+
+
+def _radial_matrix(X: Floats, centres: Floats, metric: Floats, smoothness: float) -> Floats:
+    origin, out = np.median(centres, axis=0), np.empty((len(X), len(centres)))
+    points, anchors = (X - origin) @ metric, (centres - origin) @ metric
+
+    def fill(rows: slice) -> None:
+        out[rows] = _radial(_squared_distances(points[rows], anchors), smoothness)[0]
+
+    spread(fill, chunks(len(X), 2**17 // len(centres)))
+    return out
+
+
+def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[Floats, float]:
+    """The metric and ridge that maximise the evidence of a low-rank Gaussian process.
+
+    The metric is diag(scales) (I + oblique), and the first rows of X are the centres.
+    """
+    (n, d), t = X.shape, y.shape[1]
+    m = max(1, min(_METRIC_CENTRES, n // 2))
+    X, blocks = np.clip(X, -30, 30), chunks(n, _ROWS_IN_CACHE)
+    features, pull = np.empty((2, n, m))
+
+    def unpack(v: Floats) -> tuple[Floats, float]:
+        oblique = v[d + 1 :].reshape(d, d) if rotate else 0
+        return np.exp(v[:d, None]) * (np.eye(d) + oblique), float(np.exp(v[d]))
+
+    def loss(v: Floats) -> tuple[float, Floats]:
+        metric, ridge = unpack(v)
+        points = X @ metric
+        mixing = _mixing(_radial(_squared_distances(points[:m], points[:m]), smoothness)[0])
+
+        def expand_rows(rows: slice) -> tuple[Floats, Floats]:
+            squares = _squared_distances(points[rows], points[:m])
+            features[rows], pull[rows] = _radial(squares, smoothness, slope=True)
+            blas.multiply(features[rows], mixing)
+            return dense.gram(features[rows]), features[rows].T @ y[rows]
+
+        gram, moments = map(np.add.reduce, zip(*spread(expand_rows, blocks), strict=True))
+        root = gram + ridge * np.eye(m)
+        blas.cholesky(root)
+        coef, inverse_root = dense.cho_solve(root, moments), dense.inverse_triangle(root)
+        inverse, residuals = inverse_root @ inverse_root.T, y - features @ coef
+        squares = np.sum(residuals**2, axis=0) + ridge * np.sum(coef**2, axis=0) + 1e-20
+        value = np.log(np.diagonal(root)).sum() - m / 2 * v[d] + n / 2 * np.log(squares).mean()
+
+        # The derivative in each radial value, then in each squared distance.
+        precision, weights, by_features = n / (t * squares), mixing @ coef, inverse @ mixing.T
+        at_centres = mixing @ (ridge * by_features - mixing.T) / 2
+        at_centres += ridge / 2 * (weights * precision) @ weights.T
+
+        def moment_of(rows: slice) -> Floats:
+            """The sum of the changes times the outer products of their gaps."""
+            change = features[rows] @ by_features - (residuals[rows] * precision) @ weights.T
+            change[: len(at_centres[rows])] += at_centres[rows]
+            change *= pull[rows]
+            own, centres = X[rows], X[:m]
+            mixed = own.T @ change @ centres
+            moment = (own.T * change.sum(axis=1)) @ own + (centres.T * change.sum(axis=0)) @ centres
+            return moment - mixed - mixed.T
+
+        by_metric = -2 * np.sum(spread(moment_of, blocks), axis=0) @ metric
+        by_ridge = (ridge * (np.trace(inverse) + np.sum(precision * coef**2)) - m) / 2
+        by_oblique = by_metric * np.exp(v[:d, None]) if rotate else []
+        gradient = np.hstack([np.sum(by_metric * metric, axis=1), by_ridge, np.ravel(by_oblique)])
+        return value / n, gradient / n
+
+    n_oblique = d * d * rotate
+    found = minimize(
+        loss,
+        np.hstack([np.full(d, np.log(2 / np.sqrt(d))), -4, np.zeros(n_oblique)]),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(-8, 4)] * d + [(-20, 6)] + [(-5, 5)] * n_oblique,
+        options={"maxfun": _METRIC_STEPS, "ftol": 2e-5},
+    )
+    return unpack(found.x)

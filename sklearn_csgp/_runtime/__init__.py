@@ -1,0 +1,1 @@
+"""Threads, memory, compilation, progress bars and the cluster."""

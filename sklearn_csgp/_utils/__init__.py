@@ -1,1 +1,0 @@
-"""Threads, memory, validation, progress bars and types, for every layer."""

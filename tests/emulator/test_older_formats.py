@@ -1,0 +1,117 @@
+"""Emulators that earlier releases saved give the answers that they gave then."""
+
+import pickle
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+
+from sklearn_csgp import load
+from sklearn_csgp.inspection import summary
+
+from ..oracle import DATA, default_fit, problem, process_of
+from .fixtures import answers, cases
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+CASES = {name: rest for name, *rest in cases()}
+
+
+@pytest.fixture(scope="module")
+def format_5():
+    return pickle.loads((DATA / "format_5_tables.pickle").read_bytes())
+
+
+def check_answers(model, X, expected):
+    """Each to within a ten-thousandth of the std, or of its own size, at that point."""
+    found, std = answers(model, X), expected["moments"][1]
+    units = {
+        "moments": std,
+        "latent": std,
+        "covariance": std * std[:, None],
+        "interval": std[:, None],
+        "gradient": std[:, None],
+        "draws": std[..., None],
+        "fitted": expected["rows left out"][1],
+        "rows left out": expected["rows left out"][1],
+        "sites left out": expected["sites left out"][1],
+    }
+    for name, values in expected.items():
+        assert np.shape(found[name]) == np.shape(values), name
+        assert_array_equal(np.isnan(found[name]), np.isnan(values), name)
+        excess = np.abs(found[name] - values) / (
+            1e-4 * units.get(name, 1e-3) + 1e-6 * np.abs(values)
+        )
+        assert not np.any(excess > 1), (name, np.nanmax(excess))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_format_5_gives_its_answers_for_each_kind_of_table(name, format_5, tmp_path):
+    model, X, expected = format_5[name]
+    check_answers(model, X, expected)
+    model.save(tmp_path / "again.csgp")
+    check_answers(load(tmp_path / "again.csgp"), X, expected)
+
+
+@pytest.mark.parametrize("version", range(1, 5))
+def test_older_formats_gain_what_later_fits_have(version):
+    new = default_fit(*problem(70, noise=0.1), inference="map")
+    for case in pickle.loads((DATA / f"format_{version}.pickle").read_bytes()):
+        old = pickle.loads(pickle.dumps(case["model"]))
+        assert set(vars(new)) <= set(vars(old))
+        assert (set(old.diagnostics_), set(old.selection_)) == (
+            set(new.diagnostics_),
+            set(new.selection_),
+        )
+        if version < 3:
+            assert (clone(old).heteroscedastic, old.heteroscedastic_) == ("auto", False)
+        assert old.solver_ in summary(old)
+        assert old.target_transform_ == old.target_transform
+        # They go on as they were fitted: with every value, and at first exactly the nearest runs.
+        assert not old._evaluator.emulator.is_robust
+        near = process_of(old).neighbourhood
+        assert near is None or near.is_exhaustive == (version < 3)
+        if version == 1:
+            assert clone(old).warp == "auto"
+            assert "exact" in summary(old)
+
+
+@pytest.mark.parametrize("version", range(1, 6))
+def test_every_format_still_opens(version):
+    for case in pickle.loads((DATA / f"format_{version}.pickle").read_bytes()):
+        model, points = case["model"], case["X"]
+        # A mean is a sum of correlations times weights, whose rounding depends on its order.
+        state = process_of(model)
+        sizes = np.abs(state.draws.residual_weights).sum(axis=1) * state.y_scale
+        close = partial(assert_allclose, rtol=1e-6, atol=np.finfo(float).eps * sizes.max())
+        close(model.predict(points, return_std=True), case["moments"])
+        if version > 1:
+            close(model.predict(points, True, include_noise=False)[1], case["latent_std"])
+        close(model.predict_interval(points), case["interval"])
+        assert_allclose(model.loo_predict(), case["loo"], rtol=1e-6)
+        assert model.log_marginal_likelihood() == pytest.approx(case["log_likelihood"])
+        assert set(case["attributes"]) <= set(dir(model))
+        if version > 3:
+            assert_allclose(model.output_correlation(), case["correlation"], atol=1e-6)
+            assert_allclose(model.sample_y(points, 3, random_state=0), case["draws"], atol=1e-5)
+
+
+def test_older_formats_keep_their_draws_and_can_be_updated():
+    files = (DATA / f"format_{version}.pickle" for version in (1, 2, 3))
+    cases = [case for file in files for case in pickle.loads(file.read_bytes())]
+    with np.load(DATA / "draws_before_format_4.npz") as stored:
+        expected = list(stored.values())
+    for case, draws in zip(cases, expected, strict=True):
+        model, points = pickle.loads(pickle.dumps(case["model"])), case["X"]
+        assert_allclose(model.sample_y(points, 3, random_state=0), draws, atol=1e-6)
+        # A far point's mean may be clipped, and is then not the model's own.
+        sizes = np.abs(model.predict(points)).reshape(len(points), -1).max(axis=1)
+        points = points[sizes < 2 * np.abs(model.fitted_values()).max()]
+        mean, std = model.predict(points, return_std=True, include_noise=False)
+        noise = None if model.training_.noise_variance is None else 0
+        after = model.update(points, mean, noise).predict(points, True, include_noise=False)
+        # Seeing its own mean moves a single draw nowhere, and a mixture only among its draws.
+        is_mixture = any(len(process_of(one).draws) > 1 for one in model.estimators_)
+        assert (np.abs(after[0] - mean) < (2 if is_mixture else 0.05) * std).all()
+        assert np.mean(after[1] / std) < 1

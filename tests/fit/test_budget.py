@@ -1,0 +1,36 @@
+"""How long automatic chains run."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from sklearn_csgp._fit.budget import SamplingBudget
+from sklearn_csgp._linalg.interface import Cost
+from sklearn_csgp.inspection import summary
+
+from ..oracle import default_fit, make_likelihoods_dear, problem
+
+
+def test_the_parameters_converge_even_where_no_likelihood_is_cheap(monkeypatch):
+    make_likelihoods_dear(monkeypatch)
+    model = default_fit(*problem(600, noise=0.1), solver="vecchia", degree=0, warp=False)
+    assert model.diagnostics_.ess.min() >= 50
+    assert model.diagnostics_.r_hat.max() <= 1.1
+    assert "?" not in summary(model)
+
+
+@pytest.mark.parametrize(
+    ("n", "q", "draws"), [(20_000, 1, 100), (10**6, 1, 75), (10**7, 1, 16), (20_000, 2000, 16)]
+)
+def test_very_many_rows_or_terms_get_fewer_draws(n, q, draws):
+    plain = 1.2e5 * n
+    solver = SimpleNamespace(neighbourhood=True, cost=lambda *_: Cost(plain, 0))
+    model = SimpleNamespace(solver=solver, terms=np.broadcast_to(0, (n, q)))
+    plan = SimpleNamespace(model=model, start=SimpleNamespace(covariance=None))
+    budget = SamplingBudget.of(
+        plan,
+        plain + n * q * q,
+        SimpleNamespace(n_chains=1),
+    )
+    assert budget.first_draws(1) == draws

@@ -31,10 +31,9 @@ _SWAPS, _SINGLE_STEPS = 0.15, 0.55  # shares of the walk's steps; the rest move 
 _SINGLE_SIZES, _JOINT_SIZES = (0.4, 6.0), (0.4, 2.4)  # in units of z, and of the envelope
 _LINGERING = 10  # draws in one place, where the surrogate must be far too low
 _ENOUGH_TO_CHOOSE = 30  # evaluations after which one more round adds little
-_WIDE = 0.1  # the posterior sd of a bounded entry from which minor modes are likely
 _SMALLEST_ROUND, _LARGE_ROUND = 5, 24  # evaluations; rounds grow with the work done
-_SCOUTS_AFTER = 10  # evaluations; until then the surrogate is too vague to aim scouts
-_SCOUT_REACH = 6.0  # posterior standard deviations
+_PROBES_AFTER = 10  # evaluations; until then the surrogate is too vague to aim probes
+_PROBE_REACH = 6.0  # posterior standard deviations
 _RIDGE = 0.6  # the share of the parameters' correlation matrix that its first axis must hold
 _WORST_MISS = 3.0  # log units; a larger miss says no more about the surrogate
 _SD_PER_MEAN_MISS = 1.25  # for normal errors
@@ -53,7 +52,7 @@ class _Pick:
 
 @dataclass
 class _WarmUp:
-    """All finite evaluations, those that were not scouts, and surrogates with their errors."""
+    """All finite evaluations, those that were no probes, and surrogates with their errors."""
 
     seen: list[Evaluation]
     proposed: list[Evaluation] = field(default_factory=list)
@@ -90,11 +89,10 @@ class MultipleTryIndependence:
         record = _WarmUp([self._mode])
         while (done := self.n_warmup_evaluations) < most:
             size = min(max(_SMALLEST_ROUND, 2 * done // 3), max(_LARGE_ROUND, most // 8))
-            is_wide = self._is_wide()
-            self._test(record, min(size, most - done), is_wide and done >= _SCOUTS_AFTER, progress)
+            self._test(record, min(size, most - done), done >= _PROBES_AFTER, progress)
             if done >= max(_ENOUGH_TO_CHOOSE, most // 3):
                 record.tested.append((record.error, copy(self._surrogate)))
-            is_thorough = self.n_warmup_evaluations >= max(least, most // 2 if is_wide else 0)
+            is_thorough = self.n_warmup_evaluations >= max(least, most // 2)
             is_ready = is_thorough and record.error < _GOOD_ENOUGH
             if not (is_ready and record.tested):
                 self._surrogate.learn(record.seen, gradient_noise, self._rng)
@@ -106,26 +104,22 @@ class MultipleTryIndependence:
     def likelihoods_for_a_draw(self) -> int:
         return 1 + _WALK_STEPS * self._walks
 
-    def _is_wide(self) -> bool:
-        bounded = self._surrogate.cloud[:, : self._surrogate.prior.n_bounded]
-        return bool(bounded.std(axis=0).max() > _WIDE)
-
-    def _test(self, record: _WarmUp, size: int, with_scouts: bool, progress: Progress) -> None:
+    def _test(self, record: _WarmUp, size: int, with_probes: bool, progress: Progress) -> None:
         """Evaluate one round of proposals, and record how far the surrogate missed them.
 
-        A wide posterior can have minor modes or a long ridge, where a chain would stick if the
-        surrogate missed them. Scouts, a third of the round, look for those.
+        A posterior can have minor modes or a long ridge, where a chain would stick if the
+        surrogate missed them. So a third of the round are probes far out in the tails.
         """
-        n_scouts = size // 3 if with_scouts else 0
+        n_probes = size // 3 if with_probes else 0
         x = self._surrogate.prior.constrain(self._pools(size)[0])[0]
-        for k in range(n_scouts):
-            x[k] = self._surrogate.prior.pull_inside(x[k] + self._scouting_step(k))
+        for k in range(n_probes):
+            x[k] = self._surrogate.prior.pull_inside(x[k] + self._probing_step(k))
         found = self._evaluate(x, progress, gradient=True)
         self.n_warmup_evaluations += size
         both = np.array([[e.value for e in found], self._surrogate.log_likelihood(x)])
-        misses = np.ptp(np.maximum(both, negligible(self._mode)), axis=0)[n_scouts:]
+        misses = np.ptp(np.maximum(both, negligible(self._mode)), axis=0)[n_probes:]
         record.error = _SD_PER_MEAN_MISS * float(np.mean(np.minimum(misses, _WORST_MISS)))
-        record.proposed += [e for e in found[n_scouts:] if np.isfinite(e.value)]
+        record.proposed += [e for e in found[n_probes:] if np.isfinite(e.value)]
         record.seen += [e for e in found if np.isfinite(e.value)]
 
     def _freeze(self, record: _WarmUp) -> None:
@@ -185,16 +179,16 @@ class MultipleTryIndependence:
             rests.append(logsumexp(weights, axis=1))
         return np.concatenate(points), np.concatenate(rests)
 
-    def _scouting_step(self, number: int) -> Floats:
+    def _probing_step(self, number: int) -> Floats:
         """A few posterior sds: both ways along any ridge, and then in single parameters."""
         cloud = self._surrogate.cloud
         p, sds = cloud.shape[1], np.minimum(cloud.std(axis=0), 1)
         shares, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(cloud.T)) / p)
         if number % 4 < 2 and p > 1 and shares[-1] > _RIDGE:
-            reach = (-1) ** number * self._rng.uniform(_SCOUT_REACH / 2, _SCOUT_REACH)
+            reach = (-1) ** number * self._rng.uniform(_PROBE_REACH / 2, _PROBE_REACH)
             return reach * sds * axes[:, -1] * np.sqrt(p * shares[-1])
         is_moved = np.arange(p) == self._rng.integers(p)
-        return self._rng.uniform(-_SCOUT_REACH, _SCOUT_REACH) * sds * is_moved
+        return self._rng.uniform(-_PROBE_REACH, _PROBE_REACH) * sds * is_moved
 
     def _evaluate(self, x: Floats, progress: Progress, gradient: bool = False) -> list[Evaluation]:
         size = len(x)

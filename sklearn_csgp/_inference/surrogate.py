@@ -14,12 +14,12 @@ from .._numerics.student import MultivariateT
 from .._typing import Floats
 from ..kernels import Matern
 from .interface import Evaluation, Prior
-from .quadratic import Evidence, LocalModel
+
+LocalModel = Callable[[Floats], tuple[Floats, Floats]]  # values and gradients at rows of x
 
 _HORIZON = 2.0  # likelihoods level off far from the mode, and light tails would trap a chain
 _MOST_OBSERVATIONS = 900
 _DEFENCE = 0.05  # the weight of the heavy-tailed envelope itself among the proposals
-_CLEARLY_CLOSER = 0.5  # a quadratic is judged on its own data, so it must halve the misfit
 _WILD_SHARE = 0.2
 _SQUASH = 5.0  # log units
 _AMPLITUDES, _ROUGHNESSES = (0.01, 0.3, 3.0, 30.0, 300.0), (1e-4, 2e-3, 3e-2)
@@ -157,7 +157,6 @@ class Surrogate:
     def __init__(self, mode: Evaluation, prior: Prior, rng: np.random.Generator) -> None:
         self.prior, self._mode = prior, mode
         self._untaught = partial(mode.extrapolate, horizon=_HORIZON)
-        self._powers: Floats = np.zeros(len(mode.x))
         self._correction: Correction | None = None
         start = prior.unconstrain(prior.pull_inside(mode.x, usage=0.999))
         self.envelope = _laplace(self._log_density, start)
@@ -165,14 +164,7 @@ class Surrogate:
 
     def learn(self, seen: list[Evaluation], noise: float, rng: np.random.Generator) -> None:
         """Correct the model by exact evaluations; `noise` is the gradients' relative variance."""
-        local: LocalModel = self._untaught
-        if not noise:  # a curvature that is fitted to noisy gradients does more harm than good
-            evidence = Evidence(self._mode, seen, self.cloud.std(axis=0))
-            quadratic = evidence.best_quadratic(self._powers)
-            limit = _CLEARLY_CLOSER * evidence.misfit(self._untaught)
-            local = quadratic if evidence.misfit(quadratic) < limit else local
-            self._powers = quadratic.powers
-        self._correction = Correction(self._mode, local, seen, self.cloud, noise)
+        self._correction = Correction(self._mode, self._untaught, seen, self.cloud, noise)
         self._reshape(rng)
 
     def log_likelihood(self, x: Floats) -> Floats:

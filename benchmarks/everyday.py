@@ -24,7 +24,7 @@ from .harness import Table, load_compiled_code, median_time, read_table, timed
 
 ROOT, RELEASE = Path(__file__).parents[1], "d9675ed"
 SETTINGS = ("tiny", "small")
-CALLS, REPEATS = 101, 3
+CALLS, REPEATS, STEP = 101, 3, 1e-5
 
 PEERS_IMPORT = "import sklearn.gaussian_process"
 FIRST_CALL = """
@@ -66,6 +66,23 @@ def beside_dense_gp(data: Bunch) -> np.ndarray:
     own = partial(CompactGPRegressor(random_state=0).fit, data.X_train, data.y_train)
     peer = partial(peers.dense_model(train.shape[1]).fit, train, data.y_train)
     return np.transpose([fit_and_point(own, data.X_test), fit_and_point(peer, test)])
+
+
+def beside_differences(n_points: int) -> list[float]:
+    """The seconds for the gradient of 30 outputs, and for one call of `predict` at shifted points."""
+    rng = np.random.default_rng(0)
+    X, points, times = rng.random((80, 5)), rng.random((n_points, 5)), np.linspace(0, 3, 30)
+    y = np.exp(-X[:, [0]] * times) * np.cos((1 + 2 * X[:, [1]]) * times + X[:, [2]]) + X[:, [3]]
+    with warnings.catch_warnings(action="ignore"):
+        model = CompactGPRegressor(random_state=0).fit(X, y * (1 + X[:, [4]]))
+    steps = STEP * np.vstack([np.eye(5), -np.eye(5)])
+
+    def differences() -> np.ndarray:
+        shifted = model.predict((points + steps[:, None]).reshape(-1, 5)).reshape(2, 5, -1, 30)
+        return (shifted[0] - shifted[1]) / (2 * STEP)
+
+    calls = partial(model.predict_gradient, points), differences
+    return [median_time(call, CALLS) for call in calls]
 
 
 def in_new_process(code: str, package: Path, cache: str) -> tuple[float, str]:
@@ -117,6 +134,9 @@ def run(options: Namespace) -> None:
             continue
         report(f"fit and predict, {setting}", "scikit-learn's GP", found[:, 0])
         report(f"one point with its std, {setting}", "scikit-learn's GP", found[:, 1])
+    for n_points, label in ((1, "one point"), (100, "100 points")):
+        with threadpool_limits(1):
+            report(f"gradient at {label}", "central differences", [beside_differences(n_points)])
     first = [list(map(with_empty_caches, (FIRST_CALL, PEERS_IMPORT))) for _ in range(REPEATS)]
     report("first call", "importing scikit-learn's GP", first)
     report("grid of 46 fits", f"release {RELEASE}", [grid_seconds()])

@@ -54,15 +54,20 @@ class Scaling:
         return cls(origin, matrix @ rotation / spans, offset, log_scales, whiten)
 
     def __call__(self, X: Floats) -> Floats:
-        return ((self.logged(X) - self.origin) @ self.matrix + self.offset).clip(
-            -_FARTHEST, _FARTHEST
-        )
+        out = (self.logged(X) - self.origin).dot(self.matrix) + self.offset
+        return np.maximum(np.minimum(out, _FARTHEST, out=out), -_FARTHEST, out=out)
+
+    @cached_property
+    def may_drop(self) -> bool:
+        """Whether it may send some direction to 0."""
+        return self.whiten or not self.matrix.any(axis=1).all()
 
     def logged(self, X: Floats) -> Floats:
         return _logged(X, self.log_scales)
 
     def pull_back(self, X: Floats, gradients: Floats) -> Floats:
-        return np.tensordot(self.matrix, gradients, 1) * self._rates(X).T[:, :, None]
+        out = (self.matrix @ gradients.reshape(len(gradients), -1)).reshape(*X.T.shape, -1)
+        return out if self.log_scales is None else out * self._rates(X).T[:, :, None]
 
     def spans_at(self, X: Floats) -> Floats:
         """What moves each input by about its span, at its rate at X; 0 if it never varied."""

@@ -34,7 +34,7 @@ class PredictionBounds:
     def clip(self, X: Floats, means: Floats) -> Floats:
         """Means (draw, m, t) or (m, t) at the scaled inputs X. If none moves, the same array."""
         low, high = self.limits
-        if not (is_out := (means < low) | (means > high)).any():
+        if not np.count_nonzero(is_out := (means < low) | (means > high)):
             return means
         out = means.clip(low, high)
         if self.trend is not None:

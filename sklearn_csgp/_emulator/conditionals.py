@@ -20,6 +20,7 @@ from .._numerics.statistics import robust_spread
 from .._runtime.threads import own_threads
 from .._typing import Floats
 from .krigings import Krigings
+from .mixture import t_variance
 
 _BASIS_STEP = 3e-5  # of an input's spread: a basis can be any transformer, so it takes differences
 _POINTS_FOR_BLAS = 8  # fewer would not repay its copy of a factor
@@ -45,7 +46,8 @@ def conditionals(krigings: Krigings, noisy: bool) -> "Conditionals":
 class Conditionals(ABC):
     """Means are given for the draws `of_means`, and variances for those `of_variances`.
 
-    `weights`, `variance_weights` and the places in `components` are the mixture's, among those.
+    `weights` and the places in `components` are the mixture's, among those. `weighted_variance` is
+    each process variance's part in the mixture's variance.
     The `reported_weights` give the one mean that is reported with either mixture.
     """
 
@@ -55,7 +57,6 @@ class Conditionals(ABC):
         self.of_means = np.flatnonzero(mixture.means + reported)
         self.of_variances = np.flatnonzero(mixture.variances)
         self.weights, self.reported_weights = mixture.means[self.of_means], reported[self.of_means]
-        self.variance_weights = mixture.variances[self.of_variances]
         weights, of_means, of_variances = mixture.components
         self.components = (
             weights,
@@ -63,17 +64,15 @@ class Conditionals(ABC):
             np.searchsorted(self.of_variances, of_variances),
         )
         self.nugget = draws.nugget[self.of_variances, None, None]
-        self.variance, self._coef = (
-            draws.variance[self.of_variances, None],
-            draws.coef[self.of_means],
-        )
+        self.variance = draws.variance[self.of_variances, None]
+        shares = t_variance(self._process.dof) * mixture.variances[self.of_variances, None, None]
+        self.weighted_variance, self._coef = shares * self.variance, draws.coef[self.of_means]
 
     def at(self, X: Floats, latent: bool = False, slopes: bool = False) -> Kriged:
         """The means, and whatever else is asked for."""
-        terms, term_slopes = self._process.basis(X), None
+        terms, term_slopes = self._terms_and_slopes(X) if slopes else (self._process.basis(X), None)
         out = Kriged(self._regressions(terms), np.empty((len(self.of_variances) * latent, len(X))))
-        if slopes:
-            term_slopes = self._term_slopes(X)
+        if term_slopes is not None:
             flat = self._regressions(term_slopes.reshape(X.size, -1))
             out.mean_slopes = flat.reshape(len(flat), *X.T.shape, -1)
             out.latent_slopes = np.empty((len(out.latent), *X.T.shape))
@@ -93,17 +92,18 @@ class Conditionals(ABC):
             return np.ascontiguousarray(dense.matmul(terms, self._coef[:, :, 0].T).T)[:, :, None]
         return terms @ self._coef
 
-    def _term_slopes(self, X: Floats) -> Floats:
-        """(input, point, term)."""
-        basis, steps = self._process.basis, self._basis_steps
-        above, below = (
-            basis((X + side * np.diag(steps)[:, None]).reshape(X.size, -1)) for side in (1, -1)
-        )
-        return (above - below).reshape(*X.T.shape, -1) / (2 * steps[:, None, None])
+    def _terms_and_slopes(self, X: Floats) -> tuple[Floats, Floats]:
+        """(point, term) and (input, point, term)."""
+        (m, d), (shifts, widths) = X.shape, self._basis_steps
+        found = self._process.basis((X + shifts).reshape(-1, d)).reshape(len(shifts), m, -1)
+        return found[0], (found[1 : d + 1] - found[d + 1 :]) / widths
 
     @cached_property
-    def _basis_steps(self) -> Floats:
-        return _BASIS_STEP * robust_spread(self._process.runs.X)
+    def _basis_steps(self) -> tuple[Floats, Floats]:
+        """No shift, one up each input, and one down each; and the width between those two."""
+        steps = _BASIS_STEP * robust_spread(self._process.runs.X)
+        shifts = np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
+        return shifts[:, None], 2 * steps[:, None, None]
 
 
 class GeneralConditionals(Conditionals):

@@ -49,7 +49,8 @@ class Discrepancy:
 
     def variance(self) -> Floats:
         """(m, t)."""
-        return self.clipped**2 + self.loadings**2 @ self.sds**2
+        out = self.clipped * self.clipped
+        return out + self.loadings**2 @ self.sds**2 if len(self.sds) else out
 
     def root(self, output: int) -> Floats:
         """A matrix R with a row for each point, whose R R' is one output's covariance."""

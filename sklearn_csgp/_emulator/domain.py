@@ -36,9 +36,9 @@ def warn_of_unseen(process: Process, inputs: Floats, names: Sequence[str]) -> No
 def unseen_change(process: Process, inputs: Floats, names: Sequence[str]) -> str | None:
     """Why the process's scaling drops a part of these inputs, if it does."""
     scaling = process.scaling
-    is_constant = ~scaling.matrix.any(axis=1)
-    if not (scaling.whiten or is_constant.any()):
+    if not scaling.may_drop:
         return None
+    is_constant = ~scaling.matrix.any(axis=1)
     same = _is_same(inputs[:, is_constant], scaling.origin[is_constant])
     if len(moved := np.flatnonzero(is_constant)[~same.all(axis=0)]):
         return f"{', '.join(repr(names[k]) for k in moved)} took one value in training"

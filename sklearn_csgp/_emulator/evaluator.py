@@ -88,6 +88,10 @@ class Evaluator:
         self, inputs: Floats, level: int, noisy: bool, workers: Workers = HERE
     ) -> Floats:
         out = self.zeros(len(inputs), 2)
+        if len(self.predictors) == 1:  # one point then takes a tenth less time
+            return in_batches(
+                self.predictors[0], partial(Predictor.moments, noisy=noisy), inputs, workers
+            )
         for term in self.terms[level]:
             method = partial(Predictor.moments, noisy=noisy and term.is_own)
             found = term.weights * in_batches(term.predictor, method, inputs, workers)

@@ -129,31 +129,35 @@ class Predictor:
     ) -> tuple[Floats, Floats]:
         """The mean and the variance, by the law of total variance, in the process's units."""
         centres = self.centres(inputs, X, own, kriged.means)
-        spreads = factors.variance(kriged.latent, own.nugget) * own.variance
-        within = t_variance(self.process.dof) * _average(own.variance_weights, spreads)
-        between = _average(own.weights, centres.offsets**2)
-        return centres.mean, within + between + centres.discrepancy.variance()
+        within = np.vecdot(
+            factors.variance(kriged.latent, own.nugget), own.weighted_variance, axis=0
+        )
+        variance = within + _average(own.weights, centres.offsets * centres.offsets)
+        return centres.mean, variance + centres.discrepancy.variance()
 
     def _moment_slopes(self, inputs: Floats, noisy: bool) -> Floats:
         """Those of `_mix`: (2, input, point, output). Any neighbours are held as they are."""
-        process, own = self.process, self.conditionals(noisy)
+        process, own, (m, d) = self.process, self.conditionals(noisy), inputs.shape
         kriged = own.at(X := through(process.maps, inputs), latent=True, slopes=True)
+        steps = np.maximum(_STEP * process.scaling.spans_at(inputs), rounding_of(inputs))
+        above, below = (inputs + side * steps * np.eye(d)[:, None] for side in (1, -1))
 
-        def mixed_at(moved: Floats) -> Floats:
-            shifts = ((there := through(process.maps, moved)) - X).T
-            means = kriged.means + np.einsum("kjmt,jm->kmt", kriged.mean_slopes, shifts)
-            latent = kriged.latent + np.einsum("kjm,jm->km", kriged.latent_slopes, shifts)
-            factors = self.factors(there, noisy, around=X)
-            return np.array(self._mix(moved, there, own, Kriged(means, latent), factors))
-
-        out, spans = np.zeros((2, *kriged.mean_slopes.shape[1:])), process.scaling.spans_at(inputs)
-        steps = np.maximum(_STEP * spans, rounding_of(inputs))
-        for k in np.flatnonzero(spans.any(axis=0)):
-            step = steps * (np.arange(inputs.shape[1]) == k)
-            above, below = inputs + step, inputs - step
-            out[:, k] = (mixed_at(above) - mixed_at(below)) / (above - below)[:, [k]]
-        return out
+        # Every moved point is a row, at which the kriging is continued along its own slopes.
+        moved = np.vstack([above, below]).reshape(-1, d)
+        there = through(process.maps, moved)
+        shifts = (there.reshape(2 * d, m, -1) - X).swapaxes(0, 1)  # (point, move, coordinate)
+        means = kriged.means[:, :, None] + shifts @ kriged.mean_slopes.swapaxes(1, 2)
+        latent = kriged.latent[:, None] + np.vecdot(
+            shifts.swapaxes(0, 1), kriged.latent_slopes.mT[:, None]
+        )
+        continued = Kriged(
+            means.swapaxes(1, 2).reshape(len(means), len(moved), -1),
+            latent.reshape(len(latent), -1),
+        )
+        factors = self.factors(there, noisy, around=np.tile(X, (2 * d, 1)))
+        mixed = np.reshape(self._mix(moved, there, own, continued, factors), (2, 2, d, m, -1))
+        return (mixed[:, 0] - mixed[:, 1]) / (above - below).sum(axis=2, keepdims=True)
 
 
 def _average(weights: Floats, of_draws: Floats) -> Floats:
-    return np.einsum("k,k...->...", weights, of_draws)
+    return weights.dot(of_draws.reshape(len(weights), -1)).reshape(of_draws.shape[1:])

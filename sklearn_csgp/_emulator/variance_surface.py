@@ -13,14 +13,13 @@ from .._covariance import Covariance
 from .._data.sites import Sites
 from .._linalg.vecchia.nearest import NearestTree
 from .._numerics.legendre import Legendre
-from .._numerics.statistics import TINY
 from .._runtime.compilation import compiled
 from .._runtime.threads import chunks
 from .._typing import Floats, Ints
 
 FUNCTION, NOISE = 0, 1  # the places of the two variances on an axis that holds both
 N_NEAREST = 64
-_DEGREE = 4
+_DEGREE, _TINY = 4, 1e-100
 _SITES_PER_CHUNK = 2**14
 _SPACING_RANK = 4  # the sites reach as far around one of them as its neighbour of this rank
 
@@ -66,29 +65,32 @@ class LocalSmoother:
 
     def __call__(self, nearest: Ints) -> Floats:
         """The log variances (2, m, t) at points with these nearest sites."""
-        decay = np.exp(np.arange(nearest.shape[1]) / -self.reach)
-        out = (self.prior * self.overall)[:, None].repeat(len(nearest), axis=1)
+        out = self.overall[:, None].repeat(len(nearest), axis=1)
         sizes, weights = np.ascontiguousarray(self.sizes), np.ascontiguousarray(self.weights)
-        _smooth(np.ascontiguousarray(nearest, np.int32), decay, sizes, weights, self.prior, out)
-        return 2 * np.log(out)
+        _smooth(
+            np.ascontiguousarray(nearest, np.int32), sizes, weights, self.reach, self.prior, out
+        )
+        return out
 
 
 @compiled
 def _smooth(
-    nearest: Ints, decay: Floats, sizes: Floats, weights: Floats, prior: float, out: Floats
+    nearest: Ints, sizes: Floats, weights: Floats, reach: float, prior: float, out: Floats
 ) -> None:
-    """`out` enters as the prior's part of each weighted sum."""
+    """`out` enters as the overall sizes."""
+    rate = np.exp(-1 / reach)
     for kind in range(len(out)):
         for i in range(len(nearest)):
-            total, own = prior, out[kind, i]
-            for rank in range(len(decay)):
-                site = nearest[i, rank]
-                pull = weights[kind, site] * decay[rank]
-                total += pull
-                for c in range(len(own)):
-                    own[c] += pull * sizes[kind, site, c]
-            for c in range(len(own)):
-                own[c] /= total
+            total, decay, mean = prior, 1.0, out[kind, i]
+            for c in range(len(mean)):
+                mean[c] *= prior
+            for site in nearest[i]:
+                pull = weights[kind, site] * decay
+                total, decay = total + pull, decay * rate
+                for c in range(len(mean)):
+                    mean[c] += pull * sizes[kind, site, c]
+            for c in range(len(mean)):
+                mean[c] = 2 * np.log(mean[c] / total)
 
 
 @dataclass(frozen=True)
@@ -147,25 +149,45 @@ class AnchoredSurface:
         return np.concatenate(parts, axis=1)[:, np.argsort(self._tree.order)[self._sites.of_rows]]
 
     def _factors(self, X: Floats, points: Floats, nearest: Ints) -> Floats:
-        reaches = np.full((2, len(X)), self._radius)
-        reaches[0] = self._spacing(nearest[:, 0])
-        # Each is 1 within its reach, and nearly 0 from three times as far.
-        beyond = np.maximum(self._distances(points, nearest[:, 0]) / (reaches + TINY) - 1, 0)
-        is_near, is_within = np.exp(-np.square(beyond))[:, :, None]
-        local = 0.0 if self._smoother is None else is_near * self._smoother(nearest)
-        logs = self._surface.adjust(self._surface.additive(X)[:, :, None] + local)
-        # That the function is easy between close sites says nothing of how it is further out.
-        logs[FUNCTION] *= np.where(logs[FUNCTION] < 0, is_near, is_within)
-        logs[NOISE] *= is_within
-        return np.exp(logs)
+        closest, surface = np.array(nearest[:, 0], np.int32), self._surface
+        out = np.zeros((2, len(X), 1)) if self._smoother is None else self._smoother(nearest)
+        gaps, spacings = points - self._points[closest], self._spacing(closest)
+        fixed = (self._radius, surface.offsets, surface.noise_only)
+        _fade(out, surface.additive(X), np.vecdot(gaps, gaps), spacings, *fixed)
+        return out
 
     def _spacing(self, sites: Ints) -> Floats:
-        if (is_new := np.isnan(self._spacings[sites])).any():
-            new = np.unique(sites[is_new])
+        if not (found := self._spacings[sites]).min() >= 0:
+            new = np.unique(sites[np.isnan(found)])
             points, rank = self._points[new], min(_SPACING_RANK + 1, len(self._points))
-            self._spacings[new] = self._distances(points, self._tree.nearest(points, rank)[:, -1])
-        return self._spacings[sites]
+            gaps = points - self._points[self._tree.nearest(points, rank)[:, -1]]
+            self._spacings[new] = np.linalg.norm(gaps, axis=1)
+            return self._spacings[sites]
+        return found
 
-    def _distances(self, points: Floats, sites: Ints) -> Floats:
-        gaps = points - self._points[sites]
-        return np.sqrt(np.vecdot(gaps, gaps))
+
+@compiled
+def _fade(
+    out: Floats,
+    additive: Floats,
+    squares: Floats,
+    spacings: Floats,
+    radius: float,
+    offsets: Floats,
+    noise_only: bool,
+) -> None:
+    """Turn the local parts of the log factors into the factors, as `VarianceSurface.adjust` does.
+
+    `squares` are the squared distances to the closest sites. Each weight is 1 within its reach, and
+    nearly 0 from three times as far.
+    """
+    for i in range(len(squares)):
+        is_near = np.exp(-(max(np.sqrt(squares[i]) / (spacings[i] + _TINY) - 1, 0.0) ** 2))
+        is_within = np.exp(-(max(np.sqrt(squares[i]) / (radius + _TINY) - 1, 0.0) ** 2))
+        for c in range(out.shape[2]):
+            own = 0.0 if noise_only else additive[FUNCTION, i] + is_near * out[FUNCTION, i, c]
+            own += offsets[FUNCTION]
+            # That the function is easy between close sites says nothing of how it is further out.
+            out[FUNCTION, i, c] = np.exp(own * (is_near if own < 0 else is_within))
+            own = additive[NOISE, i] + is_near * out[NOISE, i, c] + offsets[NOISE]
+            out[NOISE, i, c] = np.exp(own * is_within)

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import nnls
 
 from .._emulator.mixture import MixtureWeights
+from .._numerics.statistics import TINY
 from .._typing import Floats
 
 _MOST_PICKS = 128
@@ -56,20 +58,25 @@ def _herd(
     offset: Floats | float = 0.0,
     size: Callable[[Floats], float] = np.max,
 ) -> Floats:
-    """Pick rows greedily until their mean is within 1 of the mean of all, plus `offset`."""
+    """Weights for few rows, whose mean is within 1 of the mean of all, plus `offset`.
+
+    This is kernel herding with the weights fitted anew after each pick (Bach et al. 2012).
+    """
     errors = values - values.mean(axis=0) - offset
-    norms = np.sum(errors**2, axis=1)
-    counts, total = np.zeros(len(values)), np.zeros(values.shape[1])
-    best = (np.inf, counts)
-    for picks in range(1, _MOST_PICKS + 1):
-        costs = norms + 2 * errors @ total
-        if np.count_nonzero(counts) >= most_distinct:
-            costs[counts == 0] = np.inf
-        pick = np.argmin(costs)
-        counts[pick] += 1
-        total += errors[pick]
-        if (worst := size(np.abs(total)) / picks) < best[0]:
-            best = (worst, counts / picks)
-        if worst <= 1:
+    norms, weights = np.sum(errors**2, axis=1), np.zeros(len(values))
+    weights[np.argmin(norms)] = 1
+    for _ in range(_MOST_PICKS):
+        left, picked = weights @ errors, np.flatnonzero(weights)
+        if size(np.abs(left)) <= 1 or len(picked) >= most_distinct:
             break
-    return best[1]
+        # How much of what is left a step towards each row could remove.
+        along = errors @ left
+        gains = (left @ left - along) / np.sqrt(np.abs(norms - 2 * along + left @ left) + TINY)
+        picked = np.append(picked, np.argmax(np.where(weights > 0, -np.inf, gains)))
+        # Whatever these weights sum to, they point to the best of those that sum to 1.
+        terms = np.vstack([errors[picked].T / np.linalg.norm(left), np.ones(len(picked))])
+        found = nnls(terms, np.arange(len(terms)) == len(left))[0]
+        if weights[picked[-1]] or not found[-1]:
+            break
+        weights[picked] = found / found.sum()
+    return weights

@@ -14,14 +14,13 @@ from the strength and width of the source, the speed of the water, and the solve
 It is a formula, so that you need not wait; yours may take hours.
 """
 
-import joblib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 from sklearn.model_selection import train_test_split
 
-from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp import CompactGPRegressor, load
 from sklearn_csgp.calibration import calibrate
 from sklearn_csgp.design import select_next_runs
 from sklearn_csgp.inspection import summary
@@ -163,9 +162,9 @@ print(summary(model))
 # To predict, give a table with the same columns, in the same order.
 
 model.update(X_check, y_check)
-joblib.dump(model, "emulator.joblib")
+model.save("emulator.csgp")
 
-model = joblib.load("emulator.joblib")
+model = load("emulator.csgp")
 site = pd.DataFrame([{"source": 60, "width": 12, "speed": 0.15, "half_life": 150}])
 low, high = model.predict_interval(site, coverage=0.95)[0]
 print(f"Emulator  {model.predict(site)[0]:.5f}, with the 95% interval {low:.5f} to {high:.5f}")

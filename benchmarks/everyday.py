@@ -69,7 +69,7 @@ def beside_dense_gp(data: Bunch) -> np.ndarray:
 
 
 def beside_differences(n_points: int) -> list[float]:
-    """The seconds for the gradient of 30 outputs, and for one call of `predict` at shifted points."""
+    """The seconds for the gradient of 30 outputs, and for `predict` at all shifted points."""
     rng = np.random.default_rng(0)
     X, points, times = rng.random((80, 5)), rng.random((n_points, 5)), np.linspace(0, 3, 30)
     y = np.exp(-X[:, [0]] * times) * np.cos((1 + 2 * X[:, [1]]) * times + X[:, [2]]) + X[:, [3]]

@@ -206,7 +206,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     output_groups_ : ndarray of shape (n_outputs,)
         The group of each output. The attributes above describe group 0, the largest.
     estimators_ : list of CompactGPRegressor
-        The fit to each group. With one group, just this estimator.
+        The fit to each group. With one group, just this estimator. Runs that are added to one of
+        several reach the whole when that is next updated or saved.
     output_names_ : ndarray of shape (n_outputs,)
         The names of the columns of ``y``, or "y0", "y1", ...
     fidelities_ : Bunch
@@ -215,7 +216,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     training_ : Bunch
         ``X``, ``y``, ``noise_variance`` and ``fidelity`` of all the rows so far, and ``n_slopes``.
         In ``X``, a category is its label's place in ``categories_``. ``one_hot`` lists the sets of
-        columns that were taken for one category.
+        columns that were taken for one category. Formats before 6 kept the rows only as fitted:
+        without wild values or names of outputs, and after any pooling or correction for noise.
     n_features_in_ : int
         The number of inputs.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -380,7 +382,9 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         shape = X.shape if hasattr(X, "shape") else np.asarray(X, dtype=object).shape
         if issparse(X) or len(shape) != 2 or 0 in shape:
             check_inputs(self, X, reset=True)  # it has the words for these
-        recipe = recipe_for(check_settings(self.get_params(deep=False), shape[1]))
+        # A subclass may have other arguments than these.
+        arguments = {name: getattr(self, name) for name in CompactGPRegressor().get_params()}
+        recipe = recipe_for(check_settings(arguments, shape[1]))
         settings, by_type = recipe.settings, recipe.reads_types
         require_room_for_table(shape[0], shape[1], 1, settings)
         joins_one_hot = by_type and not settings.whiten
@@ -393,7 +397,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             return fit_emulator(schema, rows, gradient, recipe, generator(self.random_state))
 
     def _update(self, X: ArrayLike, y: ArrayLike, *others: Any) -> Evaluator:
-        schema = (emulator := self._evaluator.emulator).schema
+        old = self._with_groups()
+        schema = old.emulator.schema
         require_known_levels(schema, inputs := schema.read(self, X))
         given, outputs = read_outputs(self, schema, y, len(inputs))
         if len(given.outputs) != len(schema.outputs):
@@ -403,18 +408,28 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             )
         count = None if is_auto(self.n_neighbors) else int(self.n_neighbors)
         options = UpdateOptions(
-            schema.coordinate_names, not is_auto(self.nugget), count, len(emulator.table)
+            schema.coordinate_names, not is_auto(self.nugget), count, len(old.emulator.table)
         )
-        return update_emulator(
-            self._evaluator, *read_rows(given, inputs, outputs, *others), options
-        )
+        return update_emulator(old, *read_rows(given, inputs, outputs, *others), options)
 
     def _adopt(self, evaluator: Evaluator) -> Self:
         """Answer by this emulator, and describe it."""
-        self.__dict__.update(fitted_attributes(evaluator.emulator), _fitted=evaluator, _views={})
+        found = fitted_attributes(evaluator.emulator)
         if self.inference != "fixed":
-            self.ranges_ = marked(self.ranges_, [step for _, step in self.pipeline_.steps[:-1]])
+            maps = [step for _, step in found["pipeline_"].steps[:-1]]
+            found["ranges_"] = marked(found["ranges_"], maps)
+        self.__dict__.update(found, _fitted=evaluator, _views={"attributes": found})
         return self
+
+    def _with_groups(self) -> Evaluator:
+        """With whatever runs were added through `estimators_`."""
+        emulator = self._evaluator.emulator
+        groups = [one._evaluator.emulator for one in self._views.get("groups", [])]
+        for k, process in enumerate(emulator.at_level(emulator.top)[: len(groups)]):
+            if groups[k].schema.inputs is not emulator.schema.inputs:  # it was fitted anew
+                groups[k] = emulator.of_outputs(process.outputs)
+        whole = emulator.with_groups(groups)
+        return self._evaluator if whole is emulator else Evaluator(whole)
 
     def _view(self, part: Emulator) -> Self:
         """An estimator like this one, for a part of its emulator."""
@@ -719,13 +734,14 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """Write the fitted emulator to one file of arrays and JSON, which :func:`load` opens.
 
         If that fails, any old file is left whole. The file holds the training data, and no code.
-        For a kernel, a basis or a subclass of your own, use pickle.
+        Use pickle for a kernel, a basis or a subclass of your own, for labels that are dates or
+        other objects, or to keep metadata requests.
 
         Parameters
         ----------
         path : str or path-like
         """
-        emulator = to_plain(self._evaluator.emulator)
+        emulator = to_plain(self._with_groups().emulator)
         if type(self) is not CompactGPRegressor:
             raise TypeError(f"save cannot store the subclass {type(self).__name__}. Use pickle.")
         archive.write(path, {"arguments": self.get_params(deep=False), "emulator": emulator})
@@ -756,11 +772,11 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         saved = {**super().__getstate__(), "_format": FORMAT}
-        if (evaluator := saved.pop("_fitted", None)) is None:
+        if saved.pop("_fitted", None) is None:
             return saved
-        derived = {*fitted_attributes(evaluator.emulator), "_views"}
-        kept = {name: value for name, value in saved.items() if name not in derived}
-        return kept | {"_emulator": to_plain(evaluator.emulator)}
+        derived = saved.pop("_views")["attributes"]
+        kept = {k: own for k, own in saved.items() if k not in derived or own is not derived[k]}
+        return kept | {"_emulator": to_plain(self._with_groups().emulator)}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         saved = dict(saved)
@@ -771,6 +787,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         super().__setstate__(saved)
         if emulator is not None:
             self._adopt(Evaluator(emulator))
+            self.__dict__.update({k: saved[k] for k in saved.keys() & self._views["attributes"]})
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

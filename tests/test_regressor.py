@@ -149,3 +149,13 @@ def test_the_warm_up_is_reported(inference, given, reported):
     X = np.random.default_rng(0).random((30, 2))
     model = CompactGPRegressor(C=2, inference=inference, n_warmup=given, n_draws=10, n_chains=2)
     assert model.set_params(random_state=0).fit(X, np.sin(5 * X[:, 0])).n_warmup_ == reported
+
+
+def test_a_subclass_may_have_arguments_of_its_own():
+    class Quick(CompactGPRegressor):
+        def __init__(self, label="quick"):
+            super().__init__(inference="map", random_state=0)
+            self.label = label
+
+    X, y = problem(30)
+    assert_allclose(Quick().fit(X, y).predict(X), default_fit(X, y, inference="map").predict(X))

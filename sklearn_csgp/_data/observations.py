@@ -56,6 +56,15 @@ class Observations:
             return self
         return replace(self, **{name: column[runs] for name, column in self._columns.items()})
 
+    def among_outputs(self, columns: Ints, n_outputs: int) -> Self:
+        """The inverse of `of_outputs`, for single rows. The other outputs are missing."""
+        y, noise = np.full((2, len(self), n_outputs), np.nan)
+        y[:, columns] = self.y
+        if self.noise_variance is None:
+            return replace(self, y=y, scatter=np.zeros(y.shape))
+        noise[:, columns] = self.noise_variance
+        return replace(self, y=y, scatter=np.zeros(y.shape), noise_variance=noise)
+
     def followed_by(self, more: Self) -> Self:
         """A column that only one of the two has is filled in with its default."""
         both = [one._with_defaults(other._columns) for one, other in ((self, more), (more, self))]

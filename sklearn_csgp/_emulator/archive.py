@@ -29,6 +29,8 @@ def write(path: Any, content: dict[str, Any]) -> None:
     arrays: dict[int, np.ndarray] = {}
     document = {"product": _PRODUCT, "format": FORMAT, "content": _encode(content, arrays)}
     target = Path(os.path.realpath(os.fsdecode(path)))
+    if not os.path.basename(os.fsdecode(path)):
+        raise IsADirectoryError(f"{path} names a folder. Add the name of a file.")
     draft = target.with_name(f".{uuid4().hex}.csgp")
     try:
         with draft.open("xb") as file:

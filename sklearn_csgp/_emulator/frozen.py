@@ -5,6 +5,7 @@ Output j at the level of fidelity l is, before any link, a sum of independent Ga
     f[l, j] = coefficients[l - 1, j] f[l - 1, j] + (the process of level l that has output j)
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -201,6 +202,21 @@ class Emulator:
             coefficients=self.coefficients[:, columns],
             noise_powers=self.noise_powers[columns],
         )
+
+    def with_groups(self, groups: Sequence[Self]) -> Self:
+        """With the rows that its groups, each made by `of_outputs`, have since been given."""
+        table, outliers, processes, n = self.table, [self.outliers], [], len(self.table)
+        if all(len(group.table) == n for group in groups):
+            return self
+        for old, group in zip(self.at_level(self.top), groups, strict=True):
+            shift = len(table) - n
+            table = table.followed_by(group.table[n:].among_outputs(old.outputs, table.y.shape[1]))
+            outliers.append(group.outliers[group.outliers >= n] + shift)
+            for one in group.processes:
+                rows = replace(one.rows, numbers=one.rows.numbers + shift * (one.rows.numbers >= n))
+                processes.append(replace(one, outputs=old.outputs[one.outputs], rows=rows))
+        in_order = tuple(sorted(processes, key=lambda one: one.level))
+        return replace(self, table=table, processes=in_order, outliers=np.concatenate(outliers))
 
     def places_of(self, fidelity: Any, n_rows: int) -> Ints:
         """For each row, its place among the `levels`. None means the highest."""

@@ -138,7 +138,11 @@ def _emulator(old: dict[str, Any]) -> Emulator:
         outliers=np.delete(np.arange(ledger["n_rows"]), ledger["slopes"])[ledger["outliers"]],
         draws_apart=state.get("draws_apart", False),
     )
-    return replace(emulator, table=_table(emulator, ledger))
+    # A group that was updated by itself has rows beyond the whole estimator's.
+    groups = [part._evaluator.emulator for part in old["_parts"]]
+    most = max([ledger["n_rows"], *(len(group.table) for group in groups)])
+    table = _table(emulator, ledger | {"n_rows": most})[: ledger["n_rows"]]
+    return replace(emulator, table=table).with_groups(groups)
 
 
 def _schema(old: dict[str, Any]) -> Schema:

@@ -129,10 +129,8 @@ class Predictor:
     ) -> tuple[Floats, Floats]:
         """The mean and the variance, by the law of total variance, in the process's units."""
         centres = self.centres(inputs, X, own, kriged.means)
-        within = np.vecdot(
-            factors.variance(kriged.latent, own.nugget), own.weighted_variance, axis=0
-        )
-        variance = within + _average(own.weights, centres.offsets * centres.offsets)
+        within = factors.variance(kriged.latent, own.nugget) * own.weighted_variance
+        variance = within.sum(axis=0) + _average(own.weights, centres.offsets * centres.offsets)
         return centres.mean, variance + centres.discrepancy.variance()
 
     def _moment_slopes(self, inputs: Floats, noisy: bool) -> Floats:

@@ -152,6 +152,11 @@ def test_a_missing_folder_is_reported_with_the_users_path(model, tmp_path):
         model.save(tmp_path / "nowhere" / "emulator")
 
 
+def test_a_path_that_names_a_folder_overwrites_no_file(model, path):
+    with pytest.raises(IsADirectoryError, match="Add the name of a file"):
+        model.save(f"{path}/")
+
+
 def test_saving_again_keeps_a_link_and_the_permissions(model, path):
     path.chmod(0o600)
     (link := path.with_name("latest")).symlink_to(path)

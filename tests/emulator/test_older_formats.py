@@ -54,6 +54,12 @@ def test_format_5_gives_its_answers_for_each_kind_of_table(name, format_5, tmp_p
     check_answers(load(tmp_path / "again.csgp"), X, expected)
 
 
+def test_format_5_keeps_the_runs_that_were_added_to_its_groups():
+    model, X, expected = pickle.loads((DATA / "format_5_groups.pickle").read_bytes())
+    assert_allclose(model.predict(X, return_std=True), expected, rtol=1e-5)
+    assert list(np.isfinite(model.training_.y).sum(axis=0)) == [34, 36]
+
+
 @pytest.mark.parametrize("version", range(1, 5))
 def test_older_formats_gain_what_later_fits_have(version):
     new = default_fit(*problem(70, noise=0.1), inference="map")

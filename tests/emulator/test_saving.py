@@ -8,7 +8,7 @@ import pytest
 import skops.io
 from numpy.testing import assert_allclose
 
-from sklearn_csgp import CompactGPRegressor, KernelFeatures, regressor
+from sklearn_csgp import CompactGPRegressor, KernelFeatures, load, regressor
 from sklearn_csgp._emulator import saving
 
 from ..oracle import SOLVERS, default_fit, problem, run_python
@@ -82,3 +82,32 @@ def test_a_newer_format_is_refused(monkeypatch):
         saved = pickle.dumps(CompactGPRegressor())
     with pytest.raises(ValueError, match=r"newer than format .* Upgrade sklearn-csgp"):
         pickle.loads(saved)
+
+
+def two_groups(X):
+    return np.column_stack([np.sin(5 * X[:, 0]) + X[:, 1], np.abs(X[:, 1] - 0.5)])
+
+
+@pytest.mark.parametrize("options", [{}, {"noise_variance": 1e-6}, {"fidelity": 1}])
+def test_runs_that_were_added_to_each_group_are_saved_with_the_whole(options, tmp_path):
+    given = {"fidelity": np.arange(len(X)) % 2} if "fidelity" in options else options
+    y = np.where(np.reshape(given.get("fidelity", 1), (-1, 1)), two_groups(X), X)
+    model = CompactGPRegressor(inference="map", random_state=0).fit(X, y, **given)
+    assert list(model.output_groups_) == [0, 1]
+    for k, more in enumerate([X[:4] + 0.02, X[4:10] + 0.02]):
+        model.estimators_[k].update(more, two_groups(more)[:, [k]], **options)
+    model.save(tmp_path / "file")
+    for opened in (pickle.loads(pickle.dumps(model)), load(tmp_path / "file")):
+        expected = [one.predict(X + 0.02, True) for one in model.estimators_]
+        assert_allclose(opened.predict(X + 0.02, True), np.dstack(expected), rtol=1e-5)
+        assert list(np.isfinite(opened.training_.y).sum(axis=0) - len(X)) == [4, 6]
+        assert_allclose(opened.fitted_values()[-6:, 1], two_groups(more)[:, 1], atol=0.02)
+    model.update(X[:1] + 0.01, two_groups(X[:1] + 0.01), **options)
+    assert len(model.training_.X) == len(X) + 11
+
+
+def test_a_pickle_keeps_what_the_user_has_set():
+    model = default_fit(X, Y, inference="map")
+    model.note, model.nugget_ = "first try", 7.0
+    opened = pickle.loads(pickle.dumps(model))
+    assert (opened.note, opened.nugget_) == ("first try", 7.0)

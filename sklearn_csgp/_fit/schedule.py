@@ -217,7 +217,7 @@ def _sample(
             sampler.sample(size, progress)
         done = len(sampler.chains[0].draws)
         size = min(each, settings.n_draws - done) if settings.n_draws else further(sampler.chains)
-        if size and (isinstance(sampler, Hamiltonian) or budget.is_cheap(sampler.chains)):
+        if isinstance(sampler, MultipleTryIndependence) and budget.is_cheap(sampler.chains):
             sampler.unstick()
     return sampler.chains, sampler.n_warmup_evaluations
 

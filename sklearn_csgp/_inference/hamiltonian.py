@@ -57,12 +57,6 @@ class Hamiltonian:
         chains = self._run(n_trajectories, True, progress)
         self.n_warmup_evaluations += sum(chain.n_evaluations for chain in chains)
 
-    def unstick(self) -> None:
-        """Shorten the steps of any chain that has lately been refusing most of them."""
-        for particle, chain in zip(self._particles, self.chains, strict=True):
-            latest = chain.draws[-len(chain.draws) // 3 :]
-            particle.log_step -= np.log(2) * (len(set(map(id, latest))) < len(latest) / 3)
-
     def sample(self, n_draws: int, progress: Progress) -> None:
         """Add `n_draws` to every chain."""
         for chain, more in zip(self.chains, self._run(n_draws, False, progress), strict=True):

@@ -54,9 +54,6 @@ class AdaptiveMetropolis:
         self.n_warmup_evaluations += sum(chain.n_evaluations for chain in self.chains)
         self.chains = [Chain() for _ in self.chains]
 
-    def unstick(self) -> None:
-        """The walk already adapts its steps to how often they are accepted."""
-
     def sample(self, n_draws: int, progress: Progress) -> None:
         """Add `n_draws` to every chain."""
         n_jobs = min(effective_n_jobs(self._n_jobs), len(self.chains))

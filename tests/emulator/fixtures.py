@@ -1,17 +1,20 @@
 """Emulators of each kind of table, with their answers. It uses the public API alone.
 
-``python tests/emulator/fixtures.py FILE`` writes them with whichever release is installed.
+``python tests/emulator/fixtures.py FILE.pickle`` writes them with whichever release is installed.
+If that can `save`, one of them also goes to FILE.csgp.
 """
 
 import pickle
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 
 from sklearn_csgp import CompactGPRegressor, KernelFeatures
 from sklearn_csgp.kernels import Anova, Matern, Wendland
 
+ARCHIVED = "categories"
 METALS = np.array(["iron", "tin", "zinc"])
 
 
@@ -154,5 +157,7 @@ def fitted():
 
 
 if __name__ == "__main__":
-    with open(sys.argv[1], "wb") as file:
-        pickle.dump(fitted(), file)
+    path, emulators = Path(sys.argv[1]), fitted()
+    path.write_bytes(pickle.dumps(emulators))
+    if hasattr(CompactGPRegressor, "save"):
+        emulators[ARCHIVED][0].save(path.with_suffix(".csgp"))

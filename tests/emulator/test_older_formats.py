@@ -1,7 +1,7 @@
 """Emulators that earlier releases saved give the answers that they gave then."""
 
 import pickle
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -9,18 +9,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from sklearn_csgp import load
+from sklearn_csgp._emulator.saving import FORMAT
 from sklearn_csgp.inspection import summary
 
 from ..oracle import DATA, default_fit, problem, process_of
-from .fixtures import answers, cases
+from .fixtures import ARCHIVED, answers, cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 CASES = {name: rest for name, *rest in cases()}
 
 
-@pytest.fixture(scope="module")
-def format_5():
-    return pickle.loads((DATA / "format_5_tables.pickle").read_bytes())
+@cache
+def tables(version):
+    return pickle.loads((DATA / f"format_{version}_tables.pickle").read_bytes())
 
 
 def check_answers(model, X, expected):
@@ -47,11 +48,17 @@ def check_answers(model, X, expected):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_format_5_gives_its_answers_for_each_kind_of_table(name, format_5, tmp_path):
-    model, X, expected = format_5[name]
+@pytest.mark.parametrize("version", range(5, FORMAT + 1))
+def test_each_kind_of_table_gives_its_answers(version, name, tmp_path):
+    model, X, expected = tables(version)[name]
     check_answers(model, X, expected)
     model.save(tmp_path / "again.csgp")
     check_answers(load(tmp_path / "again.csgp"), X, expected)
+
+
+@pytest.mark.parametrize("version", range(6, FORMAT + 1))
+def test_what_save_wrote_gives_its_answers(version):
+    check_answers(load(DATA / f"format_{version}_tables.csgp"), *tables(version)[ARCHIVED][1:])
 
 
 def test_format_5_keeps_the_runs_that_were_added_to_its_groups():
@@ -84,7 +91,7 @@ def test_older_formats_gain_what_later_fits_have(version):
 
 
 @pytest.mark.parametrize("version", range(1, 6))
-def test_every_format_still_opens(version):
+def test_the_first_formats_still_open(version):
     for case in pickle.loads((DATA / f"format_{version}.pickle").read_bytes()):
         model, points = case["model"], case["X"]
         # A mean is a sum of correlations times weights, whose rounding depends on its order.

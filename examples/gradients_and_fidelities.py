@@ -29,7 +29,7 @@ def emulator() -> CompactGPRegressor:
     return CompactGPRegressor(random_state=0)
 
 
-costly, cheap = np.array([0, 0.2, 0.42, 0.6, 0.83, 1]), np.linspace(0, 1, 12)
+costly, cheap = np.array([0, 0.2, 0.42, 0.6, 0.83, 1]), np.linspace(0, 1, 16)
 alone = emulator().fit(costly[:, None], fine(costly))
 
 # %%
@@ -43,7 +43,7 @@ levels = np.repeat([0, 1], [len(cheap), len(costly)])
 with_levels = emulator().fit(x[:, None], y, fidelity=levels)
 
 grid = np.linspace(0, 1, 200)
-models = {"Six runs": alone, "With their slopes": with_slopes, "With 12 cheap runs": with_levels}
+models = {"Six runs": alone, "With their slopes": with_slopes, "With 16 cheap runs": with_levels}
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
 for ax, (title, model) in zip(axes, models.items(), strict=True):
     ax.fill_between(grid, *model.predict_interval(grid[:, None]).T, alpha=0.3, label="95%")

@@ -5,4 +5,8 @@ from .features import KernelFeatures, LegendreFeatures
 from .regressor import CompactGPRegressor, load
 
 __all__ = ["CompactGPRegressor", "KernelFeatures", "LegendreFeatures", "cutoff_for_density", "load"]
-__version__ = "0.1.0"
+
+try:
+    from ._version import __version__
+except ImportError:  # a checkout that was never installed
+    __version__ = "0.1.0"

@@ -15,7 +15,9 @@ from sklearn.utils import Bunch
 from ._calibration.comparison import Comparison
 from ._calibration.ensemble import Ensemble, Walk
 from ._calibration.prior import InputPrior
+from ._calibration.region import beyond_the_runs
 from ._data.arguments import check_integer, check_number, generator
+from ._data.labels import listed
 from ._data.validation import input_names
 from ._inspection.input_table import InputTable
 from ._numerics.convergence import HIGHEST_R_HAT
@@ -28,6 +30,7 @@ from ._typing import Floats
 __all__ = ["calibrate", "history_match"]
 
 _IMPLAUSIBLE, _STEPS_JUDGED = 3.0, 8
+_MOST_OUTSIDE = 0.1  # the share of the draws that a 90% interval leaves out
 _NUMBERS_PER_CHUNK, _MOST_IN_A_CHUNK = 2**20, 2**16  # predictions, and candidates
 _BYTES_PER_DRAW = 100  # for each input, with the copies that the diagnostics make
 _CHECK = "Check the units and that noise is a variance, search a wider box, or add a discrepancy."
@@ -36,11 +39,11 @@ _CHECK = "Check the units and that noise is a variance, search a wider box, or a
 @remarking
 def calibrate(
     estimator: Any,
-    observed: ArrayLike,
-    noise: ArrayLike,
+    observed: Any,
+    noise: Any,
     bounds: Any,
     *,
-    discrepancy: ArrayLike = 0.0,
+    discrepancy: Any = 0.0,
     outputs: ArrayLike | None = None,
     include_noise: bool = True,
     n_draws: int = 4000,
@@ -50,23 +53,25 @@ def calibrate(
 ) -> Bunch:
     """Sample the posterior of the simulator's inputs, given one observation of its outputs.
 
-    It warns if the chains did not converge, or if no input explains the observation.
+    It warns if the chains did not converge, if no input explains the observation, or if the draws
+    leave the region of the runs. Whatever has labels is matched to the inputs or outputs by name.
 
     Parameters
     ----------
     estimator : CompactGPRegressor, or a pipeline or search that ends in one
         Fitted.
-    observed : float or array-like of shape (n_outputs,)
-    noise : float, or array-like of shape (n_outputs,) or (n_outputs, n_outputs)
+    observed : float, dict or array-like of shape (n_outputs,)
+    noise : float, dict, or array-like of shape (n_outputs,) or (n_outputs, n_outputs)
         The observation's **variance**, that of each output, or their covariance matrix.
-    bounds : sequence or dict
+    bounds : sequence, dict or table
         The prior. For each input, in order or by name: a pair ``(low, high)`` for a uniform
         one, a SciPy distribution, or a number at which to hold the input fixed. A category must
         be held fixed, by its label.
     discrepancy : as ``noise``, default=0
         The variance of what the simulator gets wrong even at the best inputs.
-    outputs : array-like of int or bool, optional
-        The outputs that were observed, if not all were. The arguments above refer to these.
+    outputs : array-like of int, str or bool, optional
+        The outputs that were observed. By default, those that ``observed`` names, or else all.
+        The arguments above refer to these.
     include_noise : bool, default=True
         Count the emulator's nugget. False suits a stochastic simulator whose mean was observed.
     n_draws : int, default=4000
@@ -133,6 +138,7 @@ def calibrate(
             f"No input explains the observation: the best found misses it by the equivalent of "
             f"{found.implausibility:.3g} stds. The draws only show where it is least bad. {_CHECK}",
         )
+    _warn_if_outside(inputs, latest)
     if not found.converged:
         message = (
             f"The chains did not converge in {max_steps} steps (r_hat {walk.r_hat.max():.2f}, "
@@ -141,6 +147,16 @@ def calibrate(
         )
         remark(ConvergenceWarning(message))
     return found
+
+
+def _warn_if_outside(inputs: InputTable, draws: Floats) -> None:
+    share, names = beyond_the_runs(inputs, draws)
+    if share > _MOST_OUTSIDE:
+        where = f"past their span in {listed(names)}" if names else "in combinations that none has"
+        remark(
+            f"{share:.0%} of the draws lie outside the region of the runs, {where}. The emulator "
+            "extrapolates there, so the posterior may be wrong. Add runs there, or narrow bounds."
+        )
 
 
 def _report(walk: Walk, prior: InputPrior, n_draws: int) -> Bunch:
@@ -162,12 +178,12 @@ def _report(walk: Walk, prior: InputPrior, n_draws: int) -> Bunch:
 @remarking
 def history_match(
     estimator: Any,
-    observed: ArrayLike,
-    noise: ArrayLike,
+    observed: Any,
+    noise: Any,
     candidates: ArrayLike,
     *,
     threshold: float = 3,
-    discrepancy: ArrayLike = 0.0,
+    discrepancy: Any = 0.0,
     outputs: ArrayLike | None = None,
     include_noise: bool = True,
     rank: int | None = None,

@@ -1,7 +1,6 @@
 """Choose where to run the simulator next."""
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,15 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from ._data.arguments import check_choice, check_integer, check_number
+from ._data.frames import is_frame, take_rows
+from ._data.names import Names
 from ._data.validation import check_fidelity
 from ._design.belief import Belief
 from ._design.criteria import ExpectedImprovement, IntegratedVariance, Variance, log_improvement
 from ._design.levels import joint_over_levels
 from ._design.past_runs import would_repeat
 from ._design.shortlist import draw_up
-from ._inspection.input_table import InputTable, take_rows
+from ._inspection.input_table import InputTable
 from ._inspection.pipelines import final_step
 from ._runtime.memory import FLOAT_BYTES, require_memory
 from ._runtime.remarks import remarking
@@ -35,7 +36,7 @@ def select_next_runs(
     n_runs: int,
     *,
     criterion: str = "variance",
-    output: int | None = None,
+    output: int | str | None = None,
     shortlist: int = 2000,
 ) -> Ints:
     """Pick a batch of candidates at which to run the simulator.
@@ -56,8 +57,9 @@ def select_next_runs(
         "variance" goes where the function is least certain, often at the edges.
         "integrated_variance" cuts the mean variance over all the candidates the most.
         "expected_improvement" looks for the **minimum**; fit ``-y`` for the maximum.
-    output : int, optional
-        The one output to consider. By default all count equally, whatever their units, which
+    output : int or str, optional
+        The position or the name of the one output to consider.
+        By default all count equally, whatever their units, which
         "expected_improvement" does not allow.
     shortlist : int, default=2000
         Only this many candidates (or ``n_runs``, if more) compete: half are the best at the
@@ -90,7 +92,7 @@ def select_next_runs(
     belief = Belief(
         model,
         points,
-        _chosen_outputs(output, n_outputs, seeks_minimum),
+        _chosen_outputs(output, model, seeks_minimum),
         in_logarithms=seeks_minimum and model.target_transform_ == "log",
     )
     size = _shortlist_size(min(shortlist, len(inputs)), n_runs, n_outputs, 1)
@@ -119,7 +121,7 @@ def select_next_fidelities(
     n_runs: int,
     costs: Mapping[float, float],
     *,
-    output: int | None = None,
+    output: int | str | None = None,
     shortlist: int = 1000,
 ) -> Bunch:
     """Pick a batch of candidates, and the level of the simulator to run at each.
@@ -146,7 +148,7 @@ def select_next_fidelities(
     shortlist = check_integer("shortlist", shortlist, least=1)
     model, points, inputs = _read_candidates(estimator, candidates, n_runs)
     levels, n_outputs = model.fidelities_.levels, len(model.output_groups_)
-    prices, outputs = _read_costs(costs, model), _chosen_outputs(output, n_outputs, False)
+    prices, outputs = _read_costs(costs, model), _chosen_outputs(output, model, False)
     size = _shortlist_size(min(shortlist, len(inputs)), n_runs, n_outputs, len(levels))
 
     sample, variance = _stand_ins(len(inputs), size), Belief(model, points, outputs, False).variance
@@ -193,19 +195,15 @@ def _read_candidates(estimator: Any, candidates: Any, n_runs: int) -> tuple[Any,
     table = InputTable.of(model, points)
     if n_runs > len(numbers := table.numbers(points)):
         raise ValueError(f"n_runs={n_runs} is more than the {len(numbers)} candidates. Give more.")
-    is_table = hasattr(points, "columns") or table.labels
+    is_table = is_frame(points) or table.labels
     return model, take_rows(points, np.arange(len(numbers))) if is_table else numbers, numbers
 
 
-def _chosen_outputs(output: int | None, n_outputs: int, needs_one: bool) -> Ints:
-    if output is None and (n_outputs == 1 or not needs_one):
-        return np.arange(n_outputs)
-    if not (isinstance(output, Integral) and 0 <= output < n_outputs):
-        raise ValueError(
-            f"output must say which of the {n_outputs} outputs to consider, from 0 to "
-            f"{n_outputs - 1}; got {output!r}."
-        )
-    return np.array([output])
+def _chosen_outputs(output: int | str | None, model: Any, needs_one: bool) -> Ints:
+    names = model.output_names_
+    if output is None and (len(names) == 1 or not needs_one):
+        return np.arange(len(names))
+    return np.array([Names.of_outputs(names).place(output, "output")])
 
 
 def _stand_ins(n_candidates: int, size: int) -> Ints:

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from scipy.stats import norm
 
 from ._data.arguments import check_coverage
-from ._data.validation import reject_masked
+from ._data.frames import column_names
+from ._data.names import Names
+from ._data.validation import as_floats
 from ._inspection.pipelines import final_step
 from ._numerics.statistics import TINY, normal_crps
 from ._typing import Floats
@@ -86,7 +88,7 @@ def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
     X, y : array-like
         The rows to score it on.
     """
-    return -crps(y, *_predict(estimator, X))
+    return -crps(*_predict(estimator, X, y))
 
 
 def log_predictive_density_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
@@ -97,7 +99,7 @@ def log_predictive_density_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) ->
     estimator, X, y
         As in :func:`neg_crps_scorer`.
     """
-    return log_predictive_density(y, *_predict(estimator, X))
+    return log_predictive_density(*_predict(estimator, X, y))
 
 
 def coverage_scorer(estimator: Any, X: ArrayLike, y: ArrayLike, coverage: float = 0.95) -> float:
@@ -112,19 +114,26 @@ def coverage_scorer(estimator: Any, X: ArrayLike, y: ArrayLike, coverage: float 
     coverage : float, default=0.95
         In a search, set it with :func:`functools.partial`.
     """
-    return interval_coverage(y, *_predict(estimator, X), coverage=coverage)
+    return interval_coverage(*_predict(estimator, X, y), coverage=coverage)
 
 
-def _predict(estimator: Any, X: ArrayLike) -> tuple[Floats, Floats]:
+def _predict(estimator: Any, X: ArrayLike, y: Any) -> tuple[Any, Floats, Floats]:
+    """y with its columns in the order of the outputs, and the mean and the std."""
     regressor, inputs = final_step(estimator, X)
-    return regressor.predict(inputs, return_std=True)
+    mean, std = regressor.predict(inputs, return_std=True)
+    if hasattr(regressor, "output_names_"):
+        y = Names.of_outputs(regressor.output_names_).columns(y, "y")
+    return y, mean, std
 
 
 def _standardise(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[Floats, ...]:
     """Errors, positive stds, and their ratio."""
-    for name, values in {"y_true": y_true, "mean": mean, "std": std}.items():
-        reject_masked(values, name)
-    arrays = [np.atleast_1d(np.asarray(a, dtype=float)) for a in (y_true, mean, std)]
+    given = {"y_true": y_true, "mean": mean, "std": std}
+    names = Names.of_outputs([str(label) for label in column_names(y_true) or []])
+    for name in ("mean", "std"):
+        if names.are_among(column_names(given[name])):
+            given[name] = names.columns(given[name], name)
+    arrays = [np.atleast_1d(as_floats(values, name)) for name, values in given.items()]
     truth, centre, spread = (a.reshape(len(a), -1) for a in arrays)
     if not truth.shape == centre.shape == spread.shape:
         shapes = ", ".join(str(a.shape) for a in arrays)

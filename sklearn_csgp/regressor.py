@@ -23,9 +23,12 @@ from ._data.arguments import (
     generator,
     is_auto,
 )
+from ._data.frames import column_names
 from ._data.kinds import learn_schema
+from ._data.names import Names
 from ._data.reading import read_outputs, read_rows, require_known_levels
-from ._data.validation import check_inputs, reject_masked
+from ._data.schema import Schema, named_columns
+from ._data.validation import as_floats, check_inputs, input_names
 from ._emulator import archive, training
 from ._emulator.attributes import fitted_attributes, training_rows
 from ._emulator.batches import Workers
@@ -209,7 +212,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         The fit to each group. With one group, just this estimator. Runs that are added to one of
         several reach the whole when that is next updated or saved.
     output_names_ : ndarray of shape (n_outputs,)
-        The names of the columns of ``y``, or "y0", "y1", ...
+        The labels of the columns of ``y``, as text, or "y0", "y1", ... Whatever has a labelled
+        value for each output is matched to these.
     fidelities_ : Bunch
         The ``levels``, in rising order; the autoregressive ``coefficients`` from each to the next,
         of shape (n_levels - 1, n_outputs); and ``estimators`` that have each as their highest.
@@ -384,6 +388,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             check_inputs(self, X, reset=True)  # it has the words for these
         # A subclass may have other arguments than these.
         arguments = {name: getattr(self, name) for name in CompactGPRegressor().get_params()}
+        names = Schema(named_columns(column_names(X), shape[1])).input_names
+        arguments["ranges"] = Names.of_inputs(names).entries(self.ranges, "ranges")
         recipe = recipe_for(check_settings(arguments, shape[1]))
         settings, by_type = recipe.settings, recipe.reads_types
         require_room_for_table(shape[0], shape[1], 1, settings)
@@ -400,12 +406,14 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         old = self._with_groups()
         schema = old.emulator.schema
         require_known_levels(schema, inputs := schema.read(self, X))
+        y = Names.of_outputs(schema.output_names).columns(y, "y")
         given, outputs = read_outputs(self, schema, y, len(inputs))
         if len(given.outputs) != len(schema.outputs):
             raise ValueError(
                 f"y has {len(given.outputs)} outputs, but the emulator was fitted to "
                 f"{len(schema.outputs)}. Give the same columns as in fit."
             )
+        given = replace(given, outputs=schema.outputs)
         count = None if is_auto(self.n_neighbors) else int(self.n_neighbors)
         options = UpdateOptions(
             schema.coordinate_names, not is_auto(self.nugget), count, len(old.emulator.table)
@@ -671,6 +679,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             If ``return_std``.
         """
         check_choice("leave_out", leave_out, ("row", "site"))
+        ranges = Names.of_inputs(input_names(self)).entries(ranges, "ranges")
         given = training.given_parameters(self._evaluator, ranges, nugget)
         mean, std = map(
             self._like_y, training.leave_out(self._evaluator, given, leave_out == "site")
@@ -694,6 +703,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         float
             Summed over the outputs and any levels of fidelity, without additive constants.
         """
+        ranges = Names.of_inputs(input_names(self)).entries(ranges, "ranges")
         given = training.given_parameters(self._evaluator, ranges, nugget)
         with using_cluster(self.n_jobs):
             return training.log_likelihood(self._evaluator, given)
@@ -718,10 +728,10 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         sample_weight : array-like of shape (m,) or None, default=None
         fidelity : float, array-like of shape (m,) or None, default=None
         """
-        reject_masked(y, "y")
-        mean, values = self.predict(X, fidelity=fidelity), np.asarray(y, dtype=float)
+        mean = self.predict(X, fidelity=fidelity)
+        values = as_floats(Names.of_outputs(self.output_names_).columns(y, "y"), "y")
         if values.shape != mean.shape or values.size == len(mean) or not np.isnan(values).any():
-            return float(r2_score(y, mean, sample_weight=sample_weight))
+            return float(r2_score(values, mean, sample_weight=sample_weight))
         weights = np.ones(len(mean)) if sample_weight is None else np.asarray(sample_weight)
         scores = [
             r2_score(own[is_there], predicted[is_there], sample_weight=weights[is_there])

@@ -1,25 +1,25 @@
 """Which inputs matter: Sobol indices and main effects of a fitted emulator.
 
 Both take the inputs to be **independent**, each with the distribution of its column of
-``X`` or uniform between ``bounds``. If the real inputs are correlated, the emulator is
+``X`` or of its entry in ``bounds``. If the real inputs are correlated, the emulator is
 then asked about combinations that it never saw, and the results describe that
 extrapolation. Reparametrise such inputs first.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
-from sklearn.utils import Bunch, check_array
+from sklearn.utils import Bunch
 
 from ._data.arguments import check_integer, generator
-from ._data.labels import is_text
 from ._data.validation import input_names
 from ._inspection.input_table import InputTable
+from ._inspection.marginals import Marginal, marginals_of, read_bounds
 from ._inspection.pipelines import final_step
 from ._numerics.statistics import LEAST
 from ._runtime.memory import FLOAT_BYTES, require_memory
@@ -41,7 +41,7 @@ def sobol_indices(
     estimator: Any,
     X: ArrayLike | None = None,
     *,
-    bounds: ArrayLike | None = None,
+    bounds: Any = None,
     n_samples: int = 8192,
     random_state: Any = None,
 ) -> Bunch:
@@ -57,9 +57,10 @@ def sobol_indices(
         Fitted.
     X : array-like of shape (n_rows, n_features), optional
         Each input follows its column, independently of the others.
-    bounds : array-like of shape (n_features, 2), optional
-        In place of ``X``: each input is uniform between its bounds. A category has a list of
-        labels there, which are equally likely.
+    bounds : sequence, dict or table, optional
+        In place of ``X``, as in :func:`~sklearn_csgp.calibration.calibrate`: for each input a pair
+        ``(low, high)``, a SciPy distribution or a fixed number. A category may have a list of
+        labels, which are equally likely.
     n_samples : int, default=8192
         Base points, rounded up to a power of two; each costs ``n_features + 2`` predictions.
     random_state : int, RandomState, Generator or None, default=None
@@ -67,8 +68,9 @@ def sobol_indices(
     Returns
     -------
     Bunch
-        ``feature_names``; and ``first_order``, ``total_order``, ``first_order_std`` and
-        ``total_order_std``, each of shape (n_features,) or (n_features, n_outputs).
+        ``feature_names`` and ``output_names``; and ``first_order``, ``total_order``,
+        ``first_order_std`` and ``total_order_std``, each of shape (n_features,) or
+        (n_features, n_outputs).
 
     Examples
     --------
@@ -122,6 +124,7 @@ def sobol_indices(
     first_std, total_std = np.sqrt(variance).reshape(2, d, *shape)
     return Bunch(
         feature_names=space.names,
+        output_names=final_step(estimator)[0].output_names_,
         first_order=first,
         total_order=total,
         first_order_std=first_std,
@@ -134,7 +137,7 @@ def main_effects(
     estimator: Any,
     X: ArrayLike | None = None,
     *,
-    bounds: ArrayLike | None = None,
+    bounds: Any = None,
     grid_resolution: int = 25,
     n_samples: int = 256,
     random_state: Any = None,
@@ -167,7 +170,7 @@ def main_effects(
         f"A design of {grid_resolution:,} times {n_samples:,} points",
         "Lower grid_resolution or n_samples.",
     )
-    grid = space.grid(grid_resolution)
+    grid = np.array([one.grid(grid_resolution) for one in space.marginals])
     background = stats.qmc.Sobol(d, seed=rng).random_base2((n_samples - 1).bit_length())
     few = max(1, min(32, len(background), _JOINT_POINTS // grid_resolution))
 
@@ -240,11 +243,11 @@ def _indices(moments: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class _InputSpace:
-    """The estimator as a function of numbers. `quantiles` are each input's, evenly spaced."""
+    """The estimator as a function of numbers, and the distribution of each."""
 
     inputs: InputTable
     names: np.ndarray
-    quantiles: list[Floats]
+    marginals: list[Marginal]
 
     @classmethod
     def of(cls, estimator: Any, X: Any, bounds: Any) -> "_InputSpace":
@@ -252,26 +255,12 @@ class _InputSpace:
             raise ValueError("Give either X or bounds, to say how the inputs are distributed.")
         names, inputs = input_names(estimator), InputTable.of(estimator, X)
         if X is None:
-            return cls(inputs, names, _read_bounds(bounds, inputs, len(names)))
-        return cls(inputs, names, list(np.sort(inputs.numbers(X), axis=0).T))
+            return cls(inputs, names, read_bounds(bounds, inputs))
+        return cls(inputs, names, marginals_of(inputs.numbers(X), inputs))
 
     def values(self, unit: Floats) -> Floats:
         """At these points of the unit cube."""
-        out = np.empty(unit.shape)
-        for k, (shares, own) in enumerate(zip(unit.T, self.quantiles, strict=True)):
-            if k in self.inputs.labels:
-                out[:, k] = own[np.minimum((shares * len(own)).astype(int), len(own) - 1)]
-            else:
-                out[:, k] = np.interp(shares, np.linspace(0, 1, len(own)), own)
-        return out
-
-    def grid(self, size: int) -> Floats:
-        """(input, point). A rare level of a category gets as many points as a common one."""
-        each = [
-            np.unique(q) if k in self.inputs.labels else q for k, q in enumerate(self.quantiles)
-        ]
-        shares = np.tile(np.linspace(0, 1, size)[:, None], len(each))
-        return replace(self, quantiles=each).values(shares).T
+        return np.column_stack([one.quantile(unit[:, k]) for k, one in enumerate(self.marginals)])
 
     def predict(self, values: Floats) -> Floats:
         model, points = self.inputs.final_step(values)
@@ -282,22 +271,3 @@ class _InputSpace:
         model, points = self.inputs.final_step(values)
         for part in chunks(_POSTERIOR_DRAWS, _NUMBERS_AT_ONCE // (len(values) * n_outputs)):
             yield model.sample_y(points, part.stop - part.start, rng, include_noise=False)
-
-
-def _read_bounds(bounds: Any, inputs: InputTable, n_inputs: int) -> list[Floats]:
-    error = ValueError(
-        f"bounds must be {n_inputs} pairs (low, high), but for a category a list of its labels; "
-        f"got {bounds!r}."
-    )
-    entries = np.asarray(bounds) if hasattr(bounds, "columns") else bounds
-    if not (hasattr(entries, "__len__") and len(entries) == n_inputs):
-        raise error
-    out = []
-    for k, entry in enumerate(np.atleast_1d(np.asarray(one, dtype=object)) for one in entries):
-        if len(entry) and (k in inputs.labels or is_text(entry)):
-            out.append(inputs.codes(k, entry.tolist()))
-            continue
-        out.append(ends := check_array(entry, dtype=float, ensure_2d=False, input_name="bounds"))
-        if ends.shape != (2,) or ends[0] > ends[1]:
-            raise error
-    return out

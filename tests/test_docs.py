@@ -191,7 +191,3 @@ def test_the_readmes_figures_are_those_of_the_results():
 def test_the_thresholds_are_those_of_the_code(name, words, constant):
     module, attribute = f"sklearn_csgp.{constant}".rsplit(".", 1)
     assert words.format(getattr(import_module(module), attribute)) in page(name)
-
-
-def test_the_citation_has_the_packages_version():
-    assert f" version: {sklearn_csgp.__version__} " in page("CITATION.cff")

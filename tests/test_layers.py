@@ -11,7 +11,7 @@ import sklearn_csgp
 
 ROOT = Path(sklearn_csgp.__file__).parent
 # These know nothing of the model, and so serve the tools too.
-GENERAL = ["_typing", "_runtime", "_numerics", "_data"]
+GENERAL = ["_version", "_typing", "_runtime", "_numerics", "_data"]
 CORE = [
     *("kernels", "_covariance", "_linalg", "_model", "_inference", "_radial_basis", "features"),
     *("_emulator", "_fit", "regressor", "__init__"),

@@ -1,13 +1,16 @@
 """How far an observation lies from the emulator's predictions, given all that is uncertain."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import gammaincc, gammaln, ndtri_exp
 
-from .._data.validation import reject_masked
+from .._data.frames import is_frame
+from .._data.names import Names, labels_of
+from .._data.validation import as_floats
 from .._inspection.input_table import InputTable
 from .._inspection.logarithms import moments_of_logarithm
 from .._inspection.pipelines import final_step
@@ -44,11 +47,12 @@ class Comparison:
         self._inputs, self._include_noise = inputs, include_noise
         self._model = final_step(inputs.estimator)[0]
         self.n_predicted = len(self._model.output_groups_)
-        self._outputs = _check_outputs(outputs, self.n_predicted)
-        self.observed = _check_observed(observed, len(self._outputs))
+        self._outputs = _check_outputs(outputs, observed, self._model.output_names_)
+        names = Names.of_outputs(self._model.output_names_, self._outputs)
+        self.observed = _check_observed(observed, names)
         self._covariance = _add(
-            _check_covariance(noise, "noise", len(self.observed)),
-            _check_covariance(discrepancy, "discrepancy", len(self.observed)),
+            _check_covariance(noise, "noise", names),
+            _check_covariance(discrepancy, "discrepancy", names),
             (_ROUNDING * self.observed) ** 2 + 1e-200,
         )
 
@@ -158,23 +162,32 @@ def as_deviates(squares: Floats, dof: Floats | int) -> Floats:
     return np.abs(ndtri_exp(logs - np.log(2)))
 
 
-def _check_outputs(outputs: ArrayLike | None, n_outputs: int) -> Ints:
-    chosen = np.arange(n_outputs) if outputs is None else np.atleast_1d(outputs)
+def _check_outputs(outputs: Any, observed: Any, output_names: np.ndarray) -> Ints:
+    """By default, all those that the observation names, or else all."""
+    names, n_outputs = Names.of_outputs(output_names), len(output_names)
+    if outputs is None:
+        named = np.isin(output_names, [str(label) for label in labels_of(observed) or []])
+        return np.flatnonzero(named) if named.any() else np.arange(n_outputs)
+    if np.asarray(outputs).dtype == bool:
+        outputs = names.entries(outputs, "outputs")
+    chosen = np.atleast_1d(outputs)
+    if chosen.dtype.kind in "OU":
+        given = np.atleast_1d(np.asarray(outputs, dtype=object))
+        chosen = np.array([names.place(one, "outputs") for one in given])
     if chosen.dtype == bool and chosen.shape == (n_outputs,):
         chosen = np.flatnonzero(chosen)
     is_valid = chosen.ndim == 1 and chosen.dtype.kind in "iu" and len(chosen) > 0
     if not (is_valid and np.isin(chosen, range(n_outputs)).all()):
         raise ValueError(
-            f"outputs must be positions from 0 to {n_outputs - 1}, or a mask of the {n_outputs} "
-            f"outputs that keeps some; got {outputs!r}."
+            f"outputs must be positions from 0 to {n_outputs - 1}, names, or a mask of the "
+            f"{n_outputs} outputs that keeps some; got {outputs!r}."
         )
     return chosen
 
 
-def _check_observed(observed: ArrayLike, t: int) -> Floats:
-    reject_masked(observed, "observed")
-    values = np.asarray(observed, dtype=float)
-    remedy = "If only some outputs were observed, list their positions in outputs."
+def _check_observed(observed: Any, names: Names) -> Floats:
+    values, t = as_floats(_in_order(observed, names, "observed"), "observed"), len(names.wanted)
+    remedy = "If only some outputs were observed, list them in outputs."
     if values.size != t or np.squeeze(values).ndim > 1:
         raise ValueError(
             f"observed must be one observation of {t} output(s); got shape {values.shape}. {remedy}"
@@ -184,10 +197,27 @@ def _check_observed(observed: ArrayLike, t: int) -> Floats:
     return values.ravel()
 
 
-def _check_covariance(given: ArrayLike, name: str, t: int) -> Floats:
+def _in_order(given: Any, names: Names, argument: str) -> Any:
+    """A table's rows follow its columns, unless they have the outputs' names too."""
+    has_rows = names.are_among(
+        list(given.index) if is_frame(given) and hasattr(given, "iloc") else None
+    )
+    if has_rows:
+        given = names.rows(given, argument)
+    if not is_frame(given):
+        return names.entries(given, argument)
+    if not names.are_among(labels_of(given)):
+        return given if has_rows else names.columns(given, argument)
+    ordered = names.columns(given, argument)
+    if has_rows or given.shape[0] != given.shape[1]:
+        return ordered
+    places = {str(label): k for k, label in enumerate(labels_of(given) or [])}
+    return np.asarray(ordered)[[places[name] for name in names.wanted]]
+
+
+def _check_covariance(given: Any, name: str, names: Names) -> Floats:
     """A vector of t variances, or a matrix if it has anything off its diagonal."""
-    reject_masked(given, name)
-    values = np.asarray(given, dtype=float)
+    values, t = as_floats(_in_order(given, names, name), name), len(names.wanted)
     if values.shape not in ((), (1,), (t,), (1, t), (t, t)):
         raise ValueError(
             f"{name} must be a variance, {t} variances or a ({t}, {t}) covariance matrix; got "

@@ -9,8 +9,9 @@ from sklearn.utils.validation import validate_data
 from .._typing import Floats
 from . import labels
 from .arguments import is_auto
+from .frames import column_names, columns_of, declared_categories
 from .schema import Schema, named_columns
-from .validation import check_inputs, columns_of, reject_masked
+from .validation import check_inputs, reject_masked
 
 
 def learn_schema(
@@ -27,7 +28,7 @@ def learn_schema(
         is_categorical = _recognise(X, columns, by_type or not is_auto(wanted))
     else:
         is_categorical = _check_wanted(wanted, X, len(columns))
-    inputs = named_columns(getattr(X, "columns", None), len(columns))
+    inputs = named_columns(column_names(X), len(columns))
     for k in np.flatnonzero(is_categorical).tolist():
         name, values = columns[k]
         if _is_boolean(values):
@@ -45,16 +46,18 @@ def learn_schema(
         matrix = schema.encode(columns)
     else:
         matrix = check_inputs(estimator, X, reset=True)
+    for k, (name, values) in enumerate(columns):
+        if k not in schema.categories and values.dtype.kind in "OSUT":
+            labels.warn_of_merged_labels(name, values)
     numbers = [k for k in range(len(columns)) if k not in schema.categories and is_auto(wanted)]
     return replace(schema, one_hot=_one_hot_blocks({k: matrix[:, k] for k in numbers})), matrix
 
 
 def _recognise(X: Any, columns: list[tuple[Any, np.ndarray]], by_type: bool) -> np.ndarray:
     """Text; and with `by_type`, booleans and whatever a data frame declares to be categorical."""
-    types = [str(one).lower() for one in X.dtypes] if hasattr(X, "columns") else [""] * len(columns)
-    out = np.zeros(len(columns), bool)
-    for k, ((name, column), kind) in enumerate(zip(columns, types, strict=True)):
-        is_declared, is_text = kind.startswith(("categor", "enum")), labels.is_text(column)
+    out, declared = np.zeros(len(columns), bool), declared_categories(X)
+    for k, (name, column) in enumerate(columns):
+        is_declared, is_text = k in declared, labels.is_text(column)
         if is_text and not is_declared:
             labels.reject_disguises(name, column)
         out[k] = is_text or (by_type and (is_declared or _is_boolean(column)))
@@ -68,7 +71,7 @@ def _is_boolean(column: np.ndarray) -> bool:
 
 def _check_wanted(wanted: Any, X: Any, n_inputs: int) -> np.ndarray:
     """The mask that names, positions or a mask give. None gives no categories."""
-    chosen, names = np.asarray([] if wanted is None else wanted), list(getattr(X, "columns", []))
+    chosen, names = np.asarray([] if wanted is None else wanted), column_names(X) or []
     if chosen.ndim == 1 and chosen.dtype.kind in "OU":
         if unknown := [name for name in chosen.tolist() if name not in names]:
             raise ValueError(

@@ -1,7 +1,9 @@
 """Tell a column of labels from text that should have been numbers, dates or nothing at all."""
 
 import re
+import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ _SHOWN = 3  # labels in a message
 # Digits with any separators, between an optional sign, comparison or currency and a short unit.
 _NUMBER = re.compile(
     r"[<>=~(\u2248\u2264\u2265$\u20ac\u00a3\u00a5\s]*[-+\u2212]?[$\u20ac\u00a3]?[.,]?\d[\d\s.,']*"
-    r"([eEdD][-+]?\d+)?\s*([^\d\s-][^\d]{0,9}[23]?)?"
+    r"([eEdD][-+]?\d+)?\s*([^\d\s_-][^\d]{0,9}[23]?)?"
 )
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -23,11 +25,12 @@ _DATE = re.compile(
     rf"|(\w+,\s)?{_MONTH}[-.\s]+\d",
     re.IGNORECASE,
 )
+_THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2}(_\d{3})+(\.\d*)?\s*")
 _IF_MEANT = "If it does hold categories, name it in categorical_features."
 
 
 def distinct_labels(name: Any, column: np.ndarray) -> list[Any]:
-    """In an order that does not depend on the rows'."""
+    """In an order that does not depend on the rows'. Each stands for all its Unicode forms."""
     labels = set(values := column.tolist())
     if any(map(_is_blank, labels)):
         row = next(row for row, value in enumerate(values) if _is_blank(value))
@@ -35,13 +38,27 @@ def distinct_labels(name: Any, column: np.ndarray) -> list[Any]:
             f"X holds a missing value (NaN) in column {name!r}, row {row}. Drop such rows, or give "
             'them a label of their own, such as "unknown".'
         )
-    return sorted(labels, key=lambda label: (isinstance(label, str | bytes), _sort_key(label)))
+    ordered = sorted(labels, key=lambda label: (isinstance(label, str | bytes), _sort_key(label)))
+    return list({composed(label): label for label in ordered}.values())
+
+
+def composed(label: Any) -> Any:
+    """Text has one such form, whether its accents were characters of their own or not."""
+    return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
+
+
+def codes_among(levels: Sequence[Any], labels: list[Any]) -> list[int]:
+    """Each label's place among the levels, or their count if it is new."""
+    places = {composed(level): k for k, level in enumerate(levels)}
+    places |= {level: k for k, level in enumerate(levels)}
+    codes = {one: places.get(one, places.get(composed(one), len(levels))) for one in set(labels)}
+    return [codes[label] for label in labels]
 
 
 def is_text(column: np.ndarray) -> bool:
     """Whether it holds any text that is not just a number."""
     return column.dtype.kind in "OSUT" and any(
-        isinstance(value, str | bytes) and not reads_as_number(value) for value in column
+        isinstance(value, str | bytes) and not _is_number(value) for value in column
     )
 
 
@@ -53,8 +70,8 @@ def reject_disguises(name: Any, column: np.ndarray) -> None:
             f"X holds a date or time as text in column {name!r}, such as {dates[0]!r}. Convert it "
             f"to a number, such as days elapsed. {_IF_MEANT}"
         )
-    if 2 * sum(bool(_NUMBER.fullmatch(one)) or reads_as_number(one) for one in texts) >= len(texts):
-        unread = [text for text in texts if not reads_as_number(text)]
+    if 2 * sum(bool(_NUMBER.fullmatch(one)) or _is_number(one) for one in texts) >= len(texts):
+        unread = [text for text in texts if not _is_number(text)]
         raise ValueError(
             f"X holds numbers as text (string), such as {listed(unread)} in column {name!r}, row "
             f"{[_as_text(value).strip() for value in column].index(unread[0])}. "
@@ -84,7 +101,7 @@ def warn_of_near_twins(name: Any, labels: list[Any]) -> None:
     """For labels that differ only in case, or in the spaces around them."""
     alike = defaultdict(list)
     for label in labels:
-        alike[_as_text(label).strip().casefold()].append(label)
+        alike[unicodedata.normalize("NFKC", _as_text(label)).strip().casefold()].append(label)
     if not (twins := [same for same in alike.values() if len(same) > 1]):
         return
     remark(
@@ -94,9 +111,27 @@ def warn_of_near_twins(name: Any, labels: list[Any]) -> None:
     )
 
 
+def warn_of_merged_labels(name: Any, column: np.ndarray) -> None:
+    """For text that is read as numbers, such as the versions "1.1" and "1.10"."""
+    alike = defaultdict(list)
+    for text in sorted({_as_text(one).strip() for one in column if isinstance(one, str | bytes)}):
+        alike[float(text)].append(text)
+    if merged := [same for same in alike.values() if len(same) > 1]:
+        remark(
+            f"Column {name!r} holds text that was read as numbers, so that {listed(merged[0])} "
+            f"became the same. {_IF_MEANT}"
+        )
+
+
 def listed(labels: list[Any]) -> str:
     more = len(labels) - _SHOWN
     return ", ".join(map(repr, labels[:_SHOWN])) + f" and {more:,} more" * (more > 0)
+
+
+def _is_number(text: str | bytes) -> bool:
+    """Python also reads "1_11" as one, where people would only mark thousands so."""
+    plain = _as_text(text)
+    return reads_as_number(text) and ("_" not in plain or bool(_THOUSANDS.fullmatch(plain)))
 
 
 def _is_blank(label: Any) -> bool:

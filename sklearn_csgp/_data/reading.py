@@ -1,11 +1,14 @@
 """Read the arguments of `fit` and `update` into a schema and observations."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._typing import Floats
+from .frames import column_names
+from .names import Names, is_unlabelled, labels_of
 from .observations import Observations
 from .schema import Schema, named_columns
 from .validation import check_fidelity, check_gradient, check_noise, check_targets
@@ -14,9 +17,10 @@ from .validation import check_fidelity, check_gradient, check_noise, check_targe
 def read_outputs(estimator: Any, schema: Schema, y: Any, n_rows: int) -> tuple[Schema, Floats]:
     """The schema with the columns of this y, and its values (row, output)."""
     values = check_targets(estimator, y, n_rows)
-    names = getattr(y, "columns", [getattr(y, "name", None) or None])
-    columns = values.reshape(n_rows, -1)
-    outputs = named_columns(names, columns.shape[1])
+    columns, labels = values.reshape(n_rows, -1), column_names(y)
+    # Labels that are numbers, such as wavelengths, must also be matched later on.
+    names = None if labels is None or is_unlabelled(labels) else map(str, labels)
+    outputs = named_columns(names or [getattr(y, "name", None) or None], columns.shape[1])
     return replace(schema, outputs=outputs, is_vector=values.ndim == 1), columns
 
 
@@ -24,7 +28,10 @@ def read_rows(
     schema: Schema, X: Floats, y: Floats, noise: Any, gradient: Any, fidelity: Any
 ) -> tuple[Observations, Floats | None]:
     """The values, and any slopes (row, coordinate, output), which are NaN where not known."""
-    noise = None if noise is None else check_noise(noise, y)
+    outputs = Names.of_outputs(schema.output_names)
+    if isinstance(noise, Mapping) or (np.ndim(noise) == 1 and outputs.are_among(labels_of(noise))):
+        noise = np.column_stack(np.broadcast_arrays(*outputs.entries(noise, "noise_variance")))
+    noise = None if noise is None else check_noise(outputs.columns(noise, "noise_variance"), y)
     fidelity = None if fidelity is None else check_fidelity(fidelity, len(X))
     rows = Observations.of_single_rows(
         X, y, noise, fidelity=fidelity, row_numbers=np.arange(len(X))
@@ -32,6 +39,7 @@ def read_rows(
     if gradient is None:
         return rows, None
     embedding = schema.embedding
+    gradient = Names.of_inputs(schema.input_names).columns(gradient, "gradient")
     gradient = check_gradient(gradient, X.shape[1], y[:, 0] if schema.is_vector else y)
     if noise is not None:
         raise ValueError(

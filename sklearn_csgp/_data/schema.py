@@ -13,7 +13,8 @@ from .._runtime.remarks import remark
 from .._typing import Floats
 from . import labels
 from .embedding import Embedding
-from .validation import check_inputs, columns_of, read_numbers, reject_masked
+from .frames import columns_of
+from .validation import check_inputs, read_numbers, reject_masked
 
 _NEW_LEVEL = (
     "The prediction there is that for any new level, with a wide interval. Check the spelling, or "
@@ -102,10 +103,12 @@ class Schema:
             if k not in self.categories:
                 matrix[:, k] = read_numbers(name, values)
                 continue
-            codes = {label: code for code, label in enumerate(self.inputs[k].levels)}
-            if new := [one for one in labels.distinct_labels(name, values) if one not in codes]:
+            levels = self.inputs[k].levels
+            matrix[:, k] = labels.codes_among(levels, values.tolist())
+            if (is_new := matrix[:, k] == len(levels)).any():
+                labels.distinct_labels(name, values)  # it names the row of a missing one
+                new = labels.distinct_labels(name, values[is_new])
                 unseen.append(f"{labels.listed(new)} in column {name!r}")
-            matrix[:, k] = [codes.get(label, len(codes)) for label in values.tolist()]
         if unseen:
             remark(f"X has levels never seen in training: {'; '.join(unseen)}. {_NEW_LEVEL}")
         return matrix

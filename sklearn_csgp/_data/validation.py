@@ -10,12 +10,12 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._typing import Floats
+from .frames import column_names, columns_of
 
 
 def check_noise(noise_variance: ArrayLike, y: Floats) -> Floats:
     """One known variance for each entry of y (n, t)."""
-    reject_masked(noise_variance, "noise_variance")
-    values, (n, t) = np.asarray(noise_variance, dtype=float), y.shape
+    values, (n, t) = as_floats(noise_variance, "noise_variance"), y.shape
     if values.shape not in ((), (n,), (n, 1), (n, t), (1, t)):
         several = f", ({n}, {t}) or, with one for each output, (1, {t})" if t > 1 else ""
         raise ValueError(
@@ -29,10 +29,7 @@ def check_noise(noise_variance: ArrayLike, y: Floats) -> Floats:
 
 def check_gradient(gradient: Any, n_inputs: int, y: Floats) -> Floats:
     """(n, d, t), for a y of one or two axes."""
-    reject_non_numbers(gradient, "gradient", may_miss=True)
-    values = check_array(
-        gradient, dtype=np.float64, ensure_2d=False, allow_nd=True, ensure_all_finite=False
-    )
+    values = as_floats(gradient, "gradient")
     shape = (len(y), n_inputs, *y.shape[1:])
     if values.shape != shape and (values.shape, y.size) != (shape[:2], len(y)):
         raise ValueError(
@@ -73,7 +70,7 @@ def check_inputs(estimator: BaseEstimator, X: Any, reset: bool = False) -> Float
         )
     reject_non_numbers(X, "X")
     data = validate_data(estimator, X, dtype=np.float64, reset=reset, ensure_all_finite=False)
-    _reject_non_finite(data, "X", getattr(X, "columns", None))
+    _reject_non_finite(data, "X", column_names(X))
     return data
 
 
@@ -98,26 +95,19 @@ def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
     may_miss = not issparse(y) and len(columns_of(y)) > 1
     reject_non_numbers(y, "y", may_miss)
     data = check_array(
-        y, dtype=np.float64, ensure_2d=False, ensure_all_finite=False, input_name="y"
+        as_floats(y, "y") if may_miss else y,
+        dtype=np.float64,
+        ensure_2d=False,
+        ensure_all_finite=False,
+        input_name="y",
     )
     if len(data) != n_rows:
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {n_rows} and {len(data)} rows."
         )
     given = np.where(np.isnan(data), 0, data) if may_miss else data
-    _reject_non_finite(given.reshape(n_rows, -1), "y", getattr(y, "columns", None))
+    _reject_non_finite(given.reshape(n_rows, -1), "y", column_names(y))
     return data
-
-
-def columns_of(data: Any, least_ndim: int = 1) -> list[tuple[Any, np.ndarray]]:
-    """The name or the position of each, and its values. Anything but a table has none."""
-    if hasattr(data, "columns"):
-        table = getattr(data, "iloc", data)
-        return [(label, np.asarray(table[:, k])) for k, label in enumerate(data.columns)]
-    array = np.asarray(data)
-    if array.dtype.kind in "SU" and not isinstance(data, np.ndarray):
-        array = np.asarray(data, dtype=object)  # numbers beside text stay numbers
-    return list(enumerate(np.atleast_2d(array.T))) if least_ndim <= array.ndim <= 2 else []
 
 
 def reject_non_numbers(data: Any, name: str, may_miss: bool = False) -> None:
@@ -129,6 +119,18 @@ def reject_non_numbers(data: Any, name: str, may_miss: bool = False) -> None:
         reject_masked(data, name)
         for label, column in columns_of(data):
             _reject_in_column(name, label, column, may_miss)
+
+
+def as_floats(data: Any, name: str) -> Floats:
+    """With NaN for whatever marks a missing value."""
+    reject_non_numbers(data, name, may_miss=True)
+    values = np.asarray(data)
+    if values.dtype.kind == "O":
+        values = np.where(np.vectorize(is_missing, otypes=[bool])(values), np.nan, values)
+    try:
+        return values.astype(float, casting="unsafe" if np.isrealobj(values) else "safe")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
 
 
 def read_numbers(label: Any, column: np.ndarray) -> Floats:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inspection.input_table import take_rows
+from .._data.frames import take_rows
 from .._inspection.logarithms import moments_of_logarithm
 from .._numerics.statistics import LEAST
 from .._runtime.threads import chunks

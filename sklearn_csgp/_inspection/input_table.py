@@ -1,16 +1,14 @@
 """An estimator's inputs as numbers, for the tools that make up rows of their own."""
 
 from dataclasses import dataclass
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils import check_array
 
-from .._data.labels import distinct_labels, is_text
+from .._data.frames import columns_of, frame_like, take_rows
+from .._data.labels import codes_among, distinct_labels, is_text
 from .._data.validation import (
-    columns_of,
     input_names,
     read_numbers,
     reject_masked,
@@ -56,9 +54,9 @@ class InputTable:
     def codes(self, k: int, labels: list[Any]) -> Floats:
         """The numbers of these labels of input k. New ones get the next that are free."""
         known = self.labels.setdefault(k, [])
-        known += [label for label in dict.fromkeys(labels) if label not in known]
-        places = {label: place for place, label in enumerate(known)}
-        return np.array([places[label] for label in labels], dtype=float)
+        for label in dict.fromkeys(labels):
+            known += [label] * (codes_among(known, [label]) == [len(known)])
+        return np.array(codes_among(known, labels), dtype=float)
 
     def numbers(self, X: Any) -> Floats:
         if not self.labels:
@@ -77,11 +75,7 @@ class InputTable:
             columns[k] = [labels[code] for code in numbers[:, k].astype(int)]
         if not hasattr(self.estimator, "feature_names_in_"):
             return np.array(columns, dtype=object).T if self.labels else numbers
-        if hasattr(self.like, "columns"):
-            frame = type(self.like)
-        else:
-            frame = import_module("pandas" if find_spec("pandas") else "polars").DataFrame
-        return frame(dict(zip(input_names(self.estimator), columns, strict=True)))
+        return frame_like(self.like, dict(zip(input_names(self.estimator), columns, strict=True)))
 
     def final_step(self, numbers: Floats) -> tuple[Any, Any]:
         """The regressor, and these rows as it sees them."""
@@ -96,11 +90,3 @@ def _known_labels(estimator: Any) -> dict[int, list[Any]]:
         return {}
     found = zip(input_names(model), model.categories_, strict=True)
     return {outer.index(name): list(labels) for name, labels in found if labels and name in outer}
-
-
-def take_rows(table: Any, rows: np.ndarray) -> Any:
-    """Rows of an array or a data frame, keeping any column names."""
-    if not hasattr(table, "columns"):
-        array = np.asarray(table)
-        return (np.asarray(table, dtype=object) if array.dtype.kind in "SU" else array)[rows]
-    return getattr(table, "iloc", table)[rows]

@@ -8,6 +8,8 @@ import numpy as np
 from .._typing import Floats
 from . import dense
 
+_FLOORS = (1, 1e2, 1e4, 1e6)  # a sum of n products may lose n times as much as one
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -20,13 +22,20 @@ class Columns:
 def coefficient_root(gram: Floats, precision: Floats) -> tuple[Floats, Floats]:
     """Turn the upper triangle of F' G^-1 F, in place, into the Cholesky factor of A.
 
-    Also return the precision used: a floor keeps A positive definite, to rounding, when
-    shrunken terms are collinear.
+    Also return the precision used: a floor keeps A positive definite when shrunken terms are
+    collinear. It starts at the rounding of the factorisation, and rises to that of the sums in F'F.
     """
-    diagonal = np.einsum("ii->i", gram)  # a view
-    used = precision + 2e-16 * (len(gram) + 10) * diagonal * (precision > 0)
-    diagonal += used
-    dense.cholesky(gram)
+    diagonal, given = np.einsum("ii->i", gram), gram.copy()  # the first is a view
+    floor = 2e-16 * (len(gram) + 10) * diagonal * (precision > 0)
+    for multiple in _FLOORS:
+        diagonal += (used := precision + multiple * floor)
+        try:
+            dense.cholesky(gram)
+            break
+        except np.linalg.LinAlgError:
+            if multiple == _FLOORS[-1] or not floor.any():
+                raise
+            gram[:] = given
     return gram, used
 
 

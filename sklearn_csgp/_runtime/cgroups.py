@@ -1,24 +1,28 @@
 """The memory that Linux control groups leave to this process, as in a container or a SLURM job."""
 
+import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-# By the type of the file system: the limit, the use, and the key of the reclaimable cache.
+# By the type of the file system: the limit, the use, and the prefix of the keys for the page cache.
 _FILES = {
-    "cgroup2": ("memory.max", "memory.current", "inactive_file"),
-    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    "cgroup2": ("memory.max", "memory.current", ""),
+    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
+_PAGE_CACHE = ("active_file", "inactive_file")  # the kernel gives up both before it refuses memory
 
 
 def room_in_groups(process: Path = Path("/proc/self")) -> list[int]:
     """The bytes left under each limit, from the process's own group up to the root."""
     room = []
     for kind, folder in _groups(process):
-        limit, usage, cache = _FILES[kind]
+        limit, usage, prefix = _FILES[kind]
         with suppress(OSError, ValueError):  # no such controller here, or the limit is "max"
             allowed, used = (int((folder / name).read_text()) for name in (limit, usage))
-            room.append(allowed - used + _statistic(folder, cache))
+            cache = sum(_statistic(folder, prefix + key) for key in _PAGE_CACHE)
+            room.append(allowed - used + cache)
     return room
 
 
@@ -32,8 +36,7 @@ def _statistic(folder: Path, key: str) -> int:
 
 def _groups(process: Path) -> Iterator[tuple[str, Path]]:
     try:
-        memberships = (process / "cgroup").read_text().splitlines()
-        mounts = (process / "mountinfo").read_text().splitlines()
+        memberships, mounts = (_lines(process / name) for name in ("cgroup", "mountinfo"))
     except OSError:
         return
     own = {}
@@ -41,10 +44,20 @@ def _groups(process: Path) -> Iterator[tuple[str, Path]]:
         if not controllers or "memory" in controllers.split(","):
             own["cgroup" if controllers else "cgroup2"] = Path(path)
     for line in mounts:
-        where, _, what = (part.split() for part in line.partition(" - "))
-        kind, root, mount_point = what[0], Path(where[3]), Path(where[4])
+        where, _, what = (part.split(" ") for part in line.partition(" - "))
+        kind, root, mount_point = what[0], _unescaped(where[3]), _unescaped(where[4])
         if kind in own and (kind == "cgroup2" or "memory" in what[-1].split(",")):
             # A container may have only its own part of the tree mounted.
             inside = own[kind].relative_to(root) if own[kind].is_relative_to(root) else Path()
             for group in (inside, *inside.parents):
                 yield kind, mount_point / group
+
+
+def _lines(file: Path) -> list[str]:
+    """The paths in them may be in any encoding."""
+    return [os.fsdecode(line) for line in file.read_bytes().split(b"\n") if line]
+
+
+def _unescaped(path: str) -> Path:
+    """A list of mounts writes a space, for one, as its octal code."""
+    return Path(re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path))

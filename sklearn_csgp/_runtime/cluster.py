@@ -53,29 +53,37 @@ def _is_on_worker() -> bool:
 
 
 def _require_our_version(client: Any, workers: Collection[str]) -> None:
-    """A worker that does not answer is leaving, which `Placement` deals with."""
+    """The sources decide, since an editable install keeps the version that it was built at.
 
-    def version() -> str:
+    A worker that does not answer is leaving, which `Placement` deals with.
+    """
+
+    def version() -> tuple[str, str]:
         """It is nested so that it travels whole, to workers that may lack this module."""
         import hashlib
         from importlib import import_module
-        from pathlib import Path
+        from importlib.resources import files
 
         try:
             package = import_module("sklearn_csgp")
         except ImportError:
-            return "none"
-        files = sorted(Path(package.__path__[0]).rglob("*.py"), key=Path.as_posix)
-        text = "".join(file.read_text(encoding="utf-8") for file in files)
-        return f"{package.__version__} (sources {hashlib.sha256(text.encode()).hexdigest()[:8]})"
+            return "none", "none"
+        digest, paths = hashlib.sha256(), [files(package)]
+        for path in paths:
+            if path.is_dir():
+                paths += sorted(path.iterdir(), key=lambda one: one.name)
+            elif path.name.endswith(".py") and path.name != "_version.py":
+                digest.update(path.read_text(encoding="utf-8").encode())
+        return package.__version__, digest.hexdigest()[:8]
 
     ours = version()
     found = client.run(version, workers=list(workers), on_error="ignore") if workers else {}
-    if others := {worker: own for worker, own in found.items() if own != ours}:
+    if others := {worker: own for worker, own in found.items() if own[1] != ours[1]}:
         worker, theirs = next(iter(others.items()))
         raise RuntimeError(
-            f"{len(others)} worker(s) have another version of sklearn-csgp: {worker} has {theirs}, "
-            f"and this process {ours}. Install the same version everywhere, and restart them."
+            f"{len(others)} worker(s) have another version of sklearn-csgp: {worker} has "
+            f"{theirs[0]} (sources {theirs[1]}), and this process {ours[0]} (sources {ours[1]}). "
+            "Install the same version everywhere, and restart them."
         )
 
 

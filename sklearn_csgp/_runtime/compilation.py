@@ -10,6 +10,8 @@ import inspect
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -20,7 +22,7 @@ from numba.extending import register_jitable
 from numba.misc.appdirs import AppDirs
 
 R = TypeVar("R")
-PACKAGE = Path(__file__).parents[1]
+PACKAGE = files(__name__.partition(".")[0])  # it may be in a zip archive
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
@@ -30,10 +32,15 @@ _OPTIONS: dict[str, Any] = {
 _SIGNS = (b"@compiled", b"numba")  # of a module that may end up in machine code
 
 
-def compiled_sources() -> dict[Path, bytes]:
+def compiled_sources(folder: Traversable = PACKAGE) -> dict[Any, bytes]:
     """A test checks that compiled functions take nothing from any other module of ours."""
-    sources = {path: path.read_bytes() for path in sorted(PACKAGE.rglob("*.py"))}
-    return {path: text for path, text in sources.items() if any(one in text for one in _SIGNS)}
+    out: dict[Any, bytes] = {}
+    for path in sorted(folder.iterdir(), key=lambda one: one.name):
+        if path.is_dir() and path.name != "__pycache__":
+            out |= compiled_sources(path)
+        elif path.name.endswith(".py") and any(map((text := path.read_bytes()).count, _SIGNS)):
+            out[path] = text
+    return out
 
 
 # Taken on import, since an upgrade may replace the files while this process runs.

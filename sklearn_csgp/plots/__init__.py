@@ -10,7 +10,7 @@ X, y
 mean, std
     Predictions that were already made.
 output
-    Which of several outputs to draw, by position.
+    Which of several outputs to draw, by position or by name.
 bounds, random_state
     As in :func:`~sklearn_csgp.sensitivity.sobol_indices`.
 result, truth

@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.stats import binned_statistic_2d
 from sklearn.utils import Bunch
 
+from .._data.names import Names
 from .._typing import Floats
 from ..calibration import calibrate, history_match
 from ._base import Display
@@ -58,7 +59,7 @@ class CalibrationDisplay(_ResultDisplay):
     def plot(self, axes: Any = None) -> Self:
         """Draw on a square of axes with a row for each free input, or on a new figure."""
         free = self.result.free
-        names, truth = self.result.feature_names[free], _point(self.truth, free)
+        names, truth = self.result.feature_names[free], _point(self.truth, self.result, free)
         draws = self.result.chains.reshape(-1, len(free))[:, free].T
         edges = [
             np.histogram_bin_edges(x, _BINS, tuple(np.quantile(x, [5e-4, 1 - 5e-4]))) for x in draws
@@ -122,7 +123,7 @@ class HistoryMatchDisplay(_ResultDisplay):
         result, varies = self.result, np.ptp(self.result.candidates, axis=0) > 0
         if not varies.any():
             raise ValueError("The candidates are all the same, so there is nothing to draw.")
-        names, truth = result.feature_names[varies], _point(self.truth, varies)
+        names, truth = result.feature_names[varies], _point(self.truth, result, varies)
         inputs, grid = result.candidates.T[varies], self._square(int(varies.sum()), axes)
         count = int(np.clip(np.sqrt(len(result.plausible) / _CANDIDATES_IN_A_CELL), *_CELLS))
         edges, shares, least = [np.histogram_bin_edges(x, count) for x in inputs], [], []
@@ -177,9 +178,10 @@ def _cells(ax: Any, values: Floats, statistic: str, x: Floats, y: Floats, *edges
     return ax.pcolormesh(*edges, table.T, rasterized=True)
 
 
-def _point(truth: ArrayLike | None, is_shown: np.ndarray) -> Floats | None:
+def _point(truth: Any, result: Bunch, is_shown: np.ndarray) -> Floats | None:
     if truth is None:
         return None
+    truth = Names.of_inputs(result.feature_names).entries(truth, "truth")
     if (values := np.asarray(truth, dtype=float).ravel()).shape != is_shown.shape:
         raise ValueError(f"truth must hold {len(is_shown)} numbers, one for each input: {truth!r}.")
     return values[is_shown]

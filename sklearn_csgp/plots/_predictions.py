@@ -9,7 +9,9 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_consistent_length
 
 from .._data.arguments import check_integer
-from .._data.validation import input_names, reject_masked
+from .._data.frames import column_names
+from .._data.names import Names
+from .._data.validation import as_floats, input_names
 from .._inspection.input_table import InputTable
 from .._inspection.pipelines import final_step
 from .._numerics.statistics import robust_spread
@@ -47,20 +49,30 @@ class PredictionDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: ArrayLike, y: ArrayLike, *, output: int = 0, axes: Any = None
+        cls, estimator: Any, X: ArrayLike, y: ArrayLike, *, output: int | str = 0, axes: Any = None
     ) -> Self:
         """Predict held-out rows ``X`` and compare with column ``output`` of ``y``."""
         model, points = final_step(estimator, X)
         mean, std = model.predict(points, return_std=True)
+        if hasattr(model, "output_names_"):
+            names = Names.of_outputs(model.output_names_)
+            y, output = names.columns(y, "y"), names.index(output)
         return cls.from_predictions(y, mean, std, output=output, axes=axes)
 
     @classmethod
     def from_predictions(
-        cls, y: ArrayLike, mean: ArrayLike, std: ArrayLike, *, output: int = 0, axes: Any = None
+        cls,
+        y: ArrayLike,
+        mean: ArrayLike,
+        std: ArrayLike,
+        *,
+        output: int | str = 0,
+        axes: Any = None,
     ) -> Self:
         """Draw predictions already made, such as those of ``loo_predict``."""
-        reject_masked(y, "y")
-        arrays = [np.asarray(values, dtype=float) for values in (y, mean, std)]
+        arrays = [as_floats(y, "y"), as_floats(mean, "mean"), as_floats(std, "std")]
+        labels = column_names(y) or [getattr(y, "name", None) or "y0"]
+        output = Names.of_outputs([str(label) for label in labels]).index(output)
         columns = [a.reshape(len(a), -1)[:, output] for a in arrays]
         is_there = ~np.isnan(columns[0]) | (arrays[0].size == len(columns[0]))
         return cls(*(column[is_there] for column in columns)).plot(axes)
@@ -147,7 +159,7 @@ class SliceDisplay(Display):
         limits: tuple[float, float] | None = None,
         coverage: float = 0.95,
         grid_resolution: int = 200,
-        output: int = 0,
+        output: int | str = 0,
         axes: Any = None,
     ) -> Self:
         """Predict along one input.
@@ -160,23 +172,22 @@ class SliceDisplay(Display):
             Without it, no data are drawn.
         feature : int or str, default=0
             The input to vary, by position or by name.
-        at : array-like of shape (n_features,), optional
+        at : dict or array-like of shape (n_features,), optional
             Where the other inputs are held. By default, at their middle values in ``X``.
         limits : (float, float), optional
             The ends of the slice. By default, those of the input in ``X``.
         coverage : float, default=0.95
         grid_resolution : int, default=200
-        output : int, default=0
-            Which of several outputs to draw.
+        output : int or str, default=0
+            Which of several outputs to draw, by position or by name.
         axes : matplotlib Axes, optional
         """
         grid_resolution = check_integer("grid_resolution", grid_resolution, least=2)
         names, inputs = input_names(estimator).tolist(), InputTable.of(estimator, X)
-        rows = inputs.numbers(X)
+        rows, outputs = inputs.numbers(X), Names.of_outputs(final_step(estimator)[0].output_names_)
+        output, at = outputs.index(output), Names.of_inputs(names).entries(at, "at")
         require_memory(
-            _BYTES_PER_POINT
-            * grid_resolution
-            * (len(names) + len(final_step(estimator)[0].output_groups_)),
+            _BYTES_PER_POINT * grid_resolution * (len(names) + len(outputs.all)),
             f"A slice of {grid_resolution:,} points",
             "Lower grid_resolution.",
         )
@@ -201,9 +212,8 @@ class SliceDisplay(Display):
         )
         data = np.empty((0, 3))
         if y is not None:
-            reject_masked(y, "y")
             check_consistent_length(rows, y)
-            values = np.asarray(y, dtype=float).reshape(len(rows), -1)[:, output]
+            values = as_floats(outputs.columns(y, "y"), "y").reshape(len(rows), -1)[:, output]
             offsets, categories = (rows - anchor) / robust_spread(rows), list(inputs.labels)
             offsets[:, categories] = 2 * (offsets[:, categories] != 0)
             offsets = np.delete(offsets, k, axis=1)

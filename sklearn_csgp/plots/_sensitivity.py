@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
+from .._data.names import Names
 from .._runtime.remarks import remarking
 from ..sensitivity import main_effects, sobol_indices
 from ._base import Display, label_levels
@@ -21,13 +22,13 @@ class SensitivityDisplay(Display):
     indices, effects : Bunch
         From :func:`~sklearn_csgp.sensitivity.sobol_indices` and
         :func:`~sklearn_csgp.sensitivity.main_effects`.
-    output : int, default=0
-        Which of several outputs to draw.
+    output : int or str, default=0
+        Which of several outputs to draw, by position or by name.
     """
 
     indices: Bunch
     effects: Bunch
-    output: int = 0
+    output: int | str = 0
 
     @classmethod
     @remarking
@@ -36,8 +37,8 @@ class SensitivityDisplay(Display):
         estimator: Any,
         X: ArrayLike | None = None,
         *,
-        bounds: ArrayLike | None = None,
-        output: int = 0,
+        bounds: Any = None,
+        output: int | str = 0,
         random_state: Any = None,
         axes: Any = None,
     ) -> Self:
@@ -49,11 +50,12 @@ class SensitivityDisplay(Display):
     def plot(self, axes: Any = None) -> Self:
         """Draw on one axes and one more for each input, or on a new figure."""
         names = self.indices.feature_names
+        output = Names.of_outputs(self.indices.get("output_names", [])).index(self.output)
         bars, *curves = self._panels(1 + len(names), axes)
         positions = np.arange(len(names))
         for shift, kind in ((-0.2, "first_order"), (0.2, "total_order")):
             value, std = (
-                self.indices[key].reshape(len(names), -1)[:, self.output]
+                self.indices[key].reshape(len(names), -1)[:, output]
                 for key in (kind, f"{kind}_std")
             )
             bars.barh(positions + shift, value, 0.4, xerr=2 * std, label=kind.replace("_", " "))
@@ -61,9 +63,7 @@ class SensitivityDisplay(Display):
         bars.invert_yaxis()
         bars.legend()
 
-        means, stds = (
-            np.atleast_3d(self.effects[key])[..., self.output] for key in ("mean", "std")
-        )
+        means, stds = (np.atleast_3d(self.effects[key])[..., output] for key in ("mean", "std"))
         for ax, name, grid, mean, std in zip(
             curves, names, self.effects.grid, means, stds, strict=True
         ):

@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import sklearn_csgp
 from sklearn_csgp import CompactGPRegressor
-from sklearn_csgp._runtime.cluster import Placement
+from sklearn_csgp._runtime.cluster import Placement, active_client, using_cluster
 from sklearn_csgp.kernels import Matern
 
 from ..oracle import design, problem
@@ -118,15 +119,19 @@ def test_workers_may_retire_and_join_in_mid_fit(client, alone, sent, monkeypatch
     assert set(homes[-8:]) - set(first)
 
 
-def test_a_worker_of_another_version_is_named(client):
-    def pretend(version):
+def test_a_worker_with_other_sources_is_named(client, tmp_path):
+    def pretend(version, folder):
         sklearn_csgp.__version__ = version
+        sklearn_csgp.__spec__.loader.path = str(Path(folder, "__init__.py"))
 
     worker, ours = next(iter(client.nthreads())), sklearn_csgp.__version__
-    client.run(pretend, "0.0.1", workers=[worker])
+    client.run(pretend, "0.0.1", sklearn_csgp.__path__[0], workers=[worker])
+    with parallel_config(backend="dask"), using_cluster(-1):
+        assert active_client() is client
+    client.run(pretend, "0.0.1", tmp_path, workers=[worker])
     with parallel_config(backend="dask"), pytest.raises(RuntimeError) as raised:
         fit(n_jobs=-1)
-    client.run(pretend, ours, workers=[worker])
+    client.run(pretend, ours, sklearn_csgp.__path__[0], workers=[worker])
     assert f"another version of sklearn-csgp: {worker} has 0.0.1" in str(raised.value)
 
 

@@ -14,14 +14,14 @@ from sklearn_csgp._runtime import compilation
 from ..oracle import run_python
 
 INNER = """
-from ._utils.compilation import compiled
+from ._runtime.compilation import compiled
 
 @compiled
 def inner(x):
     return x + {}
 """
 OUTER = """
-from ._utils.compilation import compiled
+from ._runtime.compilation import compiled
 from .inner import inner
 
 @compiled
@@ -56,8 +56,10 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="relies on Linux's
 
 def install(folder, increment):
     """As pip does: the sources are replaced, and the cache is left."""
-    (folder / "package/_utils").mkdir(parents=True, exist_ok=True)
-    shutil.copy(compilation.__file__, folder / "package/_utils")
+    (folder / "package/_runtime").mkdir(parents=True, exist_ok=True)
+    for name in ("package", "package/_runtime"):
+        (folder / name / "__init__.py").touch()
+    shutil.copy(compilation.__file__, folder / "package/_runtime")
     (folder / "package/outer.py").write_text(OUTER)
     (folder / "package/inner.py").write_text(INNER.format(increment))
 
@@ -98,6 +100,15 @@ def test_files_that_a_killed_process_left_empty_are_replaced(warm):
     for index in indexes:
         index.write_bytes(b"")
     assert [call(warm), call(warm)] == [["4", "0"], ["4", "1"]]
+
+
+def test_an_upgrade_inside_a_zip_archive_is_noticed(tmp_path):
+    found = []
+    for increment in (1, 1, 5):
+        install(tmp_path / "sources", increment)
+        archive = shutil.make_archive(tmp_path / "archive", "zip", tmp_path / "sources")
+        found.append(call(tmp_path, f"import sys; sys.path.insert(0, {archive!r}); "))
+    assert found == [["4", "0"], ["4", "1"], ["12", "0"]]
 
 
 def test_a_warm_cache_serves_where_nothing_can_be_written(warm):

@@ -1,0 +1,35 @@
+"""Whether points lie in the region of an emulator's runs."""
+
+import numpy as np
+
+from .._data.validation import input_names
+from .._inspection.input_table import InputTable
+from .._typing import Floats
+
+_SPACINGS = 3  # of n uniform runs, one in 20 designs ends further than this / n from its bound
+_RADII = 1.5  # the corners of a box are nearer than this many times its furthest run
+_FLAT = 1e-10  # of the largest variance; along such an axis `predict` has its own warning
+
+
+def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, list[str]]:
+    """The share of these rows of numbers that lie outside, and the inputs whose span they leave.
+
+    The region is the runs' box, cut by the ellipsoid of their covariance, since correlated runs
+    leave the corners of their box empty.
+    """
+    model, points = inputs.final_step(rows)
+    runs, points = model.training_.X, InputTable.of(model, points).numbers(points)
+    used = ~model.is_categorical_ & (np.ptp(runs, axis=0) > 0)
+    if not used.any():
+        return 0.0, []
+    low, spans = runs[:, used].min(axis=0), np.ptp(runs[:, used], axis=0)
+    runs, points = np.unique((runs[:, used] - low) / spans, axis=0), (points[:, used] - low) / spans
+    is_past = np.abs(points - 1 / 2) > 1 / 2 + _SPACINGS / len(runs)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(runs.T)))
+    kept = variances > _FLAT * variances[-1]
+    of_runs, of_points = (
+        np.linalg.norm((X - runs.mean(axis=0)) @ (axes[:, kept] / np.sqrt(variances[kept])), axis=1)
+        for X in (runs, points)
+    )
+    is_outside = is_past.any(axis=1) | (of_points > _RADII * of_runs.max())
+    return float(is_outside.mean()), input_names(model)[used][is_past.any(axis=0)].tolist()

@@ -1,0 +1,70 @@
+"""Columns and rows of an array, or of a data frame of any library that narwhals knows.
+
+A pandas frame is read directly, since its columns may have any labels, and the same one twice.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+from narwhals.dependencies import is_into_dataframe, is_pandas_like_dataframe
+
+
+def column_names(data: Any) -> list[Any] | None:
+    """None for anything but a data frame."""
+    if is_pandas_like_dataframe(data):
+        return list(data.columns)
+    return list(_frame(data).columns) if is_frame(data) else None
+
+
+def is_frame(data: Any) -> bool:
+    return not isinstance(data, np.ndarray) and is_into_dataframe(data)
+
+
+def columns_of(data: Any, least_ndim: int = 1) -> list[tuple[Any, np.ndarray]]:
+    """The name or the position of each, and its values. Anything but a table has none."""
+    if is_pandas_like_dataframe(data):
+        return [(label, np.asarray(data.iloc[:, k])) for k, label in enumerate(data.columns)]
+    if is_frame(data):
+        return [(column.name, column.to_numpy()) for column in _frame(data).iter_columns()]
+    array = _array(data)
+    return list(enumerate(np.atleast_2d(array.T))) if least_ndim <= array.ndim <= 2 else []
+
+
+def declared_categories(data: Any) -> list[int]:
+    """The positions of the columns whose type is a category, an enum or a dictionary."""
+    if not is_frame(data):
+        return []
+    types = data.dtypes if is_pandas_like_dataframe(data) else _frame(data).schema.dtypes()
+    kinds = ("categor", "enum", "dictionary")
+    return [k for k, one in enumerate(types) if str(one).lower().startswith(kinds)]
+
+
+def take_rows(table: Any, rows: np.ndarray) -> Any:
+    """Rows of an array or a data frame, keeping any column names."""
+    if is_pandas_like_dataframe(table):
+        return table.iloc[rows]
+    return _frame(table)[rows].to_native() if is_frame(table) else _array(table)[rows]
+
+
+def frame_like(other: Any, columns: dict[str, Any]) -> Any:
+    """Of the library that made the `other` table, or else of one that is installed."""
+    if is_frame(other):
+        library = import_module(type(other).__module__.partition(".")[0])
+    else:
+        library = import_module(next(filter(find_spec, ("pandas", "polars")), "pyarrow"))
+    make = library.table if library.__name__ == "pyarrow" else library.DataFrame
+    return (type(other) if is_pandas_like_dataframe(other) else make)(columns)
+
+
+def _frame(data: Any) -> Any:
+    return nw.from_native(data, eager_only=True)
+
+
+def _array(data: Any) -> np.ndarray:
+    """Numbers beside text stay numbers."""
+    array = np.asarray(data)
+    is_mixed = array.dtype.kind in "SU" and not isinstance(data, np.ndarray)
+    return np.asarray(data, dtype=object) if is_mixed else array

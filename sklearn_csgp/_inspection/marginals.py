@@ -1,0 +1,96 @@
+"""Read `bounds`: the distribution of each input, for every tool that takes one."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._data.frames import column_names, columns_of, is_frame
+from .._data.labels import is_text
+from .._data.names import Names
+from .._data.validation import input_names
+from .._typing import Floats
+from .input_table import InputTable
+
+_CHOICES = (
+    "a pair (low, high), a SciPy distribution, or one number to hold it fixed; and for a category, "
+    "a label or a list of labels"
+)
+_EDGE = 1e-15  # at a probability of 0, a discrete distribution gives a value that it never takes
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """One input's distribution. For a category, `codes` are those of equally likely labels."""
+
+    quantile: Callable[[Floats], Floats]
+    is_bounded: bool = True
+    is_fixed: bool = False
+    codes: Floats | None = None
+
+    @classmethod
+    def of_values(cls, values: Floats) -> Self:
+        """Uniform between each of these and the next, which are in rising order."""
+        levels = np.linspace(0, 1, len(values))
+        return cls(lambda p: np.interp(p, levels, values), is_fixed=values[0] == values[-1])
+
+    @classmethod
+    def of_codes(cls, codes: Floats) -> Self:
+        def quantile(p: Floats) -> Floats:
+            return codes[np.minimum((p * len(codes)).astype(int), len(codes) - 1)]
+
+        return cls(quantile, is_fixed=codes.min() == codes.max(), codes=codes)
+
+    def grid(self, size: int) -> Floats:
+        """Evenly spaced quantiles. A rare label gets as many points as a common one."""
+        own = self if self.codes is None else self.of_codes(np.unique(self.codes))
+        margin = 0 if self.is_bounded else 1 / (2 * size)
+        return own.quantile(np.linspace(margin, 1 - margin, size))
+
+
+def read_bounds(bounds: Any, inputs: InputTable) -> list[Marginal]:
+    """A table may have a row or a column for each input."""
+    names = Names.of_inputs(input_names(inputs.estimator))
+    if not is_frame(bounds):
+        entries = names.entries(bounds, "bounds")
+    elif names.are_among(column_names(bounds)):
+        entries = [values for _, values in columns_of(names.columns(bounds, "bounds"))]
+    else:
+        entries = np.asarray(names.rows(bounds, "bounds"))
+    if not (np.iterable(entries) and len(entries := list(entries)) == len(names.all)):
+        raise ValueError(
+            f"bounds must have an entry for each of the inputs {names.all}: {_CHOICES}; got "
+            f"{bounds!r}."
+        )
+    return [_read(entry, names.all[k], inputs, k) for k, entry in enumerate(entries)]
+
+
+def marginals_of(rows: Floats, inputs: InputTable) -> list[Marginal]:
+    """Those of the columns of some rows of numbers."""
+    return [
+        (Marginal.of_codes if k in inputs.labels else Marginal.of_values)(column)
+        for k, column in enumerate(np.sort(rows, axis=0).T)
+    ]
+
+
+def _read(entry: Any, name: str, inputs: InputTable, k: int) -> Marginal:
+    error = ValueError(f"The entry of bounds for {name!r} must be {_CHOICES}; got {entry!r}.")
+    quantile = getattr(entry, "ppf", getattr(entry, "icdf", None))
+    is_label = isinstance(entry, str | bytes) or not np.iterable(entry)
+    is_label |= any(isinstance(one, tuple) and one == entry for one in inputs.labels.get(k, []))
+    values = np.fromiter([entry] if is_label else entry, object)
+    if k in inputs.labels or is_text(values):
+        if quantile or not (len(values) and all(isinstance(one, Hashable) for one in values)):
+            raise error
+        return Marginal.of_codes(inputs.codes(k, values.tolist()))
+    try:
+        ends = quantile(np.array([0.0, 1.0])) if quantile else np.full(2, values.astype(float))
+    except (TypeError, ValueError):
+        raise error from None
+    is_bounded = bool(np.isfinite(ends).all())
+    if not (ends[0] <= ends[1] and (is_bounded or quantile)):
+        raise error
+    if quantile is None:
+        return Marginal.of_values(ends)
+    return Marginal(lambda p: quantile(np.clip(p, _EDGE, 1 - _EDGE)), is_bounded)

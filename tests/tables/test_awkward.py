@@ -1,0 +1,33 @@
+"""No table ends in a raw error: it is fitted, or refused in the package's own words."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sklearn_csgp._linalg.regression import coefficient_root
+
+from ..oracle import default_fit
+from . import awkward
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 2**31))
+def test_the_defaults_fit_any_table_and_options_are_obeyed_or_refused(seed):
+    case = awkward.draw(seed, most_rows=1000)
+    message = awkward.refusal(case)
+    assert message is None or len(case.options) > 1 or len(case.X.drop_duplicates()) < 5, message
+
+
+def test_constant_columns_beside_nearly_collinear_ones():
+    rng = np.random.default_rng(0)
+    load, wear = rng.integers(1, 10, 6000), rng.random((6000, 2))
+    sensors = [load ** (1 + k / 2) * (1 + 0.01 * wear @ [np.sin(k), np.cos(k)]) for k in range(6)]
+    X = np.column_stack([*sensors, load, np.full(6000, 288), np.full(6000, 0.998)])
+    assert default_fit(X, wear[:, 0], inference="map").score(X[:500], wear[:500, 0]) > 0.9
+
+
+def test_the_floor_under_the_precisions_rises_only_if_rounding_demands_it():
+    precision = np.full(2, 1e-20)
+    sound, rounded = (np.array([[1, near], [0, 1]]) for near in (0.5, 1 + 1e-13))
+    assert coefficient_root(sound, precision)[1].max() < 1e-14
+    assert 1e-13 < coefficient_root(rounded, precision)[1].max() < 1e-12

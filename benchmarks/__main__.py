@@ -14,6 +14,7 @@ BENCHMARKS = (
     "variances",
     "small",
     "few_runs",
+    "rim",
     "tables",
     "everyday",
     "speed",
@@ -48,7 +49,9 @@ def main() -> None:
         type=int,
         help="for suite, small, calibration and paper.simulation; the paper's study has 100",
     )
-    parser.add_argument("--first-seed", type=int, default=3000, help="of the problems in small")
+    parser.add_argument(
+        "--first-seed", type=int, default=3000, help="of the problems in small and rim"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - {*BENCHMARKS, *ON_REQUEST}:
         parser.error(f"unknown names {sorted(unknown)}; choose from {names}")

@@ -184,6 +184,11 @@ def _tabulate(model: Any, sampled: bool) -> list[str]:
                 f"{r_hat:.4g}",
             ]
         lines.append(f"{name:<{width}}" + "".join(f"{cell:>11}" for cell in cells))
+    for name, ess in found.part_ess.items() if sampled else []:
+        lines.append(
+            f"The slowest of the {len(ess)} {name} parameters has an ess of {ess.min():.3g}, and "
+            f"r_hat reaches {found.part_r_hat[name].max():.3g}."
+        )
     if any("?" in line[width:] for line in lines):
         lines.append(
             "? marks what too few effective draws cannot support. Raise n_draws for those."

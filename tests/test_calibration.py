@@ -169,7 +169,7 @@ def test_it_repeats_and_warns(linear):
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
-        ({"observed": OBSERVED[:4]}, "list their positions"),
+        ({"observed": OBSERVED[:4]}, "list them in outputs"),
         ({"observed": OBSERVED * [1, np.nan, 1, 1, 1]}, "position 1"),
         ({"noise": -1}, "non-negative"),
         ({"noise": np.ones(4)}, "5 variances"),

@@ -66,5 +66,5 @@ def test_several_outputs_in_a_pipeline_follow_the_columns_of_X():
 def test_the_inputs_must_be_described(model):
     with pytest.raises(ValueError, match="either X or bounds"):
         sobol_indices(model)
-    with pytest.raises(ValueError, match="3 pairs"):
+    with pytest.raises(ValueError, match="an entry for each of the inputs"):
         sobol_indices(model, bounds=[[0, 1]])

@@ -47,7 +47,8 @@ def training_rows(emulator: Emulator) -> Bunch:
 def _of_process(process: Process) -> dict[str, Any]:
     basis, near, mixture = process.basis, process.neighbourhood, process.draws.mixture(noisy=True)
     pipeline = _pipeline(process)
-    diagnostics = process.report["diagnostics_"] | {
+    diagnostics = {"part_ess": {}, "part_r_hat": {}} | process.report["diagnostics_"]
+    diagnostics |= {
         "std_factor": process.std_factor,
         "noise_weighted": process.runs.noise_shape is not None,
         "n_prediction_neighbors": near and near.in_prediction,

@@ -47,14 +47,17 @@ class Conditionals(ABC):
     """Means are given for the draws `of_means`, and variances for those `of_variances`.
 
     `weights` and the places in `components` are the mixture's, among those. `weighted_variance` is
-    each process variance's part in the mixture's variance.
-    The `reported_weights` give the one mean that is reported with either mixture.
+    each process variance's part in the mixture's variance, and `noise` is the nugget's part.
+    The `reported_weights` give the one mean that is reported with either mixture. The last
+    `n_refits` means are those of refitted folds.
     """
 
     def __init__(self, krigings: Krigings, noisy: bool) -> None:
         self._krigings, self._process, draws = krigings, krigings.process, krigings.process.draws
         mixture, reported = draws.mixture(noisy), draws.mixture(noisy=True).means
-        self.of_means = np.flatnonzero(mixture.means + reported)
+        self.n_refits = draws.n_refits
+        is_refit = np.arange(len(draws)) >= len(draws) - self.n_refits
+        self.of_means = np.flatnonzero(mixture.means + reported + is_refit)
         self.of_variances = np.flatnonzero(mixture.variances)
         self.weights, self.reported_weights = mixture.means[self.of_means], reported[self.of_means]
         weights, of_means, of_variances = mixture.components
@@ -67,6 +70,7 @@ class Conditionals(ABC):
         self.variance = draws.variance[self.of_variances, None]
         shares = t_variance(self._process.dof) * mixture.variances[self.of_variances, None, None]
         self.weighted_variance, self._coef = shares * self.variance, draws.coef[self.of_means]
+        self.noise = (self.nugget * self.weighted_variance).sum(axis=0)
 
     def at(self, X: Floats, latent: bool = False, slopes: bool = False) -> Kriged:
         """The means, and whatever else is asked for."""

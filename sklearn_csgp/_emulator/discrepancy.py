@@ -1,7 +1,8 @@
 """Errors that the likelihood cannot see, since they vanish at every run.
 
-One is what the bounds cut from a mean. The others lie in the gaps between the levels of an
-input that took few values. Each is a fixed function times an independent normal number.
+One is what the bounds cut from a mean. Some are the ways in which the mean moves if its maps are
+learned from other runs. The others lie in the gaps between the levels of an input that took few
+values. Each is a fixed function times an independent normal number.
 """
 
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from .._numerics.statistics import TINY
 from .._typing import Floats
 
 _FARTHEST = 1e6  # in widths of a gap; keeps the squares finite
@@ -41,18 +43,37 @@ class LevelGaps:
 
 @dataclass(frozen=True)
 class Discrepancy:
-    """At m points: `clipped` is (m, t), `loadings` (m, gap) and `sds` (gap, t)."""
+    """At m points: `clipped` is (m, t), `refits` (fold, m, t), `loadings` (m, gap) and `sds`
+    (gap, t).
+    """
 
     clipped: Floats
+    refits: Floats
     loadings: Floats
     sds: Floats
 
     def variance(self) -> Floats:
         """(m, t)."""
         out = self.clipped * self.clipped
+        if len(self.refits):
+            out += (self.refits * self.refits).sum(axis=0)
         return out + self.loadings**2 @ self.sds**2 if len(self.sds) else out
 
     def root(self, output: int) -> Floats:
         """A matrix R with a row for each point, whose R R' is one output's covariance."""
-        columns = np.column_stack([self.clipped[:, output], self.loadings * self.sds[:, output]])
+        of_gaps = self.loadings * self.sds[:, output]
+        columns = np.column_stack([self.clipped[:, output], self.refits[..., output].T, of_gaps])
         return columns[:, columns.any(axis=0)]
+
+
+def beyond_variance(differences: Floats, variance: Floats) -> Floats:
+    """`Discrepancy.refits`, from the differences between the refits' means and the reported one.
+
+    Two fits that err independently differ by twice the variance of either. The result adds only
+    what the model's own `variance` falls short of that.
+    """
+    if not len(differences):
+        return differences
+    squares = (differences * differences).sum(axis=0)
+    shortfall = np.maximum(squares / (2 * len(differences)) - variance, 0)
+    return differences * np.sqrt(shortfall / (squares + TINY))

@@ -43,6 +43,9 @@ class Draws:
     log_likelihoods: Floats | None = None  # (k,): on the runs of the fit
     # (k, q, q): each `Draw.coef_root`. Without them, the first std takes a pass over all the runs.
     coef_roots: Floats | None = None
+    # The last so many are no draws, and have no weight. They are the modes of refitted folds, and
+    # the spread of their means joins the discrepancy.
+    n_refits: int = 0
 
     def __len__(self) -> int:
         return len(self.nugget)
@@ -97,7 +100,7 @@ class Process:
     # The variance model. Its surface was learned from the first `n_fitted` runs.
     std_factor: float
     surface: VarianceSurface | None
-    new_groups: Floats | None
+    rise: Floats | None
     n_fitted: int
     # For the estimator's attributes alone: the sampled maps where the search left them, and the
     # attributes that follow from nothing else here.

@@ -34,7 +34,7 @@ def joint_covariance(predictor: Predictor, inputs: Floats, noisy: bool) -> tuple
             for output, sd in enumerate(sds.T):
                 out[output] += shape * sd * sd[:, None]
                 out[output][np.diag_indices(m)] += noise[:, output]
-        centres = predictor.centres(inputs, X, own, own.at(X).means)
+        centres = predictor.centres(inputs, X, own, own.at(X, latent=True), factors)
         scatter = np.sqrt(own.weights)[:, None, None] * centres.offsets
         for output, between_draws in enumerate(np.transpose(scatter)):
             root = np.hstack([between_draws, centres.discrepancy.root(output)])
@@ -54,7 +54,7 @@ def joint_draws(predictor: Predictor, inputs: Floats, noisy: bool, variates: "Va
         for k, shape in _shapes(predictor, X, np.unique(draws).tolist()):
             chosen = np.flatnonzero(draws == k)
             out[chosen] = _deviations(predictor, k, shape, factors, chosen, variates)
-        centres = predictor.centres(inputs, X, own, own.at(X).means)
+        centres = predictor.centres(inputs, X, own, own.at(X, latent=True), factors)
     out += (centres.mean + centres.offsets)[of_means]
     return process.to_user(out + variates.discrepancies(centres.discrepancy))
 
@@ -155,7 +155,10 @@ class CorrelatedVariates(Variates):
         normals = self._normals("discrepancies", 1 + len(discrepancy.sds))[:, :, self.columns]
         # The correlation, not the side on which an output was clipped, gives its sign.
         clipped = discrepancy.clipped * np.copysign(1, discrepancy.clipped.sum(axis=0))
-        return clipped * normals[:, :1] + discrepancy.loadings @ (normals[:, 1:] * discrepancy.sds)
+        out = clipped * normals[:, :1] + discrepancy.loadings @ (normals[:, 1:] * discrepancy.sds)
+        # A refit moves all the outputs of its process at once.
+        of_refits = self.rng.standard_normal((self.size, len(discrepancy.refits)))
+        return out + np.tensordot(of_refits, discrepancy.refits, 1)
 
     def _normals(self, purpose: str, count: int) -> Floats:
         if (purpose, count) not in self._drawn:

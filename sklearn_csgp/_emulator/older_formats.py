@@ -221,10 +221,8 @@ def _process(old: dict[str, Any]) -> Process:
         n_fitted=state["n_fitted"] or n,
         modal_maps=modal,
         report=report,
-        **{
-            name: state[name]
-            for name in ("y_mean", "y_scale", "scale_index", "anchor", "new_groups")
-        },
+        **{name: state[name] for name in ("y_mean", "y_scale", "scale_index", "anchor")},
+        rise=state["new_groups"],
     )
 
 

@@ -11,7 +11,7 @@ from .._model.kriging import Kriging
 from .._numerics.statistics import rounding_of
 from .._typing import Floats
 from .conditionals import Conditionals, Kriged, conditionals
-from .discrepancy import Discrepancy
+from .discrepancy import Discrepancy, beyond_variance
 from .frozen import Process
 from .krigings import Krigings
 from .mixture import StudentMixture, t_variance
@@ -24,10 +24,13 @@ _STEP = 1e-6
 
 @dataclass
 class Centres:
-    """The reported mean, each draw's offset from it, and what neither accounts for."""
+    """The reported mean, each draw's offset from it, the function's variance over the mixture,
+    and what that does not account for.
+    """
 
     mean: Floats
     offsets: Floats
+    variance: Floats
     discrepancy: Discrepancy
 
 
@@ -62,8 +65,8 @@ class Predictor:
         """The mean, and the two ends of the central interval: (point, 3, output)."""
         X, own, dof = through(self.process.maps, inputs), self.conditionals(noisy), self.process.dof
         kriged, (weights, of_means, of_variances) = own.at(X, latent=True), own.components
-        centres = self.centres(inputs, X, own, kriged.means)
-        spreads = self.factors(X, noisy).variance(kriged.latent, own.nugget) * own.variance
+        centres = self.centres(inputs, X, own, kriged, factors := self.factors(X, noisy))
+        spreads = factors.variance(kriged.latent, own.nugget) * own.variance
         spreads = spreads[of_variances] + centres.discrepancy.variance() / t_variance(dof)
         mixture = StudentMixture(weights, centres.mean + centres.offsets[of_means], spreads, dof)
         ends = [mixture.quantile((1 + side * coverage) / 2) for side in (-1, 1)]
@@ -94,17 +97,25 @@ class Predictor:
         factors = self.variance_model.at(X, around)
         return factors if noisy else factors.without_noise()
 
-    def centres(self, inputs: Floats, X: Floats, own: Conditionals, means: Floats) -> Centres:
+    def centres(
+        self, inputs: Floats, X: Floats, own: Conditionals, kriged: Kriged, factors: Factors
+    ) -> Centres:
         """Whichever draws give the spread, they are centred on the one reported mean."""
-        process = self.process
+        process, means = self.process, kriged.means
         clipped = process.bounds.clip(X, means)
         mean, cut = _average(own.reported_weights, clipped), np.zeros(means.shape[1:])
-        middle = mean if own is self._of_observation else _average(own.weights, clipped)
+        offsets = clipped - (
+            mean if own is self._of_observation else _average(own.weights, clipped)
+        )
         if clipped is not means and process.bounds.widens:
             cuts = means - clipped
             cut = np.copysign(np.sqrt(_average(own.weights, cuts**2)), _average(own.weights, cuts))
-        discrepancy = Discrepancy(cut, process.gaps.loadings(inputs), process.gaps.sds)
-        return Centres(mean, clipped - middle, discrepancy)
+        within = factors.of_function(kriged.latent) * kriged.latent[..., None]
+        variance = (within * own.weighted_variance).sum(axis=0)
+        variance += _average(own.weights, offsets * offsets)
+        refits = beyond_variance(clipped[len(clipped) - own.n_refits :] - mean, variance)
+        discrepancy = Discrepancy(cut, refits, process.gaps.loadings(inputs), process.gaps.sds)
+        return Centres(mean, offsets, variance, discrepancy)
 
     @cached_property
     def variance_model(self) -> VarianceModel:
@@ -112,7 +123,7 @@ class Predictor:
         if process.surface is not None:
             sites = process.runs[: process.n_fitted].without_slopes.X
             surface = AnchoredSurface(sites, process.surface, process.covariance)
-        return VarianceModel(process.std_factor, surface, process.new_groups)
+        return VarianceModel(process.std_factor, surface, process.rise)
 
     @cached_property
     def _of_observation(self) -> Conditionals:
@@ -128,10 +139,9 @@ class Predictor:
         self, inputs: Floats, X: Floats, own: Conditionals, kriged: Kriged, factors: Factors
     ) -> tuple[Floats, Floats]:
         """The mean and the variance, by the law of total variance, in the process's units."""
-        centres = self.centres(inputs, X, own, kriged.means)
-        within = factors.variance(kriged.latent, own.nugget) * own.weighted_variance
-        variance = within.sum(axis=0) + _average(own.weights, centres.offsets * centres.offsets)
-        return centres.mean, variance + centres.discrepancy.variance()
+        centres = self.centres(inputs, X, own, kriged, factors)
+        noise = factors.row_noise(own.noise)
+        return centres.mean, centres.variance + centres.discrepancy.variance() + noise
 
     def _moment_slopes(self, inputs: Floats, noisy: bool) -> Floats:
         """Those of `_mix`: (2, input, point, output). Any neighbours are held as they are."""

@@ -18,14 +18,14 @@ from .variance_surface import AnchoredSurface
 class Factors:
     """At m points. `function` is s^2 and `noise` is h, each of shape (m, t or 1).
 
-    Where rows came in groups, s also rises from a point within a group to one far from all. The
-    columns of `new_groups` are those two kinds, and its rows their log latent and log s^2.
+    s may also `rise` at points that the runs pin down less well than they do each other: beyond
+    their rim, or in a new group. That is a broken line, whose rows are log latent and log s^2.
     """
 
     function: Floats
     noise: Floats
     c: float = 1.0
-    new_groups: Floats | None = None
+    rise: Floats | None = None
 
     def variance(
         self,
@@ -43,10 +43,10 @@ class Factors:
     def of_function(self, latent: Floats) -> Floats:
         """c^2 s^2."""
         out = self.c**2 * self.function
-        if self.new_groups is None:
+        if self.rise is None:
             return out
         log_latent = np.log(np.maximum(latent, np.finfo(float).tiny))
-        return out * np.exp(np.interp(log_latent, *self.new_groups))[..., None]
+        return out * np.exp(np.interp(log_latent, *self.rise))[..., None]
 
     def row_noise(self, nugget: Floats | float, known: Floats | float = 0.0) -> Floats:
         return self.c**2 * (self.noise * nugget + known)
@@ -64,16 +64,16 @@ class VarianceModel:
 
     c: float = 1.0
     surface: AnchoredSurface | None = None
-    new_groups: Floats | None = None
+    rise: Floats | None = None
 
     @property
     def is_constant(self) -> bool:
-        return self.surface is None and self.new_groups is None
+        return self.surface is None and self.rise is None
 
     def at(self, X: Floats, around: Floats | None = None) -> Factors:
         """For new points. They may take their nearest sites from others `around` which they lie."""
         both = np.ones((2, len(X), 1)) if self.surface is None else self.surface.at(X, around)
-        return Factors(both[0], both[1], self.c, self.new_groups)
+        return Factors(both[0], both[1], self.c, self.rise)
 
     def at_runs(self, X: Floats) -> Factors:
         """For all the runs. None of the factors depends on its own run's error."""
@@ -82,4 +82,4 @@ class VarianceModel:
         both = self.surface.at_runs()
         if len(added := X[both.shape[1] :]):
             both = np.concatenate([both, self.surface.at(added)], axis=1)
-        return Factors(both[0], both[1], self.c, self.new_groups)
+        return Factors(both[0], both[1], self.c, self.rise)

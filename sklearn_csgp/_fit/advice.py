@@ -7,14 +7,16 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
 from .._inference.range_bound import RangeBound
-from .._numerics.convergence import HIGHEST_R_HAT
+from .._numerics.convergence import HIGHEST_R_HAT, STUCK_R_HAT
 from .._runtime.remarks import remark
 from .budget import HARMFUL_ERROR
 from .selection.density_bound import DensityBound
 from .settings import SAMPLERS, Settings
 
-_LEAST_ESS = 20
+_LEAST_ESS, _AIMED_ESS = 20, 100  # of a given n_draws, and of the one that is advised
+_LONG_CHAIN = 1000  # draws; from here on, settled predictions excuse a smaller ESS
 _UNMIXED = 1.2  # an R-hat at which the Monte Carlo error itself cannot be believed
+_NO_DRIFT = 0.005  # where the mean alone fits the runs, no parameter moves a prediction
 _HARMFUL_SHORTFALL = 1.2  # stds this many times too small cover 90% where they claim 95%
 
 
@@ -47,21 +49,27 @@ def _on_the_bound(fitted: dict[str, Any], settings: Settings) -> str | None:
 
 
 def _on_the_chains(fitted: dict[str, Any], settings: Settings) -> str | None:
-    diagnostics = Bunch(**fitted["diagnostics_"])
+    diagnostics, n_draws = Bunch(**fitted["diagnostics_"]), fitted["n_draws_"]
     ess, r_hat = diagnostics.ess.min(), diagnostics.r_hat.max()
     disagree = settings.n_chains > 1 and r_hat > HIGHEST_R_HAT
-    if settings.n_draws is None:
-        is_short = diagnostics.monte_carlo_error > HARMFUL_ERROR
-    else:
-        is_short = not ess >= _LEAST_ESS
+    is_short = diagnostics.monte_carlo_error > HARMFUL_ERROR
+    if settings.n_draws is not None:
+        is_short = not ess >= _LEAST_ESS and (is_short or n_draws < _LONG_CHAIN)
     is_short |= r_hat > _UNMIXED and diagnostics.drift > HARMFUL_ERROR * diagnostics.std_factor
+    is_short |= r_hat > STUCK_R_HAT and diagnostics.drift > _NO_DRIFT
     if not (is_short or disagree):
         return None
-    enough = max(100, 4 * fitted["n_draws_"], 1000 * (settings.inference != "mcmc"))
+    if settings.inference == "mcmc" and r_hat <= HIGHEST_R_HAT:
+        enough = max(4 * n_draws, 100 * int(np.ceil(n_draws * _AIMED_ESS / ess / 100)))
+    else:  # the ESS of a chain that has not mixed does not yet grow with its length
+        enough = max(4 * n_draws, _LONG_CHAIN)
     found = f"effective sample size {ess:.0f}, r_hat {r_hat:.2f}"
     found = "too few draws to measure" if np.isnan(ess) else found
     found += ", so the chains disagree" * bool(disagree)
-    return f"The chain is too short ({found}). Raise n_draws to {enough} or more."
+    message = f"The chain is too short ({found}). Raise n_draws to {enough} or more."
+    if {"warp", "metric"} & set(diagnostics.part_ess):
+        message += " Or leave less to sample, with warp=False and whiten=False."
+    return message
 
 
 def _on_the_mode(fitted: dict[str, Any]) -> str | None:

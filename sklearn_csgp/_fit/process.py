@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from .._emulator.frozen import Draws, Process
 from .._emulator.predictor import Predictor
 from .._inference.target import Draw
 from .._model.kriging import point_moments
-from .._model.likelihood import Fit, Model
+from .._model.likelihood import Fit, Model, Parameters
 from .._model.split import condition
 from .._runtime.cluster import using_cluster
 from .._runtime.progress import progress_bar
@@ -79,8 +80,11 @@ def _frozen(
     mixture, latent = recipe.thin(posterior)
     used = np.flatnonzero(mixture.means + mixture.variances + (0 if latent is None else latent))
     kept, main = [draws[k] for k in used], draws[np.argmax(mixture.variances)]
+    refits = [_at_refit(model, main, one) for one in variances.refits]
+    kept, nothing = kept + refits, np.zeros(len(refits))
     if near is None:
         posterior.diagnostics.n_factorizations += sum(draw.weights is None for draw in kept)
+        posterior.diagnostics.n_factorizations += len(refits)
     roots = [draw.coef_root for draw in kept if draw.coef_root is not None]
     stacked = Draws(
         ranges=np.array([draw.parameters.ranges for draw in kept]),
@@ -89,11 +93,12 @@ def _frozen(
         variance=np.array([draw.scale for draw in kept]),
         coef=np.array([draw.coef for draw in kept]),
         residual_weights=np.array([_weights(model, draw) for draw in kept]),
-        mean_weights=mixture.means[used],
-        variance_weights=mixture.variances[used],
-        latent_weights=None if latent is None else latent[used],
+        mean_weights=np.append(mixture.means[used], nothing),
+        variance_weights=np.append(mixture.variances[used], nothing),
+        latent_weights=None if latent is None else np.append(latent[used], nothing),
         log_likelihoods=np.array([draw.log_likelihood for draw in kept]),
         coef_roots=np.array(roots) if len(roots) == len(kept) else None,
+        n_refits=len(refits),
     )
     covariance = replace(
         near.metric if near else posterior.mode.parameters.covariance, embedding=None
@@ -122,12 +127,19 @@ def _frozen(
         gaps=LevelGaps.none(len(runs.y_mean)),
         std_factor=variances.std_factor(posterior.spread),
         surface=variances.surface,
-        new_groups=variances.new_groups,
+        rise=variances.rise,
         n_fitted=len(model.runs),
         modal_maps=plan.modal_maps,
         report={},
     )
     return process, main
+
+
+def _at_refit(model: Model, main: Draw, refit: Parameters) -> Draw:
+    """A fold's parameters, conditioned on all the runs. All draws share the prior of the mean."""
+    fit = condition(model, replace(refit, scales=main.parameters.scales))
+    found: dict[str, Any] = {"coef": fit.coef, "weights": fit.weights, "scale": fit.scale}
+    return replace(main, parameters=fit.parameters, log_likelihood=fit.log_likelihood, **found)
 
 
 def _weights(model: Model, draw: Draw) -> Floats:

@@ -130,7 +130,7 @@ class PapersRecipe(Recipe):
             return plan, Variances()
         plan, found = super().fit_variances(plan, n_sites, find_mode)
         if self.settings.degree is None or found.surface is not None:
-            return plan, found
+            return plan, replace(found, rise=None)
         warn_of_overfitting(found.std_factor(1.0))
         return plan, Variances()
 

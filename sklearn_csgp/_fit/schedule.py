@@ -1,6 +1,7 @@
 """Run the inference that the settings ask for on a selected model."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -99,17 +100,11 @@ class Inference:
                 target, replace(mode, best=start), settings, budget, self._rng
             )
         draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
-        # `ess` and `r_hat` have no entries for the covariance's parts.
-        parts = [target.slices[part.name] for part in target.base.covariance.named(target.free)]
-        ess, r_hat = convergence(
-            np.delete(positions(chains), np.r_[*parts] if parts else [], axis=2)
-        )
         n_proposed = sum(chain.n_proposed for chain in chains)
         n_before = plan.n_factorizations + self._n_evaluations + n_warmup
         n_before += not set(target.free) <= set(self._target.free)  # a start with all parts free
         diagnostics = Bunch(
-            ess=ess,
-            r_hat=r_hat,
+            **_mixing(target, chains),
             acceptance_rate=sum(c.n_accepted for c in chains) / n_proposed
             if n_proposed
             else np.nan,
@@ -126,6 +121,26 @@ class Inference:
         if settings.inference == "adaptive_metropolis":
             n_warmup = _discarded_steps(settings)
         return Posterior(draws, range_prior, diagnostics, cost.bytes, mode.best.payload, n_warmup)
+
+
+def _mixing(target: Target, chains: list[Chain]) -> dict[str, Any]:
+    """`ess` and `r_hat` have an entry for each parameter outside the covariance's parts.
+
+    A range is measured after the maps and within the kernel, so it counts as no better mixed than
+    the slowest parameter of a part. The parts' own figures stand apart.
+    """
+    ess, r_hat = convergence(positions(chains))
+    parts = {one.name: target.slices[one.name] for one in target.base.covariance.named(target.free)}
+    in_parts, ranges = np.r_[0:0, *parts.values()], target.slices.get("ranges", slice(0))
+    if parts:
+        ess[ranges] = np.minimum(ess[ranges], ess[in_parts].min())
+        r_hat[ranges] = np.maximum(r_hat[ranges], r_hat[in_parts].max())
+    return {
+        "ess": np.delete(ess, in_parts),
+        "r_hat": np.delete(r_hat, in_parts),
+        "part_ess": {name: ess[own] for name, own in parts.items()},
+        "part_r_hat": {name: r_hat[own] for name, own in parts.items()},
+    }
 
 
 def _discarded_steps(settings: Settings) -> int:

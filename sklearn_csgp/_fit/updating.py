@@ -150,12 +150,13 @@ def _reweighted(old: Draws, log_ratios: Floats) -> Floats | None:
     """
     prior = old.mean_weights + old.variance_weights
     prior = prior + (0 if old.latent_weights is None else old.latent_weights)
-    weights = softmax(np.log(prior) + log_ratios)
+    prior = prior[: len(old) - old.n_refits]
+    weights = softmax(np.log(prior) + log_ratios[: len(prior)])
     if 1 / np.sum(weights**2 * prior.sum() / prior) > _HARDLY_MOVED:
         return None
     weights[np.argsort(-weights)[np.count_nonzero(old.variance_weights) :]] = 0
     weights[weights < _NEGLIGIBLE * weights.max()] = 0
-    return weights / weights.sum()
+    return np.pad(weights / weights.sum(), (0, old.n_refits))
 
 
 def _standard_outputs(old: Process, y: Floats) -> Floats:

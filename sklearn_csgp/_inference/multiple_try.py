@@ -38,7 +38,7 @@ _RIDGE = 0.6  # the share of the parameters' correlation matrix that its first a
 _WORST_MISS = 3.0  # log units; a larger miss says no more about the surrogate
 _SD_PER_MEAN_MISS = 1.25  # for normal errors
 _EVALUATIONS_PER_PARAMETER = 4  # a warm-up shorter than this has not tried the surrogate fairly
-_STARTS = 10  # the latest proposals, among which the chains start, unless the mode is likelier
+_STARTS = 10  # the latest proposals, among which the chains start
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,10 @@ class MultipleTryIndependence:
             error, self._surrogate = min(record.tested, key=lambda trial: trial[0])
         was_fair = len(record.seen) > _EVALUATIONS_PER_PARAMETER * len(self._mode.x)
         self._walks = error > _POOR and was_fair
-        self._start_chains([self._mode, *record.proposed[-max(_STARTS, len(self.chains)) :]])
+        recent = record.proposed[-max(_STARTS, len(self.chains)) :]
+        # The mode is a last resort: on a bound it is so rare a proposal that a chain sticks there.
+        is_any_fair = any(one.value > negligible(self._mode) for one in recent)
+        self._start_chains(recent if is_any_fair else [self._mode])
 
     def _start_chains(self, recent: list[Evaluation]) -> None:
         """Warm-up points, resampled towards the posterior, start the chains at no cost."""

@@ -5,6 +5,7 @@ import numpy as np
 from .._typing import Floats
 
 HIGHEST_R_HAT = 1.1  # beyond it, chains disagree
+STUCK_R_HAT = 2.0  # and beyond this, their pieces hardly overlap
 FEWEST_DRAWS = 8  # in a chain, for any of these
 
 

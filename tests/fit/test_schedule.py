@@ -16,7 +16,7 @@ from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Wendland
 from sklearn_csgp.metrics import interval_coverage
 
-from ..oracle import DenseGP, any_bound, any_length, default_fit, paper_model, problem
+from ..oracle import DenseGP, any_bound, any_length, default_fit, design, paper_model, problem
 
 SAMPLERS = [("mcmc", 1200), ("adaptive_metropolis", 5000)]
 
@@ -120,6 +120,27 @@ def test_advice_on_a_short_chain_is_given_once_and_works(inference):
     assert len(caught) == 1
     advised = int(str(caught[0].message).split("n_draws to ")[1].split()[0])
     assert model.set_params(n_draws=advised).fit(X, y).diagnostics_.ess.min() >= 20
+
+
+def test_the_parts_count_in_the_diagnostics_and_the_advice_on_them_works():
+    X = design(40, 3)
+    y = np.sin(4 * X @ [1, 0.7, -0.5]) + 0.01 * np.random.default_rng(0).normal(size=40)
+    with pytest.warns(ConvergenceWarning, match="whiten=False") as caught:
+        model = default_fit(X, y, n_draws=20)
+    found, (ess, r_hat) = model.diagnostics_, convergence(model.posterior_["metric"])
+    assert_allclose([found.part_ess["metric"], found.part_r_hat["metric"]], [ess, r_hat])
+    assert found.ess.shape == found.r_hat.shape == (4,)
+    assert found.ess[:3].max() <= ess.min()
+    assert found.r_hat[:3].min() >= r_hat.max()
+    assert "slowest of the 3 metric parameters" in summary(model)
+    default_fit(X, y, n_draws=int(str(caught[0].message).split("n_draws to ")[1].split()[0]))
+
+
+@pytest.mark.parametrize("r_hat", [1.5, 2.3])
+def test_a_stuck_parameter_is_reported_even_if_the_predictions_have_settled(r_hat, monkeypatch):
+    monkeypatch.setattr(schedule, "convergence", lambda draws: (np.full(3, 5.0), np.full(3, r_hat)))
+    with pytest.warns(ConvergenceWarning, match="r_hat 2.30") if r_hat > 2 else nullcontext():
+        default_fit(*problem(30, noise=0.1), solver="dense")
 
 
 def test_cheap_chains_go_on_until_they_agree():

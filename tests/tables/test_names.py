@@ -121,7 +121,7 @@ def test_an_outputs_name_serves_for_its_position(model):
     ]
     assert len({one.implausibility.tobytes() for one in matches}) == 1
     shown = PredictionDisplay.from_estimator(model, NEW, wing(NEW)[SWAPPED], output="drag")
-    assert_array_equal(shown.y, wing(NEW).drag)
+    assert_array_equal(shown.y_true, wing(NEW).drag)
     with pytest.raises(ValueError, match="a name such as 'lift', 'drag'; got 'thrust'"):
         select_next_runs(model, NEW, 3, output="thrust")
 

@@ -11,19 +11,19 @@ import numpy as np
 
 from ..._emulator.variance_model import Factors, VarianceModel
 from ..._emulator.variance_surface import AnchoredSurface, VarianceSurface
-from ..._inference.guesses import FIRST_NUGGET, ladders
-from ..._inference.optimiser import MOST_STEPS, TOLERANCE, TOLERANCE_PER_VALUE
-from ..._model.likelihood import Fit, Model, Parameters, degrees_of_freedom
+from ..._inference.optimiser import TOLERANCE_PER_VALUE
+from ..._model.likelihood import Parameters, degrees_of_freedom
 from ..._model.split import condition
 from ..._model.validation import Residuals
 from ..._typing import Floats
 from ..selection.plan import Plan
 from ..settings import Settings
+from .refits import from_loosened_maps, from_the_mode, from_the_start
 from .scoring import noise_share
 from .surface import SurfaceLearner
-from .table import N_FOLDS, Refit, ResidualTable
+from .table import N_FOLDS, ResidualTable
 from .weighting import weigh_by_noise
-from .width import for_new_groups, standardised, std_multiple
+from .width import at_the_rim, for_new_groups, larger_rise, standardised, std_multiple
 
 ModeFinder = Callable[[Plan], Parameters]
 
@@ -31,9 +31,8 @@ _FEWEST_ROWS = 50  # for "auto"; fewer could not show that a variance varies
 _ROUNDING = 1e-18  # a process variance this small, beside that of y, is an exact fit's
 # A point estimate fits some of the noise with each range, which counts with so few sites.
 _MANY_INPUTS, _AMPLE_SITES_PER_INPUT = 5, 10
+_SITES_FOR_RIM = 500  # they settle the quantile at which it begins
 _STEPS = 8  # in the trial of the noise's weights
-# Steps near a mode, after which little of the fold's pull is left. Many parameters take longer.
-_FEW_STEPS, _PARAMETERS_PER_STEP = 4, 8
 _FINE_TOLERANCE = 0.01  # the last small gains are what overfits
 
 
@@ -42,13 +41,15 @@ class Variances:
     """`improvement` is the held-out log density at each site that any surface tried would add.
 
     `with_refits` is the c that the mode alone needs, once no fold has a say in its own errors.
+    `refits` are the parameters of folds that each learned the covariance's maps anew.
     """
 
     c: float = 1.0
     with_refits: float = 0.0
     surface: VarianceSurface | None = None
-    new_groups: Floats | None = None
+    rise: Floats | None = None
     improvement: float | None = None
+    refits: tuple[Parameters, ...] = ()
 
     def std_factor(self, spread_of_posterior: float) -> float:
         """c, where the posterior's stds are already this many times the mode's."""
@@ -91,72 +92,77 @@ def fit_variances(
         if surface.noise_only:
             plan = plan.having_spent(table.n_factorizations)
             table = ResidualTable(plan, condition(plan.model, find_mode(plan)))
-        # The surface was fitted to quick residuals by a robust score. Scale it to the folds' own.
-        multiple = _multiple(table.in_folds, surface.adjust(learner.in_folds))
-        surface = replace(surface, offsets=surface.offsets + 2 * np.log(multiple))
-        reserved = learner.table.reserved
-        logs = surface.adjust(learner.without(reserved) if reserved else learner.in_folds)
+        surface, logs = _scaled(surface, learner, table)
 
-    held, with_refits = table.reserved.held if table.reserved else table.in_folds, 0.0
-    is_exact = plan.model.solver.neighbourhood is None
-    if (overfits := may_overfit(plan, settings, n_sites)) or (plan.has_selection_bias and is_exact):
-        refit = (
-            _from_the_start(plan, settings, _FINE_TOLERANCE)
-            if overfits
-            else _from_the_mode(plan, settings)
-        )
-        with_refits = _multiple(
-            ResidualTable(plan, table.fit, refit).in_folds, None if overfits else logs
-        )
+    held = table.reserved.held if table.reserved else table.in_folds
     # Sites that chose the winner flatter it by about a standard error, but no choice fits noise.
     margin = float(np.exp(plan.has_selection_bias * (1 - noise_share(held)) / np.sqrt(n_sites)))
     # Smaller errors among the runs say nothing of points beyond them, so c only widens.
-    c, new_groups = max(1.0, margin * _multiple(held, logs)), None
+    c = max(1.0, margin * _multiple(held, logs))
+    covariance, rise = table.fit.parameters.covariance, None
+    model = VarianceModel(c, AnchoredSurface(runs.X, surface, covariance) if surface else None)
+    if wanted is not False:
+        first = np.arange(min(len(table.X), _SITES_FOR_RIM))
+        rise = at_the_rim(table.everywhere.residuals(first), model.at(table.X[first]))
     if plan.site_groups is not None:
-        # Each group has a say in the parameters. Few rows make few groups, and cheap refits.
-        again = ResidualTable(
-            plan, table.fit, _from_the_start(plan, settings) if is_exact else None
-        )
-        grouped, covariance = again.of_groups(plan.site_groups), table.fit.parameters.covariance
-        model = VarianceModel(c, AnchoredSurface(runs.X, surface, covariance) if surface else None)
-        factors, n_groups = model.at(table.X[grouped.sites]), int(plan.site_groups.max()) + 1
-        new_groups = for_new_groups(held, grouped, factors, n_groups)
+        rise = larger_rise(rise, _rise_to_new_groups(plan, settings, table, held, model))
+    with_refits = margin * _multiple_with_refits(plan, settings, table, logs)
+    refits = _refits_of_maps(plan, settings, table) if covariance.maps else ()
     found = Variances(
-        c, margin * with_refits, surface, new_groups, learner.improvement if learner else None
+        c, with_refits, surface, rise, learner.improvement if learner else None, refits
     )
     return plan.having_spent(table.n_factorizations), found
+
+
+def _scaled(
+    surface: VarianceSurface, learner: SurfaceLearner, table: ResidualTable
+) -> tuple[VarianceSurface, Floats]:
+    """It was fitted to quick residuals by a robust score, and is now scaled to the folds' own.
+
+    Also return its log factors at the sites that measure c, none of which has a say in its scale.
+    """
+    residuals, logs = table.in_folds, surface.adjust(learner.in_folds)
+    offset = 2 * np.log(_multiple(residuals, logs))
+    scaled = replace(surface, offsets=surface.offsets + offset)
+    if reserved := learner.table.reserved:
+        return scaled, scaled.adjust(learner.without(reserved))
+    folds = np.repeat(np.arange(len(table.folds)), [len(one.held) for one in table.folds])
+    offsets = [
+        2 * np.log(_multiple(residuals[folds != k], logs[:, folds != k])) for k in np.unique(folds)
+    ]
+    return scaled, logs + np.array(offsets)[folds, None]
+
+
+def _multiple_with_refits(
+    plan: Plan, settings: Settings, table: ResidualTable, logs: Floats | None
+) -> float:
+    """0 where the folds' own errors are free of bias, or refits would be dear."""
+    if may_overfit(plan, settings, len(table.X)):
+        refit, logs = from_the_start(plan, settings, _FINE_TOLERANCE), None
+    elif plan.has_selection_bias and plan.model.solver.neighbourhood is None:
+        refit = from_the_mode(plan, settings)
+    else:
+        return 0.0
+    return _multiple(ResidualTable(plan, table.fit, refit).in_folds, logs)
+
+
+def _refits_of_maps(plan: Plan, settings: Settings, table: ResidualTable) -> tuple[Parameters, ...]:
+    again = ResidualTable(plan, table.fit, from_loosened_maps(plan, settings))
+    return tuple(fold.parameters for fold in again.folds)
+
+
+def _rise_to_new_groups(
+    plan: Plan, settings: Settings, table: ResidualTable, held: Residuals, model: VarianceModel
+) -> Floats | None:
+    """Each group has a say in the parameters. Few rows make few groups, and cheap refits."""
+    assert plan.site_groups is not None
+    is_exact = plan.model.solver.neighbourhood is None
+    again = ResidualTable(plan, table.fit, from_the_start(plan, settings) if is_exact else None)
+    grouped, n_groups = again.of_groups(plan.site_groups), int(plan.site_groups.max()) + 1
+    return for_new_groups(held, grouped, model.at(table.X[grouped.sites]), n_groups)
 
 
 def _multiple(residuals: Residuals, logs: Floats | None) -> float:
     """Of the stds that any log factors give."""
     factors = Factors(*np.exp(np.zeros((2, len(residuals), 1)) if logs is None else logs))
     return std_multiple(standardised(residuals, factors))
-
-
-def _from_the_mode(plan: Plan, settings: Settings) -> Refit:
-    """Quick, but it stays near whichever mode all the runs chose."""
-    covariance = plan.start.covariance
-    steps = _FEW_STEPS + sum(len(part.values) for part in covariance.parts) // _PARAMETERS_PER_STEP
-    optimiser = settings.optimiser(plan.bound, parts=covariance.names, most_steps=steps)
-    return lambda model, parameters: optimiser.optimise(model, parameters).fit
-
-
-def _from_the_start(plan: Plan, settings: Settings, tolerance: float = TOLERANCE) -> Refit:
-    """A point estimate that knows nothing of the held-out runs."""
-    covariance = plan.start.covariance
-    optimiser = settings.optimiser(
-        plan.bound,
-        parts=covariance.names,
-        tolerance=tolerance,
-        most_steps=2 * MOST_STEPS,
-        is_point=True,
-    )
-
-    def refit(model: Model, parameters: Parameters) -> Fit:
-        ranges = ladders(plan.model.runs.X, covariance.kernel.compact)[0][0]
-        parts = tuple(one.at(0 * one.values) for one in covariance.parts)
-        nugget = FIRST_NUGGET if settings.nugget is None else parameters.nugget
-        start = replace(parameters.with_covariance(ranges=ranges, parts=parts), nugget=nugget)
-        return optimiser.optimise(model, start).fit
-
-    return refit

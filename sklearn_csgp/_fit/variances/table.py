@@ -35,6 +35,7 @@ class Fold:
     held: Residuals
     kept: Ints
     validator: Validator
+    parameters: Parameters
 
 
 class ResidualTable:
@@ -104,7 +105,7 @@ class ResidualTable:
             refitted = self._refit(self._subset(kept), parameters)
             parameters, scale = refitted.parameters, refitted.scale
         validator = self._validator(kept, parameters, scale)
-        return Fold(validator.residuals(held), kept, validator)
+        return Fold(validator.residuals(held), kept, validator, parameters)
 
     def _subset(self, kept: Ints) -> Model:
         return self._model.subset(self._model.runs.with_their_slopes(kept))

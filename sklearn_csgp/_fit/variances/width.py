@@ -17,6 +17,9 @@ _WEIGHT_OF_MIDDLE = 0.3  # beside that of the tail, by which users judge an inte
 _LEAST_MIDDLE = 0.6  # of the tail's multiple: errors that mostly vanish must not shrink the rest
 _SITES_TO_TRUST = 30  # with so many, the factor goes half of the way, in logarithms
 _DEVIATIONS = 16  # rows drawn at each replicated site
+# The rim begins in the middle of this share of the sites, by their latent variance. At so many
+# times that variance, the function's std has risen by this factor.
+_OUTER_SHARE, _RIM_WIDTH, _RIM_FACTOR = 0.2, 10.0, 2.0
 _EASY_SHARE = 0.25  # of the sites of new groups; the others get the whole of the factor
 _LARGEST_LOG_FACTOR, _NEAR_ENOUGH, _LEAST_RISE = 20.0, 0.03, 2.0  # all are logarithms
 
@@ -45,10 +48,32 @@ def std_multiple(z: Floats) -> float:
     return float((wanted + 1e-6) ** (len(z) / (len(z) + _SITES_TO_TRUST)))
 
 
+def at_the_rim(left_out: Residuals, factors: Factors) -> Floats:
+    """`Factors.rise`, for points that are more remote than nearly all of the sites.
+
+    Every choice was made where the runs are, and is less sure beyond them. No site can show by how
+    much, so the factor is a prior judgement. Stds that are already too wide for the outer sites'
+    errors get less of it.
+    """
+    outer = left_out.latent >= np.quantile(left_out.latent, 1 - _OUTER_SHARE)
+    needed = np.sqrt(np.mean(standardised(left_out, factors)[outer] ** 2))
+    factor = np.clip(_RIM_FACTOR * needed, 1, _RIM_FACTOR)
+    start = np.log(np.quantile(left_out.latent, 1 - _OUTER_SHARE / 2) + TINY)
+    return np.array([[start, start + np.log(_RIM_WIDTH)], [0, 2 * np.log(factor)]])
+
+
+def larger_rise(one: Floats | None, other: Floats | None) -> Floats | None:
+    """The higher of the two at the corners of both."""
+    if one is None or other is None:
+        return other if one is None else one
+    corners = np.union1d(one[0], other[0])
+    return np.array([corners, np.maximum(np.interp(corners, *one), np.interp(corners, *other))])
+
+
 def for_new_groups(
     single: Residuals, grouped: Residuals, factors: Factors, n_groups: int
 ) -> Floats | None:
-    """`Factors.new_groups`, if sites whose whole group is held out need wider intervals.
+    """`Factors.rise`, if sites whose whole group is held out need wider intervals.
 
     The same groups chose the model, so they get a standard error to spare.
     """
@@ -61,7 +86,7 @@ def for_new_groups(
         return np.array([[near, far], [0, log_factor]])
 
     def shortfall(log_factor: float) -> float:
-        widened = replace(factors, new_groups=rising_to(log_factor))
+        widened = replace(factors, rise=rising_to(log_factor))
         return float(np.log(std_multiple(standardised(grouped, widened))) + n_groups**-0.5)
 
     # Errors at sites that are no harder than those within a group are not for this term to cover.

@@ -19,7 +19,7 @@ def surface(X, around=None):
 def test_every_factor_stands_where_the_method_page_has_it(method):
     """The last run came with an update, and the second lies halfway to a new group."""
     anchored = SimpleNamespace(at=surface, at_runs=lambda: surface(X[:2]))
-    model = VarianceModel(1.5, anchored, new_groups=np.log([[0.01, 0.25], [1, 4]]))
+    model = VarianceModel(1.5, anchored, rise=np.log([[0.01, 0.25], [1, 4]]))
     latent, count = np.array([0.001, 0.05, 0.9]), np.array([[1], [2], [5]])
     factors = getattr(model, method)(X)
     function = 1.5**2 * X * [[1], [2], [4]] * latent[:, None]

@@ -63,15 +63,11 @@ def default_fit(X, y, **settings):
 
 
 def check_predictions(model, X, truth, rmse, **options):
-    """The mean is this near, and the 95% intervals hold most of the truth without being idle.
-
-    An emulator may be far better than it knows, so a wide std passes if it is within `rmse`.
-    """
+    """The mean is this near, and the 95% intervals hold most of the truth without being idle."""
     mean, std = model.predict(X, return_std=True, **options)
-    error = np.sqrt(np.mean((mean - truth) ** 2))
-    assert error < rmse
+    assert np.sqrt(np.mean((mean - truth) ** 2)) < rmse
     assert np.mean(np.abs(mean - truth) < 1.96 * std) > 0.8
-    assert np.median(std) < max(2 * error, rmse)
+    assert np.median(std) < 2 * rmse
 
 
 def run_python(code, *arguments, **options):

@@ -1,4 +1,5 @@
 import tracemalloc
+from contextlib import nullcontext
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -314,3 +315,17 @@ def test_the_truth_survives_where_the_emulators_error_is_all_there_is():
     kept = np.array([wave.implausibility <= 3 for wave in waves])
     assert np.diagonal(kept).mean() >= 0.9
     assert kept.mean() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("truth", "where"),
+    [((0.5, 0.5), None), ((1.4, 1.4), "past their span"), ((0.8, 0.2), "combin")],
+)
+def test_draws_that_leave_the_runs_are_reported(truth, where):
+    """The runs lie in a band along the diagonal."""
+    along, across = design(60, 2).T
+    X = np.column_stack([along, along + 0.2 * (across - 0.5)])
+    model = default_fit(X, X @ [[1, 1], [1, -1]], inference="map")
+    observed = np.array(truth) @ [[1, 1], [1, -1]]
+    with pytest.warns(UserWarning, match=where) if where else nullcontext():
+        calibrate(model, observed, 0.01**2, [(0, 2)] * 2, n_draws=300, random_state=0)

@@ -195,7 +195,8 @@ def _process(old: dict[str, Any]) -> Process:
     if (study := report["selection_"].degree_study) is not None:
         report["selection_"].degree_study = Bunch(**study)
     rows, limits = state["rows"], state["limits"]
-    same = (field.name for field in fields(Draws) if field.name not in ("parts", "variance"))
+    others = ("parts", "variance", "n_refits")
+    same = (field.name for field in fields(Draws) if field.name not in others)
     return Process(
         outputs=np.arange(y.shape[1]),
         level=0,

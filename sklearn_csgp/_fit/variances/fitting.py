@@ -99,11 +99,10 @@ def fit_variances(
     margin = float(np.exp(plan.has_selection_bias * (1 - noise_share(held)) / np.sqrt(n_sites)))
     # Smaller errors among the runs say nothing of points beyond them, so c only widens.
     c = max(1.0, margin * _multiple(held, logs))
-    covariance, rise = table.fit.parameters.covariance, None
+    covariance = table.fit.parameters.covariance
     model = VarianceModel(c, AnchoredSurface(runs.X, surface, covariance) if surface else None)
-    if wanted is not False:
-        first = np.arange(min(len(table.X), _SITES_FOR_RIM))
-        rise = at_the_rim(table.everywhere.residuals(first), model.at(table.X[first]))
+    first = np.arange(min(len(table.X), _SITES_FOR_RIM))
+    rise = at_the_rim(table.everywhere.residuals(first), model.at(table.X[first]))
     if plan.site_groups is not None:
         rise = larger_rise(rise, _rise_to_new_groups(plan, settings, table, held, model))
     with_refits = margin * _multiple_with_refits(plan, settings, table, logs)

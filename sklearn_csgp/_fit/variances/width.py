@@ -62,10 +62,10 @@ def at_the_rim(left_out: Residuals, factors: Factors) -> Floats:
     return np.array([[start, start + np.log(_RIM_WIDTH)], [0, 2 * np.log(factor)]])
 
 
-def larger_rise(one: Floats | None, other: Floats | None) -> Floats | None:
+def larger_rise(one: Floats, other: Floats | None) -> Floats:
     """The higher of the two at the corners of both."""
-    if one is None or other is None:
-        return other if one is None else one
+    if other is None:
+        return one
     corners = np.union1d(one[0], other[0])
     return np.array([corners, np.maximum(np.interp(corners, *one), np.interp(corners, *other))])
 

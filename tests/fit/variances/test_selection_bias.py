@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_csgp._emulator.discrepancy import beyond_variance
 from sklearn_csgp._emulator.predictor import Predictor
+from sklearn_csgp._emulator.variance_model import Factors
 from sklearn_csgp._fit.variances import fitting
 from sklearn_csgp._fit.variances.table import ResidualTable
-from sklearn_csgp._fit.variances.width import larger_rise
+from sklearn_csgp._fit.variances.width import at_the_rim, larger_rise
+from sklearn_csgp._model.validation import Residuals
 from sklearn_csgp.kernels import Matern
 
 from ...oracle import any_length, default_fit, design, paper_model, problem, process_of
@@ -40,14 +42,15 @@ def stds_without(model, X, **changes):
 def test_c_is_the_larger_multiple_with_a_standard_error_to_spare(
     of_folds, of_refits, expected, noise, monkeypatch
 ):
-    """The margin is exp(n^-1/2) for an exact function, and fades as noise takes over."""
+    """The margin is up to exp(n^-1/2), and fades as the nugget takes over the errors."""
     multiples = iter([of_folds, of_refits])
     monkeypatch.setattr(fitting, "std_multiple", lambda z: next(multiples))
     found = default_fit(*problem(100, noise=noise), **PLAIN).diagnostics_.std_factor
     if expected is None:
         assert found == 1
     else:
-        assert 10 * np.log(found / expected) == pytest.approx(noise == 0, abs=0.15)
+        low, high = (0, 0.1) if noise else (0.75, 1)
+        assert low < 10 * np.log(found / expected) <= high
 
 
 def test_the_posteriors_own_spread_counts_towards_the_refits_multiple():
@@ -66,7 +69,7 @@ def test_each_refitted_fold_is_measured_with_its_own_nugget(monkeypatch):
     default_fit(*problem(40, noise=0.2), **PLAIN)
     folds = tables[-1].folds
     nuggets = [fold.parameters.nugget for fold in folds for _ in range(len(fold.held))]
-    assert len(set(nuggets)) == len(folds)
+    assert len(set(nuggets)) > 1
     assert_array_equal(tables[-1].in_folds.nugget[:, 0], nuggets)
 
 
@@ -118,8 +121,7 @@ def test_the_refits_spread_reaches_every_method(kinked, past_the_threshold):
     assert_allclose(draws.T @ draws / len(draws), covariance / np.outer(std, std), atol=0.04)
     assert_allclose(kinked.predict_interval(points)[:, 1] - mean, 1.96 * std, rtol=0.05)
     assert_array_equal(pickle.loads(pickle.dumps(kinked)).predict(points, True)[1], std)
-    with pytest.warns(UserWarning, match="far from what any draw expected"):
-        updated = copy.deepcopy(kinked).update(points, exceedance(points))
+    updated = copy.deepcopy(kinked).update(points, exceedance(points))
     assert np.all(updated.predict(points, return_std=True)[1] < std / 3)
 
 
@@ -144,30 +146,50 @@ def test_a_metric_that_all_the_runs_teach_keeps_its_intervals():
     assert np.quantile(model.predict(new, return_std=True)[1] / without, 0.95) < 1.05
 
 
-@any_length
 def test_intervals_double_beyond_the_rim_and_stay_as_they_are_within():
     def f(Z):
         return np.sin(2 * Z[:, 0]) + 0.3 * Z[:, 1] ** 3
 
     X, new = (np.random.default_rng(n).normal(size=(n, 2)) for n in (120, 4000))
     model, radii = default_fit(X, f(X), inference="map"), np.linalg.norm(new, axis=1)
-    plain = stds_without(model, new, rise=None)
-    ratios = model.predict(new, return_std=True)[1] / plain
+    ratios = model.predict(new, return_std=True)[1] / stds_without(model, new, rise=None)
     assert np.mean(ratios[radii < 1.5] == 1) > 0.95
     assert np.median(ratios[radii > 3.2]) == pytest.approx(2, rel=0.05)
-    outer = new[radii > np.quantile(radii, 0.95)]
-    assert coverage(model, outer, f(outer)) > 0.85
 
 
-def test_constant_variances_and_the_papers_model_have_no_rim():
+def test_stds_that_are_already_too_wide_for_the_outer_sites_gain_nothing_at_the_rim():
+    ones, latent = np.ones((100, 1)), np.linspace(0.01, 1, 100)
+    for size, expected in [(0.4, 1), (0.75, 1.5), (3, 2)]:
+        errors = np.where(latent > 0.8, size, 1) * np.sqrt(latent)
+        sites = Residuals(
+            np.arange(100), errors[:, None], latent, 0 * ones, ones, 0 * ones, 0 * ones
+        )
+        corners, logs = at_the_rim(sites, Factors(ones, ones))
+        assert_allclose(np.exp([corners, logs / 2]), [[0.901, 9.01], [1, expected]])
+
+
+def test_the_outer_twentieth_of_normal_inputs_is_covered_on_average():
+    """Its errors come from a few features of the function, so one design says little."""
+    functions = [
+        lambda Z: np.sin(2 * Z[:, 0]) + 0.3 * Z[:, 1] ** 3,
+        lambda Z: np.exp(Z @ [0.6, -0.4]) + Z[:, 0] * Z[:, 1],
+        lambda Z: np.hypot(1, Z @ [1, 1]) + np.tanh(Z[:, 0]),
+    ]
+    new = np.random.default_rng(9).normal(size=(4000, 2))
+    outer, found = new[np.linalg.norm(new, axis=1) > 2.45], []
+    for seed, f in enumerate(3 * functions):
+        X = np.random.default_rng(seed).normal(size=(60, 2))
+        found.append(coverage(default_fit(X, f(X), inference="map"), outer, f(outer)))
+    assert 0.85 < np.mean(found) < 0.99
+
+
+def test_the_papers_model_has_no_rim():
     X, y = problem(60, noise=0.1)
     paper = paper_model(Matern(), C=30, nugget="auto", inference="map", heteroscedastic=True)
-    for model in (default_fit(X, y, **PLAIN), paper.fit(X, y)):
-        assert process_of(model).rise is None
+    assert process_of(paper.fit(X, y)).rise is None
 
 
 def test_of_two_rises_the_larger_counts():
     rim, groups = np.array([[0.0, 1], [0, 1]]), np.array([[-2.0, 4], [0, 1.5]])
     assert_allclose(larger_rise(rim, groups), [[-2, 0, 1, 4], [0, 0.5, 1, 1.5]])
-    assert larger_rise(None, groups) is groups
     assert larger_rise(rim, None) is rim

@@ -62,12 +62,12 @@ def default_fit(X, y, **settings):
     return CompactGPRegressor(**{"random_state": 0} | settings).fit(X, y)
 
 
-def check_predictions(model, X, truth, rmse, **options):
+def check_predictions(model, X, truth, rmse, most_std=None, **options):
     """The mean is this near, and the 95% intervals hold most of the truth without being idle."""
     mean, std = model.predict(X, return_std=True, **options)
     assert np.sqrt(np.mean((mean - truth) ** 2)) < rmse
     assert np.mean(np.abs(mean - truth) < 1.96 * std) > 0.8
-    assert np.median(std) < 2 * rmse
+    assert np.median(std) < (most_std or 2 * rmse)
 
 
 def run_python(code, *arguments, **options):

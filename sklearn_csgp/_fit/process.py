@@ -136,8 +136,10 @@ def _frozen(
 
 
 def _at_refit(model: Model, main: Draw, refit: Parameters) -> Draw:
-    """A fold's parameters, conditioned on all the runs. All draws share the prior of the mean."""
-    fit = condition(model, replace(refit, scales=main.parameters.scales))
+    """A fold's covariance, conditioned on all the runs. With the main draw's noise, it agrees with
+    that draw at any run that is exact.
+    """
+    fit = condition(model, replace(main.parameters, covariance=refit.covariance))
     found: dict[str, Any] = {"coef": fit.coef, "weights": fit.weights, "scale": fit.scale}
     return replace(main, parameters=fit.parameters, log_likelihood=fit.log_likelihood, **found)
 

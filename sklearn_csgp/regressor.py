@@ -32,11 +32,12 @@ from ._data.validation import as_floats, check_inputs, input_names
 from ._emulator import archive, training
 from ._emulator.attributes import fitted_attributes, training_rows
 from ._emulator.batches import Workers
-from ._emulator.domain import warn_of_unseen
+from ._emulator.domain import warn_of_rare_levels, warn_of_unseen
 from ._emulator.evaluator import Evaluator
 from ._emulator.frozen import Emulator
 from ._emulator.older_formats import converted
 from ._emulator.saving import FORMAT, from_plain, require_known_format, to_plain
+from ._emulator.unknown import OverUnknownInputs, pointwise
 from ._fit.borrowing import marked, warn_of_borrowed_ranges
 from ._fit.recipes import recipe_for
 from ._fit.settings import check_settings
@@ -319,6 +320,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
+            NaN marks a reading that was lost, or an input that some designs do not have.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             Outputs that are alike share the ranges, the nugget and one factorisation. With
             several outputs, NaN marks a value that is missing.
@@ -510,15 +512,15 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
-        evaluator, inputs = self._evaluator, self._read(X)
+        inputs = self._read(X)
         if return_cov:
-            mean, covariance = evaluator.covariance(
+            mean, covariance = self._evaluator_at(inputs).covariance(
                 inputs, self._one_level(fidelity, inputs), include_noise
             )
             return self._like_y(mean), self._like_y(covariance)
         if not return_std:
-            return self._each(evaluator.mean, inputs, fidelity)
-        both = self._each(evaluator.moments, inputs, fidelity, noisy=include_noise)
+            return self._each("mean", inputs, fidelity)
+        both = self._each("moments", inputs, fidelity, noisy=include_noise)
         return both[:, 0].copy(), both[:, 1].copy()
 
     @remarking
@@ -547,8 +549,9 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             Lower and upper ends.
         """
         check_coverage(coverage)
-        method = self._evaluator.interval
-        return self._each(method, self._read(X), fidelity, coverage=coverage, noisy=include_noise)
+        return self._each(
+            "interval", self._read(X), fidelity, coverage=coverage, noisy=include_noise
+        )
 
     @remarking
     def predict_gradient(
@@ -574,14 +577,15 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (m, n_features) or (m, n_features, n_outputs)
-            NaN for a category, other than a boolean.
+            NaN for a category, other than a boolean, and where an input is missing.
         """
         check_choice("of", of, ("mean", "std"))
-        method, schema = self._evaluator.gradient, self._evaluator.emulator.schema
-        slopes = self._each(method, self._read(X), fidelity, of=of, noisy=include_noise)
-        if schema.categories:
+        schema, inputs = self._evaluator.emulator.schema, self._read(X)
+        slopes = self._each("gradient", inputs, fidelity, of=of, noisy=include_noise)
+        if schema.categories or len(schema.embedding.indicators) or np.isnan(inputs).any():
             slopes = slopes[:, schema.embedding.first]
             slopes[:, list(schema.categories)] = np.nan
+            slopes[np.isnan(schema.embedding.inverse(inputs))] = np.nan
         return slopes
 
     @remarking
@@ -614,7 +618,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         n_samples = check_integer("n_samples", n_samples, least=1)
         inputs, rng = self._read(X), generator(random_state)
         level = self._one_level(fidelity, inputs)
-        draws = self._evaluator.sample(inputs, level, n_samples, include_noise, rng)
+        draws = self._evaluator_at(inputs).sample(inputs, level, n_samples, include_noise, rng)
         return np.moveaxis(self._like_y(draws), 0, -1)
 
     def output_correlation(self) -> Floats:
@@ -759,7 +763,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     def _read(self, X: ArrayLike) -> Floats:
         """New points' coordinates, with a warning if they vary where the runs did not."""
         emulator = self._evaluator.emulator
-        inputs = emulator.schema.embedding(emulator.schema.read(self, X))
+        inputs = emulator.schema.embedding(table := emulator.schema.read(self, X))
+        warn_of_rare_levels(emulator, table)
         for process in emulator.at_level(emulator.top):
             warn_of_unseen(process, inputs, emulator.schema.coordinate_names)
         return inputs
@@ -771,10 +776,14 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
             )
         return int(places[0])
 
-    def _each(self, method: Any, inputs: Floats, fidelity: Any, **options: Any) -> Floats:
-        """A pointwise method of the evaluator."""
-        method = partial(method, workers=Workers(self.n_jobs, self.verbose), **options)
+    def _each(self, name: str, inputs: Floats, fidelity: Any, **options: Any) -> Floats:
+        """The evaluator's pointwise method of this name."""
+        options["workers"] = Workers(self.n_jobs, self.verbose)
+        method = partial(pointwise, self._fitted, name, options)
         return self._like_y(self._fitted.row_by_row(method, inputs, fidelity))
+
+    def _evaluator_at(self, inputs: Floats) -> Evaluator | OverUnknownInputs:
+        return OverUnknownInputs(self._fitted) if np.isnan(inputs).any() else self._fitted
 
     def _like_y(self, result: Floats) -> Floats:
         """Without the axis of outputs, if y had none."""
@@ -801,7 +810,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = tags.input_tags.allow_nan = True
         return tags
 
 

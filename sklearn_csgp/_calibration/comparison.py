@@ -50,6 +50,8 @@ class Comparison:
         self._outputs = _check_outputs(outputs, observed, self._model.output_names_)
         names = Names.of_outputs(self._model.output_names_, self._outputs)
         self.observed = _check_observed(observed, names)
+        if outputs is None and names.are_reordered(labels_of(observed)):
+            _require_labels({"noise": noise, "discrepancy": discrepancy}, names)
         self._covariance = _add(
             _check_covariance(noise, "noise", names),
             _check_covariance(discrepancy, "discrepancy", names),
@@ -166,7 +168,8 @@ def _check_outputs(outputs: Any, observed: Any, output_names: np.ndarray) -> Int
     """By default, all those that the observation names, or else all."""
     names, n_outputs = Names.of_outputs(output_names), len(output_names)
     if outputs is None:
-        named = np.isin(output_names, [str(label) for label in labels_of(observed) or []])
+        labels = labels_of(observed)
+        named = np.array([Names.of_outputs([name]).are_among(labels) for name in output_names])
         return np.flatnonzero(named) if named.any() else np.arange(n_outputs)
     if np.asarray(outputs).dtype == bool:
         outputs = names.entries(outputs, "outputs")
@@ -183,6 +186,15 @@ def _check_outputs(outputs: Any, observed: Any, output_names: np.ndarray) -> Int
             f"{n_outputs} outputs that keeps some; got {outputs!r}."
         )
     return chosen
+
+
+def _require_labels(variances: dict[str, Any], names: Names) -> None:
+    for argument, given in variances.items():
+        if labels_of(given) is None and np.ptp(as_floats(given, argument)) > 0:
+            raise ValueError(
+                f"observed has its labels in another order than the outputs {names.wanted}, so the "
+                f"order of {argument} is in doubt. Give it labels too, as a dict or a Series."
+            )
 
 
 def _check_observed(observed: Any, names: Names) -> Floats:

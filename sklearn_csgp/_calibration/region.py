@@ -19,6 +19,8 @@ def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, list[str]]
     """
     model, points = inputs.final_step(rows)
     runs, points = model.training_.X, InputTable.of(model, points).numbers(points)
+    runs = np.where(np.isnan(runs), model.training_.fills, runs)
+    points = np.where(np.isnan(points), np.median(runs, axis=0), points)
     used = ~model.is_categorical_ & (np.ptp(runs, axis=0) > 0)
     if not used.any():
         return 0.0, []

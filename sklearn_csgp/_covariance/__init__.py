@@ -3,7 +3,18 @@
 from .anisotropy import Anisotropy
 from .anova import AnovaWeights
 from .covariance import Covariance
+from .missing import MissingNoise
 from .parts import Map, Part, Shape, Tangents
 from .warp import Warp
 
-__all__ = ["Anisotropy", "AnovaWeights", "Covariance", "Map", "Part", "Shape", "Tangents", "Warp"]
+__all__ = [
+    "Anisotropy",
+    "AnovaWeights",
+    "Covariance",
+    "Map",
+    "MissingNoise",
+    "Part",
+    "Shape",
+    "Tangents",
+    "Warp",
+]

@@ -11,6 +11,7 @@ from .._data.embedding import Embedding
 from .._typing import Floats
 from ..kernels import Kernel
 from .maps import Mixing, Warping, through
+from .missing import MissingNoise
 from .parts import Map, Part, Shape, Tangents
 
 
@@ -40,15 +41,25 @@ class Covariance:
     def shape(self) -> Shape | None:
         return next((part for part in self.parts if isinstance(part, Shape)), None)
 
+    @property
+    def missing(self) -> MissingNoise | None:
+        return next((part for part in self.parts if isinstance(part, MissingNoise)), None)
+
+    def missing_noise(self, X: Floats) -> Floats:
+        """What the inputs that each point lacks add to its variance."""
+        return np.zeros(len(X)) if self.missing is None else self.missing.by_input(X).sum(axis=0)
+
     @cached_property
     def kernel(self) -> Kernel:
         return self.base_kernel if self.shape is None else self.shape.apply(self.base_kernel)
 
     def with_part(self, new: Part) -> Self:
-        """In place of any of the same name. Maps that mix come last, and then the one shape."""
-        kept = self.maps if isinstance(new, Shape) else self.parts
+        """In place of any of the same name. The order is: maps, those that mix, a shape, noise."""
+        kept = [one for one in self.parts if not (isinstance(new, Shape) and one is self.shape)]
         parts = {part.name: part for part in (*kept, new)}.values()
-        ordered = sorted(parts, key=lambda part: part.mixes if isinstance(part, Map) else 2)
+        ordered = sorted(
+            parts, key=lambda one: one.mixes if isinstance(one, Map) else 3 - isinstance(one, Shape)
+        )
         return replace(self, parts=tuple(ordered))
 
     def named(self, names: Collection[str]) -> list[Part]:

@@ -1,10 +1,12 @@
-"""The distance between the levels of a category.
+"""From a table's columns to the coordinates in which the solvers measure distances.
 
-Level c of a category lies at the c-th vertex of a simplex, and any new level at one more. So all
-levels are equally far apart, and the solvers and the search for neighbours need only coordinates.
-All the coordinates of one category share its range.
+Level c of an unordered category lies at the c-th vertex of a simplex, and any new level at one
+more. So all levels are equally far apart, and all their coordinates share one range. An ordered
+category is its rank. An input that some runs lack has a fixed value there, and a second coordinate,
+with a range of its own, which indicates that it is missing.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -19,27 +21,52 @@ class Embedding:
     """From the inputs, in which a category is a code, to coordinates.
 
     `inputs` has the input of each coordinate. Those of one `factor`, which are numbered from 0,
-    share their parameters. A factor is an input, or the columns of the user's own one-hot encoding.
+    share their parameters. A factor is an input, the columns of the user's own one-hot encoding, or
+    an indicator. `fills` has the value that stands in for each input, or NaN if no run lacked it.
     """
 
     inputs: Ints
     factors: Ints
+    fills: Floats
 
     @classmethod
     def of_numbers(cls, n_inputs: int) -> Self:
-        return cls(np.arange(n_inputs), np.arange(n_inputs))
+        return cls(np.arange(n_inputs), np.arange(n_inputs), np.full(n_inputs, np.nan))
+
+    @classmethod
+    def of(cls, n_unordered: Sequence[int], fills: Floats, one_hot: Iterable[Ints]) -> Self:
+        """For inputs with so many unordered levels each, and blocks of them that share a range."""
+        leaders, has_gaps = np.arange(len(fills)), ~np.isnan(fills)
+        inputs = leaders.repeat(np.add(n_unordered, 1) + has_gaps)
+        for columns in one_hot:
+            leaders[columns] = columns[0]
+        is_indicator = has_gaps[inputs] & (np.diff(inputs, prepend=-1) == 0)
+        factors = np.unique(2 * leaders[inputs] + is_indicator, return_inverse=True)[1]
+        return cls(inputs, factors, fills)
 
     def __call__(self, X: Floats) -> Floats:
+        """NaN remains where an input is missing that no run lacked."""
         if len(self.inputs) == X.shape[1]:
             return X
-        out, is_vertex = X[:, self.inputs], self._widths[self.inputs] > 1
+        out, is_vertex, indicators = X[:, self.inputs], self._is_vertex, self.indicators
         out[:, is_vertex] = out[:, is_vertex] == self._codes[is_vertex]
+        out[:, indicators] = is_missing = np.isnan(out[:, indicators])
+        fills = self.fills[self.inputs[indicators]]
+        out[:, indicators - 1] = np.where(is_missing, fills, out[:, indicators - 1])
         return np.ascontiguousarray(out)
 
     def inverse(self, coordinates: Floats) -> Floats:
-        weights = np.where(self._widths[self.inputs] > 1, self._codes, 1)
+        weights = np.where(self._is_vertex, self._codes, 1)
         sums = np.add.reduceat(coordinates * weights, self.first, axis=1)
-        return np.where(self._widths > 1, np.round(sums), sums)
+        out, gapped = np.where(self._is_vertex[self.first], np.round(sums), sums), self.indicators
+        is_missing = coordinates[:, gapped] > 1 / 2
+        out[:, self.inputs[gapped]] = np.where(is_missing, np.nan, coordinates[:, gapped - 1])
+        return out
+
+    @cached_property
+    def indicators(self) -> Ints:
+        """The coordinates that are 1 where an input is missing. Each follows that input's own."""
+        return self.first[~np.isnan(self.fills)] + 1
 
     @cached_property
     def first(self) -> Ints:
@@ -48,8 +75,9 @@ class Embedding:
 
     @cached_property
     def is_level(self) -> np.ndarray:
-        """The coordinates that belong to a category, and so take no map and have no slope."""
-        return np.bincount(self.factors)[self.factors] > 1
+        """The indicators and the coordinates of unordered categories, which take no map."""
+        is_indicator = np.isin(np.arange(len(self.inputs)), self.indicators)
+        return is_indicator | (np.bincount(self.factors)[self.factors] > 1)
 
     @cached_property
     def has_categories(self) -> bool:
@@ -68,6 +96,10 @@ class Embedding:
     def by_factor(self, values: Floats) -> Floats:
         """The mean over the coordinates of each."""
         return np.bincount(self.factors, values) / np.bincount(self.factors)
+
+    @cached_property
+    def _is_vertex(self) -> np.ndarray:
+        return ((self._widths > 1) & np.isnan(self.fills))[self.inputs]
 
     @cached_property
     def _widths(self) -> Ints:

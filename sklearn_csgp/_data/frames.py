@@ -20,7 +20,7 @@ def column_names(data: Any) -> list[Any] | None:
 
 
 def is_frame(data: Any) -> bool:
-    return not isinstance(data, np.ndarray) and is_into_dataframe(data)
+    return not isinstance(data, np.ndarray) and is_into_dataframe(_whole(data))
 
 
 def columns_of(data: Any, least_ndim: int = 1) -> list[tuple[Any, np.ndarray]]:
@@ -42,6 +42,33 @@ def declared_categories(data: Any) -> list[int]:
     return [k for k, one in enumerate(types) if str(one).lower().startswith(kinds)]
 
 
+def ordered_levels(data: Any) -> dict[int, list[Any]]:
+    """By position, the labels of each category whose type declares an order, from the lowest.
+
+    A polars enum always has one, so it does not show that the order means anything.
+    """
+    if is_pandas_like_dataframe(data):
+        columns = [data.iloc[:, k] for k in declared_categories(data)]
+    elif is_frame(data) and _frame(data).implementation.is_pyarrow():
+        columns = [data.column(k) for k in declared_categories(data)]
+    else:
+        return {}
+    found = {
+        k: _in_order(column) for k, column in zip(declared_categories(data), columns, strict=True)
+    }
+    return {k: levels for k, levels in found.items() if levels}
+
+
+def _in_order(column: Any) -> list[Any]:
+    if getattr(getattr(column, "dtype", None), "ordered", False):
+        return list(column.cat.categories.tolist())
+    if hasattr(column, "array"):  # a pandas Series, which may hold an Arrow array
+        if not hasattr(column.dtype, "pyarrow_dtype"):
+            return []
+        column = import_module("pyarrow").chunked_array(column.array.__arrow_array__())
+    return list(column.combine_chunks().dictionary.to_pylist()) if column.type.ordered else []
+
+
 def take_rows(table: Any, rows: np.ndarray) -> Any:
     """Rows of an array or a data frame, keeping any column names."""
     if is_pandas_like_dataframe(table):
@@ -60,7 +87,13 @@ def frame_like(other: Any, columns: dict[str, Any]) -> Any:
 
 
 def _frame(data: Any) -> Any:
-    return nw.from_native(data, eager_only=True)
+    return nw.from_native(_whole(data), eager_only=True)
+
+
+def _whole(data: Any) -> Any:
+    """An Arrow batch as a table."""
+    is_batch = type(data).__name__ == "RecordBatch" and type(data).__module__.startswith("pyarrow")
+    return import_module("pyarrow").table(data) if is_batch else data
 
 
 def _array(data: Any) -> np.ndarray:

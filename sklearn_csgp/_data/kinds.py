@@ -9,7 +9,8 @@ from sklearn.utils.validation import validate_data
 from .._typing import Floats
 from . import labels
 from .arguments import is_auto
-from .frames import column_names, columns_of, declared_categories
+from .frames import column_names, columns_of, declared_categories, ordered_levels
+from .names import Names, labels_of
 from .schema import Schema, named_columns
 from .validation import check_inputs, reject_masked
 
@@ -27,12 +28,22 @@ def learn_schema(
     if is_automatic:
         is_categorical = _recognise(X, columns, by_type or not is_auto(wanted))
     else:
+        if labels_of(wanted) is not None and np.asarray(wanted).dtype == bool:
+            names = Names.of_inputs(
+                Schema(named_columns(column_names(X), len(columns))).input_names
+            )
+            wanted = names.entries(wanted, "categorical_features")
         is_categorical = _check_wanted(wanted, X, len(columns))
+    labels.warn_of_stored_index(column_names(X), "X")
     inputs = named_columns(column_names(X), len(columns))
+    ordered = ordered_levels(X) if by_type else {}
     for k in np.flatnonzero(is_categorical).tolist():
         name, values = columns[k]
         if _is_boolean(values):
             inputs[k] = replace(inputs[k], kind="boolean")
+            continue
+        if k in ordered:
+            inputs[k] = replace(inputs[k], kind="category", levels=(*ordered[k],), is_ordered=True)
             continue
         levels = labels.distinct_labels(name, values)
         if is_automatic:
@@ -45,12 +56,17 @@ def learn_schema(
         validate_data(estimator, X, reset=True, skip_check_array=True)
         matrix = schema.encode(columns)
     else:
-        matrix = check_inputs(estimator, X, reset=True)
+        matrix = check_inputs(estimator, X, reset=True, may_miss=True)
     for k, (name, values) in enumerate(columns):
         if k not in schema.categories and values.dtype.kind in "OSUT":
             labels.warn_of_merged_labels(name, values)
+    for k in np.flatnonzero(np.isnan(matrix).any(axis=0)).tolist():
+        present = matrix[~np.isnan(matrix[:, k]), k]
+        fill = np.quantile(present, 0.5, method="lower") if len(present) else 0
+        inputs[k] = replace(inputs[k], fill=float(fill))
     numbers = [k for k in range(len(columns)) if k not in schema.categories and is_auto(wanted)]
-    return replace(schema, one_hot=_one_hot_blocks({k: matrix[:, k] for k in numbers})), matrix
+    one_hot = _one_hot_blocks({k: matrix[:, k] for k in numbers})
+    return replace(schema, inputs=inputs, one_hot=one_hot), matrix
 
 
 def _recognise(X: Any, columns: list[tuple[Any, np.ndarray]], by_type: bool) -> np.ndarray:

@@ -30,16 +30,21 @@ _IF_MEANT = "If it does hold categories, name it in categorical_features."
 
 
 def distinct_labels(name: Any, column: np.ndarray) -> list[Any]:
-    """In an order that does not depend on the rows'. Each stands for all its Unicode forms."""
-    labels = set(values := column.tolist())
+    """In an order that does not depend on the rows'. Each stands for all its Unicode forms.
+
+    None stands for whatever marks a missing value, and comes last.
+    """
+    labels = set(map(_or_none, values := column.tolist()))
     if any(map(_is_blank, labels)):
         row = next(row for row, value in enumerate(values) if _is_blank(value))
         raise ValueError(
-            f"X holds a missing value (NaN) in column {name!r}, row {row}. Drop such rows, or give "
-            'them a label of their own, such as "unknown".'
+            f"X holds blank text in column {name!r}, row {row}. If the label is missing, put "
+            "None or NaN there."
         )
-    ordered = sorted(labels, key=lambda label: (isinstance(label, str | bytes), _sort_key(label)))
-    return list({composed(label): label for label in ordered}.values())
+    ordered = sorted(
+        labels - {None}, key=lambda one: (isinstance(one, str | bytes), _sort_key(one))
+    )
+    return [*{composed(label): label for label in ordered}.values(), *labels & {None}]
 
 
 def composed(label: Any) -> Any:
@@ -49,6 +54,7 @@ def composed(label: Any) -> Any:
 
 def codes_among(levels: Sequence[Any], labels: list[Any]) -> list[int]:
     """Each label's place among the levels, or their count if it is new."""
+    labels = list(map(_or_none, labels))
     places = {composed(level): k for k, level in enumerate(levels)}
     places |= {level: k for k, level in enumerate(levels)}
     codes = {one: places.get(one, places.get(composed(one), len(levels))) for one in set(labels)}
@@ -123,6 +129,14 @@ def warn_of_merged_labels(name: Any, column: np.ndarray) -> None:
         )
 
 
+def warn_of_stored_index(names: Sequence[Any] | None, argument: str) -> None:
+    if found := [name for name in names or [] if str(name).startswith("__index_level_")]:
+        remark(
+            f"Column {found[0]!r} of {argument} is the index that pandas stored, and was fitted as "
+            "data. Drop it, or convert the frame with preserve_index=False."
+        )
+
+
 def listed(labels: list[Any]) -> str:
     more = len(labels) - _SHOWN
     return ", ".join(map(repr, labels[:_SHOWN])) + f" and {more:,} more" * (more > 0)
@@ -135,7 +149,11 @@ def _is_number(text: str | bytes) -> bool:
 
 
 def _is_blank(label: Any) -> bool:
-    return is_missing(label) or label != label or not _as_text(label).strip()
+    return isinstance(label, str | bytes) and not label.strip()
+
+
+def _or_none(label: Any) -> Any:
+    return None if is_missing(label) or label != label else label
 
 
 def _as_text(label: Any) -> str:

@@ -16,7 +16,7 @@ from narwhals.dependencies import is_pandas_like_series
 from .._runtime.remarks import remark
 from .._typing import Ints
 from .frames import column_names, columns_of
-from .labels import listed
+from .labels import composed, listed
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,17 @@ class Names:
 
     def are_among(self, labels: list[Any] | None) -> bool:
         """Whether any of the labels is one of these."""
-        return labels is not None and not set(self.all).isdisjoint(map(str, labels))
+        return labels is not None and not set(map(_key, self.all)).isdisjoint(map(_key, labels))
+
+    def are_reordered(self, labels: list[Any] | None) -> bool:
+        """Whether the labels name the wanted ones in another order."""
+        wanted = [*map(_key, self.wanted)]
+        return [key for key in map(_key, labels or []) if key in wanted] not in ([], wanted)
 
     def place(self, one: Any, argument: str) -> int:
         """The position of one that is given by its name or its position."""
-        if isinstance(one, str) and self.all.count(one) == 1:
-            return self.all.index(one)
+        if isinstance(one, str) and (keys := [*map(_key, self.all)]).count(_key(one)) == 1:
+            return keys.index(_key(one))
         if isinstance(one, Integral) and 0 <= int(one) < len(self.all):
             return int(one)
         raise ValueError(
@@ -59,6 +64,8 @@ class Names:
 
     def entries(self, given: Any, argument: str) -> Any:
         """For one value each: a list if they have labels. A frame may have them as its columns."""
+        if self.are_among(getattr(given, "_fields", None)):  # a row from `itertuples`
+            given = {name: value for name, value in given._asdict().items() if name != "Index"}
         if isinstance(given, Mapping):
             places = self._match(list(given), argument)
             return [*map(list(given.values()).__getitem__, places)]
@@ -69,6 +76,8 @@ class Names:
 
     def columns(self, given: Any, argument: str) -> Any:
         """For a table with a column each: a matrix if they had to be put in order."""
+        if isinstance(given, list | tuple) and given and labels_of(given[0]) is not None:
+            return [self.entries(row, argument) for row in given]
         order = self._order(column_names(given), argument)
         if order is None:
             return given
@@ -87,12 +96,16 @@ class Names:
 
     def _order(self, labels: list[Any] | None, argument: str) -> list[int] | None:
         """None if the values are to be taken as they come."""
-        if labels is None or is_unlabelled(labels) or [*map(str, labels)] == self.wanted:
+        if labels is None or (keys := [*map(_key, labels)]) == [*map(_key, self.wanted)]:
+            return None
+        if is_unlabelled(labels) and set(keys) != set(map(_key, self.wanted)):
             return None
         if self.are_among(labels):
             return self._match(labels, argument)
+        if set(keys) == set(map(str, range(len(self.all)))) and self.wanted == self.all:
+            return [keys.index(str(k)) for k in range(len(keys))]  # the labels are positions
         is_named = self.all != [f"{'xy'[self.kind == 'output']}{k}" for k in range(len(self.all))]
-        if is_named and len(labels) == len(self.wanted) > 1 and isinstance(labels[0], str):
+        if is_named and len(labels) == len(self.wanted) and isinstance(labels[0], str):
             remark(
                 f"The labels of {argument} ({listed(labels)}) are none of the {self.kind}s' names "
                 f"({listed(self.wanted)}), so it was read by position. Give it those names, or "
@@ -101,11 +114,11 @@ class Names:
         return None
 
     def _match(self, labels: list[Any], argument: str) -> list[int]:
-        places = {str(label): k for k, label in enumerate(labels)}
+        places, known = {_key(one): k for k, one in enumerate(labels)}, set(map(_key, self.all))
         faults = {
-            "lacks": [name for name in self.wanted if name not in places],
-            "has the unknown": [name for name in places if name not in set(self.all)],
-            "repeats": [one for k, one in enumerate(labels) if places[str(one)] != k],
+            "lacks": [name for name in self.wanted if _key(name) not in places],
+            "has the unknown": [one for one in labels if _key(one) not in known],
+            "repeats": [one for k, one in enumerate(labels) if places[_key(one)] != k],
         }
         if found := [f"{fault} {listed(names)}" for fault, names in faults.items() if names]:
             raise ValueError(
@@ -113,16 +126,22 @@ class Names:
                 f"but it {' and '.join(found)}. Correct its labels, or pass a plain array in that "
                 "order."
             )
-        return [places[name] for name in self.wanted]
+        return [places[_key(name)] for name in self.wanted]
 
 
 def labels_of(given: Any) -> list[Any] | None:
-    """The keys of a dict, the index of a Series, or the columns of a frame."""
-    if isinstance(given, Mapping):
-        return list(given)
+    """The keys of a dict or a named tuple, the index of a Series, or a frame's columns."""
+    if isinstance(given, Mapping) or hasattr(given, "_fields"):
+        return list(getattr(given, "_fields", given))
     return list(given.index) if is_pandas_like_series(given) else column_names(given)
 
 
 def is_unlabelled(labels: list[Any]) -> bool:
     """Whether they are just the positions that pandas gives by default."""
     return all(isinstance(label, Integral) and label == k for k, label in enumerate(labels))
+
+
+def _key(label: Any) -> str:
+    """The same for 2, 2.0 and "2", and for two Unicode forms of one text."""
+    text = composed(str(label[0] if isinstance(label, tuple) and len(label) == 1 else label))
+    return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdigit() else text

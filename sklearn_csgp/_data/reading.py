@@ -8,6 +8,7 @@ import numpy as np
 
 from .._typing import Floats
 from .frames import column_names
+from .labels import listed, warn_of_stored_index
 from .names import Names, is_unlabelled, labels_of
 from .observations import Observations
 from .schema import Schema, named_columns
@@ -18,6 +19,7 @@ def read_outputs(estimator: Any, schema: Schema, y: Any, n_rows: int) -> tuple[S
     """The schema with the columns of this y, and its values (row, output)."""
     values = check_targets(estimator, y, n_rows)
     columns, labels = values.reshape(n_rows, -1), column_names(y)
+    warn_of_stored_index(labels, "y")
     # Labels that are numbers, such as wavelengths, must also be matched later on.
     names = None if labels is None or is_unlabelled(labels) else map(str, labels)
     outputs = named_columns(names or [getattr(y, "name", None) or None], columns.shape[1])
@@ -48,14 +50,18 @@ def read_rows(
         )
     gradient = gradient[:, embedding.inputs]
     gradient[:, schema.is_categorical[embedding.inputs] | embedding.is_level] = np.nan
+    gradient[np.isnan(X[:, embedding.inputs])] = np.nan
     return rows, gradient
 
 
 def require_known_levels(schema: Schema, X: Floats) -> None:
     """For rows that are to be added."""
-    unseen = [k for k, column in schema.categories.items() if X[:, k].max() == len(column.levels)]
-    if unseen:
+    is_new = np.isnan(X).any(axis=0) & np.isnan(schema.embedding.fills)
+    for k, column in schema.categories.items():
+        is_new[k] |= X[:, k].max() == len(column.levels)
+    if is_new.any():
         raise ValueError(
-            f"The new rows have a level of {', '.join(map(repr, schema.input_names[unseen]))} that "
-            "the fit has not. An update cannot add one, so call fit with all the rows."
+            f"The new rows have a level of {listed(list(schema.input_names[is_new]))} that the fit "
+            "has not, or lack a value that no run lacked. An update cannot add that, so call fit "
+            "with all the rows."
         )

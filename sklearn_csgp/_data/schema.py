@@ -27,11 +27,15 @@ class Column:
     """`label` is its name, or else its position. Its `kind` is "number", "boolean" or "category".
 
     A category is read as a code: its label's place among the `levels`, or their count if it is new.
+    If it `is_ordered`, a new or missing label is read as NaN. An unordered one may have the level
+    None. Any other column that some runs lack has a `fill`: see `Embedding`.
     """
 
     label: str | int
     kind: str = "number"
     levels: tuple[Any, ...] = ()
+    is_ordered: bool = False
+    fill: float | None = None
 
 
 def named_columns(names: Iterable[Any] | None, count: int) -> list[Column]:
@@ -78,11 +82,11 @@ class Schema:
 
     @cached_property
     def embedding(self) -> Embedding:
-        leaders = np.arange(len(self.inputs))
-        inputs = leaders.repeat([len(column.levels) + 1 for column in self.inputs])
-        for positions, _, _ in self.one_hot if self.joins_one_hot else []:
-            leaders[positions.astype(int)] = positions[0]
-        return Embedding(inputs, np.unique(leaders[inputs], return_inverse=True)[1])
+        return Embedding.of(
+            [0 if column.is_ordered else len(column.levels) for column in self.inputs],
+            np.array([column.fill for column in self.inputs], dtype=float),
+            [block[0].astype(int) for block in self.one_hot * self.joins_one_hot],
+        )
 
     @cached_property
     def coordinate_names(self) -> list[str]:
@@ -93,7 +97,9 @@ class Schema:
         """X as numbers and codes, with a warning of any new level. Its columns must match."""
         if self.categories:
             validate_data(estimator, X, reset=False, skip_check_array=True)
-        matrix = self.encode(_table_columns(X)) if self.categories else check_inputs(estimator, X)
+            matrix = self.encode(_table_columns(X))
+        else:
+            matrix = check_inputs(estimator, X, may_miss=True)
         return reduce(self._place_new_level, self.one_hot, matrix)
 
     def encode(self, columns: list[tuple[Any, np.ndarray]]) -> Floats:
@@ -106,9 +112,12 @@ class Schema:
             levels = self.inputs[k].levels
             matrix[:, k] = labels.codes_among(levels, values.tolist())
             if (is_new := matrix[:, k] == len(levels)).any():
-                labels.distinct_labels(name, values)  # it names the row of a missing one
+                labels.distinct_labels(name, values)  # it names the row of a blank one
                 new = labels.distinct_labels(name, values[is_new])
-                unseen.append(f"{labels.listed(new)} in column {name!r}")
+                if self.inputs[k].is_ordered:
+                    matrix[is_new, k] = np.nan
+                    new = [label for label in new if label is not None]
+                unseen += [f"{labels.listed(new)} in column {name!r}"] * bool(new)
         if unseen:
             remark(f"X has levels never seen in training: {'; '.join(unseen)}. {_NEW_LEVEL}")
         return matrix
@@ -118,6 +127,11 @@ class Schema:
         numbers, off, on = block
         columns = numbers.astype(int)
         shares = np.round((matrix[:, columns] - off) / (on - off), 6)
+        if np.isnan(shares).any():
+            raise ValueError(
+                f"X has NaN among the one-hot columns from {self.input_names[columns[0]]!r} on. "
+                "Drop the encoder and pass the category itself, which may be missing."
+            )
         if np.all((shares.max(axis=1) == 1) & (np.abs(shares).sum(axis=1) == 1)):
             return matrix
         first, last = self.input_names[columns[[0, -1]]]

@@ -58,7 +58,9 @@ def check_fidelity(fidelity: Any, n_rows: int) -> Floats:
     return np.full(n_rows, values.ravel())
 
 
-def check_inputs(estimator: BaseEstimator, X: Any, reset: bool = False) -> Floats:
+def check_inputs(
+    estimator: BaseEstimator, X: Any, reset: bool = False, may_miss: bool = False
+) -> Floats:
     """X as a float64 matrix, with scikit-learn's checks of its width and column names."""
     if not reset and _needs_no_checks(estimator, X):
         return np.asarray(X)
@@ -68,9 +70,13 @@ def check_inputs(estimator: BaseEstimator, X: Any, reset: bool = False) -> Float
             "drop the encoder and pass the categories as they are: text needs none, and "
             "categorical_features names any that are numbers. Otherwise pass X.toarray()."
         )
-    reject_non_numbers(X, "X")
+    reject_non_numbers(X, "X", may_miss)
+    columns = columns_of(X, least_ndim=2) if may_miss else []
+    if any(column.dtype.kind == "O" and any(map(is_missing, column)) for _, column in columns):
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+        return np.column_stack([read_numbers(*column) for column in columns])
     data = validate_data(estimator, X, dtype=np.float64, reset=reset, ensure_all_finite=False)
-    _reject_non_finite(data, "X", column_names(X))
+    _reject_non_finite(data, "X", column_names(X), may_miss)
     return data
 
 
@@ -105,8 +111,7 @@ def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {n_rows} and {len(data)} rows."
         )
-    given = np.where(np.isnan(data), 0, data) if may_miss else data
-    _reject_non_finite(given.reshape(n_rows, -1), "y", column_names(y))
+    _reject_non_finite(data.reshape(n_rows, -1), "y", column_names(y), may_miss)
     return data
 
 
@@ -124,9 +129,7 @@ def reject_non_numbers(data: Any, name: str, may_miss: bool = False) -> None:
 def as_floats(data: Any, name: str) -> Floats:
     """With NaN for whatever marks a missing value."""
     reject_non_numbers(data, name, may_miss=True)
-    values = np.asarray(data)
-    if values.dtype.kind == "O":
-        values = np.where(np.vectorize(is_missing, otypes=[bool])(values), np.nan, values)
+    values = _with_nan(np.asarray(data))
     try:
         return values.astype(float, casting="unsafe" if np.isrealobj(values) else "safe")
     except (TypeError, ValueError) as error:
@@ -134,15 +137,21 @@ def as_floats(data: Any, name: str) -> Floats:
 
 
 def read_numbers(label: Any, column: np.ndarray) -> Floats:
-    """One column of X."""
-    _reject_in_column("X", label, column)
-    values = check_array(column, dtype=np.float64, ensure_2d=False, ensure_all_finite=False)
-    _reject_non_finite(values[:, None], "X", [label])
+    """One column of X, with NaN where a value is missing."""
+    _reject_in_column("X", label, column, may_miss=True)
+    values = check_array(_with_nan(column), dtype=float, ensure_2d=False, ensure_all_finite=False)
+    _reject_non_finite(values[:, None], "X", [label], may_miss=True)
     return values
 
 
 def is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType"
+
+
+def _with_nan(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "O":
+        return values
+    return np.where(np.vectorize(is_missing, otypes=[bool])(values), np.nan, values)
 
 
 def _reject_in_column(name: str, label: Any, column: np.ndarray, may_miss: bool = False) -> None:
@@ -180,8 +189,8 @@ def reads_as_number(text: str | bytes) -> bool:
     return True
 
 
-def _reject_non_finite(data: Floats, name: str, labels: Any) -> None:
-    if (bad := ~np.isfinite(data)).any():
+def _reject_non_finite(data: Floats, name: str, labels: Any, may_miss: bool) -> None:
+    if (bad := np.isinf(data) if may_miss else ~np.isfinite(data)).any():
         row, column = (int(k) for k in np.argwhere(bad)[0])
         cause = "NaN" if np.isnan(data[row, column]) else "infinity"
         label = column if labels is None else list(labels)[column]
@@ -194,7 +203,7 @@ def _reject_non_finite(data: Floats, name: str, labels: Any) -> None:
 def _remedy_for_gaps(name: str) -> str:
     """The emulator would take an imputed output for a result, and be sure of it."""
     if name != "y":
-        return "Drop those rows, or impute the values."
+        return "Drop those rows. CompactGPRegressor itself takes a plain NaN for a missing value."
     return (
         "Drop those rows from X and y, and do not impute: the emulator can predict them later. "
         "With several outputs, a plain NaN marks a missing value, and the rest of its row is used."

@@ -41,6 +41,8 @@ def training_rows(emulator: Emulator) -> Bunch:
         fidelity=rows.fidelity,
         n_slopes=n_slopes,
         one_hot=[block[0].astype(int) for block in blocks],
+        is_ordered=np.array([column.is_ordered for column in emulator.schema.inputs]),
+        fills=emulator.schema.embedding.fills.copy(),
     )
 
 

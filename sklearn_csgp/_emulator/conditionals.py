@@ -72,6 +72,13 @@ class Conditionals(ABC):
         self.weighted_variance, self._coef = shares * self.variance, draws.coef[self.of_means]
         self.noise = (self.nugget * self.weighted_variance).sum(axis=0)
 
+    def missing_noise(self, X: Floats) -> Floats | float:
+        """(draw, point, 1), for the draws `of_variances`."""
+        if self._process.covariance.missing is None:
+            return 0.0
+        each = (self._krigings.parameters[k].covariance for k in self.of_variances)
+        return np.array([one.missing_noise(X) for one in each])[..., None]
+
     def at(self, X: Floats, latent: bool = False, slopes: bool = False) -> Kriged:
         """The means, and whatever else is asked for."""
         terms, term_slopes = self._terms_and_slopes(X) if slopes else (self._process.basis(X), None)

@@ -4,13 +4,35 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._data.labels import listed
 from .._runtime.remarks import remark
 from .._typing import Floats
-from .frozen import Process
+from .frozen import Emulator, Process
 
 _ROUNDING = 1e-14  # relative
 _AWAY = 0.5  # of the discrepancy in the middle of the gap
 _OFF_THE_PLANE = 1e-3  # of the inputs' spans
+
+
+def warn_of_rare_levels(emulator: Emulator, X: Floats) -> None:
+    """For points to predict, whose categories are codes."""
+    schema = emulator.schema
+    for k, counts in emulator.runs_by_level.items():
+        levels, where = schema.inputs[k].levels, f"in column {schema.inputs[k].label!r}"
+        asked = np.flatnonzero(np.isin(range(len(levels)), X[:, k]))
+        if (is_new := counts[asked] == 0).any():
+            remark(
+                f"X has levels never seen in training with the output "
+                f"{listed(schema.output_names[is_new.any(axis=0)].tolist())}: "
+                f"{listed([levels[j] for j in asked[is_new.any(axis=1)]])} {where}. The prediction "
+                "of that output is that for any new level. Add such runs, and refit."
+            )
+        if len(lone := asked[(counts[asked] == 1).any(axis=1)]) and X.shape[1] > 1:
+            remark(
+                f"X has levels that only one run had: {listed([levels[j] for j in lone])} {where}. "
+                "One run cannot show how the other inputs act there, so the prediction and its "
+                "error bar assume that they act as at the other levels. Add runs there, and refit."
+            )
 
 
 def warn_of_unseen(process: Process, inputs: Floats, names: Sequence[str]) -> None:
@@ -40,6 +62,7 @@ def unseen_change(process: Process, inputs: Floats, names: Sequence[str]) -> str
         return None
     is_constant = ~scaling.matrix.any(axis=1)
     same = _is_same(inputs[:, is_constant], scaling.origin[is_constant])
+    same |= np.isnan(inputs[:, is_constant])
     if len(moved := np.flatnonzero(is_constant)[~same.all(axis=0)]):
         return f"{', '.join(repr(names[k]) for k in moved)} took one value in training"
     if process.anchor is None:
@@ -63,4 +86,4 @@ def _leaves_plane(matrix: Floats, steps: Floats) -> bool:
         return False
     units = np.linalg.norm(matrix[varies], axis=1)
     dropped = np.linalg.svd(matrix[varies][:, used] / units[:, None])[0][:, used.sum() :]
-    return bool(np.abs(steps[:, varies] * units @ dropped).max() > _OFF_THE_PLANE)
+    return bool(np.any(np.abs(steps[:, varies] * units @ dropped) > _OFF_THE_PLANE))

@@ -7,6 +7,7 @@ Output j at the level of fidelity l is, before any link, a sum of independent Ga
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._covariance import Covariance
 from .._covariance.maps import InputMap, Scaling
 from .._data.observations import Observations
 from .._data.schema import Schema
+from .._data.sites import Sites
 from .._data.validation import check_fidelity
 from .._linalg.interface import Neighbourhood
 from .._model.likelihood import degrees_of_freedom
@@ -177,6 +179,18 @@ class Emulator:
         """A mask of the table's rows that are the user's, up to the highest level."""
         fidelity = self.table.fidelity
         return self.table.is_value & (True if fidelity is None else fidelity <= self.levels[-1])
+
+    @cached_property
+    def runs_by_level(self) -> dict[int, Ints]:
+        """For each unordered category, by position: each level's distinct runs of each output."""
+        table, out = self.table.without_slopes, {}
+        for k, column in self.schema.categories.items():
+            if not column.is_ordered:
+                sites = Sites.of(self.schema.embedding(table.X))
+                has = np.zeros((len(sites), table.y.shape[1]), bool)
+                np.logical_or.at(has, sites.of_rows, ~np.isnan(table.y))
+                out[k] = np.eye(len(column.levels))[table.X[sites.first, k].astype(int)].T @ has
+        return out
 
     def at_level(self, level: int) -> list[Process]:
         return [process for process in self.processes if process.level == level]

@@ -30,7 +30,7 @@ def joint_covariance(predictor: Predictor, inputs: Floats, noisy: bool) -> tuple
         for k, shape in _shapes(predictor, X, own.of_variances.tolist()):
             scale = weights[k] * draws.variance[k]
             sds = np.sqrt(scale * factors.of_function(np.diagonal(shape)))
-            noise = scale * factors.row_noise(draws.nugget[k])
+            noise = scale * _row_noise(predictor, k, X, factors)
             for output, sd in enumerate(sds.T):
                 out[output] += shape * sd * sd[:, None]
                 out[output][np.diag_indices(m)] += noise[:, output]
@@ -53,7 +53,7 @@ def joint_draws(predictor: Predictor, inputs: Floats, noisy: bool, variates: "Va
     with own_threads():
         for k, shape in _shapes(predictor, X, np.unique(draws).tolist()):
             chosen = np.flatnonzero(draws == k)
-            out[chosen] = _deviations(predictor, k, shape, factors, chosen, variates)
+            out[chosen] = _deviations(predictor, k, X, shape, factors, chosen, variates)
         centres = predictor.centres(inputs, X, own, own.at(X, latent=True), factors)
     out += (centres.mean + centres.offsets)[of_means]
     return process.to_user(out + variates.discrepancies(centres.discrepancy))
@@ -66,9 +66,15 @@ def _shapes(predictor: Predictor, X: Floats, draws: list[int]) -> Iterator[tuple
         yield k, krigings[k].covariance(at_points, terms)
 
 
+def _row_noise(predictor: Predictor, k: int, X: Floats, factors: Factors) -> Floats:
+    parameters = predictor.krigings.parameters[k]
+    return factors.row_noise(parameters.nugget, parameters.covariance.missing_noise(X)[:, None])
+
+
 def _deviations(
     predictor: Predictor,
     k: int,
+    X: Floats,
     shape: Floats,
     factors: Factors,
     chosen: Ints,
@@ -76,7 +82,10 @@ def _deviations(
 ) -> Floats:
     """The chosen draws of one multivariate t, less its centre."""
     draws, dof = predictor.process.draws, predictor.process.dof
-    noise, of_function = factors.row_noise(draws.nugget[k]), factors.of_function(np.diagonal(shape))
+    noise, of_function = (
+        _row_noise(predictor, k, X, factors),
+        factors.of_function(np.diagonal(shape)),
+    )
     variances = draws.variance[k]
     if np.isfinite(dof):
         variances = variances * (dof / variates.chi_squares(dof, chosen))

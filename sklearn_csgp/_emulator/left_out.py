@@ -58,7 +58,7 @@ def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) 
     scale = np.full(left.errors.shape, parameters.variance)
     if np.isfinite(process.dof):
         scale = np.maximum(kriging.squares - left.squares, 0) / (dof - 2)
-    factors, known = _factors(predictor)[rows.runs], _known(process.runs, parameters)[rows.runs]
+    factors, known = _factors(predictor)[rows.runs], parameters.other_noise(process.runs)[rows.runs]
     std = np.sqrt(scale * factors.variance(left.latent, parameters.nugget, known))
     mean = rows.values(process.runs) - left.errors
     clipped = process.bounds.clip(process.runs.X[rows.runs], mean)
@@ -88,7 +88,7 @@ def _standard_errors(predictor: Predictor) -> Floats:
     main = int(np.argmax(process.draws.mixture(noisy=True).variances))
     parameters = predictor.krigings.parameters[main]
     errors, latent = _without_run(predictor, parameters, predictor.krigings.of([main])[main])
-    known, counts = _known(runs, parameters), runs.counts[:, None]
+    known, counts = parameters.other_noise(runs), runs.counts[:, None]
     variance = _factors(predictor).variance(latent, parameters.nugget, known, counts)
     return errors / (np.sqrt(variance * process.draws.variance[main]) + TINY)
 
@@ -114,7 +114,7 @@ def _without_row(
     """The run was predicted from the other runs, and is now updated by its remaining rows."""
     runs, at, deviations = process.runs, process.rows.runs, process.rows.deviations
     errors, latent, counts = errors[at], latent[at, None], runs.counts[at, None]
-    noise = runs.row_noise(parameters.nugget, parameters.variance)[at, None]
+    noise = parameters.row_noise(runs)[at, None]
     if deviations is not None and runs.is_slope is not None:  # slopes start from all of their run
         errors, noise = errors + deviations, noise / counts
     elif deviations is not None:
@@ -132,9 +132,12 @@ def _without_site(model: Model, parameters: Parameters, rows: RowIndex) -> _Left
     means = pooling.means(model.y)
     runs = Observations.of_single_rows(old.X[sites.first], means, pooling.noise)
     pooled = replace(model.subset(sites.first), runs=runs)
-    fit = condition(pooled, replace(parameters, nugget=0, variance=1))
+    parts = tuple(
+        one for one in parameters.covariance.parts if one is not parameters.covariance.missing
+    )
+    fit = condition(pooled, replace(parameters.with_covariance(parts=parts), nugget=0, variance=1))
     errors, variances = Kriging.of(fit).leave_out(np.arange(len(sites)))
-    in_rows = np.maximum(old.row_noise(parameters.nugget, parameters.variance), JITTERS[1])
+    in_rows = np.maximum(parameters.row_noise(old), JITTERS[1])
     within = old.scatter + old.counts[:, None] * (old.y - means[sites.of_rows]) ** 2
     squares, at = errors**2 / variances[:, None], sites.of_rows[rows.runs]
     np.add.at(squares, sites.of_rows, within / in_rows[:, None])
@@ -147,9 +150,3 @@ def _factors(predictor: Predictor) -> Factors:
     """At the runs. A slope has its owner's."""
     runs = predictor.process.runs
     return predictor.variance_model.at_runs(runs.without_slopes.X)[runs.places_of_owners]
-
-
-def _known(runs: Observations, parameters: Parameters) -> Floats:
-    """A column with each run's known noise, in units of the process variance."""
-    noise = np.zeros(len(runs)) if runs.known_noise is None else runs.known_noise
-    return noise[:, None] / parameters.variance

@@ -66,7 +66,7 @@ class Predictor:
         X, own, dof = through(self.process.maps, inputs), self.conditionals(noisy), self.process.dof
         kriged, (weights, of_means, of_variances) = own.at(X, latent=True), own.components
         centres = self.centres(inputs, X, own, kriged, factors := self.factors(X, noisy))
-        spreads = factors.variance(kriged.latent, own.nugget) * own.variance
+        spreads = factors.variance(kriged.latent, own.nugget, own.missing_noise(X)) * own.variance
         spreads = spreads[of_variances] + centres.discrepancy.variance() / t_variance(dof)
         mixture = StudentMixture(weights, centres.mean + centres.offsets[of_means], spreads, dof)
         ends = [mixture.quantile((1 + side * coverage) / 2) for side in (-1, 1)]
@@ -140,7 +140,8 @@ class Predictor:
     ) -> tuple[Floats, Floats]:
         """The mean and the variance, by the law of total variance, in the process's units."""
         centres = self.centres(inputs, X, own, kriged, factors)
-        noise = factors.row_noise(own.noise)
+        of_missing = (own.missing_noise(X) * own.weighted_variance).sum(axis=0)
+        noise = factors.row_noise(own.noise, of_missing)
         return centres.mean, centres.variance + centres.discrepancy.variance() + noise
 
     def _moment_slopes(self, inputs: Floats, noisy: bool) -> Floats:

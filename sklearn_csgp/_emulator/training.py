@@ -26,7 +26,9 @@ def given_parameters(evaluator: Evaluator, ranges: Any, nugget: float | None) ->
         check_number("nugget", own_nugget, zero=True)
         own = ranges if is_top and ranges is not None else report["ranges_"]
         own = check_ranges(own, len(embedding.first))[embedding.inputs]
-        weights = predictor.process.draws.mixture(noisy=True).means
+        draws = predictor.process.draws
+        weights = draws.mixture(noisy=True).means
+        own[embedding.indicators] = weights @ draws.ranges[:, embedding.indicators]
         out.append(predictor.krigings.parameters_at(own, own_nugget, weights))
     return out
 

@@ -59,17 +59,17 @@ def _on_the_chains(fitted: dict[str, Any], settings: Settings) -> str | None:
     is_short |= r_hat > STUCK_R_HAT and diagnostics.drift > _NO_DRIFT
     if not (is_short or disagree):
         return None
+    has_maps = not {"warp", "metric"}.isdisjoint(diagnostics.part_ess)
     if settings.inference == "mcmc" and r_hat <= HIGHEST_R_HAT:
         enough = max(4 * n_draws, 100 * int(np.ceil(n_draws * _AIMED_ESS / ess / 100)))
     else:  # the ESS of a chain that has not mixed does not yet grow with its length
-        enough = max(4 * n_draws, _LONG_CHAIN)
+        enough = max(4 * n_draws, _LONG_CHAIN * (4 if has_maps else 1))
     found = f"effective sample size {ess:.0f}, r_hat {r_hat:.2f}"
     found = "too few draws to measure" if np.isnan(ess) else found
     found += ", so the chains disagree" * bool(disagree)
     message = f"The chain is too short ({found}). Raise n_draws to {enough} or more."
-    if {"warp", "metric"} & set(diagnostics.part_ess):
-        message += " Or leave less to sample, with warp=False and whiten=False."
-    return message
+    quicker = ' Or leave less to sample, with warp=False, whiten=False and n_draws="auto".'
+    return message + quicker * has_maps
 
 
 def _on_the_mode(fitted: dict[str, Any]) -> str | None:

@@ -13,6 +13,7 @@ from scipy.stats import poisson, t
 from .._covariance.maps import unit_scaled
 from .._data.labels import listed
 from .._data.observations import Observations
+from .._data.sites import first_alike
 from .._emulator.evaluator import Evaluator
 from .._inference.quick import rough_fit
 from .._numerics.statistics import TINY
@@ -44,16 +45,25 @@ def find_outliers(table: Observations, settings: Settings) -> np.ndarray:
     is_code = np.transpose([_failure_codes(column) for column in table.y.T])
     X = unit_scaled(table.X)
     table = Observations.of_single_rows(X, np.where(is_code, np.nan, table.y), table.noise_variance)
-    is_positive = np.nanmin(table.y, axis=0) > 0
+    # A row that lacks an input can be judged only by those that lack the same.
+    is_wild, lacks = np.zeros(is_code.shape, bool), table.X[:, settings.embedding.indicators]
+    patterns = first_alike(lacks)
+    for first in np.flatnonzero(np.bincount(patterns) >= _FEWEST_ROWS):
+        is_wild[patterns == first] = _unexplained(table[patterns == first], settings)
+    return is_code | is_wild
+
+
+def _unexplained(table: Observations, settings: Settings) -> np.ndarray:
+    is_positive = np.fmin.reduce(table.y) > 0
     if settings.target_transform and is_positive.all():
-        return is_code | _in_any_order(in_logarithms(table), settings)
+        return _in_any_order(in_logarithms(table), settings)
     is_wild = _in_any_order(table, settings)
     # A tall peak on a flat plain may be an ordinary hill in the logarithm.
     if not settings.robust and len(open_ := np.flatnonzero(is_positive & is_wild.any(axis=0))):
         is_wild[:, open_] &= _in_any_order(in_logarithms(table.of_outputs(open_)), settings).any(
             axis=0
         )
-    return is_code | is_wild
+    return is_wild
 
 
 def far_beyond(evaluator: Evaluator, table: Observations) -> np.ndarray:

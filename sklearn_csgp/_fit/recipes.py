@@ -17,7 +17,6 @@ from .._typing import Floats, Ints
 from ..kernels import Anova, RadialKernel
 from .advice import warn_of_overfitting
 from .budget import monitored
-from .copies import with_exact_copies
 from .schedule import Posterior
 from .selection.levels import Levels, find_levels
 from .selection.output_groups import group_by_kernel, group_by_noise
@@ -67,9 +66,6 @@ class Recipe:
         """One whose scores can compare two links."""
         return self
 
-    def with_exact_copies(self, rows: Observations) -> Observations:
-        return with_exact_copies(rows)
-
     def group_outputs(self, runs: Observations) -> list[Ints]:
         return group_by_kernel(runs, self.settings)
 
@@ -100,9 +96,6 @@ class PapersRecipe(Recipe):
 
     def for_a_trial(self) -> Recipe:
         return Recipe(self.settings.for_a_trial())
-
-    def with_exact_copies(self, rows: Observations) -> Observations:
-        return rows
 
     def group_outputs(self, runs: Observations) -> list[Ints]:
         """Its outputs share their ranges, so only their noise can part them."""

@@ -79,8 +79,8 @@ class Inference:
 
     def find_mode(self, plan: Plan) -> Parameters:
         """Maps stay where selection left them: optimising on would only fit them to the noise."""
-        model, settings, shape = plan.model, self._settings, plan.start.covariance.shape
-        parts = [] if shape is None else [shape.name]
+        model, settings, covariance = plan.model, self._settings, plan.start.covariance
+        parts = [one.name for one in covariance.parts if one not in covariance.maps]
         free = free_parameters(model, settings.inference != "fixed", settings.nugget is None, parts)
         keeps_weights = not (self._samples or model.solver.neighbourhood)
         self._target = Target(model, plan.start, free, self._monitor, keeps_weights)

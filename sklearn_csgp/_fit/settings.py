@@ -71,8 +71,8 @@ class Settings:
         kernel, ranges = self.kernel, self.ranges
         if self.whiten and embedding.has_categories:
             raise ValueError(
-                "whiten=True cannot be combined with categorical features, whose levels it would "
-                'mix with the numbers. Use whiten="auto".'
+                "whiten=True cannot be combined with categorical features or missing inputs, whose "
+                'levels it would mix with the numbers. Use whiten="auto".'
             )
         if isinstance(kernel, Anova) and kernel.weights is not None and embedding.has_categories:
             kernel = Anova(kernel.kernel, kernel._weights(len(embedding.first))[embedding.inputs])

@@ -16,7 +16,7 @@ from .._typing import Floats
 # Of the runs' spacing. The function bends within a longer step, and the nugget's floor would blur
 # a shorter one.
 _STEP = 0.007
-_MOST_COMPARED, _MOST_OUTPUTS = 2000, 8  # runs and outputs, in the check
+_MOST_COMPARED = 2000  # runs, in the check
 # A slope is contradicted if it is off by this factor and by so many standard errors, and if
 # rescaling the slopes would leave only this share of their misfit.
 _FACTOR, _SURE, _LEFT = 2.5, 5.0, 0.5
@@ -43,13 +43,14 @@ def with_slope_rows(
     )
 
 
-def contradictions(X: Floats, y: Floats, gradient: Floats) -> dict[int, float]:
-    """For each input whose slopes do not fit the values, the factor that would make them."""
+def contradictions(X: Floats, y: Floats, gradient: Floats) -> dict[tuple[int, int], float]:
+    """By input and output: where slopes do not fit the values, the factor that would make them."""
     some = np.lexsort(X.T)[:: -(-len(X) // _MOST_COMPARED)]
-    found: dict[int, float] = {}
-    for output in range(0, y.shape[1], -(-y.shape[1] // _MOST_OUTPUTS)):
+    found: dict[tuple[int, int], float] = {}
+    for output in range(y.shape[1]):
         rows = some[~np.isnan(y[some, output])]
-        found |= _of_one_output(X[rows], y[rows, output], gradient[rows, :, output])
+        own = _of_one_output(X[rows], y[rows, output], gradient[rows, :, output])
+        found |= {(k, output): factor for k, factor in own.items()}
     return found
 
 

@@ -13,6 +13,7 @@ from .._emulator.evaluator import Evaluator
 from .._emulator.frozen import Emulator
 from .._runtime.remarks import remark
 from .._typing import Floats
+from .copies import warn_of_rounded_copies
 from .fidelities import fit_levels, update_levels
 from .logarithms import errors_under, in_logarithms, learn_errors, require_positive
 from .outliers import far_beyond, find_outliers, warn_of_outliers
@@ -35,7 +36,9 @@ def fit_emulator(
     settings, t = recipe.settings, given.y.shape[1]
     _require_enough(given, schema)
     require_room_for_table(len(given), len(schema.embedding.inputs), t, settings)
-    rows = recipe.with_exact_copies(given.at(schema.embedding(given.X)))
+    rows = given.at(schema.embedding(given.X))
+    if not settings.counts_copies:
+        warn_of_rounded_copies(rows)
     is_wild = np.zeros(rows.y.shape, bool)
     for level in rows.by_fidelity() if settings.robust is not False else []:
         is_wild[level.numbers] = find_outliers(level, settings)
@@ -116,17 +119,23 @@ def _to_keep(given: Observations, rows: Observations, schema: Schema) -> Observa
 
 
 def _consistent(rows: Observations, gradient: Floats, schema: Schema) -> Floats:
-    """Without the slopes along any input that contradict the values."""
-    wrong, names = dict[int, float](), schema.coordinate_names
+    """Without an output's slopes along any input, where they contradict its values."""
+    wrong, names = dict[tuple[int, int], float](), schema.coordinate_names
     for level in rows.by_fidelity():
         wrong |= contradictions(level.X, level.y, gradient[level.numbers - rows.numbers[0]])
-    if each := [f"{factor:.3g} times those given for {names[k]!r}" for k, factor in wrong.items()]:
-        remark(
-            f"The gradient contradicts y, whose slopes are about {', and '.join(each)}. Those "
-            "slopes were left out. Check their signs and units: they must be those of X as this "
-            "estimator gets it, after any earlier steps of a pipeline."
-        )
-    return np.where(np.isin(range(len(names)), list(wrong))[:, None], np.nan, gradient)
+    if not wrong:
+        return gradient
+    factors, outputs = {k: factor for (k, _), factor in wrong.items()}, [j for _, j in wrong]
+    each = [f"{factor:.3g} times those given for {names[k]!r}" for k, factor in factors.items()]
+    where = f" in {listed(schema.output_names[np.unique(outputs)].tolist())}"
+    remark(
+        f"The gradient contradicts y{where * (rows.y.shape[1] > 1)}, whose slopes are about "
+        f"{', and '.join(each)}. Those slopes were left out. Check their signs and units: they "
+        "must be those of X as this estimator gets it, after any earlier steps of a pipeline."
+    )
+    kept = gradient.copy()
+    kept[:, [k for k, _ in wrong], outputs] = np.nan
+    return kept
 
 
 def _require_enough(table: Observations, schema: Schema) -> None:

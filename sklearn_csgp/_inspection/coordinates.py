@@ -9,16 +9,13 @@ from .._typing import Floats
 
 
 def embedding_of(model: Any) -> Embedding:
-    """A boolean stays one column, and any other category has one more for new levels."""
-    widths = [
-        1 if labels is None or all(isinstance(one, bool) for one in labels) else len(labels) + 1
-        for labels in model.categories_
+    """A boolean or an ordered category stays one column."""
+    rows = model.training_
+    counts = [
+        0 if is_ordered or all(isinstance(one, bool) for one in labels or []) else len(labels)
+        for labels, is_ordered in zip(model.categories_, rows.is_ordered, strict=True)
     ]
-    leaders = np.arange(len(widths))
-    inputs = leaders.repeat(widths)
-    for columns in model.training_.one_hot:
-        leaders[columns] = columns[0]
-    return Embedding(inputs, np.unique(leaders[inputs], return_inverse=True)[1])
+    return Embedding.of(counts, rows.fills, rows.one_hot)
 
 
 def is_discrete(model: Any) -> np.ndarray:
@@ -28,11 +25,11 @@ def is_discrete(model: Any) -> np.ndarray:
 
 
 def scaled(model: Any, numbers: Floats) -> Floats:
-    """Rows of an `InputTable`, after the pipeline's first step."""
-    most = [np.inf if labels is None else len(labels) for labels in model.categories_]
-    return np.asarray(
-        model.pipeline_["scale"].transform(embedding_of(model)(np.minimum(numbers, most)))
-    )
+    """Rows of an `InputTable`, after the pipeline's first step. What is unknown is the least."""
+    most = np.array([np.inf if labels is None else len(labels) for labels in model.categories_])
+    numbers = np.where(model.training_.is_ordered & (numbers >= most), np.nan, numbers)
+    scaler, points = model.pipeline_["scale"], embedding_of(model)(np.minimum(numbers, most))
+    return np.asarray(scaler.transform(np.where(np.isnan(points), scaler.origin_, points)))
 
 
 def log_scales_of(model: Any) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_array
 
-from .._data.frames import columns_of, frame_like, take_rows
+from .._data.frames import columns_of, frame_like, is_frame, take_rows
 from .._data.labels import codes_among, distinct_labels, is_text
 from .._data.validation import (
     input_names,
@@ -38,7 +38,7 @@ class InputTable:
         reject_masked(X, "X")
         columns = columns_of(X, least_ndim=2)
         if not (table.labels or any(is_text(column) for _, column in columns)):
-            reject_non_numbers(X, "X")
+            reject_non_numbers(X, "X", may_miss=True)
         estimator.predict(take_rows(X, np.arange(1)))  # it must accept the columns
         for k, (name, column) in enumerate(columns):
             if k in table.labels or is_text(column):
@@ -59,8 +59,8 @@ class InputTable:
         return np.array(codes_among(known, labels), dtype=float)
 
     def numbers(self, X: Any) -> Floats:
-        if not self.labels:
-            return check_array(X, dtype=float, input_name="X")
+        if not (self.labels or is_frame(X)):
+            return check_array(X, dtype=float, input_name="X", ensure_all_finite="allow-nan")
         return np.column_stack(
             [
                 self.codes(k, column.tolist()) if k in self.labels else read_numbers(name, column)

@@ -28,12 +28,21 @@ class Marginal:
     is_bounded: bool = True
     is_fixed: bool = False
     codes: Floats | None = None
+    share_present: float = 1.0  # at higher probabilities the input is missing
 
     @classmethod
     def of_values(cls, values: Floats) -> Self:
-        """Uniform between each of these and the next, which are in rising order."""
-        levels = np.linspace(0, 1, len(values))
-        return cls(lambda p: np.interp(p, levels, values), is_fixed=values[0] == values[-1])
+        """Uniform between each of these sorted values and the next. NaN keeps its share."""
+        present = values[~np.isnan(values)]
+        if not len(present):
+            return cls(lambda p: np.full(np.shape(p), np.nan), is_fixed=True)
+        share = len(present) / len(values)
+        levels = np.linspace(0, share, len(present))
+        return cls(
+            lambda p: np.interp(p, levels, present, right=np.nan),
+            is_fixed=values[0] == values[-1],
+            share_present=share,
+        )
 
     @classmethod
     def of_codes(cls, codes: Floats) -> Self:
@@ -46,16 +55,19 @@ class Marginal:
         """Evenly spaced quantiles. A rare label gets as many points as a common one."""
         own = self if self.codes is None else self.of_codes(np.unique(self.codes))
         margin = 0 if self.is_bounded else 1 / (2 * size)
-        return own.quantile(np.linspace(margin, 1 - margin, size))
+        return own.quantile(np.linspace(margin, self.share_present - margin, size))
 
 
 def read_bounds(bounds: Any, inputs: InputTable) -> list[Marginal]:
-    """A table may have a row or a column for each input."""
+    """A table may have a column for each input, or a row, perhaps with the input's name first."""
     names = Names.of_inputs(input_names(inputs.estimator))
     if not is_frame(bounds):
         entries = names.entries(bounds, "bounds")
     elif names.are_among(column_names(bounds)):
         entries = [values for _, values in columns_of(names.columns(bounds, "bounds"))]
+    elif names.are_among(first := columns_of(bounds)[0][1].tolist()):
+        rows = zip(*(values for _, values in columns_of(bounds)[1:]), strict=True)
+        entries = names.entries(dict(zip(first, rows, strict=True)), "bounds")
     else:
         entries = np.asarray(names.rows(bounds, "bounds"))
     if not (np.iterable(entries) and len(entries := list(entries)) == len(names.all)):
@@ -79,7 +91,10 @@ def _read(entry: Any, name: str, inputs: InputTable, k: int) -> Marginal:
     quantile = getattr(entry, "ppf", getattr(entry, "icdf", None))
     is_label = isinstance(entry, str | bytes) or not np.iterable(entry)
     is_label |= any(isinstance(one, tuple) and one == entry for one in inputs.labels.get(k, []))
+    entry = entry.to_pylist() if hasattr(entry, "to_pylist") else entry
     values = np.fromiter([entry] if is_label else entry, object)
+    if k not in inputs.labels and not all(np.ndim(one) == 0 for one in values):
+        raise error
     if k in inputs.labels or is_text(values):
         if quantile or not (len(values) and all(isinstance(one, Hashable) for one in values)):
             raise error
@@ -88,6 +103,8 @@ def _read(entry: Any, name: str, inputs: InputTable, k: int) -> Marginal:
         ends = quantile(np.array([0.0, 1.0])) if quantile else np.full(2, values.astype(float))
     except (TypeError, ValueError):
         raise error from None
+    if is_label and quantile is None and np.isnan(ends).all():
+        return Marginal.of_values(ends)
     is_bounded = bool(np.isfinite(ends).all())
     if not (ends[0] <= ends[1] and (is_bounded or quantile)):
         raise error

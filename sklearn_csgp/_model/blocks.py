@@ -11,7 +11,7 @@ from .._linalg import dense
 from .._linalg.vecchia.root import InverseRoot
 from .._linalg.vecchia.solver import Block
 from .._typing import Floats, Ints
-from .likelihood import Model, Parameters
+from .likelihood import Model, Parameters, off_the_diagonal
 from .terms import StreamedTerms, Terms
 
 Addends = tuple[Any, ...]  # numbers and small arrays, to be summed over the blocks
@@ -56,6 +56,7 @@ class BlockData:
         residuals, probes = (self.runs.y - terms @ coef) / sd, terms @ mixing
         slopes = np.reshape(parameters.noise_slopes(self.runs, names), (-1, len(self.runs)))
         diagonals = np.ascontiguousarray((slopes / self.runs.counts).T)
+        names = off_the_diagonal(names)
         traces, forms, images = root.derivatives(names, diagonals, probes, residuals, shown)
         images = np.ascontiguousarray(images.transpose(2, 0, 1))
         with_y = np.einsum("sip,is->sp", images, root.multiply(residuals)[:, shown])

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._covariance import Covariance
+from .._covariance import Covariance, MissingNoise
 from .._data.observations import Observations
 from .._linalg import dense
 from .._linalg.interface import Cost, KrigingWeights, Predictive, Slopes, Solver
@@ -48,11 +48,25 @@ class Parameters:
 
     def diagonal(self, runs: Observations) -> Floats:
         """What the noise adds to the diagonal of G."""
-        return runs.row_noise(self.nugget, self.variance) / runs.counts
+        return self.row_noise(runs) / runs.counts
+
+    def row_noise(self, runs: Observations) -> Floats:
+        """The noise in each row of a run."""
+        out = runs.row_noise(self.nugget, self.variance)
+        return (
+            out if self.covariance.missing is None else out + self.covariance.missing_noise(runs.X)
+        )
+
+    def other_noise(self, runs: Observations) -> Floats:
+        """A column with the part of that which is not the nugget's."""
+        known = 0 if runs.known_noise is None else runs.known_noise / self.variance
+        return (known + self.covariance.missing_noise(runs.X))[:, None]
 
     def noise_slopes(self, runs: Observations, names: tuple[str, ...]) -> list[Floats]:
         """The derivatives of each row's noise, in the logs of the named fields that move it."""
-        out = [runs.learned_noise(self.nugget)] if "nugget" in names else []
+        missing = self.covariance.missing
+        out = list(missing.by_input(runs.X)) if missing and missing.name in names else []
+        out += [runs.learned_noise(self.nugget)] if "nugget" in names else []
         if runs.known_noise is not None and "variance" in names:
             out.append(-runs.known_noise / self.variance)
         return out
@@ -112,6 +126,11 @@ def degrees_of_freedom(n_rows: int, scale_index: Ints) -> int:
     return n_rows - int(np.sum(scale_index == FLAT))
 
 
+def off_the_diagonal(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Those for a solver. It is given the `Parameters.noise_slopes` of the others."""
+    return tuple(name for name in names if name != MissingNoise.name)
+
+
 def prior_precision(scale_index: Ints, scales: Floats) -> Floats:
     """Each coefficient's prior precision, in units of the process's."""
     return np.concatenate([1 / scales, [0.0]])[scale_index]
@@ -143,7 +162,7 @@ class Fit(ABC):
         self._precision = prior_precision(model.scale_index, parameters.scales)
         # The replicates' deviations from their means are further residuals, already independent.
         self.replicates = model.replicates
-        self.replicate_noise = self.replicates.row_noise(parameters.nugget, parameters.variance)
+        self.replicate_noise = parameters.row_noise(self.replicates)
         self.white_scatter = np.sqrt(self.replicates.scatter / self.replicate_noise[:, None])
 
     @property
@@ -242,7 +261,7 @@ class Conditional(Fit):
         runs, sd, white = self.model.runs, np.sqrt(self.scale), self.residuals.white
         in_rows = self.parameters.noise_slopes(runs, names)
         diagonals: list[Floats] = [slopes / runs.counts for slopes in in_rows]
-        wanted = Slopes(names, diagonals, self.weights / sd, white / sd, shown)
+        wanted = Slopes(off_the_diagonal(names), diagonals, self.weights / sd, white / sd, shown)
         found = self.factor.derivatives(self.regression, wanted)
         traces, forms = np.array(found.traces), np.array(found.forms)
         if not len(shown):

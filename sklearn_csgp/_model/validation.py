@@ -24,7 +24,7 @@ class Residuals:
     sites: Ints  # (m,)
     errors: Floats  # (m, t): of the mean of the site's rows
     latent: Floats  # (m,): the function's part of their variance
-    known: Floats  # (m, 1): the known noise in one row
+    known: Floats  # (m, 1): one row's known noise, and that of its missing inputs
     counts: Ints  # (m, 1)
     scatter: Floats  # (m, t)
     nugget: Floats  # (m, 1): refitted folds have their own
@@ -88,12 +88,11 @@ class Validator:
                 kriging.variance(at_points, terms),
             )
         runs = model.runs[rows]
-        given_noise = np.zeros(len(sites)) if runs.known_noise is None else runs.known_noise
         return Residuals(
             sites,
             errors / np.sqrt(self._scale),
             np.maximum(latent, 0),
-            given_noise[:, None] / self._parameters.variance,
+            self._parameters.other_noise(runs),
             runs.counts[:, None],
             runs.scatter / self._scale,
             np.full((len(sites), 1), self._parameters.nugget),

@@ -194,13 +194,14 @@ class SliceDisplay(Display):
         if feature not in (*names, *range(len(names))):
             raise ValueError(f"feature must be a position or one of {names}; got {feature!r}.")
         k = names.index(feature) if isinstance(feature, str) else feature
-        anchor = np.quantile(rows, 0.5, axis=0, method="nearest")
+        # NaN sorts last, so an input that most rows lack is held as missing.
+        anchor = np.sort(rows, axis=0)[round((len(rows) - 1) / 2)]
         if at is not None:
             if (given := np.asarray(at, dtype=object).reshape(1, -1)).size != len(names):
                 raise ValueError(f"at must hold {len(names)} values, one for each input: {at!r}.")
             anchor = inputs.numbers(given)[0]
 
-        low, high = (rows[:, k].min(), rows[:, k].max()) if limits is None else limits
+        low, high = (np.nanmin(rows[:, k]), np.nanmax(rows[:, k])) if limits is None else limits
         labels = inputs.labels.get(k)
         grid = np.linspace(low, high, grid_resolution) if labels is None else np.unique(rows[:, k])
         line = np.where(np.arange(len(names)) == k, grid[:, None], anchor)
@@ -214,8 +215,13 @@ class SliceDisplay(Display):
         if y is not None:
             check_consistent_length(rows, y)
             values = as_floats(outputs.columns(y, "y"), "y").reshape(len(rows), -1)[:, output]
-            offsets, categories = (rows - anchor) / robust_spread(rows), list(inputs.labels)
+            spreads = [
+                robust_spread(x[~np.isnan(x), None])[0] if np.isfinite(x).any() else 1
+                for x in rows.T
+            ]
+            offsets, categories = np.nan_to_num((rows - anchor) / spreads), list(inputs.labels)
             offsets[:, categories] = 2 * (offsets[:, categories] != 0)
+            offsets[np.isnan(rows) != np.isnan(anchor)] = 2
             offsets = np.delete(offsets, k, axis=1)
             data = np.column_stack([rows[:, k], values, _nearness(np.sum(offsets**2, axis=1))])
         return cls(names[k], grid, mean, function, observation, coverage, data, labels).plot(axes)

@@ -208,3 +208,53 @@ def test_a_group_of_outputs_is_copied_with_its_metadata_requests():
     for other in (copy.deepcopy(group), pickle.loads(pickle.dumps(group))):
         assert_array_equal(other.predict(NEW), group.predict(NEW))
         assert other.get_metadata_routing().fit.requests["noise_variance"]
+
+
+def test_plain_variances_are_refused_where_the_observation_leaves_their_order_in_doubt(model):
+    observed = wing(TRUTH).iloc[0]
+    with pytest.raises(ValueError, match="order of noise is in doubt"):
+        history_match(model, observed[SWAPPED], [1e-2, 1e-4], NEW)
+    plain = history_match(model, observed, [1e-4, 1e-2], NEW).implausibility
+    given = history_match(model, observed[SWAPPED], [1e-2, 1e-4], NEW, outputs=SWAPPED)
+    assert_allclose(given.implausibility, plain)
+
+
+@pytest.mark.parametrize(
+    ("fitted", "given"), [([1, 0], [0, 1]), ([0, 1], [1, 0]), ([1, 2], [2.0, 1.0])]
+)
+def test_whole_numbers_are_labels_too(fitted, given):
+    found = quick_fit(X, wing(X).set_axis(fitted, axis=1))
+    assert found.score(NEW, wing(NEW)[SWAPPED].set_axis(given, axis=1)) > 0.99
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        pa.record_batch,
+        lambda frame: [row for _, row in frame.iterrows()],
+        lambda frame: frame.to_dict("records"),
+        lambda frame: list(frame.itertuples()),
+    ],
+)
+def test_labelled_rows_and_batches_go_by_name(model, form):
+    assert model.score(NEW, form(wing(NEW)[SWAPPED])) > 0.99
+
+
+def test_a_mask_of_categories_goes_by_name_and_a_stored_index_gets_a_warning():
+    frame, y = with_labels([1, 2])
+    mask = pd.Series({"m": True, "a": False, "b": False})
+    found = default_fit(frame, y, categorical_features=mask, inference="map")
+    assert list(found.is_categorical_) == [False, False, True]
+    with pytest.warns(UserWarning, match="the index that pandas stored"):
+        quick_fit(pa.table(X[X.a > 0.3]), X.a[X.a > 0.3])
+
+
+def test_bounds_may_have_a_column_of_names_and_arrow_labels():
+    table = pl.DataFrame({"name": ["b", "a"], "low": [0.0, 0.0], "high": [1 / 3, 1.0]})
+    found = sobol_indices(quick_fit(X, X.a + X.b), bounds=table, n_samples=512, random_state=0)
+    assert_allclose(found.first_order, [0.9, 0.1], atol=0.02)
+    model, bounds = quick_fit(*with_labels(["u", "v"])), {"a": (0, 1), "b": 0.5}
+    found = sobol_indices(model, bounds=bounds | {"m": pa.array(["u", "v"])}, random_state=0)
+    assert_allclose(found.first_order, [0.25, 0, 0.75], atol=0.02)
+    with pytest.raises(ValueError, match="must be a pair"):
+        sobol_indices(model, bounds=[("a", (0, 1)), ("b", (0, 1)), "u"])

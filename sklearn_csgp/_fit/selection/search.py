@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from ..._covariance import AnovaWeights, Covariance
+from ..._covariance import AnovaWeights, Covariance, MissingNoise, Part
 from ..._covariance.maps import InputMap, Scaling, through
 from ..._data.sites import Sites
 from ..._inference.guesses import FIRST_NUGGET, first_guess
@@ -101,7 +101,9 @@ class Search(ABC):
         ranges = first_guess(plain.X) if settings.ranges is None else settings.ranges
         kernel = settings.kernel or self.kernels[len(self.kernels) // 2]
         is_open = isinstance(kernel, Anova) and kernel.weights is None
-        parts = (AnovaWeights.halfway(len(ranges)),) * is_open
+        parts: tuple[Part, ...] = (AnovaWeights.halfway(len(ranges)),) * is_open
+        if len(indicators := settings.embedding.indicators):
+            parts += (MissingNoise.first_guess(indicators),)
         nugget = FIRST_NUGGET if settings.nugget is None else float(settings.nugget)
         start = Parameters(Covariance(kernel, ranges, parts, settings.embedding), nugget)
         selector, first = self._begin(plain, start)

@@ -515,7 +515,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         inputs = self._read(X)
         if return_cov:
             mean, covariance = self._evaluator_at(inputs).covariance(
-                inputs, self._one_level(fidelity, inputs), include_noise
+                inputs, self._fitted.emulator.places_of(fidelity, len(inputs)), include_noise
             )
             return self._like_y(mean), self._like_y(covariance)
         if not return_std:
@@ -632,7 +632,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_outputs, n_outputs)
             Positive definite, also with more outputs than runs.
         """
-        return self._evaluator.output_correlation()
+        return self._evaluator.correlations.overall(self._fitted.emulator.top)
 
     def fitted_values(self) -> Floats:
         """Return the predictive mean at each row given to :meth:`fit` and then to :meth:`update`.
@@ -771,9 +771,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
 
     def _one_level(self, fidelity: Any, inputs: Floats) -> int:
         if np.ptp(places := self._evaluator.emulator.places_of(fidelity, len(inputs))):
-            raise ValueError(
-                "return_cov and sample_y take one fidelity for all of X. Call them for each level."
-            )
+            raise ValueError("sample_y takes one fidelity for all of X. Call it for each level.")
         return int(places[0])
 
     def _each(self, name: str, inputs: Floats, fidelity: Any, **options: Any) -> Floats:

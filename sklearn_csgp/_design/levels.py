@@ -1,10 +1,10 @@
 """What a run at each level of fidelity would teach about the highest."""
 
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
+from .._data.frames import take_rows
 from .._inspection.logarithms import moments_of_logarithm
 from .._numerics.statistics import LEAST
 from .._typing import Floats, Ints
@@ -18,20 +18,16 @@ def joint_over_levels(model: Any, points: Any, outputs: Ints) -> tuple[Floats, F
     The outputs are averaged, each in units of its mean variance at the highest level. With a log
     target they are the logarithms.
     """
-    fidelities, is_log = model.fidelities_, model.target_transform_ == "log"
-    within, noise = [], []
-    for level in fidelities.levels:
-        mean, own = model.predict(points, return_cov=True, include_noise=False, fidelity=level)
-        mean, own = mean.reshape(len(mean), -1)[:, outputs], np.atleast_3d(own)[:, :, outputs]
-        within.append(np.log1p(own / mean / mean[:, None]) if is_log else own)
-        found = model.predict(points, return_std=True, fidelity=level)
-        mean, std = (values.reshape(len(mean), -1)[:, outputs] for values in found)
-        observed = moments_of_logarithm(mean, std)[1] if is_log else std**2
-        noise.append(np.maximum(observed - np.diagonal(within[-1]).T, 0))
-    weights = 1 / ((np.diagonal(within[-1]).mean(axis=1) + LEAST) * len(outputs))
-    # A higher level is a multiple of a lower one, plus what is independent of that.
-    blocks = [[np.empty(0)] * len(within) for _ in within]
-    for low, high in combinations_with_replacement(range(len(within)), 2):
-        carried = fidelities.coefficients[low:high, outputs].prod(axis=0)
-        blocks[low][high] = blocks[high][low] = within[low] @ (carried * weights)
-    return np.block(blocks), (noise @ weights).ravel() + _LEAST_NOISE
+    levels, m = model.fidelities_.levels, points.shape[0]
+    stacked, fidelity = take_rows(points, np.tile(np.arange(m), len(levels))), levels.repeat(m)
+    mean, joint = model.predict(stacked, return_cov=True, include_noise=False, fidelity=fidelity)
+    mean, joint = mean.reshape(len(mean), -1)[:, outputs], np.atleast_3d(joint)[:, :, outputs]
+    found = model.predict(stacked, return_std=True, fidelity=fidelity)
+    noisy_mean, std = (values.reshape(len(mean), -1)[:, outputs] for values in found)
+    observed = std**2
+    if model.target_transform_ == "log":
+        joint = np.log1p(joint / mean / mean[:, None])
+        observed = moments_of_logarithm(noisy_mean, std)[1]
+    variances = np.diagonal(joint).T
+    weights = 1 / ((variances[-m:].mean(axis=0) + LEAST) * len(outputs))
+    return joint @ weights, np.maximum(observed - variances, 0) @ weights + _LEAST_NOISE

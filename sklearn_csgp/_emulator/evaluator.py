@@ -7,26 +7,29 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
-from .._numerics.correlation import OutputCorrelation
+from .._numerics.statistics import TINY, rounding_of
 from .._runtime.memory import FLOAT_BYTES, require_memory
-from .._runtime.threads import own_threads
 from .._typing import Floats, Ints
 from .batches import HERE, Workers, in_batches
+from .cokriging import CoKriging
+from .correlations import Correlations
 from .frozen import Emulator
 from .joint import (
     CorrelatedVariates,
     Variates,
     joint_covariance,
     joint_draws,
+    normal_draws,
     require_room_for_joint,
 )
-from .left_out import error_correlation
 from .link import exponential, log_normal, log_normal_covariance, log_normal_slopes
 from .predictor import Predictor
 
 _RESULTS_HELD = 3  # a result, one process's part of it, and that in chunks
-_POINTS_FOR_SIZES = 64  # at which the levels' stds are compared
+_STEP = 1e-4  # of an input's span
+_SIDES = np.array([[-1], [1]])
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Evaluator:
     """It takes points in the embedding's coordinates, and a level's place among the emulator's.
 
     Results have a first axis of points and a last one of outputs. `noisy` asks about a new
-    observation. A method called `linked_` answers for the logarithm, if that is what was fitted.
+    observation. A method called `linked_` answers for what the processes describe: see `link`.
     """
 
     def __init__(self, emulator: Emulator, predictors: Sequence[Predictor] = ()) -> None:
@@ -52,7 +55,10 @@ class Evaluator:
         self.emulator = replace(emulator, processes=tuple(one.process for one in self.predictors))
         self._n_outputs = len(emulator.schema.outputs)
         self.terms = [self._terms(level) for level in range(len(emulator.coefficients) + 1)]
-        self._correlations: dict[int, OutputCorrelation] = {}
+        self.correlations = Correlations(self.emulator, self.predictors)
+        is_joint = emulator.coefficient_sds is not None and (emulator.top or emulator.donors)
+        joint = CoKriging(self.emulator, self.predictors) if is_joint else None
+        self.cokriging = joint if joint and joint.steps else None
 
     def at_level(self, level: int) -> list[Predictor]:
         return [one for one in self.predictors if one.process.level == level]
@@ -70,135 +76,205 @@ class Evaluator:
     def mean(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
         if self.emulator.is_log:
             return self.moments(inputs, level, True, workers)[:, 0]
-        return self.linked_mean(inputs, level, workers)
+        return self.unlinked(inputs, self.linked_mean(inputs, level, workers))
 
     def linked_mean(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
+        out = self.plug_in_mean(inputs, self.terms[level], workers)
+        return out + self.cokriging.moments(inputs, level)[0] if self.cokriging else out
+
+    def plug_in_mean(self, inputs: Floats, terms: list[Term], workers: Workers = HERE) -> Floats:
+        """The sum of these terms' means."""
         out = self.zeros(len(inputs))
-        for term in self.terms[level]:
+        for term in terms:
             found = in_batches(term.predictor, Predictor.mean, inputs, workers)
             out[:, term.columns] += term.weights * found
         return out
 
+    def carried_mean(self, inputs: Floats, level: int) -> Floats:
+        """What the levels below add to the plug-in mean of this one."""
+        return self.plug_in_mean(inputs, [term for term in self.terms[level] if not term.is_own])
+
     def moments(self, inputs: Floats, level: int, noisy: bool, workers: Workers = HERE) -> Floats:
         """The mean and the std: (point, 2, output)."""
-        both = self.linked_moments(inputs, level, noisy, workers)
-        return np.stack(log_normal(both[:, 0], both[:, 1]), 1) if self.emulator.is_log else both
+        return self.unlinked_moments(inputs, self.linked_moments(inputs, level, noisy, workers))
 
     def linked_moments(
         self, inputs: Floats, level: int, noisy: bool, workers: Workers = HERE
     ) -> Floats:
-        out = self.zeros(len(inputs), 2)
+        self.require_room(len(inputs), 2)
         if len(self.predictors) == 1:  # one point then takes a tenth less time
-            return in_batches(
-                self.predictors[0], partial(Predictor.moments, noisy=noisy), inputs, workers
-            )
-        for term in self.terms[level]:
+            method = partial(Predictor.moments, noisy=noisy)
+            return in_batches(self.predictors[0], method, inputs, workers)
+        mean, variance = self._inherited(inputs, level, noisy, workers)
+        for term in self._apart(level):
             method = partial(Predictor.moments, noisy=noisy and term.is_own)
             found = term.weights * in_batches(term.predictor, method, inputs, workers)
-            out[:, 0, term.columns] += found[:, 0]
-            out[:, 1, term.columns] = np.hypot(out[:, 1, term.columns], found[:, 1])
-        return out
+            mean[:, term.columns] += found[:, 0]
+            variance[:, term.columns] += found[:, 1] ** 2
+        return np.stack([mean, np.sqrt(variance)], axis=1)
 
     def interval(
         self, inputs: Floats, level: int, coverage: float, noisy: bool, workers: Workers = HERE
     ) -> Floats:
         """(point, 2, output). The terms' reaches add in squares, which is exact for normal ones."""
-        mean, ends = self.zeros(len(inputs), 1), self.zeros(len(inputs), 2)
-        for term in self.terms[level]:
+        mean, variance = self._inherited(inputs, level, noisy, workers)[:, :, None]
+        reaches = ndtri((1 + coverage) / 2) * np.sqrt(variance) * _SIDES
+        for term in self._apart(level):
             method = partial(Predictor.interval, coverage=coverage, noisy=noisy and term.is_own)
             found = term.weights * in_batches(term.predictor, method, inputs, workers)
-            own = np.sort(found[:, 1:], axis=1)
+            own = np.sort(found[:, 1:], axis=1) - found[:, :1]
             mean[..., term.columns] += found[:, :1]
-            ends[..., term.columns] = (
-                np.hypot(ends[..., term.columns], own - found[:, :1]) if level else own
-            )
-        ends = mean + np.array([[-1], [1]]) * ends if level else ends
-        return exponential(ends) if self.emulator.is_log else ends
+            # A skewed mixture's narrow interval may lie all on one side of its mean.
+            others = reaches[..., term.columns]
+            reaches[..., term.columns] = np.where(others == 0, own, _SIDES * np.hypot(others, own))
+        return self.unlinked(inputs, (mean + reaches).swapaxes(0, 1)).swapaxes(0, 1)
 
     def gradient(
         self, inputs: Floats, level: int, of: str, noisy: bool, workers: Workers = HERE
     ) -> Floats:
         """That `of` the "mean" or the "std": (point, coordinate, output)."""
-        (m, d), noisy = inputs.shape, noisy or of == "mean"
-        of_mean = self.zeros(m, d)
-        if of == "mean" and not self.emulator.is_log:
-            for term in self.terms[level]:
+        d, noisy, scales = inputs.shape[1], noisy or of == "mean", self.emulator.level_scales
+        needs_std = of == "std" or self.emulator.is_log
+        of_mean, of_variance = self._cokriging_slopes(inputs, level, noisy and needs_std)
+        apart = self._apart(level) * needs_std
+        for term in self.terms[level]:
+            if any(term is one for one in apart):
+                method = partial(Predictor.gradients, noisy=noisy and term.is_own)
+                found = term.weights * in_batches(term.predictor, method, inputs, workers, d)
+                of_mean[..., term.columns] += found[:, 0]
+                factor = 2 * term.weights * term.predictor.process.y_scale
+                of_variance[..., term.columns] += factor * found[:, 1]
+            else:
                 found = in_batches(term.predictor, Predictor.mean_gradient, inputs, workers, d)
                 of_mean[..., term.columns] += term.weights * found
-            return of_mean
-        mean, std = np.split(self.linked_moments(inputs, level, noisy, workers), 2, axis=1)
-        of_std = self.zeros(m, d)
-        for term in self.terms[level]:
-            method = partial(Predictor.gradients, noisy=noisy and term.is_own)
-            found = term.weights * in_batches(term.predictor, method, inputs, workers, d)
+        out = of_mean
+        if needs_std:
+            mean, std = np.split(self.linked_moments(inputs, level, noisy, workers), 2, axis=1)
             # Where the std is 0 it is at its least, and has no slope.
-            whole = np.where(std > 0, std, np.inf)[..., term.columns]
-            of_mean[..., term.columns] += found[:, 0]
-            of_std[..., term.columns] += found[:, 1] * (
-                term.weights * term.predictor.process.y_scale / whole
-            )
-        if self.emulator.is_log:
-            of_mean, of_std = log_normal_slopes(mean, std, of_mean, of_std)
-        return of_mean if of == "mean" else of_std
+            out = of_variance / np.where(std > 0, 2 * std, np.inf)
+            if self.emulator.is_log:
+                out = log_normal_slopes(mean, std, of_mean, out)[of == "std"]
+        return out * scales.at(inputs)[1][:, None] if scales else out
 
-    def covariance(self, inputs: Floats, level: int, noisy: bool) -> tuple[Floats, Floats]:
-        """The mean, and the covariance (point, point, output)."""
-        require_room_for_joint(self.predictors[-1], len(inputs), len(inputs) * self._n_outputs)
-        mean, out = self.zeros(len(inputs)), np.zeros((len(inputs), len(inputs), self._n_outputs))
-        for term in self.terms[level]:
-            centre, own = joint_covariance(term.predictor, inputs, noisy and term.is_own)
-            own *= term.weights**2
-            mean[:, term.columns] += term.weights * centre
-            out[..., term.columns] += own
+    def covariance(self, inputs: Floats, level: int | Ints, noisy: bool) -> tuple[Floats, Floats]:
+        """The mean, and the covariance (point, point, output). Each point may have its own level."""
+        mean, out = self.linked_covariance(inputs, level, noisy)
+        if scales := self.emulator.level_scales:
+            sizes = scales.at(inputs)[1]
+            return self.unlinked(inputs, mean), out * sizes * sizes[:, None]
         return log_normal_covariance(mean, out) if self.emulator.is_log else (mean, out)
+
+    def linked_covariance(
+        self, inputs: Floats, level: int | Ints, noisy: bool
+    ) -> tuple[Floats, Floats]:
+        m, top, levels = len(inputs), self.emulator.top, np.full(len(inputs), level)
+        require_room_for_joint(self.predictors[-1], m, m * self._n_outputs)
+        mean, out = self.zeros(m), np.zeros((m, m, self._n_outputs))
+        for place in np.unique(levels).tolist():
+            rows = np.flatnonzero(levels == place)
+            mean[rows] = self.plug_in_mean(inputs[rows], self.terms[place])
+            if noisy and (place < top or np.ptp(levels)):
+                out[rows, rows] = self.noise(inputs[rows], place)
+        is_plain = noisy and levels.min() == top
+        for term in self._apart(top):
+            process = term.predictor.process
+            weights = np.zeros((top + 1, len(process.outputs)))
+            for place in range(max(process.level, 0), top + 1):
+                weights[place] = self.emulator.level_weights(place)[process.level, process.outputs]
+            if (weights := weights[levels]).any():
+                own = joint_covariance(term.predictor, inputs, is_plain and term.is_own)[1]
+                own *= weights
+                own *= weights[:, None]
+                out[..., term.columns] += own
+        if self.cokriging:
+            self.cokriging.add_covariance(inputs, levels, mean, out)
+        return mean, out
 
     def sample(
         self, inputs: Floats, level: int, size: int, noisy: bool, rng: np.random.Generator
     ) -> Floats:
-        """Joint draws (draw, point, output)."""
+        """Joint draws (draw, point, output). Those of co-kriging are normal."""
         require_room_for_joint(self.predictors[-1], len(inputs), size * self._n_outputs)
         out, shared = self.zeros(size, len(inputs)), dict[int, CorrelatedVariates]()
-        for term in self.terms[level]:
+        if self.cokriging:
+            mean, covariance = self.linked_covariance(inputs, level, noisy)
+            out = mean + normal_draws(covariance, self.correlations.overall(level), size, rng)
+        for term in [] if self.cokriging else self.terms[level]:
             process = term.predictor.process
             variates = Variates(size, rng, process.outputs)
             if self._n_outputs > 1 and not self.emulator.draws_apart:
-                first = CorrelatedVariates(
-                    size, rng, process.outputs, self._correlation(process.level)
-                )
+                correlation = self.correlations.of_level(process.level)
+                first = CorrelatedVariates(size, rng, process.outputs, correlation)
                 variates = replace(shared.setdefault(process.level, first), columns=process.outputs)
             own = joint_draws(term.predictor, inputs, noisy and term.is_own, variates)
             out[..., term.columns] += term.weights * own
-        return exponential(out) if self.emulator.is_log else out
+        return self.unlinked(inputs, out)
 
-    def output_correlation(self) -> Floats:
-        """Between the errors of the highest level's outputs, at one input."""
-        emulator = self.emulator
-        if not emulator.top:
-            return self._correlation(0).matrix()
-        runs = np.unique(emulator.schema.embedding(emulator.table.X), axis=0)
-        points = ((runs + runs[::-1]) / 2)[:: -(-len(runs) // _POINTS_FOR_SIZES)]
-        sizes = self.zeros(len(emulator.levels))
-        for term in self.terms[-1]:
-            stds = in_batches(
-                term.predictor, partial(Predictor.moments, noisy=term.is_own), points, HERE
-            )
-            sizes[term.predictor.process.level, term.columns] = term.weights * stds[:, 1].mean(
-                axis=0
-            )
-        total = np.sum(
-            [self._correlation(k).matrix() * np.outer(s, s) for k, s in enumerate(sizes)], 0
-        )
-        total += np.diag(np.diagonal(total) == 0)
-        return total / np.sqrt(np.outer(np.diagonal(total), np.diagonal(total)))
+    def unlinked(self, inputs: Floats, values: Floats) -> Floats:
+        """In the outputs' own units, for values whose last axes are the points and the outputs."""
+        if scales := self.emulator.level_scales:
+            means, sizes = scales.at(inputs)
+            return means + sizes * values
+        return exponential(values) if self.emulator.is_log else values
+
+    def unlinked_moments(self, inputs: Floats, both: Floats) -> Floats:
+        """Likewise, for means and stds (point, 2, output)."""
+        if scales := self.emulator.level_scales:
+            means, sizes = scales.at(inputs)
+            return np.stack([means + sizes * both[:, 0], sizes * both[:, 1]], axis=1)
+        return np.stack(log_normal(both[:, 0], both[:, 1]), 1) if self.emulator.is_log else both
 
     def zeros(self, *shape: int) -> Floats:
         """For a result with a last axis of outputs, if it fits in memory."""
-        shape = (*shape, self._n_outputs)
-        what = f"Predicting an array of shape {shape}"
-        require_memory(
-            _RESULTS_HELD * FLOAT_BYTES * prod(shape), what, "Pass fewer rows of X at a time."
-        )
-        return np.zeros(shape)
+        self.require_room(*shape)
+        return np.zeros((*shape, self._n_outputs))
+
+    def require_room(self, *shape: int) -> None:
+        n_bytes = _RESULTS_HELD * FLOAT_BYTES * prod(shape) * self._n_outputs
+        what = f"Predicting an array of shape {(*shape, self._n_outputs)}"
+        require_memory(n_bytes, what, "Pass fewer rows of X at a time.")
+
+    def _apart(self, level: int) -> list[Term]:
+        """The terms whose errors are independent of all the others'. Co-kriging has the rest."""
+        top = self.emulator.top
+        return [
+            t for t in self.terms[level] if not self.cokriging or t.predictor.process.level == top
+        ]
+
+    def _inherited(self, inputs: Floats, level: int, noisy: bool, workers: Workers) -> Floats:
+        """The mean and the variance (2, point, output) of all but the terms that stand `_apart`."""
+        if not self.cokriging:
+            return self.zeros(2, len(inputs))
+        top, out = self.emulator.top, self._cokriged(inputs, level, noisy)
+        lower = [term for term in self.terms[level] if term.predictor.process.level < top]
+        out[0] += self.plug_in_mean(inputs, lower, workers)
+        return out
+
+    def _cokriged(self, inputs: Floats, level: int, noisy: bool) -> Floats:
+        assert self.cokriging is not None
+        out = self.cokriging.moments(inputs, level)
+        if noisy and level < self.emulator.top:
+            out[1] += self.noise(inputs, level)
+        return out
+
+    def _cokriging_slopes(self, inputs: Floats, level: int, noisy: bool) -> Floats:
+        """Central differences of `_cokriged`: (2, point, coordinate, output)."""
+        m, d = inputs.shape
+        if not self.cokriging:
+            return self.zeros(2, m, d)
+        spans = self.at_level(0)[0].process.scaling.spans_at(inputs)
+        steps = np.maximum(_STEP * spans, rounding_of(inputs)) + TINY
+        steps[:, self.emulator.schema.embedding.is_level] = TINY
+        moved = inputs[:, None] + _SIDES[..., None, None] * steps[:, None] * np.eye(d)
+        found = self._cokriged(moved.reshape(-1, d), level, noisy).reshape(2, 2, m, d, -1)
+        return (found[:, 1] - found[:, 0]) / (2 * steps[..., None])
+
+    def noise(self, inputs: Floats, level: int) -> Floats:
+        """The variance (point, output) by which an observation at this level differs."""
+        out = self.zeros(len(inputs))
+        for predictor in self.at_level(level):
+            out[:, predictor.process.outputs] = predictor.noise(inputs)
+        return out
 
     def _terms(self, level: int) -> list[Term]:
         out, weights = [], self.emulator.level_weights(level)
@@ -213,10 +289,3 @@ class Evaluator:
                     )
                 )
         return out
-
-    def _correlation(self, level: int) -> OutputCorrelation:
-        """That of one level's own processes."""
-        if level not in self._correlations:
-            with own_threads():
-                self._correlations[level] = error_correlation(self.at_level(level))
-        return self._correlations[level]

@@ -3,6 +3,10 @@
 Output j at the level of fidelity l is, before any link, a sum of independent Gaussian processes:
 
     f[l, j] = coefficients[l - 1, j] f[l - 1, j] + (the process of level l that has output j)
+
+An output that was seldom measured may have one more level, `DONOR`, below the lowest: a copy of the
+process of a related output. Each process is conditioned on its own rows, less what the levels below
+predict of them. `cokriging` then accounts for the errors of that prediction.
 """
 
 from collections.abc import Sequence
@@ -24,8 +28,11 @@ from .._model.terms import Basis
 from .._typing import Floats, Ints
 from .bounds import PredictionBounds
 from .discrepancy import LevelGaps
+from .link import LevelScales
 from .mixture import MixtureWeights
 from .variance_surface import VarianceSurface
+
+DONOR = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +115,9 @@ class Process:
     # attributes that follow from nothing else here.
     modal_maps: tuple[InputMap, ...]
     report: dict[str, Any]
+    # (run, output), in the user's units: the estimated errors of the levels below, which were also
+    # taken from its rows.
+    offsets: Floats | None = None
 
     @property
     def scaling(self) -> Scaling:
@@ -116,16 +126,23 @@ class Process:
 
     @property
     def dof(self) -> float:
-        """Those of its Student t distributions. Known noise makes them normal."""
-        is_known = self.runs.noise_variance is not None
-        return np.inf if is_known else degrees_of_freedom(self.runs.n_rows, self.scale_index)
+        """Those of its Student t distributions. They are normal where the process variance is not
+        estimated from the runs: under known noise, and on two or three runs.
+        """
+        dof = degrees_of_freedom(self.runs.n_rows, self.scale_index)
+        return dof if dof > 2 and self.runs.noise_variance is None else np.inf
+
+    @property
+    def main_draw(self) -> int:
+        """The one that counts most."""
+        return int(np.argmax(self.draws.mixture(noisy=True).variances))
 
     def to_user(self, y: Floats) -> Floats:
         return y * self.y_scale + self.y_mean
 
     def of_outputs(self, places: Ints) -> Self:
         """For those at these places among its own."""
-        if len(places) == len(self.outputs):
+        if np.array_equal(places, np.arange(len(self.outputs))):
             return self
 
         def cut(value: Any, *names: str, **changes: Any) -> Any:
@@ -139,7 +156,7 @@ class Process:
             surface = replace(surface, smoother=cut(surface.smoother, "sizes", "overall"))
         return cut(
             self,
-            *("outputs", "y_mean", "y_scale"),
+            *("outputs", "y_mean", "y_scale", "offsets"),
             runs=self.runs.of_outputs(places),
             rows=cut(self.rows, "deviations"),
             draws=cut(self.draws, "variance", "coef", "residual_weights", log_likelihoods=None),
@@ -149,6 +166,22 @@ class Process:
             gaps=cut(self.gaps, "sds"),
             surface=surface,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Donors:
+    """For each output: the one that it borrows from, or -1; the coefficient, or 0; and its sd."""
+
+    outputs: Ints
+    coefficients: Floats
+    sds: Floats
+
+    def of_outputs(self, columns: Ints) -> Self:
+        """An output whose donor is not among them keeps its copy as it is."""
+        places = np.full(len(self.outputs) + 1, -1)
+        places[columns] = np.arange(len(columns))
+        own = places[self.outputs[columns]], self.coefficients[columns], self.sds[columns]
+        return type(self)(*own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +201,12 @@ class Emulator:
     is_robust: bool
     outliers: Ints  # rows of the table
     draws_apart: bool = False  # whether outputs are drawn independently, as before format 4
+    # Like `coefficients`: how far each may be off. Before format 6 the levels' errors were just added.
+    coefficient_sds: Floats | None = None
+    donors: Donors | None = None
+    level_scales: LevelScales | None = (
+        None  # the link, where the levels of a category differ in size
+    )
 
     @property
     def top(self) -> int:
@@ -196,15 +235,22 @@ class Emulator:
         return [process for process in self.processes if process.level == level]
 
     def level_weights(self, level: int) -> Floats:
-        """(level, output): how much of each one's own process there is in this level."""
+        """(level, output): how much of each one's own process there is in this level.
+
+        A last row is for the level `DONOR`.
+        """
         steps = np.vstack([self.coefficients[:level], np.ones(len(self.schema.outputs))])
-        return np.cumprod(steps[::-1], axis=0, dtype=float)[::-1]
+        own = np.cumprod(steps[::-1], axis=0, dtype=float)[::-1]
+        return np.vstack([own, own[0] * (self.donors.coefficients if self.donors else 0)])
 
     def up_to(self, level: int) -> Self:
         """Without the levels above."""
         processes = tuple(process for process in self.processes if process.level <= level)
         levels, coefficients = self.levels[: level + 1], self.coefficients[:level]
-        return replace(self, processes=processes, levels=levels, coefficients=coefficients)
+        sds = None if self.coefficient_sds is None else self.coefficient_sds[:level]
+        return replace(
+            self, processes=processes, levels=levels, coefficients=coefficients, coefficient_sds=sds
+        )
 
     def of_outputs(self, columns: Ints) -> Self:
         """For some of them, in rising order."""
@@ -217,6 +263,11 @@ class Emulator:
             table=self.table.of_outputs(columns),
             processes=tuple(replace(p, outputs=np.searchsorted(columns, p.outputs)) for p in kept),
             coefficients=self.coefficients[:, columns],
+            coefficient_sds=None
+            if self.coefficient_sds is None
+            else self.coefficient_sds[:, columns],
+            donors=self.donors and self.donors.of_outputs(columns),
+            level_scales=self.level_scales and self.level_scales.of_outputs(columns),
             noise_powers=self.noise_powers[columns],
         )
 

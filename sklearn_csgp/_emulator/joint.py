@@ -59,6 +59,22 @@ def joint_draws(predictor: Predictor, inputs: Floats, noisy: bool, variates: "Va
     return process.to_user(out + variates.discrepancies(centres.discrepancy))
 
 
+def normal_draws(
+    covariance: Floats, correlation: Floats, size: int, rng: np.random.Generator
+) -> Floats:
+    """(draw, point, output), about 0, for each output's covariance and their `correlation`."""
+    normals = rng.standard_normal((size, *covariance.shape[1:])) @ _root(correlation).T
+    with own_threads():
+        roots = (_root(own) for own in np.moveaxis(covariance, -1, 0))
+        return np.stack([normals[..., k] @ root.T for k, root in enumerate(roots)], axis=-1)
+
+
+def _root(covariance: Floats) -> Floats:
+    """The symmetric one, which gives the same normal numbers to the same points in each output."""
+    variances, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+
+
 def _shapes(predictor: Predictor, X: Floats, draws: list[int]) -> Iterator[tuple[int, Floats]]:
     """Each draw's kriging covariance. Only one is in memory at a time."""
     terms, krigings = predictor.process.basis(X), predictor.krigings.of(draws)

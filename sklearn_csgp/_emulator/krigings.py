@@ -36,6 +36,13 @@ class Krigings:
         return self.solver.index(self.process.draws.ranges[0])
 
     @cached_property
+    def quick_index(self) -> KrigingIndex[Any]:
+        """With fewer neighbours, if the solver has any."""
+        if self.process.neighbourhood is None:
+            return self.index
+        return self.solver.index(self.process.draws.ranges[0], quick=True)
+
+    @cached_property
     def typical_count(self) -> float:
         """How many runs have a weight at most points, at the most."""
         ranges = self.process.draws.ranges.max(axis=0)

@@ -10,16 +10,14 @@ from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters
 from .._model.split import condition
 from .._model.validation import Validator
-from .._numerics.correlation import OutputCorrelation, completed
 from .._numerics.statistics import JITTERS, TINY
 from .._typing import Floats, Ints
+from .cokriging import CoKriging
+from .evidence import process_variances
 from .frozen import Process, RowIndex
+from .mixture import t_variance
 from .predictor import Predictor
 from .variance_model import Factors
-
-_MOST_RUNS = (
-    2000  # whose errors give the outputs' correlation; they settle each entry to about 0.02
-)
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) 
     if sites and process.runs.is_slope is None:
         left = _without_site(krigings.model(), parameters, rows)
     else:
-        left = _without_row(process, parameters, *_without_run(predictor, parameters, kriging))
+        left = _without_row(process, parameters, *without_run(predictor, parameters, kriging))
     if (dof := process.dof - np.reshape(left.n_rows, (-1, 1))).min() <= 2:
         raise ValueError(
             "What is left out must leave at least 3 more rows than flat terms. Add runs."
@@ -58,7 +56,10 @@ def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) 
     scale = np.full(left.errors.shape, parameters.variance)
     if np.isfinite(process.dof):
         scale = np.maximum(kriging.squares - left.squares, 0) / (dof - 2)
-    factors, known = _factors(predictor)[rows.runs], parameters.other_noise(process.runs)[rows.runs]
+    factors, known = (
+        run_factors(predictor)[rows.runs],
+        parameters.other_noise(process.runs)[rows.runs],
+    )
     std = np.sqrt(scale * factors.variance(left.latent, parameters.nugget, known))
     mean = rows.values(process.runs) - left.errors
     clipped = process.bounds.clip(process.runs.X[rows.runs], mean)
@@ -66,34 +67,51 @@ def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) 
     return np.stack([process.to_user(clipped), std * process.y_scale], axis=1)
 
 
-def error_correlation(predictors: list[Predictor]) -> OutputCorrelation:
-    """Among all their outputs, from runs that the order of the user's rows does not decide."""
-    processes = [one.process for one in predictors]
-    if (n_outputs := sum(len(one.outputs) for one in processes)) == 1:
-        return OutputCorrelation.of(np.zeros((1, 1)))
-    fullest = max(processes, key=lambda one: len(one.rows.runs))
-    firsts = np.unique(fullest.rows.runs, return_index=True)[1]
-    rows = fullest.rows.numbers[firsts[fullest.runs.values]]
-    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_RUNS)).astype(int)]
-    errors = np.full((len(rows), n_outputs), np.nan)
-    for predictor, process in zip(predictors, processes, strict=True):
-        _, here, own = np.intersect1d(rows, process.rows.numbers, return_indices=True)
-        errors[np.ix_(here, process.outputs)] = _standard_errors(predictor)[process.rows.runs[own]]
-    return OutputCorrelation.of(completed(errors))
+def cokriged_moments(
+    cokriging: CoKriging, number: int, predictor: Predictor, parameters: Parameters, sites: bool
+) -> tuple[Floats, Floats]:
+    """For the rows of the upper process of this number: the errors of their predictions without
+    them or their sites, and the stds. Both are (row, output), and NaN where it cannot say.
+    """
+    process, runs, rows = predictor.process, predictor.process.runs, predictor.process.rows
+    errors, latent = np.full((2, *runs.y.shape), np.nan)
+    variances = process_variances(cokriging, number, process, parameters)
+    blocks = Sites.of(runs.X[runs.values]).of_rows if sites else np.arange(len(runs.values))
+    for cell, chain in cokriging.ending_in(number):
+        own, column, found = cell.runs[number], chain.steps[-1].column, chain.innovations
+        if not len(own.numbers):
+            continue
+        # The innovations' variances, and the runs' precision, in units of the process variance.
+        ratio = found.variance / (variances[column] * process.y_scale[column] ** 2)
+        whitened = found.rotation @ own.contrasts / np.sqrt(1 + ratio * found.inherited)[:, None]
+        values = found.values * np.sqrt(found.variance / (1 + ratio * found.inherited))
+        precision, weights = whitened.T @ whitened, values @ whitened / process.y_scale[column]
+        labels = blocks[runs.places_of_owners[own.numbers]]
+        for block in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+            inverse = np.linalg.pinv(precision[np.ix_(block, block)], 0, hermitian=True)
+            errors[own.numbers[block], column] = inverse @ weights[block]
+            latent[own.numbers[block], column] = np.diagonal(inverse)
+    latent = np.maximum(latent - parameters.diagonal(runs)[:, None], 0)
+
+    out = np.empty((2, len(rows.runs), len(variances)))
+    factors, known = run_factors(predictor)[rows.runs], parameters.other_noise(runs)[rows.runs]
+    noise = np.broadcast_to(factors.row_noise(parameters.nugget, known), out.shape[1:])
+    for k in range(len(variances)):
+        one = process.of_outputs(np.array([k]))
+        left = _without_row(one, parameters, errors[:, [k]], latent[:, k])
+        if sites:
+            deviations = rows.values(runs) - runs.y[rows.runs]
+            left = _LeftOut(
+                (errors[rows.runs] + deviations)[:, [k]], latent[rows.runs, k], left.squares
+            )
+        variance = (
+            variances[k] * t_variance(process.dof) * (factors.c**2 * left.latent + noise[:, k])
+        )
+        out[:, :, k] = left.errors[:, 0], np.sqrt(variance)
+    return out[0] * process.y_scale, out[1] * process.y_scale
 
 
-def _standard_errors(predictor: Predictor) -> Floats:
-    """Each run's error, over the std that the main draw would give it."""
-    process, runs = predictor.process, predictor.process.runs
-    main = int(np.argmax(process.draws.mixture(noisy=True).variances))
-    parameters = predictor.krigings.parameters[main]
-    errors, latent = _without_run(predictor, parameters, predictor.krigings.of([main])[main])
-    known, counts = parameters.other_noise(runs), runs.counts[:, None]
-    variance = _factors(predictor).variance(latent, parameters.nugget, known, counts)
-    return errors / (np.sqrt(variance * process.draws.variance[main]) + TINY)
-
-
-def _without_run(
+def without_run(
     predictor: Predictor, parameters: Parameters, kriging: Kriging
 ) -> tuple[Floats, Floats]:
     """Each run's error, and the function's part of its variance. A slope gets its owner's."""
@@ -146,7 +164,7 @@ def _without_site(model: Model, parameters: Parameters, rows: RowIndex) -> _Left
     return _LeftOut(errors[at] + rows.values(old) - means[at], latent[at], squares[at], n_rows[at])
 
 
-def _factors(predictor: Predictor) -> Factors:
+def run_factors(predictor: Predictor) -> Factors:
     """At the runs. A slope has its owner's."""
     runs = predictor.process.runs
     return predictor.variance_model.at_runs(runs.without_slopes.X)[runs.places_of_owners]

@@ -1,15 +1,48 @@
-"""From the logarithm, which the processes then describe, back to positive outputs.
+"""From what the processes describe back to the outputs: a logarithm, or a scale for each level.
 
-Intervals and draws are exact. A Student t's exponential has no moments, so means and variances
-are those of the log-normal with the same mean and variance of the logarithm.
+Under the logarithm, intervals and draws are exact. A Student t's exponential has no moments, so
+means and variances are those of the log-normal with the same mean and variance of the logarithm.
 """
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from .._numerics.statistics import TINY, log_normal_lift
-from .._typing import Floats
+from .._typing import Floats, Ints
 
 _LARGEST_LOG, _LARGEST_VARIANCE = 300.0, 100.0  # they keep squares finite
+
+
+@dataclass(frozen=True, eq=False)
+class LevelScales:
+    """y = mean + scale f, with a mean and a scale (level, output) for each level of one category.
+
+    The category has these `coordinates`: one for each level, or a single one that holds its code.
+    The last row serves any other level.
+    """
+
+    coordinates: Ints
+    means: Floats
+    scales: Floats
+
+    def at(self, inputs: Floats) -> tuple[Floats, Floats]:
+        """Both, as (point, output)."""
+        codes = level_codes(inputs[:, self.coordinates], len(self.means) - 1)
+        return self.means[codes], self.scales[codes]
+
+    def of_outputs(self, columns: Ints) -> Self:
+        return replace(self, means=self.means[:, columns], scales=self.scales[:, columns])
+
+
+def level_codes(coordinates: Floats, n_levels: int) -> Ints:
+    """`n_levels` for a point that has none of them."""
+    if coordinates.shape[1] == 1:
+        codes = np.round(coordinates[:, 0]).astype(int)
+        return np.where((codes >= 0) & (codes < n_levels), codes, n_levels)
+    is_marked = np.ptp(coordinates, axis=1) > 0
+    return np.where(is_marked, coordinates.argmax(axis=1), n_levels)
 
 
 def exponential(values: Floats) -> Floats:

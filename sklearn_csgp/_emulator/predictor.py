@@ -61,6 +61,11 @@ class Predictor:
         out[:, 0], out[:, 1] = self.process.to_user(mean), np.sqrt(variance) * self.process.y_scale
         return out
 
+    def noise(self, inputs: Floats) -> Floats:
+        """The variance (point, output) of a new observation about the function."""
+        factors = self.variance_model.at(through(self.process.maps, inputs))
+        return factors.row_noise(self._of_observation.noise) * self.process.y_scale**2
+
     def interval(self, inputs: Floats, coverage: float, noisy: bool) -> Floats:
         """The mean, and the two ends of the central interval: (point, 3, output)."""
         X, own, dof = through(self.process.maps, inputs), self.conditionals(noisy), self.process.dof

@@ -18,7 +18,8 @@ from .._model.terms import Basis
 from .._numerics.legendre import Legendre
 from .bounds import PredictionBounds
 from .discrepancy import LevelGaps
-from .frozen import Draws, Emulator, Process, RowIndex
+from .frozen import Donors, Draws, Emulator, Process, RowIndex
+from .link import LevelScales
 from .variance_surface import AdditivePart, LocalSmoother, VarianceSurface
 
 # Raise this when anything that is stored changes, and convert the older format in `older_formats`.
@@ -30,7 +31,7 @@ _STORED: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Emulator, Schema, Column, Observations, Process, RowIndex, Draws, Neighbourhood),
-        *(Scaling, Warping, Mixing, Covariance, Basis, Legendre, Bunch),
+        *(Scaling, Warping, Mixing, Covariance, Basis, Legendre, Bunch, Donors, LevelScales),
         *(PredictionBounds, LevelGaps, VarianceSurface, AdditivePart, LocalSmoother),
     )
 }

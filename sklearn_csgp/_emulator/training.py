@@ -1,20 +1,24 @@
 """What an emulator says of its own table: fitted values, leave-one-out, and the likelihood."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._data.arguments import check_number, check_ranges
-from .._model.likelihood import Parameters
+from .._model.likelihood import Fit, Parameters
 from .._model.split import condition
 from .._runtime.threads import own_threads
 from .._typing import Floats
 from .batches import Workers
+from .cells import run_inputs
+from .cokriging import CoKriging
 from .evaluator import Evaluator
+from .evidence import Contrasts
 from .frozen import Process
-from .left_out import left_out_moments
-from .link import exponential, log_normal
+from .left_out import cokriged_moments, left_out_moments
+from .predictor import Predictor
 
 
 def given_parameters(evaluator: Evaluator, ranges: Any, nugget: float | None) -> list[Parameters]:
@@ -39,7 +43,7 @@ def fitted_values(evaluator: Evaluator, workers: Workers) -> Floats:
     rows = emulator.table[emulator.own_rows]
     method = partial(evaluator.linked_mean, workers=workers)
     means = evaluator.row_by_row(method, emulator.schema.embedding(rows.X), rows.fidelity)
-    return exponential(means) if emulator.is_log else means
+    return evaluator.unlinked(emulator.schema.embedding(rows.X), means)
 
 
 def leave_out(
@@ -51,43 +55,90 @@ def leave_out(
     """
     emulator, table = evaluator.emulator, evaluator.emulator.table
     out, inputs = np.nan + evaluator.zeros(len(table), 2), emulator.schema.embedding(table.X)
-    for predictor, own in zip(evaluator.predictors, parameters, strict=True):
-        process = predictor.process
-        with own_threads():
-            found = left_out_moments(predictor, own, sites)
-        if process.level:
-            cheaper = _carried_over(evaluator, process, inputs)
-            found[:, 0], found[:, 1] = (
-                found[:, 0] + cheaper[:, 0],
-                np.hypot(found[:, 1], cheaper[:, 1]),
-            )
-        out[np.ix_(process.rows.numbers, np.arange(2), process.outputs)] = found
+    for level in range(emulator.top + 1):
+        for process, found in _left_out_at(evaluator, parameters, level, sites):
+            out[np.ix_(process.rows.numbers, np.arange(2), process.outputs)] = found
     if (lacks := np.isnan(out).any(axis=(1, 2)) & emulator.own_rows).any():
         method = partial(evaluator.linked_moments, noisy=True)
         new = evaluator.row_by_row(method, inputs[lacks], table[lacks].fidelity)
         out[lacks] = np.where(np.isnan(out[lacks]), new, out[lacks])
-    mean, std = out[emulator.own_rows].swapaxes(0, 1)
-    return log_normal(mean, std) if emulator.is_log else (mean, std)
+    both = evaluator.unlinked_moments(inputs[emulator.own_rows], out[emulator.own_rows])
+    return both[:, 0], both[:, 1]
 
 
 def log_likelihood(evaluator: Evaluator, parameters: list[Parameters]) -> float:
-    """That of y itself, so that a fit with the logarithm compares with one without."""
+    """That of y itself, so that a fit with a link compares with one without."""
     emulator, total = evaluator.emulator, 0.0
-    for predictor, own in zip(evaluator.predictors, parameters, strict=True):
-        process, model = predictor.process, predictor.krigings.model()
-        with own_threads():
-            total += condition(model, own).log_likelihood
-        total -= np.sum(process.basis.log_volume + model.dof * np.log(process.y_scale))
-        if emulator.is_log:  # the Jacobian of the logarithm
-            total -= np.sum(process.runs.counts @ process.to_user(process.runs.y))
-            if process.level:
-                inputs = emulator.schema.embedding(emulator.table.X)
-                total -= _carried_over(evaluator, process, inputs)[:, 0].sum()
+    for level in range(emulator.top + 1):
+        cokriging, members = _up_to(evaluator, parameters, level)
+        for number, predictor, own in members:
+            process = predictor.process
+            with own_threads():
+                fit = condition(predictor.krigings.model(), own)
+            total += fit.log_likelihood - _log_jacobian(evaluator, process)
+            total -= np.sum(process.basis.log_volume + fit.model.dof * np.log(process.y_scale))
+            found = Contrasts.of(cokriging, number, process, own) if cokriging else {}
+            total += sum(_gain(one, fit, column) for column, one in found.items())
     return float(total)
 
 
-def _carried_over(evaluator: Evaluator, process: Process, inputs: Floats) -> Floats:
-    """The moments that the level below adds to a process's rows. `inputs` are the whole table's."""
-    below = process.level - 1
-    moments = evaluator.linked_moments(inputs[process.rows.numbers], below, noisy=False)
-    return (evaluator.emulator.coefficients[below] * moments)[..., process.outputs]
+def _gain(contrasts: Contrasts, fit: Fit, column: int) -> float:
+    """What the inherited errors change in a column's log likelihood."""
+    scale, dof = fit.scale[column], contrasts.dof
+    if fit.model.runs.known_noise is None:
+        return contrasts.greatest_log_likelihood(scale) + dof * (np.log(scale) + 1) / 2
+    plain = -(dof * np.log(scale) + fit.squares[column] / scale) / 2
+    return float(contrasts.log_likelihood(np.log(scale)) - plain)
+
+
+def _log_jacobian(evaluator: Evaluator, process: Process) -> float:
+    """Of the link, at a process's rows."""
+    emulator = evaluator.emulator
+    if not (emulator.is_log or emulator.level_scales):
+        return 0.0
+    inputs = run_inputs(emulator, process)
+    if emulator.level_scales:
+        logs = np.log(emulator.level_scales.at(inputs)[1][:, process.outputs])
+    else:
+        logs = process.to_user(process.runs.y) + (0 if process.offsets is None else process.offsets)
+        logs += evaluator.carried_mean(inputs, process.level)[:, process.outputs]
+    return float(np.sum(process.runs.counts @ logs))
+
+
+def _left_out_at(
+    evaluator: Evaluator, parameters: list[Parameters], level: int, sites: bool
+) -> Iterator[tuple[Process, Floats]]:
+    """Each of a level's processes, and the moments of its rows (row, 2, output)."""
+    cokriging, members = _up_to(evaluator, parameters, level)
+    for number, predictor, own in members:
+        process = predictor.process
+        inputs = run_inputs(evaluator.emulator, process)[process.rows.runs]
+        is_joint = np.isin(process.outputs, list(cokriging.steps) if cokriging else [])
+        found = np.empty((len(inputs), 2, len(is_joint)))
+        with own_threads():
+            if not is_joint.all():
+                found = left_out_moments(predictor, own, sites)
+            if cokriging and is_joint.any():
+                errors, stds = cokriged_moments(cokriging, number, predictor, own, sites)
+                values = process.to_user(process.rows.values(process.runs))
+                values += 0 if process.offsets is None else process.offsets[process.rows.runs]
+                values += evaluator.carried_mean(inputs, level)[:, process.outputs]
+                found[..., is_joint] = np.stack([values - errors, stds], axis=1)[..., is_joint]
+        if level and not cokriging:
+            below = evaluator.linked_moments(inputs, level - 1, noisy=False)
+            below = (evaluator.emulator.coefficients[level - 1] * below)[..., process.outputs]
+            found[:, 0], found[:, 1] = found[:, 0] + below[:, 0], np.hypot(found[:, 1], below[:, 1])
+        yield process, found
+
+
+def _up_to(
+    evaluator: Evaluator, parameters: list[Parameters], level: int
+) -> tuple[CoKriging | None, list[tuple[int, Predictor, Parameters]]]:
+    """Any co-kriging without the higher levels, and this level's processes by their numbers there."""
+    both = zip(evaluator.predictors, parameters, strict=True)
+    predictors, kept = zip(*(one for one in both if one[0].process.level <= level), strict=True)
+    members = [(k, one, kept[k]) for k, one in enumerate(predictors) if one.process.level == level]
+    cokriging = None
+    if evaluator.cokriging:
+        cokriging = CoKriging(evaluator.emulator.up_to(level), predictors, kept)
+    return cokriging if cokriging and cokriging.steps else None, members

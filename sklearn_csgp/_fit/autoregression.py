@@ -1,71 +1,118 @@
-"""The autoregressive coefficient rho in y = rho m + d, for the emulator m of the level below.
+"""The autoregressive coefficient rho in y = rho f + d, for a function f that is already emulated.
 
-The difference d is a Gaussian process. Its kernel is not yet chosen, so rho is averaged over a grid
-of them. It is 0 with probability one half a priori, and otherwise normal.
+The difference d is a Gaussian process. Its kernel is not yet chosen, so everything is averaged over
+a grid of kernels and sizes, under the joint likelihood: the emulator's errors at the runs count.
 """
 
-from itertools import chain
+from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
-from scipy.special import softmax
+from scipy.linalg import helmert
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
 
-from .._inference.quick import on_a_grid
-from .._model.kriging import Kriging
-from .._numerics.statistics import LEAST, TINY
+from .._numerics.statistics import LEAST
 from .._typing import Floats
-from .missing import patterns
+from ..kernels import Matern
 
-_MOST_RUNS = 200
-_ORDERS = (2.5, np.inf)
-_RANGES = np.geomspace(0.25, 256, 6)  # in radii of the design; the longest make d a plane
-_NUGGETS = np.geomspace(1e-10, 1, 6)
+_KERNELS = (Matern(2.5), Matern(np.inf))
+_RANGES = np.geomspace(0.25, 64, 5)  # in radii of the design; the longest make d a plane
+_NUGGETS = (1e-9, 1e-4, 1e-2, 0.3, 10)  # beside the variance of d over the design
+_LOG_SIZES = np.linspace(-12, 3, 31)  # of the sd of d over the design, in a hypothesis's `scale`
+_SIZE_SPREAD, _SIZE_TAILS = 1.0, 2.0  # their prior is a Student t about the hypothesis's `size`
 
 
-def estimate_coefficients(views: list[Floats], y: Floats, mean: Floats, std: Floats) -> Floats:
-    """(2, output): rho, and the sd that its own error adds at a typical new point.
+@dataclass(frozen=True)
+class Hypothesis:
+    """rho is normal, and the sd of d is about `size` times the output's, which is about `scale`."""
 
-    For each output, from its values, which may be NaN, and the cheaper level's moments there.
+    probability: float
+    mean: float
+    sd: float
+    scale: float
+    size: float
 
-    `views` are the runs' inputs in any coordinates in which d may be isotropic.
+
+@dataclass(frozen=True)
+class Relation:
+    """Posterior means. `sd` is that of rho's prior, as far as the hypotheses survive.
+
+    `inherited` is rho times the emulator's error at each run, and `size` the sd of d.
     """
-    order = np.lexsort([*np.nan_to_num(y).T, *views[0].T])
-    out = np.zeros((2, y.shape[1]))
-    is_there = ~np.isnan(y[order])
-    for columns in patterns(is_there):
-        rows = order[is_there[:, columns[0]]]
-        rows = rows[:: -(-len(rows) // _MOST_RUNS)]
-        own, cheap, unsure = (values[np.ix_(rows, columns)] for values in (y, mean, std))
-        # In these units a coefficient of 1 would explain all of y, which makes it the prior sd.
-        of_own = own.std(axis=0) + LEAST
-        of_cheap = np.hypot(cheap.std(axis=0), unsure.mean(axis=0)) + LEAST
-        own, cheap = (own - own.mean(axis=0)) / of_own, (cheap - cheap.mean(axis=0)) / of_cheap
-        rho, added = _posterior([view[rows] for view in views], own, cheap)
-        out[:, columns] = rho * of_own / of_cheap, added * of_own
-    return out
+
+    coefficient: float
+    sd: float
+    inherited: Floats
+    size: float
+    log_odds: float  # against rho = 0
 
 
-def _posterior(views: list[Floats], y: Floats, m: Floats) -> tuple[Floats, Floats]:
-    """With the constant and the variance of d integrated out, and rho by Laplace's method."""
-    (n, t), evidences, moments = y.shape, [], []
-    scaled = (view / (np.sqrt(view.var(axis=0).sum()) + TINY) for view in views)
-    for fit in chain(
-        *(on_a_grid(X, np.hstack([y, m]), _ORDERS, _RANGES, _NUGGETS) for X in scaled)
-    ):
-        white_y, white_m = np.hsplit(fit.residuals.white, 2)
-        # An error in rho matters as far as d cannot make up for it: by m's held-out errors.
-        missed = np.mean(Kriging.of(fit).leave_out(np.arange(n))[0][:, t:] ** 2, axis=0)
-        log_volume = fit.log_volume / 2
-        size = np.sum(white_m**2, axis=0) + TINY
-        best = np.sum(white_m * white_y, axis=0) / size
-        without, left = (np.sum(v**2, axis=0) + TINY for v in (white_y, white_y - best * white_m))
-        error = left / ((n - 2) * size)  # the variance of `best`
-        occam = (np.log1p(1 / error) + best**2 / (1 + error)) / 2
-        evidences += [
-            -log_volume - (n - 1) / 2 * np.log(without),
-            -log_volume - (n - 1) / 2 * np.log(left) - occam,
-        ]
-        moments += [[0 * best, 0 * best, missed], [best / (1 + error), error / (1 + error), missed]]
-    weights, (means, variances, missed) = softmax(evidences, axis=0), np.swapaxes(moments, 0, 1)
-    rho = np.sum(weights * means, axis=0)
-    # The mean of the sds, since an unlikely rough kernel would dominate that of the variances.
-    return rho, np.sum(weights * np.sqrt((variances + (means - rho) ** 2) * missed), axis=0)
+class Autoregression:
+    """For some runs. `views` are their inputs in any coordinates in which d may be isotropic, in
+    units of the radius of the whole design.
+    """
+
+    def __init__(self, views: list[Floats]) -> None:
+        contrasts, matrices = helmert(n := len(views[0])), []
+        for distances, kernel, length in product([cdist(X, X) for X in views], _KERNELS, _RANGES):
+            shape = (kernel(distances / length) - 1) / (1 - kernel(np.sqrt(2) / length))
+            matrices += [(shape + nugget * np.eye(n)) / (1 + nugget) for nugget in _NUGGETS]
+        roots = np.linalg.cholesky(contrasts @ np.array(matrices) @ contrasts.T)
+        self._whitening = np.linalg.solve(roots, contrasts[None])
+        self._log_volumes = np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1)
+
+    def relate(
+        self, y: Floats, mean: Floats, covariance: Floats, spread: float, is_same: bool
+    ) -> Relation:
+        """For one output, and the emulator's moments at the runs. `spread` is the sd of f over the
+        design. If f `is_same`, a cheaper version of this output, rho may well be near 1.
+        """
+        inherited, axes = np.linalg.eigh(self._whitening @ covariance @ self._whitening.mT)
+        whitening = axes.mT @ self._whitening
+        # The runs may span little of f, and then show as little of the output's own spread.
+        ratio = np.sqrt((y.var() + LEAST) / (mean.var() + spread**2 / len(y) + LEAST))
+        scale = ratio * spread + np.sqrt(LEAST)
+        hypotheses = [Hypothesis(0.5, 0, 0, scale, 1), Hypothesis(0.5, 0, ratio, scale, 0.2)]
+        hypotheses += [Hypothesis(1, 1, 0.25, spread + np.sqrt(LEAST), 0.1)] * is_same
+        data = whitening @ y, whitening @ mean, np.maximum(inherited, 0)
+        first = self._average(hypotheses, ratio, *data)[0]
+        rho, sd, pulls, size, log_odds = self._average(hypotheses, first, *data)
+        errors = covariance @ np.einsum("gi,gij->j", pulls, whitening)
+        return Relation(rho, sd, errors, size, log_odds)
+
+    def _average(
+        self, hypotheses: list[Hypothesis], guess: float, y: Floats, m: Floats, inherited: Floats
+    ) -> tuple[float, float, Floats, float, float]:
+        """The data are (kernel, contrast). The emulator's errors are multiplied by a `guess` of rho."""
+        evidences, coefficients, pulls = [], [], []
+        y, m = y[:, None], m[:, None]
+        for one in hypotheses:
+            sizes, share = one.scale * np.exp(_LOG_SIZES), guess**2 * (one.sd > 0)
+            variances = sizes[:, None] ** 2 + share * inherited[:, None]
+            information = np.sum(m * m / variances, axis=2)
+            slope = np.sum(m * (y - one.mean * m) / variances, axis=2)
+            standard = one.sd * slope / (1 + one.sd**2 * information)
+            rho = one.mean + one.sd * standard
+            left = y - rho[..., None] * m
+            misfit = np.sum(np.log(variances) + left**2 / variances, axis=2)
+            misfit += standard**2 + np.log1p(one.sd**2 * information)
+            evidences.append(_log_prior(one) - misfit / 2 - self._log_volumes[:, None])
+            coefficients.append(rho)
+            pulls.append(share * left / variances)
+        weights = np.exp(evidences - logsumexp(evidences))
+        scales, sds = np.transpose([(one.scale, one.sd) for one in hypotheses])
+        return (
+            float(np.sum(weights * coefficients)),
+            float(np.sqrt(weights.sum(axis=(1, 2)) @ sds**2)),
+            np.einsum("hga,hgai->gi", weights, pulls),
+            float(scales @ weights.sum(axis=1) @ np.exp(_LOG_SIZES)),
+            float(logsumexp(evidences[1:]) - logsumexp(evidences[0])),
+        )
+
+
+def _log_prior(hypothesis: Hypothesis) -> Floats:
+    """For each of the sizes."""
+    z = (_LOG_SIZES - np.log(hypothesis.size)) / _SIZE_SPREAD
+    logs = -(_SIZE_TAILS + 1) / 2 * np.log1p(z**2 / _SIZE_TAILS)
+    return logs - logsumexp(logs) + np.log(hypothesis.probability)

@@ -1,84 +1,144 @@
 """Fit the levels of a simulator in turn, from the cheapest.
 
-Each is a multiple of the emulator of the one before, plus processes of its own. Those are an
-ordinary fit to what that multiple leaves, so each level has its own kernel, mean and noise.
+Each is a multiple of the one before, plus processes of its own, with their own kernel, mean and
+noise. Co-kriging then conditions all the levels on all the runs.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from .._covariance.maps import through, unit_scaled
 from .._data.observations import Observations
+from .._data.replicates import FEWEST_ROWS
 from .._emulator.evaluator import Evaluator
-from .._emulator.frozen import Emulator, Process
+from .._emulator.frozen import DONOR, Emulator, Process
 from .._emulator.predictor import Predictor
+from .._model.priors import NUGGET_FLOOR
+from .._numerics.statistics import LEAST
 from .._typing import Floats
-from .autoregression import estimate_coefficients
+from ..kernels import Matern
+from .donors import copies_of_donors, fit_lowest
 from .groups import fit_groups, update_groups
-from .recipes import Recipe
-from .selection.score import RESOLUTION
-from .updating import UpdateOptions
+from .inheritance import Parents, settled, update_heirs, with_offsets
+from .missing import patterns
+from .process import fit_process
+from .recipes import Recipe, recipe_for
+from .updating import UpdateOptions, conditioned, warn_of_far_rows
 
-_PAIRS = 100  # of runs, midway between which a typical std is measured
+FEWEST_AT_A_HIGHER_LEVEL = 2
+# Two or three runs choose nothing. Their process has this kernel, and a range of so many radii of
+# the design. Its sd is this multiple of the posterior mean, whose tail is long.
+_PRIOR_KERNEL, _PRIOR_RANGE, _PRIOR_MARGIN = Matern(2.5), 1.5, 1.5
 
 
 def fit_levels(
     emulator: Emulator, table: Observations, recipe: Recipe, rng: np.random.Generator
 ) -> Evaluator:
     """Give an emulator without any its processes and its coefficients."""
-    lowest, *others = table.by_fidelity()
-    found = Evaluator(replace(emulator, processes=tuple(fit_groups(lowest, recipe, rng))))
+    (lowest, *others), t = table.by_fidelity(), table.y.shape[1]
+    found = fit_lowest(emulator.up_to(0), lowest, recipe, rng)
     for level, own in enumerate(others, start=1):
-        mean, std = found.linked_moments(own.X, level - 1, noisy=False).swapaxes(0, 1)
-        X, y, first = own.X[own.values], own.y[own.values], found.predictors[0]
-        # The inputs scaled, and as the cheapest level's kernel sees them.
-        views = [
-            unit_scaled(X),
-            first.krigings.parameters[0].covariance.coordinates(through(first.process.maps, X)),
+        parents = Parents.of(found)
+        relations = dict(parents.relate(own, np.arange(t), is_same=True))
+        rho, sds, offsets, sizes = (
+            np.transpose([getattr(relations[j], name) for j in range(t)])
+            for name in ("coefficient", "sd", "inherited", "size")
+        )
+        below = found.plug_in_mean(own.X, found.terms[level - 1])
+        rest = replace(own, y=own.y - rho * below - offsets)
+        noise = rho**2 * found.noise(parents.design, level - 1).mean(axis=0)
+        processes = _fit_level(rest, parents.design, sizes, noise, recipe, rng)
+        more = [
+            Predictor(replace(with_offsets(one, own, offsets), level=level)) for one in processes
         ]
-        rho, added = estimate_coefficients(views, y, mean[own.values], std[own.values])
-        inputs = np.random.default_rng(0).permutation(np.unique(X, axis=0))
-        processes = fit_groups(replace(own, y=own.y - rho * mean), recipe, rng)
-        more = [Predictor(replace(_widened(one, added, inputs), level=level)) for one in processes]
-        coefficients = np.vstack([found.emulator.coefficients, rho])
-        found = Evaluator(replace(emulator, coefficients=coefficients), found.predictors + more)
+        assert found.emulator.coefficient_sds is not None
+        grown = replace(
+            found.emulator,
+            levels=emulator.levels[: level + 1],
+            coefficients=np.vstack([found.emulator.coefficients, rho]),
+            coefficient_sds=np.vstack([found.emulator.coefficient_sds, sds]),
+        )
+        found = Evaluator(grown, settled(grown, found.predictors + more))
     return found
 
 
-def update_levels(old: Evaluator, table: Observations, options: UpdateOptions) -> list[Predictor]:
-    """With these further rows. The old ones are left as they are."""
-    emulator, out = old.emulator, list[Predictor]()
-    places = emulator.places_of(table.fidelity, len(table))
+def update_levels(
+    old: Evaluator, emulator: Emulator, table: Observations, options: UpdateOptions
+) -> list[Predictor]:
+    """With these further rows, which the emulator's own table already has."""
+    places, donors = emulator.places_of(table.fidelity, len(table)), emulator.donors
+    borrowers = np.flatnonzero(donors.coefficients) if donors else []
+    if old.cokriging:
+        _warn_of_misfit(old, table.without_slopes, borrowers)
+    plain = [one for one in emulator.at_level(0) if not np.isin(one.outputs, borrowers).any()]
+    out = update_groups(plain, table[places == 0], options)
+    out += copies_of_donors(emulator.donors, out, emulator.at_level(DONOR))
     for level in range(len(emulator.levels)):
-        own, processes = table[places == level], emulator.at_level(level)
-        if level:  # what the cheaper level leaves has changed
-            new, rho = Evaluator(emulator, out), emulator.coefficients[level - 1]
-            for k, process in enumerate(processes):
-                X = emulator.schema.embedding(emulator.table.X[process.rows.numbers])
-                shifts = rho * (old.linked_mean(X, level - 1) - new.linked_mean(X, level - 1))
-                processes[k] = _shifted(process, shifts[:, process.outputs])
-            if len(own):
-                own = replace(own, y=own.y - rho * new.linked_mean(own.X, level - 1))
-        out += update_groups(processes, own, options)
+        heirs = [one for one in emulator.at_level(level) if all(one is not p for p in plain)]
+        if heirs:
+            upto = emulator.up_to(level)
+            more = update_heirs(old, Evaluator(upto, out), heirs, table[places == level], options)
+            out = settled(upto, out + more)
+    return sorted(out, key=lambda one: one.process.level)
+
+
+def _warn_of_misfit(old: Evaluator, table: Observations, borrowers: np.ndarray | list[int]) -> None:
+    """For the values that inherit errors. The others' processes judge their own."""
+    found = old.row_by_row(lambda X, k: old.linked_moments(X, k, True), table.X, table.fidelity)
+    variances = found[:, 1] ** 2 + (0 if table.noise_variance is None else table.noise_variance)
+    squares = (table.y - found[:, 0]) ** 2 / (variances + 1e-14 * found[:, 0] ** 2 + LEAST)
+    is_heir = (old.emulator.places_of(table.fidelity, len(table)) > 0)[:, None]
+    is_heir = (is_heir | np.isin(range(table.y.shape[1]), borrowers)) & ~np.isnan(squares)
+    typical = np.sum(squares, axis=0, where=is_heir) / np.maximum(is_heir.sum(axis=0), 1)
+    warn_of_far_rows(float(np.sqrt(typical.max())))
+
+
+def _fit_level(
+    table: Observations,
+    design: Floats,
+    sizes: Floats,
+    noise: Floats,
+    recipe: Recipe,
+    rng: np.random.Generator,
+) -> list[Process]:
+    """`sizes` are the outputs' sds by the grid of kernels, and `noise` the level below's variance."""
+    has_enough = np.sum(~np.isnan(table.without_slopes.y), axis=0) >= FEWEST_ROWS
+    ample, few, out = np.flatnonzero(has_enough), np.flatnonzero(~has_enough), []
+    for one in fit_groups(table.of_outputs(ample), recipe, rng) if len(ample) else []:
+        out.append(replace(one, outputs=ample[one.outputs]))
+    for columns in (few[own] for own in patterns(~np.isnan(table.y[:, few])) if len(own)):
+        own = table.of_outputs(columns)[~np.isnan(table.y[:, columns[0]])]
+        is_known = table.noise_variance is not None  # the outputs then share no factorisation
+        for part in np.arange(len(columns)).reshape((-1, 1) if is_known else (1, -1)):
+            found = _from_the_prior(
+                own.of_outputs(part), design, sizes[columns[part]], noise[columns[part]], recipe
+            )
+            out.append(replace(found, outputs=columns[part]))
     return out
 
 
-def _shifted(process: Process, shifts: Floats) -> Process:
-    """With these added to the outputs of its rows. What follows from them is left stale."""
-    y = process.runs.y.copy()
-    y[process.rows.runs] = y[process.rows.runs] + shifts / process.y_scale
-    draws = replace(process.draws, log_likelihoods=None)
-    return replace(process, runs=replace(process.runs, y=y), draws=draws)
-
-
-def _widened(process: Process, added: Floats, inputs: Floats) -> Process:
-    """For rho, which takes a degree of freedom from the runs and adds these sds to the errors."""
-    between, n = (
-        (inputs + np.roll(inputs, 1, axis=0))[:_PAIRS] / 2,
-        max(len(process.runs.values), 3),
+def _from_the_prior(
+    table: Observations, design: Floats, sizes: Floats, noise: Floats, recipe: Recipe
+) -> Process:
+    """It is as noisy as the level below, unless the user says otherwise."""
+    settings, spans = recipe.settings, np.ptp(design, axis=0)
+    radius = np.linalg.norm(design.std(axis=0)[spans > 0] / spans[spans > 0])
+    kernel, ranges = _PRIOR_KERNEL, np.full(len(spans), _PRIOR_RANGE * (radius or 1))
+    variances = (_PRIOR_MARGIN * sizes) ** 2 / (1 - kernel(np.sqrt(2) / _PRIOR_RANGE)) + LEAST
+    nugget = max(float(np.median(noise / variances)), NUGGET_FLOOR)
+    given = replace(
+        settings.for_a_trial(),
+        **dict.fromkeys(("whiten", "warp", "heteroscedastic"), False),
+        **dict.fromkeys(("basis", "coef_prior", "n_neighbors")),
+        kernel=kernel,
+        ranges=ranges,
+        nugget=nugget if settings.nugget is None else settings.nugget,
+        degree=0,
+        inference="fixed",
+        solver="dense",
+        design=design,
     )
-    stds = np.median(Predictor(process).moments(between, noisy=True)[:, 1], axis=0)
-    ratios = added[process.outputs] / (stds + RESOLUTION * process.y_scale)
-    factor = float(np.hypot((n - 1) / (n - 2), np.sqrt(np.mean(ratios**2))))
-    return replace(process, std_factor=process.std_factor * factor)
+    process = fit_process(table, recipe_for(given), np.random.default_rng(0))
+    draws = replace(process.draws, variance=(variances / process.y_scale**2)[None])
+    process = conditioned(replace(process, draws=draws))[0].process
+    return replace(process, draws=replace(process.draws, variance=draws.variance))

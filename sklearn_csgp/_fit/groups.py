@@ -32,12 +32,17 @@ def fit_groups(table: Observations, recipe: Recipe, rng: np.random.Generator) ->
         for part in _divide(table.of_outputs(band)[is_common], recipe, rng):
             found = _fit_group(table.of_outputs(band[part]), is_common, recipe, rng)
             processes += [replace(one, outputs=band[part][one.outputs]) for one in found]
+    return sorted(processes, key=_rank)
 
-    def rank(process: Process) -> tuple[bool, int, int]:
-        varies = process.runs.y.any() or process.runs.scatter.any()
-        return not varies, -len(process.outputs), process.outputs[0]
 
-    return sorted(processes, key=rank)
+def in_order(predictors: list[Predictor]) -> list[Predictor]:
+    """By level, and within each as `fit_groups` has them."""
+    return sorted(predictors, key=lambda one: (one.process.level, _rank(one.process)))
+
+
+def _rank(process: Process) -> tuple[bool, int, int]:
+    varies = process.runs.y.any() or process.runs.scatter.any()
+    return not varies, -len(process.outputs), process.outputs[0]
 
 
 def update_groups(

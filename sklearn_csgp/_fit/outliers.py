@@ -79,6 +79,8 @@ def far_beyond(evaluator: Evaluator, table: Observations) -> np.ndarray:
                 abs(term.weights) * np.ptp(process.runs.y, axis=0) * process.y_scale
             )
     span = spans.max(axis=0)
+    if scales := evaluator.emulator.level_scales:
+        span = span * scales.at(table.X)[1]
     if evaluator.emulator.is_log:
         span = mean * np.expm1(np.minimum(span, _FAR))
         span = np.where(table.y > 0, span, 0)

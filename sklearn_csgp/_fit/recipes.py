@@ -62,6 +62,8 @@ class Recipe:
         True  # whether booleans, declared types and one-hot mark categories
     )
 
+    borrows: ClassVar[bool] = True  # whether outputs may borrow, and levels have their own scale
+
     def for_a_trial(self) -> "Recipe":
         """One whose scores can compare two links."""
         return self
@@ -92,7 +94,7 @@ class Recipe:
 class PapersRecipe(Recipe):
     """The model of Kaufman et al. (2011). With `degree` given too, its std is that model's own."""
 
-    reads_types = False
+    reads_types = borrows = False
 
     def for_a_trial(self) -> Recipe:
         return Recipe(self.settings.for_a_trial())

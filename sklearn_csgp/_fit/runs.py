@@ -34,7 +34,7 @@ def prepare_runs(table: Observations, settings: Settings, rng: np.random.Generat
     """
     if not table.is_value.all():
         return _with_slopes(prepare_runs(table.without_slopes, settings, rng), table)
-    if len(table) < FEWEST_ROWS:
+    if len(table) < FEWEST_ROWS and settings.design is None:
         raise ValueError(
             f"Found {len(table)} sample(s), but even a mean of 1 term needs {FEWEST_ROWS} rows "
             "for a finite predictive variance. Add more rows."

@@ -66,6 +66,8 @@ class Settings:
     expects_inert: bool = True  # see `RangeBound`
     counts_copies: bool = False  # see `pool_replicates`
     effort: Effort = field(default_factory=Effort)
+    # For a process of fewer runs than could show the span of the inputs: points that do.
+    design: Floats | None = None
 
     def with_embedding(self, embedding: Embedding) -> Self:
         kernel, ranges = self.kernel, self.ranges

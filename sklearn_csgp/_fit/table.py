@@ -14,7 +14,8 @@ from .._emulator.frozen import Emulator
 from .._runtime.remarks import remark
 from .._typing import Floats
 from .copies import warn_of_rounded_copies
-from .fidelities import fit_levels, update_levels
+from .fidelities import FEWEST_AT_A_HIGHER_LEVEL, fit_levels, update_levels
+from .level_scales import choose_level_scales, standardised
 from .logarithms import errors_under, in_logarithms, learn_errors, require_positive
 from .outliers import far_beyond, find_outliers, warn_of_outliers
 from .recipes import Recipe
@@ -52,6 +53,9 @@ def fit_emulator(
         errors, powers = learn_errors(rows, settings)
         gradient = None if gradient is None else gradient / rows.y[:, None]
         rows = in_logarithms(rows, errors, powers)
+    if scales := None if is_log else choose_level_scales(rows, schema, recipe, rng):
+        gradient = None if gradient is None else gradient / scales.at(rows.X)[1][:, None]
+        rows = standardised(rows, scales)
     if gradient is not None:
         scaling, n_sites = (
             Scaling.of(rows.X, log_scales=log_scales(rows.X)),
@@ -68,6 +72,8 @@ def fit_emulator(
         noise_powers=powers,
         is_robust=settings.robust is not False,
         outliers=np.flatnonzero(is_wild.any(axis=1)),
+        coefficient_sds=np.empty((0, t)),
+        level_scales=scales,
     )
     return fit_levels(emulator, rows, recipe, rng)
 
@@ -98,12 +104,15 @@ def update_emulator(
         require_positive(rows.y, schema.output_labels)
         gradient = None if gradient is None else gradient / rows.y[:, None]
         rows = in_logarithms(rows, errors_under(old, rows), emulator.noise_powers)
+    if scales := emulator.level_scales:
+        gradient = None if gradient is None else gradient / scales.at(rows.X)[1][:, None]
+        rows = standardised(rows, scales)
     if gradient is not None:
         n_sites = len(first.runs.values) + len(rows)
         rows = with_slope_rows(rows, _consistent(rows, gradient, schema), first.scaling, n_sites)
-    predictors = update_levels(old, rows, options)
     table = emulator.table.followed_by(_to_keep(given, rows, schema))
-    return Evaluator(replace(emulator, table=table, outliers=outliers), predictors)
+    grown = replace(emulator, table=table, outliers=outliers)
+    return Evaluator(grown, update_levels(old, grown, rows, options))
 
 
 def _without(rows: Observations, is_wild: np.ndarray) -> Observations:
@@ -140,15 +149,22 @@ def _consistent(rows: Observations, gradient: Floats, schema: Schema) -> Floats:
 
 def _require_enough(table: Observations, schema: Schema) -> None:
     """A table that is complete and of one level is checked when its runs are prepared."""
-    for level in table.by_fidelity():
+    for place, level in enumerate(levels := table.by_fidelity()):
         counts = np.sum(~np.isnan(level.y), axis=0)
         is_plain = level.fidelity is None and counts.min() == len(level)
-        if is_plain or not len(short := np.flatnonzero(counts < FEWEST_ROWS).tolist()):
+        fewest = FEWEST_AT_A_HIGHER_LEVEL if place else FEWEST_ROWS
+        if is_plain or not len(short := np.flatnonzero(counts < fewest).tolist()):
             continue
         where = "" if level.fidelity is None else f" at fidelity {level.fidelity[0]:g}"
         labels = [schema.output_labels[k] for k in short]
+        if_continuous = (
+            f" There are {len(levels)} levels. If the fidelity is continuous, such as a mesh size, "
+            "make it an input: add it to X as a column, and predict at its best value."
+        )
         raise ValueError(
             f"y has only {counts.min()} value(s){where} in column {listed(labels)}, and each "
-            f"output needs {FEWEST_ROWS}{' at each level' * bool(where)}. Add runs, or drop that "
+            f"output needs {fewest}{' there' * bool(where)}. Add runs, or drop that "
             f"{'level' if counts.min() == len(level) else 'column'}."
+            + if_continuous
+            * (len(levels) > 2)
         )

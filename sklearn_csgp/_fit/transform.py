@@ -1,5 +1,6 @@
-"""Decide whether y or its logarithm is the easier to predict."""
+"""Decide whether y or a transform of it, such as its logarithm, is the easier to predict."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 
@@ -8,11 +9,16 @@ import numpy as np
 from .._data.observations import Observations
 from .._data.replicates import FEWEST_ROWS
 from .._numerics.statistics import varying
+from .._typing import Ints
 from .logarithms import in_logarithms
 from .missing import bands, in_common
 from .recipes import Recipe
 from .runs import prepare_runs
 from .settings import Settings
+
+# From a sample of some columns of a table, to what a process would describe, and the mean log of
+# the derivative of y in that.
+Transform = Callable[[Observations, Ints], tuple[Observations, float]]
 
 _MOST_RUNS, _MOST_OUTPUTS = 2000, 3
 # For each site. A narrow range of y is nearly its own logarithm, and is then best left as it is.
@@ -20,19 +26,29 @@ _WORTHWHILE = 0.01
 
 
 def choose_transform(table: Observations, recipe: Recipe, rng: np.random.Generator) -> str | None:
-    """Select a model for each, and compare their scores in the units of y. `rng` is left alone."""
     if np.nanmin(table.y) <= 0:
         return None
-    table = max(table.by_fidelity()[::-1], key=len)
+
+    def logarithm(sample: Observations, columns: Ints) -> tuple[Observations, float]:
+        return in_logarithms(sample), float(np.log(sample.y).mean())
+
+    fullest = max(table.by_fidelity()[::-1], key=len)
+    return "log" if scores_better(fullest, logarithm, recipe, rng) else None
+
+
+def scores_better(
+    table: Observations, transform: Transform, recipe: Recipe, rng: np.random.Generator
+) -> bool:
+    """Select a model with it and without, and compare in the units of y. `rng` is left alone."""
     band = max(bands(~np.isnan(table.y), table.is_value, FEWEST_ROWS), key=len)
     table = table.of_outputs(band)[in_common(table.y[:, band])]
     if not len(columns := np.flatnonzero(varying(table.y))):
-        return None
+        return False
     columns = columns[:: -(-len(columns) // (_MOST_OUTPUTS if table.noise_variance is None else 1))]
     sample = _sample(table.of_outputs(columns), recipe.settings, deepcopy(rng))
-    logs = in_logarithms(sample)
-    plain, logged = (_score(one, recipe.for_a_trial(), deepcopy(rng)) for one in (sample, logs))
-    return "log" if logged - np.log(sample.y).mean() > plain + _WORTHWHILE else None
+    other, log_jacobian = transform(sample, band[columns])
+    plain, rival = (_score(one, recipe.for_a_trial(), deepcopy(rng)) for one in (sample, other))
+    return rival - log_jacobian > plain + _WORTHWHILE
 
 
 def _sample(table: Observations, settings: Settings, rng: np.random.Generator) -> Observations:

@@ -39,6 +39,7 @@ class UpdateOptions:
     is_nugget_given: bool
     n_neighbors: int | None
     n_earlier: int = 0  # rows of the table, before those that are added
+    judges_rows: bool = True  # whether they may reweigh the draws, or be found far from them
 
 
 class NotLearnedError(ValueError):
@@ -48,7 +49,7 @@ class NotLearnedError(ValueError):
 def update_process(old: Process, table: Observations, options: UpdateOptions) -> Predictor:
     """Without any rows, its draws follow its runs anew."""
     if not len(table):
-        return _conditioned(old)[0]
+        return conditioned(old)[0]
     if cause := unseen_change(old, table.X, options.names):
         raise NotLearnedError(
             f"{cause}, but not in the new rows. The emulator ignores that change, so it cannot "
@@ -75,10 +76,10 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
     )
     diagnostics = old.report["diagnostics_"] | {"n_sites": len(Sites.of(runs.without_slopes.X))}
     new = replace(old, runs=runs, rows=rows, neighbourhood=near, bounds=bounds)
-    after, values, squares = _conditioned(new)
+    after, values, squares = conditioned(new)
 
     draws, gaps = after.process.draws, old.gaps
-    if len(draws) > 1:
+    if len(draws) > 1 and options.judges_rows:
         if (of_fit := draws.log_likelihoods) is None:
             model, each = before.krigings.model(), before.krigings.parameters
             of_fit = np.array([condition(model, one).log_likelihood for one in each])
@@ -86,7 +87,7 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
             draws, log_likelihoods=of_fit, updated_weights=_reweighted(draws, values - of_fit)
         )
     # A kernel that cannot follow the new rows leaves the discrepancy where it was.
-    if not _warn_of_misfit(before, squares, X) and len(table.values):
+    if not (options.judges_rows and _warn_of_misfit(before, squares, X)) and len(table.values):
         gaps = split_gaps(gaps, table.without_slopes.X)
     report = old.report | {"diagnostics_": diagnostics}
     return Predictor(replace(new, draws=draws, gaps=gaps, report=report), after.krigings.kept)
@@ -125,7 +126,7 @@ def _appended(
     return replace(runs, owners=owners[owners], is_slope=owners != np.arange(len(runs))), rows
 
 
-def _conditioned(stale: Process) -> tuple[Predictor, Floats, Floats]:
+def conditioned(stale: Process) -> tuple[Predictor, Floats, Floats]:
     """With what each draw makes of its runs. Also their log likelihoods, and sums of squares S."""
     krigings, found, kept = Krigings(stale), [], {}
     model, for_stds = krigings.model(), stale.draws.mixture(noisy=True).variances
@@ -201,7 +202,12 @@ def _warn_of_misfit(before: Predictor, squares: Floats, X: Floats) -> bool:
     typical = np.sqrt(np.maximum(squares - expected, 0) / (len(X) * scale + _ROUNDING))
     factors = before.variance_model.at(X)  # the sums know nothing of where the variances are larger
     widening = factors.c * np.sqrt(max(1, np.maximum(factors.function, factors.noise).mean()))
-    if (worst := typical.min(axis=0).max() / widening) < _LARGEST_Z_SCORE:
+    return warn_of_far_rows(float(typical.min(axis=0).max() / widening))
+
+
+def warn_of_far_rows(worst: float) -> bool:
+    """If their typical standardised error, in the worst output, is absurd."""
+    if worst < _LARGEST_Z_SCORE:
         return False
     remark(
         f"The new rows lie far from what any draw expected ({worst:,.0f} kriging stds). They were "

@@ -134,7 +134,8 @@ class Search(ABC):
 
     def _scaling(self, whiten: bool, logs: Floats | None) -> Scaling:
         """The coordinate of a level that no run has is kept, since new points may have it."""
-        scaling = Scaling.of(self.split.runs.X, whiten, logs)
+        design = self.settings.design
+        scaling = Scaling.of(self.split.runs.X if design is None else design, whiten, logs)
         unseen = self.settings.embedding.is_level & ~scaling.matrix.any(axis=1)
         return replace(scaling, matrix=scaling.matrix + np.diag(unseen))
 

@@ -1,0 +1,102 @@
+"""Let an output that was seldom measured borrow from one that was measured more often.
+
+It is then a multiple of that donor plus a process of its own, as a costly level is of a cheap one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.observations import Observations
+from .._data.replicates import FEWEST_ROWS
+from .._emulator.evaluator import Evaluator
+from .._emulator.frozen import DONOR, Donors, Emulator, Process
+from .._emulator.predictor import Predictor
+from .._numerics.statistics import LEAST
+from .._typing import Floats, Ints
+from .groups import fit_groups, in_order
+from .inheritance import Parents, settled, with_offsets
+from .missing import bands
+from .recipes import Recipe
+
+_CANDIDATES = 3  # donors that are tried, by their correlation with the output
+# The log odds that the best must have. By chance, about one unrelated output in 50 reaches them.
+_CONVINCING = 4.0
+
+
+def fit_lowest(
+    emulator: Emulator, table: Observations, recipe: Recipe, rng: np.random.Generator
+) -> Evaluator:
+    """The outputs with the most rows are fitted first, and the others may borrow from them."""
+    first, *others = bands(~np.isnan(table.y), table.is_value, FEWEST_ROWS)
+    if not (others and recipe.borrows):
+        return Evaluator(replace(emulator, processes=tuple(fit_groups(table, recipe, rng))))
+    rest = np.sort(np.concatenate(others))
+    found = [Predictor(one) for one in _fit_some(table, first, recipe, rng)]
+    lenders = Evaluator(emulator, found)
+    donors, offsets = _choose(lenders, table, first, rest)
+    borrowed = (
+        donors.coefficients * lenders.plug_in_mean(table.X, lenders.terms[0])[:, donors.outputs]
+    )
+    more = _fit_some(replace(table, y=table.y - borrowed - offsets), rest, recipe, rng)
+    if not donors.coefficients.any():
+        return Evaluator(emulator, in_order(found + [Predictor(one) for one in more]))
+    found += copies_of_donors(donors, found, [])
+    found += [Predictor(with_offsets(one, table, offsets)) for one in more]
+    emulator = replace(emulator, donors=donors)
+    return Evaluator(emulator, settled(emulator, in_order(found)))
+
+
+def copies_of_donors(
+    donors: Donors | None, originals: list[Predictor], old: list[Process]
+) -> list[Predictor]:
+    """The processes of the level `DONOR`. An `old` copy stays where its original is not to be had."""
+    if donors is None:
+        return []
+    out, is_copied = [], np.zeros(len(donors.outputs), bool)
+    for predictor in originals:
+        process = predictor.process
+        if len(borrowers := np.flatnonzero(np.isin(donors.outputs, process.outputs))):
+            places = np.searchsorted(process.outputs, donors.outputs[borrowers])
+            out.append(replace(process.of_outputs(places), outputs=borrowers, level=DONOR))
+            is_copied[borrowers] = True
+    for process in old:
+        if len(places := np.flatnonzero(~is_copied[process.outputs])):
+            out.append(process.of_outputs(places))
+    return [Predictor(one) for one in out]
+
+
+def _fit_some(
+    table: Observations, columns: Ints, recipe: Recipe, rng: np.random.Generator
+) -> list[Process]:
+    found = fit_groups(table.of_outputs(columns), recipe, rng)
+    return [replace(one, outputs=columns[one.outputs]) for one in found]
+
+
+def _choose(
+    lenders: Evaluator, table: Observations, first: Ints, rest: Ints
+) -> tuple[Donors, Floats]:
+    """Donors among the `first` outputs for the `rest`, and the rows' offsets."""
+    t, values = table.y.shape[1], table.without_slopes
+    means = lenders.linked_mean(values.X, 0)[:, first]
+    borrowers, candidates = [], []
+    for j in rest:
+        is_there = ~np.isnan(values.y[:, j])
+        y, m = (one[is_there] - one[is_there].mean(axis=0) for one in (values.y[:, j], means))
+        likeness = np.abs(y @ m) / (np.linalg.norm(m, axis=0) + LEAST)
+        best = [k for k in np.argsort(-likeness)[:_CANDIDATES] if likeness[k] > 0]
+        borrowers, candidates = borrowers + [j] * len(best), [*candidates, *first[best]]
+
+    donors, offsets = Donors(np.full(t, -1), np.zeros(t), np.zeros(t)), np.zeros(table.y.shape)
+    odds, pairs = np.full(t, _CONVINCING), table.of_outputs(np.array(borrowers, int))
+    for k, found in (
+        Parents.of(lenders).relate(pairs, np.array(candidates), False) if borrowers else []
+    ):
+        if found.log_odds > odds[j := borrowers[k]]:
+            odds[j], offsets[:, j], donors.outputs[j] = (
+                found.log_odds,
+                found.inherited,
+                candidates[k],
+            )
+            donors.coefficients[j], donors.sds[j] = found.coefficient, found.sd
+    return donors, offsets

@@ -1,0 +1,173 @@
+"""Fit and update processes whose rows inherit the errors of a level below.
+
+A process is given its rows less the plug-in mean of that level, and less `offsets`, the estimated
+errors of that mean. Otherwise it would take those errors for roughness of its own.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._covariance.maps import Scaling, through
+from .._data.observations import Observations
+from .._emulator.bounds import PredictionBounds
+from .._emulator.cells import run_inputs
+from .._emulator.evaluator import Evaluator
+from .._emulator.evidence import process_variances
+from .._emulator.frozen import Emulator, Process
+from .._emulator.predictor import Predictor
+from .._numerics.statistics import TINY
+from .._typing import Floats, Ints
+from .autoregression import Autoregression, Relation
+from .groups import update_groups
+from .missing import patterns
+from .updating import UpdateOptions, conditioned
+
+# Runs that relate two outputs: at most so many, and fewer where their cube times the outputs would
+# pass this. Beyond, a sample serves, and the rows get no offsets until their process is fitted.
+_MOST_RUNS, _MOST_WORK, _FEWEST_RUNS = 120, 1e7, 30
+_POINTS_OF_DESIGN = 300  # from which its radius and the spread of a function are taken
+
+
+@dataclass(frozen=True)
+class Parents:
+    """The emulator of the highest level so far, and a sample of the inputs of its whole design."""
+
+    evaluator: Evaluator
+    design: Floats
+    spreads: Floats
+
+    @classmethod
+    def of(cls, evaluator: Evaluator) -> Self:
+        emulator = evaluator.emulator
+        X = np.unique(emulator.schema.embedding(emulator.table.without_slopes.X), axis=0)
+        design = X[:: -(-len(X) // _POINTS_OF_DESIGN)]
+        return cls(evaluator, design, evaluator.linked_mean(design, emulator.top).std(axis=0))
+
+    def relate(
+        self, table: Observations, parents: Ints, is_same: bool
+    ) -> Iterator[tuple[int, Relation]]:
+        """Each column of the table to the output that is its parent.
+
+        `inherited` is then for every row, and is the error of the parent's plug-in mean.
+        """
+        most = int(np.clip((_MOST_WORK / len(parents)) ** (1 / 3), _FEWEST_RUNS, _MOST_RUNS))
+        evaluator, level = self.evaluator, self.evaluator.emulator.top
+        for columns in patterns(is_there := ~np.isnan(table.y)):
+            every = np.flatnonzero(is_there[:, columns[0]])
+            rows = every[table.is_value[every]]
+            rows = rows[np.lexsort([*table.y[np.ix_(rows, columns)].T, *table.X[rows].T])]
+            X = table.X[rows := rows[:: -(-len(rows) // most)]]
+            mean, covariance = evaluator.linked_covariance(X, level, noisy=False)
+            shift = mean - evaluator.plug_in_mean(X, evaluator.terms[level])
+            grid = Autoregression(self._views(X))
+            for k, j in zip(columns, parents[columns], strict=True):
+                moments = mean[:, j], covariance[..., j], self.spreads[j]
+                found, inherited = (
+                    grid.relate(table.y[rows, k], *moments, is_same),
+                    np.zeros(len(table)),
+                )
+                if len(rows) == len(every):
+                    inherited[rows] = found.inherited + found.coefficient * shift[:, j]
+                yield k, replace(found, inherited=inherited)
+
+    def _views(self, X: Floats) -> list[Floats]:
+        """The inputs scaled, and as the cheapest level's kernel sees them."""
+        first, both = self.evaluator.at_level(0)[0], np.vstack([self.design, X])
+        covariance = first.krigings.parameters[first.process.main_draw].covariance
+        views = (
+            Scaling.of(self.design)(both),
+            covariance.coordinates(through(first.process.maps, both)),
+        )
+        n = len(self.design)
+        return [view[n:] / (np.sqrt(view[:n].var(axis=0).sum()) + TINY) for view in views]
+
+
+def with_offsets(process: Process, table: Observations, offsets: Floats) -> Process:
+    """Record those (row, output) that were taken from the table's rows."""
+    own = np.zeros(process.runs.y.shape)
+    rows = np.searchsorted(table.numbers, process.rows.numbers)
+    own[process.rows.runs] = offsets[np.ix_(rows, process.outputs)]
+    return replace(process, offsets=own)
+
+
+def settled(emulator: Emulator, predictors: list[Predictor]) -> list[Predictor]:
+    """With the variances and the offsets of the highest level's processes estimated jointly."""
+    if (cokriging := Evaluator(emulator, predictors).cokriging) is None:
+        return predictors
+    out, last = list(predictors), {steps[-1].process for steps in cokriging.steps.values()}
+    for number in last:
+        process = (predictor := out[number]).process
+        parameters = predictor.krigings.parameters[process.main_draw]
+        ratios = process_variances(cokriging, number, process, parameters)
+        ratios /= process.draws.variance[process.main_draw]
+        out[number] = _with_variances(predictor, process.draws.variance * ratios)
+
+    cokriging = Evaluator(emulator, out).cokriging
+    assert cokriging is not None
+    moves = {number: np.zeros(out[number].process.runs.y.shape) for number in last}
+    for number in last:
+        for cell, chain in cokriging.ending_in(number):
+            moves[number][cell.runs[number].numbers, chain.steps[-1].column] = (
+                chain.unexplained_offsets
+            )
+    for number, move in moves.items():
+        process = out[number].process
+        offsets = move + (0 if process.offsets is None else process.offsets)
+        moved = replace(_shifted(process, -move), offsets=offsets)
+        bounds = PredictionBounds(*_wider(moved), moved.bounds.trend)
+        out[number] = _with_variances(
+            conditioned(replace(moved, bounds=bounds))[0], process.draws.variance
+        )
+    return out
+
+
+def update_heirs(
+    old: Evaluator,
+    new: Evaluator,
+    processes: list[Process],
+    table: Observations,
+    options: UpdateOptions,
+) -> list[Predictor]:
+    """For some processes of one level, and the rows to add. `new` has the levels below, updated."""
+    level, is_joint, stale = processes[0].level, old.cokriging is not None, []
+    for process in processes:
+        X = run_inputs(old.emulator, process)
+        shifts = (old.carried_mean(X, level) - new.carried_mean(X, level))[:, process.outputs]
+        shifts += 0 if process.offsets is None else process.offsets
+        stale.append(replace(_shifted(process, shifts), offsets=None))
+    if len(table):
+        table = replace(table, y=table.y - new.carried_mean(table.X, level))
+    out = update_groups(stale, table, replace(options, judges_rows=not is_joint))
+    if not is_joint:
+        return out
+    # Without their offsets, the rows say nothing of the process variance by themselves.
+    variances = {
+        j: v for p in processes for j, v in zip(p.outputs, p.draws.variance.T, strict=True)
+    }
+    return [
+        _with_variances(one, np.transpose([variances[j] for j in one.process.outputs]))
+        for one in out
+    ]
+
+
+def _with_variances(predictor: Predictor, variances: Floats) -> Predictor:
+    process = predictor.process
+    draws = replace(process.draws, variance=variances)
+    return Predictor(replace(process, draws=draws), predictor.krigings.kept)
+
+
+def _shifted(process: Process, shifts: Floats) -> Process:
+    """With these added to the outputs of its runs. What follows from them is left stale."""
+    runs = replace(process.runs, y=process.runs.y + shifts / process.y_scale)
+    return replace(process, runs=runs, draws=replace(process.draws, log_likelihoods=None))
+
+
+def _wider(process: Process) -> tuple[Floats, Floats]:
+    """The limits and the margin of its bounds, which must hold its runs as they now are."""
+    (low, high), margin, y = process.bounds.limits, process.bounds.margin, process.runs.y
+    margin = np.maximum(margin, np.ptp(y, axis=0))
+    ends = np.minimum(low, y.min(axis=0) - margin), np.maximum(high, y.max(axis=0) + margin)
+    return np.array(ends), margin

@@ -3,7 +3,7 @@
 from .anisotropy import Anisotropy
 from .anova import AnovaWeights
 from .covariance import Covariance
-from .missing import MissingNoise
+from .noises import MissingNoise, SlopeNoise
 from .parts import Map, Part, Shape, Tangents
 from .warp import Warp
 
@@ -15,6 +15,7 @@ __all__ = [
     "MissingNoise",
     "Part",
     "Shape",
+    "SlopeNoise",
     "Tangents",
     "Warp",
 ]

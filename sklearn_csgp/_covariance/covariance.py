@@ -11,7 +11,7 @@ from .._data.embedding import Embedding
 from .._typing import Floats
 from ..kernels import Kernel
 from .maps import Mixing, Warping, through
-from .missing import MissingNoise
+from .noises import MissingNoise, SlopeNoise
 from .parts import Map, Part, Shape, Tangents
 
 
@@ -44,6 +44,10 @@ class Covariance:
     @property
     def missing(self) -> MissingNoise | None:
         return next((part for part in self.parts if isinstance(part, MissingNoise)), None)
+
+    @property
+    def slope_noise(self) -> SlopeNoise | None:
+        return next((part for part in self.parts if isinstance(part, SlopeNoise)), None)
 
     def missing_noise(self, X: Floats) -> Floats:
         """What the inputs that each point lacks add to its variance."""

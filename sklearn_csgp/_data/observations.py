@@ -1,25 +1,30 @@
 """What was observed, as one value: from the user's rows to the runs of a fitted process.
 
 Each observation is a linear functional of the latent processes at one input: a value or a slope, of
-some outputs, at some level of fidelity. A slope is held as a further run, a short step from its
-owner along one input. No validation may part the two, and only the owners, which are the `values`,
-are ever held out and scored.
+some outputs, at some level of fidelity. A slope's y is the derivative along one input, per span of
+that input. Its X lies a tiny step along that input from its owner's, so that any map of the inputs
+also maps its direction. No validation may part the two, and only the owners, which are the
+`values`, are ever held out and scored.
 
 Replicates are `pooled` into one run, which is their mean. Their count and their scatter about it
 are sufficient for the rest of the likelihood.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
+from .._numerics.differences import central_differences
 from .._numerics.statistics import JITTERS, SMALLEST_PIVOT
 from .._typing import Floats, Ints
 from .sites import Sites
+
+_HALF_WIDTH = 3e-4  # of an input's span; it balances a function's bending against its rounding
+_RUNS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,10 @@ class Observations:
     site_groups: Ints | None = None  # (n,): labels of the profiles or tracks that runs come in
     owners: Ints | None = None  # (n,): with slopes, a label that each shares with its owner
     is_slope: np.ndarray | None = None  # (n,)
+    # (n,): a slope's step, in spans, and the coordinate along which it was taken; 0 for a value.
+    # Before format 6 there were none, and a slope's y was the value at the end of a longer step.
+    steps: Floats | None = None
+    axes: Ints | None = None
     row_numbers: Ints | None = None  # (n,): before pooling, each one's place in the whole table
 
     @classmethod
@@ -100,7 +109,10 @@ class Observations:
         y = self.y[first] + means @ (self.y - self.y[first[labels]])
         scatter = sums @ (self.scatter + self.counts[:, None] * (self.y - y[labels]) ** 2)
         noise = None if self.noise_variance is None else means @ self.noise_variance
-        return replace(self[first], y=y, counts=counts, scatter=scatter, noise_variance=noise)
+        out = replace(self[first], y=y, counts=counts, scatter=scatter, noise_variance=noise)
+        if self.owners is None:
+            return out
+        return replace(out, owners=self.owners[first[labels[self.rows_of_owners]]][first])
 
     def by_site(self, sites: Sites) -> Self:
         """With one run at each site."""
@@ -128,7 +140,7 @@ class Observations:
     def without_slopes(self) -> Self:
         if self.is_slope is None:
             return self
-        return replace(self[self.values], owners=None, is_slope=None)
+        return replace(self[self.values], owners=None, is_slope=None, steps=None, axes=None)
 
     @cached_property
     def places_of_owners(self) -> Ints:
@@ -138,6 +150,26 @@ class Observations:
         places = np.full(self.owners.max() + 1, -1)
         places[self.owners[self.values]] = np.arange(len(self.values))
         return places[self.owners]
+
+    @property
+    def rows_of_owners(self) -> Ints:
+        return self.values[self.places_of_owners]
+
+    def stencil(self) -> tuple[Floats, csr_array]:
+        """Points, and the matrix that takes a function's values there to these observations."""
+        if self.steps is None:
+            return self.X, eye_array(len(self), format="csr")
+        return central_differences(self.X, self.rows_of_owners, self.steps, _HALF_WIDTH)
+
+    def observed(self, function: Callable[[Floats], Floats]) -> Floats:
+        """What these runs would observe of a function from points to columns."""
+        if self.steps is None:
+            return function(self.X)
+        (points, matrix), parts = self.stencil(), []
+        for start in range(0, len(self), _RUNS_AT_ONCE):
+            used = np.unique((some := matrix[start : start + _RUNS_AT_ONCE]).indices)
+            parts.append(some[:, used] @ function(points[used]))
+        return np.vstack(parts)
 
     def with_their_slopes(self, places: Ints) -> Ints:
         """The runs that are these, among the `values`, or their slopes."""
@@ -174,4 +206,5 @@ class Observations:
 
     def _with_defaults(self, names: Collection[str]) -> dict[str, np.ndarray]:
         defaults = {"owners": self.numbers, "is_slope": ~self.is_value, "row_numbers": self.numbers}
+        defaults |= {"steps": np.zeros(len(self)), "axes": np.zeros(len(self), int)}
         return {name: own for name, own in defaults.items() if name in names} | self._columns

@@ -43,11 +43,6 @@ def read_rows(
     embedding = schema.embedding
     gradient = Names.of_inputs(schema.input_names).columns(gradient, "gradient")
     gradient = check_gradient(gradient, X.shape[1], y[:, 0] if schema.is_vector else y)
-    if noise is not None:
-        raise ValueError(
-            "gradient cannot be combined with noise_variance: a slope is taken to start from the "
-            "run's exact value. Leave one of them out."
-        )
     gradient = gradient[:, embedding.inputs]
     gradient[:, schema.is_categorical[embedding.inputs] | embedding.is_level] = np.nan
     gradient[np.isnan(X[:, embedding.inputs])] = np.nan

@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from .._data.observations import Observations
 from .._typing import Floats
 
 
@@ -48,6 +49,15 @@ class PredictionBounds:
         trend = np.transpose([np.sum(z @ form * z, axis=1) for form in self.trend])
         low, high = self.limits
         return np.minimum(low, trend - self.margin), np.maximum(high, trend + self.margin)
+
+
+def reached(runs: Observations) -> Floats:
+    """The values, and those to which the slopes would lead halfway to the next run."""
+    if runs.steps is None:
+        return runs.y
+    half_gap = len(runs.values) ** (-1 / runs.X.shape[1]) / 2
+    rises = half_gap * runs.y * ~runs.is_value[:, None]
+    return np.vstack([runs.y[runs.rows_of_owners] + side * rises for side in (-1, 1)])
 
 
 def with_ones(X: Floats) -> Floats:

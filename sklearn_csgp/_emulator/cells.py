@@ -12,9 +12,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._covariance.maps import Scaling, through
+from .._data.observations import Observations
 from .._data.sites import Sites
-from .._linalg.registry import make_solver
+from .._linalg.registry import solver_for
 from .._model.likelihood import FLAT, Conditional, Model, Parameters
+from .._numerics.partition import halved
 from .._typing import Floats, Ints
 from .frozen import Emulator, Process
 from .predictor import Predictor
@@ -42,7 +44,7 @@ class Runs:
         if n:
             runs = process.runs[numbers]
             units = replace(runs, y=np.eye(n), scatter=np.zeros((n, n)))
-            solver, terms = make_solver("dense", runs.X), process.basis(runs.X)
+            solver, terms = solver_for("dense", runs), runs.observed(process.basis)
             self._fit = fit = Conditional(
                 Model(solver, units, terms, process.scale_index), parameters
             )
@@ -132,15 +134,17 @@ class Cells:
         parameters: Sequence[Parameters] | None,
     ) -> None:
         self._predictors, self._lower, self._given = predictors, lower, parameters
-        self._inputs = {p: run_inputs(emulator, predictors[p].process) for p in upper}
-        owners = {p: _of_owners(predictors[p].process, X) for p, X in self._inputs.items()}
+        self._runs = {p: runs_at_inputs(emulator, predictors[p].process) for p in upper}
+        owners = {p: runs.X[runs.rows_of_owners] for p, runs in self._runs.items()}
         stacked = np.vstack(list(owners.values()))
         self._scaling = Scaling.of(stacked)
         sites = Sites.of(scaled := self._scaling(stacked))
         most = np.sqrt(_MOST_NUMBERS / len(emulator.schema.outputs))
         most = np.clip(most, _FEWEST_RUNS, _MOST_RUNS) * len(sites)
-        most /= len(Sites.of(self._scaling(np.vstack(list(self._inputs.values())))))
-        self._labels = _halved(scaled[sites.first], max(int(most), 2))
+        most /= len(
+            Sites.of(self._scaling(np.vstack([one.stencil()[0] for one in self._runs.values()])))
+        )
+        self._labels = halved(scaled[sites.first], max(int(most), 2))
         self._tree = KDTree(scaled[sites.first])
         ends = np.cumsum([len(one) for one in owners.values()])[:-1]
         self._of_runs = dict(zip(owners, np.split(self._labels[sites.of_rows], ends), strict=True))
@@ -163,45 +167,33 @@ class Cells:
 
     def _make(self, number: int) -> Cell:
         chosen = {p: np.flatnonzero(labels == number) for p, labels in self._of_runs.items()}
-        stacked = np.vstack([self._inputs[p][own] for p, own in chosen.items()])
-        points, places = np.unique(stacked, axis=0, return_inverse=True)
-        each = np.split(places.ravel(), np.cumsum([len(own) for own in chosen.values()])[:-1])
-        runs = {}
-        for (p, numbers), own in zip(chosen.items(), each, strict=True):
+        stencils = {p: self._runs[p][own].stencil() for p, own in chosen.items() if len(own)}
+        points = np.unique(np.vstack([own for own, _ in stencils.values()]), axis=0)
+        runs, tree = {}, KDTree(points)
+        for p, numbers in chosen.items():
+            from_points = np.zeros((0, len(points)))
+            if p in stencils:
+                from_points = (
+                    stencils[p][1] @ np.eye(len(points))[tree.query(stencils[p][0], p=1)[1]]
+                )
             process, draws = self._predictors[p].process, self._predictors[p].krigings.parameters
             parameters = draws[process.main_draw] if self._given is None else self._given[p]
-            runs[p] = Runs(process, parameters, numbers, np.eye(len(points))[own])
+            runs[p] = Runs(process, parameters, numbers, from_points)
         return Cell(points, {p: self._predictors[p] for p in self._lower}, runs)
 
 
-def run_inputs(emulator: Emulator, process: Process) -> Floats:
-    """Those of a process's runs, in the embedding's coordinates."""
+def runs_at_inputs(emulator: Emulator, process: Process) -> Observations:
+    """A process's runs, with their inputs in the embedding's coordinates."""
     rows = np.empty(len(process.runs), int)
     rows[process.rows.runs[::-1]] = process.rows.numbers[::-1]
-    return emulator.schema.embedding(emulator.table.X[rows])
-
-
-def _of_owners(process: Process, inputs: Floats) -> Floats:
-    """A slope stays in the cell of its run."""
-    return inputs[process.runs.values[process.runs.places_of_owners]]
-
-
-def _halved(points: Floats, most: int) -> Ints:
-    """Labels of cells, which are halved along their widest input until none has over `most`."""
-    cells = [np.arange(len(points))]
-    while len(cells[0]) > most:
-        ordered = (own[np.argsort(points[own, points[own].var(axis=0).argmax()])] for own in cells)
-        cells = [half for own in ordered for half in np.array_split(own, 2)]
-    labels = np.empty(len(points), int)
-    for number, own in enumerate(cells):
-        labels[own] = number
-    return labels
+    return process.runs.at(emulator.schema.embedding(emulator.table.X[rows]))
 
 
 def _kriging_covariance(predictor: Predictor, inputs: Floats) -> Floats:
-    """Under the main draw, in units of the process variance."""
+    """Under the main draw, in units of the process variance, with the error of missing inputs."""
     process, krigings = predictor.process, predictor.krigings
     X, main = through(process.maps, inputs), process.main_draw
     parameters = krigings.parameters[main]
     at_points = krigings.quick_index(X, parameters.covariance, parameters.diagonal(process.runs))
-    return krigings.of([main])[main].covariance(at_points, process.basis(X))
+    out = krigings.of([main])[main].covariance(at_points, process.basis(X))
+    return out + np.diag(parameters.covariance.missing_noise(X))

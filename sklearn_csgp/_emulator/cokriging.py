@@ -109,7 +109,7 @@ class Chain:
     def _condition(self, observed: Floats, values: Floats, variance: float) -> Innovations:
         """On values that are `observed` @ z, plus standard normal errors."""
         new = observed - (observed @ self._prior @ self._gains.T) @ self._gains
-        inherited, axes = np.linalg.eigh(new @ self._prior @ new.T)
+        inherited, axes = np.linalg.eigh(new @ self._prior @ observed.T)
         inherited, values = np.maximum(inherited, 0), axes.T @ (values - observed @ self._mean)
         gains = axes.T @ new / np.sqrt(1 + inherited)[:, None]
         self._gains = np.vstack([self._gains, gains])

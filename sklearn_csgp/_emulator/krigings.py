@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.functionals.blocks import BlockSolver
 from .._linalg.interface import KrigingIndex, KrigingWeights, Solver
-from .._linalg.registry import for_prediction, make_solver
+from .._linalg.registry import for_prediction, solver_for
 from .._linalg.vecchia.solver import VecchiaSolver
 from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters
@@ -29,7 +30,7 @@ class Krigings:
     def solver(self) -> Solver[Any]:
         process = self.process
         name = for_prediction(process.solver)
-        return make_solver(name, process.runs.X, neighbourhood=process.neighbourhood)
+        return solver_for(name, process.runs, neighbourhood=process.neighbourhood)
 
     @cached_property
     def index(self) -> KrigingIndex[Any]:
@@ -70,7 +71,8 @@ class Krigings:
         process = self.process
         if can_split(self.solver):
             return self._model_in_blocks
-        return Model(self.solver, process.runs, process.basis(process.runs.X), process.scale_index)
+        terms = process.runs.observed(process.basis)
+        return Model(self.solver, process.runs, terms, process.scale_index)
 
     def under_each(self, draws: Iterable[int], X: Floats) -> Iterator[KrigingWeights]:
         """The kriging weights of the points, for one draw at a time."""
@@ -100,7 +102,7 @@ class Krigings:
         draws, parameters = self.process.draws, self.parameters[k]
         if draws.coef_roots is None:
             return Kriging.of(condition(model, parameters))
-        assert isinstance(self.solver, VecchiaSolver)
+        assert isinstance(self.solver, VecchiaSolver | BlockSolver)
         local = self.solver.kriging(parameters.covariance, parameters.diagonal(model.runs))
         squares = draws.variance[k] * model.dof  # under known noise, nothing reads them
         return Kriging(local, model.terms, draws.residual_weights[k], draws.coef_roots[k], squares)

@@ -133,7 +133,7 @@ def _without_row(
     runs, at, deviations = process.runs, process.rows.runs, process.rows.deviations
     errors, latent, counts = errors[at], latent[at, None], runs.counts[at, None]
     noise = parameters.row_noise(runs)[at, None]
-    if deviations is not None and runs.is_slope is not None:  # slopes start from all of their run
+    if deviations is not None and runs.is_slope is not None:  # its replicates share its slopes
         errors, noise = errors + deviations, noise / counts
     elif deviations is not None:
         others = np.maximum(counts - 1, 1)

@@ -12,7 +12,7 @@ from .._model.split import condition
 from .._runtime.threads import own_threads
 from .._typing import Floats
 from .batches import Workers
-from .cells import run_inputs
+from .cells import runs_at_inputs
 from .cokriging import CoKriging
 from .evaluator import Evaluator
 from .evidence import Contrasts
@@ -96,13 +96,14 @@ def _log_jacobian(evaluator: Evaluator, process: Process) -> float:
     emulator = evaluator.emulator
     if not (emulator.is_log or emulator.level_scales):
         return 0.0
-    inputs = run_inputs(emulator, process)
+    runs = runs_at_inputs(emulator, process)
+    inputs = runs.X
     if emulator.level_scales:
         logs = np.log(emulator.level_scales.at(inputs)[1][:, process.outputs])
     else:
         logs = process.to_user(process.runs.y) + (0 if process.offsets is None else process.offsets)
         logs += evaluator.carried_mean(inputs, process.level)[:, process.outputs]
-    return float(np.sum(process.runs.counts @ logs))
+    return float(np.sum(runs.counts @ logs[runs.rows_of_owners]))
 
 
 def _left_out_at(
@@ -112,7 +113,7 @@ def _left_out_at(
     cokriging, members = _up_to(evaluator, parameters, level)
     for number, predictor, own in members:
         process = predictor.process
-        inputs = run_inputs(evaluator.emulator, process)[process.rows.runs]
+        inputs = runs_at_inputs(evaluator.emulator, process).X[process.rows.runs]
         is_joint = np.isin(process.outputs, list(cokriging.steps) if cokriging else [])
         found = np.empty((len(inputs), 2, len(is_joint)))
         with own_threads():

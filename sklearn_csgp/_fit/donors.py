@@ -35,9 +35,8 @@ def fit_lowest(
     found = [Predictor(one) for one in _fit_some(table, first, recipe, rng)]
     lenders = Evaluator(emulator, found)
     donors, offsets = _choose(lenders, table, first, rest)
-    borrowed = (
-        donors.coefficients * lenders.plug_in_mean(table.X, lenders.terms[0])[:, donors.outputs]
-    )
+    means = table.observed(lambda X: lenders.plug_in_mean(X, lenders.terms[0]))
+    borrowed = donors.coefficients * means[:, donors.outputs]
     more = _fit_some(replace(table, y=table.y - borrowed - offsets), rest, recipe, rng)
     if not donors.coefficients.any():
         return Evaluator(emulator, in_order(found + [Predictor(one) for one in more]))

@@ -5,6 +5,7 @@ noise. Co-kriging then conditions all the levels on all the runs.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def fit_levels(
             np.transpose([getattr(relations[j], name) for j in range(t)])
             for name in ("coefficient", "sd", "inherited", "size")
         )
-        below = found.plug_in_mean(own.X, found.terms[level - 1])
+        below = own.observed(partial(found.plug_in_mean, terms=found.terms[level - 1]))
         rest = replace(own, y=own.y - rho * below - offsets)
         noise = rho**2 * found.noise(parents.design, level - 1).mean(axis=0)
         processes = _fit_level(rest, parents.design, sizes, noise, recipe, rng)

@@ -12,8 +12,8 @@ import numpy as np
 
 from .._covariance.maps import Scaling, through
 from .._data.observations import Observations
-from .._emulator.bounds import PredictionBounds
-from .._emulator.cells import run_inputs
+from .._emulator.bounds import PredictionBounds, reached
+from .._emulator.cells import runs_at_inputs
 from .._emulator.evaluator import Evaluator
 from .._emulator.evidence import process_variances
 from .._emulator.frozen import Emulator, Process
@@ -134,12 +134,13 @@ def update_heirs(
     """For some processes of one level, and the rows to add. `new` has the levels below, updated."""
     level, is_joint, stale = processes[0].level, old.cokriging is not None, []
     for process in processes:
-        X = run_inputs(old.emulator, process)
-        shifts = (old.carried_mean(X, level) - new.carried_mean(X, level))[:, process.outputs]
+        runs = runs_at_inputs(old.emulator, process)
+        shifts = runs.observed(lambda X: old.carried_mean(X, level) - new.carried_mean(X, level))
+        shifts = shifts[:, process.outputs]
         shifts += 0 if process.offsets is None else process.offsets
         stale.append(replace(_shifted(process, shifts), offsets=None))
     if len(table):
-        table = replace(table, y=table.y - new.carried_mean(table.X, level))
+        table = replace(table, y=table.y - table.observed(lambda X: new.carried_mean(X, level)))
     out = update_groups(stale, table, replace(options, judges_rows=not is_joint))
     if not is_joint:
         return out
@@ -167,7 +168,7 @@ def _shifted(process: Process, shifts: Floats) -> Process:
 
 def _wider(process: Process) -> tuple[Floats, Floats]:
     """The limits and the margin of its bounds, which must hold its runs as they now are."""
-    (low, high), margin, y = process.bounds.limits, process.bounds.margin, process.runs.y
+    (low, high), margin, y = process.bounds.limits, process.bounds.margin, reached(process.runs)
     margin = np.maximum(margin, np.ptp(y, axis=0))
     ends = np.minimum(low, y.min(axis=0) - margin), np.maximum(high, y.max(axis=0) + margin)
     return np.array(ends), margin

@@ -14,6 +14,7 @@ from .._covariance.maps import unit_scaled
 from .._data.labels import listed
 from .._data.observations import Observations
 from .._data.sites import first_alike
+from .._emulator.bounds import reached
 from .._emulator.evaluator import Evaluator
 from .._inference.quick import rough_fit
 from .._numerics.statistics import TINY
@@ -76,7 +77,7 @@ def far_beyond(evaluator: Evaluator, table: Observations) -> np.ndarray:
     for level, terms in enumerate(evaluator.terms):
         for term, process in ((term, term.predictor.process) for term in terms):
             spans[level, term.columns] += (
-                abs(term.weights) * np.ptp(process.runs.y, axis=0) * process.y_scale
+                abs(term.weights) * np.ptp(reached(process.runs), axis=0) * process.y_scale
             )
     span = spans.max(axis=0)
     if scales := evaluator.emulator.level_scales:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._covariance.maps import through
 from .._data.observations import Observations
-from .._emulator.bounds import PredictionBounds
+from .._emulator.bounds import PredictionBounds, reached
 from .._emulator.discrepancy import LevelGaps
 from .._emulator.frozen import Draws, Process
 from .._emulator.predictor import Predictor
@@ -104,9 +104,10 @@ def _frozen(
         near.metric if near else posterior.mode.parameters.covariance, embedding=None
     )
     # A plane kept beside a kernel that does the bending establishes no trend by itself.
-    regression = model.terms[:ROWS_FOR_TREND] @ main.coef if mean.is_ample else model.y
+    values, first = model.runs.without_slopes, model.runs.values[:ROWS_FOR_TREND]
+    regression = model.terms[first] @ main.coef if mean.is_ample else values.y
     margin = _SHRINKAGE_MARGIN if mean.basis.projection is None else _FLAT_MARGIN
-    trend = established_trend(model.runs.X, model.y, regression)
+    trend = established_trend(values.X, values.y, regression)
     process = Process(
         outputs=np.arange(len(runs.y_mean)),
         level=0,
@@ -122,7 +123,7 @@ def _frozen(
         draws=stacked,
         solver=model.solver.name,
         neighbourhood=near and replace(near, metric=covariance),
-        bounds=PredictionBounds.around(model.y, margin, trend),
+        bounds=PredictionBounds.around(reached(model.runs), margin, trend),
         anchor=runs.observations.X[0].copy(),
         gaps=LevelGaps.none(len(runs.y_mean)),
         std_factor=variances.std_factor(posterior.spread),

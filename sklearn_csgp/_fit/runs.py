@@ -78,17 +78,27 @@ def _with_slopes(runs: Runs, table: Observations) -> Runs:
     values, slopes = table.without_slopes, table[is_slope]
     assert slopes.owners is not None
     places = np.searchsorted(values.numbers, slopes.owners)
-    owners, axes = runs.rows.runs[places], np.argmax(values.X[places] != slopes.X, axis=1)
+    assert slopes.axes is not None
+    owners, axes = runs.rows.runs[places], slopes.axes
     keys = np.column_stack([np.append(np.arange(len(old)), owners), np.append(-old.counts, axes)])
     keys, labels = np.unique(keys, axis=0, return_inverse=True)
     of_values, of_slopes = np.split(labels.ravel(), [len(old)])
 
     new = old[keys[:, 0]]
-    X, counts, scatter = new.X, new.counts, new.scatter
-    X[of_slopes], counts[of_slopes], scatter[of_slopes] = slopes.X, 1, 0
-    rises = (slopes.y - values.y[places]) / runs.y_scale
-    np.add.at(new.y, of_slopes, rises / np.bincount(of_slopes)[of_slopes, None])
-    new = replace(new, owners=of_values[keys[:, 0]], is_slope=keys[:, 1] >= 0)
+    X, y, counts, scatter = new.X, new.y, new.counts, new.scatter
+    X[of_slopes] = old.X[owners] + (slopes.X - values.X[places])
+    y[of_slopes], counts[of_slopes], scatter[of_slopes] = 0, 1, 0
+    np.add.at(y, of_slopes, slopes.y / runs.y_scale / np.bincount(of_slopes)[of_slopes, None])
+    steps, is_new = np.zeros(len(new)), keys[:, 1] >= 0
+    steps[of_slopes], noise = slopes.steps, new.noise_variance
+    new = replace(
+        new,
+        noise_variance=None if noise is None else noise * ~is_new[:, None],
+        owners=of_values[keys[:, 0]],
+        is_slope=is_new,
+        steps=steps,
+        axes=keys[:, 1] * is_new,
+    )
 
     rows, deviations = np.empty(len(table), int), None
     rows[~is_slope], rows[is_slope] = of_values[runs.rows.runs], of_slopes

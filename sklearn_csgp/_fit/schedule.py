@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from sklearn.utils import Bunch
 
+from .._covariance import SlopeNoise
 from .._data.embedding import Embedding
 from .._inference.hamiltonian import Hamiltonian
 from .._inference.interface import Chain, Evaluation
@@ -102,7 +103,9 @@ class Inference:
         draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
         n_proposed = sum(chain.n_proposed for chain in chains)
         n_before = plan.n_factorizations + self._n_evaluations + n_warmup
-        n_before += not set(target.free) <= set(self._target.free)  # a start with all parts free
+        n_before += (
+            set(target.free) != set(self._target.free) - {"scales"} and self._samples
+        )  # its start
         diagnostics = Bunch(
             **_mixing(target, chains),
             acceptance_rate=sum(c.n_accepted for c in chains) / n_proposed
@@ -209,7 +212,7 @@ def _sample(
         steps = _discarded_steps(settings)
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
-    elif target.base.covariance.parts:
+    elif target.base.covariance.named(target.free):
         sampler, first_draws = Hamiltonian(*arguments), budget.first_trajectories()
         steps, further = budget.warm_up_trajectories(), budget.further_trajectories
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
@@ -247,10 +250,14 @@ def _can_go_side_by_side(target: Target) -> bool:
 
 
 def _for_sampling(target: Target, best: Evaluation) -> tuple[Target, Evaluation]:
-    """Fix the coefficients' variances, which come last in x, at their mode. Free all the parts."""
+    """Fix the coefficients' variances, which come last in x, and the slopes' noise at their mode.
+
+    Free all the other parts.
+    """
     base = target.unpack(best.x)
     free = tuple(name for name in target.free if name != "scales")
-    target = replace(target, base=base, free=tuple(dict.fromkeys([*base.covariance.names, *free])))
+    every = dict.fromkeys([*base.covariance.names, *free])
+    target = replace(target, base=base, free=tuple(k for k in every if k != SlopeNoise.name))
     if target.free != free:
         return target, target.evaluate(target.start(), gradient=True)
     p = len(target.start())
@@ -261,7 +268,7 @@ def _for_sampling(target: Target, best: Evaluation) -> tuple[Target, Evaluation]
 
 def _monitor(plan: Plan, embedding: Embedding, size: int, rng: np.random.Generator) -> Monitor:
     """Points like new rows: most lie among the neighbours of a row, a few anywhere in the box."""
-    X = plan.model.solver.X[:_ROWS_FOR_MONITOR]
+    X = plan.model.runs.without_slopes.X[:_ROWS_FOR_MONITOR]
     anchors = X[rng.integers(len(X), size=size)]
     neighbours = X[KDTree(X).query(anchors, k=[min(len(X), 2 * X.shape[1] + 1)])[1][:, 0]]
     points = np.clip(anchors + rng.uniform(-1, 1, anchors.shape) * (neighbours - anchors), 0, 1)

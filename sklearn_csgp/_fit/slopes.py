@@ -1,7 +1,4 @@
-"""Known slopes become further rows: (x + h, y + h g), a short step h along one input.
-
-Such rows pass through every map, mean and solver as any others do.
-"""
+"""Add the known slopes to the observations, and check them against the values."""
 
 from dataclasses import replace
 
@@ -10,37 +7,56 @@ from scipy.spatial import KDTree
 
 from .._covariance.maps import Scaling, unit_scaled
 from .._data.observations import Observations
-from .._numerics.statistics import LEAST
+from .._emulator.cells import runs_at_inputs
+from .._emulator.frozen import Emulator, Process
+from .._numerics.statistics import LEAST, rounding_of
 from .._typing import Floats
 
-# Of the runs' spacing. The function bends within a longer step, and the nugget's floor would blur
-# a shorter one.
-_STEP = 0.007
+_STEP = 1e-6  # of an input's span. It only shows the direction, so no map bends within it.
 _MOST_COMPARED = 2000  # runs, in the check
+_LEAST_DOUBT = 0.007  # of the typical rise between neighbours, so that no pair has all the weight
 # A slope is contradicted if it is off by this factor and by so many standard errors, and if
 # rescaling the slopes would leave only this share of their misfit.
 _FACTOR, _SURE, _LEFT = 2.5, 5.0, 0.5
 
 
-def with_slope_rows(
-    table: Observations, gradient: Floats, scaling: Scaling, n_sites: int
-) -> Observations:
+def with_slopes(table: Observations, gradient: Floats, scaling: Scaling) -> Observations:
     """For a gradient (n, d, t), NaN where unknown. Steps go inwards, and so keep the spans."""
-    X, n_varied = table.X, max(1, int(np.sum(~np.isnan(gradient).all(axis=(0, 2)))))
-    steps = _STEP * n_sites ** (-1 / n_varied) * scaling.spans_at(X)
-    steps = np.where(X.min(axis=0) / 2 + X.max(axis=0) / 2 < X, -steps, steps)
-    steps = (X + steps) - X
-    values = table.y[:, None] + steps[:, :, None] * gradient
-    runs, axes = np.nonzero(~np.isnan(values).all(axis=2) & (steps != 0))
+    X, spans = table.X, scaling.spans_at(table.X)
+    steps = np.maximum(_STEP * spans, rounding_of(X))
+    steps = (X + np.where(X.min(axis=0) / 2 + X.max(axis=0) / 2 < X, -steps, steps)) - X
+    per_span = np.where(np.isnan(table.y)[:, None], np.nan, spans[:, :, None] * gradient)
+    runs, axes = np.nonzero(~np.isnan(per_span).all(axis=2) & (spans > 0))
     if not len(runs):
         return table
-    moved = X[runs]
+    moved, noise = X[runs], table.noise_variance
     moved[np.arange(len(runs)), axes] += steps[runs, axes]
-    slopes = replace(table[runs], X=moved, y=values[runs, axes], owners=table.numbers[runs])
-    numbers = table.numbers[-1] + 1 + np.arange(len(runs))
-    return table.followed_by(
-        replace(slopes, row_numbers=numbers, is_slope=np.ones(len(runs), bool))
+    slopes = replace(
+        table[runs],
+        X=moved,
+        y=per_span[runs, axes],
+        noise_variance=None if noise is None else np.zeros(noise[runs].shape),
+        owners=table.numbers[runs],
+        is_slope=np.ones(len(runs), bool),
+        steps=steps[runs, axes] / spans[runs, axes],
+        axes=axes,
+        row_numbers=table.numbers[-1] + 1 + np.arange(len(runs)),
     )
+    return table.followed_by(slopes)
+
+
+def with_steps(emulator: Emulator, process: Process) -> Process:
+    """Turn the slopes of a format before 6 into today's, so that more can join them."""
+    if process.runs.is_slope is None or process.runs.steps is not None:
+        return process
+    runs = runs_at_inputs(emulator, process)
+    moves = runs.X - runs.X[runs.rows_of_owners]
+    moves /= np.maximum(process.scaling.spans_at(runs.X), LEAST)
+    axes = np.abs(moves).argmax(axis=1) * ~runs.is_value
+    steps = moves[np.arange(len(runs)), axes] * ~runs.is_value
+    y, slopes = runs.y.copy(), ~runs.is_value
+    y[slopes] = (y - y[runs.rows_of_owners])[slopes] / steps[slopes, None]
+    return replace(process, runs=replace(process.runs, y=y, steps=steps, axes=axes))
 
 
 def contradictions(X: Floats, y: Floats, gradient: Floats) -> dict[tuple[int, int], float]:
@@ -71,7 +87,7 @@ def _of_one_output(X: Floats, y: Floats, gradient: Floats) -> dict[int, float]:
     terms = np.hstack([parts, steps * np.isnan(slopes)])
     # The rule is poor where the slopes at the two ends differ much.
     doubts = np.linalg.norm(np.nan_to_num(steps * (gradient[second] - gradient[first])), axis=1)
-    weights = 1 / (doubts + np.median(doubts) + np.abs(rises).mean() * _STEP + LEAST)
+    weights = 1 / (doubts + np.median(doubts) + np.abs(rises).mean() * _LEAST_DOUBT + LEAST)
     parts, terms, rises = weights[:, None] * parts, weights[:, None] * terms, weights * rises
     sizes = np.linalg.norm(terms, axis=0) + LEAST
     if (dof := n - 1 - np.count_nonzero(terms.any(axis=0))) < 2:

@@ -21,7 +21,7 @@ from .outliers import far_beyond, find_outliers, warn_of_outliers
 from .recipes import Recipe
 from .selection.decades import log_scales
 from .sizes import require_room_for_table
-from .slopes import contradictions, with_slope_rows
+from .slopes import contradictions, with_slopes, with_steps
 from .transform import choose_transform
 from .updating import UpdateOptions
 
@@ -57,11 +57,8 @@ def fit_emulator(
         gradient = None if gradient is None else gradient / scales.at(rows.X)[1][:, None]
         rows = standardised(rows, scales)
     if gradient is not None:
-        scaling, n_sites = (
-            Scaling.of(rows.X, log_scales=log_scales(rows.X)),
-            len(np.unique(rows.X, axis=0)),
-        )
-        rows = with_slope_rows(rows, _consistent(rows, gradient, schema), scaling, n_sites)
+        scaling = Scaling.of(rows.X, log_scales=log_scales(rows.X))
+        rows = with_slopes(rows, _consistent(rows, gradient, schema), scaling)
     emulator = Emulator(
         schema=schema,
         table=_to_keep(given, rows, schema),
@@ -82,11 +79,7 @@ def update_emulator(
     old: Evaluator, given: Observations, gradient: Floats | None, options: UpdateOptions
 ) -> Evaluator:
     """The old one is left as it is."""
-    emulator, schema, first = (
-        old.emulator,
-        old.emulator.schema,
-        old.at_level(old.emulator.top)[0].process,
-    )
+    emulator, schema = old.emulator, old.emulator.schema
     if given.fidelity is None and emulator.top:
         raise ValueError(
             "The emulator was fitted to several levels of fidelity, so the new rows need "
@@ -108,8 +101,11 @@ def update_emulator(
         gradient = None if gradient is None else gradient / scales.at(rows.X)[1][:, None]
         rows = standardised(rows, scales)
     if gradient is not None:
-        n_sites = len(first.runs.values) + len(rows)
-        rows = with_slope_rows(rows, _consistent(rows, gradient, schema), first.scaling, n_sites)
+        X = schema.embedding(emulator.table.without_slopes.X)
+        scaling = Scaling.of(X, log_scales=log_scales(X))
+        rows = with_slopes(rows, _consistent(rows, gradient, schema), scaling)
+        processes = tuple(with_steps(emulator, one) for one in emulator.processes)
+        emulator = replace(emulator, processes=processes)
     table = emulator.table.followed_by(_to_keep(given, rows, schema))
     grown = replace(emulator, table=table, outliers=outliers)
     return Evaluator(grown, update_levels(old, grown, rows, options))
@@ -124,7 +120,7 @@ def _to_keep(given: Observations, rows: Observations, schema: Schema) -> Observa
     """A copy of the rows as they were given, and the inputs of the slopes that follow them."""
     slopes = rows[len(given) :]
     slopes = replace(slopes, X=schema.embedding.inverse(slopes.X), y=np.nan * slopes.y)
-    return replace(given.followed_by(slopes), row_numbers=None, owners=None)
+    return replace(given.followed_by(slopes), row_numbers=None, owners=None, steps=None, axes=None)
 
 
 def _consistent(rows: Observations, gradient: Floats, schema: Schema) -> Floats:

@@ -10,7 +10,7 @@ from .._covariance.maps import through
 from .._data.observations import Observations
 from .._data.replicates import SAME_OUTPUT, pool_replicates
 from .._data.sites import SAME_SITE, Sites, first_alike
-from .._emulator.bounds import PredictionBounds
+from .._emulator.bounds import PredictionBounds, reached
 from .._emulator.domain import unseen_change
 from .._emulator.frozen import Draws, Process, RowIndex
 from .._emulator.krigings import Krigings
@@ -56,7 +56,7 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
             "take them. Call fit with all the rows."
         )
     X, before = through(old.maps, table.X), Predictor(old)
-    y, noise = _standard_outputs(old, table.y), _standard_noise(old, table.noise_variance)
+    y, noise = _standard_outputs(old, table), _standard_noise(old, table.noise_variance)
     runs, rows = _appended(old, replace(table, X=X, y=y, noise_variance=noise), options)
     if old.runs.noise_shape is not None and old.surface is not None:
         # The offset that was set on held-out sites moves both variances, and is no part of it.
@@ -70,9 +70,9 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
             in_fit=max(near.in_fit, in_fit),
             in_prediction=max(near.in_prediction, in_prediction),
         )
-    spans = np.ptp(old.runs.y, axis=0)
+    spans = np.ptp(reached(old.runs), axis=0)
     bounds = PredictionBounds.around(
-        runs.y, old.bounds.margin / np.where(spans > 0, spans, 1), old.bounds.trend
+        reached(runs), old.bounds.margin / np.where(spans > 0, spans, 1), old.bounds.trend
     )
     diagnostics = old.report["diagnostics_"] | {"n_sites": len(Sites.of(runs.without_slopes.X))}
     new = replace(old, runs=runs, rows=rows, neighbourhood=near, bounds=bounds)
@@ -160,8 +160,8 @@ def _reweighted(old: Draws, log_ratios: Floats) -> Floats | None:
     return np.pad(weights / weights.sum(), (0, old.n_refits))
 
 
-def _standard_outputs(old: Process, y: Floats) -> Floats:
-    standard = (y - old.y_mean) / old.y_scale
+def _standard_outputs(old: Process, table: Observations) -> Floats:
+    standard = (table.y - old.y_mean * table.is_value[:, None]) / old.y_scale
     was_constant = ~(old.runs.y.any(axis=0) | old.runs.scatter.any(axis=0))
     if (np.abs(standard[:, was_constant]) > SAME_OUTPUT).any():
         raise NotLearnedError(

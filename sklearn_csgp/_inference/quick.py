@@ -114,7 +114,7 @@ def rough_fit(X: Floats, y: Floats, known_noise: Floats | None, embedding: Embed
 
 
 def with_a_constant(solver: Solver[Any], runs: Observations) -> Model:
-    return Model(solver, runs, np.ones((len(runs), 1)), np.array([FLAT]))
+    return Model(solver, runs, runs.observed(lambda X: np.ones((len(X), 1))), np.array([FLAT]))
 
 
 def on_a_grid(

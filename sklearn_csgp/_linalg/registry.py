@@ -2,10 +2,14 @@
 
 from typing import Any
 
+from .._data.observations import Observations
 from .._typing import Floats
 from .cholmod import CholmodCholesky, load_cholmod
 from .exact import ExactSolver
 from .full import MOST_RUNS, FullSolver
+from .functionals.blocks import BlockSolver
+from .functionals.matrix import Functionals
+from .functionals.whole import WholeSolver
 from .interface import Neighbourhood, Solver
 from .multifrontal import MultifrontalCholesky
 from .vecchia.solver import VecchiaSolver
@@ -27,6 +31,21 @@ def make_solver(
     library = CholmodCholesky if name == "cholmod" else MultifrontalCholesky
     kind = FullSolver if name == "dense" and len(X) <= MOST_RUNS else ExactSolver
     return kind(name, X, library, name != "dense", max_density)
+
+
+def solver_for(
+    name: str,
+    runs: Observations,
+    max_density: float = 1.0,
+    neighbourhood: Neighbourhood | None = None,
+) -> Solver[Any]:
+    """As `make_solver`, for runs that may hold slopes. An exact solver's matrix is then dense."""
+    if runs.steps is None:
+        return make_solver(name, runs.X, max_density, neighbourhood)
+    if name != "vecchia":
+        return WholeSolver(name, Functionals.of(runs))
+    assert neighbourhood is not None
+    return BlockSolver(Functionals.of(runs), neighbourhood)
 
 
 def require_installed(name: str) -> None:

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from .._covariance import Covariance, MissingNoise
+from .._covariance import Covariance, MissingNoise, SlopeNoise
 from .._data.observations import Observations
 from .._linalg import dense
 from .._linalg.interface import Cost, KrigingWeights, Predictive, Slopes, Solver
-from .._linalg.registry import make_solver
+from .._linalg.registry import solver_for
 from .._linalg.regression import Columns, NormalEquations, Regression
 from .._runtime.memory import FLOAT_BYTES
 from .._typing import Floats, Ints
@@ -52,10 +52,11 @@ class Parameters:
 
     def row_noise(self, runs: Observations) -> Floats:
         """The noise in each row of a run."""
-        out = runs.row_noise(self.nugget, self.variance)
-        return (
-            out if self.covariance.missing is None else out + self.covariance.missing_noise(runs.X)
-        )
+        out, parts = runs.row_noise(self.nugget, self.variance), self._of_parts(runs)
+        if not parts:
+            return out
+        out[self._has_own_noise(runs)] = 0
+        return out + np.vstack(list(parts.values())).sum(axis=0)
 
     def other_noise(self, runs: Observations) -> Floats:
         """A column with the part of that which is not the nugget's."""
@@ -64,12 +65,29 @@ class Parameters:
 
     def noise_slopes(self, runs: Observations, names: tuple[str, ...]) -> list[Floats]:
         """The derivatives of each row's noise, in the logs of the named fields that move it."""
-        missing = self.covariance.missing
-        out = list(missing.by_input(runs.X)) if missing and missing.name in names else []
-        out += [runs.learned_noise(self.nugget)] if "nugget" in names else []
+        parts = self._of_parts(runs)
+        out = [row for name, rows in parts.items() if name in names for row in rows]
+        if "nugget" in names:
+            out.append(runs.learned_noise(self.nugget))
+            out[-1][self._has_own_noise(runs) if parts else []] = 0
         if runs.known_noise is not None and "variance" in names:
             out.append(-runs.known_noise / self.variance)
         return out
+
+    def _of_parts(self, runs: Observations) -> dict[str, Floats]:
+        """The noises (parameter, run) that the covariance's parts add, in their order."""
+        out = {}
+        for part in self.covariance.parts:
+            if isinstance(part, MissingNoise):
+                out[part.name] = part.by_input(runs.X)
+            elif isinstance(part, SlopeNoise):
+                out[part.name] = part.by_input(runs)
+        return out
+
+    def _has_own_noise(self, runs: Observations) -> np.ndarray:
+        """Other slopes have the nugget."""
+        own = self.covariance.slope_noise
+        return np.zeros(len(runs), bool) if own is None else own.by_input(runs).any(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +129,7 @@ class Model:
     def subset(self, rows: np.ndarray) -> "Model":
         """The same model for some of the runs."""
         runs, old = self.runs[rows], self.solver
-        solver = make_solver(old.name, runs.X, neighbourhood=old.neighbourhood)
+        solver = solver_for(old.name, runs, neighbourhood=old.neighbourhood)
         return Model(solver, runs, self.terms[rows], self.scale_index, power=self.power)
 
     def cost(self, covariance: Covariance) -> Cost:
@@ -128,7 +146,7 @@ def degrees_of_freedom(n_rows: int, scale_index: Ints) -> int:
 
 def off_the_diagonal(names: tuple[str, ...]) -> tuple[str, ...]:
     """Those for a solver. It is given the `Parameters.noise_slopes` of the others."""
-    return tuple(name for name in names if name != MissingNoise.name)
+    return tuple(name for name in names if name not in (MissingNoise.name, SlopeNoise.name))
 
 
 def prior_precision(scale_index: Ints, scales: Floats) -> Floats:

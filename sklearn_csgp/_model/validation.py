@@ -9,6 +9,8 @@ import numpy as np
 
 from .._data.observations import Observations
 from .._data.sites import Pooling
+from .._linalg.functionals.local import LocalFunctionals, LocalIndex
+from .._linalg.functionals.matrix import Functionals
 from .._linalg.interface import KrigingIndex
 from .._linalg.vecchia.kriging import LocalKriging
 from .._linalg.vecchia.weights import VecchiaIndex
@@ -110,6 +112,12 @@ class Validator:
         fit, covariance, model = self._fit, self._parameters.covariance, self._model
         if self._n_neighbours is None:
             return Kriging.of(fit), fit.model.solver.index(covariance.ranges), fit.model.runs
+        if model.runs.steps is not None:
+            count, values = n_neighbours or self._n_neighbours, model.runs.values[self._among]
+            near = LocalIndex(Functionals.of(model.runs), values, covariance, count)
+            own = LocalFunctionals(near, covariance, self._parameters.diagonal(model.runs))
+            root = fit.regression.inverse_root
+            return Kriging(own, model.terms, self._departures, root, fit.squares), near, model.runs
         index = replace(
             self._index, count=min(n_neighbours or self._n_neighbours, len(self._given) - 1)
         )

@@ -17,7 +17,7 @@ from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Matern
 from sklearn_csgp.metrics import coverage_scorer, crps
 
-from ..oracle import DenseGP, check_predictions, design
+from ..oracle import check_predictions, design
 
 T = design(200, 2, seed=9)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._data.observations import Observations
 from ..._inference.quick import with_a_constant
-from ..._linalg.registry import make_solver
+from ..._linalg.registry import solver_for
 from ..._model.likelihood import Conditional
 from ..._numerics.statistics import TINY
 from ..._typing import Floats
@@ -19,9 +19,9 @@ def metric_of_gradients(base: Candidate, runs: Observations) -> Floats:
     its metric. It is for the inputs after the candidate's maps, and keeps the size of its ranges.
     """
     runs, parameters, ranges = runs[:_MOST_RUNS], base.parameters, base.covariance.ranges
-    solver = make_solver("dense", runs.X)
+    solver = solver_for("dense", runs)
     fit = Conditional(with_a_constant(solver, runs), parameters)
-    at_runs = solver.index(ranges)(runs.X, base.covariance, fit.diagonal)
+    at_runs = solver.index(ranges)(runs.without_slopes.X, base.covariance, fit.diagonal)
     slopes = np.array([(own @ fit.weights).ravel() for own in at_runs.slopes])
     products = slopes @ slopes.T
     products *= np.sum(ranges**-2.0) / (np.trace(products) + TINY)

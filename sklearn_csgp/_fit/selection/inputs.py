@@ -80,7 +80,7 @@ class TransformedInputs:
         return self._after(self._maps_of_mean(covariance))
 
     def training(self, covariance: Covariance) -> Observations:
-        """A slope's row is too like its run's to be held out from it, so those are left out."""
+        """Only the values: least squares would not know how much a slope counts."""
         return self._mapped(covariance)[: self._n_training].without_slopes
 
     def studied_mean(self, covariance: Covariance) -> Mean:

@@ -131,7 +131,7 @@ def build_mean(
     settings: Settings,
 ) -> Mean:
     """Evaluate a basis at the runs, and put their terms under the requested prior."""
-    terms = (basis := Basis(legendre, extra))(runs.X)
+    terms = runs.observed(basis := Basis(legendre, extra))
     _check_size(runs, terms.shape[1], settings)
     if settings.coef_prior == "flat":
         projection, log_volume = _orthogonalise(terms)

@@ -74,7 +74,7 @@ class SearchByPosterior(Search):
             trials = WholeData(seen, self._solver(X, n_terms).name)
             start = replace(start, scales=ridge_fit(mean.terms, mean.scale_index, seen.y)[1])
         elif axes is None:
-            trials = Windows(seen, mean, find_windows(X))
+            trials = Windows(seen, mean, find_windows(X[seen.values]))
         else:  # both scalings are judged on the same rows
             trials = Windows(seen, None, find_windows(axes))
         inputs = TransformedInputs(plain, self.split, len(X), self.levels, settings, self.rng)
@@ -135,7 +135,7 @@ class Windows(Trials):
     @cached_property
     def _model(self) -> Model:
         """Independent windows as one sparse model: each is moved out of the others' range."""
-        runs = replace(self.runs, y=self._left)[np.concatenate(self._windows)]
+        runs = replace(self.runs, y=self._left).without_slopes[np.concatenate(self._windows)]
         numbers = np.repeat(np.arange(len(self._windows)), len(self._windows[0]))
         runs.X[:, 0] += numbers * 2 * LONGEST_RANGE
         return with_a_constant(make_solver("builtin", runs.X), runs)
@@ -143,7 +143,7 @@ class Windows(Trials):
 
 def find_windows(X: Floats) -> list[Ints]:
     """The nearest neighbours of the first few rows, which are in random order."""
-    standard = X / robust_spread(X)
+    standard, size = X / robust_spread(X), min(_WINDOW_ROWS, len(X))
     centres = standard[: min(_N_WINDOWS, -(-len(X) // _WINDOW_ROWS))]
     distances = (dense.squared_norms(standard - centre, 1) for centre in centres)
-    return [np.sort(np.argpartition(d, _WINDOW_ROWS)[:_WINDOW_ROWS]) for d in distances]
+    return [np.sort(np.argsort(d)[:size]) for d in distances]

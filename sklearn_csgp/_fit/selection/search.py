@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from ..._covariance import AnovaWeights, Covariance, MissingNoise, Part
+from ..._covariance import AnovaWeights, Covariance, MissingNoise, Part, SlopeNoise
 from ..._covariance.maps import InputMap, Scaling, through
 from ..._data.sites import Sites
 from ..._inference.guesses import FIRST_NUGGET, first_guess
 from ..._inference.range_bound import RangeBound
 from ..._linalg.interface import Neighbourhood
-from ..._linalg.registry import make_solver
+from ..._linalg.registry import solver_for
 from ..._linalg.vecchia.counts import usual_counts
 from ..._model.likelihood import Model, Parameters
 from ..._model.split import can_split
@@ -37,7 +37,8 @@ from .split import MOST_SEEN, Split, most_for_whole
 from .trials import SampledTerms, Trials, WholeData
 from .whitening import PENALTY_FOR_AXES, cubic_residuals, may_whiten
 
-_MOST_FOR_EXACT = 1000  # runs; here a dense likelihood costs some ten of Vecchia's
+# Times the runs that selection takes whole. There a dense likelihood costs some ten of Vecchia's.
+_EXACT_PER_WHOLE = 2
 _MOST_JUDGED_SINGLY = 4  # inputs over decades; more take their logarithms all together, or none
 
 
@@ -82,10 +83,12 @@ class Search(ABC):
         raw = self._scaling(bool(settings.whiten), logs)
         if not may_whiten(raw.logged(self.split.runs[:MOST_SEEN].without_slopes.X), settings):
             return (raw,), {}
+        seen, shown = seen.without_slopes, self.split.shown.without_slopes
         axes = (white := self._scaling(True, logs))(seen.X)
+        residuals = replace(seen, y=cubic_residuals(axes, seen.y))
         on_residuals = replace(
             self,
-            split=replace(self.split, seen=replace(seen, y=cubic_residuals(axes, seen.y))),
+            split=replace(self.split, shown=shown, seen=residuals),
             settings=replace(settings, degree=0, basis="legendre", coef_prior=None),
             polynomial_axes=axes,
         )
@@ -104,10 +107,13 @@ class Search(ABC):
         parts: tuple[Part, ...] = (AnovaWeights.halfway(len(ranges)),) * is_open
         if len(indicators := settings.embedding.indicators):
             parts += (MissingNoise.first_guess(indicators),)
+        runs = self.split.seen
+        if runs.steps is not None and (settings.nugget is None or runs.known_noise is not None):
+            parts += (SlopeNoise.first_guess(runs),)
         nugget = FIRST_NUGGET if settings.nugget is None else float(settings.nugget)
         start = Parameters(Covariance(kernel, ranges, parts, settings.embedding), nugget)
         selector, first = self._begin(plain, start)
-        variance = np.var(selector.trials.model(first, start).y) + ROUNDING
+        variance = np.var(selector.trials.model(first, start).runs.without_slopes.y) + ROUNDING
         first = replace(first, parameters=replace(first.parameters, variance=float(variance)))
         selector.start_from(first, explore=settings.ranges is None and self.polynomial_axes is None)
         return selector
@@ -151,7 +157,7 @@ class Search(ABC):
         choice = self._solver(runs.X, len(mean.scale_index))
         in_fit, usual = usual_counts(len(Sites.of(runs.X[:MOST_SEEN])), settings.n_neighbors)
         near = Neighbourhood(covariance, in_fit, best.n_prediction_neighbours or usual)
-        solver = make_solver(choice.name, runs.X, choice.max_density, near)
+        solver = solver_for(choice.name, runs, choice.max_density, near)
         is_streamed = can_split(solver) and len(runs) > MOST_SEEN
         if len(mean.terms) != len(runs) and not is_streamed:
             at_mean = runs.at(through(of_mean[len(maps) :], runs.X))
@@ -216,7 +222,7 @@ class SearchByScore(Search):
         bound = self.settings.range_bound(len(X))
         if self.settings.demands_neighbours:
             return SolverChoice("vecchia", "the arguments ask for neighbours", bound)
-        if len(X) <= _MOST_FOR_EXACT:
+        if len(X) <= _EXACT_PER_WHOLE * most_for_whole(self.split.runs):
             return SolverChoice("dense", f"the exact model is cheap on {len(X):,} rows", bound)
         return SolverChoice("vecchia", f"the exact model is slow on {len(X):,} rows", bound)
 

@@ -45,7 +45,7 @@ class Split:
 
 
 def most_for_whole(runs: Observations) -> int:
-    """Slopes crowd the other runs out of a set of neighbours, so they are worth more."""
+    """With slopes, the sets of neighbours are large too, so the exact model keeps up for longer."""
     return MOST_FOR_WHOLE * (1 if runs.is_slope is None else 2)
 
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from ..._covariance import Covariance
 from ..._data.observations import Observations
+from ..._linalg.functionals.blocks import BlockSolver
+from ..._linalg.functionals.matrix import Functionals, flops_of_matrix
 from ..._linalg.interface import FLOPS_PER_DISTANCE, Neighbourhood
-from ..._linalg.registry import make_solver
+from ..._linalg.registry import solver_for
 from ..._linalg.vecchia.counts import usual_counts
 from ..._linalg.vecchia.sample import SampledSolver, evenly_spaced
 from ..._linalg.vecchia.solver import flops_per_site
@@ -55,6 +57,8 @@ class Trials(ABC):
 
     def flops(self, covariance: Covariance, n_terms: int, n_parameters: int) -> float:
         """In one likelihood with a constant mean, on so many sites."""
+        if self.runs.steps is not None:
+            return flops_of_matrix(n_terms)
         return dense_flops(n_terms, len(covariance.ranges))
 
     def cross_validate(self, candidate: Candidate, fit: Fit) -> list[Residuals]:
@@ -83,7 +87,7 @@ class WholeData(Trials):
 
     def __init__(self, runs: Observations, solver: str, power: float = 1.0) -> None:
         super().__init__(runs)
-        self._solver, self._power = make_solver(solver, runs.X), power
+        self._solver, self._power = solver_for(solver, runs), power
 
     def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
         mean = candidate.mean
@@ -101,7 +105,7 @@ class SampledTerms(Trials):
         if n_validated := min(len(runs.values) // _VALIDATION_SHARE, _MOST_VALIDATED):
             self.n_training = int(runs.values[-n_validated])
         self._counts = usual_counts(self.n_training, n_neighbours)
-        self._solvers: list[SampledSolver] = []
+        self._solvers: list[SampledSolver | BlockSolver] = []
 
     def n_terms(self, n_parameters: int) -> int:
         doublings = np.log2(max(1, _TERMS_PER_PARAMETER * n_parameters / _FEWEST_TERMS))
@@ -121,20 +125,27 @@ class SampledTerms(Trials):
         return fit.model.runs.X[fit.model.solver.counted], fit.residuals.white
 
     def flops(self, covariance: Covariance, n_terms: int, n_parameters: int) -> float:
+        if self.runs.steps is not None:
+            return self._solver(covariance, n_terms).cost(covariance, 0).flops
         return n_terms * flops_per_site(covariance, self._counts[0])
 
-    def _solver(self, covariance: Covariance, n_terms: int) -> SampledSolver:
+    def _solver(self, covariance: Covariance, n_terms: int) -> SampledSolver | BlockSolver:
         for old in reversed(self._solvers):
             if len(old.rows[old.counted]) == n_terms and not self._differ(
                 old.neighbourhood.metric, covariance
             ):
                 return old
-        X, near = self.runs.X[: self.n_training], Neighbourhood(covariance, *self._counts)
-        self._solvers.append(SampledSolver(X, near, evenly_spaced(len(X), n_terms)))
+        runs, near = self.runs[: self.n_training], Neighbourhood(covariance, *self._counts)
+        self._solvers.append(
+            SampledSolver(runs.X, near, evenly_spaced(len(runs), n_terms))
+            if runs.steps is None
+            else BlockSolver(Functionals.of(runs), near, n_terms)
+        )
         return self._solvers[-1]
 
     def _differ(self, one: Covariance, other: Covariance) -> bool:
-        steps = [np.diff(each.coordinates(self.runs.X[:_PAIRS]), axis=0) for each in (one, other)]
+        X = self.runs.X[self.runs.values[:_PAIRS]]
+        steps = [np.diff(each.coordinates(X), axis=0) for each in (one, other)]
         return bool(np.std(np.log(np.divide(*np.linalg.norm(steps, axis=2)))) > _STALE)
 
     def _validator(self, candidate: Candidate, fit: Fit, among: Ints) -> Validator:

@@ -1,10 +1,11 @@
-"""The variance that a missing input leaves in the output."""
+"""Noises beside the nugget: that which a missing input leaves, and that of slopes."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from .._data.observations import Observations
 from .._typing import Floats, Ints
 from .parts import Part
 
@@ -32,3 +33,29 @@ class MissingNoise(Part):
     def by_input(self, X: Floats) -> Floats:
         """(input, point), in process variances. Each is also its own slope in its value."""
         return _MEDIAN * np.exp(self.values)[:, None] * np.abs(X[:, self.indicators].T)
+
+
+@dataclass(frozen=True, eq=False)
+class SlopeNoise(Part):
+    """The slopes along each input have a noise of their own, in place of the nugget.
+
+    Its values are as in `MissingNoise`. They are set at their mode, and are not sampled.
+    """
+
+    axes: Ints  # the coordinates along which there are slopes
+
+    name = "slope noise"
+    prior_sd = 6.0
+
+    @classmethod
+    def first_guess(cls, runs: Observations) -> Self:
+        assert runs.axes is not None
+        axes = np.unique(runs.axes[~runs.is_value])
+        return cls(np.full(len(axes), np.log(_FIRST / _MEDIAN)), axes)
+
+    def by_input(self, runs: Observations) -> Floats:
+        """(input, run), as in `MissingNoise`."""
+        if runs.axes is None:
+            return np.zeros((len(self.axes), len(runs)))
+        is_along = (runs.axes == self.axes[:, None]) & ~runs.is_value
+        return _MEDIAN * np.exp(self.values)[:, None] * is_along

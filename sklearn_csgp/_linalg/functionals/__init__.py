@@ -1,0 +1,1 @@
+"""The solvers for runs that observe slopes as well as values."""

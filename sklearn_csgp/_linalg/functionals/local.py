@@ -1,0 +1,196 @@
+"""Krige from the values and slopes of nearby runs.
+
+With its slopes a run is many observations, so one point's own neighbours would be dear. The runs
+are therefore divided into leaves of a few, and a point takes the neighbours of its nearest run's
+leaf. All the points of a leaf share one factor.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+from scipy.spatial import KDTree
+
+from ..._covariance import Covariance
+from ..._numerics.partition import halved
+from ..._numerics.statistics import TINY
+from ..._runtime.threads import spread
+from ..._typing import Floats, Ints
+from .. import dense
+from ..interface import KrigingIndex, Predictive, with_least_jitter
+from .matrix import FunctionalMatrix, Functionals, correlations
+
+# A count of neighbours gives that many runs, but at most this many observations for each.
+_OBSERVATIONS_EACH = 12
+_LEAVES_IN_A_NEIGHBOURHOOD = 4
+
+
+def runs_for(count: int, runs: Functionals) -> int:
+    """How many runs a count of neighbours stands for."""
+    return max(1, min(count, _OBSERVATIONS_EACH * count * len(runs.values) // len(runs)))
+
+
+def nearest_to_any(tree: KDTree, points: Floats, count: int) -> Ints:
+    """The tree's points: each of these points' nearest, then each one's second nearest, and so on."""
+    ranked = tree.query(points, range(1, min(count, tree.n) + 1))[1].T.ravel()
+    return ranked[np.sort(np.unique(ranked, return_index=True)[1])]
+
+
+class LocalIndex(KrigingIndex["LocalWeights"]):
+    """Only the runs whose values are the rows `members` may serve as neighbours."""
+
+    def __init__(self, runs: Functionals, members: Ints, metric: Covariance, count: int) -> None:
+        self.runs, self._members, self._metric = runs, members, metric
+        self._points, self._size = metric.coordinates(runs.X[members]), runs_for(count, runs)
+        most = max(1, self._size // _LEAVES_IN_A_NEIGHBOURHOOD)
+        self._leaves = halved(self._points, len(members) if len(members) <= self._size else most)
+        self._tree = KDTree(self._points)
+
+    def __call__(self, points: Floats, covariance: Covariance, noise: Floats) -> "LocalWeights":
+        return LocalWeights(self, points, covariance, noise)
+
+    @property
+    def joint_bytes(self) -> float:
+        return 100.0 * self._size * len(self.runs) / len(self.runs.values)
+
+    def typical_count(self, covariance: Covariance) -> float:
+        return self._size * len(self.runs) / len(self.runs.values)
+
+    def of_points(self, points: Floats) -> Iterator[tuple[Ints, Ints]]:
+        """For each leaf that has any of them: their positions, and the rows of its neighbours."""
+        return self._by_leaf(self._leaves[self._tree.query(self._metric.coordinates(points))[1]])
+
+    def of_values(self, rows: Ints) -> Iterator[tuple[Ints, Ints]]:
+        """Likewise for some of the members, each of which is among its own leaf's neighbours."""
+        return self._by_leaf(self._leaves[np.searchsorted(self._members, rows)])
+
+    def _by_leaf(self, labels: Ints) -> Iterator[tuple[Ints, Ints]]:
+        for label in np.unique(labels):
+            own = np.flatnonzero(self._leaves == label)
+            others = nearest_to_any(self._tree, self._points[own], self._size)
+            chosen = np.append(own, others[~np.isin(others, own)])[: max(self._size, len(own))]
+            yield np.flatnonzero(labels == label), self.runs.with_slopes(self._members[chosen])
+
+
+class LocalWeights:
+    """The kriging coefficients of each point on its leaf's neighbours, and the variance left."""
+
+    def __init__(
+        self, index: LocalIndex, points: Floats, covariance: Covariance, noise: Floats
+    ) -> None:
+        self._runs, self._covariance, self._noise = index.runs, covariance, noise
+        self._points, self._leaves = covariance.coordinates(points), list(index.of_points(points))
+        self._order = np.argsort(np.concatenate([own for own, _ in self._leaves]))
+        coefficients, variances = zip(*spread(self._krige, self._leaves), strict=True)
+        self.matrix, self.variance = self._joined(coefficients), np.hstack(variances)[self._order]
+
+    @property
+    def slopes(self) -> list[csr_array]:
+        each = [coefficients for coefficients, _ in self._derivatives]
+        return [self._joined(along) for along in zip(*each, strict=True)]
+
+    @property
+    def variance_slopes(self) -> Floats:
+        return np.hstack([variances for _, variances in self._derivatives])[:, self._order]
+
+    def times(self, weights: Floats) -> Floats:
+        return self.matrix @ weights
+
+    def covariance(self) -> Floats:
+        """That of the points' kriging errors under the exact model, as an upper triangle."""
+        kernel, each = self._covariance.kernel, []
+        for own, rows in self._leaves:
+            matrix = FunctionalMatrix(self._runs[rows], self._covariance)
+            each.append((own, rows, matrix, self.matrix[own][:, rows].toarray()))
+        out = correlations(kernel, self._points, self._points).copy()
+        for own, _, matrix, coefficients in each:
+            with_points = coefficients @ matrix.with_values_at(self._points).T
+            out[own] -= with_points
+            out[:, own] -= with_points.T
+        used = np.unique(self.matrix.indices)
+        on_used, every = self.matrix[:, used], FunctionalMatrix(self._runs[used], self._covariance)
+        out += every.quadratic_form(on_used) + (on_used * self._noise[used]) @ on_used.T
+        np.fill_diagonal(out, self.variance)
+        return np.triu(out)
+
+    def _krige(self, leaf: tuple[Ints, Ints]) -> tuple[Floats, Floats]:
+        matrix, root = _factor(self._runs, leaf[1], self._covariance, self._noise)
+        solved = np.ascontiguousarray(matrix.with_values_at(self._points[leaf[0]]).T)
+        dense.solve(root, solved, transpose=True)
+        variances = np.maximum(1 - dense.squared_norms(solved, 0), 0)
+        dense.solve(root, solved, transpose=False)
+        return solved.T, variances
+
+    @cached_property
+    def _derivatives(self) -> list[tuple[Floats, Floats]]:
+        """By leaf: of the coefficients (input, point, neighbour), and of the variances."""
+
+        def of_leaf(leaf: tuple[Ints, Ints]) -> tuple[Floats, Floats]:
+            matrix, root = _factor(self._runs, leaf[1], self._covariance, self._noise)
+            pulls = matrix.with_slopes_at(self._points[leaf[0]])
+            solved = dense.cho_solve(root, pulls.reshape(-1, len(root)).T).T.reshape(pulls.shape)
+            return solved, -2 * np.vecdot(pulls, self.matrix[leaf[0]][:, leaf[1]].toarray())
+
+        return spread(of_leaf, self._leaves)
+
+    def _joined(self, each: Sequence[Floats]) -> csr_array:
+        """From a matrix for each leaf, with a column for each of its neighbours."""
+        parts = []
+        for values, (own, rows) in zip(each, self._leaves, strict=True):
+            pattern = np.tile(rows, len(own)), len(rows) * np.arange(len(own) + 1)
+            parts.append(csr_array((values.ravel(), *pattern), (len(own), len(self._runs))))
+        return csr_array(vstack(parts, format="csr"))[self._order]
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFunctionals(Predictive[LocalWeights]):
+    """Variances and leaving out, with no factor of all the runs."""
+
+    index: LocalIndex
+    _covariance: Covariance
+    _noise: Floats
+
+    def variance(self, at_points: LocalWeights) -> Floats:
+        return at_points.variance
+
+    def covariance(self, at_points: LocalWeights) -> Floats:
+        return at_points.covariance()
+
+    def variance_slopes(self, at_points: LocalWeights) -> Floats:
+        return at_points.variance_slopes
+
+    def leave_out(
+        self, residuals: Floats, leverages: Floats, runs: Ints, blocks: Ints | None
+    ) -> tuple[Floats, Floats]:
+        """For values. Each leaves its leaf's neighbours with its slopes, which are its block."""
+        t, every = residuals.shape[1], self.index.runs
+        errors, variances = np.empty((len(runs), t + leverages.shape[1])), np.empty(len(runs))
+
+        def of_leaf(leaf: tuple[Ints, Ints]) -> None:
+            own, rows = leaf
+            root = _factor(every, rows, self._covariance, self._noise)[1]
+            columns = (
+                np.hstack([residuals[rows], leverages[rows]]) if leverages.size else residuals[rows]
+            )
+            columns, leaving = np.ascontiguousarray(columns), np.isin(every.owners[rows], runs[own])
+            units = (np.arange(len(rows))[:, None] == np.flatnonzero(leaving)).astype(float)
+            for white in (units, columns):
+                dense.solve(root, white, transpose=True)
+            for place in own:
+                inverse = np.linalg.pinv(units[:, every.owners[rows[leaving]] == runs[place]], 0)[0]
+                errors[place], variances[place] = inverse @ columns, inverse @ inverse
+
+        spread(of_leaf, self.index.of_values(runs))
+        inflation = 1 / np.maximum(1 - dense.squared_norms(errors[:, t:], 1) / variances, TINY)
+        return errors[:, :t] * inflation[:, None], variances * inflation
+
+
+def _factor(
+    runs: Functionals, rows: Ints, covariance: Covariance, noise: Floats
+) -> tuple[FunctionalMatrix, Floats]:
+    matrix = FunctionalMatrix(runs[rows], covariance)
+    return matrix, with_least_jitter(
+        lambda more: matrix.root(noise[rows] + more), covariance.kernel
+    )[0]

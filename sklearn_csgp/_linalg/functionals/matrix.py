@@ -1,0 +1,184 @@
+"""The covariance of values and slopes, for any kernel.
+
+A slope is a linear functional of the process, so its covariances are derivatives of the kernel.
+They are central differences in the kernel's own coordinates. With K the correlations among the
+points of those differences, and A the sparse matrix that takes them, G = A K A' + noise.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..._covariance import AnovaWeights, Covariance, Tangents
+from ..._data.observations import Observations
+from ..._numerics.differences import central_differences
+from ..._numerics.statistics import SMALLEST_PIVOT, TINY
+from ..._runtime.threads import chunks
+from ..._typing import Floats, Ints
+from ...kernels import Kernel
+from .. import blas
+from ..assembly import full_matrix
+from ..interface import FLOPS_PER_DISTANCE
+from ..matrices import has_fast_matrix, kernel_matrix
+
+# In ranges. The differences are then exact to about its square, and rounding is 1e-16 over that.
+HALF_WIDTH = 1e-3
+_FLOOR = 1e-9  # of a slope's variance, which it always has as noise: ten times that rounding
+_NUDGE = 1e-4  # of a parameter, where the compiled loops cannot give the derivative of G
+
+_NUMBERS_PER_STRIP = 2**22
+
+Found = tuple[Floats, Floats]  # (matrix, parameter), and (run, parameter, vector)
+
+
+@dataclass(frozen=True, eq=False)
+class Functionals:
+    """Runs as in `Observations`. `owners` has the row of each one's value."""
+
+    X: Floats
+    owners: Ints
+    steps: Floats
+
+    @classmethod
+    def of(cls, runs: Observations) -> Self:
+        assert runs.steps is not None
+        return cls(runs.X, runs.rows_of_owners, runs.steps)
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def __getitem__(self, rows: Ints) -> Self:
+        """They must include the owner of each."""
+        order = np.argsort(rows)
+        owners = order[np.searchsorted(rows, self.owners[rows], sorter=order)]
+        return type(self)(self.X[rows], owners, self.steps[rows])
+
+    @cached_property
+    def values(self) -> Ints:
+        return np.flatnonzero(self.steps == 0)
+
+    def with_slopes(self, values: Ints) -> Ints:
+        """These rows, each followed by those of its slopes."""
+        order, starts = self._by_owner
+        counts = starts[values + 1] - starts[values]
+        ends = np.cumsum(counts)
+        return order[np.arange(counts.sum()) + np.repeat(starts[values] + counts - ends, counts)]
+
+    @cached_property
+    def _by_owner(self) -> tuple[Ints, Ints]:
+        order = np.lexsort([self.steps != 0, self.owners])
+        return order, np.searchsorted(self.owners[order], np.arange(len(self) + 1))
+
+
+class FunctionalMatrix:
+    """For some runs under one covariance. `points` are in its coordinates."""
+
+    def __init__(self, runs: Functionals, covariance: Covariance) -> None:
+        self._runs, self._covariance, self._is_slope = runs, covariance, runs.steps != 0
+        coordinates = covariance.coordinates(runs.X)
+        self._directions = self._along(coordinates)
+        self._widths = HALF_WIDTH / (np.linalg.norm(self._directions, axis=1) + TINY)
+        self.points, self._differences = self._stencil(coordinates)
+
+    def root(self, noise: Floats) -> Floats:
+        """U, in the upper triangle, with U' U = G. It raises if G is not positive definite."""
+        out = self.among()
+        out.ravel()[:: len(out) + 1] += noise
+        sizes = np.diagonal(out).copy()
+        blas.cholesky(out)
+        if not np.min(np.diagonal(out) ** 2 / sizes) > SMALLEST_PIVOT:
+            raise np.linalg.LinAlgError
+        return out
+
+    def among(self) -> Floats:
+        """G without the noise."""
+        half = self._differences @ correlations(self._covariance.kernel, self.points, self.points)
+        out = np.ascontiguousarray(self._differences @ half.T)
+        out.ravel()[:: len(out) + 1] += _FLOOR * np.sum(self._directions**2, axis=1)
+        return out
+
+    def quadratic_form(self, matrix: csr_array) -> Floats:
+        """matrix @ among() @ matrix', a strip of the points at a time."""
+        on_points, kernel = (matrix @ self._differences).tocsc(), self._covariance.kernel
+        out = ((matrix * (_FLOOR * np.sum(self._directions**2, axis=1))) @ matrix.T).toarray()
+        for strip in chunks(len(self.points), max(1, _NUMBERS_PER_STRIP // len(self.points))):
+            out += (
+                on_points[:, strip]
+                @ (on_points @ correlations(kernel, self.points, self.points[strip])).T
+            )
+        return np.asarray(out)
+
+    def with_values_at(self, points: Floats) -> Floats:
+        """(point, run), for points in the covariance's coordinates."""
+        return (self._differences @ correlations(self._covariance.kernel, self.points, points)).T
+
+    def with_slopes_at(self, points: Floats) -> Floats:
+        """Its derivative along each input after the maps: (input, point, run)."""
+        steps, ranges = HALF_WIDTH * np.eye(points.shape[1]), self._covariance.ranges
+        rises = [self.with_values_at(points + h) - self.with_values_at(points - h) for h in steps]
+        return np.array(rises) / (2 * HALF_WIDTH * ranges[:, None, None])
+
+    def derivatives(self, names: tuple[str, ...], matrices: Floats, vectors: Floats) -> Found:
+        """For each derivative D of G in the covariance's named parameters: its inner products with
+        some whole symmetric `matrices`, and D times the `vectors`.
+        """
+        covariance, shape = self._covariance, self._covariance.shape
+        has_shape = shape is not None and shape.name in names
+        if not has_fast_matrix(covariance.kernel) or (
+            has_shape and not isinstance(shape, AnovaWeights)
+        ):
+            return self._by_differences(names, matrices, vectors)
+        d, A = self.points.shape[1], self._differences
+        count, runs = d * ("ranges" in names), covariance.coordinates(self._runs.X)
+        moves = Tangents.along_inputs(-runs[:, :count], np.arange(count), d)
+        if (of_maps := covariance.tangents(self._runs.X, names)) is not None:
+            moves = Tangents.joined([moves, of_maps])
+        at_points = np.array([A.T @ (A.T @ one).T for one in matrices])
+        (sums, images), of_logits = kernel_matrix(
+            covariance.kernel, self.points, self.points
+        ).derivatives(
+            replace(moves, speeds=self._stencil(moves.speeds)[0]), at_points, A.T @ vectors
+        )
+        of_floor = self._directions @ moves.directions[moves.axes].T
+        of_floor *= 2 * _FLOOR * self._along(moves.speeds)
+        sums = sums + np.diagonal(matrices, 0, 1, 2) @ of_floor
+        if has_shape and of_logits is not None:
+            sums, images = np.hstack([sums, of_logits[0]]), np.hstack([images, of_logits[1]])
+        images = (A @ images.reshape(len(images), images[0].size)).reshape(
+            len(runs), *images.shape[1:]
+        )
+        images[:, : of_floor.shape[1]] += of_floor[:, :, None] * vectors[:, None]
+        return sums, images
+
+    def _by_differences(self, names: tuple[str, ...], matrices: Floats, vectors: Floats) -> Found:
+        covariance, sums, images = replace(self._covariance, embedding=None), [], []
+        for name, values in covariance.values(names).items():
+            for step in _NUDGE * np.eye(len(values)):
+                sides = (covariance.at({name: values + side * step}) for side in (1, -1))
+                above, below = (FunctionalMatrix(self._runs, one).among() for one in sides)
+                sums.append(np.tensordot(matrices, slopes := (above - below) / (2 * _NUDGE)))
+                images.append(slopes @ vectors)
+        shape = len(sums), *vectors.shape
+        return np.reshape(sums, (-1, len(matrices))).T, np.reshape(images, shape).swapaxes(0, 1)
+
+    def _along(self, columns: Floats) -> Floats:
+        """The derivative of columns that were taken at the rows of X, for each slope; or 0."""
+        steps = np.where(self._is_slope, self._runs.steps, 1)
+        return (columns - columns[self._runs.owners]) / steps[:, None]
+
+    def _stencil(self, columns: Floats) -> tuple[Floats, csr_array]:
+        return central_differences(columns, self._runs.owners, self._runs.steps, self._widths)
+
+
+def correlations(kernel: Kernel, left: Floats, right: Floats) -> Floats:
+    if has_fast_matrix(kernel):
+        return kernel_matrix(kernel, left, right).values
+    return full_matrix(kernel, left, right)
+
+
+def flops_of_matrix(n: float, n_terms: int = 0) -> float:
+    """In factorising the matrix of n observations, which has about 2n points."""
+    return n**3 / 3 + (2 * FLOPS_PER_DISTANCE + n_terms) * n * n

@@ -1,0 +1,129 @@
+"""The exact solver for values and slopes: one dense factor of them all."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._covariance import Covariance
+from ..._runtime.memory import FLOAT_BYTES, require_memory
+from ..._typing import Floats
+from .. import dense
+from ..cholesky import CholeskyFactor
+from ..interface import Cost, Derivatives, KrigingIndex, Slopes, Solver, with_least_jitter
+from ..regression import Regression
+from .matrix import FunctionalMatrix, Functionals, correlations, flops_of_matrix
+
+_MATRICES = 24  # of the size of G, which a gradient holds at once
+
+
+@dataclass(frozen=True)
+class WholeWeights:
+    """The covariances r themselves, of points in the covariance's coordinates."""
+
+    runs: FunctionalMatrix
+    points: Floats
+
+    @cached_property
+    def matrix(self) -> Floats:
+        return self.runs.with_values_at(self.points)
+
+    @cached_property
+    def slopes(self) -> Floats:
+        return self.runs.with_slopes_at(self.points)
+
+    def times(self, weights: Floats) -> Floats:
+        return self.matrix @ weights
+
+
+@dataclass(frozen=True)
+class WholeIndex(KrigingIndex[WholeWeights]):
+    runs: Functionals
+
+    def __call__(self, points: Floats, covariance: Covariance, noise: Floats) -> WholeWeights:
+        return WholeWeights(FunctionalMatrix(self.runs, covariance), covariance.coordinates(points))
+
+    @property
+    def joint_bytes(self) -> float:
+        return 4.0 * FLOAT_BYTES * len(self.runs)
+
+    def typical_count(self, covariance: Covariance) -> float:
+        return 2 * len(self.runs)
+
+
+class WholeSolver(Solver[WholeWeights]):
+    gradient_noise = 0.0
+
+    def __init__(self, name: str, runs: Functionals) -> None:
+        self.name, self.X, self._runs = name, runs.X, runs
+
+    def factorise(
+        self, covariance: Covariance, noise: Floats, reserve: float = 0.0
+    ) -> "WholeFactor":
+        require_memory(
+            _MATRICES * FLOAT_BYTES * len(self.X) ** 2 + reserve,
+            f"The exact model of {len(self.X):,} values and slopes",
+            'Use solver="vecchia", or fewer slopes.',
+        )
+        return WholeFactor(self._runs, covariance, noise)
+
+    def cost(self, covariance: Covariance, n_terms: int) -> Cost:
+        return Cost(flops_of_matrix(len(self.X), n_terms), FLOAT_BYTES * len(self.X) ** 2)
+
+    def index(self, shape: Floats, quick: bool = False) -> WholeIndex:
+        return WholeIndex(self._runs)
+
+
+class WholeFactor(CholeskyFactor[WholeWeights]):
+    """G = U' U."""
+
+    density = 1.0
+
+    def __init__(self, runs: Functionals, covariance: Covariance, noise: Floats) -> None:
+        self._matrix, self._kernel = FunctionalMatrix(runs, covariance), covariance.kernel
+        self._root, self.jitter = with_least_jitter(
+            lambda jitter: self._matrix.root(noise + jitter), self._kernel
+        )
+        self.log_determinant = 2 * np.log(self._root.diagonal()).sum()
+
+    def whiten(self, b: Floats) -> Floats:
+        dense.solve(self._root, out := np.array(b, order="C"), transpose=True)
+        return out
+
+    def unwhiten(self, b: Floats) -> Floats:
+        dense.solve(self._root, out := np.array(b, order="C"), transpose=False)
+        return out
+
+    def inverse_diagonal(self) -> Floats:
+        return dense.squared_norms(dense.inverse_triangle(self._root), 1)
+
+    def variance(self, at_points: WholeWeights) -> Floats:
+        return self.krige(at_points, ())[1]
+
+    def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
+        inverse = dense.inverse_triangle(self._root)
+        of_terms = self.weights(regression.terms) @ regression.inverse_root
+        both = [inverse @ inverse.T - of_terms @ of_terms.T, wanted.weights @ wanted.weights.T]
+        vectors = wanted.weights[:, wanted.shown]
+        sums, images = with_noises(
+            self._matrix, wanted.names, wanted.diagonals, np.array(both), vectors
+        )
+        white = [self.whiten(images.reshape(len(images), -1))] if images.size else []
+        return Derivatives(sums[0].tolist(), sums[1].tolist(), white, regression.determined)
+
+    def _among(self, at_points: WholeWeights) -> Floats:
+        return correlations(self._kernel, at_points.points, at_points.points)
+
+
+def with_noises(
+    matrix: FunctionalMatrix,
+    names: tuple[str, ...],
+    diagonals: list[Floats],
+    matrices: Floats,
+    vectors: Floats,
+) -> tuple[Floats, Floats]:
+    """`FunctionalMatrix.derivatives`, followed by those along the diagonals."""
+    sums, images = matrix.derivatives(names, matrices, vectors)
+    noises = np.reshape(diagonals, (-1, len(vectors))).T
+    sums = np.hstack([sums, np.diagonal(matrices, 0, 1, 2) @ noises])
+    return sums, np.hstack([images, noises[:, :, None] * vectors[:, None]])

@@ -65,10 +65,15 @@ def with_gradients(path: Path, n: int, n_draws: int) -> Iterator[Bunch]:
         yield Bunch(**data, given={"gradient": data.gradient_train})
 
 
-def two_fidelities(path: Path) -> Iterator[Bunch]:
+def two_fidelities(path: Path, n_fine: int = 8) -> Iterator[Bunch]:
+    """With fewer than all 8 fine runs, each of five draws of them."""
     data = Bunch(**np.load(path))
-    five = {name: data[name][:, FIVE_OUTPUTS] for name in ("y_train", "y_test")}
-    yield Bunch(**data | five, given={"fidelity": data.fidelity_train})
+    data |= {name: data[name][:, FIVE_OUTPUTS] for name in ("y_train", "y_test")}
+    coarse, fine = (np.flatnonzero(data.fidelity_train == level) for level in (0, 1))
+    for rng in map(np.random.default_rng, range(1 if n_fine == len(fine) else 5)):
+        rows = np.append(coarse, np.sort(rng.permutation(fine)[:n_fine]))
+        own = {name: values[rows] for name, values in data.items() if name.endswith("_train")}
+        yield Bunch(**data | own, given={"fidelity": own["fidelity_train"]})
 
 
 def stopped_early(path: Path) -> Iterator[Bunch]:
@@ -107,6 +112,14 @@ CASES: dict[str, tuple[str, Callable[[Path], Iterator[Bunch]], dict[str, Method]
         two_fidelities,
         {
             "fine runs alone": lambda data: only(data, data.fidelity_train == 1),
+            "SMT's MFK": smt_peers.multi_fidelity,
+        },
+    ),
+    "fidelities, 3 fine runs": (
+        "cosmo_two_fidelities.npz",
+        lambda path: two_fidelities(path, 3),
+        {
+            "coarse runs alone": lambda data: only(data, data.fidelity_train == 0),
             "SMT's MFK": smt_peers.multi_fidelity,
         },
     ),

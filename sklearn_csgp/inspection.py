@@ -90,13 +90,18 @@ def _describe_table(model: Any) -> dict[str, str]:
     rows, outliers = model.training_, model.outliers_
     found = zip(input_names(model), model.categories_, strict=True)
     lacks = np.isnan(rows.y).reshape(len(rows.y), -1).any(axis=1)
-    n_lacking = int(np.delete(lacks, outliers).sum())
+    lacking = {
+        "inputs": int(np.isnan(rows.X).any(axis=1).sum()),
+        "outputs": int(np.delete(lacks, outliers).sum()),
+    }
     facts = {
         "Categories": ", ".join(
             f"{name} ({len(labels)} levels)" for name, labels in found if labels
         ),
         "Slopes": f"{rows.n_slopes:,} were used" * bool(rows.n_slopes),
-        "Missing": f"{n_lacking:,} rows lack some outputs" * bool(n_lacking),
+        "Scales": f"each level of {rows.scaled_by!r} has its own" * bool(rows.scaled_by),
+        "Missing": "; ".join(f"{n:,} rows lack some {kind}" for kind, n in lacking.items() if n),
+        "Borrowed": ", ".join(f"{one!r} from {donor!r}" for one, donor in rows.donors.items()),
         "Outliers": f"left out in rows {_spans(outliers)}" if len(outliers) else "",
     }
     return {label: text for label, text in facts.items() if text}

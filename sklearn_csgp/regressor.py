@@ -220,8 +220,12 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         of shape (n_levels - 1, n_outputs); and ``estimators`` that have each as their highest.
     training_ : Bunch
         ``X``, ``y``, ``noise_variance`` and ``fidelity`` of all the rows so far, and ``n_slopes``.
-        In ``X``, a category is its label's place in ``categories_``. ``one_hot`` lists the sets of
-        columns that were taken for one category. Formats before 6 kept the rows only as fitted:
+        In ``X``, a category is its label's place in ``categories_``. How they were read: ``one_hot``
+        lists the sets of columns that were taken for one category, ``is_ordered`` marks the ordered
+        ones, ``fills`` has the value that stands in for each missing input, ``scaled_by`` names
+        any category whose levels have their own scale, and ``donors`` maps each output that
+        borrows to its donor.
+        Formats before 6 kept the rows only as fitted:
         without wild values or names of outputs, and after any pooling or correction for noise.
     n_features_in_ : int
         The number of inputs.

@@ -53,6 +53,10 @@ class SlopeNoise(Part):
         axes = np.unique(runs.axes[~runs.is_value])
         return cls(np.full(len(axes), np.log(_FIRST / _MEDIAN)), axes)
 
+    @staticmethod
+    def values_for(variances: Floats) -> Floats:
+        return np.log(variances / _MEDIAN)
+
     def by_input(self, runs: Observations) -> Floats:
         """(input, run), as in `MissingNoise`."""
         if runs.axes is None:

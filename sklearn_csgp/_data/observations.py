@@ -23,7 +23,7 @@ from .._numerics.statistics import JITTERS, SMALLEST_PIVOT
 from .._typing import Floats, Ints
 from .sites import Sites
 
-_HALF_WIDTH = 3e-4  # of an input's span; it balances a function's bending against its rounding
+_HALF_WIDTH = 1e-4  # of an input's span; it balances a function's bending against its rounding
 _RUNS_AT_ONCE = 4096
 
 

@@ -23,6 +23,7 @@ def draw_up(points: Floats, scores: Floats, size: int, least_leaders: int) -> In
 
 def _regions(points: Floats, most: int) -> Ints:
     """Halve the points' box along each input in turn, while at most `most` cells hold any."""
+    points = np.where(np.isnan(points), np.nan_to_num(np.fmin.reduce(points)), points)
     low, spans = points.min(axis=0), np.ptp(points, axis=0)
     labels = np.zeros(len(points), int)
     for count in 2 ** np.arange(1, _MOST_HALVINGS + 1):

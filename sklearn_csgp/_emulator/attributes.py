@@ -33,6 +33,8 @@ def training_rows(emulator: Emulator) -> Bunch:
     table, like_y = emulator.table, 0 if emulator.schema.is_vector else slice(None)
     rows, n_slopes = table[np.flatnonzero(emulator.own_rows)], len(table) - len(table.values)
     noise = None if rows.noise_variance is None else rows.noise_variance[:, like_y]
+    scales, names = emulator.level_scales, emulator.schema.output_names
+    donors = emulator.donors.outputs if emulator.donors else []
     blocks = emulator.schema.one_hot * emulator.schema.joins_one_hot
     return Bunch(
         X=rows.X,
@@ -43,6 +45,8 @@ def training_rows(emulator: Emulator) -> Bunch:
         one_hot=[block[0].astype(int) for block in blocks],
         is_ordered=np.array([column.is_ordered for column in emulator.schema.inputs]),
         fills=emulator.schema.embedding.fills.copy(),
+        scaled_by=scales and emulator.schema.coordinate_names[scales.coordinates[0]],
+        donors={names[j]: names[k] for j, k in enumerate(donors) if k >= 0},
     )
 
 

@@ -23,6 +23,7 @@ from .predictor import Predictor
 
 # Runs in a cell: at most so many, and fewer where their square times the outputs would pass this.
 _MOST_RUNS, _MOST_NUMBERS, _FEWEST_RUNS = 500, 4e6, 50
+_GROWTH, _ROUNDING_MARGIN = 4, 10.0
 _ROUNDING = 1e-13  # of the process variance; a smaller kriging variance has no correlations
 
 
@@ -103,7 +104,14 @@ class Cell:
 
     @cached_property
     def own_features(self) -> Features:
-        return self._features(self.points, self.points)
+        """Rounding can leave the smallest variances negative, and they are inverted. So it is
+        measured by those, and counted as noise.
+        """
+        out = self._features(self.points, self.points)
+        for shape in out.shapes.values():
+            rounding = max(-np.linalg.eigvalsh(shape)[0], 0)
+            shape[np.diag_indices(len(shape))] += _ROUNDING_MARGIN * rounding
+        return out
 
     def features(self, inputs: Floats) -> Features:
         return self._features(inputs, np.vstack([inputs, self.points]))
@@ -141,6 +149,8 @@ class Cells:
         sites = Sites.of(scaled := self._scaling(stacked))
         most = np.sqrt(_MOST_NUMBERS / len(emulator.schema.outputs))
         most = np.clip(most, _FEWEST_RUNS, _MOST_RUNS) * len(sites)
+        # Offsets would jump between cells, so runs that have them stay together while they can.
+        most *= _GROWTH if any(predictors[p].process.offsets is not None for p in upper) else 1
         most /= len(
             Sites.of(self._scaling(np.vstack([one.stencil()[0] for one in self._runs.values()])))
         )

@@ -4,15 +4,15 @@ The difference d is a Gaussian process. Its kernel is not yet chosen, so everyth
 a grid of kernels and sizes, under the joint likelihood: the emulator's errors at the runs count.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 from scipy.linalg import helmert
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
-from .._numerics.statistics import LEAST
+from .._numerics.statistics import varying
 from .._typing import Floats
 from ..kernels import Matern
 
@@ -68,47 +68,55 @@ class Autoregression:
         """For one output, and the emulator's moments at the runs. `spread` is the sd of f over the
         design. If f `is_same`, a cheaper version of this output, rho may well be near 1.
         """
+        if not (varying(y) and spread > 0):
+            return Relation(0.0, 0.0, np.zeros(len(y)), float(y.std()), -np.inf)
         inherited, axes = np.linalg.eigh(self._whitening @ covariance @ self._whitening.mT)
-        whitening = axes.mT @ self._whitening
+        whitening, errors = axes.mT @ self._whitening, np.mean(np.diagonal(covariance))
         # The runs may span little of f, and then show as little of the output's own spread.
-        ratio = np.sqrt((y.var() + LEAST) / (mean.var() + spread**2 / len(y) + LEAST))
-        scale = ratio * spread + np.sqrt(LEAST)
+        ratio = np.sqrt(y.var() / (mean.var() + errors + spread**2 / len(y)))
+        scale = ratio * np.sqrt(spread**2 + errors)
         hypotheses = [Hypothesis(0.5, 0, 0, scale, 1), Hypothesis(0.5, 0, ratio, scale, 0.2)]
-        hypotheses += [Hypothesis(1, 1, 0.25, spread + np.sqrt(LEAST), 0.1)] * is_same
-        data = whitening @ y, whitening @ mean, np.maximum(inherited, 0)
-        first = self._average(hypotheses, ratio, *data)[0]
-        rho, sd, pulls, size, log_odds = self._average(hypotheses, first, *data)
-        errors = covariance @ np.einsum("gi,gij->j", pulls, whitening)
-        return Relation(rho, sd, errors, size, log_odds)
+        hypotheses += [Hypothesis(1, 1, 0.25, np.sqrt(spread**2 + errors), 0.1)] * is_same
+        centred = y - y.mean(), mean - mean.mean()
+        data = whitening @ centred[0], whitening @ centred[1], np.maximum(inherited, 0)
+        found = self._average(hypotheses, self._average(hypotheses, ratio**2, *data)[1], *data)[0]
+        return replace(
+            found, inherited=covariance @ np.einsum("gi,gij->j", found.inherited, whitening)
+        )
 
     def _average(
-        self, hypotheses: list[Hypothesis], guess: float, y: Floats, m: Floats, inherited: Floats
-    ) -> tuple[float, float, Floats, float, float]:
-        """The data are (kernel, contrast). The emulator's errors are multiplied by a `guess` of rho."""
-        evidences, coefficients, pulls = [], [], []
+        self, hypotheses: list[Hypothesis], square: float, y: Floats, m: Floats, inherited: Floats
+    ) -> tuple[Relation, float]:
+        """The data are (kernel, contrast), as are the weights that stand for `Relation.inherited`.
+
+        The emulator's variances are multiplied by a guess of the `square` of rho, if that is not 0.
+        The second result is a better guess.
+        """
+        evidences, coefficients, squares, pulls = [], [], [], []
         y, m = y[:, None], m[:, None]
         for one in hypotheses:
-            sizes, share = one.scale * np.exp(_LOG_SIZES), guess**2 * (one.sd > 0)
+            sizes, share = one.scale * np.exp(_LOG_SIZES), square * (one.sd > 0)
             variances = sizes[:, None] ** 2 + share * inherited[:, None]
-            information = np.sum(m * m / variances, axis=2)
-            slope = np.sum(m * (y - one.mean * m) / variances, axis=2)
-            standard = one.sd * slope / (1 + one.sd**2 * information)
+            gain = one.sd**2 * np.sum(m * m / variances, axis=2)
+            standard = one.sd * np.sum(m * (y - one.mean * m) / variances, axis=2) / (1 + gain)
             rho = one.mean + one.sd * standard
             left = y - rho[..., None] * m
             misfit = np.sum(np.log(variances) + left**2 / variances, axis=2)
-            misfit += standard**2 + np.log1p(one.sd**2 * information)
+            misfit += standard**2 + np.log1p(gain)
             evidences.append(_log_prior(one) - misfit / 2 - self._log_volumes[:, None])
             coefficients.append(rho)
+            squares.append(rho**2 + one.sd**2 / (1 + gain))
             pulls.append(share * left / variances)
-        weights = np.exp(evidences - logsumexp(evidences))
+        weights = softmax(evidences)
         scales, sds = np.transpose([(one.scale, one.sd) for one in hypotheses])
-        return (
-            float(np.sum(weights * coefficients)),
-            float(np.sqrt(weights.sum(axis=(1, 2)) @ sds**2)),
-            np.einsum("hga,hgai->gi", weights, pulls),
-            float(scales @ weights.sum(axis=1) @ np.exp(_LOG_SIZES)),
-            float(logsumexp(evidences[1:]) - logsumexp(evidences[0])),
+        found = Relation(
+            coefficient=float(np.sum(weights * coefficients)),
+            sd=float(np.sqrt(weights.sum(axis=(1, 2)) @ sds**2)),
+            inherited=np.einsum("hga,hgai->gi", weights, pulls),
+            size=float(scales @ weights.sum(axis=1) @ np.exp(_LOG_SIZES)),
+            log_odds=float(logsumexp(evidences[1:]) - logsumexp(evidences[0])),
         )
+        return found, float(np.sum(softmax(evidences[1:]) * squares[1:]))
 
 
 def _log_prior(hypothesis: Hypothesis) -> Floats:

@@ -42,7 +42,6 @@ _FEWEST_MOVES = 6  # with fewer, the Monte Carlo error is itself unknown
 _LONG_CHAIN = 400  # likelihoods, after which the whole of _ACCEPTABLE_ERROR is allowed
 _CHEAP_SHARE, _MOST_CHEAP = 4, 800  # a quarter of the affordable likelihoods, up to so many
 _MOST_AUTO_DRAWS = 3000
-_LONGER_IF_STUCK = 3  # times its first length, even where that is not affordable
 
 
 @dataclass(frozen=True)
@@ -98,16 +97,16 @@ class SamplingBudget:
         return max(FEWEST_DRAWS, total // self.settings.n_chains)
 
     def further_trajectories(self, chains: list[Chain]) -> int:
-        """As `further_draws`. A lone chain waits for the predictions to settle, and briefly for
-        parameters that are stuck.
+        """As `further_draws`. A lone chain waits for the predictions to settle, and twice as long
+        for parameters that are stuck.
         """
         if len(chains) > 1:
             each = [replace(one, n_evaluations=one.n_evaluations // LEAPS) for one in chains]
             return self.further_draws(each)
         is_rough = prediction_error(chains) > _ROUGH_ERROR or drift(chains) > HARMFUL_ERROR
-        done, is_stuck = len(chains[0].draws), convergence(positions(chains))[1].max() > STUCK_R_HAT
-        goes_on = is_stuck and done < _LONGER_IF_STUCK * self.first_trajectories()
-        return done // 2 * (goes_on or ((is_rough or is_stuck) and spent(chains) < self.affordable))
+        is_stuck = convergence(positions(chains))[1].max() > STUCK_R_HAT
+        most = self.affordable * (2 if is_stuck else is_rough)
+        return len(chains[0].draws) // 2 * (spent(chains) < most)
 
     def warm_up_trajectories(self) -> int:
         """In each chain."""

@@ -55,6 +55,7 @@ class Parents:
         """
         most = int(np.clip((_MOST_WORK / len(parents)) ** (1 / 3), _FEWEST_RUNS, _MOST_RUNS))
         evaluator, level = self.evaluator, self.evaluator.emulator.top
+        is_whole = evaluator.cokriging is None or len(evaluator.cokriging.cells) == 1
         for columns in patterns(is_there := ~np.isnan(table.y)):
             every = np.flatnonzero(is_there[:, columns[0]])
             rows = every[table.is_value[every]]
@@ -69,7 +70,7 @@ class Parents:
                     grid.relate(table.y[rows, k], *moments, is_same),
                     np.zeros(len(table)),
                 )
-                if len(rows) == len(every):
+                if len(rows) == len(every) and is_whole:
                     inherited[rows] = found.inherited + found.coefficient * shift[:, j]
                 yield k, replace(found, inherited=inherited)
 
@@ -90,7 +91,7 @@ def with_offsets(process: Process, table: Observations, offsets: Floats) -> Proc
     own = np.zeros(process.runs.y.shape)
     rows = np.searchsorted(table.numbers, process.rows.numbers)
     own[process.rows.runs] = offsets[np.ix_(rows, process.outputs)]
-    return replace(process, offsets=own)
+    return replace(process, offsets=own if own.any() else None)
 
 
 def settled(emulator: Emulator, predictors: list[Predictor]) -> list[Predictor]:
@@ -107,6 +108,8 @@ def settled(emulator: Emulator, predictors: list[Predictor]) -> list[Predictor]:
 
     cokriging = Evaluator(emulator, out).cokriging
     assert cokriging is not None
+    if len(cokriging.cells) > 1:  # their estimates would not join up
+        return out
     moves = {number: np.zeros(out[number].process.runs.y.shape) for number in last}
     for number in last:
         for cell, chain in cokriging.ending_in(number):
@@ -138,7 +141,8 @@ def update_heirs(
         shifts = runs.observed(lambda X: old.carried_mean(X, level) - new.carried_mean(X, level))
         shifts = shifts[:, process.outputs]
         shifts += 0 if process.offsets is None else process.offsets
-        stale.append(replace(_shifted(process, shifts), offsets=None))
+        offsets = None if process.offsets is None else 0 * process.offsets
+        stale.append(replace(_shifted(process, shifts), offsets=offsets))
     if len(table):
         table = replace(table, y=table.y - table.observed(lambda X: new.carried_mean(X, level)))
     out = update_groups(stale, table, replace(options, judges_rows=not is_joint))

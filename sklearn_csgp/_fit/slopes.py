@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._covariance import SlopeNoise
 from .._covariance.maps import Scaling, unit_scaled
 from .._data.observations import Observations
 from .._emulator.cells import runs_at_inputs
 from .._emulator.frozen import Emulator, Process
-from .._numerics.statistics import LEAST, rounding_of
+from .._numerics.statistics import LEAST, TINY, rounding_of
 from .._typing import Floats
 
 _STEP = 1e-6  # of an input's span. It only shows the direction, so no map bends within it.
@@ -56,7 +57,14 @@ def with_steps(emulator: Emulator, process: Process) -> Process:
     steps = moves[np.arange(len(runs)), axes] * ~runs.is_value
     y, slopes = runs.y.copy(), ~runs.is_value
     y[slopes] = (y - y[runs.rows_of_owners])[slopes] / steps[slopes, None]
-    return replace(process, runs=replace(process.runs, y=y, steps=steps, axes=axes))
+    runs, draws = replace(process.runs, y=y, steps=steps, axes=axes), process.draws
+    # Each was the difference of two rows that had the nugget, and stays as precise as that.
+    part = SlopeNoise.first_guess(runs)
+    values = SlopeNoise.values_for(2 * draws.nugget / np.median(steps[slopes] ** 2) + TINY)
+    draws = replace(
+        draws, parts=draws.parts | {part.name: np.outer(values, np.ones(len(part.axes)))}
+    )
+    return replace(process, runs=runs, draws=draws, covariance=process.covariance.with_part(part))
 
 
 def contradictions(X: Floats, y: Floats, gradient: Floats) -> dict[tuple[int, int], float]:

@@ -76,6 +76,8 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
     )
     diagnostics = old.report["diagnostics_"] | {"n_sites": len(Sites.of(runs.without_slopes.X))}
     new = replace(old, runs=runs, rows=rows, neighbourhood=near, bounds=bounds)
+    if old.offsets is not None:
+        new = replace(new, offsets=np.pad(old.offsets, ((0, len(runs) - len(old.runs)), (0, 0))))
     after, values, squares = conditioned(new)
 
     draws, gaps = after.process.draws, old.gaps

@@ -1,5 +1,6 @@
 """Emulators that earlier releases saved give the answers that they gave then."""
 
+import copy
 import pickle
 from functools import cache, partial
 
@@ -59,6 +60,16 @@ def test_each_kind_of_table_gives_its_answers(version, name, tmp_path):
 @pytest.mark.parametrize("version", range(6, FORMAT + 1))
 def test_what_save_wrote_gives_its_answers(version):
     check_answers(load(DATA / f"format_{version}_tables.csgp"), *tables(version)[ARCHIVED][1:])
+
+
+@pytest.mark.parametrize("name", ["slopes", "slopes, neighbours", "fidelities, slopes"])
+def test_the_slopes_of_format_5_take_more(name):
+    model, X, expected = copy.deepcopy(tables(5)[name])
+    mean, std = expected["moments"]
+    given = {"fidelity": 1} if "fidelities" in name else {}
+    model.update(X[:1], mean[:1], gradient=model.predict_gradient(X[:1]), **given)
+    # The neighbours now come in whole runs, which moves a prediction within its interval.
+    assert np.abs((model.predict(X) - mean) / std).max() < 2
 
 
 def test_format_5_keeps_the_runs_that_were_added_to_its_groups():

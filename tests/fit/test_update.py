@@ -204,7 +204,7 @@ def test_a_failure_changes_nothing(monkeypatch):
 
     both = np.column_stack([ALL_Y, ALL_Y])
     model = fixed().fit(X, both[:60], noise_variance=np.outer(np.arange(60), [1e-4, 0]) + 1e-3)
-    before, calls, original = pickle.dumps(model), [], updating._conditioned
+    before, calls, original = pickle.dumps(model), [], updating.conditioned
 
     def interrupt_the_second(process):
         calls.append(process)
@@ -212,7 +212,7 @@ def test_a_failure_changes_nothing(monkeypatch):
             raise KeyboardInterrupt
         return original(process)
 
-    monkeypatch.setattr(updating, "_conditioned", interrupt_the_second)
+    monkeypatch.setattr(updating, "conditioned", interrupt_the_second)
     with pytest.raises(KeyboardInterrupt):
         model.update(NEW, both[60:], 1e-3)
     with pytest.raises(ValueError, match="need theirs"):

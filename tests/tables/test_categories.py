@@ -83,7 +83,9 @@ def test_the_gradient_in_a_categorys_parameters_matches_differences(solver):
         Anisotropy.identity(np.ones(5), numeric),
         AnovaWeights.halfway(5),
     )
-    covariance = Covariance(Anova(), np.ones(5), parts, Embedding(*[np.array([0, 1, 1, 1, 2])] * 2))
+    covariance = Covariance(
+        Anova(), np.ones(5), parts, Embedding.of([0, 2, 0], np.full(3, np.nan), [])
+    )
     near = Neighbourhood(replace(covariance, parts=()), 8, 8)
     runs = Observations.of_single_rows(inputs, Y[:, None])
     model = Model(make_solver(solver, inputs, 1, near), runs, np.ones((60, 1)), np.array([FLAT]))
@@ -176,8 +178,7 @@ def test_a_bound_counts_a_category_once(bound):
         (["31/01/2024", "1.2.2024"], "a date"),
         (["Jan 5, 2024", "6 March 2024"], "a date"),
         ([f"run-{k}" for k in range(60)], "an identifier"),
-        (["iron", None, "tin"], "a missing value"),
-        (["iron", " ", "tin"], "a missing value"),
+        (["iron", " ", "tin"], "blank text"),
     ],
 )
 def test_text_that_is_no_category_is_refused(values, cause):

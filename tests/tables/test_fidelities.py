@@ -5,6 +5,8 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import helmert
+from scipy.stats import multivariate_normal
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
@@ -12,12 +14,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp._emulator import cells
 from sklearn_csgp.design import select_next_fidelities, select_next_runs
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Matern
 from sklearn_csgp.metrics import coverage_scorer, crps
 
-from ..oracle import check_predictions, design
+from ..oracle import DenseGP, check_predictions, correlation, design
 
 T = design(200, 2, seed=9)
 
@@ -55,29 +58,83 @@ def model():
     return fit(inference="mcmc")
 
 
-@pytest.mark.parametrize("solver", ["dense", "vecchia"])
-def test_the_recursion_against_dense_kriging(solver):
-    def kriged(level, y):
-        return DenseGP(Matern(), X[level == LEVELS], y, 0.6, 1e-4, lambda A: np.ones((len(A), 1)))
+@pytest.mark.parametrize("level", [0, 1])
+def test_every_method_tells_the_same_story(model, level):
+    points, how = T[:7], {"fidelity": level}
+    mean, std = model.predict(points, return_std=True, **how)
+    covariance = model.predict(points, return_cov=True, **how)[1]
+    assert_allclose(np.diag(covariance), std**2, rtol=1e-3)
+    draws = model.sample_y(points, 20_000, random_state=0, **how)
+    standard = (draws.T - mean) / std
+    assert_allclose(standard.T @ standard / 20_000, covariance / np.outer(std, std), atol=0.04)
+    ends = model.predict_interval(points, 0.9, **how)
+    assert_allclose(np.mean((draws > ends[:, :1]) & (draws < ends[:, 1:]), axis=1), 0.9, atol=0.03)
+    above, below = (model.predict(np.add(points, [h, 0]), True, **how) for h in (1e-3, -1e-3))
+    for of, rise in zip(("mean", "std"), np.subtract(above, below), strict=True):
+        found = model.predict_gradient(points, of=of, **how)[:, 0]
+        assert_allclose(found, rise / 2e-3, atol=0.02 * np.abs(rise / 2e-3).max())
 
-    model, points = fixed_fit(solver=solver), T[:7]
-    gain, low = model.fidelities_.coefficients.item(), kriged(0, Y[:40])
-    own = kriged(1, Y[40:] - gain * low.predict(X[40:])[0])
-    (below, doubt), (mean, covariance) = low.predict(points, False), own.predict(points)
-    found, c = model.predict(points, return_cov=True), model.diagnostics_.std_factor
-    assert 9 / 8 < c < 1.5
-    assert_allclose(found[0], gain * below + mean, atol=1e-7)
-    assert_allclose(found[1], gain**2 * doubt + c**2 * covariance, atol=1e-9)
-    assert_allclose(model.predict(points, return_std=True)[1] ** 2, np.diagonal(found[1]))
-    assert_allclose(
-        model.predict(points, False, True, fidelity=0)[1], low.predict(points)[1], atol=1e-9
+
+def test_the_likelihood_is_the_joint_one_at_its_best_variance():
+    model, ones = fixed_fit(), lambda A: np.ones((len(A), 1))
+    rho, sd = (
+        getattr(model._fitted.emulator, k).item() for k in ("coefficients", "coefficient_sds")
     )
-    assert model.log_marginal_likelihood() == pytest.approx(low.log_likelihood + own.log_likelihood)
+    low = DenseGP(Matern(), X[:40], Y[:40], 0.6, 1e-4, ones)
+    mean, covariance = low.predict(X[40:], False)
+    inherited = rho**2 * covariance + sd**2 * np.outer(mean, mean)
+    own, rest = correlation(Matern(), X[40:], X[40:], 0.6) + 1e-4 * np.eye(10), Y[40:] - rho * mean
+    contrasts = helmert(10)
 
-    draws = model.sample_y(points, 20_000, random_state=0)
-    assert_allclose(draws.std(axis=1) ** 2, np.diagonal(found[1]), rtol=0.06)
-    ends = model.predict_interval(points, 0.9)
-    assert_allclose(np.mean((draws > ends[:, :1]) & (draws < ends[:, 1:]), axis=1), 0.9, atol=0.02)
+    def density(log_variance):
+        matrix = contrasts @ (np.exp(log_variance) * own + inherited) @ contrasts.T
+        return multivariate_normal(cov=matrix).logpdf(contrasts @ rest)
+
+    # The package drops the constants, which are those of the largest density of 9 contrasts.
+    constant = 9 / 2 * (np.log(2 * np.pi) + 1 - np.log(9)) - np.log(10) / 2
+    best = max(map(density, np.linspace(-8, 4, 600))) + constant
+    assert model.log_marginal_likelihood() == pytest.approx(low.log_likelihood + best, abs=0.01)
+
+
+@pytest.mark.parametrize("n_cheap", [16, 40])
+def test_an_exact_costly_run_leaves_no_doubt(n_cheap):
+    A, y, levels = stacked((cheap, n_cheap), (costly, 16))
+    mean, std = fit(A, y, levels, nugget=0).predict(A[n_cheap:], True, include_noise=False)
+    assert_allclose(mean, y[n_cheap:], atol=1e-4)
+    assert std.max() < 1e-3
+
+
+@pytest.mark.parametrize("n_costly", [2, 3])
+def test_two_or_three_costly_runs_correct_a_similar_simulator(n_costly):
+    def better(A):
+        return 1.1 * cheap(A) + 0.3 + 0.05 * A[:, 0]
+
+    A = np.vstack([X[:40], T[-n_costly:]])
+    y, levels = np.append(cheap(A[:40]), better(A[40:])), np.arange(len(A)) >= 40
+    model = fit(A, np.column_stack([y, y**3]), levels)
+    mean, std = (one[:, 0] for one in model.predict(T, return_std=True))
+    assert np.std(mean - better(T)) < 0.06
+    assert np.mean(np.abs(mean - better(T)) < 1.96 * std) > 0.9
+    assert np.median(std) < 0.3
+    assert np.isfinite(model.loo_predict(return_std=True)).all()
+    assert np.isfinite(model.sample_y(T[:3], 2)).all()
+    assert "times 0, plus this" in summary(model)
+    model.update(T[:3], np.column_stack([better(T[:3]), better(T[:3]) ** 3]), fidelity=1)
+    assert np.median(model.predict(T, return_std=True)[1][:, 0]) < np.median(std)
+
+
+def test_many_costly_runs_are_taken_in_cells(monkeypatch):
+    A, y, levels = stacked((cheap, 30), (lambda A: costly(A) + np.sin(9 * A[:, 0] * A[:, 1]), 160))
+    truth, scores = costly(T) + np.sin(9 * T[:, 0] * T[:, 1]), []
+    for most in (500, 50):
+        monkeypatch.setattr(cells, "_MOST_RUNS", most)
+        model = fit(A, y, levels)
+        scores.append(crps(truth, *model.predict(T, return_std=True)))
+    assert len(model._fitted.cokriging.cells) == 4
+    assert scores[1] < 3 * scores[0]
+    check_predictions(model, T, truth, rmse=0.03)
+    assert model.predict(A[30:], return_std=True)[1].max() < 0.01
+    assert_allclose(model.predict(T[::-1]), model.predict(T)[::-1], atol=1e-6)
 
 
 def test_a_few_costly_runs_suffice(model):
@@ -155,7 +212,8 @@ def test_cheap_runs_that_are_added_reach_the_costly_level():
     before = np.std(model.predict(T) - costly(T))
     model.update(X[~is_first], Y[~is_first], fidelity=0)
     assert np.std(model.predict(T) - costly(T)) < 0.7 * before
-    assert_allclose(model.predict(T, fidelity=0), fixed_fit().predict(T, fidelity=0), atol=1e-7)
+    alone = [one.fidelities_.estimators[0].predict(T) for one in (model, fixed_fit())]
+    assert_allclose(*alone, atol=1e-7)
     assert_allclose(model.predict(X[40:]), Y[40:], atol=0.005)
     model.update(T[:1], costly(T[:1]), fidelity=[1])
     assert_allclose(model.predict(T[:1]), costly(T[:1]), atol=0.005)
@@ -190,7 +248,8 @@ def test_a_search_routes_the_levels_to_fit_and_score():
         (lambda m: m.update(T[:1], [0]), "the new rows need theirs"),
         (lambda m: m.sample_y(T[:2], fidelity=[0, 1]), "one fidelity for all"),
         (lambda m: m.fit(X, Y, fidelity=LEVELS[1:]), "one for each of the 50 rows"),
-        (lambda m: m.fit(X, Y, fidelity=np.arange(50) > 47), "only 2 value.* at fidelity 1"),
+        (lambda m: m.fit(X, Y, fidelity=np.arange(50) > 48), "only 1 value.* at fidelity 1"),
+        (lambda m: m.fit(X, Y, fidelity=X[:, 0]), "continuous.* make it an input"),
         (lambda m: m.fit(X, Y).predict(T, fidelity=0), "fitted without fidelity"),
         (lambda m: select_next_fidelities(m, T, 1, {0: 0}), r"costs\[0\] must be a positive"),
     ],

@@ -6,15 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_csgp._fit import slopes as slope_rows
+from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp._fit.slopes import contradictions
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Matern
 
-from ..oracle import DenseGP, check_predictions, default_fit, design, process_of
+from ..oracle import check_predictions, default_fit, design
 
 X, T, RANGES = design(20, 2), design(100, 2, seed=1), np.array([0.1, 0.15])
-STEP = slope_rows._STEP
 
 
 def function(X):
@@ -59,31 +58,53 @@ def exact_mean(is_known):
 
 @pytest.mark.parametrize("solver", ["dense", "vecchia"])
 @pytest.mark.parametrize("share", [1, 0.5])
-def test_it_tends_to_the_gp_with_exact_derivatives(solver, share, monkeypatch):
-    """A step h bends a slope by h f'' / 2, so the difference falls in proportion to the step."""
-    is_known, misses = np.random.default_rng(0).random(G.shape) < share, []
-    exact = exact_mean(is_known)
-    for shorter in (1, 4):
-        monkeypatch.setattr(slope_rows, "_STEP", STEP / shorter)
-        model = fixed_fit(gradient=np.where(is_known, G, np.nan), solver=solver, nugget=1e-12)
-        misses.append(np.std(model.predict(T) - exact))
-    assert misses[0] / misses[1] == pytest.approx(4, rel=0.2)
-    assert misses[1] < 0.1 * np.std(fixed_fit(gradient=None).predict(T) - exact)
+def test_it_is_the_gp_with_exact_derivatives(solver, share):
+    is_known = np.random.default_rng(0).random(G.shape) < share
+    model = fixed_fit(gradient=np.where(is_known, G, np.nan), solver=solver, nugget=0)
+    assert_allclose(model.predict(T), exact_mean(is_known), atol=1e-4)
 
 
 @pytest.mark.parametrize("solver", ["dense", "vecchia"])
 def test_a_runs_slopes_leave_with_it(solver):
-    model = fixed_fit(solver=solver, nugget=1e-8)
-    process, state, expected = process_of(model), process_of(model).runs, []
-    for run in process.rows.runs[: len(X)]:
-        rest, constant = state.owners != run, lambda A: np.ones((len(A), 1))
-        y = process.to_user(state.y[rest, 0])
-        dense = DenseGP(Matern(np.inf), state.X[rest], y, RANGES, 1e-8, constant)
-        expected.append(dense.predict(state.X[[run]])[0][0])
+    model, inner = fixed_fit(solver=solver), np.flatnonzero(((X > 0) & (X < 1)).all(axis=1))[:4]
+    rests = (np.arange(len(X)) != k for k in inner)
+    expected = [fixed_fit(X[rest], Y[rest], G[rest]).predict(X[~rest])[0] for rest in rests]
     # With neighbours, the constant is that of all the runs.
-    assert_allclose(model.loo_predict(), expected, atol=1e-4 if solver == "dense" else 0.1)
+    assert_allclose(model.loo_predict()[inner], expected, atol=1e-4 if solver == "dense" else 0.1)
     assert np.std(model.loo_predict() - Y) > 0.01
     assert_allclose(model.fitted_values(), Y, atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["auto", "vecchia"])
+@pytest.mark.parametrize("is_known", [False, True])
+def test_values_and_slopes_each_have_their_own_noise(solver, is_known):
+    A, rng = design(50, 2), np.random.default_rng(0)
+    y, noisy = (
+        function(A) + rng.normal(0, 0.2, 50),
+        exact_slopes(A) + rng.normal(0, [0.02, 0.5], (50, 2)),
+    )
+    given = {"noise_variance": 0.04} if is_known else {}
+    model = CompactGPRegressor(solver=solver, inference="map", nugget=0 if is_known else "auto")
+    model.fit(A, y, gradient=noisy, **given)
+    check_predictions(model, T, function(T), rmse=0.07, include_noise=False)
+    first, second = model.posterior_["slope noise"][0, 0]
+    assert 10 < np.exp((second - first) / 2) < 60
+    assert np.median(model.predict(T, True)[1]) == pytest.approx(
+        0.03 if is_known else 0.2, abs=0.05
+    )
+
+
+def test_a_wrong_sign_in_one_of_many_outputs_costs_only_its_own_slopes():
+    A, sizes = design(40, 2), np.linspace(1, 2, 10)
+    gradient = exact_slopes(A)[..., None] * np.where(np.arange(10) == 3, -sizes, sizes)
+    with pytest.warns(UserWarning, match="contradicts y in 'y3', whose"):
+        model = fixed_fit(A, np.outer(function(A), sizes), gradient)
+    assert_allclose(
+        model.predict(T)[:, 3], sizes[3] * fixed_fit(A, function(A), None).predict(T), atol=1e-4
+    )
+    assert_allclose(
+        model.predict(T)[:, 0], fixed_fit(A, function(A), exact_slopes(A)).predict(T), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("settings", [{}, {"solver": "vecchia", "inference": "map"}], ids=str)
@@ -165,7 +186,6 @@ def test_right_slopes_of_hard_functions_draw_no_warning(hard):
     [
         ({"gradient": G.T}, r"shape \(20, 2\)"),
         ({"gradient": G * [1, np.inf]}, "infinity in row 0, for input 1"),
-        ({"gradient": G, "noise_variance": 0.1}, "gradient cannot be combined with noise_variance"),
     ],
 )
 def test_refusals(given, message):

@@ -163,7 +163,8 @@ def more_neighbours(selector: Selector) -> None:
     """Candidates were compared with few. If the usual number does much better, so may twice it."""
     n_sites, winner = selector.trials.n_training, selector.winner
     usual = usual_counts(n_sites, selector.settings.n_neighbors)[1]
-    if selector.is_exact or (more := doubled(usual, n_sites)) == usual:
+    has_slopes = selector.trials.runs.steps is not None  # their neighbourhoods are large already
+    if selector.is_exact or has_slopes or (more := doubled(usual, n_sites)) == usual:
         return
     with_usual = selector.rescore(replace(winner, n_prediction_neighbours=usual))
     if with_usual.merit.crps < _STILL_GAINING * winner.merit.crps:

@@ -20,10 +20,11 @@ from .. import dense
 from ..interface import Cost, Derivatives, Factor, Neighbourhood, Slopes, Solver, with_least_jitter
 from ..regression import Columns, Regression
 from ..vecchia.solver import trace_mixing
-from .local import LocalFunctionals, LocalIndex, LocalWeights, nearest_to_any, runs_for
+from .local import LocalFunctionals, LocalIndex, LocalWeights, nearest_to_any
 from .matrix import FunctionalMatrix, Functionals, flops_of_matrix
 from .whole import with_noises
 
+_OBSERVATIONS_EACH = 12  # at most, for each neighbour that is asked for; so there may be fewer runs
 _MATRICES = 48  # of the size of a block's, which the threads hold at once
 
 
@@ -52,7 +53,8 @@ class BlockSolver(Solver[LocalWeights]):
         self, runs: Functionals, neighbourhood: Neighbourhood, n_terms: int | None = None
     ) -> None:
         self.runs, self.X, self.neighbourhood = runs, runs.X, neighbourhood
-        self.rows, self._n_given = np.arange(len(runs)), runs_for(neighbourhood.in_fit, runs)
+        self.rows, share = np.arange(len(runs)), _OBSERVATIONS_EACH * len(runs.values) / len(runs)
+        self._n_given = max(1, int(neighbourhood.in_fit * min(1, share)))
         self._n_own = max(1, self._n_given // 2)
         if n_terms is not None and n_terms < len(runs):
             self.blocks = _sample(self.blocks, n_terms)
@@ -102,7 +104,7 @@ class BlockSolver(Solver[LocalWeights]):
 
     def index(self, shape: Floats, quick: bool = False) -> LocalIndex:
         rule = self.neighbourhood
-        count = min(rule.in_prediction, rule.in_fit + 1) if quick else rule.in_prediction
+        count = min(rule.in_prediction, rule.in_fit) if quick else rule.in_prediction
         return LocalIndex(self.runs, self.runs.values, rule.metric, count)
 
     def kriging(self, covariance: Covariance, noise: Floats) -> LocalFunctionals:

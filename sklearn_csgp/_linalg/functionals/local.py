@@ -16,20 +16,16 @@ from scipy.spatial import KDTree
 from ..._covariance import Covariance
 from ..._numerics.partition import halved
 from ..._numerics.statistics import TINY
-from ..._runtime.threads import spread
+from ..._runtime.threads import chunks, spread
 from ..._typing import Floats, Ints
 from .. import dense
 from ..interface import KrigingIndex, Predictive, with_least_jitter
 from .matrix import FunctionalMatrix, Functionals, correlations
 
-# A count of neighbours gives that many runs, but at most this many observations for each.
-_OBSERVATIONS_EACH = 12
+# For each neighbour that is asked for. The usual number then holds all that an exact solver takes.
+_OBSERVATIONS_EACH = 17
 _LEAVES_IN_A_NEIGHBOURHOOD = 4
-
-
-def runs_for(count: int, runs: Functionals) -> int:
-    """How many runs a count of neighbours stands for."""
-    return max(1, min(count, _OBSERVATIONS_EACH * count * len(runs.values) // len(runs)))
+_NUMBERS_AT_ONCE = 2**22
 
 
 def nearest_to_any(tree: KDTree, points: Floats, count: int) -> Ints:
@@ -43,7 +39,10 @@ class LocalIndex(KrigingIndex["LocalWeights"]):
 
     def __init__(self, runs: Functionals, members: Ints, metric: Covariance, count: int) -> None:
         self.runs, self._members, self._metric = runs, members, metric
-        self._points, self._size = metric.coordinates(runs.X[members]), runs_for(count, runs)
+        self._points, self._size = (
+            metric.coordinates(runs.X[members]),
+            max(2, _OBSERVATIONS_EACH * count * len(runs.values) // len(runs)),
+        )
         most = max(1, self._size // _LEAVES_IN_A_NEIGHBOURHOOD)
         self._leaves = halved(self._points, len(members) if len(members) <= self._size else most)
         self._tree = KDTree(self._points)
@@ -100,25 +99,33 @@ class LocalWeights:
 
     def covariance(self) -> Floats:
         """That of the points' kriging errors under the exact model, as an upper triangle."""
-        kernel, each = self._covariance.kernel, []
-        for own, rows in self._leaves:
-            matrix = FunctionalMatrix(self._runs[rows], self._covariance)
-            each.append((own, rows, matrix, self.matrix[own][:, rows].toarray()))
-        out = correlations(kernel, self._points, self._points).copy()
-        for own, _, matrix, coefficients in each:
-            with_points = coefficients @ matrix.with_values_at(self._points).T
-            out[own] -= with_points
-            out[:, own] -= with_points.T
-        used = np.unique(self.matrix.indices)
-        on_used, every = self.matrix[:, used], FunctionalMatrix(self._runs[used], self._covariance)
-        out += every.quadratic_form(on_used) + (on_used * self._noise[used]) @ on_used.T
+        prior = correlations(self._covariance.kernel, self._points, self._points)
+        out = self._across_leaves(prior) if len(self._leaves) > 1 else prior.copy()
+        for own, rows in self._leaves:  # a shared factor gives these with far less rounding
+            white = self._whitened((own, rows))[1]
+            out[np.ix_(own, own)] = prior[np.ix_(own, own)] - white.T @ white
         np.fill_diagonal(out, self.variance)
         return np.triu(out)
 
-    def _krige(self, leaf: tuple[Ints, Ints]) -> tuple[Floats, Floats]:
+    def _across_leaves(self, prior: Floats) -> Floats:
+        used = np.unique(self.matrix.indices)
+        on_used, every = self.matrix[:, used], FunctionalMatrix(self._runs[used], self._covariance)
+        noise = ((on_used * self._noise[used]) @ on_used.T).toarray()
+        parts = chunks(len(prior), max(1, _NUMBERS_AT_ONCE // len(used)))
+        with_points = np.hstack(
+            [on_used @ every.with_values_at(self._points[own]).T for own in parts]
+        )
+        return prior - with_points - with_points.T + every.quadratic_form(on_used) + noise
+
+    def _whitened(self, leaf: tuple[Ints, Ints]) -> tuple[Floats, Floats]:
+        """Its factor U, and its points' covariances with its neighbours, solved with U'."""
         matrix, root = _factor(self._runs, leaf[1], self._covariance, self._noise)
-        solved = np.ascontiguousarray(matrix.with_values_at(self._points[leaf[0]]).T)
-        dense.solve(root, solved, transpose=True)
+        white = np.ascontiguousarray(matrix.with_values_at(self._points[leaf[0]]).T)
+        dense.solve(root, white, transpose=True)
+        return root, white
+
+    def _krige(self, leaf: tuple[Ints, Ints]) -> tuple[Floats, Floats]:
+        root, solved = self._whitened(leaf)
         variances = np.maximum(1 - dense.squared_norms(solved, 0), 0)
         dense.solve(root, solved, transpose=False)
         return solved.T, variances

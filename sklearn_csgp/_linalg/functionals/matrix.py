@@ -16,6 +16,7 @@ from ..._covariance import AnovaWeights, Covariance, Tangents
 from ..._data.observations import Observations
 from ..._numerics.differences import central_differences
 from ..._numerics.statistics import SMALLEST_PIVOT, TINY
+from ..._runtime.compilation import compiled
 from ..._runtime.threads import chunks
 from ..._typing import Floats, Ints
 from ...kernels import Kernel
@@ -95,8 +96,9 @@ class FunctionalMatrix:
 
     def among(self) -> Floats:
         """G without the noise."""
-        half = self._differences @ correlations(self._covariance.kernel, self.points, self.points)
-        out = np.ascontiguousarray(self._differences @ half.T)
+        out, by_point = np.zeros((len(self._runs),) * 2), self._differences.tocsc()
+        values = correlations(self._covariance.kernel, self.points, self.points)
+        _to_runs(values, by_point.indices, by_point.data, out)
         out.ravel()[:: len(out) + 1] += _FLOOR * np.sum(self._directions**2, axis=1)
         return out
 
@@ -136,7 +138,8 @@ class FunctionalMatrix:
         moves = Tangents.along_inputs(-runs[:, :count], np.arange(count), d)
         if (of_maps := covariance.tangents(self._runs.X, names)) is not None:
             moves = Tangents.joined([moves, of_maps])
-        at_points = np.array([A.T @ (A.T @ one).T for one in matrices])
+        at_points, by_point = np.empty((len(matrices), *2 * [len(self.points)])), A.tocsc()
+        _to_points(matrices, by_point.indices, by_point.data, at_points)
         (sums, images), of_logits = kernel_matrix(
             covariance.kernel, self.points, self.points
         ).derivatives(
@@ -171,6 +174,28 @@ class FunctionalMatrix:
 
     def _stencil(self, columns: Floats) -> tuple[Floats, csr_array]:
         return central_differences(columns, self._runs.owners, self._runs.steps, self._widths)
+
+
+@compiled
+def _to_runs(K: Floats, runs: Ints, entries: Floats, out: Floats) -> None:
+    """Add A K A', where A has one entry for each point, in the row of its run."""
+    n = len(out)
+    for i in range(len(K)):
+        row, own, entry = out[runs[i]], K[i], entries[i]
+        for j in range(n):  # the first points are the runs' own, in their order
+            row[j] += entry * entries[j] * own[j]
+        for j in range(n, len(K)):
+            row[runs[j]] += entry * entries[j] * own[j]
+
+
+@compiled
+def _to_points(matrices: Floats, runs: Ints, entries: Floats, out: Floats) -> None:
+    """The upper triangle of A' M A, for each matrix."""
+    for k in range(len(matrices)):
+        for i in range(len(runs)):
+            row, own, entry = out[k, i], matrices[k, runs[i]], entries[i]
+            for j in range(i, len(runs)):
+                row[j] = entry * entries[j] * own[runs[j]]
 
 
 def correlations(kernel: Kernel, left: Floats, right: Floats) -> Floats:

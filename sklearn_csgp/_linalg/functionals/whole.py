@@ -8,7 +8,7 @@ import numpy as np
 from ..._covariance import Covariance
 from ..._runtime.memory import FLOAT_BYTES, require_memory
 from ..._typing import Floats
-from .. import dense
+from .. import blas, dense
 from ..cholesky import CholeskyFactor
 from ..interface import Cost, Derivatives, KrigingIndex, Slopes, Solver, with_least_jitter
 from ..regression import Regression
@@ -101,13 +101,15 @@ class WholeFactor(CholeskyFactor[WholeWeights]):
         return self.krige(at_points, ())[1]
 
     def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
-        inverse = dense.inverse_triangle(self._root)
+        both = np.empty((2, *self._root.shape))
+        dense.invert_triangle(self._root, out=both[0])
+        blas.square_triangle(both[0])
         of_terms = self.weights(regression.terms) @ regression.inverse_root
-        both = [inverse @ inverse.T - of_terms @ of_terms.T, wanted.weights @ wanted.weights.T]
+        blas.add_gram(both[0], -1.0, np.ascontiguousarray(of_terms.T))
+        both[0] += np.triu(both[0], 1).T
+        np.matmul(wanted.weights, wanted.weights.T, out=both[1])
         vectors = wanted.weights[:, wanted.shown]
-        sums, images = with_noises(
-            self._matrix, wanted.names, wanted.diagonals, np.array(both), vectors
-        )
+        sums, images = with_noises(self._matrix, wanted.names, wanted.diagonals, both, vectors)
         white = [self.whiten(images.reshape(len(images), -1))] if images.size else []
         return Derivatives(sums[0].tolist(), sums[1].tolist(), white, regression.determined)
 

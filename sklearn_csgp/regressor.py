@@ -129,8 +129,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         "log" models the logarithm of positive outputs. Predictions stay in the units of ``y``.
         "auto" takes it if all of ``y`` is positive and it predicts better.
     categorical_features : "auto", None or array-like of str, int or bool, default="auto"
-        The inputs that are unordered categories: names, positions or a mask. "auto" takes text,
-        booleans and a data frame's categorical columns. Each has one range.
+        The inputs that are categories: names, positions or a mask. "auto" takes text, booleans and
+        a data frame's categorical columns. Each has one range, and an ordered one keeps its order.
     robust : bool or "auto", default="auto"
         Leave out wild values of ``y``, with a warning. "auto" does so only if some are beyond
         doubt; True also takes those that might be the tail of the noise.
@@ -220,13 +220,12 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         of shape (n_levels - 1, n_outputs); and ``estimators`` that have each as their highest.
     training_ : Bunch
         ``X``, ``y``, ``noise_variance`` and ``fidelity`` of all the rows so far, and ``n_slopes``.
-        In ``X``, a category is its label's place in ``categories_``. How they were read: ``one_hot``
-        lists the sets of columns that were taken for one category, ``is_ordered`` marks the ordered
-        ones, ``fills`` has the value that stands in for each missing input, ``scaled_by`` names
-        any category whose levels have their own scale, and ``donors`` maps each output that
-        borrows to its donor.
-        Formats before 6 kept the rows only as fitted:
-        without wild values or names of outputs, and after any pooling or correction for noise.
+        In ``X``, a category is its label's place in ``categories_``. How they were read:
+        ``one_hot`` lists the sets of columns that were taken for one category, ``is_ordered`` marks
+        the ordered ones, ``fills`` has the value that stands in for each missing input,
+        ``scaled_by`` names any category whose levels have their own scale, and ``donors`` maps each
+        output that borrows to its donor. Formats before 6 kept the rows only as fitted: without
+        wild values or names of outputs, and after any pooling or correction for noise.
     n_features_in_ : int
         The number of inputs.
     feature_names_in_ : ndarray of shape (n_features,)

@@ -170,14 +170,14 @@ def test_the_readmes_figures_are_those_of_the_results():
 @pytest.mark.parametrize(
     ("name", "words", "constant"),
     [
-        ("README.rst", "exact up to {:,} rows", "_fit.selection.search._MOST_FOR_EXACT"),
-        ("docs/guide.rst", "Exact up to {:,} distinct", "_fit.selection.search._MOST_FOR_EXACT"),
+        ("README.rst", "exact up to {:,} rows", "_fit.selection.search.MOST_FOR_EXACT"),
+        ("docs/guide.rst", "Exact up to {:,} distinct", "_fit.selection.search.MOST_FOR_EXACT"),
         ("docs/guide.rst", "zeros, up to {} rows", "_fit.selection.paper._MOST_FOR_DENSE"),
         ("docs/guide.rst", "as many, up to {}.", "_linalg.vecchia.counts._MOST_IN_PREDICTION"),
         ("docs/guide.rst", "From {:,} rows, a", "_fit.selection.mean._ROWS_FOR_KERNEL_FEATURES"),
         ("docs/guide.rst", "and warn above {}.", "_fit.budget.HARMFUL_ERROR"),
         ("docs/guide.rst", "Up to {:,}, counting", "_fit.sizes._MOST_INPUTS"),
-        ("docs/method.rst", "Exact up to {:,} sites", "_fit.selection.search._MOST_FOR_EXACT"),
+        ("docs/method.rst", "Exact up to {:,} sites", "_fit.selection.search.MOST_FOR_EXACT"),
         ("docs/method.rst", "On up to {} runs, with", "_inference.quick.MOST_FOR_WHOLE"),
         ("docs/method.rst", "the {} nearest earlier", "_linalg.vecchia.counts._USUAL"),
         ("docs/method.rst", r"- {} \, N \log", "_fit.selection.score._PRICE"),
@@ -185,7 +185,7 @@ def test_the_readmes_figures_are_those_of_the_results():
         ("docs/method.rst", "From {} rows, ``hetero", "_fit.variances.fitting._FEWEST_ROWS"),
         ("docs/computation.rst", "first {:,} shuffled", "_fit.selection.split.MOST_SEEN"),
         ("docs/computation.rst", "to {:,} terms of", "_fit.selection.trials._FEWEST_TERMS"),
-        ("docs/tables.rst", "may have {} levels", "_data.labels.MOST_LEVELS"),
+        ("docs/tables.rst", "then have {} levels", "_data.labels.MOST_LEVELS"),
     ],
 )
 def test_the_thresholds_are_those_of_the_code(name, words, constant):

@@ -34,7 +34,7 @@ def training_rows(emulator: Emulator) -> Bunch:
     rows, n_slopes = table[np.flatnonzero(emulator.own_rows)], len(table) - len(table.values)
     noise = None if rows.noise_variance is None else rows.noise_variance[:, like_y]
     scales, names = emulator.level_scales, emulator.schema.output_names
-    donors = emulator.donors.outputs if emulator.donors else []
+    donors = emulator.donors.outputs.tolist() if emulator.donors else []
     blocks = emulator.schema.one_hot * emulator.schema.joins_one_hot
     return Bunch(
         X=rows.X,

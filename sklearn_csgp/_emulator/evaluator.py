@@ -147,7 +147,7 @@ class Evaluator:
             else:
                 found = in_batches(term.predictor, Predictor.mean_gradient, inputs, workers, d)
                 of_mean[..., term.columns] += term.weights * found
-        out = of_mean
+        out: Floats = of_mean
         if needs_std:
             mean, std = np.split(self.linked_moments(inputs, level, noisy, workers), 2, axis=1)
             # Where the std is 0 it is at its least, and has no slope.
@@ -157,7 +157,7 @@ class Evaluator:
         return out * scales.at(inputs)[1][:, None] if scales else out
 
     def covariance(self, inputs: Floats, level: int | Ints, noisy: bool) -> tuple[Floats, Floats]:
-        """The mean, and the covariance (point, point, output). Each point may have its own level."""
+        """The mean, and the covariance (point, point, output). Points may differ in level."""
         mean, out = self.linked_covariance(inputs, level, noisy)
         if scales := self.emulator.level_scales:
             sizes = scales.at(inputs)[1]

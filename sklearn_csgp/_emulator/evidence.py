@@ -72,7 +72,7 @@ class Contrasts:
     def _grid(self, present: float) -> Floats:
         most = np.log((self.values @ self.values + self.scatter) / self.dof + TINY)
         least = min(np.log(present), most) - _BELOW
-        return np.arange(least, most + _ABOVE, min(_WIDEST_STEP, self.dof**-0.5))
+        return np.arange(float(least), float(most + _ABOVE), min(_WIDEST_STEP, self.dof**-0.5))
 
 
 def process_variances(

@@ -201,12 +201,10 @@ class Emulator:
     is_robust: bool
     outliers: Ints  # rows of the table
     draws_apart: bool = False  # whether outputs are drawn independently, as before format 4
-    # Like `coefficients`: how far each may be off. Before format 6 the levels' errors were just added.
+    # How far each of the `coefficients` may be off. Before format 6, the levels' errors just add.
     coefficient_sds: Floats | None = None
     donors: Donors | None = None
-    level_scales: LevelScales | None = (
-        None  # the link, where the levels of a category differ in size
-    )
+    level_scales: LevelScales | None = None  # where the levels of a category differ in size
 
     @property
     def top(self) -> int:

@@ -115,7 +115,7 @@ def _left_out_at(
         process = predictor.process
         inputs = runs_at_inputs(evaluator.emulator, process).X[process.rows.runs]
         is_joint = np.isin(process.outputs, list(cokriging.steps) if cokriging else [])
-        found = np.empty((len(inputs), 2, len(is_joint)))
+        found: Floats = np.empty((len(inputs), 2, len(is_joint)))
         with own_threads():
             if not is_joint.all():
                 found = left_out_moments(predictor, own, sites)
@@ -135,7 +135,7 @@ def _left_out_at(
 def _up_to(
     evaluator: Evaluator, parameters: list[Parameters], level: int
 ) -> tuple[CoKriging | None, list[tuple[int, Predictor, Parameters]]]:
-    """Any co-kriging without the higher levels, and this level's processes by their numbers there."""
+    """Any co-kriging without the higher levels, and this level's processes with their numbers."""
     both = zip(evaluator.predictors, parameters, strict=True)
     predictors, kept = zip(*(one for one in both if one[0].process.level <= level), strict=True)
     members = [(k, one, kept[k]) for k, one in enumerate(predictors) if one.process.level == level]

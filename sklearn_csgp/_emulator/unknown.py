@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Floats
+from .._typing import Floats, Ints
 from .batches import HERE, Workers
 from .evaluator import Evaluator
 
@@ -58,9 +58,9 @@ class OverUnknownInputs:
         total = _total_std(means, stds)
         return halves.mean(axis=0) / np.where(total > 0, total, np.inf)
 
-    def covariance(self, inputs: Floats, level: int, noisy: bool) -> tuple[Floats, Floats]:
+    def covariance(self, inputs: Floats, level: int | Ints, noisy: bool) -> tuple[Floats, Floats]:
         """Each point has unknown values of its own, so their effect is on the diagonal alone."""
-        means, total = [], np.zeros(())
+        means, total = list[Floats](), np.zeros(())
         for X in self._completed(inputs):
             mean, covariance = self._evaluator.covariance(X, level, noisy)
             means, total = [*means, mean], total + covariance / len(self._donors)
@@ -85,7 +85,7 @@ class OverUnknownInputs:
     def _moments(self, inputs: Floats, level: int, noisy: bool, workers: Workers) -> Floats:
         """(2, completion, point, output)."""
         each = [self._evaluator.moments(X, level, noisy, workers) for X in self._completed(inputs)]
-        return np.moveaxis(each, 2, 0)
+        return np.moveaxis(np.array(each), 2, 0)
 
 
 def pointwise(

@@ -7,6 +7,7 @@ import numpy as np
 from .._inference.hamiltonian import LEAPS
 from .._inference.interface import Chain
 from .._inference.target import Draw
+from .._linalg.vecchia.solver import flops_per_site
 from .._numerics.convergence import (
     FEWEST_DRAWS,
     HIGHEST_R_HAT,
@@ -63,7 +64,8 @@ class SamplingBudget:
             affordable = int(settings.effort.spare_flops / (flops + _IF_EXACT * n))
             return cls(settings, affordable, settings.effort.patience, is_exact=True)
         each = flops + _WITH_NEIGHBOURS * n
-        plain_row = solver.cost(plan.start.covariance, 0).flops / n + _WITH_NEIGHBOURS
+        plain_row = flops_per_site(plan.start.covariance, solver.neighbourhood.in_fit)
+        plain_row += _WITH_NEIGHBOURS
         share = np.clip(n, *_PATIENT_ROWS) * plain_row / (each + _MOVING_A_TERM * n * (q - 1))
         return cls(
             settings, int(SPARE_FLOPS / each), round(PATIENCE * min(share, 1)), is_exact=False

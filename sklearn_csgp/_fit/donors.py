@@ -49,7 +49,7 @@ def fit_lowest(
 def copies_of_donors(
     donors: Donors | None, originals: list[Predictor], old: list[Process]
 ) -> list[Predictor]:
-    """The processes of the level `DONOR`. An `old` copy stays where its original is not to be had."""
+    """The processes of the level `DONOR`. An `old` copy stays if its original is missing."""
     if donors is None:
         return []
     out, is_copied = [], np.zeros(len(donors.outputs), bool)
@@ -78,7 +78,7 @@ def _choose(
     """Donors among the `first` outputs for the `rest`, and the rows' offsets."""
     t, values = table.y.shape[1], table.without_slopes
     means = lenders.linked_mean(values.X, 0)[:, first]
-    borrowers, candidates = [], []
+    borrowers, candidates = list[int](), list[int]()
     for j in rest:
         is_there = ~np.isnan(values.y[:, j])
         y, m = (one[is_there] - one[is_there].mean(axis=0) for one in (values.y[:, j], means))

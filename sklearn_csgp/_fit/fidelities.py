@@ -16,7 +16,7 @@ from .._emulator.frozen import DONOR, Emulator, Process
 from .._emulator.predictor import Predictor
 from .._model.priors import NUGGET_FLOOR
 from .._numerics.statistics import LEAST
-from .._typing import Floats
+from .._typing import Floats, Ints
 from ..kernels import Matern
 from .donors import copies_of_donors, fit_lowest
 from .groups import fit_groups, update_groups
@@ -68,7 +68,7 @@ def update_levels(
 ) -> list[Predictor]:
     """With these further rows, which the emulator's own table already has."""
     places, donors = emulator.places_of(table.fidelity, len(table)), emulator.donors
-    borrowers = np.flatnonzero(donors.coefficients) if donors else []
+    borrowers = np.flatnonzero(donors.coefficients if donors else [])
     if old.cokriging:
         _warn_of_misfit(old, table.without_slopes, borrowers)
     plain = [one for one in emulator.at_level(0) if not np.isin(one.outputs, borrowers).any()]
@@ -83,7 +83,7 @@ def update_levels(
     return sorted(out, key=lambda one: one.process.level)
 
 
-def _warn_of_misfit(old: Evaluator, table: Observations, borrowers: np.ndarray | list[int]) -> None:
+def _warn_of_misfit(old: Evaluator, table: Observations, borrowers: Ints) -> None:
     """For the values that inherit errors. The others' processes judge their own."""
     found = old.row_by_row(lambda X, k: old.linked_moments(X, k, True), table.X, table.fidelity)
     variances = found[:, 1] ** 2 + (0 if table.noise_variance is None else table.noise_variance)
@@ -102,7 +102,7 @@ def _fit_level(
     recipe: Recipe,
     rng: np.random.Generator,
 ) -> list[Process]:
-    """`sizes` are the outputs' sds by the grid of kernels, and `noise` the level below's variance."""
+    """`sizes` are the outputs' sds by the grid of kernels. `noise` is that of the level below."""
     has_enough = np.sum(~np.isnan(table.without_slopes.y), axis=0) >= FEWEST_ROWS
     ample, few, out = np.flatnonzero(has_enough), np.flatnonzero(~has_enough), []
     for one in fit_groups(table.of_outputs(ample), recipe, rng) if len(ample) else []:
@@ -129,8 +129,12 @@ def _from_the_prior(
     nugget = max(float(np.median(noise / variances)), NUGGET_FLOOR)
     given = replace(
         settings.for_a_trial(),
-        **dict.fromkeys(("whiten", "warp", "heteroscedastic"), False),
-        **dict.fromkeys(("basis", "coef_prior", "n_neighbors")),
+        whiten=False,
+        warp=False,
+        heteroscedastic=False,
+        basis=None,
+        coef_prior=None,
+        n_neighbors=None,
         kernel=kernel,
         ranges=ranges,
         nugget=nugget if settings.nugget is None else settings.nugget,

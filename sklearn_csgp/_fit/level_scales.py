@@ -48,7 +48,7 @@ def standardised(table: Observations, scales: LevelScales) -> Observations:
 
 def _categories(schema: Schema) -> list[tuple[Ints, int]]:
     """The coordinates of each, and its number of levels."""
-    embedding, out = schema.embedding, []
+    embedding, out = schema.embedding, list[tuple[Ints, int]]()
     for k, column in enumerate(schema.inputs):
         own = np.flatnonzero(embedding.factors == embedding.factors[embedding.first[k]])
         count = len(own) if len(own) > 1 else len(column.levels) or 2 * (column.kind == "boolean")

@@ -85,6 +85,7 @@ def update_emulator(
             "The emulator was fitted to several levels of fidelity, so the new rows need "
             f"theirs. Pass fidelity, as any of {emulator.levels.tolist()}."
         )
+    _require_noise_as_before(emulator.table, given)
     levels = emulator.levels[emulator.places_of(given.fidelity, len(given))]
     given = replace(given, fidelity=None if emulator.table.fidelity is None else levels)
     rows = replace(
@@ -109,6 +110,19 @@ def update_emulator(
     table = emulator.table.followed_by(_to_keep(given, rows, schema))
     grown = replace(emulator, table=table, outliers=outliers)
     return Evaluator(grown, update_levels(old, grown, rows, options))
+
+
+def _require_noise_as_before(old: Observations, new: Observations) -> None:
+    if new.noise_variance is None and old.noise_variance is not None:
+        raise ValueError(
+            "The emulator was fitted with noise_variance, so the new rows need theirs. Pass "
+            "noise_variance, which may be 0."
+        )
+    if new.noise_variance is not None and old.noise_variance is None:
+        raise ValueError(
+            "The emulator was fitted without noise_variance, so its model has no known noise. "
+            "Leave it out, or call fit with all the rows and their variances."
+        )
 
 
 def _without(rows: Observations, is_wild: np.ndarray) -> Observations:

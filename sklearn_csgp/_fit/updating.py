@@ -175,17 +175,7 @@ def _standard_outputs(old: Process, table: Observations) -> Floats:
 
 def _standard_noise(old: Process, noise: Floats | None) -> Floats | None:
     if noise is None:
-        if old.runs.noise_variance is None:
-            return None
-        raise ValueError(
-            "The emulator was fitted with noise_variance, so the new rows need theirs. Pass "
-            "noise_variance, which may be 0."
-        )
-    if old.runs.noise_variance is None:
-        raise ValueError(
-            "The emulator was fitted without noise_variance, so its model has no known noise. "
-            "Leave it out, or call fit with all the rows and their variances."
-        )
+        return None
     standard = noise / old.y_scale**2
     if not np.allclose(standard, standard[:, :1], rtol=_SAME_NOISE, atol=0):
         raise NotLearnedError(

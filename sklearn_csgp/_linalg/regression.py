@@ -9,6 +9,7 @@ from .._typing import Floats
 from . import dense
 
 _FLOORS = (1, 1e2, 1e4, 1e6)  # a sum of n products may lose n times as much as one
+_VAGUE = 1e-12  # of the largest precision that the runs give any term
 
 
 @dataclass(frozen=True)
@@ -24,18 +25,19 @@ def coefficient_root(gram: Floats, precision: Floats) -> tuple[Floats, Floats]:
 
     Also return the precision used: a floor keeps A positive definite when shrunken terms are
     collinear. It starts at the rounding of the factorisation, and rises to that of the sums in F'F.
+    Flat terms get one only as a last resort: a fold may lack the only runs that determine them.
     """
     diagonal, given = np.einsum("ii->i", gram), gram.copy()  # the first is a view
     floor = 2e-16 * (len(gram) + 10) * diagonal * (precision > 0)
-    for multiple in _FLOORS:
+    for multiple in _FLOORS if floor.any() else _FLOORS[:1]:
         diagonal += (used := precision + multiple * floor)
         try:
             dense.cholesky(gram)
-            break
+            return gram, used
         except np.linalg.LinAlgError:
-            if multiple == _FLOORS[-1] or not floor.any():
-                raise
             gram[:] = given
+    diagonal += (used := used + _VAGUE * diagonal.max())
+    dense.cholesky(gram)
     return gram, used
 
 

@@ -87,7 +87,7 @@ class Parameters:
     def _has_own_noise(self, runs: Observations) -> np.ndarray:
         """Other slopes have the nugget."""
         own = self.covariance.slope_noise
-        return np.zeros(len(runs), bool) if own is None else own.by_input(runs).any(axis=0)
+        return np.zeros(len(runs), bool) if own is None else own.by_input(runs).sum(axis=0) > 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,7 +76,12 @@ def test_its_predictions_are_the_dense_ones():
     ranges, constant = model.ranges_ * np.ptp(X[:N]), lambda A: np.ones((len(A), 1))
     mean, covariance = DenseGP(kernel, X[:N], Y[:N], ranges, model.nugget_, constant).predict(X[N:])
     std = model.diagnostics_.std_factor * np.sqrt(np.diag(covariance))
-    assert_allclose(model.predict(X[N:], return_std=True), [mean, std], atol=1e-6)
+    found, widened = model.predict(X[N:], return_std=True)
+    assert_allclose(found, mean, atol=1e-6)
+    # Only the points that are as far from the runs as their rim have a wider std, by up to 2.
+    is_inside = std < np.median(std)
+    assert_allclose(widened[is_inside], std[is_inside], atol=1e-6)
+    assert np.all((widened > std - 1e-6) & (widened < 2 * std + 1e-6))
 
 
 def test_it_is_left_out_where_it_does_not_help():

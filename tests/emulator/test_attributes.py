@@ -62,4 +62,5 @@ def test_each_level_of_fidelity_has_a_view():
     found = model.fidelities_
     assert list(found.levels) == [1, 5]
     assert_allclose(found.coefficients, [[2]], rtol=0.02)
-    assert_allclose(found.estimators[0].predict(X, True), model.predict(X, True, fidelity=1))
+    alone = CompactGPRegressor(inference="map", random_state=0).fit(X[:28], y[:28])
+    assert_allclose(found.estimators[0].predict(X, True), alone.predict(X, True))

@@ -39,7 +39,7 @@ def three_draws(covariance, t):
         parts={part.name: factors * part.values for part in covariance.parts},
     )
     stale = replace(process_of(fitted), draws=draws, covariance=covariance)
-    return updating._conditioned(stale)[0].krigings
+    return updating.conditioned(stale)[0].krigings
 
 
 def oracle(krigings, k, output):
@@ -103,7 +103,7 @@ def test_nothing_is_factorised_twice(sampled, monkeypatch):
 
 @pytest.mark.parametrize(
     ("bad", "message"),
-    [(np.full((1, 3), np.nan), "NaN"), (T[:, :2], "2 features"), (T[:0], "0 sample")],
+    [(np.full((1, 3), np.inf), "infinity"), (T[:, :2], "2 features"), (T[:0], "0 sample")],
 )
 def test_a_plain_matrix_is_still_checked(sampled, bad, message):
     with pytest.raises(ValueError, match=message):

@@ -181,10 +181,7 @@ def test_columns_must_match():
 @pytest.mark.parametrize(
     ("column", "cause"),
     [
-        ([1.0, np.nan] * 30, "NaN"),
         ([1.0, -np.inf] * 30, "infinity"),
-        (pd.array([1, None] * 30, dtype="Int64"), "NaN"),
-        (pd.array([True, None] * 30, dtype="boolean"), "NaN"),
         (["2", "1,5"] * 30, "text.*'1,5'"),
         (pd.date_range("2020", periods=60), "date"),
         (pd.date_range("2020", periods=60, tz="UTC"), "date"),

@@ -1,4 +1,4 @@
-"""The solvers for values and slopes: their gradients, and Vecchia's blocks against the exact one."""
+"""The solvers for values and slopes: their gradients, and the blocks against the exact one."""
 
 from dataclasses import replace
 

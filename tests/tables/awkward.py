@@ -111,7 +111,11 @@ def refusal(case):
         new = case.X[:30].apply(lambda one: one.take(np.roll(range(len(one)), 1)).array)
         new["c0"] = case.X["c0"][:30]
         found = [*model.predict(new, return_std=True), model.predict_interval(new)]
-        found += model.loo_predict(return_std=True) if len(case.y) > 10 else []
+        try:
+            found += model.loo_predict(return_std=True)
+        except ValueError as error:
+            if "at least 3 more rows" not in str(error):
+                raise
     assert all(np.isfinite(one).all() for one in found)
     assert (found[1] >= 0).all()
     return None

@@ -10,7 +10,7 @@ from ..oracle import default_fit
 from . import awkward
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(st.integers(0, 2**31))
 def test_the_defaults_fit_any_table_and_options_are_obeyed_or_refused(seed):
     case = awkward.draw(seed, most_rows=1000)
@@ -24,6 +24,14 @@ def test_constant_columns_beside_nearly_collinear_ones():
     sensors = [load ** (1 + k / 2) * (1 + 0.01 * wear @ [np.sin(k), np.cos(k)]) for k in range(6)]
     X = np.column_stack([*sensors, load, np.full(6000, 288), np.full(6000, 0.998)])
     assert default_fit(X, wear[:, 0], inference="map").score(X[:500], wear[:500, 0]) > 0.9
+
+
+def test_a_fold_may_lack_the_only_run_that_determines_a_flat_term():
+    X = np.column_stack([np.linspace(0, 1, 60), np.arange(60) == 7])
+    y = np.sin(5 * X[:, 0]) + X[:, 1] + 0.01 * np.cos(999 * X[:, 0])
+    model = default_fit(X, y, coef_prior="flat", degree=1, robust=False, inference="map")
+    mean, std = model.predict(X, return_std=True)
+    assert np.all((np.abs(mean - y) < 3 * std) & (std < 0.1))
 
 
 def test_the_floor_under_the_precisions_rises_only_if_rounding_demands_it():

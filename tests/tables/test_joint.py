@@ -1,7 +1,7 @@
 """Every kind of table, and every pair of kinds, against one dense joint Gaussian.
 
-The reference stacks all the observations, writes down their covariance with the analytic derivatives
-of the Matérn 5/2 kernel, and conditions once. It takes only the parameters from the fit.
+The reference stacks all the observations, writes down their covariance with the analytic
+derivatives of the Matérn 5/2 kernel, and conditions once. Only the parameters come from the fit.
 """
 
 from dataclasses import replace

@@ -37,8 +37,8 @@ from .split import MOST_SEEN, Split, most_for_whole
 from .trials import SampledTerms, Trials, WholeData
 from .whitening import PENALTY_FOR_AXES, cubic_residuals, may_whiten
 
-# Times the runs that selection takes whole. There a dense likelihood costs some ten of Vecchia's.
-_EXACT_PER_WHOLE = 2
+# Runs, or twice as many with slopes. There a dense likelihood costs some ten of Vecchia's.
+MOST_FOR_EXACT = 1000
 _MOST_JUDGED_SINGLY = 4  # inputs over decades; more take their logarithms all together, or none
 
 
@@ -222,7 +222,7 @@ class SearchByScore(Search):
         bound = self.settings.range_bound(len(X))
         if self.settings.demands_neighbours:
             return SolverChoice("vecchia", "the arguments ask for neighbours", bound)
-        if len(X) <= _EXACT_PER_WHOLE * most_for_whole(self.split.runs):
+        if len(X) <= MOST_FOR_EXACT * (1 if self.split.runs.is_slope is None else 2):
             return SolverChoice("dense", f"the exact model is cheap on {len(X):,} rows", bound)
         return SolverChoice("vecchia", f"the exact model is slow on {len(X):,} rows", bound)
 

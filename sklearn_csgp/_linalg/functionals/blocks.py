@@ -1,7 +1,7 @@
 """Vecchia's approximation for values and slopes, in blocks (Stein, Chi and Welty 2004).
 
-A few nearby runs, with their slopes, are conditioned together on the nearest earlier runs and all of
-theirs. So no slope crowds a run out of a set, and the work goes to large matrix products.
+A few nearby runs, with their slopes, are conditioned together on the nearest earlier runs and all
+of theirs. So no slope crowds a run out of a set, and the work goes to large matrix products.
 """
 
 from collections.abc import Sequence

@@ -29,7 +29,7 @@ _NUMBERS_AT_ONCE = 2**22
 
 
 def nearest_to_any(tree: KDTree, points: Floats, count: int) -> Ints:
-    """The tree's points: each of these points' nearest, then each one's second nearest, and so on."""
+    """Of the tree's points: each one's nearest, then each one's second nearest, and so on."""
     ranked = tree.query(points, range(1, min(count, tree.n) + 1))[1].T.ravel()
     return ranked[np.sort(np.unique(ranked, return_index=True)[1])]
 

@@ -16,6 +16,7 @@ BENCHMARKS = (
     "few_runs",
     "rim",
     "tables",
+    "discrete",
     "everyday",
     "speed",
     "costs",
@@ -50,7 +51,7 @@ def main() -> None:
         help="for suite, small, calibration and paper.simulation; the paper's study has 100",
     )
     parser.add_argument(
-        "--first-seed", type=int, default=3000, help="of the problems in small and rim"
+        "--first-seed", type=int, default=3000, help="of the problems in small, rim and discrete"
     )
     options = parser.parse_args()
     if unknown := set(options.names) - {*BENCHMARKS, *ON_REQUEST}:

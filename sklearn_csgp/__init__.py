@@ -1,10 +1,19 @@
 """Gaussian-process emulators for large data, as scikit-learn estimators."""
 
 from ._fit.cutoff import cutoff_for_density
+from ._loading import load
+from .classifier import CompactGPClassifier
 from .features import KernelFeatures, LegendreFeatures
-from .regressor import CompactGPRegressor, load
+from .regressor import CompactGPRegressor
 
-__all__ = ["CompactGPRegressor", "KernelFeatures", "LegendreFeatures", "cutoff_for_density", "load"]
+__all__ = [
+    "CompactGPClassifier",
+    "CompactGPRegressor",
+    "KernelFeatures",
+    "LegendreFeatures",
+    "cutoff_for_density",
+    "load",
+]
 
 try:
     from ._version import __version__

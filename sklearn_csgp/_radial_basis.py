@@ -16,6 +16,7 @@ from ._typing import Floats, Ints
 SMOOTHNESSES = (0.5, 1.5, 2.5, np.inf)
 _BATCHES = 8
 _JITTER = 1e-9
+_EXPLAINED = 1e-6  # a share of the variance that further centres could not resolve from the jitter
 _METRIC_ROWS, _METRIC_CENTRES, _METRIC_STEPS = 2400, 240, 60
 _ROWS_IN_CACHE = 200  # with a column for each of those centres
 _WORTH_DOUBLING = 0.95  # the held-out error must fall to this share of what it was
@@ -73,6 +74,32 @@ def doubling_bases(
     (growing,), largest = _start_bases(X, y, _affordable_size(n_rows), (smoothness,), None, rng)
     for step in _doublings(_METRIC_CENTRES, largest):
         yield growing.grow(step)[1]
+
+
+def inducing_basis(
+    X: Floats,
+    weights: Floats,
+    metric: Floats,
+    smoothness: float,
+    most: int,
+    rng: np.random.Generator,
+) -> tuple[RadialBasis, float]:
+    """Nyström's features of a known kernel, and the share of its variance that they leave.
+
+    Rows become centres by randomly pivoted Cholesky (Chen et al. 2025), until the variances that
+    are left, times the `weights`, sum to less than 1.
+    """
+    points, chosen = (X - np.median(X, axis=0)) @ metric, list[int]()
+    left, columns = np.ones(len(X)), np.zeros((most, len(X)))
+    while len(chosen) < most and (not chosen or (weights @ left > 1 and left.max() > _EXPLAINED)):
+        k, odds = len(chosen), weights * left
+        chosen.append(pivot := int(rng.choice(len(X), p=odds / odds.sum())))
+        column = _radial(_squared_distances(points[[pivot]], points), smoothness)[0][0]
+        columns[k] = (column - columns[:k, pivot] @ columns[:k]) / np.sqrt(left[pivot] + _JITTER)
+        left = np.maximum(left - columns[k] ** 2, 0)
+        left[pivot] = 0
+    mixing = _mixing(_radial_matrix(X[chosen], X[chosen], metric, smoothness))
+    return RadialBasis(X[chosen], metric, smoothness, mixing), weights @ left / weights.sum()
 
 
 def _doublings(least: int, largest: int) -> list[int]:

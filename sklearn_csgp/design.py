@@ -14,7 +14,7 @@ from ._data.validation import check_fidelity
 from ._design.belief import Belief
 from ._design.criteria import ExpectedImprovement, IntegratedVariance, Variance, log_improvement
 from ._design.levels import joint_over_levels
-from ._design.past_runs import would_repeat
+from ._design.past_runs import likely_to_finish, would_repeat
 from ._design.shortlist import draw_up
 from ._inspection.input_table import InputTable
 from ._inspection.pipelines import final_step
@@ -44,7 +44,8 @@ def select_next_runs(
     After each pick the covariance is updated as if that run had been observed, so the
     batch spreads out. Add the results with :meth:`~sklearn_csgp.CompactGPRegressor.update`.
     Candidates that have been run are passed over while there are enough others, unless replicates
-    or ``noise_variance`` show that a repeat would differ.
+    or ``noise_variance`` show that a repeat would differ. If some runs failed, so are those that
+    are less than three quarters as likely to finish as the safest.
 
     Parameters
     ----------
@@ -87,6 +88,7 @@ def select_next_runs(
     model, points, inputs = _read_candidates(estimator, candidates, n_runs)
     is_open = ~would_repeat(model, inputs)
     open_ = np.flatnonzero(is_open | (is_open.sum() < n_runs))
+    open_ = open_[likely_to_finish(model, take_rows(points, open_), n_runs)]
     points, inputs = take_rows(points, open_), inputs[open_]
     n_outputs, seeks_minimum = len(model.output_groups_), criterion == "expected_improvement"
     belief = Belief(
@@ -147,6 +149,8 @@ def select_next_fidelities(
     n_runs = check_integer("n_runs", n_runs, least=1)
     shortlist = check_integer("shortlist", shortlist, least=1)
     model, points, inputs = _read_candidates(estimator, candidates, n_runs)
+    safe = likely_to_finish(model, points, n_runs)
+    points, inputs = take_rows(points, safe), inputs[safe]
     levels, n_outputs = model.fidelities_.levels, len(model.output_groups_)
     prices, outputs = _read_costs(costs, model), _chosen_outputs(output, model, False)
     size = _shortlist_size(min(shortlist, len(inputs)), n_runs, n_outputs, len(levels))
@@ -157,7 +161,7 @@ def select_next_fidelities(
     reference = len(rows) * (len(levels) - 1) + np.searchsorted(rows, sample)
     judge = IntegratedVariance(covariance, noise, reference, np.repeat(prices, len(rows)))
     places, picks = np.divmod(judge.pick(n_runs), len(rows))
-    return Bunch(rows=rows[picks], fidelity=levels[places])
+    return Bunch(rows=safe[rows[picks]], fidelity=levels[places])
 
 
 def _shortlist_size(wanted: int, n_runs: int, n_outputs: int, n_levels: int) -> int:

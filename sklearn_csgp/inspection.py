@@ -40,6 +40,15 @@ def range_names(estimator: Any) -> list[str]:
     return np.where(embedding.is_level, names[embedding.inputs], axes)[embedding.first].tolist()
 
 
+_TARGETS = {
+    "log": "the logarithm of y",
+    "log1p": "the logarithm of 1 + y",
+    "logit": "the log odds of y",
+    "poisson": "the logarithm of the mean of Poisson counts",
+    "negative_binomial": "the logarithm of the mean of negative binomial counts",
+}
+
+
 def summary(estimator: Any) -> str:
     """Describe what a fit chose, what it found and how far to trust its chains.
 
@@ -92,7 +101,7 @@ def _describe_table(model: Any) -> dict[str, str]:
     lacks = np.isnan(rows.y).reshape(len(rows.y), -1).any(axis=1)
     lacking = {
         "inputs": int(np.isnan(rows.X).any(axis=1).sum()),
-        "outputs": int(np.delete(lacks, outliers).sum()),
+        "outputs": int(np.delete(lacks & ~rows.failed, outliers).sum()),
     }
     facts = {
         "Categories": ", ".join(
@@ -103,6 +112,7 @@ def _describe_table(model: Any) -> dict[str, str]:
         "Missing": "; ".join(f"{n:,} rows lack some {kind}" for kind, n in lacking.items() if n),
         "Borrowed": ", ".join(f"{one!r} from {donor!r}" for one, donor in rows.donors.items()),
         "Outliers": f"left out in rows {_spans(outliers)}" if len(outliers) else "",
+        "Failed": f"{rows.failed.sum():,} of {len(rows.y):,} runs" * bool(rows.failed.any()),
     }
     return {label: text for label, text in facts.items() if text}
 
@@ -142,8 +152,8 @@ def _summarise(model: Any) -> str:
     facts |= _describe_structure(model)
     if parts := [name for name, draws in model.posterior_.items() if draws.ndim > 2][1:]:
         facts["Inferred"] = f"with the ranges: {', '.join(parts)}"
-    if model.target_transform_ == "log":
-        facts["Target"] = "the logarithm of y"
+    if target := _TARGETS.get(model.target_transform_ or model.likelihood):
+        facts["Target"] = target
     if model.heteroscedastic_:
         facts["Variances"] = (
             "vary over the inputs" + "; noisy runs count less" * found.noise_weighted

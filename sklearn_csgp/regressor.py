@@ -1,60 +1,40 @@
-"""The scikit-learn estimator."""
+"""The scikit-learn regressor."""
 
-import os
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import issparse
-from sklearn import config_context
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._data.arguments import (
-    check_choice,
-    check_coverage,
-    check_integer,
-    generator,
-    is_auto,
-)
-from ._data.frames import column_names
-from ._data.kinds import learn_schema
+from ._data.arguments import check_choice, check_coverage, check_integer, generator, is_auto
 from ._data.names import Names
 from ._data.reading import read_outputs, read_rows, require_known_levels
-from ._data.schema import Schema, named_columns
-from ._data.validation import as_floats, check_inputs, input_names
-from ._emulator import archive, training
-from ._emulator.attributes import fitted_attributes, training_rows
+from ._data.validation import as_floats, input_names
+from ._emulator import training
+from ._emulator.attributes import training_rows
 from ._emulator.batches import Workers
-from ._emulator.domain import warn_of_rare_levels, warn_of_unseen
 from ._emulator.evaluator import Evaluator
 from ._emulator.frozen import Emulator
-from ._emulator.older_formats import converted
-from ._emulator.saving import FORMAT, from_plain, require_known_format, to_plain
 from ._emulator.unknown import OverUnknownInputs, pointwise
-from ._fit.borrowing import marked, warn_of_borrowed_ranges
-from ._fit.recipes import recipe_for
-from ._fit.settings import check_settings
-from ._fit.sizes import require_room_for_table
+from ._estimator import EmulatorEstimator
 from ._fit.table import fit_emulator, update_emulator
-from ._fit.updating import UpdateOptions
 from ._runtime.cluster import using_cluster
 from ._runtime.progress import compilation_bar
-from ._runtime.remarks import remarking
-from ._runtime.threads import own_threads
-from ._typing import Floats, Ints
+from ._runtime.remarks import remark, remarking
+from ._typing import Floats
 from .kernels import Kernel
 
-__all__ = ["CompactGPRegressor", "load"]
+__all__ = ["CompactGPRegressor"]
+
+_LIKELY_TO_FAIL = 0.5
 
 
-class CompactGPRegressor(RegressorMixin, BaseEstimator):
+class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
     """Gaussian-process regression for large data, exact or by nearest neighbours.
 
     Giving ``C``, ``density``, ``ranges``, a plain product kernel or an exact solver asks for the
@@ -125,15 +105,20 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     heteroscedastic : bool or "auto", default="auto"
         Let the function's error variance and the noise's vary over the inputs. "auto" does
         so if that predicts the errors at held-out rows better.
-    target_transform : {None, "log", "auto"}, default=None
-        "log" models the logarithm of positive outputs. Predictions stay in the units of ``y``.
-        "auto" takes it if all of ``y`` is positive and it predicts better.
+    likelihood : {"gaussian", "poisson", "negative_binomial"}, default="gaussian"
+        The last two are for counts, and model the logarithm of the expected count. The negative
+        binomial learns how much more than Poisson's they vary; with ``heteroscedastic``, also where.
+    target_transform : {None, "log", "log1p", "logit", "auto"}, default=None
+        Model the logarithm of positive outputs, that of 1 + y for outputs from 0 up, or the log odds
+        of outputs from 0 to 1. Predictions stay in the units of ``y``, and within those bounds.
+        "auto" takes "log" if all of ``y`` is positive and it predicts better.
     categorical_features : "auto", None or array-like of str, int or bool, default="auto"
         The inputs that are categories: names, positions or a mask. "auto" takes text, booleans and
         a data frame's categorical columns. Each has one range, and an ordered one keeps its order.
     robust : bool or "auto", default="auto"
-        Leave out wild values of ``y``, with a warning. "auto" does so only if some are beyond
-        doubt; True also takes those that might be the tail of the noise.
+        Give no weight to wild values and slopes, or to a code that marks failed runs, and warn.
+        "auto" does so only if some are beyond doubt; True also takes those that might be the tail
+        of the noise.
     n_jobs : int or None, default=None
         joblib workers for chains, proposals and prediction. One worker already uses all
         the threads that BLAS is allowed. On Dask, they share each likelihood of "vecchia".
@@ -175,8 +160,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         Whether they were warped.
     heteroscedastic_ : bool
         Whether the variances vary over the inputs.
-    target_transform_ : None or "log"
-        Whether the logarithm of ``y`` was fitted.
+    target_transform_ : None, "log", "log1p" or "logit"
+        The transform of ``y`` that was fitted.
     is_categorical_ : ndarray of bool, of shape (n_features,)
         True for each input that was taken as a category.
     categories_ : list of length n_features
@@ -220,6 +205,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         of shape (n_levels - 1, n_outputs); and ``estimators`` that have each as their highest.
     training_ : Bunch
         ``X``, ``y``, ``noise_variance`` and ``fidelity`` of all the rows so far, and ``n_slopes``.
+        ``failed`` marks the runs that failed.
         In ``X``, a category is its label's place in ``categories_``. How they were read:
         ``one_hot`` lists the sets of columns that were taken for one category, ``is_ordered`` marks
         the ordered ones, ``fills`` has the value that stands in for each missing input,
@@ -243,17 +229,6 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     (array([0.64]), True)
     """
 
-    pipeline_: Pipeline
-    kernel_: Kernel
-    solver_: str
-    ranges_: Floats
-    nugget_: float
-    posterior_: dict[str, Floats]
-    diagnostics_: Bunch
-    output_groups_: Ints
-    _fitted: Evaluator
-    _views: dict[str, Any]
-
     def __init__(
         self,
         kernel: Kernel | str = "auto",
@@ -276,6 +251,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         n_neighbors: int | str = "auto",
         warp: bool | str = "auto",
         heteroscedastic: bool | str = "auto",
+        likelihood: str = "gaussian",
         target_transform: str | None = None,
         categorical_features: Any = "auto",
         robust: bool | str = "auto",
@@ -302,6 +278,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         self.n_neighbors = n_neighbors
         self.warp = warp
         self.heteroscedastic = heteroscedastic
+        self.likelihood = likelihood
         self.target_transform = target_transform
         self.categorical_features = categorical_features
         self.robust = robust
@@ -325,8 +302,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         X : array-like of shape (n_samples, n_features)
             NaN marks a reading that was lost, or an input that some designs do not have.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
-            Outputs that are alike share the ranges, the nugget and one factorisation. With
-            several outputs, NaN marks a value that is missing.
+            Outputs that are alike share the ranges, the nugget and one factorisation. NaN marks
+            a value that is missing, and a row of nothing else a run that failed.
         noise_variance : array-like, float or None, default=None
             The known variance of the noise, in the squared units of ``y``: one number, one for
             each row, one for each entry of ``y``, or shape (1, n_outputs) for each output.
@@ -377,34 +354,17 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return self._all_or_nothing(lambda: self._update(X, y, noise_variance, gradient, fidelity))
 
-    def _all_or_nothing(self, change: Callable[[], Evaluator]) -> Self:
-        """The change may replace attributes, but not alter them."""
-        before = dict(vars(self))
-        try:
-            with own_threads(), config_context(transform_output="default"):
-                return self._adopt(change())
-        except BaseException:
-            self.__dict__ = before
-            raise
-
     def _fit(self, X: Any, y: ArrayLike, *others: Any) -> Evaluator:
-        shape = X.shape if hasattr(X, "shape") else np.asarray(X, dtype=object).shape
-        if issparse(X) or len(shape) != 2 or 0 in shape:
-            check_inputs(self, X, reset=True)  # it has the words for these
         # A subclass may have other arguments than these.
         arguments = {name: getattr(self, name) for name in CompactGPRegressor().get_params()}
-        names = Schema(named_columns(column_names(X), shape[1])).input_names
-        arguments["ranges"] = Names.of_inputs(names).entries(self.ranges, "ranges")
-        recipe = recipe_for(check_settings(arguments, shape[1]))
-        settings, by_type = recipe.settings, recipe.reads_types
-        require_room_for_table(shape[0], shape[1], 1, settings)
-        joins_one_hot = by_type and not settings.whiten
-        schema, inputs = learn_schema(self, X, self.categorical_features, by_type, joins_one_hot)
+        recipe, schema, inputs = self._read_first(X, arguments)
         schema, outputs = read_outputs(self, schema, y, len(inputs))
+        if np.isnan(outputs).all():
+            raise ValueError(
+                "Input y contains NaN. It has nothing else, so there is nothing to fit."
+            )
         rows, gradient = read_rows(schema, inputs, outputs, *others)
-        recipe = replace(recipe, settings=settings.with_embedding(schema.embedding))
-        warn_of_borrowed_ranges(self.ranges, settings.whiten)
-        with compilation_bar(settings.verbose):
+        with compilation_bar(recipe.settings.verbose):
             return fit_emulator(schema, rows, gradient, recipe, generator(self.random_state))
 
     def _update(self, X: ArrayLike, y: ArrayLike, *others: Any) -> Evaluator:
@@ -419,20 +379,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
                 f"{len(schema.outputs)}. Give the same columns as in fit."
             )
         given = replace(given, outputs=schema.outputs)
-        count = None if is_auto(self.n_neighbors) else int(self.n_neighbors)
-        options = UpdateOptions(
-            schema.coordinate_names, not is_auto(self.nugget), count, len(old.emulator.table)
-        )
+        options = self._update_options(old, not is_auto(self.nugget))
         return update_emulator(old, *read_rows(given, inputs, outputs, *others), options)
-
-    def _adopt(self, evaluator: Evaluator) -> Self:
-        """Answer by this emulator, and describe it."""
-        found = fitted_attributes(evaluator.emulator)
-        if self.inference != "fixed":
-            maps = [step for _, step in found["pipeline_"].steps[:-1]]
-            found["ranges_"] = marked(found["ranges_"], maps)
-        self.__dict__.update(found, _fitted=evaluator, _views={"attributes": found})
-        return self
 
     def _with_groups(self) -> Evaluator:
         """With whatever runs were added through `estimators_`."""
@@ -449,12 +397,6 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         out = object.__new__(type(self))
         out.__dict__.update(vars(self))
         return out._adopt(Evaluator(part))
-
-    @property
-    def _evaluator(self) -> Evaluator:
-        if "_fitted" not in vars(self):  # far quicker than the check that words the error
-            check_is_fitted(self)
-        return self._fitted
 
     @property
     def estimators_(self) -> list[Self]:
@@ -501,7 +443,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         return_std, return_cov : bool, default=False
             Also return the standard deviation, or the covariance.
         include_noise : bool, default=True
-            Describe a new observation, with the nugget's noise, not the function alone.
+            Describe a new observation, with its noise, not the function or expected count alone.
         fidelity : float, array-like of shape (m,) or None, default=None
             One of the levels given to :meth:`fit`, or one for each row. None takes the highest.
 
@@ -535,6 +477,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         fidelity: ArrayLike | None = None,
     ) -> Floats:
         """Return central intervals of the predictive mixture of Student t distributions.
+
+        Those of a new count have whole numbers as their ends, and include both.
 
         Parameters
         ----------
@@ -624,11 +568,26 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         draws = self._evaluator_at(inputs).sample(inputs, level, n_samples, include_noise, rng)
         return np.moveaxis(self._like_y(draws), 0, -1)
 
+    @remarking
+    def predict_failure(self, X: ArrayLike) -> Floats:
+        """Return the probability that a run fails, from a classifier of those that did.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+
+        Returns
+        -------
+        ndarray of shape (m,)
+            All 0 if no run failed.
+        """
+        return self._chance_of_failure(super()._read(X))
+
     def output_correlation(self) -> Floats:
         """Return the correlation between the outputs' errors at one input.
 
         It is estimated from leave-one-out errors when first needed, at about the cost of
-        :meth:`loo_predict`. With ``target_transform="log"`` it is that of the logarithms.
+        :meth:`loo_predict`. With a transform or counts, it is that on the scale of the process.
 
         Returns
         -------
@@ -640,7 +599,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     def fitted_values(self) -> Floats:
         """Return the predictive mean at each row given to :meth:`fit` and then to :meth:`update`.
 
-        With ``target_transform="log"`` it is the median. Each row is at its own ``fidelity``, and
+        With a transform or counts it is the median. Each row is at its own ``fidelity``, and
         values that were missing or wild are predicted too.
 
         Returns
@@ -725,7 +684,7 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
     ) -> float:
         """Return the coefficient of determination of the predicted means, as any regressor does.
 
-        Each of several outputs is scored on the rows where it is not NaN. Each row is predicted
+        Each output is scored on the rows where it is not NaN. Each row is predicted
         at its ``fidelity``, if that is given.
 
         Parameters
@@ -737,40 +696,31 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """
         mean = self.predict(X, fidelity=fidelity)
         values = as_floats(Names.of_outputs(self.output_names_).columns(y, "y"), "y")
-        if values.shape != mean.shape or values.size == len(mean) or not np.isnan(values).any():
+        if values.size != mean.size or len(values) != len(mean) or not np.isnan(values).any():
             return float(r2_score(values, mean, sample_weight=sample_weight))
+        values, mean = values.reshape(len(mean), -1), mean.reshape(len(mean), -1)
         weights = np.ones(len(mean)) if sample_weight is None else np.asarray(sample_weight)
         scores = [
             r2_score(own[is_there], predicted[is_there], sample_weight=weights[is_there])
             for own, predicted, is_there in zip(values.T, mean.T, ~np.isnan(values.T), strict=True)
             if is_there.sum() > 1
         ]
-        return float(np.mean(scores))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted emulator to one file of arrays and JSON, which :func:`load` opens.
-
-        If that fails, any old file is left whole. The file holds the training data, and no code.
-        Use pickle for a kernel, a basis or a subclass of your own, for labels that are dates or
-        other objects, or to keep metadata requests.
-
-        Parameters
-        ----------
-        path : str or path-like
-        """
-        emulator = to_plain(self._with_groups().emulator)
-        if type(self) is not CompactGPRegressor:
-            raise TypeError(f"save cannot store the subclass {type(self).__name__}. Use pickle.")
-        archive.write(path, {"arguments": self.get_params(deep=False), "emulator": emulator})
+        return float(np.mean(scores)) if scores else np.nan
 
     def _read(self, X: ArrayLike) -> Floats:
-        """New points' coordinates, with a warning if they vary where the runs did not."""
-        emulator = self._evaluator.emulator
-        inputs = emulator.schema.embedding(table := emulator.schema.read(self, X))
-        warn_of_rare_levels(emulator, table)
-        for process in emulator.at_level(emulator.top):
-            warn_of_unseen(process, inputs, emulator.schema.coordinate_names)
+        inputs = super()._read(X)
+        if self._fitted.failures and self._chance_of_failure(inputs).max() > _LIKELY_TO_FAIL:
+            remark(
+                "X has points at which a run would probably fail. The prediction there only carries "
+                "on from the runs that finished, and its error bar does not cover failure. "
+                "predict_failure says which points they are."
+            )
         return inputs
+
+    def _chance_of_failure(self, inputs: Floats) -> Floats:
+        if (failures := self._fitted.failures) is None:
+            return np.zeros(len(inputs))
+        return pointwise(failures, "mean", {}, inputs, 0)[:, 0]
 
     def _one_level(self, fidelity: Any, inputs: Floats) -> int:
         if np.ptp(places := self._evaluator.emulator.places_of(fidelity, len(inputs))):
@@ -790,56 +740,8 @@ class CompactGPRegressor(RegressorMixin, BaseEstimator):
         """Without the axis of outputs, if y had none."""
         return result[..., 0] if self._fitted.emulator.schema.is_vector else result
 
-    def __getstate__(self) -> dict[str, Any]:
-        saved = {**super().__getstate__(), "_format": FORMAT}
-        if saved.pop("_fitted", None) is None:
-            return saved
-        derived = saved.pop("_views")["attributes"]
-        kept = {k: own for k, own in saved.items() if k not in derived or own is not derived[k]}
-        return kept | {"_emulator": to_plain(self._with_groups().emulator)}
-
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        saved = dict(saved)
-        require_known_format(version := saved.pop("_format"))
-        emulator = from_plain(saved.pop("_emulator", None))
-        if version < FORMAT:
-            saved, emulator = converted(saved, version)
-        super().__setstate__(saved)
-        if emulator is not None:
-            self._adopt(Evaluator(emulator))
-            self.__dict__.update({k: saved[k] for k in saved.keys() & self._views["attributes"]})
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = tags.input_tags.allow_nan = True
+        tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = self.likelihood != "gaussian"
         return tags
-
-
-def load(path: str | os.PathLike[str]) -> CompactGPRegressor:
-    """Open an emulator that :meth:`CompactGPRegressor.save` wrote. No code in the file can run.
-
-    Parameters
-    ----------
-    path : str or path-like
-
-    Returns
-    -------
-    CompactGPRegressor
-
-    Raises
-    ------
-    ValueError
-        If the file is truncated, damaged, of another kind, or from a newer release.
-    """
-
-    def build(content: dict[str, Any]) -> CompactGPRegressor:
-        model, emulator = (
-            CompactGPRegressor(**content["arguments"]),
-            from_plain(content["emulator"]),
-        )
-        model.n_features_in_ = len(emulator.schema.inputs)
-        if isinstance(emulator.schema.inputs[0].label, str):
-            model.feature_names_in_ = emulator.schema.input_names.copy()
-        return model._adopt(Evaluator(emulator))
-
-    return archive.read(path, build)

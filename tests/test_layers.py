@@ -14,7 +14,7 @@ ROOT = Path(sklearn_csgp.__file__).parent
 GENERAL = ["_version", "_typing", "_runtime", "_numerics", "_data"]
 CORE = [
     *("kernels", "_covariance", "_linalg", "_model", "_inference", "_radial_basis", "features"),
-    *("_emulator", "_fit", "regressor", "__init__"),
+    *("_emulator", "_fit", "_estimator", "regressor", "classifier", "_loading", "__init__"),
 ]
 TOOLS = [
     *("_inspection", "_calibration", "_design", "calibration", "datasets", "design"),

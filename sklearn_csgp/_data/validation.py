@@ -93,15 +93,13 @@ def _needs_no_checks(estimator: BaseEstimator, X: Any) -> bool:
 
 
 def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
-    """y as a float64 vector or matrix. Several outputs may hold NaN."""
+    """y as a float64 vector or matrix. NaN marks a missing value."""
     if y is None:
         raise ValueError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
-    may_miss = not issparse(y) and len(columns_of(y)) > 1
-    reject_non_numbers(y, "y", may_miss)
     data = check_array(
-        as_floats(y, "y") if may_miss else y,
+        y if issparse(y) else as_floats(y, "y"),
         dtype=np.float64,
         ensure_2d=False,
         ensure_all_finite=False,
@@ -111,7 +109,7 @@ def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {n_rows} and {len(data)} rows."
         )
-    _reject_non_finite(data.reshape(n_rows, -1), "y", column_names(y), may_miss)
+    _reject_non_finite(data.reshape(n_rows, -1), "y", column_names(y), may_miss=True)
     return data
 
 
@@ -205,8 +203,8 @@ def _remedy_for_gaps(name: str) -> str:
     if name != "y":
         return "Drop those rows. CompactGPRegressor itself takes a plain NaN for a missing value."
     return (
-        "Drop those rows from X and y, and do not impute: the emulator can predict them later. "
-        "With several outputs, a plain NaN marks a missing value, and the rest of its row is used."
+        "Put a plain NaN there, and do not impute. With several outputs, the rest of its row is "
+        "used. A row with nothing but NaN is taken for a run that failed."
     )
 
 

@@ -1,4 +1,4 @@
-"""Which candidates have been run already."""
+"""Which candidates have been run already, and which lie where runs failed."""
 
 from typing import Any
 
@@ -8,9 +8,17 @@ from scipy.spatial import KDTree
 from .._data.replicates import SAME_OUTPUT
 from .._data.sites import first_alike
 from .._inspection.coordinates import scaled
-from .._typing import Floats
+from .._typing import Floats, Ints
 
+_SAFE_ENOUGH = 0.75
 _SAME_POINT = 1e-7  # of the inputs' spans, so that single precision hides no repeat
+
+
+def likely_to_finish(model: Any, points: Any, fewest: int) -> Ints:
+    """The bar follows the safest candidate, since runs may also fail at random."""
+    chances = 1 - model.predict_failure(points)
+    bar = min(_SAFE_ENOUGH * chances.max(), np.sort(chances)[-fewest])
+    return np.flatnonzero(chances >= bar)
 
 
 def would_repeat(model: Any, numbers: Floats) -> np.ndarray:
@@ -27,6 +35,8 @@ def would_repeat(model: Any, numbers: Floats) -> np.ndarray:
     scatter = np.abs(y - y[first_alike(runs)]) > SAME_OUTPUT * (
         np.fmax.reduce(y) - np.fmin.reduce(y)
     )
+    if model.likelihood != "gaussian":
+        return np.zeros(len(numbers), bool)
     if scatter.any() or (
         rows.noise_variance is not None and np.any(rows.noise_variance[is_top] > 0)
     ):

@@ -79,7 +79,7 @@ def read(path: Any, build: Callable[[Any], Any]) -> Any:
 
 def _foreign(path: Any) -> ValueError:
     return ValueError(
-        f"{path} is not an emulator that CompactGPRegressor.save wrote. If it came from pickle, "
+        f"{path} is not an emulator that an estimator's save wrote. If it came from pickle, "
         "joblib or skops, and you trust it, open it with that."
     )
 

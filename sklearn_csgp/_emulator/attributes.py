@@ -9,6 +9,7 @@ from sklearn.utils import Bunch
 from .._covariance.maps import InputMap, Scaling, Warping
 from ..features import InputScaler, InputWarp, LegendreFeatures, ObliqueMetric
 from .frozen import Emulator, Process
+from .link import LevelScales
 
 
 def fitted_attributes(emulator: Emulator) -> dict[str, Any]:
@@ -19,7 +20,7 @@ def fitted_attributes(emulator: Emulator) -> dict[str, Any]:
         groups[process.outputs] = label
     labels = {"boolean": [False, True], "number": None}
     return _of_process(processes[0]) | {
-        "target_transform_": "log" if emulator.is_log else None,
+        "target_transform_": emulator.link and emulator.link.name,
         "is_categorical_": schema.is_categorical,
         "categories_": [labels.get(one.kind, list(one.levels)) for one in schema.inputs],
         "outliers_": np.flatnonzero(np.isin(np.flatnonzero(emulator.own_rows), emulator.outliers)),
@@ -33,7 +34,8 @@ def training_rows(emulator: Emulator) -> Bunch:
     table, like_y = emulator.table, 0 if emulator.schema.is_vector else slice(None)
     rows, n_slopes = table[np.flatnonzero(emulator.own_rows)], len(table) - len(table.values)
     noise = None if rows.noise_variance is None else rows.noise_variance[:, like_y]
-    scales, names = emulator.level_scales, emulator.schema.output_names
+    scales = emulator.link if isinstance(emulator.link, LevelScales) else None
+    names = emulator.schema.output_names
     donors = emulator.donors.outputs.tolist() if emulator.donors else []
     blocks = emulator.schema.one_hot * emulator.schema.joins_one_hot
     return Bunch(
@@ -42,6 +44,7 @@ def training_rows(emulator: Emulator) -> Bunch:
         noise_variance=noise,
         fidelity=rows.fidelity,
         n_slopes=n_slopes,
+        failed=np.isin(np.flatnonzero(emulator.own_rows), emulator.failed),
         one_hot=[block[0].astype(int) for block in blocks],
         is_ordered=np.array([column.is_ordered for column in emulator.schema.inputs]),
         fills=emulator.schema.embedding.fills.copy(),

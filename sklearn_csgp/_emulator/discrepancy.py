@@ -1,14 +1,17 @@
 """Errors that the likelihood cannot see, since they vanish at every run.
 
-One is what the bounds cut from a mean. Some are the ways in which the mean moves if its maps are
-learned from other runs. The others lie in the gaps between the levels of an input that took few
-values. Each is a fixed function times an independent normal number.
+One is what the bounds cut from a mean, with any doubt about values that were left out. Some are the
+ways in which the mean moves if its maps are learned from other runs. The others lie in the gaps
+between the levels of an input that took few values. Each is a fixed function times an independent
+normal number.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._numerics.statistics import TINY
 from .._typing import Floats
@@ -39,6 +42,28 @@ class LevelGaps:
         outside = np.maximum(np.maximum(below - x, x - above), 0)
         t = (inside - np.minimum(outside, _FARTHEST * (stop - start))) / (stop - start)
         return 4 * t * (1 - t)
+
+
+@dataclass(frozen=True, eq=False)
+class Doubts:
+    """A value that was taken for wild may be a real peak, so narrow that no other run saw it.
+
+    Each lies at one of the `centres`, which are scaled inputs, and has a bump of this radius.
+    """
+
+    centres: Floats
+    radii: Floats
+    sds: Floats  # (centre, output): at the top of the bump
+
+    def at(self, scaled: Floats) -> Floats:
+        """The sd (point, output)."""
+        distances, nearest = self._tree.query(scaled)
+        heights = np.maximum(1 - (distances / (self.radii[nearest] + TINY)) ** 2, 0) ** 2
+        return heights[:, None] * self.sds[nearest]
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.centres)
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._data.labels import listed
+from .._data.replicates import FEWEST_ROWS
+from .._data.schema import Column
 from .._runtime.remarks import remark
 from .._typing import Floats
 from .frozen import Emulator, Process
+from .link import LevelScales
 
 _ROUNDING = 1e-14  # relative
 _AWAY = 0.5  # of the discrepancy in the middle of the gap
@@ -16,20 +19,39 @@ _OFF_THE_PLANE = 1e-3  # of the inputs' spans
 
 def warn_of_rare_levels(emulator: Emulator, X: Floats) -> None:
     """For points to predict, whose categories are codes."""
-    schema = emulator.schema
-    for k, counts in emulator.runs_by_level.items():
-        levels, where = schema.inputs[k].levels, f"in column {schema.inputs[k].label!r}"
-        asked = np.flatnonzero(np.isin(range(len(levels)), X[:, k]))
-        if (is_new := counts[asked] == 0).any():
+    schema, link = emulator.schema, emulator.link
+    scaled = schema.embedding.inputs[link.coordinates[0]] if isinstance(link, LevelScales) else None
+    for k, (counts, at_top) in emulator.runs_by_level.items():
+        column, asked = schema.inputs[k], np.isin(range(len(counts)), X[:, k])
+
+        def named(is_rare: np.ndarray, column: Column = column) -> str:
+            levels = [column.levels[j] for j in np.flatnonzero(is_rare.any(axis=1))]
+            return f"{listed(levels)} in column {column.label!r}"
+
+        if k == scaled and (few := asked[:, None] & (counts < FEWEST_ROWS)).any():
             remark(
-                f"X has levels never seen in training with the output "
-                f"{listed(schema.output_names[is_new.any(axis=0)].tolist())}: "
-                f"{listed([levels[j] for j in asked[is_new.any(axis=1)]])} {where}. The prediction "
-                "of that output is that for any new level. Add such runs, and refit."
+                f"X has levels with too few runs to show their own scale: {named(few)}. The other "
+                "levels differ greatly in size, so the prediction and its error bar there are a "
+                "guess. Add runs there, and refit."
             )
-        if len(lone := asked[(counts[asked] == 1).any(axis=1)]) and X.shape[1] > 1:
+        if column.is_ordered:
+            continue
+        if (is_new := asked[:, None] & (at_top == 0)).any():
+            outputs = listed(schema.output_names[is_new.any(axis=0)].tolist())
+            assumed = "The prediction of that output is that for any new level."
+            if emulator.top or emulator.donors:
+                assumed = (
+                    "The prediction and its error bar assume that it follows the cheaper runs or "
+                    "its donor there as closely as it does at the other levels."
+                )
             remark(
-                f"X has levels that only one run had: {listed([levels[j] for j in lone])} {where}. "
+                f"X has levels never seen in training with the output {outputs}"
+                f"{' at the highest fidelity' * bool(emulator.top)}: {named(is_new)}. {assumed} "
+                "Add such runs, and refit."
+            )
+        if (lone := asked[:, None] & (counts == 1)).any() and X.shape[1] > 1:
+            remark(
+                f"X has levels that only one run had: {named(lone)}. "
                 "One run cannot show how the other inputs act there, so the prediction and its "
                 "error bar assume that they act as at the other levels. Add runs there, and refit."
             )

@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from .._numerics.expectations import logistic_mean
 from .._numerics.statistics import TINY, rounding_of
 from .._runtime.memory import FLOAT_BYTES, require_memory
 from .._typing import Floats, Ints
 from .batches import HERE, Workers, in_batches
 from .cokriging import CoKriging
 from .correlations import Correlations
+from .discrete import Counts
 from .frozen import Emulator
 from .joint import (
     CorrelatedVariates,
@@ -24,11 +26,10 @@ from .joint import (
     normal_draws,
     require_room_for_joint,
 )
-from .link import exponential, log_normal, log_normal_covariance, log_normal_slopes
 from .predictor import Predictor
 
 _RESULTS_HELD = 3  # a result, one process's part of it, and that in chunks
-_STEP = 1e-4  # of an input's span
+_STEP, _LINK_STEP = 1e-4, 1e-6  # of an input's span, in differences of co-kriging and of a link
 _SIDES = np.array([[-1], [1]])
 
 
@@ -60,6 +61,10 @@ class Evaluator:
         joint = CoKriging(self.emulator, self.predictors) if is_joint else None
         self.cokriging = joint if joint and joint.steps else None
 
+    @cached_property
+    def failures(self) -> "Evaluator | None":
+        return self.emulator.failures and Evaluator(self.emulator.failures)
+
     def at_level(self, level: int) -> list[Predictor]:
         return [one for one in self.predictors if one.process.level == level]
 
@@ -74,7 +79,7 @@ class Evaluator:
         return np.concatenate(found)[np.argsort(np.argsort(places, kind="stable"))]
 
     def mean(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
-        if self.emulator.is_log:
+        if (link := self.emulator.link) and not link.is_linear:
             return self.moments(inputs, level, True, workers)[:, 0]
         return self.unlinked(inputs, self.linked_mean(inputs, level, workers))
 
@@ -96,7 +101,8 @@ class Evaluator:
 
     def moments(self, inputs: Floats, level: int, noisy: bool, workers: Workers = HERE) -> Floats:
         """The mean and the std: (point, 2, output)."""
-        return self.unlinked_moments(inputs, self.linked_moments(inputs, level, noisy, workers))
+        both = self.linked_moments(inputs, level, noisy, workers)
+        return self.unlinked_moments(inputs, both, noisy)
 
     def linked_moments(
         self, inputs: Floats, level: int, noisy: bool, workers: Workers = HERE
@@ -113,10 +119,19 @@ class Evaluator:
             variance[:, term.columns] += found[:, 1] ** 2
         return np.stack([mean, np.sqrt(variance)], axis=1)
 
+    def probabilities(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
+        """(point, 2, output): of the rest and of each class, so that rounding loses neither."""
+        both = self.linked_moments(inputs, level, False, workers)
+        return logistic_mean(_SIDES * both[:, :1], both[:, 1:].repeat(2, axis=1))
+
     def interval(
         self, inputs: Floats, level: int, coverage: float, noisy: bool, workers: Workers = HERE
     ) -> Floats:
         """(point, 2, output). The terms' reaches add in squares, which is exact for normal ones."""
+        if noisy and isinstance(link := self.emulator.link, Counts):
+            both = self.linked_moments(inputs, level, noisy, workers).swapaxes(0, 1)
+            ends = (1 + coverage * _SIDES[:, 0]) / 2
+            return np.stack([link.quantile(inputs, both[0], both[1], end) for end in ends], axis=1)
         mean, variance = self._inherited(inputs, level, noisy, workers)[:, :, None]
         reaches = ndtri((1 + coverage) / 2) * np.sqrt(variance) * _SIDES
         for term in self._apart(level):
@@ -133,8 +148,8 @@ class Evaluator:
         self, inputs: Floats, level: int, of: str, noisy: bool, workers: Workers = HERE
     ) -> Floats:
         """That `of` the "mean" or the "std": (point, coordinate, output)."""
-        d, noisy, scales = inputs.shape[1], noisy or of == "mean", self.emulator.level_scales
-        needs_std = of == "std" or self.emulator.is_log
+        d, noisy, link = inputs.shape[1], noisy or of == "mean", self.emulator.link
+        needs_std = of == "std" or not (link is None or link.is_linear)
         of_mean, of_variance = self._cokriging_slopes(inputs, level, noisy and needs_std)
         apart = self._apart(level) * needs_std
         for term in self.terms[level]:
@@ -147,22 +162,21 @@ class Evaluator:
             else:
                 found = in_batches(term.predictor, Predictor.mean_gradient, inputs, workers, d)
                 of_mean[..., term.columns] += term.weights * found
-        out: Floats = of_mean
+        both, of_std = self.zeros(len(inputs), 2), of_variance
         if needs_std:
-            mean, std = np.split(self.linked_moments(inputs, level, noisy, workers), 2, axis=1)
+            both = self.linked_moments(inputs, level, noisy, workers)
             # Where the std is 0 it is at its least, and has no slope.
-            out = of_variance / np.where(std > 0, 2 * std, np.inf)
-            if self.emulator.is_log:
-                out = log_normal_slopes(mean, std, of_mean, out)[of == "std"]
-        return out * scales.at(inputs)[1][:, None] if scales else out
+            of_std = of_variance / np.where(both[:, 1:] > 0, 2 * both[:, 1:], np.inf)
+        if link is not None:
+            moments, steps = (both[:, 0], both[:, 1]), self._steps(inputs, _LINK_STEP)
+            of_mean, of_std = link.slopes(inputs, moments, (of_mean, of_std), noisy, steps)
+        return of_std if of == "std" else of_mean
 
     def covariance(self, inputs: Floats, level: int | Ints, noisy: bool) -> tuple[Floats, Floats]:
         """The mean, and the covariance (point, point, output). Points may differ in level."""
         mean, out = self.linked_covariance(inputs, level, noisy)
-        if scales := self.emulator.level_scales:
-            sizes = scales.at(inputs)[1]
-            return self.unlinked(inputs, mean), out * sizes * sizes[:, None]
-        return log_normal_covariance(mean, out) if self.emulator.is_log else (mean, out)
+        link = self.emulator.link
+        return link.covariance(inputs, mean, out, noisy) if link else (mean, out)
 
     def linked_covariance(
         self, inputs: Floats, level: int | Ints, noisy: bool
@@ -208,21 +222,18 @@ class Evaluator:
                 variates = replace(shared.setdefault(process.level, first), columns=process.outputs)
             own = joint_draws(term.predictor, inputs, noisy and term.is_own, variates)
             out[..., term.columns] += term.weights * own
+        if noisy and isinstance(link := self.emulator.link, Counts):
+            return link.draw(inputs, self.linked_mean(inputs, level), out, rng)
         return self.unlinked(inputs, out)
 
     def unlinked(self, inputs: Floats, values: Floats) -> Floats:
         """In the outputs' own units, for values whose last axes are the points and the outputs."""
-        if scales := self.emulator.level_scales:
-            means, sizes = scales.at(inputs)
-            return means + sizes * values
-        return exponential(values) if self.emulator.is_log else values
+        return self.emulator.link.inverse(inputs, values) if self.emulator.link else values
 
-    def unlinked_moments(self, inputs: Floats, both: Floats) -> Floats:
+    def unlinked_moments(self, inputs: Floats, both: Floats, noisy: bool) -> Floats:
         """Likewise, for means and stds (point, 2, output)."""
-        if scales := self.emulator.level_scales:
-            means, sizes = scales.at(inputs)
-            return np.stack([means + sizes * both[:, 0], sizes * both[:, 1]], axis=1)
-        return np.stack(log_normal(both[:, 0], both[:, 1]), 1) if self.emulator.is_log else both
+        link = self.emulator.link
+        return np.stack(link.moments(inputs, both[:, 0], both[:, 1], noisy), 1) if link else both
 
     def zeros(self, *shape: int) -> Floats:
         """For a result with a last axis of outputs, if it fits in memory."""
@@ -262,12 +273,16 @@ class Evaluator:
         m, d = inputs.shape
         if not self.cokriging:
             return self.zeros(2, m, d)
-        spans = self.at_level(0)[0].process.scaling.spans_at(inputs)
-        steps = np.maximum(_STEP * spans, rounding_of(inputs)) + TINY
+        steps = self._steps(inputs, _STEP)
         steps[:, self.emulator.schema.embedding.is_level] = TINY
         moved = inputs[:, None] + _SIDES[..., None, None] * steps[:, None] * np.eye(d)
         found = self._cokriged(moved.reshape(-1, d), level, noisy).reshape(2, 2, m, d, -1)
         return (found[:, 1] - found[:, 0]) / (2 * steps[..., None])
+
+    def _steps(self, inputs: Floats, share: float) -> Floats:
+        """For differences: this share of each input's span."""
+        spans = self.at_level(0)[0].process.scaling.spans_at(inputs)
+        return np.maximum(share * spans, rounding_of(inputs)) + TINY
 
     def noise(self, inputs: Floats, level: int) -> Floats:
         """The variance (point, output) by which an observation at this level differs."""

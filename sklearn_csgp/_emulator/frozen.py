@@ -10,7 +10,7 @@ predict of them. `cokriging` then accounts for the errors of that prediction.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -27,12 +27,13 @@ from .._model.likelihood import degrees_of_freedom
 from .._model.terms import Basis
 from .._typing import Floats, Ints
 from .bounds import PredictionBounds
-from .discrepancy import LevelGaps
-from .link import LevelScales
+from .discrepancy import Doubts, LevelGaps
+from .link import Link
 from .mixture import MixtureWeights
 from .variance_surface import VarianceSurface
 
 DONOR = -1
+_FEWEST_LACKING = 12  # runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,8 @@ class Process:
     # (run, output), in the user's units: the estimated errors of the levels below, which were also
     # taken from its rows.
     offsets: Floats | None = None
+    doubts: Doubts | None = None
+    has_inducing_points: bool = False  # whether the basis's extra terms are those of its kernel
 
     @property
     def scaling(self) -> Scaling:
@@ -164,6 +167,7 @@ class Process:
                 self.bounds, "limits", "margin", trend=None if trend is None else trend[places]
             ),
             gaps=cut(self.gaps, "sds"),
+            doubts=self.doubts and cut(self.doubts, "sds"),
             surface=surface,
         )
 
@@ -196,15 +200,21 @@ class Emulator:
     processes: tuple[Process, ...]
     levels: Floats  # of fidelity, in rising order
     coefficients: Floats  # (level but the last, output): autoregressive, from each to the next
-    is_log: bool  # whether the processes describe the logarithm of y
-    noise_powers: Floats  # (output,): for known noise under a logarithm, see `in_logarithms`
+    link: Link | None  # None if the processes describe y itself
     is_robust: bool
     outliers: Ints  # rows of the table
     draws_apart: bool = False  # whether outputs are drawn independently, as before format 4
     # How far each of the `coefficients` may be off. Before format 6, the levels' errors just add.
     coefficient_sds: Floats | None = None
     donors: Donors | None = None
-    level_scales: LevelScales | None = None  # where the levels of a category differ in size
+    failed: Ints = field(default_factory=lambda: np.empty(0, int))  # rows whose run failed
+    failures: "Emulator | None" = None  # the classifier of those, if there are any
+
+    @classmethod
+    def without_processes(cls, schema: Schema, table: Observations, link: Link | None) -> Self:
+        levels = np.unique(0.0 if table.fidelity is None else table.fidelity)
+        none, rows = np.empty((0, table.y.shape[1])), np.empty(0, int)
+        return cls(schema, table, (), levels, none, link, False, rows, coefficient_sds=none)
 
     @property
     def top(self) -> int:
@@ -219,15 +229,33 @@ class Emulator:
 
     @cached_property
     def runs_by_level(self) -> dict[int, Ints]:
-        """For each unordered category, by position: each level's distinct runs of each output."""
+        """For each category, by position: the distinct runs (2, its level, output), at any fidelity
+        and at the highest.
+        """
         table, out = self.table.without_slopes, {}
         for k, column in self.schema.categories.items():
-            if not column.is_ordered:
-                sites = Sites.of(self.schema.embedding(table.X))
-                has = np.zeros((len(sites), table.y.shape[1]), bool)
-                np.logical_or.at(has, sites.of_rows, ~np.isnan(table.y))
-                out[k] = np.eye(len(column.levels))[table.X[sites.first, k].astype(int)].T @ has
+            sites = Sites.of(self.schema.embedding(table.X))
+            is_top = True if table.fidelity is None else table.fidelity[:, None] == self.levels[-1]
+            has = np.zeros((len(sites), 2, table.y.shape[1]), bool)
+            is_there = ~np.isnan(table.y)
+            np.logical_or.at(has, sites.of_rows, np.stack([is_there, is_there & is_top], axis=1))
+            codes = table.X[sites.first, k] == np.arange(len(column.levels))[:, None]
+            out[k] = np.tensordot(codes.astype(int), has, 1).swapaxes(0, 1)
         return out
+
+    @cached_property
+    def seldom_missing(self) -> Ints:
+        """The inputs that so few runs lacked that they cannot show what that does to the outputs.
+
+        One that every run at some level of a category lacks is absent from that design.
+        """
+        X, out = self.table.without_slopes.X, []
+        for k in np.flatnonzero(~np.isnan(self.schema.embedding.fills)):
+            lacks = np.isnan(X[:, k])
+            others = (X[:, j] for j in np.flatnonzero(self.schema.is_categorical) if j != k)
+            is_absent = any(not np.isin(codes[lacks], codes[~lacks]).any() for codes in others)
+            out += [k] * bool(lacks.sum() < _FEWEST_LACKING and not is_absent)
+        return np.array(out, int)
 
     def at_level(self, level: int) -> list[Process]:
         return [process for process in self.processes if process.level == level]
@@ -265,8 +293,7 @@ class Emulator:
             if self.coefficient_sds is None
             else self.coefficient_sds[:, columns],
             donors=self.donors and self.donors.of_outputs(columns),
-            level_scales=self.level_scales and self.level_scales.of_outputs(columns),
-            noise_powers=self.noise_powers[columns],
+            link=self.link and self.link.of_outputs(columns),
         )
 
     def with_groups(self, groups: Sequence[Self]) -> Self:

@@ -24,7 +24,7 @@ from .bounds import PredictionBounds
 from .discrepancy import LevelGaps
 from .evaluator import Evaluator
 from .frozen import Draws, Emulator, Process, RowIndex
-from .link import exponential
+from .link import Logarithm, exponential
 from .variance_surface import AdditivePart, LocalSmoother, VarianceSurface
 
 _REPORTED = (
@@ -34,7 +34,7 @@ _REPORTED = (
 _PRIVATE = ("_state", "_ledger", "_encoding", "_parts", "_cheaper", "_columns", "_is_vector")
 _LATER_ARGUMENTS = dict.fromkeys(
     ("n_neighbors", "warp", "heteroscedastic", "categorical_features", "robust"), "auto"
-) | {"target_transform": None}
+) | {"target_transform": None, "likelihood": "gaussian"}
 _RENAMED_IN_FORMAT_5 = {
     "groups": "scale_index",
     "weights": "residual_weights",
@@ -132,8 +132,7 @@ def _emulator(old: dict[str, Any]) -> Emulator:
         processes=tuple(processes),
         levels=ledger["levels"][: top + 1],
         coefficients=ledger["gains"][:top, columns],
-        is_log=state.get("is_log", False),
-        noise_powers=ledger["noise_powers"][columns],
+        link=Logarithm(ledger["noise_powers"][columns]) if state.get("is_log") else None,
         is_robust=ledger["is_robust"],
         outliers=np.delete(np.arange(ledger["n_rows"]), ledger["slopes"])[ledger["outliers"]],
         draws_apart=state.get("draws_apart", False),
@@ -243,7 +242,7 @@ def _table(emulator: Emulator, ledger: dict[str, Any]) -> Observations:
             y[cells] += (emulator.coefficients[below] * cheaper)[:, process.outputs]
         if process.runs.noise_variance is not None:
             noise[cells] = process.runs.noise_variance[process.rows.runs] * process.y_scale**2
-    if emulator.is_log:
+    if emulator.link:
         y, noise = exponential(y), np.expm1(noise) * exponential(y) ** 2
     return Observations.of_single_rows(
         embedding.inverse(X),

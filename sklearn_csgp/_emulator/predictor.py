@@ -115,6 +115,10 @@ class Predictor:
         if clipped is not means and process.bounds.widens:
             cuts = means - clipped
             cut = np.copysign(np.sqrt(_average(own.weights, cuts**2)), _average(own.weights, cuts))
+        if process.doubts is not None:
+            cut = np.hypot(cut, process.doubts.at(process.scaling(inputs)))
+        if process.has_inducing_points:
+            cut = np.hypot(cut, self._beyond_inducing_points(X))
         within = factors.of_function(kriged.latent) * kriged.latent[..., None]
         variance = (within * own.weighted_variance).sum(axis=0)
         variance += _average(own.weights, offsets * offsets)
@@ -139,6 +143,13 @@ class Predictor:
         draws = self.process.draws
         is_same = draws.mixture(noisy=False).means is draws.mixture(noisy=True).means
         return self._of_observation if is_same else conditionals(self.krigings, noisy=False)
+
+    def _beyond_inducing_points(self, X: Floats) -> Floats:
+        """The prior sd that their terms lose away from them, less what the process makes up."""
+        process, draws = self.process, self.process.draws
+        terms = process.basis(X)[:, len(process.basis.legendre.powers) :]
+        lost = process.coef_variances[-1] * (1 - np.vecdot(terms, terms)) - 1
+        return np.sqrt(np.outer(np.maximum(lost, 0), draws.variance[process.main_draw]))
 
     def _mix(
         self, inputs: Floats, X: Floats, own: Conditionals, kriged: Kriged, factors: Factors

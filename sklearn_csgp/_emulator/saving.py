@@ -17,9 +17,10 @@ from .._linalg.interface import Neighbourhood
 from .._model.terms import Basis
 from .._numerics.legendre import Legendre
 from .bounds import PredictionBounds
-from .discrepancy import LevelGaps
+from .discrepancy import Doubts, LevelGaps
+from .discrete import Classes, Counts, Dispersion
 from .frozen import Donors, Draws, Emulator, Process, RowIndex
-from .link import LevelScales
+from .link import LevelScales, Log1p, Logarithm, Logit
 from .variance_surface import AdditivePart, LocalSmoother, VarianceSurface
 
 # Raise this when anything that is stored changes, and convert the older format in `older_formats`.
@@ -31,7 +32,8 @@ _STORED: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Emulator, Schema, Column, Observations, Process, RowIndex, Draws, Neighbourhood),
-        *(Scaling, Warping, Mixing, Covariance, Basis, Legendre, Bunch, Donors, LevelScales),
+        *(Scaling, Warping, Mixing, Covariance, Basis, Legendre, Bunch, Donors, Doubts),
+        *(Logarithm, Log1p, Logit, LevelScales, Classes, Counts, Dispersion),
         *(PredictionBounds, LevelGaps, VarianceSurface, AdditivePart, LocalSmoother),
     )
 }

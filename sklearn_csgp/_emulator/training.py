@@ -9,6 +9,7 @@ import numpy as np
 from .._data.arguments import check_number, check_ranges
 from .._model.likelihood import Fit, Parameters
 from .._model.split import condition
+from .._numerics.statistics import LEAST
 from .._runtime.threads import own_threads
 from .._typing import Floats
 from .batches import Workers
@@ -17,7 +18,9 @@ from .cokriging import CoKriging
 from .evaluator import Evaluator
 from .evidence import Contrasts
 from .frozen import Process
+from .latent import latent_left_out, latent_log_likelihood
 from .left_out import cokriged_moments, left_out_moments
+from .link import Transform
 from .predictor import Predictor
 
 
@@ -38,7 +41,7 @@ def given_parameters(evaluator: Evaluator, ranges: Any, nugget: float | None) ->
 
 
 def fitted_values(evaluator: Evaluator, workers: Workers) -> Floats:
-    """The mean at each of the user's rows; with a logarithm, the median."""
+    """The mean at each of the user's rows; under a curved link, the median."""
     emulator = evaluator.emulator
     rows = emulator.table[emulator.own_rows]
     method = partial(evaluator.linked_mean, workers=workers)
@@ -62,13 +65,17 @@ def leave_out(
         method = partial(evaluator.linked_moments, noisy=True)
         new = evaluator.row_by_row(method, inputs[lacks], table[lacks].fidelity)
         out[lacks] = np.where(np.isnan(out[lacks]), new, out[lacks])
-    both = evaluator.unlinked_moments(inputs[emulator.own_rows], out[emulator.own_rows])
+    both = evaluator.unlinked_moments(inputs[emulator.own_rows], out[emulator.own_rows], True)
     return both[:, 0], both[:, 1]
 
 
 def log_likelihood(evaluator: Evaluator, parameters: list[Parameters]) -> float:
     """That of y itself, so that a fit with a link compares with one without."""
     emulator, total = evaluator.emulator, 0.0
+    if emulator.link and emulator.link.is_discrete:
+        both = zip(evaluator.predictors, parameters, strict=True)
+        with own_threads():
+            return sum(latent_log_likelihood(emulator, *one) for one in both)
     for level in range(emulator.top + 1):
         cokriging, members = _up_to(evaluator, parameters, level)
         for number, predictor, own in members:
@@ -94,15 +101,12 @@ def _gain(contrasts: Contrasts, fit: Fit, column: int) -> float:
 def _log_jacobian(evaluator: Evaluator, process: Process) -> float:
     """Of the link, at a process's rows."""
     emulator = evaluator.emulator
-    if not (emulator.is_log or emulator.level_scales):
+    if not isinstance(link := emulator.link, Transform):
         return 0.0
     runs = runs_at_inputs(emulator, process)
-    inputs = runs.X
-    if emulator.level_scales:
-        logs = np.log(emulator.level_scales.at(inputs)[1][:, process.outputs])
-    else:
-        logs = process.to_user(process.runs.y) + (0 if process.offsets is None else process.offsets)
-        logs += evaluator.carried_mean(inputs, process.level)[:, process.outputs]
+    f = process.to_user(process.runs.y) + (0 if process.offsets is None else process.offsets)
+    f += evaluator.carried_mean(runs.X, process.level)[:, process.outputs]
+    logs = np.log(link.of_outputs(process.outputs).rate(runs.X, f) + LEAST)
     return float(np.sum(runs.counts @ logs[runs.rows_of_owners]))
 
 
@@ -117,7 +121,9 @@ def _left_out_at(
         is_joint = np.isin(process.outputs, list(cokriging.steps) if cokriging else [])
         found: Floats = np.empty((len(inputs), 2, len(is_joint)))
         with own_threads():
-            if not is_joint.all():
+            if (link := evaluator.emulator.link) and link.is_discrete:
+                found = latent_left_out(evaluator.emulator, predictor, own, sites)
+            elif not is_joint.all():
                 found = left_out_moments(predictor, own, sites)
             if cokriging and is_joint.any():
                 errors, stds = cokriged_moments(cokriging, number, predictor, own, sites)

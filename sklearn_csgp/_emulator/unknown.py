@@ -27,6 +27,10 @@ class OverUnknownInputs:
         each = [self._evaluator.mean(X, level, workers) for X in self._completed(inputs)]
         return np.mean(each, axis=0)
 
+    def probabilities(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
+        each = [self._evaluator.probabilities(X, level, workers) for X in self._completed(inputs)]
+        return np.mean(each, axis=0)
+
     def moments(self, inputs: Floats, level: int, noisy: bool, workers: Workers = HERE) -> Floats:
         means, stds = self._moments(inputs, level, noisy, workers)
         return np.stack([means.mean(axis=0), _total_std(means, stds)], axis=1)
@@ -34,7 +38,10 @@ class OverUnknownInputs:
     def interval(
         self, inputs: Floats, level: int, coverage: float, noisy: bool, workers: Workers = HERE
     ) -> Floats:
-        """The reach of the completions' middles, and their own typical one, add in squares."""
+        """The reach of the completions' middles, and their own typical one, add in squares.
+
+        Under a curved link, it stays within the completions' own intervals, and so within bounds.
+        """
         method = self._evaluator.interval
         ends = np.array(
             [method(X, level, coverage, noisy, workers) for X in self._completed(inputs)]
@@ -42,7 +49,11 @@ class OverUnknownInputs:
         middles, sides = ends.mean(axis=2), np.array([-1, 1])
         reaches = np.quantile(middles, (1 + sides * coverage) / 2, axis=0) - middles.mean(axis=0)
         own = np.sqrt(np.mean(np.diff(ends, axis=2)[:, :, 0] ** 2, axis=0)) / 2
-        return (middles.mean(axis=0) + sides[:, None, None] * np.hypot(reaches, own)).swapaxes(0, 1)
+        out = middles.mean(axis=0) + sides[:, None, None] * np.hypot(reaches, own)
+        if (link := self._evaluator.emulator.link) and not link.is_linear:
+            out = np.clip(out, ends.min(axis=(0, 2)), ends.max(axis=(0, 2)))
+            out = np.round(out) if link.is_discrete and noisy else out
+        return out.swapaxes(0, 1)
 
     def gradient(
         self, inputs: Floats, level: int, of: str, noisy: bool, workers: Workers = HERE

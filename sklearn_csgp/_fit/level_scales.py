@@ -13,7 +13,7 @@ from .._data.schema import Schema
 from .._emulator.link import LevelScales, level_codes
 from .._typing import Floats, Ints
 from .recipes import Recipe
-from .transform import scores_better
+from .transform import scores_better, transformed
 
 _LEAST_RATIO = 4.0  # of two levels' sds; a smaller one is not worth two trial fits
 _LEAST_SCALE = 1e-6  # of the output's sd, for a level at which it is constant
@@ -35,15 +35,9 @@ def choose_level_scales(
 
     def transform(sample: Observations, own: Ints) -> tuple[Observations, float]:
         part = scales.of_outputs(columns[own])
-        return standardised(sample, part), float(np.log(part.at(sample.X)[1]).mean())
+        return transformed(sample, part), float(np.log(part.at(sample.X)[1]).mean())
 
     return scales if scores_better(fullest.of_outputs(columns), transform, recipe, rng) else None
-
-
-def standardised(table: Observations, scales: LevelScales) -> Observations:
-    means, sizes = scales.at(table.X)
-    noise = None if table.noise_variance is None else table.noise_variance / sizes**2
-    return replace(table, y=(table.y - means) / sizes, noise_variance=noise)
 
 
 def _categories(schema: Schema) -> list[tuple[Ints, int]]:
@@ -60,7 +54,7 @@ def _categories(schema: Schema) -> list[tuple[Ints, int]]:
 def _measured(table: Observations, coordinates: Ints, n_levels: int) -> tuple[LevelScales, Floats]:
     """Also, for each output, the largest sd of a level over the smallest.
 
-    A level with too few runs gets the output's overall sd, which errs on the wide side.
+    An unordered level with too few runs gets the output's overall sd.
     """
     codes, overall = level_codes(table.X[:, coordinates], n_levels), np.nanstd(table.y, axis=0)
     overall = np.where(overall > 0, overall, 1)
@@ -72,6 +66,12 @@ def _measured(table: Observations, coordinates: Ints, n_levels: int) -> tuple[Le
         is_measured[level] = own.count(axis=0) >= FEWEST_ROWS
         sds = np.maximum(own.std(axis=0).filled(0), _LEAST_SCALE * overall)
         scales[level] = np.where(is_measured[level], sds, overall)
+    for k, known in enumerate(map(np.flatnonzero, is_measured.T) if len(coordinates) == 1 else []):
+        if len(known):  # a level of an ordered category is like those on either side of it
+            levels = np.arange(n_levels)
+            scales[:-1, k] = np.exp(np.interp(levels, known, np.log(scales[known, k])))
+            is_seen = np.isin(levels, codes[~np.isnan(table.y[:, k])])
+            means[:-1, k] = np.interp(levels, levels[is_seen], means[:-1][is_seen, k])
     largest = np.max(scales, axis=0, where=is_measured, initial=0)
     return LevelScales(coordinates, means, scales), largest / np.min(
         scales, 0, where=is_measured, initial=np.inf

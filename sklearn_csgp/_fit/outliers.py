@@ -1,32 +1,34 @@
-"""Find wild values of y, such as a failed run leaves. They are then treated as missing.
+"""Find wild values of y: those that their neighbours disagree with, and the inputs do not predict.
 
-A wild value is far from what its neighbours predict, while they predict each other as well as ever.
-Beside a real peak or jump they do not, so each error is measured by those around it.
+Each value is taken to come from the model or, now and then, from a distribution so wide that it says
+nothing. A wild value is one that is assigned to the second, and so has no weight in the likelihood.
+It is far from what its neighbours predict, while they predict each other as well as ever. Beside a
+real peak or jump they do not, so each error is measured by those around it.
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.stats import poisson, t
 
 from .._covariance.maps import unit_scaled
-from .._data.labels import listed
 from .._data.observations import Observations
 from .._data.sites import first_alike
-from .._emulator.bounds import reached
-from .._emulator.evaluator import Evaluator
 from .._inference.quick import rough_fit
 from .._numerics.statistics import TINY
-from .._runtime.remarks import remark
 from .._typing import Floats, Ints
+from .failures import failure_codes, far_zeros
+from .links import bounded_link
 from .logarithms import in_logarithms
-from .settings import Settings
+from .missing import bands
+from .regimes import predicted_by_inputs, without_peers
+from .settings import COUNTS, Settings
+from .transform import transformed
 
-_FEWEST_ROWS = 12  # with fewer, no value can be called unusual
+FEWEST_JUDGED = 12  # rows; with fewer, no value can be called unusual
 _BULK = (0.1, 0.9)  # quantiles of y, of which wild values are at most the rest
-_CODE_GAP = 3.0  # in spans of all the other values
-_FAR = 10.0  # for an update: in spans of y, and in stds
+# What a classifier must gain, in log density, to show a regime. A zero is the likelier to be real.
+_GAIN_FOR_ZEROS, _GAIN_FOR_OTHERS = 2.0, 5.0
 _SUSPECT, _ROUNDS = 4.0, 4  # in typical errors; and how often suspects are sought
 _LEAST_ERROR = 0.5  # in sds of y: a smaller one is not wild, however precise the others are
 _OVERSHOOT = 0.25  # where y already rises from its middle, it may well pass a prediction so much
@@ -36,85 +38,56 @@ _CLEAR, _BEYOND_DOUBT = 15.0, 1e-3
 _BY_CHANCE = {False: 0.02, True: 0.2}  # the share of real values among those taken; by `robust`
 _AROUND = 8  # rows
 _FIRST_LOOK = 20_000  # rows
-_ROWS_NAMED = 12  # in the warning
 
 
 def find_outliers(table: Observations, settings: Settings) -> np.ndarray:
     """A mask like y, for rows of one level."""
-    if len(table) < _FEWEST_ROWS:
-        return np.zeros(table.y.shape, bool)
-    is_code = np.transpose([_failure_codes(column) for column in table.y.T])
-    X = unit_scaled(table.X)
-    table = Observations.of_single_rows(X, np.where(is_code, np.nan, table.y), table.noise_variance)
+    is_wild, y = failure_codes(table.y, settings), table.y.copy()
+    for k, is_zero in enumerate(far_zeros(np.where(is_wild, np.nan, y), settings).T):
+        if is_zero.any():
+            rows = np.flatnonzero(~(np.isnan(y[:, k]) | is_wild[:, k]))
+            is_result = in_a_regime(table.X[rows], is_zero[rows], settings, _GAIN_FOR_ZEROS)
+            is_wild[rows, k] = is_zero[rows] & ~is_result & (is_zero[rows].mean() < 1 / 2)
+            y[is_zero, k] = np.nan
+    y[is_wild] = np.nan
+    table = Observations.of_single_rows(unit_scaled(table.X), y, table.noise_variance)
     # A row that lacks an input can be judged only by those that lack the same.
-    is_wild, lacks = np.zeros(is_code.shape, bool), table.X[:, settings.embedding.indicators]
-    patterns = first_alike(lacks)
-    for first in np.flatnonzero(np.bincount(patterns) >= _FEWEST_ROWS):
-        is_wild[patterns == first] = _unexplained(table[patterns == first], settings)
-    return is_code | is_wild
-
-
-def _unexplained(table: Observations, settings: Settings) -> np.ndarray:
-    is_positive = np.fmin.reduce(table.y) > 0
-    if settings.target_transform and is_positive.all():
-        return _in_any_order(in_logarithms(table), settings)
-    is_wild = _in_any_order(table, settings)
-    # A tall peak on a flat plain may be an ordinary hill in the logarithm.
-    if not settings.robust and len(open_ := np.flatnonzero(is_positive & is_wild.any(axis=0))):
-        is_wild[:, open_] &= _in_any_order(in_logarithms(table.of_outputs(open_)), settings).any(
-            axis=0
-        )
+    lacks = first_alike(table.X[:, settings.embedding.indicators])
+    for is_alike in (
+        lacks == first for first in np.flatnonzero(np.bincount(lacks) >= FEWEST_JUDGED)
+    ):
+        is_there = ~np.isnan(y) & is_alike[:, None]
+        for columns in bands(is_there, is_alike, FEWEST_JUDGED):
+            if len(rows := np.flatnonzero(is_there[:, columns].any(axis=1))) >= FEWEST_JUDGED:
+                own = table.of_outputs(columns)[rows]
+                is_wild[np.ix_(rows, columns)] |= _unexplained(own, settings)
     return is_wild
 
 
-def far_beyond(evaluator: Evaluator, table: Observations) -> np.ndarray:
-    """A mask like y, for rows to be added. They may well show a peak, so only the absurd count."""
-    mean, std = evaluator.row_by_row(
-        partial(evaluator.moments, noisy=True), table.X, table.fidelity
-    ).swapaxes(0, 1)
-    # For each output, a bound on the span of any level's runs.
-    spans = np.zeros((len(evaluator.terms), table.y.shape[1]))
-    for level, terms in enumerate(evaluator.terms):
-        for term, process in ((term, term.predictor.process) for term in terms):
-            spans[level, term.columns] += (
-                abs(term.weights) * np.ptp(reached(process.runs), axis=0) * process.y_scale
-            )
-    span = spans.max(axis=0)
-    if scales := evaluator.emulator.level_scales:
-        span = span * scales.at(table.X)[1]
-    if evaluator.emulator.is_log:
-        span = mean * np.expm1(np.minimum(span, _FAR))
-        span = np.where(table.y > 0, span, 0)
-    std = np.hypot(std, 0 if table.noise_variance is None else np.sqrt(table.noise_variance))
-    return (np.abs(table.y - mean) > _FAR * np.maximum(span, std)) & spans.any(axis=0)
+def in_a_regime(
+    X: Floats, is_far: np.ndarray, settings: Settings, least_gain: float = _GAIN_FOR_OTHERS
+) -> np.ndarray:
+    """A mask of the far rows that are results."""
+    embedding = settings.embedding
+    out = without_peers(X, is_far, embedding)
+    out[~out] = predicted_by_inputs(X[~out], is_far[~out], embedding, least_gain)
+    return out
 
 
-def warn_of_outliers(table: Observations, is_wild: np.ndarray) -> None:
-    if not len(rows := np.flatnonzero(is_wild.any(axis=1))):
-        return
-    shown = ", ".join(map(str, rows[:_ROWS_NAMED])) + ", ..." * (len(rows) > _ROWS_NAMED)
-    values = [float(f"{value:.4g}") for value in np.unique(table.y[is_wild])]
-    remark(
-        f"y has wild values in {len(rows):,} row(s), which were left out as outliers: row {shown}, "
-        f"with the values {listed(values)}. outliers_ lists the rows, by position. If they are "
-        "real, use robust=False."
-    )
-
-
-def _failure_codes(y: Floats) -> np.ndarray:
-    """A number that stands for failure recurs exactly, far from all the real values.
-
-    Failures often fill a region of the inputs, where they would pass for a plateau.
-    """
-    is_code = np.zeros(len(y), bool)
-    for _ in range(2):
-        rest = y[~(is_code | np.isnan(y))]
-        for end in (rest.min(), rest.max()):
-            others = rest[rest != end]
-            count, span = len(rest) - len(others), np.ptp(others) if len(others) else 0
-            if 1 < count < len(others) and 0 < _CODE_GAP * span < np.abs(others - end).min():
-                is_code |= y == end
-    return is_code
+def _unexplained(table: Observations, settings: Settings) -> np.ndarray:
+    name = "log1p" if settings.likelihood in COUNTS else settings.target_transform
+    low, high = np.fmin.reduce(table.y), np.fmax.reduce(table.y)
+    if (link := bounded_link(name, table.y)) is not None:
+        is_valid = low.min() >= 0 and (name == "log1p" or high.max() <= 1)
+        return _in_any_order(transformed(table, link) if is_valid else table, settings)
+    if name and low.min() > 0:
+        return _in_any_order(in_logarithms(table), settings)
+    is_wild = _in_any_order(table, settings)
+    # A tall peak on a flat plain may be an ordinary hill in the logarithm.
+    if not settings.robust and len(open_ := np.flatnonzero((low > 0) & is_wild.any(axis=0))):
+        logs = in_logarithms(table.of_outputs(open_))
+        is_wild[:, open_] &= _in_any_order(logs, settings).any(axis=0)
+    return is_wild
 
 
 def _in_any_order(table: Observations, settings: Settings) -> np.ndarray:
@@ -146,6 +119,8 @@ def _isolated(table: Observations, rows: Ints, settings: Settings) -> np.ndarray
             share = _BY_CHANCE[bool(settings.robust)]
             count = np.max(ranks * (_expected(found.alone[:, k]) <= share * ranks))
             is_wild[np.argsort(-found.alone[:, k])[:count], k] = True
+            there = np.flatnonzero(~np.isnan(y[:, k]))
+            is_wild[there, k] &= ~in_a_regime(X[there], found.alone[there, k] > 0, settings)
     return is_wild & (found.alone > 0)
 
 

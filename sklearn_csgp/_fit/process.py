@@ -25,6 +25,7 @@ from .recipes import Recipe
 from .report import describe_fit, part_values
 from .runs import Runs, prepare_runs
 from .schedule import Inference, Posterior
+from .selection.levels import Levels
 from .selection.plan import Plan
 from .sizes import require_room_for_draws
 from .trend import ROWS_FOR_TREND, established_trend
@@ -43,14 +44,26 @@ def fit_process(table: Observations, recipe: Recipe, rng: np.random.Generator) -
     require_room_for_draws(settings, t, 1)
     levels = recipe.find_levels(runs.observations, runs.n_sites)
     plan = recipe.search(runs.observations, levels, rng).run()
-    require_room_for_draws(settings, t, len(plan.mean.scale_index))
+    return infer_process(runs, levels, plan, recipe, rng)
+
+
+def infer_process(
+    runs: Runs, levels: dict[int, Levels], plan: Plan, recipe: Recipe, rng: np.random.Generator
+) -> Process:
+    """All that follows selection. A latent process has no variance model: its likelihood has one."""
+    settings = recipe.settings
+    require_room_for_draws(settings, plan.model.y.shape[1], len(plan.mean.scale_index))
     has_neighbours = plan.model.solver.neighbourhood is not None
     with progress_bar(settings.verbose * has_neighbours, "neighbours", len(plan.model.y)) as bar:
         plan.model.solver.prepare(bar)
 
     with using_cluster(settings.n_jobs):
         inference = Inference(plan, settings, rng)
-        plan, variances = recipe.fit_variances(plan, runs.n_sites, inference.find_mode)
+        if settings.likelihood == "gaussian":
+            plan, variances = recipe.fit_variances(plan, runs.n_sites, inference.find_mode)
+        else:
+            inference.find_mode(plan)
+            variances = Variances()
         posterior = inference.sample(plan)
 
     with progress_bar(settings.verbose, "checks", 1) as bar:

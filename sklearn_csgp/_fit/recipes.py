@@ -18,12 +18,13 @@ from ..kernels import Anova, RadialKernel
 from .advice import warn_of_overfitting
 from .budget import monitored
 from .schedule import Posterior
+from .selection.by_evidence import SearchByEvidence
 from .selection.levels import Levels, find_levels
 from .selection.output_groups import group_by_kernel, group_by_noise
 from .selection.paper import SearchByPosterior
 from .selection.plan import Plan
 from .selection.search import Search, SearchByScore
-from .selection.split import Split, split_by_site, split_for_validation
+from .selection.split import Split, split_by_site, split_for_evidence, split_for_validation
 from .settings import Effort, Settings
 from .thinning import thin, thin_together
 from .variances.fitting import ModeFinder, Variances, fit_variances, may_overfit
@@ -79,6 +80,12 @@ class Recipe:
     ) -> Search:
         return SearchByScore(split_for_validation(runs, self.settings), levels, self.settings, rng)
 
+    def latent_search(
+        self, runs: Observations, n_seen: int, levels: dict[int, Levels], rng: np.random.Generator
+    ) -> Search:
+        split = split_for_evidence(runs, n_seen, self.settings)
+        return SearchByEvidence(split, levels, self.settings, rng)
+
     def fit_variances(
         self, plan: Plan, n_sites: int, find_mode: ModeFinder
     ) -> tuple[Plan, Variances]:
@@ -116,6 +123,15 @@ class PapersRecipe(Recipe):
                 split_by_site(runs), levels, self.settings, rng, tries_logarithms=False
             )
         return SearchByPosterior(Split(runs, runs, runs), levels, self.settings, rng)
+
+    def latent_search(
+        self, runs: Observations, n_seen: int, levels: dict[int, Levels], rng: np.random.Generator
+    ) -> Search:
+        if self.settings.demands_neighbours:
+            return SearchByEvidence(
+                Split(runs, runs, runs), levels, self.settings, rng, None, False
+            )
+        return self.search(runs, levels, rng)
 
     def fit_variances(
         self, plan: Plan, n_sites: int, find_mode: ModeFinder

@@ -34,11 +34,8 @@ def prepare_runs(table: Observations, settings: Settings, rng: np.random.Generat
     """
     if not table.is_value.all():
         return _with_slopes(prepare_runs(table.without_slopes, settings, rng), table)
-    if len(table) < FEWEST_ROWS and settings.design is None:
-        raise ValueError(
-            f"Found {len(table)} sample(s), but even a mean of 1 term needs {FEWEST_ROWS} rows "
-            "for a finite predictive variance. Add more rows."
-        )
+    if settings.design is None:
+        require_enough_rows(len(table))
     cells = np.round(unit_scaled(table.X) / _SAME_INPUT)
     order = np.lexsort([*table.y.T, *cells.T])
     rows, y_mean, y_scale = _standardised(table[order])
@@ -52,6 +49,14 @@ def prepare_runs(table: Observations, settings: Settings, rng: np.random.Generat
     index = RowIndex(table.numbers, np.argsort(shuffle)[labels[back]], deviations)
     n_sites = 1 + int(np.diff(cells, axis=0).any(axis=1).sum())
     return Runs(replace(runs, row_numbers=None)[shuffle], index, y_mean, y_scale, n_sites)
+
+
+def require_enough_rows(n_rows: int) -> None:
+    if n_rows < FEWEST_ROWS:
+        raise ValueError(
+            f"Found {n_rows} sample(s), but even a mean of 1 term needs {FEWEST_ROWS} rows "
+            "for a finite predictive variance. Add more rows."
+        )
 
 
 def _standardised(table: Observations) -> tuple[Observations, Floats, Floats]:

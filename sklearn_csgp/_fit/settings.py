@@ -1,6 +1,6 @@
 """The estimator's arguments, checked, with None for each "auto"."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from sklearn.base import clone
@@ -17,6 +17,8 @@ from ..kernels import Anova, Kernel
 SAMPLERS = ("mcmc", "adaptive_metropolis")
 SPARE_FLOPS = 5e10  # that likelihoods may take, beyond the least that are needed
 PATIENCE = 150  # likelihoods with a constant mean, which may go to settling the parameters
+COUNTS = ("poisson", "negative_binomial")
+_TRANSFORMS = (None, "log", "log1p", "logit", "auto")
 _SWITCHES = ("whiten", "warp", "heteroscedastic", "robust")
 
 
@@ -61,6 +63,7 @@ class Settings:
     n_jobs: int | None
     target_transform: str | None
     robust: bool | None
+    likelihood: str
     embedding: Embedding
     # No argument names the rest. The paper's recipe changes them.
     expects_inert: bool = True  # see `RangeBound`
@@ -85,6 +88,17 @@ class Settings:
         """Without whatever asks for the paper's model, whose score cannot judge a map or a link."""
         cleared: dict[str, Any] = dict.fromkeys(("kernel", "C", "density", "ranges", "solver"))
         return replace(self, **cleared, inference="map", expects_inert=True, counts_copies=False)
+
+    def for_classes(self) -> Self:
+        return replace(self, likelihood="bernoulli", nugget=0.0, robust=False)
+
+    @classmethod
+    def automatic(cls, embedding: Embedding) -> Self:
+        """Those of a point estimate, with everything else left to the data."""
+        values: dict[str, Any] = {one.name: None for one in fields(cls) if one.name != "effort"}
+        values |= {"range_prior": "simplex", "inference": "map", "likelihood": "gaussian"}
+        values |= {"verbose": 0, "n_chains": 1, "expects_inert": True, "counts_copies": False}
+        return cls(**values | {"embedding": embedding})
 
     def range_bound(self, n_runs: int) -> RangeBound:
         return RangeBound(
@@ -139,7 +153,8 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
     for name in _SWITCHES:
         check_choice(name, given[name], ("auto", True, False))
     if given["target_transform"] is not None:
-        check_choice("target_transform", given["target_transform"], (None, "log", "auto"))
+        check_choice("target_transform", given["target_transform"], _TRANSFORMS)
+    check_choice("likelihood", given["likelihood"], ("gaussian", *COUNTS))
     check_choice("inference", given["inference"], (*SAMPLERS, "map", "fixed"))
     check_choice("solver", given["solver"], ("auto", *SOLVERS))
     require_installed(given["solver"])
@@ -173,7 +188,23 @@ def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
         resolved[name] = None if resolved[name] is None else bool(resolved[name])
     settings = Settings(**resolved, embedding=Embedding.of_numbers(n_inputs))
     _check_neighbours(settings)
-    return settings
+    return _for_counts(settings) if settings.likelihood in COUNTS else settings
+
+
+def _for_counts(settings: Settings) -> Settings:
+    asked = f'likelihood="{settings.likelihood}"'
+    if settings.target_transform not in (None, "auto"):
+        raise ValueError(
+            f"{asked} already models the logarithm of the expected count. Use "
+            "target_transform=None."
+        )
+    if settings.nugget or (settings.heteroscedastic and settings.likelihood == "poisson"):
+        name = "nugget" if settings.nugget else "heteroscedastic"
+        raise ValueError(
+            f'{asked} has its own noise, so {name} cannot be obeyed. Use {name}="auto". For counts '
+            'that vary more than Poisson\'s, "negative_binomial" learns by how much, and where.'
+        )
+    return replace(settings, nugget=0.0, target_transform=None)
 
 
 def _check_neighbours(settings: Settings) -> None:

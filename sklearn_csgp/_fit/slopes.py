@@ -7,11 +7,15 @@ from scipy.spatial import KDTree
 
 from .._covariance import SlopeNoise
 from .._covariance.maps import Scaling, unit_scaled
+from .._data.embedding import Embedding
 from .._data.observations import Observations
 from .._emulator.cells import runs_at_inputs
+from .._emulator.evaluator import Evaluator
 from .._emulator.frozen import Emulator, Process
+from .._inference.quick import QuickFit
 from .._numerics.statistics import LEAST, TINY, rounding_of
-from .._typing import Floats
+from .._typing import Floats, Ints
+from ..kernels import Matern
 
 _STEP = 1e-6  # of an input's span. It only shows the direction, so no map bends within it.
 _MOST_COMPARED = 2000  # runs, in the check
@@ -19,6 +23,8 @@ _LEAST_DOUBT = 0.007  # of the typical rise between neighbours, so that no pair 
 # A slope is contradicted if it is off by this factor and by so many standard errors, and if
 # rescaling the slopes would leave only this share of their misfit.
 _FACTOR, _SURE, _LEFT = 2.5, 5.0, 0.5
+_MOST_CHECKED, _FEWEST_EACH = 300, 4  # values: in all, and for each term of a plane
+_HARMLESS, _OVERRULED = 0.005, 5.0  # a misfit: in sds of y, and in errors of the values alone
 
 
 def with_slopes(table: Observations, gradient: Floats, scaling: Scaling) -> Observations:
@@ -76,6 +82,31 @@ def contradictions(X: Floats, y: Floats, gradient: Floats) -> dict[tuple[int, in
         own = _of_one_output(X[rows], y[rows, output], gradient[rows, :, output])
         found |= {(k, output): factor for k, factor in own.items()}
     return found
+
+
+def overruled(evaluator: Evaluator, table: Observations, embedding: Embedding) -> Ints:
+    """The outputs whose fit misses its own values by far more than the values alone predict them.
+
+    Slopes that all err alike agree with each other, and outnumber the values, which the fit then
+    takes for noisy.
+    """
+    out = set()
+    for place, level in enumerate(table.by_fidelity()):
+        has_slopes = ~np.isnan(level.y[~level.is_value]).all(axis=0)
+        values = level.without_slopes[np.lexsort(level.without_slopes.X.T)]
+        values = values[np.random.default_rng(0).permutation(len(values))[:_MOST_CHECKED]]
+        errors = values.y - evaluator.linked_mean(values.X, place)
+        for k in np.flatnonzero(has_slopes):
+            y, X = values.y[rows := ~np.isnan(values.y[:, k]), k], unit_scaled(values.X[rows])
+            misfit = np.sqrt(np.mean(errors[rows, k] ** 2))
+            if len(y) < _FEWEST_EACH * (X.shape[1] + 1) or misfit <= _HARMLESS * y.std():
+                continue
+            runs = Observations.of_single_rows(X, (y - y.mean())[:, None] / y.std())
+            alone = QuickFit.start(runs, Matern(4.5), embedding).optimised().from_others[0]
+            # The runs at the rim would dominate a mean square.
+            typical = np.quantile(np.abs(runs.y - alone @ runs.y), 0.68) * y.std()
+            out |= {k} if misfit > _OVERRULED * typical else set()
+    return np.array(sorted(out), int)
 
 
 def _of_one_output(X: Floats, y: Floats, gradient: Floats) -> dict[int, float]:

@@ -1,5 +1,6 @@
 """From the user's table to a frozen emulator, and from more rows to an updated one."""
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -9,20 +10,24 @@ from .._data.labels import listed
 from .._data.observations import Observations
 from .._data.replicates import FEWEST_ROWS
 from .._data.schema import Schema
+from .._emulator.discrete import Classes, Counts, Discrete
 from .._emulator.evaluator import Evaluator
 from .._emulator.frozen import Emulator
-from .._runtime.remarks import remark
+from .._emulator.link import Link, Transform
+from .._runtime.remarks import held_back, remark
 from .._typing import Floats
 from .copies import warn_of_rounded_copies
+from .failures import with_classifier
 from .fidelities import FEWEST_AT_A_HIGHER_LEVEL, fit_levels, update_levels
-from .level_scales import choose_level_scales, standardised
-from .logarithms import errors_under, in_logarithms, learn_errors, require_positive
-from .outliers import far_beyond, find_outliers, warn_of_outliers
+from .latent.checks import require_counts, require_plain_rows
+from .latent.process import fit_latent, update_latent
+from .links import link_new_rows, link_rows
 from .recipes import Recipe
+from .screening import screen, screen_new, with_doubts
 from .selection.decades import log_scales
+from .settings import COUNTS
 from .sizes import require_room_for_table
-from .slopes import contradictions, with_slopes, with_steps
-from .transform import choose_transform
+from .slopes import contradictions, overruled, with_slopes, with_steps
 from .updating import UpdateOptions
 
 
@@ -32,54 +37,45 @@ def fit_emulator(
     gradient: Floats | None,
     recipe: Recipe,
     rng: np.random.Generator,
+    classes: Classes | None = None,
 ) -> Evaluator:
-    """`given` and `gradient` are as `read_rows` leaves them."""
+    """`given` and `gradient` are as `read_rows` leaves them. A classifier's y are indicators."""
     settings, t = recipe.settings, given.y.shape[1]
+    link: Link | None = Counts([]) if settings.likelihood in COUNTS else classes
+    if link is not None:
+        require_plain_rows(given, gradient)
     _require_enough(given, schema)
     require_room_for_table(len(given), len(schema.embedding.inputs), t, settings)
     rows = given.at(schema.embedding(given.X))
-    if not settings.counts_copies:
+    if link is None and not settings.counts_copies:
         warn_of_rounded_copies(rows)
-    is_wild = np.zeros(rows.y.shape, bool)
-    for level in rows.by_fidelity() if settings.robust is not False else []:
-        is_wild[level.numbers] = find_outliers(level, settings)
-    rows, transform = _without(rows, is_wild), settings.target_transform
-    powers: Floats = np.zeros(t)
-    if (
-        is_log := (choose_transform(rows, recipe, rng) if transform == "auto" else transform)
-        == "log"
-    ):
-        require_positive(rows.y, schema.output_labels)
-        errors, powers = learn_errors(rows, settings)
-        gradient = None if gradient is None else gradient / rows.y[:, None]
-        rows = in_logarithms(rows, errors, powers)
-    if scales := None if is_log else choose_level_scales(rows, schema, recipe, rng):
-        gradient = None if gradient is None else gradient / scales.at(rows.X)[1][:, None]
-        rows = standardised(rows, scales)
-    if gradient is not None:
-        scaling = Scaling.of(rows.X, log_scales=log_scales(rows.X))
-        rows = with_slopes(rows, _consistent(rows, gradient, schema), scaling)
-    emulator = Emulator(
-        schema=schema,
-        table=_to_keep(given, rows, schema),
-        processes=(),
-        levels=np.unique(0.0 if given.fidelity is None else given.fidelity),
-        coefficients=np.empty((0, t)),
-        is_log=is_log,
-        noise_powers=powers,
+    screening = screen(rows, gradient, settings, schema.output_labels)
+    rows, gradient = screening.applied(rows, gradient)
+    _require_enough(rows, schema)
+    if link is None:
+        link, rows = link_rows(rows, schema, recipe, rng)
+    emulator = replace(
+        Emulator.without_processes(schema, _to_keep(given, rows, schema), link),
         is_robust=settings.robust is not False,
-        outliers=np.flatnonzero(is_wild.any(axis=1)),
-        coefficient_sds=np.empty((0, t)),
-        level_scales=scales,
+        outliers=screening.outliers,
+        failed=np.flatnonzero(screening.has_failed),
     )
-    return fit_levels(emulator, rows, recipe, rng)
+    emulator = with_classifier(emulator)
+    if isinstance(link, Discrete):
+        return with_doubts(fit_latent(emulator, rows, recipe, rng))
+    if gradient is None:
+        return with_doubts(fit_levels(emulator, rows, recipe, rng))
+    gradient = _consistent(rows, _linked_slopes(link, rows, gradient), schema)
+    return with_doubts(_fit_with_slopes(emulator, rows, gradient, recipe, rng))
 
 
 def update_emulator(
     old: Evaluator, given: Observations, gradient: Floats | None, options: UpdateOptions
 ) -> Evaluator:
     """The old one is left as it is."""
-    emulator, schema = old.emulator, old.emulator.schema
+    emulator, schema, n_earlier = old.emulator, old.emulator.schema, len(old.emulator.table)
+    if isinstance(link := emulator.link, Discrete):
+        require_plain_rows(given, gradient)
     if given.fidelity is None and emulator.top:
         raise ValueError(
             "The emulator was fitted to several levels of fidelity, so the new rows need "
@@ -88,28 +84,61 @@ def update_emulator(
     _require_noise_as_before(emulator.table, given)
     levels = emulator.levels[emulator.places_of(given.fidelity, len(given))]
     given = replace(given, fidelity=None if emulator.table.fidelity is None else levels)
-    rows = replace(
-        given, X=schema.embedding(given.X), row_numbers=len(emulator.table) + given.numbers
-    )
-    is_wild = far_beyond(old, rows) if emulator.is_robust else np.zeros(rows.y.shape, bool)
-    outliers = np.append(emulator.outliers, rows.numbers[is_wild.any(axis=1)])
-    rows = _without(rows, is_wild)
-    if emulator.is_log:
-        require_positive(rows.y, schema.output_labels)
-        gradient = None if gradient is None else gradient / rows.y[:, None]
-        rows = in_logarithms(rows, errors_under(old, rows), emulator.noise_powers)
-    if scales := emulator.level_scales:
-        gradient = None if gradient is None else gradient / scales.at(rows.X)[1][:, None]
-        rows = standardised(rows, scales)
+    rows = replace(given, X=schema.embedding(given.X), row_numbers=n_earlier + given.numbers)
+    screening = screen_new(old, rows, gradient)
+    rows, gradient = screening.applied(rows, gradient)
+    if isinstance(link, Counts):
+        require_counts(rows.y, schema.output_labels, COUNTS[link.dispersions[0] is not None])
+    rows = link_new_rows(old, rows)
     if gradient is not None:
         X = schema.embedding(emulator.table.without_slopes.X)
-        scaling = Scaling.of(X, log_scales=log_scales(X))
-        rows = with_slopes(rows, _consistent(rows, gradient, schema), scaling)
+        gradient = _consistent(rows, _linked_slopes(link, rows, gradient), schema)
+        rows = with_slopes(rows, gradient, Scaling.of(X, log_scales=log_scales(X)))
         processes = tuple(with_steps(emulator, one) for one in emulator.processes)
         emulator = replace(emulator, processes=processes)
-    table = emulator.table.followed_by(_to_keep(given, rows, schema))
-    grown = replace(emulator, table=table, outliers=outliers)
-    return Evaluator(grown, update_levels(old, grown, rows, options))
+    grown = replace(
+        emulator,
+        table=emulator.table.followed_by(_to_keep(given, rows, schema)),
+        outliers=np.append(emulator.outliers, n_earlier + screening.outliers),
+        failed=np.append(emulator.failed, n_earlier + np.flatnonzero(screening.has_failed)),
+    )
+    grown = with_classifier(grown, options)
+    update = update_latent if isinstance(link, Discrete) else update_levels
+    return with_doubts(Evaluator(grown, update(old, grown, rows, options)))
+
+
+def _fit_with_slopes(
+    emulator: Emulator,
+    values: Observations,
+    gradient: Floats,
+    recipe: Recipe,
+    rng: np.random.Generator,
+) -> Evaluator:
+    """Once more without an output's slopes, if they turn out to overrule its values."""
+    schema, scaling = emulator.schema, Scaling.of(values.X, log_scales=log_scales(values.X))
+    rows = with_slopes(values, gradient, scaling)
+    with held_back() as remarks:
+        table = _to_keep(emulator.table, rows, schema)
+        found = fit_levels(replace(emulator, table=table), rows, recipe, deepcopy(rng))
+    if not len(wrong := overruled(found, rows, schema.embedding)):
+        for warning in remarks:
+            remark(warning)
+        return found
+    where = f" in {listed(schema.output_names[wrong].tolist())}" * (values.y.shape[1] > 1)
+    remark(
+        f"The gradient contradicts y{where}: a fit that follows the slopes misses the values by far "
+        "more than those vary about a smooth function. The slopes were left out. Check their "
+        "units, and the order of their columns."
+    )
+    gradient = np.where(np.isin(range(values.y.shape[1]), wrong), np.nan, gradient)
+    return _fit_with_slopes(emulator, values, gradient, recipe, rng)
+
+
+def _linked_slopes(link: Link | None, rows: Observations, gradient: Floats) -> Floats:
+    """For rows that have been through the link."""
+    return (
+        gradient / link.rate(rows.X, rows.y)[:, None] if isinstance(link, Transform) else gradient
+    )
 
 
 def _require_noise_as_before(old: Observations, new: Observations) -> None:
@@ -123,11 +152,6 @@ def _require_noise_as_before(old: Observations, new: Observations) -> None:
             "The emulator was fitted without noise_variance, so its model has no known noise. "
             "Leave it out, or call fit with all the rows and their variances."
         )
-
-
-def _without(rows: Observations, is_wild: np.ndarray) -> Observations:
-    warn_of_outliers(rows, is_wild)
-    return replace(rows, y=np.where(is_wild, np.nan, rows.y)) if is_wild.any() else rows
 
 
 def _to_keep(given: Observations, rows: Observations, schema: Schema) -> Observations:

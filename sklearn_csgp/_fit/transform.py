@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.observations import Observations
 from .._data.replicates import FEWEST_ROWS
+from .._emulator.link import Transform
 from .._numerics.statistics import varying
 from .._typing import Ints
 from .logarithms import in_logarithms
@@ -18,7 +19,7 @@ from .settings import Settings
 
 # From a sample of some columns of a table, to what a process would describe, and the mean log of
 # the derivative of y in that.
-Transform = Callable[[Observations, Ints], tuple[Observations, float]]
+Trial = Callable[[Observations, Ints], tuple[Observations, float]]
 
 _MOST_RUNS, _MOST_OUTPUTS = 2000, 3
 # For each site. A narrow range of y is nearly its own logarithm, and is then best left as it is.
@@ -36,8 +37,15 @@ def choose_transform(table: Observations, recipe: Recipe, rng: np.random.Generat
     return "log" if scores_better(fullest, logarithm, recipe, rng) else None
 
 
+def transformed(table: Observations, link: Transform) -> Observations:
+    """Any known noise follows by the delta method."""
+    f, noise = link.forward(table.X, table.y), table.noise_variance
+    noise = None if noise is None else noise / link.rate(table.X, f) ** 2
+    return replace(table, y=f, noise_variance=noise)
+
+
 def scores_better(
-    table: Observations, transform: Transform, recipe: Recipe, rng: np.random.Generator
+    table: Observations, transform: Trial, recipe: Recipe, rng: np.random.Generator
 ) -> bool:
     """Select a model with it and without, and compare in the units of y. `rng` is left alone."""
     band = max(bands(~np.isnan(table.y), table.is_value, FEWEST_ROWS), key=len)

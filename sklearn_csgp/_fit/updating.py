@@ -50,11 +50,7 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
     """Without any rows, its draws follow its runs anew."""
     if not len(table):
         return conditioned(old)[0]
-    if cause := unseen_change(old, table.X, options.names):
-        raise NotLearnedError(
-            f"{cause}, but not in the new rows. The emulator ignores that change, so it cannot "
-            "take them. Call fit with all the rows."
-        )
+    require_nothing_unseen(old, table.X, options.names)
     X, before = through(old.maps, table.X), Predictor(old)
     y, noise = _standard_outputs(old, table), _standard_noise(old, table.noise_variance)
     runs, rows = _appended(old, replace(table, X=X, y=y, noise_variance=noise), options)
@@ -93,6 +89,14 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
         gaps = split_gaps(gaps, table.without_slopes.X)
     report = old.report | {"diagnostics_": diagnostics}
     return Predictor(replace(new, draws=draws, gaps=gaps, report=report), after.krigings.kept)
+
+
+def require_nothing_unseen(old: Process, inputs: Floats, names: list[str]) -> None:
+    if cause := unseen_change(old, inputs, names):
+        raise NotLearnedError(
+            f"{cause}, but not in the new rows. The emulator ignores that change, so it cannot "
+            "take them. Call fit with all the rows."
+        )
 
 
 def _appended(

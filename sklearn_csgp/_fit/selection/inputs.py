@@ -66,7 +66,7 @@ class TransformedInputs:
         self.n_rows, self.rng = len(split.runs), rng
         self.n_values = len(split.runs.values)
         self.samples_maps = split.samples_maps
-        self.allows_maps = split.samples_maps or split.n_reserved > 0
+        self.allows_maps = split.samples_maps or split.n_reserved > 0 or split.needs_no_check
         self.plain, self._is_unchecked = plain, split.samples_maps and not split.n_reserved
         self._runs, self._n_training = split.seen, n_training
         self._levels, self._settings = levels, settings

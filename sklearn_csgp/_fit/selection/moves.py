@@ -124,6 +124,13 @@ def polynomial(selector: Selector) -> None:
         _with_mean(selector, base, studied)
 
 
+def plane(selector: Selector) -> None:
+    """Least squares may miss it where the runs differ greatly in their noise."""
+    if not selector.settings.fixes_mean:
+        base = _plainest(selector)
+        _with_mean(selector, base, selector.inputs.low_mean(base.covariance, 1))
+
+
 def compact_kernel(selector: Selector) -> None:
     """The paper's kernels return to the mean between groups of sites, where others may swing."""
     if selector.settings.kernel is not None or not (selector.is_exact and selector.trials.n_groups):

@@ -78,15 +78,22 @@ class Merit:
         validated = -n * np.log(error + RESOLUTION)
         fit = validated + self.trust / 2 * (self.log_posterior - validated)
 
-        # Each part, and each prior variance of the mean's coefficients, gains about 1 by chance.
-        kernel = parameters.covariance.kernel
-        kernel = kernel._inner if isinstance(kernel, Anova) else kernel
-        by_chance: float = len(parts) + len(parameters.scales)
-        by_chance += _SMOOTHNESS_PENALTIES.get(kernel.nu, 0) if isinstance(kernel, Matern) else 0
         # The groups make up a quarter of the score, in which chance counts for more.
-        by_chance *= (3 + n / n_trials) / 4
+        by_chance = self._by_chance(parameters) * (3 + n / n_trials) / 4
         occam = sum(part.occam for part in parts) * (self.trust / 2 if self.apart else 1)
         return float(fit - by_chance - n * (occam + _PRICE * np.log(flops)))
+
+    def evidence(self, parameters: Parameters) -> float:
+        """The score of the likelihood alone."""
+        occam = self.n_sites * sum(part.occam for part in self.complexities.values())
+        return self.log_posterior - self._by_chance(parameters) - occam
+
+    def _by_chance(self, parameters: Parameters) -> float:
+        """Each part, and each prior variance of the mean's coefficients, gains about 1."""
+        kernel = parameters.covariance.kernel
+        kernel = kernel._inner if isinstance(kernel, Anova) else kernel
+        penalty = _SMOOTHNESS_PENALTIES.get(kernel.nu, 0) if isinstance(kernel, Matern) else 0
+        return len(self.complexities) + len(parameters.scales) + penalty
 
 
 def trust_in_likelihood(table: Residuals) -> float:

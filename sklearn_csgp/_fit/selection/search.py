@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import clone
@@ -192,6 +192,8 @@ class SearchByScore(Search):
 
     tries_logarithms: bool = True
 
+    selector_kind: ClassVar[type[Selector]] = Selector
+
     @property
     def kernels(self) -> Sequence[Kernel]:
         return moves.RADIAL_KERNELS
@@ -213,7 +215,7 @@ class SearchByScore(Search):
         needs_more = len(studied.scale_index) > 1 if settings.fixes_mean else studied.has_trend
         bound = settings.range_bound(len(plain.X))
         bound.cube |= settings.C is None  # it then never binds, and a box is the cheapest kind
-        selector = Selector(
+        selector = self.selector_kind(
             trials, inputs, bound, settings, self._solver(split.runs.X, 0).name == "dense"
         )
         return selector, Candidate(start, inputs.low_mean(start.covariance, 0), needs_more)

@@ -30,6 +30,7 @@ class Split:
     seen: Observations
     n_reserved: int = 0
     samples_maps: bool = False
+    needs_no_check: bool = False  # the errors of fitted maps are slight beside a likelihood's noise
 
     @property
     def power(self) -> float:
@@ -72,6 +73,14 @@ def split_for_validation(runs: Observations, settings: Settings) -> Split:
         : np.append(shown.values, len(shown))[min(n_sites - n_reserved, len(shown.values))]
     ]
     return Split(runs, shown, seen, n_reserved, samples_maps)
+
+
+def split_for_evidence(runs: Observations, n_seen: int, settings: Settings) -> Split:
+    """For the runs of a latent process, of which selection sees the first."""
+    samples_maps = len(runs) <= MOST_FOR_WHOLE and not settings.demands_neighbours
+    is_flat = settings.coef_prior == "flat"
+    seen = runs[:n_seen]
+    return Split(runs, seen, seen, 0, samples_maps and not is_flat, needs_no_check=not is_flat)
 
 
 def _n_reserved(n_sites: int, settings: Settings) -> int:

@@ -1,0 +1,107 @@
+"""What a latent process says of its own rows, whose tallies its runs only stand for."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.stats import norm
+
+from .._covariance.maps import unit_scaled
+from .._data.observations import Observations
+from .._data.sites import Sites
+from .._inference.propagation import LatentModel
+from .._inference.quick import MOST_FOR_WHOLE
+from .._model.kriging import Kriging
+from .._model.likelihood import Parameters
+from .._model.split import condition
+from .._model.tallies import Tallies, count_constants
+from .._model.tilted import Tilted, moments
+from .._typing import Floats, Ints
+from .discrete import Counts, Discrete
+from .frozen import Emulator, Process
+from .left_out import without_run
+from .predictor import Predictor
+
+_TOLERANCE = 1e-6  # of propagation, for a likelihood
+
+
+@dataclass(frozen=True)
+class SiteSums:
+    """The rows of one output: each one's `y` and its site, and the `inputs` of each site."""
+
+    y: Floats
+    sites: Ints
+    inputs: Floats
+
+    @classmethod
+    def of(cls, emulator: Emulator, process: Process) -> Self:
+        rows, sites = emulator.table[process.rows.numbers], process.rows.runs
+        first = np.unique(sites, return_index=True)[1]
+        return cls(rows.y[:, process.outputs[0]], sites, emulator.schema.embedding(rows.X[first]))
+
+    def __getitem__(self, first: slice) -> Self:
+        """The first sites, with their rows."""
+        is_kept = self.sites < first.stop
+        return type(self)(self.y[is_kept], self.sites[is_kept], self.inputs[first])
+
+    @property
+    def count(self) -> Floats:
+        return np.bincount(self.sites).astype(float)
+
+    @property
+    def total(self) -> Floats:
+        """A flat prior would leave nothing but zeros without a posterior. Jeffreys's adds a half."""
+        return np.bincount(self.sites, self.y) if self.y.any() else self.count / (2 * len(self.y))
+
+    def tallies(self, link: Discrete, output: int, f: Floats) -> Tallies:
+        return link.tallies(output, self.total, self.count, (self.inputs, f))
+
+
+def site_sums(table: Observations, rng: np.random.Generator) -> SiteSums:
+    """For one output, with its sites in a random order that the rows' own does not decide."""
+    X = unit_scaled(table.X)
+    sites = Sites.of(X[order := np.lexsort(X.T)])
+    shuffle = (np.random.default_rng(0) if len(sites) <= MOST_FOR_WHOLE else rng).permutation(
+        len(sites)
+    )
+    of_rows = np.argsort(shuffle)[sites.of_rows][np.argsort(order)]
+    return SiteSums(table.y[:, 0], of_rows, table.X[order[sites.first[shuffle]]])
+
+
+def latent_left_out(
+    emulator: Emulator, predictor: Predictor, parameters: Parameters, whole_sites: bool
+) -> Floats:
+    """The mean and the std of f at each row (row, 2, 1), without it or without its site."""
+    process, link = predictor.process, emulator.link
+    assert isinstance(link, Discrete)
+    kriging = Kriging.of(condition(predictor.krigings.model(), parameters))
+    errors, latent = without_run(predictor, parameters, kriging)
+    sums, output = SiteSums.of(emulator, process), int(process.outputs[0])
+    mean = (process.runs.y - errors)[sums.sites, 0]
+    variance = parameters.variance * latent[sums.sites]
+    if not whole_sites and len(rows := np.flatnonzero(sums.count[sums.sites] > 1)):
+        sites, at = sums.sites[rows], (sums.inputs[sums.sites[rows]], mean[rows])
+        others = np.maximum(sums.total[sites] - sums.y[rows], 0), sums.count[sites] - 1
+        tilted = Tilted(link.tallies(output, *others, at), mean[rows], variance[rows])
+        mean[rows], variance[rows] = moments(*tilted.quadrature)
+    return np.stack([mean, np.sqrt(variance)], axis=1)[..., None]
+
+
+def latent_log_likelihood(
+    emulator: Emulator, predictor: Predictor, parameters: Parameters
+) -> float:
+    """The evidence under expectation propagation: that of the pseudo-observations, with each one's
+    probability under its cavity exchanged for that of its site's rows.
+    """
+    process, link = predictor.process, emulator.link
+    assert isinstance(link, Discrete)
+    sums, output = SiteSums.of(emulator, process), int(process.outputs[0])
+    tallies = sums.tallies(link, output, predictor.mean(sums.inputs)[:, 0])
+    latent = LatentModel(predictor.krigings.model(), parameters, tallies).propagated(_TOLERANCE)[0]
+    tilted, pseudo = latent.tilted(), latent.pseudo
+    spreads = np.sqrt(tilted.variance + 1 / pseudo.precisions)
+    exchange = tilted.log_mass - norm.logpdf(pseudo.values, tilted.mean, spreads)
+    if isinstance(link, Counts):
+        exchange += count_constants(sums.y, sums.sites, tallies.offset)
+    found = condition(latent.model, parameters).log_likelihood - process.basis.log_volume
+    return float(found + exchange.sum() - latent.model.dof * np.log(2 * np.pi) / 2)

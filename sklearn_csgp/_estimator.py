@@ -1,0 +1,162 @@
+"""What the regressor and the classifier share: each holds one emulator, and describes it."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import issparse
+from sklearn import config_context
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Bunch, Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ._data.arguments import is_auto
+from ._data.frames import column_names
+from ._data.kinds import learn_schema
+from ._data.names import Names
+from ._data.schema import Schema, named_columns
+from ._data.validation import check_inputs
+from ._emulator import archive
+from ._emulator.attributes import fitted_attributes
+from ._emulator.domain import warn_of_rare_levels, warn_of_unseen
+from ._emulator.evaluator import Evaluator
+from ._emulator.older_formats import converted
+from ._emulator.saving import FORMAT, from_plain, require_known_format, to_plain
+from ._fit.borrowing import marked, warn_of_borrowed_ranges
+from ._fit.recipes import Recipe, recipe_for
+from ._fit.settings import check_settings
+from ._fit.sizes import require_room_for_table
+from ._fit.updating import UpdateOptions
+from ._runtime.threads import own_threads
+from ._typing import Floats, Ints
+from .kernels import Kernel
+
+
+class EmulatorEstimator(BaseEstimator):
+    inference: str
+    n_neighbors: int | str
+
+    pipeline_: Pipeline
+    kernel_: Kernel
+    solver_: str
+    ranges_: Floats
+    nugget_: float
+    posterior_: dict[str, Floats]
+    diagnostics_: Bunch
+    output_groups_: Ints
+    _fitted: Evaluator
+    _views: dict[str, Any]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted emulator to one file of arrays and JSON, which :func:`load` opens.
+
+        If that fails, any old file is left whole. The file holds the training data, and no code.
+        Use pickle for a kernel, a basis or a subclass of your own, for labels that are dates or
+        other objects, or to keep metadata requests.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        emulator = to_plain(self._with_groups().emulator)
+        if EmulatorEstimator not in type(self).__bases__:
+            raise TypeError(f"save cannot store the subclass {type(self).__name__}. Use pickle.")
+        archive.write(path, {"arguments": self.get_params(deep=False), "emulator": emulator})
+
+    def _all_or_nothing(self, change: Callable[[], Evaluator]) -> Self:
+        """The change may replace attributes, but not alter them."""
+        before = dict(vars(self))
+        try:
+            with own_threads(), config_context(transform_output="default"):
+                return self._adopt(change())
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _read_first(self, X: Any, arguments: dict[str, Any]) -> tuple[Recipe, Schema, Floats]:
+        """Check the regressor's `arguments`, and learn the columns of a fit's X."""
+        shape = X.shape if hasattr(X, "shape") else np.asarray(X, dtype=object).shape
+        if issparse(X) or len(shape) != 2 or 0 in shape:
+            check_inputs(self, X, reset=True)  # it has the words for these
+        names = Schema(named_columns(column_names(X), shape[1])).input_names
+        ranges = Names.of_inputs(names).entries(arguments["ranges"], "ranges")
+        recipe = recipe_for(check_settings(arguments | {"ranges": ranges}, shape[1]))
+        settings, by_type = recipe.settings, recipe.reads_types
+        require_room_for_table(shape[0], shape[1], 1, settings)
+        categorical, joins_one_hot = (
+            arguments["categorical_features"],
+            by_type and not settings.whiten,
+        )
+        schema, inputs = learn_schema(self, X, categorical, by_type, joins_one_hot)
+        warn_of_borrowed_ranges(arguments["ranges"], settings.whiten)
+        return replace(recipe, settings=settings.with_embedding(schema.embedding)), schema, inputs
+
+    def _read(self, X: ArrayLike) -> Floats:
+        """New points' coordinates, with a warning if they vary where the runs did not.
+
+        NaN stays in those whose values are to be averaged over.
+        """
+        emulator = self._evaluator.emulator
+        embedding = emulator.schema.embedding
+        inputs = embedding(table := emulator.schema.read(self, X))
+        for k in emulator.seldom_missing:
+            inputs[np.ix_(np.isnan(table[:, k]), embedding.inputs == k)] = np.nan
+        warn_of_rare_levels(emulator, table)
+        for process in emulator.at_level(emulator.top):
+            warn_of_unseen(process, inputs, emulator.schema.coordinate_names)
+        return inputs
+
+    def _update_options(self, old: Evaluator, is_nugget_given: bool) -> UpdateOptions:
+        count, emulator = None if is_auto(self.n_neighbors) else int(self.n_neighbors), old.emulator
+        names = emulator.schema.coordinate_names
+        return UpdateOptions(names, is_nugget_given, count, len(emulator.table))
+
+    def _adopt(self, evaluator: Evaluator) -> Self:
+        """Answer by this emulator, and describe it."""
+        found = self._describe(evaluator)
+        if self.inference != "fixed":
+            maps = [step for _, step in found["pipeline_"].steps[:-1]]
+            found["ranges_"] = marked(found["ranges_"], maps)
+        self.__dict__.update(found, _fitted=evaluator, _views={"attributes": found})
+        return self
+
+    def _describe(self, evaluator: Evaluator) -> dict[str, Any]:
+        return fitted_attributes(evaluator.emulator)
+
+    def _with_groups(self) -> Evaluator:
+        """The evaluator as it is to be saved or updated."""
+        return self._evaluator
+
+    @property
+    def _evaluator(self) -> Evaluator:
+        if "_fitted" not in vars(self):  # far quicker than the check that words the error
+            check_is_fitted(self)
+        return self._fitted
+
+    def __getstate__(self) -> dict[str, Any]:
+        saved = {**super().__getstate__(), "_format": FORMAT}
+        if saved.pop("_fitted", None) is None:
+            return saved
+        derived = saved.pop("_views")["attributes"]
+        kept = {k: own for k, own in saved.items() if k not in derived or own is not derived[k]}
+        return kept | {"_emulator": to_plain(self._with_groups().emulator)}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        saved = dict(saved)
+        require_known_format(version := saved.pop("_format"))
+        emulator = from_plain(saved.pop("_emulator", None))
+        if version < FORMAT:
+            saved, emulator = converted(saved, version)
+        super().__setstate__(saved)
+        if emulator is not None:
+            self._adopt(Evaluator(emulator))
+            self.__dict__.update({k: saved[k] for k in saved.keys() & self._views["attributes"]})
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags

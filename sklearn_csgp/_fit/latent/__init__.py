@@ -1,0 +1,1 @@
+"""Fit the latent processes of classes and counts, through their pseudo-observations."""

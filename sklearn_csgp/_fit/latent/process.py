@@ -1,0 +1,174 @@
+"""Fit and update one latent process for each output of classes or counts."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+
+from ..._covariance.maps import through
+from ..._data.observations import Observations
+from ..._data.sites import Sites
+from ..._emulator.bounds import PredictionBounds
+from ..._emulator.discrete import Counts, Discrete
+from ..._emulator.evaluator import Evaluator
+from ..._emulator.frozen import Emulator, Process, RowIndex
+from ..._emulator.krigings import Krigings
+from ..._emulator.latent import SiteSums, site_sums
+from ..._emulator.predictor import Predictor
+from ..._inference.propagation import LatentModel, posterior, with_pseudo
+from ..._linalg.vecchia.counts import usual_counts
+from ..._model.tilted import Tilted
+from ..._runtime.progress import progress_bar
+from ..._typing import Floats
+from ..process import infer_process
+from ..recipes import Recipe
+from ..runs import Runs, require_enough_rows
+from ..selection.mean import wants_kernel_features
+from ..selection.plan import Plan
+from ..settings import SAMPLERS, Settings
+from ..updating import UpdateOptions, conditioned, require_nothing_unseen
+from ..variances.between_levels import split_gaps
+from .checks import warn_of_overdispersion
+from .dispersion import first_dispersion
+from .inducing import with_inducing_points
+from .settling import FINE, ROUGH, Latent, first_runs
+
+# Selection sees the first sites: at least so many, and more while they hold few of the rarer events.
+_FEWEST_SEEN, _MOST_SEEN, _ENOUGH_EVENTS = 2400, 20_000, 200
+_ROUNDS_IF_EXACT, _ROUNDS_WITH_NEIGHBOURS = 12, 2
+_TOLERANCE = (
+    0.02  # in log density; each round of the alternation gains less than a joint step would
+)
+_LEAST_MARGIN = 2.0  # by which f may pass its values at the sites
+
+
+def fit_latent(
+    emulator: Emulator, table: Observations, recipe: Recipe, rng: np.random.Generator
+) -> Evaluator:
+    """Give an emulator without any its processes, and its link any dispersions."""
+    link, processes, dispersions = emulator.link, [], []
+    assert isinstance(link, Discrete)
+    for k in range(table.y.shape[1]):
+        rows = table.of_outputs(np.array([k]))[~np.isnan(table.y[:, k])]
+        process, own = _fit_output(rows, link, recipe, deepcopy(rng))
+        processes.append(replace(process, outputs=np.array([k])))
+        dispersions += own.dispersions if isinstance(own, Counts) else []
+    link = Counts(dispersions) if dispersions else link
+    return Evaluator(replace(emulator, processes=tuple(processes), link=link))
+
+
+def update_latent(
+    old: Evaluator, emulator: Emulator, table: Observations, options: UpdateOptions
+) -> list[Predictor]:
+    """With these further rows, which the emulator's own table already has."""
+    out = []
+    for predictor in old.predictors:
+        rows = table[~np.isnan(table.y[:, predictor.process.outputs[0]])]
+        out.append(_update_output(emulator, predictor, rows, options) if len(rows) else predictor)
+    return out
+
+
+def _fit_output(
+    table: Observations, link: Discrete, recipe: Recipe, rng: np.random.Generator
+) -> tuple[Process, Discrete]:
+    settings = recipe.settings
+    require_enough_rows(len(table))
+    sums = site_sums(table, rng)
+    if isinstance(link, Counts):
+        link = Counts([None if settings.likelihood == "poisson" else first_dispersion(sums)])
+    n_seen = _n_seen(sums, link)
+    with progress_bar(settings.verbose, "first fit", 1) as progress:
+        first = Latent.first(sums[:n_seen], link, settings.heteroscedastic, settings.embedding)
+        progress(1)
+    tallies, pseudo = first_runs(sums, first.link, sums.inputs)
+    pseudo = first.state.model.runs.at(sums.inputs[:n_seen]).followed_by(pseudo[n_seen:])
+    index = RowIndex(table.numbers, sums.sites)
+    runs = Runs(pseudo, index, np.zeros(1), np.ones(1), len(pseudo))
+    levels = recipe.find_levels(pseudo, len(pseudo))
+    plan = recipe.latent_search(pseudo, n_seen, levels, rng).run()
+
+    state = replace(first.state, tallies=tallies)
+    latent = replace(first, sums=sums, state=state)
+    has_points = _wants_inducing_points(plan, settings)
+    plan = with_inducing_points(plan, rng) if has_points else plan
+    with progress_bar(settings.verbose, "propagation", 1) as progress:
+        latent = _settled(latent, plan, settings)
+        progress(1)
+    plan = replace(plan, model=latent.state.model, start=latent.state.parameters)
+    process = infer_process(runs, levels, plan, recipe, rng)
+    if settings.likelihood == "poisson":
+        warn_of_overdispersion(sums)
+    bounds = _bounds(posterior(latent.state.pseudo, latent.cavities)[0], process.bounds.trend)
+    return replace(process, bounds=bounds, has_inducing_points=has_points), latent.link
+
+
+def _n_seen(sums: SiteSums, link: Discrete) -> int:
+    events = sums.total
+    if not isinstance(link, Counts) and 2 * events.sum() > len(sums.y):
+        events = sums.count - events
+    enough = np.searchsorted(np.cumsum(events > 0), _ENOUGH_EVENTS)
+    return int(np.clip(enough, _FEWEST_SEEN, _MOST_SEEN))
+
+
+def _wants_inducing_points(plan: Plan, settings: Settings) -> bool:
+    has_neighbours = plan.model.solver.neighbourhood is not None
+    return has_neighbours and wants_kernel_features(len(plan.model.y), settings)
+
+
+def _settled(latent: Latent, plan: Plan, settings: Settings) -> Latent:
+    """Under the plan's model, whose maps stay as they are."""
+    covariance, is_exact = plan.start.covariance, plan.model.solver.neighbourhood is None
+    optimiser = settings.optimiser(
+        plan.bound,
+        parts=[one.name for one in covariance.parts if one not in covariance.maps],
+        tolerance=_TOLERANCE if is_exact else 1.0,
+        is_point=settings.inference not in SAMPLERS,
+    )
+    latent = latent.under(plan.model, plan.start)
+    if not is_exact:
+        return latent.settled(optimiser, _ROUNDS_WITH_NEIGHBOURS, ROUGH)
+    return latent.settled(optimiser, _ROUNDS_IF_EXACT, ROUGH).converged(FINE)
+
+
+def _bounds(f: Floats, trend: Floats | None) -> PredictionBounds:
+    margin = np.array([max(np.ptp(f), _LEAST_MARGIN)])
+    return PredictionBounds(np.array([f.min() - margin, f.max() + margin]), margin, trend)
+
+
+def _update_output(
+    emulator: Emulator, old: Predictor, table: Observations, options: UpdateOptions
+) -> Predictor:
+    """A new site's first cavity is the old prediction there."""
+    process, link, n = old.process, emulator.link, len(old.process.runs)
+    assert isinstance(link, Discrete)
+    require_nothing_unseen(process, table.X, options.names)
+    X = through(process.maps, table.X)
+    order = np.lexsort(X.T)[np.random.default_rng(0).permutation(len(X))]
+    sites = Sites.of(X := np.vstack([process.runs.X, X[order]]))
+    of_new = sites.of_rows[n:][np.argsort(order)]
+    rows = RowIndex(
+        np.append(process.rows.numbers, table.numbers), np.append(process.rows.runs, of_new)
+    )
+    sums = SiteSums.of(emulator, replace(process, rows=rows))
+    mean, std = old.moments(sums.inputs, noisy=False)[..., 0].T
+    tallies = sums.tallies(link, int(process.outputs[0]), mean)
+    runs = Observations.of_single_rows(X[sites.first], np.zeros((len(sites), 1)))
+    runs = with_pseudo(runs, Tilted(tallies, mean, std**2).pseudo_observations(False))
+    runs = process.runs.followed_by(runs[n:])
+
+    if (near := process.neighbourhood) is not None:
+        in_fit, in_prediction = usual_counts(len(runs), options.n_neighbors)
+        near = replace(near, in_fit=in_fit, in_prediction=max(near.in_prediction, in_prediction))
+    new = replace(process, runs=runs, rows=rows, neighbourhood=near)
+    krigings = Krigings(new)
+    latent = LatentModel(krigings.model(), krigings.parameters[process.main_draw], tallies)
+    latent, cavities = latent.propagated(FINE if near is None else ROUGH)
+    diagnostics = process.report["diagnostics_"] | {"n_sites": len(runs)}
+    new = replace(
+        new,
+        runs=latent.model.runs,
+        bounds=_bounds(posterior(latent.pseudo, cavities)[0], process.bounds.trend),
+        gaps=split_gaps(process.gaps, table.X),
+        report=process.report | {"diagnostics_": diagnostics},
+    )
+    return conditioned(new)[0]

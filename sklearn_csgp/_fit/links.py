@@ -1,0 +1,71 @@
+"""Choose the link of a table, and take its rows to what the processes describe."""
+
+import numpy as np
+
+from .._data.observations import Observations
+from .._data.schema import Schema
+from .._emulator.evaluator import Evaluator
+from .._emulator.link import Log1p, Logarithm, Logit, Transform
+from .._typing import Floats
+from .level_scales import choose_level_scales
+from .logarithms import errors_under, in_logarithms, learn_errors, require_positive
+from .recipes import Recipe
+from .transform import choose_transform, transformed
+
+_MARGINS = (
+    1e-4,
+    0.025,
+)  # the least and the most by which an exact 0 or 1 lies within a logit's ends
+
+
+def link_rows(
+    rows: Observations, schema: Schema, recipe: Recipe, rng: np.random.Generator
+) -> tuple[Transform | None, Observations]:
+    name, labels = recipe.settings.target_transform, schema.output_labels
+    name = choose_transform(rows, recipe, rng) if name == "auto" else name
+    if name == "log":
+        require_positive(rows.y, labels)
+        errors, powers = learn_errors(rows, recipe.settings)
+        return Logarithm(powers), in_logarithms(rows, errors, powers)
+    link = bounded_link(name, rows.y) or choose_level_scales(rows, schema, recipe, rng)
+    if link is None:
+        return None, rows
+    _require_within_bounds(link, rows.y, labels)
+    return link, transformed(rows, link)
+
+
+def link_new_rows(old: Evaluator, rows: Observations) -> Observations:
+    link, labels = old.emulator.link, old.emulator.schema.output_labels
+    if isinstance(link, Logarithm):
+        require_positive(rows.y, labels)
+        return in_logarithms(rows, errors_under(old, rows), link.noise_powers)
+    if not isinstance(link, Transform):
+        return rows
+    _require_within_bounds(link, rows.y, labels)
+    return transformed(rows, link)
+
+
+def bounded_link(name: str | None, y: Floats) -> Transform | None:
+    """An output with an exact 0 or 1 gets half of the least distance of any other from those."""
+    if name != "logit":
+        return Log1p() if name == "log1p" else None
+    distances = np.minimum(y, 1 - y)
+    least = np.min(distances, axis=0, where=distances > 0, initial=1)
+    return Logit(np.clip(least / 2, *_MARGINS) * (distances == 0).any(axis=0))
+
+
+def _require_within_bounds(link: Transform, y: Floats, labels: list[str | int]) -> None:
+    if isinstance(link, Logit):
+        bounds, remedy = "from 0 to 1", "Divide a percentage by 100."
+        if not (bad := (y < 0) | (y > 1)).any():
+            bad = ((y == 0) | (y == 1)) & (link.margins == 0)
+            bounds, remedy = "strictly between 0 and 1, as all were in fit", "Call fit again."
+    else:
+        bad, bounds, remedy = (y < 0) & isinstance(link, Log1p), "from 0 up", "Add an offset to y."
+    if bad.any():
+        row, column = (int(k) for k in np.argwhere(bad)[0])
+        raise ValueError(
+            f'target_transform="{link.name}" needs outputs {bounds}, but y is {y[row, column]:g} '
+            f"in column {labels[column]!r}, row {row} ({bad.any(axis=1).sum()} such rows, counted "
+            f"by position). {remedy} If those runs failed, put NaN there."
+        )

@@ -1,0 +1,45 @@
+"""Tell far values that belong to a regime of the simulator from those that strike at random.
+
+A classifier of the far rows is fitted. They form a regime if it predicts each row from the others
+clearly better than their overall share does.
+"""
+
+import numpy as np
+
+from .._data.embedding import Embedding
+from .._data.observations import Observations
+from .._emulator.discrete import Classes
+from .._emulator.latent import site_sums
+from .._numerics.expectations import logistic_mean
+from .._typing import Floats
+from .latent.settling import Latent
+
+_FEWEST_OTHERS = 300  # rows that are not far; of more, a sample serves
+
+
+def predicted_by_inputs(
+    X: Floats, is_far: np.ndarray, embedding: Embedding, least_gain: float
+) -> np.ndarray:
+    """A mask of the far rows that lie in a regime. The gain is in log density."""
+    out = np.zeros(len(X), bool)
+    if not 1 < is_far.sum() < len(X):
+        return out
+    order = np.random.default_rng(0).permutation(np.lexsort(X.T))
+    far, others = order[is_far[order]], order[~is_far[order]]
+    rows = np.append(far, others[: max(_FEWEST_OTHERS, len(far))])
+    table = Observations.of_single_rows(X[rows], is_far[rows, None].astype(float))
+    sums, share = site_sums(table, np.random.default_rng(0)), len(far) / len(rows)
+    cavities = Latent.first(sums, Classes([False, True], "bool"), None, embedding).cavities
+    by_share = len(far) * np.log(share) + (len(rows) - len(far)) * np.log1p(-share)
+    if cavities.log_mass.sum() > by_share + least_gain:
+        chances = logistic_mean(cavities.mean, np.sqrt(cavities.variance))
+        out[far] = chances[sums.sites[: len(far)]] > min(share, 1 / 2)
+    return out
+
+
+def without_peers(X: Floats, is_far: np.ndarray, embedding: Embedding) -> np.ndarray:
+    """A mask of the far rows at a category's level that has no other rows to disagree with them."""
+    out = np.zeros(len(X), bool)
+    for column in X[:, embedding.is_level].T:
+        out |= is_far & ~np.isin(column, column[~is_far])
+    return out

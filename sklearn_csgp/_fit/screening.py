@@ -1,0 +1,249 @@
+"""Decide what of a table says nothing of the function, tell the user, and keep some doubt there."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import median_abs_deviation, siegelslopes
+
+from .._covariance.maps import unit_scaled
+from .._data.labels import listed
+from .._data.observations import Observations
+from .._emulator.bounds import reached
+from .._emulator.discrepancy import Doubts
+from .._emulator.evaluator import Evaluator
+from .._emulator.link import Transform
+from .._emulator.predictor import Predictor
+from .._inference.quick import QuickFit
+from .._model.kriging import point_moments
+from .._model.split import condition
+from .._numerics.statistics import TINY
+from .._runtime.remarks import remark
+from .._typing import Floats, Ints
+from ..kernels import Matern
+from .failures import failure_codes
+from .latent.checks import require_counts
+from .outliers import FEWEST_JUDGED, find_outliers, in_a_regime
+from .settings import COUNTS, Settings
+
+_FAR = 10.0  # for an update: in spans of y, and in stds
+_ROWS_NAMED = 12  # in a warning
+# On few costly runs, a wild value is so many times further from the cheap level than the others, and
+# than this share of that level's sd.
+_BEYOND_DOUBT, _USUAL_DIFFERENCE = 20.0, 0.15
+_FEWEST_FOR_SLOPE, _MOST_CHEAP = 5, 300  # costly runs, and cheap ones
+_RADIUS, _TALLEST = 0.25, 3.0  # of a doubt: in distances to the next run, and in spans of y
+
+
+@dataclass(frozen=True)
+class Screening:
+    """Masks like y and like the gradient, and one of the rows whose run failed."""
+
+    is_wild: np.ndarray
+    is_wild_slope: np.ndarray | None
+    has_failed: np.ndarray
+
+    @property
+    def outliers(self) -> Ints:
+        in_slopes = False if self.is_wild_slope is None else self.is_wild_slope.any(axis=(1, 2))
+        return np.flatnonzero(self.is_wild.any(axis=1) | in_slopes)
+
+    def applied(
+        self, rows: Observations, gradient: Floats | None
+    ) -> tuple[Observations, Floats | None]:
+        """With NaN, which has no weight, in their places. The user is told."""
+        self._warn(rows.y, gradient)
+        if self.is_wild_slope is not None and gradient is not None:
+            gradient = np.where(self.is_wild_slope, np.nan, gradient)
+        if not self.is_wild.any():
+            return rows, gradient
+        return replace(rows, y=np.where(self.is_wild, np.nan, rows.y)), gradient
+
+    def _warn(self, y: Floats, gradient: Floats | None) -> None:
+        learned = "The emulator learns where runs fail, and predict_failure gives the probability."
+        if len(rows := np.flatnonzero(self.is_wild.any(axis=1))):
+            n_failed = self.has_failed[rows].sum()
+            coded = (
+                f" In {n_failed:,} the value recurs, and is taken to mark a failed run. {learned}"
+            )
+            remark(
+                f"y has wild values in {_described(rows, y[self.is_wild])}{coded * bool(n_failed)}"
+            )
+        if gradient is not None and (wild := self.is_wild_slope) is not None and wild.any():
+            rows = np.flatnonzero(wild.any(axis=(1, 2)))
+            remark(f"The gradient has wild values in {_described(rows, gradient[wild])}")
+        if len(rows := np.flatnonzero(np.isnan(y).all(axis=1))):
+            remark(
+                f"y is NaN in {len(rows):,} row(s), which were left out as failed runs: row "
+                f"{_named(rows)}. {learned} If they were just not made, drop them."
+            )
+
+
+def screen(
+    rows: Observations, gradient: Floats | None, settings: Settings, labels: list[str | int]
+) -> Screening:
+    """For a fit. A code is recognised across all the levels of fidelity, and in each."""
+    levels, is_code = rows.by_fidelity(), np.zeros(rows.y.shape, bool)
+    for some in [rows, *levels * (len(levels) > 1)] if settings.robust is not False else []:
+        is_code[some.numbers] |= failure_codes(some.y, settings)
+    has_failed, is_wild = is_code.any(axis=1) | np.isnan(rows.y).all(axis=1), is_code.copy()
+    if settings.likelihood in COUNTS:
+        require_counts(np.where(is_code, np.nan, rows.y), labels, settings.likelihood)
+    if settings.robust is False:
+        return Screening(is_wild, None, has_failed)
+
+    below, is_wild_slope = None, None if gradient is None else np.zeros(gradient.shape, bool)
+    for level in levels:
+        own = level.numbers
+        is_wild[own] |= find_outliers(level := _without(level, is_wild[own]), settings)
+        if below is not None:
+            is_wild[own] |= _beside_cheaper(_without(level, is_wild[own]), below, settings)
+        below = _without(level, is_wild[own])
+        if gradient is not None and is_wild_slope is not None:
+            is_wild_slope[own] = _wild_slopes(below, gradient[own], settings)
+    return Screening(is_wild, is_wild_slope, has_failed)
+
+
+def screen_new(old: Evaluator, rows: Observations, gradient: Floats | None) -> Screening:
+    """For an update. New runs may well show a peak, so only the absurd count as wild."""
+    emulator, has_failed = old.emulator, np.isnan(rows.y).all(axis=1)
+    link, earlier = emulator.link, emulator.table.without_slopes
+    is_count = link is not None and link.is_discrete
+    settings = replace(
+        Settings.automatic(emulator.schema.embedding),
+        target_transform=link and link.name,
+        likelihood=COUNTS[0] if is_count else "gaussian",
+    )
+    if not emulator.is_robust:
+        return Screening(np.zeros(rows.y.shape, bool), None, has_failed)
+    X, y = np.vstack([settings.embedding(earlier.X), rows.X]), np.vstack([earlier.y, rows.y])
+    is_code, is_wild = failure_codes(y, settings)[len(earlier) :], _far_beyond(old, rows)
+    is_wild &= ~(is_code | (is_count & ((rows.y < 0) | (rows.y % 1 > 0))))
+    was_wild = np.isin(emulator.table.values, np.setdiff1d(emulator.outliers, emulator.failed))
+    for k in np.flatnonzero(is_wild.any(axis=0)):
+        is_wild[:, k] &= ~in_a_regime(X, np.append(was_wild, is_wild[:, k]), settings)[-len(rows) :]
+    is_wild_slope = None if gradient is None else _absurd_slopes(old, rows, gradient)
+    return Screening(is_wild | is_code, is_wild_slope, has_failed | is_code.any(axis=1))
+
+
+def with_doubts(evaluator: Evaluator) -> Evaluator:
+    """Around each value that was taken for wild, but for those of failed runs."""
+    emulator, out = evaluator.emulator, []
+    if not len(numbers := np.setdiff1d(emulator.outliers, emulator.failed)):
+        return evaluator
+    rows = emulator.table[numbers]
+    inputs, places = emulator.schema.embedding(rows.X), emulator.places_of(rows.fidelity, len(rows))
+    errors = rows.y - evaluator.row_by_row(evaluator.linked_mean, inputs, rows.fidelity)
+    if isinstance(link := emulator.link, Transform):
+        with np.errstate(all="ignore"):
+            errors += np.nan_to_num(link.forward(inputs, rows.y), nan=np.inf) - rows.y
+    for predictor in evaluator.predictors:
+        process = predictor.process
+        is_own = (places == process.level) & ~np.isin(numbers, process.rows.numbers)
+        if is_own.any():
+            kept = emulator.schema.embedding(emulator.table.X[process.rows.numbers])
+            centres, spans = process.scaling(inputs[is_own]), np.ptp(reached(process.runs), axis=0)
+            sds = np.nan_to_num(np.abs(errors[is_own][:, process.outputs]) / process.y_scale)
+            # Of many that no input predicts, hardly more than one can be real.
+            sds = np.minimum(sds, _TALLEST * spans) / np.sqrt(is_own.sum())
+            radii = _RADIUS * KDTree(process.scaling(kept)).query(centres)[0]
+            process = replace(process, doubts=Doubts(centres, radii, sds * (radii > 0)[:, None]))
+        out.append(Predictor(process, predictor.krigings.kept))
+    return Evaluator(emulator, out)
+
+
+def _without(rows: Observations, is_wild: np.ndarray) -> Observations:
+    return replace(rows, y=np.where(is_wild, np.nan, rows.y))
+
+
+def _named(rows: Ints) -> str:
+    return ", ".join(map(str, rows[:_ROWS_NAMED])) + ", ..." * (len(rows) > _ROWS_NAMED)
+
+
+def _described(rows: Ints, values: Floats) -> str:
+    shown = listed([float(f"{value:.4g}") for value in np.unique(values)])
+    return (
+        f"{len(rows):,} row(s), which were left out as outliers: row {_named(rows)}, with the values "
+        f"{shown}. outliers_ lists the rows, by position. If they are real, use robust=False."
+    )
+
+
+def _wild_slopes(level: Observations, gradient: Floats, settings: Settings) -> np.ndarray:
+    """Each input's slopes are judged as an output would be. Those of a wild value are not."""
+    columns = np.where(np.isnan(level.y)[:, None], np.nan, gradient).reshape(len(level), -1)
+    plain, out = replace(settings, target_transform=None), np.zeros(columns.shape, bool)
+    # An exact zero is the slope of any flat part.
+    columns[columns == 0] = np.nan
+    if len(used := np.flatnonzero(np.sum(~np.isnan(columns), axis=0) >= FEWEST_JUDGED)):
+        out[:, used] = find_outliers(Observations.of_single_rows(level.X, columns[:, used]), plain)
+    return out.reshape(gradient.shape)
+
+
+def _beside_cheaper(level: Observations, below: Observations, settings: Settings) -> np.ndarray:
+    """Too few to judge each other, the costly values are compared with a line in the cheap level."""
+    out, is_there = np.zeros(level.y.shape, bool), ~np.isnan(level.y)
+    for k in np.flatnonzero((is_there.sum(axis=0) > 2) & (is_there.sum(axis=0) < FEWEST_JUDGED)):
+        cheap = below.of_outputs(np.array([k]))[~np.isnan(below.y[:, k])]
+        y, sd = level.y[is_there[:, k], k], cheap.y.std()
+        # Nothing is fitted unless some value is far from the others even in the cheap level's sds.
+        if np.abs(y - np.median(y)).max() < _BEYOND_DOUBT * _USUAL_DIFFERENCE * sd or not sd:
+            continue
+        mean = _cheap_mean(cheap, level.X[is_there[:, k]], settings)
+        slope = siegelslopes(y, mean)[0] if len(np.unique(mean)) >= _FEWEST_FOR_SLOPE else 1.0
+        errors = np.abs(y - slope * mean - np.median(y - slope * mean))
+        usual = median_abs_deviation(y - slope * mean, scale="normal")
+        usual = max(usual, _USUAL_DIFFERENCE * sd * max(1, abs(slope)))
+        # The spread of three or four values may be small by chance.
+        limit = _BEYOND_DOUBT * usual * max(1, _FEWEST_FOR_SLOPE / len(y)) ** 3
+        out[is_there[:, k], k] = errors > limit
+    return out
+
+
+def _cheap_mean(cheap: Observations, inputs: Floats, settings: Settings) -> Floats:
+    cheap = cheap[np.lexsort(cheap.X.T)[:: -(-len(cheap) // _MOST_CHEAP)]]
+    X, points = np.split(unit_scaled(np.vstack([cheap.X, inputs])), [len(cheap)])
+    mean, sd = cheap.y.mean(), cheap.y.std() + TINY
+    runs = Observations.of_single_rows(X, (cheap.y - mean) / sd)
+    quick = QuickFit.start(runs, Matern(2.5), settings.embedding).optimised()
+    fit = condition(quick.model(quick.parameters), quick.parameters)
+    covariance = quick.parameters.covariance
+    at_points = fit.model.solver.index(covariance.ranges)(points, covariance, fit.diagonal)
+    return mean + sd * point_moments(fit, at_points, np.ones((len(points), 1)))[0][:, 0]
+
+
+def _spans(evaluator: Evaluator) -> Floats:
+    """For each output, a bound on the span of any level's runs."""
+    out = np.zeros((len(evaluator.terms), len(evaluator.emulator.schema.outputs)))
+    for level, terms in enumerate(evaluator.terms):
+        for term, process in ((term, term.predictor.process) for term in terms):
+            own = np.ptp(reached(process.runs), axis=0) * process.y_scale
+            out[level, term.columns] += abs(term.weights) * own
+    return out.max(axis=0)
+
+
+def _far_beyond(evaluator: Evaluator, table: Observations) -> np.ndarray:
+    """A mask like y."""
+    mean, std = evaluator.row_by_row(
+        partial(evaluator.moments, noisy=True), table.X, table.fidelity
+    ).swapaxes(0, 1)
+    span = spans = _spans(evaluator)
+    if (link := evaluator.emulator.link) is not None:
+        f = evaluator.row_by_row(evaluator.linked_mean, table.X, table.fidelity)
+        reach = spans if link.is_linear else np.minimum(spans, _FAR)
+        span = link.inverse(table.X, f + reach) - link.inverse(
+            table.X, f - reach * (not link.is_linear)
+        )
+        span = span * (link.is_linear | (table.y >= 0))
+    std = np.hypot(std, 0 if table.noise_variance is None else np.sqrt(table.noise_variance))
+    return (np.abs(table.y - mean) > _FAR * np.maximum(span, std)) & (spans > 0)
+
+
+def _absurd_slopes(evaluator: Evaluator, table: Observations, gradient: Floats) -> np.ndarray:
+    """A mask of those that would cross many spans of y before they reached the next run."""
+    rows = evaluator.emulator.table
+    y = np.delete(rows.y, evaluator.emulator.outliers, axis=0)
+    spans = np.fmax.reduce(y) - np.fmin.reduce(y)
+    widths = evaluator.at_level(0)[0].process.scaling.spans_at(table.X)[..., None]
+    spacing = len(rows.values) ** (-1 / table.X.shape[1])
+    return (np.abs(gradient) * widths * spacing > _FAR * spans) & (spans > 0)

@@ -83,8 +83,9 @@ def inducing_basis(
     smoothness: float,
     most: int,
     rng: np.random.Generator,
-) -> tuple[RadialBasis, float]:
-    """Nyström's features of a known kernel, and the share of its variance that they leave.
+) -> tuple[RadialBasis, Ints, float]:
+    """Nyström's features of a known kernel, the rows that are their centres, and the share of the
+    variance that they leave.
 
     Rows become centres by randomly pivoted Cholesky (Chen et al. 2025), until the variances that
     are left, times the `weights`, sum to less than 1.
@@ -99,7 +100,8 @@ def inducing_basis(
         left = np.maximum(left - columns[k] ** 2, 0)
         left[pivot] = 0
     mixing = _mixing(_radial_matrix(X[chosen], X[chosen], metric, smoothness))
-    return RadialBasis(X[chosen], metric, smoothness, mixing), weights @ left / weights.sum()
+    basis = RadialBasis(X[chosen], metric, smoothness, mixing)
+    return basis, np.array(chosen), weights @ left / weights.sum()
 
 
 def _doublings(least: int, largest: int) -> list[int]:
@@ -136,7 +138,7 @@ def _start_bases(
     metrics = spread(lambda s: _fit_metric(standard[used], y[used], s, rotate), smoothnesses)
     bases = [
         _GrowingBasis(X, y, n_fit, distinct, metric / spreads[:, None], smoothness, ridge, own)
-        for (metric, ridge), smoothness, own in zip(
+        for (metric, ridge, _), smoothness, own in zip(
             metrics, smoothnesses, rng.spawn(len(metrics)), strict=True
         )
     ]
@@ -255,13 +257,31 @@ def _radial_matrix(X: Floats, centres: Floats, metric: Floats, smoothness: float
     return out
 
 
-def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[Floats, float]:
-    """The metric and ridge that maximise the evidence of a low-rank Gaussian process.
+def _fit_metric(
+    X: Floats, y: Floats, smoothness: float, rotate: bool
+) -> tuple[Floats, float, float]:
+    (n, d), m = X.shape, max(1, min(_METRIC_CENTRES, len(X) // 2))
+    start = np.hstack([np.full(d, np.log(2 / np.sqrt(d))), -4, np.zeros(d * d * rotate)])
+    return maximise_evidence(X, y, np.ones(n), m, smoothness, start, _METRIC_STEPS, 2e-5)
 
-    The metric is diag(scales) (I + oblique), and the first rows of X are the centres.
+
+def maximise_evidence(
+    X: Floats,
+    y: Floats,
+    precisions: Floats,
+    m: int,
+    smoothness: float,
+    start: Floats,
+    most_steps: int,
+    tolerance: float,
+) -> tuple[Floats, float, float]:
+    """The metric and the ridge of a low-rank Gaussian process, and its log evidence.
+
+    The metric is diag(scales) (I + oblique), and the first m rows of X are the centres. `start` has
+    the logarithms of the scales and of the ridge, and then any oblique part.
     """
-    (n, d), t = X.shape, y.shape[1]
-    m = max(1, min(_METRIC_CENTRES, n // 2))
+    (n, d), t, rotate = X.shape, y.shape[1], len(start) > X.shape[1] + 1
+    y = y * (roots := np.sqrt(precisions)[:, None])
     X, blocks = np.clip(X, -30, 30), chunks(n, _ROWS_IN_CACHE)
     features, pull = np.empty((2, n, m))
 
@@ -278,6 +298,7 @@ def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[
             squares = _squared_distances(points[rows], points[:m])
             features[rows], pull[rows] = _radial(squares, smoothness, slope=True)
             blas.multiply(features[rows], mixing)
+            features[rows] *= roots[rows]
             return dense.gram(features[rows]), features[rows].T @ y[rows]
 
         gram, moments = map(np.add.reduce, zip(*spread(expand_rows, blocks), strict=True))
@@ -296,6 +317,7 @@ def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[
         def moment_of(rows: slice) -> Floats:
             """The sum of the changes times the outer products of their gaps."""
             change = features[rows] @ by_features - (residuals[rows] * precision) @ weights.T
+            change *= roots[rows]
             change[: len(at_centres[rows])] += at_centres[rows]
             change *= pull[rows]
             own, centres = X[rows], X[:m]
@@ -309,13 +331,12 @@ def _fit_metric(X: Floats, y: Floats, smoothness: float, rotate: bool) -> tuple[
         gradient = np.hstack([np.sum(by_metric * metric, axis=1), by_ridge, np.ravel(by_oblique)])
         return value / n, gradient / n
 
-    n_oblique = d * d * rotate
     found = minimize(
         loss,
-        np.hstack([np.full(d, np.log(2 / np.sqrt(d))), -4, np.zeros(n_oblique)]),
+        start,
         jac=True,
         method="L-BFGS-B",
-        bounds=[(-8, 4)] * d + [(-20, 6)] + [(-5, 5)] * n_oblique,
-        options={"maxfun": _METRIC_STEPS, "ftol": 2e-5},
+        bounds=[(-8, 4)] * d + [(-20, 6)] + [(-5, 5)] * (len(start) - d - 1),
+        options={"maxfun": most_steps, "ftol": tolerance},
     )
-    return unpack(found.x)
+    return *unpack(found.x), -n * float(found.fun)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.stats import norm
 
 from .._covariance.maps import unit_scaled
 from .._data.observations import Observations
@@ -90,18 +89,13 @@ def latent_left_out(
 def latent_log_likelihood(
     emulator: Emulator, predictor: Predictor, parameters: Parameters
 ) -> float:
-    """The evidence under expectation propagation: that of the pseudo-observations, with each one's
-    probability under its cavity exchanged for that of its site's rows.
-    """
+    """The evidence under expectation propagation."""
     process, link = predictor.process, emulator.link
     assert isinstance(link, Discrete)
     sums, output = SiteSums.of(emulator, process), int(process.outputs[0])
     tallies = sums.tallies(link, output, predictor.mean(sums.inputs)[:, 0])
     latent = LatentModel(predictor.krigings.model(), parameters, tallies).propagated(_TOLERANCE)[0]
-    tilted, pseudo = latent.tilted(), latent.pseudo
-    spreads = np.sqrt(tilted.variance + 1 / pseudo.precisions)
-    exchange = tilted.log_mass - norm.logpdf(pseudo.values, tilted.mean, spreads)
+    total = latent.log_evidence() - latent.model.dof * np.log(2 * np.pi) / 2
     if isinstance(link, Counts):
-        exchange += count_constants(sums.y, sums.sites, tallies.offset)
-    found = condition(latent.model, parameters).log_likelihood - process.basis.log_volume
-    return float(found + exchange.sum() - latent.model.dof * np.log(2 * np.pi) / 2)
+        total += count_constants(sums.y, sums.sites, tallies.offset).sum()
+    return float(total - process.basis.log_volume)

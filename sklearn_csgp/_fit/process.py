@@ -59,7 +59,7 @@ def infer_process(
 
     with using_cluster(settings.n_jobs):
         inference = Inference(plan, settings, rng)
-        if settings.likelihood == "gaussian":
+        if plan.tallies is None:
             plan, variances = recipe.fit_variances(plan, runs.n_sites, inference.find_mode)
         else:
             inference.find_mode(plan)

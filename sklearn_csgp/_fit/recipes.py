@@ -13,6 +13,7 @@ import numpy as np
 from .._data.observations import Observations
 from .._emulator.mixture import MixtureWeights
 from .._linalg.registry import EXACT_SOLVERS
+from .._model.tallies import Tallies
 from .._typing import Floats, Ints
 from ..kernels import Anova, RadialKernel
 from .advice import warn_of_overfitting
@@ -81,10 +82,10 @@ class Recipe:
         return SearchByScore(split_for_validation(runs, self.settings), levels, self.settings, rng)
 
     def latent_search(
-        self, runs: Observations, n_seen: int, levels: dict[int, Levels], rng: np.random.Generator
+        self, runs: Observations, seen: Tallies, levels: dict[int, Levels], rng: np.random.Generator
     ) -> Search:
-        split = split_for_evidence(runs, n_seen, self.settings)
-        return SearchByEvidence(split, levels, self.settings, rng)
+        split = split_for_evidence(runs, len(seen.total), self.settings)
+        return SearchByEvidence(split, levels, self.settings, rng, tallies=seen)
 
     def fit_variances(
         self, plan: Plan, n_sites: int, find_mode: ModeFinder
@@ -125,7 +126,7 @@ class PapersRecipe(Recipe):
         return SearchByPosterior(Split(runs, runs, runs), levels, self.settings, rng)
 
     def latent_search(
-        self, runs: Observations, n_seen: int, levels: dict[int, Levels], rng: np.random.Generator
+        self, runs: Observations, seen: Tallies, levels: dict[int, Levels], rng: np.random.Generator
     ) -> Search:
         if self.settings.demands_neighbours:
             return SearchByEvidence(

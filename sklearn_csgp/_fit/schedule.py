@@ -1,6 +1,7 @@
 """Run the inference that the settings ask for on a selected model."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._inference.interface import Chain, Evaluation
 from .._inference.metropolis import AdaptiveMetropolis
 from .._inference.mode import Mode, ModeSearch, find_mode
 from .._inference.multiple_try import MultipleTryIndependence
+from .._inference.propagation import correction
 from .._inference.target import Draw, Monitor, Target, free_parameters
 from .._model.likelihood import Parameters
 from .._model.priors import JointPrior, RangePrior
@@ -97,6 +99,9 @@ class Inference:
         if self._samples:
             budget = SamplingBudget.of(plan, cost.flops, settings)
             target, start = _for_sampling(target, mode.best)
+            if plan.tallies and budget.is_exact:  # on more sites, the chains stay near the mode
+                target = replace(target, correction=partial(correction, plan.tallies))
+                start = target.evaluate(start.x, gradient=True)
             chains, n_warmup = _sample(
                 target, replace(mode, best=start), settings, budget, self._rng
             )
@@ -274,6 +279,6 @@ def _monitor(plan: Plan, embedding: Embedding, size: int, rng: np.random.Generat
     points = np.clip(anchors + rng.uniform(-1, 1, anchors.shape) * (neighbours - anchors), 0, 1)
     points[: size // 6] = rng.random((size // 6, X.shape[1])) * X.max(axis=0)
     points = np.where(embedding.is_level, anchors, points)
-    return Monitor(
-        points, plan.mean.basis(points), plan.model.solver.index(plan.start.ranges, quick=True)
-    )
+    index = plan.model.solver.index(plan.start.ranges, quick=True)
+    noise = plan.tallies.least_noise if plan.tallies else 0.0
+    return Monitor(points, plan.mean.basis(points), index, noise=noise)

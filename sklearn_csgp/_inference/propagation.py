@@ -11,7 +11,8 @@ from typing import Self
 import numpy as np
 
 from .._data.observations import Observations
-from .._model.likelihood import Model, Parameters
+from .._model.kriging import Kriging
+from .._model.likelihood import Fit, Model, Parameters
 from .._model.split import condition
 from .._model.tallies import Tallies
 from .._model.tilted import PseudoObservations, Tilted
@@ -40,13 +41,12 @@ class LatentModel:
         return PseudoObservations(self.model.y[:, 0], 1 / self.model.runs.known_noise)
 
     def tilted(self) -> Tilted:
-        """With neighbours, the cavities take the mean's coefficients as known."""
-        model, near = self.model, self.model.solver.neighbourhood
-        fit, sites = condition(model, self.parameters), np.arange(len(model.y))
-        validator = Validator(model, self.parameters, np.ones(1), sites, fit, near and near.in_fit)
-        left_out = validator.residuals(sites)
-        mean = (model.y - left_out.errors)[:, 0]
-        return Tilted(self.tallies, mean, self.parameters.variance * left_out.latent)
+        return tilted_under(self.tallies, condition(self.model, self.parameters))
+
+    def log_evidence(self) -> float:
+        """Less the constants of the tallies and of the normal density."""
+        fit = condition(self.model, self.parameters)
+        return fit.log_likelihood + correction(self.tallies, fit)
 
     def propagated(
         self, tolerance: float, most_sweeps: int = MOST_SWEEPS, matches_moments: bool = True
@@ -65,6 +65,32 @@ class LatentModel:
             if change < tolerance:
                 break
         return out, tilted
+
+
+def tilted_under(tallies: Tallies, fit: Fit) -> Tilted:
+    """With neighbours, the cavities take the mean's coefficients as known."""
+    model, near, sites = fit.model, fit.model.solver.neighbourhood, np.arange(len(fit.model.y))
+    if near is None:
+        errors, variances = Kriging.of(fit).leave_out(sites)
+        latent = np.maximum(variances - fit.diagonal, 0)
+    else:
+        found = Validator(model, fit.parameters, np.ones(1), sites, fit, near.in_fit).residuals(
+            sites
+        )
+        errors, latent = found.errors, found.latent
+    return Tilted(tallies, (model.y - errors)[:, 0], fit.parameters.variance * latent)
+
+
+def correction(tallies: Tallies, fit: Fit) -> float:
+    """From the log likelihood of the pseudo-observations to the evidence of the tallies.
+
+    Each one's probability under its cavity is exchanged for that of its site's rows. That also
+    holds back parameters so far from the mode that the pseudo-observations no longer suit them.
+    """
+    tilted, runs = tilted_under(tallies, fit), fit.model.runs
+    variances = tilted.variance + runs.row_noise(0, 1)
+    misfits = (runs.y[:, 0] - tilted.mean) ** 2 / variances + np.log(2 * np.pi * variances)
+    return float(np.sum(tilted.log_mass + misfits / 2))
 
 
 def first_pseudo(tallies: Tallies, level: float) -> PseudoObservations:

@@ -1,6 +1,6 @@
 """The model as inference sees it: a log likelihood of one vector."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -39,6 +39,7 @@ class Monitor:
     terms: Floats
     index: KrigingIndex[Any]
     outputs: slice = field(default_factory=lambda: slice(None))
+    noise: float = 0.0  # of a latent process: that of one row, on its scale
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Target:
     free: tuple[str, ...]
     monitor: Monitor | None = None
     keeps_weights: bool = False
+    correction: Callable[[Fit], float] | None = None  # to the value alone, not to its gradient
 
     def __call__(
         self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True
@@ -90,6 +92,7 @@ class Target:
         with own_threads():
             fit = condition(self.model, self.unpack(x))
             value = self.model.power * fit.log_likelihood
+            value += self.correction(fit) if self.correction else 0
             payload = self.payload(fit) if value > floor else None
             if not gradient:
                 return Evaluation(x, value, payload=payload)
@@ -161,7 +164,7 @@ class Target:
         at_points = monitor.index(monitor.X, fit.parameters.covariance, fit.diagonal)
         moments = point_moments(fit, at_points, monitor.terms)
         mean, spread = (np.ascontiguousarray(one[:, monitor.outputs]) for one in moments)
-        noise = fit.parameters.nugget * fit.scale[monitor.outputs]
+        noise = fit.parameters.nugget * fit.scale[monitor.outputs] + monitor.noise
         weights = fit.weights if self.keeps_weights else None
         is_local = self.model.solver.neighbourhood is not None and not fit.jitter
         root = (

@@ -27,17 +27,30 @@ class Tallies:
     total: Floats
     weight: Floats
     offset: Floats
+    count: Floats  # of rows
 
     @classmethod
     def of_classes(cls, total: Floats, count: Floats) -> Self:
-        return cls(total, count, np.zeros(len(total)))
+        return cls(total, count, np.zeros(len(total)), count)
 
     @classmethod
     def of_counts(cls, total: Floats, count: Floats, log_dispersion: Floats) -> Self:
-        return cls(total, total + count * np.exp(-log_dispersion), log_dispersion)
+        return cls(total, total + count * np.exp(-log_dispersion), log_dispersion, count)
 
     def __getitem__(self, sites: np.ndarray | slice) -> Self:
-        return type(self)(self.total[sites], self.weight[sites], self.offset[sites])
+        return type(self)(*(own[sites] for own in vars(self).values()))
+
+    @property
+    def events(self) -> Floats:
+        """At each site: the rows of the rarer class, or the sum of the counts."""
+        is_common = self.total.sum() > self.weight.sum() / 2 and not self.offset.any()
+        return self.weight - self.total if is_common else self.total
+
+    @property
+    def least_noise(self) -> float:
+        """The variance in f that one of the more telling rows would leave by itself."""
+        information = self.total * (1 - self.total / self.weight) / self.count
+        return 4.0 if not self.offset.any() else 1 / max(np.quantile(information, 0.9), 0.25)
 
     def log_density(self, f: Floats) -> Floats:
         """Without the constant. The last axis of f is the sites'."""

@@ -17,6 +17,7 @@ from ..._emulator.latent import SiteSums, site_sums
 from ..._emulator.predictor import Predictor
 from ..._inference.propagation import LatentModel, posterior, with_pseudo
 from ..._linalg.vecchia.counts import usual_counts
+from ..._model.tallies import Tallies
 from ..._model.tilted import Tilted
 from ..._runtime.progress import progress_bar
 from ..._typing import Floats
@@ -30,7 +31,7 @@ from ..updating import UpdateOptions, conditioned, require_nothing_unseen
 from ..variances.between_levels import split_gaps
 from .checks import warn_of_overdispersion
 from .dispersion import first_dispersion
-from .inducing import with_inducing_points
+from .inducing import InducingKernel, with_inducing_points
 from .settling import FINE, ROUGH, Latent, first_runs
 
 # Selection sees the first sites: at least so many, and more while they hold few of the rarer events.
@@ -76,7 +77,7 @@ def _fit_output(
     sums = site_sums(table, rng)
     if isinstance(link, Counts):
         link = Counts([None if settings.likelihood == "poisson" else first_dispersion(sums)])
-    n_seen = _n_seen(sums, link)
+    n_seen = _n_seen(sums.tallies(link, 0, np.zeros(len(sums.inputs))))
     with progress_bar(settings.verbose, "first fit", 1) as progress:
         first = Latent.first(sums[:n_seen], link, settings.heteroscedastic, settings.embedding)
         progress(1)
@@ -85,16 +86,17 @@ def _fit_output(
     index = RowIndex(table.numbers, sums.sites)
     runs = Runs(pseudo, index, np.zeros(1), np.ones(1), len(pseudo))
     levels = recipe.find_levels(pseudo, len(pseudo))
-    plan = recipe.latent_search(pseudo, n_seen, levels, rng).run()
+    plan = recipe.latent_search(pseudo, first.state.tallies, levels, rng).run()
 
     state = replace(first.state, tallies=tallies)
     latent = replace(first, sums=sums, state=state)
     has_points = _wants_inducing_points(plan, settings)
-    plan = with_inducing_points(plan, rng) if has_points else plan
     with progress_bar(settings.verbose, "propagation", 1) as progress:
+        plan = _on_inducing_points(latent, plan, settings, rng) if has_points else plan
         latent = _settled(latent, plan, settings)
         progress(1)
-    plan = replace(plan, model=latent.state.model, start=latent.state.parameters)
+    state = latent.state
+    plan = replace(plan, model=state.model, start=state.parameters, tallies=state.tallies)
     process = infer_process(runs, levels, plan, recipe, rng)
     if settings.likelihood == "poisson":
         warn_of_overdispersion(sums)
@@ -102,17 +104,27 @@ def _fit_output(
     return replace(process, bounds=bounds, has_inducing_points=has_points), latent.link
 
 
-def _n_seen(sums: SiteSums, link: Discrete) -> int:
-    events = sums.total
-    if not isinstance(link, Counts) and 2 * events.sum() > len(sums.y):
-        events = sums.count - events
-    enough = np.searchsorted(np.cumsum(events > 0), _ENOUGH_EVENTS)
+def _n_seen(tallies: Tallies) -> int:
+    enough = np.searchsorted(np.cumsum(tallies.events > 0), _ENOUGH_EVENTS)
     return int(np.clip(enough, _FEWEST_SEEN, _MOST_SEEN))
 
 
 def _wants_inducing_points(plan: Plan, settings: Settings) -> bool:
     has_neighbours = plan.model.solver.neighbourhood is not None
     return has_neighbours and wants_kernel_features(len(plan.model.y), settings)
+
+
+def _on_inducing_points(
+    latent: Latent, plan: Plan, settings: Settings, rng: np.random.Generator
+) -> Plan:
+    """The kernel that selection chose gives the pseudo-observations to which it is then refitted."""
+    first = with_inducing_points(plan, kernel := InducingKernel.like(plan.start), rng)
+    if settings.kernel is not None or settings.ranges is not None:
+        return first
+    runs = latent.under(first.model, first.start).state.model.runs
+    del first  # its terms may be large
+    plan = replace(plan, model=replace(plan.model, runs=runs))
+    return with_inducing_points(plan, kernel.refitted(runs, rng), rng)
 
 
 def _settled(latent: Latent, plan: Plan, settings: Settings) -> Latent:

@@ -4,31 +4,72 @@ The errors at held-out pseudo-observations are nearly all noise, and could not t
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from ..._covariance.maps import InputMap
-from ..._model.likelihood import Fit
+from ..._data.observations import Observations
+from ..._inference.propagation import LatentModel
+from ..._model.likelihood import Fit, Parameters
+from ..._model.tallies import Tallies
 from . import moves
 from .candidate import Candidate
+from .inputs import MappedInputs
 from .moves import Move
 from .score import Merit
 from .search import SearchByScore
 from .selector import Selector
+from .trials import SampledTerms, Trials, WholeData
 
-_NEED_HELD_OUT_ERRORS = (moves.radial_basis, moves.compact_kernel, moves.more_neighbours)
+_SWEEPS = 2
+# These need held-out errors, or look for a texture finer than classes and counts can show.
+_UNFIT = (moves.two_scales, moves.radial_basis, moves.compact_kernel, moves.more_neighbours)
 
 
 class SelectorByEvidence(Selector):
+    """On the whole data, each candidate's evidence is that under pseudo-observations of its own."""
+
+    def __init__(self, *arguments: Any, tallies: Tallies | None) -> None:
+        super().__init__(*arguments)
+        self._tallies = tallies if isinstance(self.trials, WholeData) else None
+
     def _validate(self, candidate: Candidate, fit: Fit, merit: Merit) -> Candidate:
-        return replace(candidate, merit=merit, score=merit.evidence(candidate.parameters))
+        score = merit.evidence(candidate.parameters)
+        if self._tallies:
+            own = LatentModel(fit.model, fit.parameters, self._tallies).propagated(0, _SWEEPS)[0]
+            score += own.log_evidence() - fit.log_likelihood
+        return replace(candidate, merit=merit, score=score)
 
 
 @dataclass(frozen=True)
 class SearchByEvidence(SearchByScore):
-    selector_kind = SelectorByEvidence
+    tallies: Tallies | None = None  # of the sites that are seen
+
+    def _with_neighbours(self, seen: Observations) -> Trials:
+        return SampledTerms(seen, self.settings.n_neighbors, is_whole=True)
+
+    def _selector(self, *arguments: Any) -> Selector:
+        return SelectorByEvidence(*arguments, tallies=self.tallies)
 
     @property
     def moves(self) -> list[Move]:
-        return [moves.plane, *(one for one in moves.MOVES if one not in _NEED_HELD_OUT_ERRORS)]
+        """A map needs an event for each parameter. With neighbours, which weak runs make a poor
+        approximation, a polynomial would only make up for that, as inducing points do better.
+        """
+        unfit, d = list(_UNFIT), len(self.settings.embedding.numeric)
+        n_events = np.inf if self.tallies is None else self.tallies.events.sum()
+        unfit += [moves.anisotropy] * bool(n_events < d * (d - 1) / 2)
+        is_exact = self._solver(self.split.runs.X, 0).name == "dense"
+        if not (is_exact or self.settings.fixes_mean):
+            unfit += [moves.polynomial, moves.plane]
+        return [one for one in (moves.plane, *moves.MOVES) if one not in unfit]
+
+    def _begin(self, plain: MappedInputs, start: Parameters) -> tuple[Selector, Candidate]:
+        selector, first = super()._begin(plain, start)
+        return selector, replace(
+            first, is_provisional=first.is_provisional and self.settings.fixes_mean
+        )
 
     def first_maps(self) -> tuple[tuple[InputMap, ...], dict[str, float]]:
         """Whitening is judged by least squares, which would not know how much each run counts."""

@@ -6,6 +6,7 @@ from typing import Any
 from ..._covariance.maps import InputMap
 from ..._inference.range_bound import RangeBound
 from ..._model.likelihood import Model, Parameters
+from ..._model.tallies import Tallies
 from ..._typing import Ints
 from .mean import Mean
 
@@ -32,6 +33,7 @@ class Plan:
     has_selection_bias: bool
     site_groups: Ints | None
     n_factorizations: int
+    tallies: Tallies | None = None  # of a latent process, whose runs are pseudo-observations
 
     def having_spent(self, n_factorizations: int) -> "Plan":
         return replace(self, n_factorizations=self.n_factorizations + n_factorizations)

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from ..._covariance import AnovaWeights, Covariance, MissingNoise, Part, SlopeNoise
 from ..._covariance.maps import InputMap, Scaling, through
+from ..._data.observations import Observations
 from ..._data.sites import Sites
 from ..._inference.guesses import FIRST_NUGGET, first_guess
 from ..._inference.range_bound import RangeBound
@@ -192,8 +193,6 @@ class SearchByScore(Search):
 
     tries_logarithms: bool = True
 
-    selector_kind: ClassVar[type[Selector]] = Selector
-
     @property
     def kernels(self) -> Sequence[Kernel]:
         return moves.RADIAL_KERNELS
@@ -208,17 +207,23 @@ class SearchByScore(Search):
         trials: Trials = (
             WholeData(seen, "dense", split.power)
             if len(seen) <= most_for_whole(seen)
-            else SampledTerms(seen, settings.n_neighbors)
+            else self._with_neighbours(seen)
         )
         inputs = TransformedInputs(plain, split, trials.n_training, self.levels, settings, self.rng)
         studied = inputs.studied_mean(start.covariance)
         needs_more = len(studied.scale_index) > 1 if settings.fixes_mean else studied.has_trend
         bound = settings.range_bound(len(plain.X))
         bound.cube |= settings.C is None  # it then never binds, and a box is the cheapest kind
-        selector = self.selector_kind(
+        selector = self._selector(
             trials, inputs, bound, settings, self._solver(split.runs.X, 0).name == "dense"
         )
         return selector, Candidate(start, inputs.low_mean(start.covariance, 0), needs_more)
+
+    def _with_neighbours(self, seen: Observations) -> Trials:
+        return SampledTerms(seen, self.settings.n_neighbors)
+
+    def _selector(self, *arguments: Any) -> Selector:
+        return Selector(*arguments)
 
     def _solver(self, X: Floats, n_terms: int) -> SolverChoice:
         bound = self.settings.range_bound(len(X))

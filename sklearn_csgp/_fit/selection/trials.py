@@ -97,19 +97,24 @@ class WholeData(Trials):
 class SampledTerms(Trials):
     """A sample of the terms of Vecchia's likelihood, which grows with the parameters to be fitted.
 
-    The last sites are in no term, and serve cross-validation. Each site must have one run.
+    The last sites are in no term, and serve cross-validation. Each site must have one run. If it
+    `is_whole`, every site has a term.
     """
 
-    def __init__(self, runs: Observations, n_neighbours: int | None) -> None:
+    def __init__(
+        self, runs: Observations, n_neighbours: int | None, is_whole: bool = False
+    ) -> None:
         super().__init__(runs)
-        if n_validated := min(len(runs.values) // _VALIDATION_SHARE, _MOST_VALIDATED):
+        self._fewest = len(runs) if is_whole else _FEWEST_TERMS
+        n_validated = min(len(runs.values) // _VALIDATION_SHARE, _MOST_VALIDATED)
+        if n_validated and not is_whole:
             self.n_training = int(runs.values[-n_validated])
         self._counts = usual_counts(self.n_training, n_neighbours)
         self._solvers: list[SampledSolver | BlockSolver] = []
 
     def n_terms(self, n_parameters: int) -> int:
-        doublings = np.log2(max(1, _TERMS_PER_PARAMETER * n_parameters / _FEWEST_TERMS))
-        return min(self.n_training, _FEWEST_TERMS * 2 ** int(np.ceil(doublings)))
+        doublings = np.log2(max(1, _TERMS_PER_PARAMETER * n_parameters / self._fewest))
+        return min(self.n_training, self._fewest * 2 ** int(np.ceil(doublings)))
 
     def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
         solver = self._solver(parameters.covariance, self.n_terms(n_parameters))

@@ -80,13 +80,14 @@ class Counts(Discrete):
         return exponential(f)
 
     def moments(self, inputs: Floats, mean: Floats, std: Floats, noisy: bool) -> Pair:
-        expected, spread = log_normal(mean, std)
+        expected, spread = log_normal(mean, std * _taming(std))
         if not noisy:
             return expected, spread
         return expected, np.sqrt(spread**2 + self._noise(inputs, mean, expected, spread**2))
 
     def covariance(self, inputs: Floats, mean: Floats, covariance: Floats, noisy: bool) -> Pair:
-        expected, out = log_normal_covariance(mean, covariance)
+        shares = _taming(np.sqrt(np.maximum(np.diagonal(covariance).T, 0)))
+        expected, out = log_normal_covariance(mean, covariance * shares * shares[:, None])
         if noisy:
             diagonal = np.diag_indices(len(out))
             out[diagonal] += self._noise(inputs, mean, expected, out[diagonal])
@@ -134,6 +135,16 @@ class Counts(Discrete):
     def _noise(self, inputs: Floats, mean: Floats, expected: Floats, variance: Floats) -> Floats:
         """The mean variance of a count about its expectation, which has these moments."""
         return expected + self._dispersion(inputs, mean) * (expected**2 + variance)
+
+
+def _taming(std: Floats) -> Floats:
+    """The share of the std of f that goes into the moments of its exponential.
+
+    Among zeros f is only known to be low, and the upper tail of its normal approximation would make
+    up all the variance. So beyond a std of 2, that of exp(f) grows only as its upper quantile does.
+    """
+    wide = np.maximum(std, 2)
+    return 2 * np.sqrt(wide - 1) / wide
 
 
 def _cdf(count: Floats, rate: Floats, dispersion: Floats) -> Floats:

@@ -60,6 +60,8 @@ def site_sums(table: Observations, rng: np.random.Generator) -> SiteSums:
     """For one output, with its sites in a random order that the rows' own does not decide."""
     X = unit_scaled(table.X)
     sites = Sites.of(X[order := np.lexsort(X.T)])
+    if len(sites) == 1:  # a cavity needs another site, so the rows make two at the same inputs
+        sites = Sites(np.arange(2), np.arange(len(X)) % 2)
     shuffle = (np.random.default_rng(0) if len(sites) <= MOST_FOR_WHOLE else rng).permutation(
         len(sites)
     )

@@ -119,9 +119,20 @@ def _isolated(table: Observations, rows: Ints, settings: Settings) -> np.ndarray
             share = _BY_CHANCE[bool(settings.robust)]
             count = np.max(ranks * (_expected(found.alone[:, k]) <= share * ranks))
             is_wild[np.argsort(-found.alone[:, k])[:count], k] = True
-            there = np.flatnonzero(~np.isnan(y[:, k]))
-            is_wild[there, k] &= ~in_a_regime(X[there], found.alone[there, k] > 0, settings)
+            is_wild[:, k] &= ~_results(X, y[:, k], is_wild[:, k], found.alone[:, k] > 0, settings)
     return is_wild & (found.alone > 0)
+
+
+def _results(
+    X: Floats, y: Floats, is_wild: np.ndarray, is_suspect: np.ndarray, settings: Settings
+) -> np.ndarray:
+    """The suspects in a regime. High ones and low ones make separate regimes."""
+    out, there = np.zeros(len(y), bool), np.flatnonzero(~np.isnan(y))
+    for side in (-1, 1):
+        is_far = is_suspect & (side * (y - np.nanmedian(y)) > 0)
+        if (is_far & is_wild).any():
+            out[there] |= in_a_regime(X[there], is_far[there], settings)
+    return out
 
 
 def _expected(ratios: Floats) -> Floats:

@@ -29,7 +29,7 @@ def predicted_by_inputs(
     rows = np.append(far, others[: max(_FEWEST_OTHERS, len(far))])
     table = Observations.of_single_rows(X[rows], is_far[rows, None].astype(float))
     sums, share = site_sums(table, np.random.default_rng(0)), len(far) / len(rows)
-    cavities = Latent.first(sums, Classes([False, True], "bool"), None, embedding).cavities
+    cavities = Latent.first(sums, Classes([False, True], "bool"), embedding).cavities
     by_share = len(far) * np.log(share) + (len(rows) - len(far)) * np.log1p(-share)
     if cavities.log_mass.sum() > by_share + least_gain:
         chances = logistic_mean(cavities.mean, np.sqrt(cavities.variance))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._covariance.maps import through
 from ..._data.observations import Observations
-from ..._data.sites import Sites
+from ..._data.sites import SAME_SITE, Sites, first_alike
 from ..._emulator.bounds import PredictionBounds
 from ..._emulator.discrete import Counts, Discrete
 from ..._emulator.evaluator import Evaluator
@@ -79,7 +79,7 @@ def _fit_output(
         link = Counts([None if settings.likelihood == "poisson" else first_dispersion(sums)])
     n_seen = _n_seen(sums.tallies(link, 0, np.zeros(len(sums.inputs))))
     with progress_bar(settings.verbose, "first fit", 1) as progress:
-        first = Latent.first(sums[:n_seen], link, settings.heteroscedastic, settings.embedding)
+        first = Latent.first(sums[:n_seen], link, settings.embedding)
         progress(1)
     tallies, pseudo = first_runs(sums, first.link, sums.inputs)
     pseudo = first.state.model.runs.at(sums.inputs[:n_seen]).followed_by(pseudo[n_seen:])
@@ -89,7 +89,7 @@ def _fit_output(
     plan = recipe.latent_search(pseudo, first.state.tallies, levels, rng).run()
 
     state = replace(first.state, tallies=tallies)
-    latent = replace(first, sums=sums, state=state)
+    latent = replace(first, sums=sums, varies=settings.heteroscedastic, state=state)
     has_points = _wants_inducing_points(plan, settings)
     with progress_bar(settings.verbose, "propagation", 1) as progress:
         plan = _on_inducing_points(latent, plan, settings, rng) if has_points else plan
@@ -156,7 +156,9 @@ def _update_output(
     require_nothing_unseen(process, table.X, options.names)
     X = through(process.maps, table.X)
     order = np.lexsort(X.T)[np.random.default_rng(0).permutation(len(X))]
-    sites = Sites.of(X := np.vstack([process.runs.X, X[order]]))
+    leaders = first_alike(np.round((X := np.vstack([process.runs.X, X[order]])) / SAME_SITE))
+    leaders[:n] = np.arange(n)
+    sites = Sites(*np.unique(leaders, return_inverse=True))
     of_new = sites.of_rows[n:][np.argsort(order)]
     rows = RowIndex(
         np.append(process.rows.numbers, table.numbers), np.append(process.rows.runs, of_new)

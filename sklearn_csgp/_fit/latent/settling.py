@@ -47,16 +47,19 @@ class Latent:
 
     @classmethod
     def first(
-        cls, sums: SiteSums, link: Discrete, varies: bool | None, embedding: Embedding
+        cls, sums: SiteSums, link: Discrete, embedding: Embedding
     ) -> Self:
-        """A quick, stationary fit. It starts with Laplace's sweeps, which are Newton's steps."""
+        """A quick, stationary fit. It starts with Laplace's sweeps, which are Newton's steps.
+
+        Its dispersion is constant, so that a region of zeros is first put down to a low mean.
+        """
         X = unit_scaled(sums.inputs)
         covariance = Covariance(Matern(2.5), ladders(X, compact=False)[0][0], embedding=embedding)
         near = Neighbourhood(covariance, *usual_counts(len(X), None))
         solver = make_solver("dense" if len(X) <= MOST_FOR_WHOLE else "vecchia", X, 1.0, near)
         tallies, runs = first_runs(sums, link, X)
         state = LatentModel(with_a_constant(solver, runs), Parameters(covariance), tallies)
-        out = cls(sums, link, varies, *state.propagated(ROUGH, _SWEEPS_IN_A_ROUND, False))
+        out = cls(sums, link, False, *state.propagated(ROUGH, _SWEEPS_IN_A_ROUND, False))
         optimiser = Optimiser(RangeBound(len(X), embedding), learns_nugget=False)
         return out.settled(optimiser, _FIRST_ROUNDS, ROUGH)
 

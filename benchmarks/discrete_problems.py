@@ -1,4 +1,4 @@
-"""Simulated counts and classes, whose expectations are known, and scikit-learn's bundled classes."""
+"""Simulated counts and classes, whose expectations are known, and scikit-learn's own classes."""
 
 from collections.abc import Callable
 from functools import partial

@@ -40,8 +40,8 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
 
     The log odds of a class are a Gaussian process, which is chosen and fitted as that of
     :class:`CompactGPRegressor` is. Of three classes or more, each has its own process against the
-    rest, and the probabilities are scaled to sum to 1. It takes the same tables, with categories and
-    missing inputs.
+    rest, and the probabilities are scaled to sum to 1. It takes the same tables, with categories
+    and missing inputs.
 
     Parameters
     ----------
@@ -58,8 +58,10 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels, in sorted order.
-    pipeline_, kernel_, degree_, basis_, solver_, warp_, ranges_, posterior_, selection_, diagnostics_
+    pipeline_, kernel_, degree_, basis_, solver_, warp_, ranges_
         As in :class:`CompactGPRegressor`. With three classes or more, they are the first one's.
+    posterior_, selection_, diagnostics_
+        Likewise.
     is_categorical_, categories_, n_features_in_, feature_names_in_
         As in :class:`CompactGPRegressor`.
 

@@ -180,13 +180,14 @@ def _tabulate(model: Any, sampled: bool) -> list[str]:
     found, names = model.diagnostics_, range_names(model)
     draws = {f"range {name}": model.posterior_["ranges"][..., k] for k, name in enumerate(names)}
     draws |= {name: values for name, values in model.posterior_.items() if values.ndim == 2}
+    has_nugget = model.nugget == "auto" and model.likelihood == "gaussian"
     checks = iter(zip(found.ess, found.r_hat, strict=True))
     headings = ("mean", "sd", "2.5%", "97.5%", "ess", "r_hat") if sampled else ("value",)
     width = max(map(len, draws))
     lines = [" " * width + "".join(f"{heading:>11}" for heading in headings)]
     for name, values in draws.items():
         cells = [f"{values.mean():.4g}"]
-        if sampled and (name != "nugget" or model.nugget == "auto"):
+        if sampled and (name != "nugget" or has_nugget):
             ess, r_hat = next(checks)
             mark = "" if ess >= _ESS_FOR_MOMENTS and r_hat <= HIGHEST_R_HAT else "?"
             ends = [f"{end:.4g}" for end in np.quantile(values, [0.025, 0.975])]

@@ -1,8 +1,8 @@
 """Scores of a predictive mean and standard deviation, and scorers that use them.
 
-The scores treat the prediction as normal, and average over rows and outputs. With several
-outputs they skip true values that are NaN. The scorers take ``(estimator, X, y)``, so they serve
-as ``scoring=`` for any estimator with ``predict(X, return_std=True)``, also in a ``Pipeline``.
+The scores treat the prediction as normal, and average over rows and outputs. They skip true values
+that are NaN, such as those of failed runs. The scorers take ``(estimator, X, y)``, so they serve as
+``scoring=`` for any estimator with ``predict(X, return_std=True)``, also in a ``Pipeline``.
 """
 
 from typing import Any
@@ -138,7 +138,7 @@ def _standardise(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[Fl
     if not truth.shape == centre.shape == spread.shape:
         shapes = ", ".join(str(a.shape) for a in arrays)
         raise ValueError(f"y_true, mean and std must have the same shape; got {shapes}.")
-    if truth.shape[1] > 1 and 0 < (is_there := ~np.isnan(truth)).sum() < truth.size:
+    if 0 < (is_there := ~np.isnan(truth)).sum() < truth.size:
         truth, centre, spread = truth[is_there], centre[is_there], spread[is_there]
     if not np.isfinite([truth, centre, spread]).all() or (spread < 0).any():
         raise ValueError("y_true, mean and std must be finite, and std non-negative.")

@@ -107,11 +107,12 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         so if that predicts the errors at held-out rows better.
     likelihood : {"gaussian", "poisson", "negative_binomial"}, default="gaussian"
         The last two are for counts, and model the logarithm of the expected count. The negative
-        binomial learns how much more than Poisson's they vary; with ``heteroscedastic``, also where.
+        binomial learns how much more than Poisson's they vary; with ``heteroscedastic``, also
+        where.
     target_transform : {None, "log", "log1p", "logit", "auto"}, default=None
-        Model the logarithm of positive outputs, that of 1 + y for outputs from 0 up, or the log odds
-        of outputs from 0 to 1. Predictions stay in the units of ``y``, and within those bounds.
-        "auto" takes "log" if all of ``y`` is positive and it predicts better.
+        Model the logarithm of positive outputs, that of 1 + y for outputs from 0 up, or the log
+        odds of outputs from 0 to 1. Predictions stay in the units of ``y``, and within those
+        bounds. "auto" takes "log" if all of ``y`` is positive and it predicts better.
     categorical_features : "auto", None or array-like of str, int or bool, default="auto"
         The inputs that are categories: names, positions or a mask. "auto" takes text, booleans and
         a data frame's categorical columns. Each has one range, and an ordered one keeps its order.
@@ -711,9 +712,9 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         inputs = super()._read(X)
         if self._fitted.failures and self._chance_of_failure(inputs).max() > _LIKELY_TO_FAIL:
             remark(
-                "X has points at which a run would probably fail. The prediction there only carries "
-                "on from the runs that finished, and its error bar does not cover failure. "
-                "predict_failure says which points they are."
+                "X has points at which a run would probably fail. The prediction there only "
+                "carries on from the runs that finished, and its error bar does not cover "
+                "failure. predict_failure says which points they are."
             )
         return inputs
 

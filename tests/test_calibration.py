@@ -68,7 +68,6 @@ def test_a_linear_simulator_has_the_analytic_posterior(posterior):
     check_normal(posterior.draws, posterior.ess, gain @ SLOPES.T, gain @ OBSERVED)
 
 
-@pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
 def test_priors_fixed_inputs_some_outputs_and_a_discrepancy_in_a_search():
     frame = pd.DataFrame(X, columns=["a", "b", "c"])
     pipeline = make_pipeline(StandardScaler(), emulator())

@@ -109,7 +109,6 @@ def test_summary(model):
     assert_allclose([float(cell) for cell in row.split()[2:]], expected, rtol=1e-3)
 
 
-@pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
 def test_arviz_agrees(model):
     import arviz
 

@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 
 import sklearn_csgp
 from docs.roles import figure
-from sklearn_csgp import CompactGPRegressor, features, plots
+from sklearn_csgp import CompactGPClassifier, CompactGPRegressor, features, plots
 
 ROOT = Path(__file__).parents[1]
+ESTIMATORS = (CompactGPRegressor, CompactGPClassifier)
 MODULES = "calibration datasets design features inspection kernels metrics plots sensitivity"
 PUBLIC = {
     name: getattr(module, name)
@@ -36,11 +37,12 @@ def described(thing, section):
 
 
 def callables():
-    """Each public class and function, and the estimator's own methods."""
+    """Each public class and function, and the estimators' own methods."""
     own = {
-        f"CompactGPRegressor.{name}": method
-        for name, method in vars(CompactGPRegressor).items()
-        if inspect.isfunction(method) and method.__module__ == CompactGPRegressor.__module__
+        f"{kind.__name__}.{name}": method
+        for kind in ESTIMATORS
+        for name, method in inspect.getmembers(kind, inspect.isfunction)
+        if method.__module__.startswith("sklearn_csgp")
     }
     return {name: one for name, one in (PUBLIC | own).items() if "._" not in name}
 
@@ -62,9 +64,10 @@ def test_every_parameter_of_a_displays_methods_is_documented(name):
             assert named - {"self"} <= shared | described(method, "Parameters"), label
 
 
-def test_every_method_is_in_the_reference():
-    methods = [name.split(".")[1] for name in callables() if "." in name]
-    listed = re.search(r"CompactGPRegressor :members: (.*?) \.\.", page("docs/api.rst"))[1]
+@pytest.mark.parametrize("kind", [one.__name__ for one in ESTIMATORS])
+def test_every_method_is_in_the_reference(kind):
+    methods = [name.split(".")[1] for name in callables() if name.startswith(f"{kind}.")]
+    listed = re.search(rf"{kind} :members: (.*?) \.\.", page("docs/api.rst"))[1]
     assert sorted(listed.split(", ")) == sorted(methods)
 
 
@@ -78,6 +81,7 @@ def table():
     "estimator",
     [
         CompactGPRegressor(inference="map"),
+        CompactGPClassifier(inference="map"),
         features.InputScaler(),
         features.InputWarp(np.tile([0.0, 1.0], (2, 1)), np.ones((2, 2))),
         features.ObliqueMetric(np.eye(2)),
@@ -87,7 +91,8 @@ def table():
     ids=lambda one: type(one).__name__,
 )
 def test_every_fitted_attribute_is_documented(estimator, table):
-    fitted = clone(estimator).fit(*table)
+    X, y = table
+    fitted = clone(estimator).fit(X, y > 1 if is_classifier(estimator) else y)
     attributes = {name for name in dir(fitted) if re.fullmatch(r"[^_]\w*_", name)}
     assert described(type(fitted), "Attributes") == attributes
 

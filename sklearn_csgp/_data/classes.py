@@ -27,6 +27,8 @@ def read_classes(estimator: Any, y: Any, n_rows: int) -> np.ndarray:
             f"Input y contains NaN. A label is missing in row {gaps[0]} ({len(gaps)} such rows). "
             'Drop those rows, or give them a class of their own, such as "failed".'
         )
+    if labels.dtype.kind == "f" and np.isinf(labels).any():
+        raise ValueError("Input y contains infinity, which is no label. Name that class in text.")
     if labels.dtype.kind == "O" and all(isinstance(one, int | np.bool_) for one in labels):
         labels = labels if isinstance(y, np.ndarray) else np.array(labels.tolist())
     check_classification_targets(labels)

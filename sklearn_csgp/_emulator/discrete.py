@@ -30,7 +30,7 @@ class Discrete(Link):
 
 @dataclass(frozen=True, eq=False)
 class Classes(Discrete):
-    """Each output is the log odds of one class against the rest. Of two, only the second has one."""
+    """Each output is the log odds of one class against the rest. Of two classes, the second's."""
 
     labels: list[object]
     dtype: str

@@ -63,7 +63,7 @@ class Evaluator:
 
     @cached_property
     def failures(self) -> "Evaluator | None":
-        return self.emulator.failures and Evaluator(self.emulator.failures)
+        return None if self.emulator.failures is None else Evaluator(self.emulator.failures)
 
     def at_level(self, level: int) -> list[Predictor]:
         return [one for one in self.predictors if one.process.level == level]
@@ -162,7 +162,8 @@ class Evaluator:
             else:
                 found = in_batches(term.predictor, Predictor.mean_gradient, inputs, workers, d)
                 of_mean[..., term.columns] += term.weights * found
-        both, of_std = self.zeros(len(inputs), 2), of_variance
+        both: Floats = self.zeros(len(inputs), 2)
+        of_std = of_variance
         if needs_std:
             both = self.linked_moments(inputs, level, noisy, workers)
             # Where the std is 0 it is at its least, and has no slope.

@@ -49,8 +49,9 @@ class SiteSums:
 
     @property
     def total(self) -> Floats:
-        """A flat prior would leave nothing but zeros without a posterior. Jeffreys's adds a half."""
-        return np.bincount(self.sites, self.y) if self.y.any() else self.count / (2 * len(self.y))
+        """If all are zero, a flat prior gives no posterior. Jeffreys's then adds a half."""
+        sums = np.bincount(self.sites, self.y).astype(float)
+        return sums if self.y.any() else self.count / (2 * len(self.y))
 
     def tallies(self, link: Discrete, output: int, f: Floats) -> Tallies:
         return link.tallies(output, self.total, self.count, (self.inputs, f))

@@ -1,8 +1,8 @@
 """From what the processes describe, f, back to the outputs.
 
-A link takes the points' inputs too. Its other arguments have the points and the outputs as their last
-axes. Intervals and draws pass through it exactly. Means and variances are those for a normal f with
-the same mean and variance, since a Student t's exponential has none.
+A link takes the points' inputs too. Its other arguments have the points and the outputs as their
+last axes. Intervals and draws pass through it exactly. Means and variances are those for a normal f
+with the same mean and variance, since a Student t's exponential has none.
 """
 
 from abc import ABC, abstractmethod
@@ -58,7 +58,7 @@ class Link(ABC):
             for step in (side * steps[:, [k]] for side in _SIDES):
                 mean, std = (own + step * of[:, k] for own, of in zip(both, of_both, strict=True))
                 sides.append(self.moments(inputs + step * unit, mean, np.abs(std), noisy))
-            out[:, :, k] = np.subtract(*sides) / (2 * steps[:, [k]])
+            out[:, :, k] = np.subtract(sides[0], sides[1]) / (2 * steps[:, [k]])
         return out[0], out[1]
 
     def of_outputs(self, columns: Ints) -> Self:

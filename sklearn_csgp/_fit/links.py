@@ -12,10 +12,8 @@ from .logarithms import errors_under, in_logarithms, learn_errors, require_posit
 from .recipes import Recipe
 from .transform import choose_transform, transformed
 
-_MARGINS = (
-    1e-4,
-    0.025,
-)  # the least and the most by which an exact 0 or 1 lies within a logit's ends
+# The least and the most by which an exact 0 or 1 lies within the ends of a logit.
+_MARGINS = 1e-4, 0.025
 
 
 def link_rows(

@@ -1,9 +1,9 @@
 """Find wild values of y: those that their neighbours disagree with, and the inputs do not predict.
 
-Each value is taken to come from the model or, now and then, from a distribution so wide that it says
-nothing. A wild value is one that is assigned to the second, and so has no weight in the likelihood.
-It is far from what its neighbours predict, while they predict each other as well as ever. Beside a
-real peak or jump they do not, so each error is measured by those around it.
+Each value is taken to come from the model or, now and then, from a distribution so wide that it
+says nothing. A wild value is one that is assigned to the second, and so has no weight in the
+likelihood. It is far from what its neighbours predict, while they predict each other as well as
+ever. Beside a real peak or jump they do not, so each error is measured by those around it.
 """
 
 from dataclasses import dataclass
@@ -35,6 +35,7 @@ _OVERSHOOT = 0.25  # where y already rises from its middle, it may well pass a p
 _TAILS = 4.0  # real errors are taken to have the tails of a Student t with these degrees of freedom
 # "auto" acts only if errors of over so many times those around them are too many to be chance.
 _CLEAR, _BEYOND_DOUBT = 15.0, 1e-3
+_AKIN = 0.1  # of the least such error: gross ones are no evidence that far milder ones are wild too
 _BY_CHANCE = {False: 0.02, True: 0.2}  # the share of real values among those taken; by `robust`
 _AROUND = 8  # rows
 _FIRST_LOOK = 20_000  # rows
@@ -119,6 +120,8 @@ def _isolated(table: Observations, rows: Ints, settings: Settings) -> np.ndarray
             share = _BY_CHANCE[bool(settings.robust)]
             count = np.max(ranks * (_expected(found.alone[:, k]) <= share * ranks))
             is_wild[np.argsort(-found.alone[:, k])[:count], k] = True
+            if not settings.robust:
+                is_wild[:, k] &= found.alone[:, k] > _AKIN * found.alone[clear > 0, k].min()
             is_wild[:, k] &= ~_results(X, y[:, k], is_wild[:, k], found.alone[:, k] > 0, settings)
     return is_wild & (found.alone > 0)
 

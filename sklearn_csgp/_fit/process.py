@@ -50,7 +50,7 @@ def fit_process(table: Observations, recipe: Recipe, rng: np.random.Generator) -
 def infer_process(
     runs: Runs, levels: dict[int, Levels], plan: Plan, recipe: Recipe, rng: np.random.Generator
 ) -> Process:
-    """All that follows selection. A latent process has no variance model: its likelihood has one."""
+    """All that follows selection. A latent process's likelihood stands for its variance model."""
     settings = recipe.settings
     require_room_for_draws(settings, plan.model.y.shape[1], len(plan.mean.scale_index))
     has_neighbours = plan.model.solver.neighbourhood is not None

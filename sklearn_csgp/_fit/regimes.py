@@ -1,10 +1,12 @@
 """Tell far values that belong to a regime of the simulator from those that strike at random.
 
 A classifier of the far rows is fitted. They form a regime if it predicts each row from the others
-clearly better than their overall share does.
+clearly better than their overall share does, and if they may well be common where they lie. Wild
+values that only strike somewhat more often in one region make no regime.
 """
 
 import numpy as np
+from scipy.special import expit
 
 from .._data.embedding import Embedding
 from .._data.observations import Observations
@@ -15,6 +17,7 @@ from .._typing import Floats
 from .latent.settling import Latent
 
 _FEWEST_OTHERS = 300  # rows that are not far; of more, a sample serves
+_COMMON, _DOUBT = 0.25, 2.0  # a share of the rows, within so many stds of the log odds
 
 
 def predicted_by_inputs(
@@ -32,8 +35,10 @@ def predicted_by_inputs(
     cavities = Latent.first(sums, Classes([False, True], "bool"), embedding).cavities
     by_share = len(far) * np.log(share) + (len(rows) - len(far)) * np.log1p(-share)
     if cavities.log_mass.sum() > by_share + least_gain:
-        chances = logistic_mean(cavities.mean, np.sqrt(cavities.variance))
-        out[far] = chances[sums.sites[: len(far)]] > min(share, 1 / 2)
+        own, sampled = cavities[sums.sites[: len(far)]], (len(rows) - len(far)) / len(others)
+        stds = np.sqrt(own.variance)
+        may_be_common = expit(own.mean + np.log(sampled) + _DOUBT * stds) > _COMMON
+        out[far] = may_be_common & (logistic_mean(own.mean, stds) > min(share, 1 / 2))
     return out
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import median_abs_deviation, siegelslopes
 
-from .._covariance.maps import unit_scaled
+from .._covariance.maps import Scaling, unit_scaled
 from .._data.labels import listed
 from .._data.observations import Observations
 from .._emulator.bounds import reached
@@ -25,12 +25,13 @@ from ..kernels import Matern
 from .failures import failure_codes
 from .latent.checks import require_counts
 from .outliers import FEWEST_JUDGED, find_outliers, in_a_regime
+from .selection.decades import log_scales
 from .settings import COUNTS, Settings
 
 _FAR = 10.0  # for an update: in spans of y, and in stds
 _ROWS_NAMED = 12  # in a warning
-# On few costly runs, a wild value is so many times further from the cheap level than the others, and
-# than this share of that level's sd.
+# On few costly runs, a wild value is so many times further from the cheap level than the others,
+# and than this share of that level's sd.
 _BEYOND_DOUBT, _USUAL_DIFFERENCE = 20.0, 0.15
 _FEWEST_FOR_SLOPE, _MOST_CHEAP = 5, 300  # costly runs, and cheap ones
 _RADIUS, _TALLEST = 0.25, 3.0  # of a doubt: in distances to the next run, and in spans of y
@@ -87,7 +88,7 @@ def screen(
     levels, is_code = rows.by_fidelity(), np.zeros(rows.y.shape, bool)
     for some in [rows, *levels * (len(levels) > 1)] if settings.robust is not False else []:
         is_code[some.numbers] |= failure_codes(some.y, settings)
-    has_failed, is_wild = is_code.any(axis=1) | np.isnan(rows.y).all(axis=1), is_code.copy()
+    has_failed, is_wild = _without_results(rows) | is_code.any(axis=1), is_code.copy()
     if settings.likelihood in COUNTS:
         require_counts(np.where(is_code, np.nan, rows.y), labels, settings.likelihood)
     if settings.robust is False:
@@ -107,12 +108,12 @@ def screen(
 
 def screen_new(old: Evaluator, rows: Observations, gradient: Floats | None) -> Screening:
     """For an update. New runs may well show a peak, so only the absurd count as wild."""
-    emulator, has_failed = old.emulator, np.isnan(rows.y).all(axis=1)
+    emulator, has_failed = old.emulator, _without_results(rows)
     link, earlier = emulator.link, emulator.table.without_slopes
     is_count = link is not None and link.is_discrete
     settings = replace(
         Settings.automatic(emulator.schema.embedding),
-        target_transform=link and link.name,
+        target_transform=link.name if link else None,
         likelihood=COUNTS[0] if is_count else "gaussian",
     )
     if not emulator.is_robust:
@@ -153,6 +154,10 @@ def with_doubts(evaluator: Evaluator) -> Evaluator:
     return Evaluator(emulator, out)
 
 
+def _without_results(rows: Observations) -> np.ndarray:
+    return np.asarray(np.isnan(rows.y).all(axis=1))
+
+
 def _without(rows: Observations, is_wild: np.ndarray) -> Observations:
     return replace(rows, y=np.where(is_wild, np.nan, rows.y))
 
@@ -164,24 +169,39 @@ def _named(rows: Ints) -> str:
 def _described(rows: Ints, values: Floats) -> str:
     shown = listed([float(f"{value:.4g}") for value in np.unique(values)])
     return (
-        f"{len(rows):,} row(s), which were left out as outliers: row {_named(rows)}, with the values "
-        f"{shown}. outliers_ lists the rows, by position. If they are real, use robust=False."
+        f"{len(rows):,} row(s), which were left out as outliers: row {_named(rows)}, with the "
+        f"values {shown}. outliers_ lists the rows, by position. If they are real, use "
+        "robust=False."
     )
 
 
 def _wild_slopes(level: Observations, gradient: Floats, settings: Settings) -> np.ndarray:
-    """Each input's slopes are judged as an output would be. Those of a wild value are not."""
-    columns = np.where(np.isnan(level.y)[:, None], np.nan, gradient).reshape(len(level), -1)
-    plain, out = replace(settings, target_transform=None), np.zeros(columns.shape, bool)
-    # An exact zero is the slope of any flat part.
-    columns[columns == 0] = np.nan
-    if len(used := np.flatnonzero(np.sum(~np.isnan(columns), axis=0) >= FEWEST_JUDGED)):
-        out[:, used] = find_outliers(Observations.of_single_rows(level.X, columns[:, used]), plain)
-    return out.reshape(gradient.shape)
+    """Each input's slopes are judged as an output would be. Those of a wild value are not.
+
+    Inputs that span decades are taken in their logarithms. If y is positive, a slope must look wild
+    as that of its logarithm too.
+    """
+    scaling = Scaling.of(level.X, log_scales=log_scales(level.X))
+    X, plain = scaling.logged(level.X), replace(settings, target_transform=None)
+
+    def judged(slopes: Floats) -> np.ndarray:
+        # An exact zero is the slope of any flat part.
+        columns = np.where(slopes == 0, np.nan, slopes).reshape(len(level), -1)
+        out = np.zeros(columns.shape, bool)
+        if len(used := np.flatnonzero(np.sum(~np.isnan(columns), axis=0) >= FEWEST_JUDGED)):
+            out[:, used] = find_outliers(Observations.of_single_rows(X, columns[:, used]), plain)
+        return out.reshape(slopes.shape)
+
+    y = level.y[:, None] + (settings.target_transform == "log1p")
+    slopes = np.where(np.isnan(y), np.nan, scaling.spans_at(level.X)[..., None] * gradient)
+    is_wild = judged(slopes)
+    if (open_ := is_wild.any(axis=(0, 1)) & (np.fmin.reduce(y)[0] > 0)).any():
+        is_wild[..., open_] &= judged(slopes[..., open_] / y[..., open_])
+    return is_wild
 
 
 def _beside_cheaper(level: Observations, below: Observations, settings: Settings) -> np.ndarray:
-    """Too few to judge each other, the costly values are compared with a line in the cheap level."""
+    """Costly values too few to judge each other are compared with a line in the cheap level."""
     out, is_there = np.zeros(level.y.shape, bool), ~np.isnan(level.y)
     for k in np.flatnonzero((is_there.sum(axis=0) > 2) & (is_there.sum(axis=0) < FEWEST_JUDGED)):
         cheap = below.of_outputs(np.array([k]))[~np.isnan(below.y[:, k])]

@@ -98,7 +98,8 @@ class Settings:
         values: dict[str, Any] = {one.name: None for one in fields(cls) if one.name != "effort"}
         values |= {"range_prior": "simplex", "inference": "map", "likelihood": "gaussian"}
         values |= {"verbose": 0, "n_chains": 1, "expects_inert": True, "counts_copies": False}
-        return cls(**values | {"embedding": embedding})
+        values["embedding"] = embedding
+        return cls(**values)
 
     def range_bound(self, n_runs: int) -> RangeBound:
         return RangeBound(

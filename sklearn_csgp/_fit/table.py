@@ -126,8 +126,8 @@ def _fit_with_slopes(
         return found
     where = f" in {listed(schema.output_names[wrong].tolist())}" * (values.y.shape[1] > 1)
     remark(
-        f"The gradient contradicts y{where}: a fit that follows the slopes misses the values by far "
-        "more than those vary about a smooth function. The slopes were left out. Check their "
+        f"The gradient contradicts y{where}: a fit that follows the slopes misses the values by "
+        "far more than those vary about a smooth function. The slopes were left out. Check their "
         "units, and the order of their columns."
     )
     gradient = np.where(np.isin(range(values.y.shape[1]), wrong), np.nan, gradient)
@@ -199,6 +199,5 @@ def _require_enough(table: Observations, schema: Schema) -> None:
             f"y has only {counts.min()} value(s){where} in column {listed(labels)}, and each "
             f"output needs {fewest}{' there' * bool(where)}. Add runs, or drop that "
             f"{'level' if counts.min() == len(level) else 'column'}."
-            + if_continuous
-            * (len(levels) > 2)
+            f"{if_continuous * (len(levels) > 2)}"
         )

@@ -1,8 +1,8 @@
 """Bring the pseudo-observations of a latent process, and its parameters, into agreement.
 
 Each sweep takes every site's cavity from one factor, by leaving it out, and renews all the sites at
-once. Where they agree with their cavities, the Gaussian likelihood of the pseudo-observations has the
-gradient of the approximate evidence (Seeger 2005), so the usual optimiser serves in between.
+once. Where they agree with their cavities, the Gaussian likelihood of the pseudo-observations has
+the gradient of the approximate evidence (Seeger 2005), so the usual optimiser serves in between.
 """
 
 from dataclasses import dataclass, replace
@@ -19,10 +19,8 @@ from .._model.tilted import PseudoObservations, Tilted
 from .._model.validation import Validator
 from .._typing import Floats
 
-_DAMPED, _DAMPING = (
-    0.8,
-    0.7,
-)  # the share of a step that is taken; it shrinks if a sweep gains nothing
+# The share of a step that is taken, and the factor by which it shrinks if a sweep gains nothing.
+_DAMPED, _DAMPING = 0.8, 0.7
 MOST_SWEEPS = 60
 _FIRST_VARIANCE = 1.0  # of the cavities from which the first pseudo-observations are made
 

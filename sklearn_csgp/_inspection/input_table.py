@@ -14,6 +14,7 @@ from .._data.validation import (
     reject_masked,
     reject_non_numbers,
 )
+from .._runtime.remarks import held_back
 from .._typing import Floats
 from .pipelines import final_step
 
@@ -39,7 +40,8 @@ class InputTable:
         columns = columns_of(X, least_ndim=2)
         if not (table.labels or any(is_text(column) for _, column in columns)):
             reject_non_numbers(X, "X", may_miss=True)
-        estimator.predict(take_rows(X, np.arange(1)))  # it must accept the columns
+        with held_back():  # it must accept the columns, but nothing is asked about this row
+            estimator.predict(take_rows(X, np.arange(1)))
         for k, (name, column) in enumerate(columns):
             if k in table.labels or is_text(column):
                 table.codes(k, distinct_labels(name, column))

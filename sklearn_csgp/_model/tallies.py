@@ -4,9 +4,9 @@ All three kinds have one form, in which the rows at a site enter only through tw
 
     log p(y | f) = total f - weight log(1 + exp(f + offset)) + a constant
 
-Bernoulli rows, with the log odds f, have their number as the weight and no offset. Negative binomial
-rows, with the mean exp(f) and the variance mean + a mean^2, have the weight total + count / a and the
-offset log a. Poisson's is the limit of a small a. The form is concave in f.
+Bernoulli rows, with the log odds f, have their number as the weight and no offset. Negative
+binomial rows, with the mean exp(f) and the variance mean + a mean^2, have the weight total + count
+/ a and the offset log a. Poisson's is the limit of a small a. The form is concave in f.
 """
 
 from dataclasses import dataclass
@@ -71,4 +71,4 @@ def count_constants(y: Floats, sites: Ints, log_dispersion: Floats) -> Floats:
     is_limit = logs < -np.log(1e8 * some**2)
     ratio = y * logs - betaln(np.exp(-np.where(is_limit, 0, logs)), some) - np.log(some)
     each = np.where(is_limit | (y == 0), -gammaln(y + 1), ratio)
-    return np.bincount(sites, each, len(log_dispersion))
+    return np.bincount(sites, each, len(log_dispersion)).astype(float)

@@ -2,8 +2,8 @@
 
 The cavity at a site is the normal posterior of f from all the other sites. Times the site's own
 likelihood it is the tilted distribution. The pseudo-observation is the one that, with the cavity,
-gives a normal distribution like that: with its mode and curvature in Laplace's approximation, or with
-its mean and variance in expectation propagation (Minka 2001).
+gives a normal distribution like that: with its mode and curvature in Laplace's approximation, or
+with its mean and variance in expectation propagation (Minka 2001).
 """
 
 import math

@@ -22,6 +22,7 @@ axes
 from ._calibration import CalibrationDisplay, HistoryMatchDisplay
 from ._fit import DegreeStudyDisplay, TraceDisplay, WarpDisplay
 from ._predictions import PredictionDisplay, SliceDisplay
+from ._reliability import ReliabilityDisplay
 from ._sensitivity import SensitivityDisplay
 from ._structure import StructureDisplay
 
@@ -30,6 +31,7 @@ __all__ = [
     "DegreeStudyDisplay",
     "HistoryMatchDisplay",
     "PredictionDisplay",
+    "ReliabilityDisplay",
     "SensitivityDisplay",
     "SliceDisplay",
     "StructureDisplay",

@@ -74,7 +74,7 @@ class PredictionDisplay(Display):
         labels = column_names(y) or [getattr(y, "name", None) or "y0"]
         output = Names.of_outputs([str(label) for label in labels]).index(output)
         columns = [a.reshape(len(a), -1)[:, output] for a in arrays]
-        is_there = ~np.isnan(columns[0]) | (arrays[0].size == len(columns[0]))
+        is_there = ~np.isnan(columns[0])
         return cls(*(column[is_there] for column in columns)).plot(axes)
 
     def plot(self, axes: Any = None) -> Self:

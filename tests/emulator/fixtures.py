@@ -10,7 +10,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from sklearn.base import is_classifier
 
+import sklearn_csgp
 from sklearn_csgp import CompactGPRegressor, KernelFeatures
 from sklearn_csgp.kernels import Anova, Matern, Wendland
 
@@ -121,11 +124,49 @@ def cases():
     levels = exact(X[:18]) | {"fidelity": np.arange(18) >= 12}
     yield "fidelities, slopes", quick, levels, exact(more[:2]) | {"fidelity": 0}, new
 
+    if hasattr(CompactGPRegressor, "predict_failure"):
+        yield from cases_from_format_6()
+
+
+def cases_from_format_6():
+    rng = np.random.default_rng(1)
+    X, more, new = rng.random((60, 2)), rng.random((6, 2)), rng.random((9, 2))
+    y, quick, near = wave(X), {"inference": "map"}, {"solver": "vecchia", "n_neighbors": 8}
+    noisy, rows = y + 0.03 * rng.normal(size=60), np.arange(60)
+
+    def lost(X):
+        return np.where((np.arange(len(X)) % 4 == 0)[:, None] & [False, True], np.nan, X)
+
+    def graded(X):
+        ranks = pd.Categorical.from_codes((5 * X[:, 1]).astype(int), [*"edcba"], ordered=True)
+        return pd.DataFrame({"x": X[:, 0], "grade": ranks})
+
+    yield "missing inputs", quick, {"X": lost(X), "y": y}, None, lost(new)
+    yield "ordered", quick, {"X": graded(X), "y": noisy}, None, graded(new)
+    sized = {"X": with_labels(X, METALS[rows % 3]), "y": noisy * 30.0 ** (rows % 3)}
+    yield "level scales", quick, sized, None, with_labels(new, np.resize(METALS, 9))
+    seldom = np.column_stack([y, np.where(rows < 10, 2 * y + X[:, 0], np.nan)])
+    yield "donor", quick, {"X": X, "y": seldom}, None, new
+
+    counts = {"X": X, "y": rng.poisson(np.exp(y + 1) * rng.gamma(3, 1 / 3, 60))}
+    added = {"X": more, "y": np.arange(6)}
+    yield "poisson", quick | near | {"likelihood": "poisson"}, counts, added, new
+    varying = {"likelihood": "negative_binomial", "heteroscedastic": True}
+    yield "negative binomial", varying, counts, added, new
+    for name in ("log1p", "logit"):
+        yield name, quick | {"target_transform": name}, {"X": X, "y": y.clip(0, 1)}, None, new
+    failing = np.where(X.sum(axis=1) > 1.3, -999, noisy)
+    yield "failed runs", quick, {"X": X, "y": failing}, {"X": more[:1], "y": [np.nan]}, new
+    classes = {"X": X, "y": METALS[np.digitize(noisy, [0.4, 1.2])]}
+    yield "classes", quick, classes, {"X": more[:3], "y": METALS}, new
+
 
 def answers(model, X):
     """All that an emulator says, by name."""
+    if is_classifier(model):
+        return {"probabilities": model.predict_proba(X), "left out": model.loo_predict_proba()}
     with warnings.catch_warnings(action="ignore"):
-        return {
+        found = {
             "moments": np.array(model.predict(X, return_std=True)),
             "latent": np.array(model.predict(X, return_std=True, include_noise=False)),
             "covariance": model.predict(X, return_cov=True)[1],
@@ -142,6 +183,9 @@ def answers(model, X):
             "ranges": model.ranges_,
             "outliers": model.outliers_,
         }
+    if hasattr(model, "predict_failure"):
+        found["failure"] = model.predict_failure(X)
+    return found
 
 
 def fitted():
@@ -149,7 +193,8 @@ def fitted():
     out = {}
     for name, settings, table, added, X in cases():
         with warnings.catch_warnings(action="ignore"):
-            model = CompactGPRegressor(random_state=0, **settings).fit(**table)
+            kind = sklearn_csgp.CompactGPClassifier if name == "classes" else CompactGPRegressor
+            model = kind(random_state=0, **settings).fit(**table)
             if added is not None:
                 model.update(**added)
         out[name] = model, X, answers(pickle.loads(pickle.dumps(model)), X)

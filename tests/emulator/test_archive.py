@@ -187,7 +187,7 @@ def test_a_changed_byte_never_changes_an_answer(model, path):
 def test_a_foreign_file_is_refused(write, model, path):
     with path.open("wb") as file:
         write(model, file)
-    with pytest.raises(ValueError, match=r"not an emulator that CompactGPRegressor\.save wrote"):
+    with pytest.raises(ValueError, match=r"not an emulator that an estimator's save wrote"):
         load(path)
 
 

@@ -14,10 +14,16 @@ from sklearn_csgp._emulator.saving import FORMAT
 from sklearn_csgp.inspection import summary
 
 from ..oracle import DATA, default_fit, problem, process_of
-from .fixtures import ARCHIVED, answers, cases
+from .fixtures import ARCHIVED, answers, cases, cases_from_format_6
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-CASES = {name: rest for name, *rest in cases()}
+LATER = [name for name, *_ in cases_from_format_6()]
+CASES = [
+    (version, name)
+    for version in range(5, FORMAT + 1)
+    for name, *_ in cases()
+    if version > 5 or name not in LATER
+]
 
 
 @cache
@@ -25,10 +31,9 @@ def tables(version):
     return pickle.loads((DATA / f"format_{version}_tables.pickle").read_bytes())
 
 
-def check_answers(model, X, expected):
-    """Each to within a ten-thousandth of the std, or of its own size, at that point."""
-    found, std = answers(model, X), expected["moments"][1]
-    units = {
+def stds_in(expected):
+    std = expected["moments"][1]
+    return {
         "moments": std,
         "latent": std,
         "covariance": std * std[:, None],
@@ -39,6 +44,11 @@ def check_answers(model, X, expected):
         "rows left out": expected["rows left out"][1],
         "sites left out": expected["sites left out"][1],
     }
+
+
+def check_answers(model, X, expected):
+    """Each to within a ten-thousandth of the std, or of its own size, at that point."""
+    found, units = answers(model, X), stds_in(expected) if "moments" in expected else {}
     for name, values in expected.items():
         assert np.shape(found[name]) == np.shape(values), name
         assert_array_equal(np.isnan(found[name]), np.isnan(values), name)
@@ -48,8 +58,7 @@ def check_answers(model, X, expected):
         assert not np.any(excess > 1), (name, np.nanmax(excess))
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("version", range(5, FORMAT + 1))
+@pytest.mark.parametrize(("version", "name"), CASES)
 def test_each_kind_of_table_gives_its_answers(version, name, tmp_path):
     model, X, expected = tables(version)[name]
     check_answers(model, X, expected)

@@ -8,7 +8,7 @@ import pytest
 import skops.io
 from numpy.testing import assert_allclose
 
-from sklearn_csgp import CompactGPRegressor, KernelFeatures, load, regressor
+from sklearn_csgp import CompactGPRegressor, KernelFeatures, _estimator, load
 from sklearn_csgp._emulator import saving
 
 from ..oracle import SOLVERS, default_fit, problem, run_python
@@ -78,7 +78,7 @@ def test_scikit_learns_containers_are_rebuilt():
 
 def test_a_newer_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(regressor, "FORMAT", saving.FORMAT + 1)
+        patch.setattr(_estimator, "FORMAT", saving.FORMAT + 1)
         saved = pickle.dumps(CompactGPRegressor())
     with pytest.raises(ValueError, match=r"newer than format .* Upgrade sklearn-csgp"):
         pickle.loads(saved)

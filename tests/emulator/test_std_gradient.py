@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_less
 
 from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp._emulator.saving import FORMAT
 from sklearn_csgp.kernels import RadialKernel
 
 from ..oracle import DATA, default_fit, problem
@@ -18,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings(
 X, Y = problem(50, noise=0.05)
 # A long step can cross a change of neighbours, and a short one drowns in a small std's rounding.
 STEPS = (1e-3, 1e-4, 1e-5)
+OTHERS = ("classes", "missing inputs", "ordered")  # whose points or answers are of another form
 
 
 class Cauchy(RadialKernel):
@@ -27,7 +29,7 @@ class Cauchy(RadialKernel):
 
 @pytest.fixture(scope="module")
 def emulators():
-    return pickle.loads((DATA / "format_5_tables.pickle").read_bytes())
+    return pickle.loads((DATA / f"format_{FORMAT}_tables.pickle").read_bytes())
 
 
 def check_against_differences(model, points, columns=None, **options):
@@ -48,7 +50,7 @@ def check_against_differences(model, points, columns=None, **options):
 
 
 @pytest.mark.parametrize("include_noise", [True, False])
-@pytest.mark.parametrize("name", [name for name, *_ in cases()])
+@pytest.mark.parametrize("name", [name for name, *_ in cases() if name not in OTHERS])
 def test_it_is_the_slope_of_the_predicted_std(name, include_noise, emulators):
     model, points, _ = emulators[name]
     columns = [k for k, labels in enumerate(model.categories_) if labels is None]

@@ -25,7 +25,9 @@ def test_the_parameters_converge_even_where_no_likelihood_is_cheap(monkeypatch):
 )
 def test_very_many_rows_or_terms_get_fewer_draws(n, q, draws):
     plain = 1.2e5 * n
-    solver = SimpleNamespace(neighbourhood=True, cost=lambda *_: Cost(plain, 0))
+    solver = SimpleNamespace(
+        neighbourhood=SimpleNamespace(in_fit=30), cost=lambda *_: Cost(plain, 0)
+    )
     model = SimpleNamespace(solver=solver, terms=np.broadcast_to(0, (n, q)))
     plan = SimpleNamespace(model=model, start=SimpleNamespace(covariance=None))
     budget = SamplingBudget.of(

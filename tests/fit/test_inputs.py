@@ -215,18 +215,15 @@ def test_masked_values_are_refused_and_an_empty_mask_is_not():
             call()
 
 
-@pytest.mark.parametrize(
-    "y",
-    [
-        np.append(np.nan, Y[1:]),
-        np.append(np.inf, Y[1:]),
-        [None, *Y[1:]],
-        np.ma.masked_equal(Y, Y[0]),
-    ],
-)
+@pytest.mark.parametrize("y", [np.append(np.inf, Y[1:]), np.ma.masked_equal(Y, Y[0])])
 def test_a_missing_output_is_not_to_be_imputed(y):
-    with pytest.raises(ValueError, match=r"row 0.*Drop those rows from X and y, and do not impute"):
+    with pytest.raises(ValueError, match=r"row 0.*Put a plain NaN there, and do not impute"):
         default_fit(X, y)
+
+
+def test_none_marks_a_failed_run_as_nan_does():
+    with pytest.warns(UserWarning, match="left out as failed runs: row 0"):
+        default_fit(X, [None, *Y[1:]], inference="map")
 
 
 def test_other_bad_tables():

@@ -193,7 +193,7 @@ def test_a_failure_changes_nothing(monkeypatch):
     for arguments, message in (
         ((wide[60:, :2], NEW_Y), "3 features"),
         ((wide[60:], NEW), "2 outputs"),
-        ((wide[60:], NEW_Y * np.nan), "NaN"),
+        ((wide[60:], NEW_Y * np.inf), "infinity"),
         ((wide[60:], NEW_Y, 0.1), "without noise_variance"),
         ((wide[[70, 3]], ALL_Y[[70, 4]]), "Row 1 repeats"),
         ((2 * wide[60:], NEW_Y), "'x2' took one value"),

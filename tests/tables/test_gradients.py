@@ -191,3 +191,11 @@ def test_right_slopes_of_hard_functions_draw_no_warning(hard):
 def test_refusals(given, message):
     with pytest.raises(ValueError, match=message):
         fixed_fit(gradient=None).fit(X, Y, **given)
+
+
+def test_slopes_that_are_all_a_little_off_do_not_overrule_exact_values():
+    rows = design(60, 2)
+    model = CompactGPRegressor(inference="map", random_state=0)
+    with pytest.warns(UserWarning, match="a fit that follows the slopes misses the values"):
+        model.fit(rows, function(rows), gradient=1.3 * exact_slopes(rows))
+    check_predictions(model, T, function(T), rmse=0.02)

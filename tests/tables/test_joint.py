@@ -35,7 +35,7 @@ def table(kinds, n, seed):
     U, code = rng.random((n, 2)), np.arange(n) % 3 * bool({"category", "ordered"} & kinds)
     X, coordinates = pd.DataFrame(U, columns=["a", "b"]), [U[:, 0], U[:, 1]]
     if "missing" in kinds:
-        X.loc[np.arange(n) % 5 == 1, "b"] = np.nan
+        X.loc[np.arange(n) % 5 % 2 == 1, "b"] = np.nan  # enough rows to learn their noise
         coordinates += [X.b.isna()]
     if "category" in kinds:
         X["m"] = np.array(list("xyz"))[code]

@@ -121,3 +121,11 @@ def test_a_level_that_one_output_never_saw_is_new_to_it():
         mean, std = model.predict(new[2::3], return_std=True)
     assert std[:, 1].min() > max(0.3, 10 * np.median(seen[:, 1]))
     assert np.std(mean[:, 0] - truth[2::3]) < 0.05
+
+
+def test_a_level_with_too_few_runs_for_its_own_scale_warns():
+    X, y = rigs(90)
+    X.loc[[0, 3], "rig"] = "rare"
+    model = default_fit(X, y, inference="map", robust=False)
+    with pytest.warns(UserWarning, match="too few runs to show their own scale: 'rare'"):
+        model.predict(X[:1])

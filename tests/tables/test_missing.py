@@ -109,8 +109,7 @@ def test_scores_skip_what_is_missing():
 @pytest.mark.parametrize(
     ("y", "message"),
     [
-        (Y[:, -1], "y contains NaN"),
-        (Y[:, -1:], "y contains NaN"),
+        (np.nan * Y[:, -1], "y contains NaN. It has nothing else"),
         (np.where(np.isnan(Y), np.inf, Y), "y contains infinity"),
         (pd.DataFrame({"early": Y[:, 0], "late": np.nan}), "only 0 value.* in column 'late'"),
     ],

@@ -126,3 +126,10 @@ def test_lost_readings_at_the_cheap_level_are_inherited():
     model = default_fit(X, function(X), inference="map")
     model.fit(given, np.where(level, 2, 1) * function(X), fidelity=level)
     assert coverage_scorer(model, lost(T, 1), 2 * function(T)) > 0.85
+
+
+def test_a_few_lost_readings_cannot_show_their_noise_and_are_averaged_over():
+    X = design(80, 3)
+    model = default_fit(lost(X, 30), function(X), inference="map")
+    check_predictions(model, T, function(T), rmse=0.02)
+    check_predictions(model, lost(T, 1), function(T), rmse=0.33)

@@ -1,7 +1,8 @@
 """Learn a negative binomial's dispersion, and how it varies, from each site's rows and its cavity.
 
-The sum of the logs of their probabilities has the gradient of the evidence. It is tabulated once, so
-that several priors can be compared. Each has a normal constant, and other coefficients of one sd.
+The sum of the logs of their probabilities has the gradient of the evidence. It is tabulated once,
+so that several priors can be compared. Each has a normal constant, and other coefficients of one
+sd.
 """
 
 from dataclasses import replace
@@ -37,7 +38,7 @@ def first_dispersion(sums: SiteSums) -> Dispersion:
 def learn_dispersion(
     old: Dispersion, sums: SiteSums, cavities: Tilted, varies: bool | None
 ) -> Dispersion:
-    """`varies` is the argument `heteroscedastic`. The first sites serve, since they are shuffled."""
+    """`varies` is the argument `heteroscedastic`. The sites are shuffled, so the first serve."""
     cavities, sums = cavities[:_MOST_SITES], sums[:_MOST_SITES]
     new = replace(old, span_of_f=np.array([cavities.mode.min(), cavities.mode.max()]))
     terms, table = new.terms(sums.inputs, cavities.mean), _tabulate(sums, cavities, old.limits)
@@ -54,7 +55,7 @@ def learn_dispersion(
 
 def _tabulate(sums: SiteSums, cavities: Tilted, limits: Floats) -> CubicSpline:
     """Each site's log probability, as a function of the log dispersion."""
-    grid, rows = np.linspace(*limits, int(np.ptp(limits)) + 2), []
+    grid, rows = np.linspace(limits[0], limits[1], int(np.ptp(limits)) + 2), []
     total, count = sums.total, sums.count
     for logs in np.outer(grid, np.ones(len(total))):
         tilted = Tilted(Tallies.of_counts(total, count, logs), cavities.mean, cavities.variance)

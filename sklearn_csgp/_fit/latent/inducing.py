@@ -1,9 +1,9 @@
 """Let the mean carry the large scale of a latent process on many sites.
 
 A class or a low count says so little that a site's neighbours do not screen the others off, as
-Vecchia's approximation assumes. So the chosen kernel joins the mean, as the features of some inducing
-points, which all the sites inform. The process keeps what those leave: the full-scale approximation
-(Sang and Huang 2012).
+Vecchia's approximation assumes. So the chosen kernel joins the mean, as the features of some
+inducing points, which all the sites inform. The process keeps what those leave: the full-scale
+approximation (Sang and Huang 2012).
 """
 
 from dataclasses import dataclass, replace

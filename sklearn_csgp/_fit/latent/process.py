@@ -34,12 +34,11 @@ from .dispersion import first_dispersion
 from .inducing import InducingKernel, with_inducing_points
 from .settling import FINE, ROUGH, Latent, first_runs
 
-# Selection sees the first sites: at least so many, and more while they hold few of the rarer events.
+# Selection sees the first sites: at least so many, and more while they hold few of the rarer
+# events.
 _FEWEST_SEEN, _MOST_SEEN, _ENOUGH_EVENTS = 2400, 20_000, 200
 _ROUNDS_IF_EXACT, _ROUNDS_WITH_NEIGHBOURS = 12, 2
-_TOLERANCE = (
-    0.02  # in log density; each round of the alternation gains less than a joint step would
-)
+_TOLERANCE = 0.02  # in log density; a round of the alternation gains less than a joint step would
 _LEAST_MARGIN = 2.0  # by which f may pass its values at the sites
 
 
@@ -117,7 +116,7 @@ def _wants_inducing_points(plan: Plan, settings: Settings) -> bool:
 def _on_inducing_points(
     latent: Latent, plan: Plan, settings: Settings, rng: np.random.Generator
 ) -> Plan:
-    """The kernel that selection chose gives the pseudo-observations to which it is then refitted."""
+    """The chosen kernel gives the pseudo-observations to which it is then refitted."""
     first = with_inducing_points(plan, kernel := InducingKernel.like(plan.start), rng)
     if settings.kernel is not None or settings.ranges is not None:
         return first

@@ -46,9 +46,7 @@ class Latent:
     cavities: Tilted
 
     @classmethod
-    def first(
-        cls, sums: SiteSums, link: Discrete, embedding: Embedding
-    ) -> Self:
+    def first(cls, sums: SiteSums, link: Discrete, embedding: Embedding) -> Self:
         """A quick, stationary fit. It starts with Laplace's sweeps, which are Newton's steps.
 
         Its dispersion is constant, so that a region of zeros is first put down to a low mean.

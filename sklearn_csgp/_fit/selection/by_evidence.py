@@ -1,6 +1,7 @@
 """The search for a latent process. It has the usual moves, and compares them by their evidence.
 
-The errors at held-out pseudo-observations are nearly all noise, and could not tell candidates apart.
+The errors at held-out pseudo-observations are nearly all noise, and could not tell candidates
+apart.
 """
 
 from dataclasses import dataclass, replace

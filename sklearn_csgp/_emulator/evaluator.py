@@ -163,7 +163,7 @@ class Evaluator:
                 found = in_batches(term.predictor, Predictor.mean_gradient, inputs, workers, d)
                 of_mean[..., term.columns] += term.weights * found
         both: Floats = self.zeros(len(inputs), 2)
-        of_std = of_variance
+        of_std: Floats = of_variance
         if needs_std:
             both = self.linked_moments(inputs, level, noisy, workers)
             # Where the std is 0 it is at its least, and has no slope.

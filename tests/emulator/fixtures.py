@@ -145,7 +145,7 @@ def cases_from_format_6():
     yield "ordered", quick, {"X": graded(X), "y": noisy}, None, graded(new)
     sized = {"X": with_labels(X, METALS[rows % 3]), "y": noisy * 30.0 ** (rows % 3)}
     yield "level scales", quick, sized, None, with_labels(new, np.resize(METALS, 9))
-    seldom = np.column_stack([y, np.where(rows < 10, 2 * y + X[:, 0], np.nan)])
+    seldom = np.column_stack([noisy, np.where(rows < 10, 2 * y + X[:, 0], np.nan)])
     yield "donor", quick, {"X": X, "y": seldom}, None, new
 
     counts = {"X": X, "y": rng.poisson(np.exp(y + 1) * rng.gamma(3, 1 / 3, 60))}
@@ -183,8 +183,8 @@ def answers(model, X):
             "ranges": model.ranges_,
             "outliers": model.outliers_,
         }
-    if hasattr(model, "predict_failure"):
-        found["failure"] = model.predict_failure(X)
+        if hasattr(model, "predict_failure"):
+            found["failure"] = model.predict_failure(X)
     return found
 
 

@@ -7,11 +7,10 @@ import pytest
 from numpy.testing import assert_array_less
 
 from sklearn_csgp import CompactGPRegressor
-from sklearn_csgp._emulator.saving import FORMAT
 from sklearn_csgp.kernels import RadialKernel
 
 from ..oracle import DATA, default_fit, problem
-from .fixtures import cases
+from .fixtures import cases, slopes_of_wave, wave
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.InconsistentVersionWarning", "ignore::UserWarning"
@@ -29,7 +28,9 @@ class Cauchy(RadialKernel):
 
 @pytest.fixture(scope="module")
 def emulators():
-    return pickle.loads((DATA / f"format_{FORMAT}_tables.pickle").read_bytes())
+    """Each as the first format that had it."""
+    old, new = (pickle.loads((DATA / f"format_{k}_tables.pickle").read_bytes()) for k in (5, 6))
+    return new | old
 
 
 def check_against_differences(model, points, columns=None, **options):
@@ -61,6 +62,14 @@ def test_it_is_the_slope_of_the_predicted_std(name, include_noise, emulators):
 def test_each_row_has_its_own_fidelity(emulators):
     model, points, _ = emulators["fidelities"]
     check_against_differences(model, points, fidelity=np.arange(len(points)) % 2)
+
+
+@pytest.mark.parametrize("solver", ["dense", "vecchia"])
+def test_runs_with_noisy_slopes(solver):
+    rng, model = np.random.default_rng(0), CompactGPRegressor(inference="map", solver=solver)
+    y, slopes = wave(X[:20]), slopes_of_wave(X[:20])
+    model.fit(X[:20], rng.normal(y, 0.03), gradient=rng.normal(slopes, 0.2))
+    check_against_differences(model, X[20:28], include_noise=False)
 
 
 def test_a_kernel_of_the_users_own():

@@ -5,9 +5,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from sklearn_csgp._covariance import Covariance
 from sklearn_csgp._fit.budget import SamplingBudget
 from sklearn_csgp._linalg.interface import Cost
+from sklearn_csgp._linalg.vecchia.solver import flops_per_site
 from sklearn_csgp.inspection import summary
+from sklearn_csgp.kernels import Matern
 
 from ..oracle import default_fit, make_likelihoods_dear, problem
 
@@ -24,12 +27,13 @@ def test_the_parameters_converge_even_where_no_likelihood_is_cheap(monkeypatch):
     ("n", "q", "draws"), [(20_000, 1, 100), (10**6, 1, 75), (10**7, 1, 16), (20_000, 2000, 16)]
 )
 def test_very_many_rows_or_terms_get_fewer_draws(n, q, draws):
-    plain = 1.2e5 * n
+    covariance = Covariance(Matern(), np.ones(3))
+    plain = flops_per_site(covariance, 30) * n
     solver = SimpleNamespace(
         neighbourhood=SimpleNamespace(in_fit=30), cost=lambda *_: Cost(plain, 0)
     )
     model = SimpleNamespace(solver=solver, terms=np.broadcast_to(0, (n, q)))
-    plan = SimpleNamespace(model=model, start=SimpleNamespace(covariance=None))
+    plan = SimpleNamespace(model=model, start=SimpleNamespace(covariance=covariance))
     budget = SamplingBudget.of(
         plan,
         plain + n * q * q,

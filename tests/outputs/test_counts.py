@@ -69,8 +69,9 @@ def test_the_other_methods_speak_of_counts_too(model, tmp_path):
     model.save(tmp_path / "counts.csgp")
     assert_array_equal(load(tmp_path / "counts.csgp").predict(T, True), model.predict(T, True))
     updated = copy.deepcopy(model).update(T, counts(T, 0.5, seed=2))
-    before, after = (np.abs(one.predict(T) - expected(T)).mean() for one in (model, updated))
-    assert after < 0.8 * before
+    before, after = (one.predict(T, True, include_noise=False)[1] for one in (model, updated))
+    assert np.median(after / before) < 0.7
+    check_predictions(updated, T, expected(T), rmse=0.6, include_noise=False)
 
 
 def test_a_constant_dispersion_is_found_everywhere(model):

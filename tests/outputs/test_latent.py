@@ -29,8 +29,9 @@ LOG_DENSITIES = {
     "negative_binomial": lambda y, f: stats.nbinom.logpmf(
         y, 1 / DISPERSION, 1 / (1 + DISPERSION * np.exp(f))
     ),
+    "of four": lambda y, f: stats.binom.logpmf(y, 4, expit(f)),
 }
-any_likelihood = pytest.mark.parametrize("name", LOG_DENSITIES)
+any_likelihood = pytest.mark.parametrize("name", ["bernoulli", "poisson", "negative_binomial"])
 
 
 def simulated(name, X):
@@ -123,14 +124,14 @@ def test_expectation_propagation_has_the_moments_of_quadrature(name, y):
 
 
 def test_the_estimators_predict_as_quadrature_does():
-    X, y = design(5, 2), np.array([0, 2, 5, 0, 1])
+    X, y = design(5, 2), np.array([0, 2, 4, 1, 3])
     given = {"kernel": KERNEL, "ranges": RANGES, "inference": "fixed", "degree": 0}
-    for name, model, values, link in (
-        ("poisson", CompactGPRegressor(likelihood="poisson", **given), y, np.exp),
-        ("bernoulli", CompactGPClassifier(**given), 1 * (y > 0), expit),
+    passes = (np.arange(4)[:, None] < y).ravel()
+    for name, model, link in (
+        ("poisson", CompactGPRegressor(likelihood="poisson", **given).fit(X, y), np.exp),
+        ("of four", CompactGPClassifier(**given).fit(np.tile(X, (4, 1)), passes), expit),
     ):
-        model.fit(X, values)
-        f, weights = by_quadrature(name, X, values, process_of(model).draws.variance[0, 0])
+        f, weights = by_quadrature(name, X, y, process_of(model).draws.variance[0, 0])
         found = model.predict(X) if name == "poisson" else model.predict_proba(X)[:, 1]
         # They take f for normal, with its true mean and variance.
         z = stats.norm.ppf((np.arange(10_000)[:, None] + 0.5) / 10_000)

@@ -458,7 +458,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         """
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
-        inputs = self._read(X)
+        inputs = self._read_at(X, fidelity)
         if return_cov:
             mean, covariance = self._evaluator_at(inputs).covariance(
                 inputs, self._fitted.emulator.places_of(fidelity, len(inputs)), include_noise
@@ -498,7 +498,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         """
         check_coverage(coverage)
         return self._each(
-            "interval", self._read(X), fidelity, coverage=coverage, noisy=include_noise
+            "interval", self._read_at(X, fidelity), fidelity, coverage=coverage, noisy=include_noise
         )
 
     @remarking
@@ -528,7 +528,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
             NaN for a category, other than a boolean, and where an input is missing.
         """
         check_choice("of", of, ("mean", "std"))
-        schema, inputs = self._evaluator.emulator.schema, self._read(X)
+        schema, inputs = self._evaluator.emulator.schema, self._read_at(X, fidelity)
         slopes = self._each("gradient", inputs, fidelity, of=of, noisy=include_noise)
         if schema.categories or len(schema.embedding.indicators) or np.isnan(inputs).any():
             slopes = slopes[:, schema.embedding.first]
@@ -564,25 +564,27 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         ndarray of shape (m, n_samples) or (m, n_outputs, n_samples)
         """
         n_samples = check_integer("n_samples", n_samples, least=1)
-        inputs, rng = self._read(X), generator(random_state)
+        inputs, rng = self._read_at(X, fidelity), generator(random_state)
         level = self._one_level(fidelity, inputs)
         draws = self._evaluator_at(inputs).sample(inputs, level, n_samples, include_noise, rng)
         return np.moveaxis(self._like_y(draws), 0, -1)
 
     @remarking
-    def predict_failure(self, X: ArrayLike) -> Floats:
+    def predict_failure(self, X: ArrayLike, fidelity: ArrayLike | None = None) -> Floats:
         """Return the probability that a run fails, from a classifier of those that did.
 
         Parameters
         ----------
         X : array-like of shape (m, n_features)
+        fidelity : float, array-like of shape (m,) or None, default=None
+            As in :meth:`predict`.
 
         Returns
         -------
         ndarray of shape (m,)
             All 0 if no run failed.
         """
-        return self._chance_of_failure(super()._read(X))
+        return self._chance_of_failure(self._read(X), fidelity)
 
     def output_correlation(self) -> Floats:
         """Return the correlation between the outputs' errors at one input.
@@ -708,9 +710,9 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         ]
         return float(np.mean(scores)) if scores else np.nan
 
-    def _read(self, X: ArrayLike) -> Floats:
-        inputs = super()._read(X)
-        if self._fitted.failures and self._chance_of_failure(inputs).max() > _LIKELY_TO_FAIL:
+    def _read_at(self, X: ArrayLike, fidelity: Any) -> Floats:
+        inputs, failures = self._read(X), self._fitted.failures
+        if failures and self._chance_of_failure(inputs, fidelity).max() > _LIKELY_TO_FAIL:
             remark(
                 "X has points at which a run would probably fail. The prediction there only "
                 "carries on from the runs that finished, and its error bar does not cover "
@@ -718,9 +720,12 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
             )
         return inputs
 
-    def _chance_of_failure(self, inputs: Floats) -> Floats:
+    def _chance_of_failure(self, inputs: Floats, fidelity: Any) -> Floats:
+        places = self._fitted.emulator.places_of(fidelity, len(inputs))
         if (failures := self._fitted.failures) is None:
             return np.zeros(len(inputs))
+        if len(failures.emulator.schema.inputs) > self.n_features_in_:
+            inputs = np.column_stack([places, inputs])
         return pointwise(failures, "mean", {}, inputs, 0)[:, 0]
 
     def _one_level(self, fidelity: Any, inputs: Floats) -> int:

@@ -160,10 +160,9 @@ class Evaluator:
                 factor = 2 * term.weights * term.predictor.process.y_scale
                 of_variance[..., term.columns] += factor * found[:, 1]
             else:
-                found = in_batches(term.predictor, Predictor.mean_gradient, inputs, workers, d)
-                of_mean[..., term.columns] += term.weights * found
-        both: Floats = self.zeros(len(inputs), 2)
-        of_std: Floats = of_variance
+                own = in_batches(term.predictor, Predictor.mean_gradient, inputs, workers, d)
+                of_mean[..., term.columns] += term.weights * own
+        both, of_std = self.zeros(len(inputs), 2), of_variance
         if needs_std:
             both = self.linked_moments(inputs, level, noisy, workers)
             # Where the std is 0 it is at its least, and has no slope.

@@ -6,7 +6,9 @@ with the same mean and variance, since a Student t's exponential has none.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -17,6 +19,7 @@ from .._numerics.statistics import TINY, log_normal_lift
 from .._typing import Floats, Ints
 
 _LARGEST_LOG, _LARGEST_VARIANCE = 300.0, 100.0  # they keep squares finite
+_LONGEST_TAIL = 3.0  # of a logarithm, above its mean
 _SIDES = (1, -1)
 
 Pair = tuple[Floats, Floats]
@@ -34,13 +37,13 @@ class Link(ABC):
 
     def moments(self, inputs: Floats, mean: Floats, std: Floats, noisy: bool) -> Pair:
         """The mean and the std of y, from those of f."""
-        return normal_moments(lambda f: self.inverse(inputs, f), mean, std)
+        return normal_moments(self._in_moments(inputs, mean), mean, std)
 
     def covariance(self, inputs: Floats, mean: Floats, covariance: Floats, noisy: bool) -> Pair:
         """By Mehler's expansion in the correlations of f. What it leaves out joins the diagonal."""
         std = np.sqrt(np.maximum(np.diagonal(covariance).T, 0))
         correlation, out = covariance / (std * std[:, None] + TINY), np.zeros(covariance.shape)
-        for own in hermite_coefficients(lambda f: self.inverse(inputs, f), mean, std)[::-1]:
+        for own in hermite_coefficients(self._in_moments(inputs, mean), mean, std)[::-1]:
             out += own * own[:, None]
             out *= correlation
         mean, std = self.moments(inputs, mean, std, noisy)
@@ -63,6 +66,10 @@ class Link(ABC):
 
     def of_outputs(self, columns: Ints) -> Self:
         return self
+
+    def _in_moments(self, inputs: Floats, mean: Floats) -> Callable[[Floats], Floats]:
+        """The function of f whose moments are reported, if f has this mean."""
+        return partial(self.inverse, inputs)
 
 
 class Transform(Link):
@@ -124,6 +131,10 @@ class Log1p(Transform):
 
     def inverse(self, inputs: Floats, f: Floats) -> Floats:
         return np.expm1(np.clip(f, 0, _LARGEST_LOG))
+
+    def _in_moments(self, inputs: Floats, mean: Floats) -> Callable[[Floats], Floats]:
+        """Where f is very unsure, they would otherwise rest on a tail that no run has seen."""
+        return lambda f: self.inverse(inputs, np.minimum(f, np.maximum(mean, 0) + _LONGEST_TAIL))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data.observations import Observations
 from .._data.replicates import FEWEST_ROWS
-from .._data.schema import Column
+from .._data.schema import Column, Schema
 from .._emulator.discrete import Classes
 from .._emulator.evaluator import Evaluator
 from .._emulator.frozen import Emulator
@@ -29,21 +29,35 @@ def failure_codes(y: Floats, settings: Settings) -> np.ndarray:
     return _far_repeats(y, settings) & ~is_bound
 
 
+def codes_of_runs(y: Floats, settings: Settings) -> np.ndarray:
+    """`failure_codes`, and whatever another output has in several failed runs and in no other."""
+    is_code = failure_codes(y, settings)
+    has_failed = np.asarray(is_code.any(axis=1))
+    for k in range(y.shape[1]) if has_failed.any() else ():
+        values, counts = np.unique(y[has_failed, k], return_counts=True)
+        is_code[:, k] |= np.isin(y[:, k], np.setdiff1d(values[counts > 1], y[~has_failed, k]))
+    return is_code
+
+
 def far_zeros(y: Floats, settings: Settings) -> np.ndarray:
     return _far_repeats(y, settings) & (y == 0)
 
 
 def with_classifier(emulator: Emulator, options: UpdateOptions | None = None) -> Emulator:
-    """With that of its failed rows, which learns from all levels of fidelity alike.
+    """With that of its failed rows, whose first input is any level of fidelity.
 
     After an update, the `options` are those of that update.
     """
     if not len(emulator.failed):
         return emulator
     has_failed = np.isin(np.arange(len(emulator.table)), emulator.failed)[emulator.table.values]
-    X, old = emulator.table.without_slopes.X, emulator.failures
+    runs, old = emulator.table.without_slopes, emulator.failures
+    X, schema = runs.X, replace(emulator.schema, outputs=[Column("failed")])
+    if emulator.top:
+        places = emulator.places_of(runs.fidelity, len(X))
+        X, schema = np.column_stack([places, X]), _after_level(schema)
     table = Observations.of_single_rows(X, has_failed[:, None].astype(float))
-    rows = replace(table, X=emulator.schema.embedding(X), row_numbers=np.arange(len(X)))
+    rows = replace(table, X=schema.embedding(X), row_numbers=np.arange(len(X)))
     with held_back():  # their advice would be about arguments that the user cannot give it
         if old and options and _has_hardly_grown(old.table, table):
             try:
@@ -52,11 +66,15 @@ def with_classifier(emulator: Emulator, options: UpdateOptions | None = None) ->
                 return replace(emulator, failures=found.emulator)
             except NotLearnedError:
                 pass
-        schema = replace(emulator.schema, outputs=[Column("failed")])
         empty = Emulator.without_processes(schema, table, Classes([False, True], "bool"))
         recipe = Recipe(Settings.automatic(schema.embedding).for_classes())
         found = fit_latent(empty, rows, recipe, np.random.default_rng(0))
     return replace(emulator, failures=found.emulator)
+
+
+def _after_level(schema: Schema) -> Schema:
+    one_hot = [np.vstack([block[0] + 1, block[1:]]) for block in schema.one_hot]
+    return replace(schema, inputs=[Column("fidelity"), *schema.inputs], one_hot=one_hot)
 
 
 def _has_hardly_grown(old: Observations, new: Observations) -> bool:
@@ -72,13 +90,23 @@ def _in_one_output(y: Floats, least_gap: float) -> np.ndarray:
     """Twice, since there may be two codes. Most of the rows may hold one, if the others vary."""
     out = np.zeros(len(y), bool)
     for _ in range(2):
-        rest = y[~(out | np.isnan(y))]
-        for end in (rest.min(), rest.max()) if len(rest) > FEWEST_ROWS else ():
-            others = rest[rest != end]
-            if (count := len(rest) - len(others)) < 2 or len(others) < FEWEST_ROWS:
-                continue
-            gap = np.ptp(others) * (_GAP if len(rest) >= _AMPLE else _GAP_IF_FEW)
-            if gap > 0 and np.abs(others - end).min() > max(gap, least_gap):
-                varies = count < len(others) or len(np.unique(others)) >= FEWEST_ROWS
-                out |= (y == end) & varies
+        values, counts = np.unique(rest := y[~(out | np.isnan(y))], return_counts=True)
+        repeated = values[counts > 1]
+        for value in np.unique(np.append(repeated[:1], repeated[-1:])):
+            out |= (y == value) & _is_code(value, rest, least_gap)
     return out
+
+
+def _is_code(value: float, y: Floats, least_gap: float) -> bool:
+    """A few wild values among the others do not hide it, if it is commoner than they are."""
+    others, spans = y[y != value], _GAP if len(y) >= _AMPLE else _GAP_IF_FEW
+    if len(others) < FEWEST_ROWS:
+        return False
+    count, real = len(y) - len(others), others
+    if n_spared := min(count - 2, len(others) // _AMPLE):
+        low, high = np.sort(others)[[n_spared, -1 - n_spared]]
+        is_real = np.abs(others - others.clip(low, high)) <= spans * (high - low)
+        real = others[is_real] if high > low else others
+    gap = max(spans * np.ptp(real), least_gap)
+    varies = count < len(others) or len(np.unique(others)) >= FEWEST_ROWS
+    return bool(varies and np.ptp(real) > 0 and np.abs(real - value).min() > gap)

@@ -6,7 +6,7 @@ likelihood. It is far from what its neighbours predict, while they predict each 
 ever. Beside a real peak or jump they do not, so each error is measured by those around it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import poisson, t
@@ -80,6 +80,8 @@ def _unexplained(table: Observations, settings: Settings) -> np.ndarray:
     low, high = np.fmin.reduce(table.y), np.fmax.reduce(table.y)
     if (link := bounded_link(name, table.y)) is not None:
         is_valid = low.min() >= 0 and (name == "log1p" or high.max() <= 1)
+        if is_valid and settings.likelihood in COUNTS:  # they have at least Poisson's noise
+            table = replace(table, noise_variance=1 + np.nan_to_num(table.y))
         return _in_any_order(transformed(table, link) if is_valid else table, settings)
     if name and low.min() > 0:
         return _in_any_order(in_logarithms(table), settings)
@@ -165,6 +167,7 @@ def _measure(X: Floats, y: Floats, noise: Floats | None, settings: Settings) -> 
     sd = np.where(high > low, clean.std(axis=0), np.inf)
     y, clean = (np.clip(v - middle, -sd / TINY, sd / TINY) / sd for v in (y, clean))
     known = None if noise is None else np.nan_to_num(noise / sd / sd).mean(axis=1)
+    least = np.maximum(_LEAST_ERROR, 0 if noise is None else _SUSPECT * np.sqrt(noise) / sd)
 
     fit, is_out = rough_fit(X, clean, known, settings.embedding), is_missing | (y != clean)
     for done in range(_ROUNDS):
@@ -177,7 +180,7 @@ def _measure(X: Floats, y: Floats, noise: Floats | None, settings: Settings) -> 
         errors = (y - predicted) * ~is_missing
         sizes = np.abs(errors) / stds
         typical = np.nanmedian(np.where(is_missing, np.nan, sizes), axis=0)
-        is_large = (np.abs(errors) > _LEAST_ERROR) & (sizes > _SUSPECT * typical)
+        is_large = (np.abs(errors) > least) & (sizes > _SUSPECT * typical)
         if not is_large.any():
             return None
         nearest = fit.neighbours[:, :_AROUND]

@@ -99,6 +99,7 @@ def _frozen(
         posterior.diagnostics.n_factorizations += sum(draw.weights is None for draw in kept)
         posterior.diagnostics.n_factorizations += len(refits)
     roots = [draw.coef_root for draw in kept if draw.coef_root is not None]
+    is_whole = len(model.y[model.solver.counted]) == len(model.y)
     stacked = Draws(
         ranges=np.array([draw.parameters.ranges for draw in kept]),
         parts=part_values(kept),
@@ -109,7 +110,7 @@ def _frozen(
         mean_weights=np.append(mixture.means[used], nothing),
         variance_weights=np.append(mixture.variances[used], nothing),
         latent_weights=None if latent is None else np.append(latent[used], nothing),
-        log_likelihoods=np.array([draw.log_likelihood for draw in kept]),
+        log_likelihoods=np.array([draw.log_likelihood for draw in kept]) if is_whole else None,
         coef_roots=np.array(roots) if len(roots) == len(kept) else None,
         n_refits=len(refits),
     )

@@ -170,7 +170,7 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
         tolerance = _POINT_TOLERANCE if is_point else _START_TOLERANCE
     steps = _MOST_ROUGH_STEPS if is_rough else _MOST_STEPS
     sample = coarse(target.model)
-    if sample and (is_point or plan.model.runs.steps is not None):  # a pass over all is dear
+    if sample and is_point:  # a pass over all is dear
         tolerance = max(tolerance, settings.effort.huge_tolerance_per_row * len(plan.model.y))
     search = ModeSearch(tolerance, steps, is_point, plan.bound.rebound)
     if is_rough and not noise:  # its few steps must also serve on a long, flat ridge

@@ -22,7 +22,7 @@ from .._numerics.statistics import TINY
 from .._runtime.remarks import remark
 from .._typing import Floats, Ints
 from ..kernels import Matern
-from .failures import failure_codes
+from .failures import codes_of_runs
 from .latent.checks import require_counts
 from .outliers import FEWEST_JUDGED, find_outliers, in_a_regime
 from .selection.decades import log_scales
@@ -87,7 +87,7 @@ def screen(
     """For a fit. A code is recognised across all the levels of fidelity, and in each."""
     levels, is_code = rows.by_fidelity(), np.zeros(rows.y.shape, bool)
     for some in [rows, *levels * (len(levels) > 1)] if settings.robust is not False else []:
-        is_code[some.numbers] |= failure_codes(some.y, settings)
+        is_code[some.numbers] |= codes_of_runs(some.y, settings)
     has_failed, is_wild = _without_results(rows) | is_code.any(axis=1), is_code.copy()
     if settings.likelihood in COUNTS:
         require_counts(np.where(is_code, np.nan, rows.y), labels, settings.likelihood)
@@ -119,7 +119,7 @@ def screen_new(old: Evaluator, rows: Observations, gradient: Floats | None) -> S
     if not emulator.is_robust:
         return Screening(np.zeros(rows.y.shape, bool), None, has_failed)
     X, y = np.vstack([settings.embedding(earlier.X), rows.X]), np.vstack([earlier.y, rows.y])
-    is_code, is_wild = failure_codes(y, settings)[len(earlier) :], _far_beyond(old, rows)
+    is_code, is_wild = codes_of_runs(y, settings)[len(earlier) :], _far_beyond(old, rows)
     is_wild &= ~(is_code | (is_count & ((rows.y < 0) | (rows.y % 1 > 0))))
     was_wild = np.isin(emulator.table.values, np.setdiff1d(emulator.outliers, emulator.failed))
     for k in np.flatnonzero(is_wild.any(axis=0)):
@@ -194,10 +194,13 @@ def _wild_slopes(level: Observations, gradient: Floats, settings: Settings) -> n
 
     y = level.y[:, None] + (settings.target_transform == "log1p")
     slopes = np.where(np.isnan(y), np.nan, scaling.spans_at(level.X)[..., None] * gradient)
+    is_code = codes_of_runs(gradient.reshape(len(level), -1), plain).reshape(gradient.shape)
+    is_code &= ~np.isnan(slopes)
+    slopes[is_code] = np.nan
     is_wild = judged(slopes)
     if (open_ := is_wild.any(axis=(0, 1)) & (np.fmin.reduce(y)[0] > 0)).any():
         is_wild[..., open_] &= judged(slopes[..., open_] / y[..., open_])
-    return is_wild
+    return is_wild | is_code
 
 
 def _beside_cheaper(level: Observations, below: Observations, settings: Settings) -> np.ndarray:

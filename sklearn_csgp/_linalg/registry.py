@@ -38,14 +38,17 @@ def solver_for(
     runs: Observations,
     max_density: float = 1.0,
     neighbourhood: Neighbourhood | None = None,
+    most_terms: int | None = None,
 ) -> Solver[Any]:
-    """As `make_solver`, for runs that may hold slopes. An exact solver's matrix is then dense."""
+    """As `make_solver`, for runs that may hold slopes. An exact solver's matrix is then dense, and
+    the likelihood of neighbours is a sample if it has over `most_terms`.
+    """
     if runs.steps is None:
         return make_solver(name, runs.X, max_density, neighbourhood)
     if name != "vecchia":
         return WholeSolver(name, Functionals.of(runs))
     assert neighbourhood is not None
-    return BlockSolver(Functionals.of(runs), neighbourhood)
+    return BlockSolver(Functionals.of(runs), neighbourhood, most_terms)
 
 
 def require_installed(name: str) -> None:

@@ -11,7 +11,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._linalg import dense
-from .._linalg.functionals.blocks import BlockSolver
 from .._linalg.interface import KrigingWeights, Predictive, with_least_jitter
 from .._linalg.regression import NormalEquations
 from .._linalg.vecchia.solver import Block, VecchiaSolver, trace_mixing
@@ -27,7 +26,6 @@ from .terms import StreamedTerms, Terms, combine
 _MOST_SITES_AT_ONCE = 2**16  # beyond this, blocks are also faster: their rows stay in cache
 _BLOCKS_AT_ONCE = 64  # between additions, which bounds the sums that wait
 _FEWEST_IN_A_SAMPLE, _STRIDES = 16, (3, 16)  # blocks; a shorter stride would save nothing
-_FEWEST_FUNCTIONALS = 4000  # values and slopes in a sample
 _HARMLESS_ROUNDING = 1e-5  # in log density
 
 _placements: WeakKeyDictionary[Model, Placement] = WeakKeyDictionary()
@@ -49,11 +47,6 @@ def is_split(model: Model) -> bool:
 
 def coarse(model: Model) -> Model | None:
     """An estimate of the model's likelihood from a sample of its blocks, if it has many."""
-    if isinstance(blocks := model.solver, BlockSolver):
-        if (stride := min(len(model.y) // _FEWEST_FUNCTIONALS, _STRIDES[1])) < _STRIDES[0]:
-            return None
-        sample = BlockSolver(blocks.runs, blocks.neighbourhood, len(model.y) // stride)
-        return replace(model, solver=sample, power=model.power * stride)
     if not is_split(model):
         return None
     assert isinstance(model.solver, VecchiaSolver)

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 from sklearn_csgp import load
+from sklearn_csgp._emulator.link import Log1p
 
 from ..oracle import check_predictions, default_fit, design, problem, wave
 
@@ -83,3 +84,8 @@ def test_a_value_out_of_bounds_is_refused_by_row(name, bad):
 def test_an_update_cannot_bring_the_first_exact_zero():
     with pytest.raises(ValueError, match="strictly between 0 and 1, as all were in fit"):
         fitted(X, expit(F), "logit", robust=False).update(X[:1] / 2, [0])
+
+
+def test_the_mean_rests_on_no_tail_beyond_all_the_runs():
+    mean, std = Log1p().moments(X[:1], np.log1p([[43.0]]), np.array([[13.0]]), noisy=True)
+    assert 43 < mean < std < 44 * np.exp(3)

@@ -81,6 +81,12 @@ def test_it_is_saved_and_updated(model, tmp_path):
     assert len(updated.loo_predict_proba()) == 600
 
 
+def test_an_update_that_shows_a_cluster_of_a_rare_class_warns():
+    model = fitted(design(100, 2), np.arange(100) == 0)
+    with pytest.warns(UserWarning, match="too flat to follow them"):
+        model.update(0.1 + 0.06 * T[:15], np.ones(15, bool))
+
+
 def test_separable_classes_get_sharp_but_finite_probabilities():
     model = fitted(X := design(100, 2), X.sum(axis=1) > 1)
     found, distance = model.predict_proba(T)[:, 1], T.sum(axis=1) - 1

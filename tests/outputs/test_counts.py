@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_csgp import CompactGPRegressor, load
+from sklearn_csgp._data.observations import Observations
+from sklearn_csgp._fit.outliers import find_outliers
+from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp.inspection import summary
 
 from ..oracle import any_length, any_solver, check_predictions, default_fit, design, wave
@@ -136,3 +139,18 @@ def test_what_is_no_count_is_refused_by_row(bad, model):
 def test_what_counts_cannot_take_is_named(settings, given):
     with pytest.raises(ValueError, match=next(iter(settings | given))):
         CompactGPRegressor(likelihood="poisson", **settings).fit(X, counts(X), **given)
+
+
+def test_an_update_that_a_flat_fit_cannot_follow_warns():
+    model = fitted(X[:100], np.zeros(100), "negative_binomial")
+    with pytest.warns(UserWarning, match="too flat to follow them"):
+        model.update(1 + T[:8] / 5, counts(T[:8], size=30))
+
+
+def test_rare_events_beside_a_busy_region_are_not_wild():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        rows = rng.random((120, 2))
+        y = rng.poisson(np.where(rows[:, 0] > 0.9, 10, 0.05))[:, None].astype(float)
+        settings = check_settings(CompactGPRegressor(likelihood="poisson").get_params(), 2)
+        assert not find_outliers(Observations.of_single_rows(rows, y), settings).any()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sklearn_csgp import load
+from sklearn_csgp import CompactGPRegressor, load
 from sklearn_csgp._fit.failures import failure_codes
 from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp.design import select_next_runs
@@ -100,7 +100,35 @@ def test_a_search_beside_a_region_that_crashes_seldom_enters_it():
     assert np.sum(function(runs[20:]) == 1e6) <= 8
 
 
+@pytest.mark.parametrize("wild", [500, 1e6, -5000])
+def test_a_wild_value_does_not_hide_the_code(wild, model):
+    y = simulator(X, -999)
+    y[np.argmin(X[:, 0])] = wild
+    found = failure_codes(y[:, None], check_settings(model.get_params(), 2))
+    assert_array_equal(found[:, 0], y == -999)
+
+
+def test_a_code_is_left_out_of_an_output_that_it_is_not_far_from():
+    y = np.column_stack([simulator(X, -999), np.where(X[:, 0] > 0.45, -999, 900 * (3 + wave(X)))])
+    with pytest.warns(UserWarning, match="the value recurs"):
+        model = default_fit(X, y, inference="map")
+    assert_allclose(model.predict(SAFE)[:, 1], 900 * (3 + wave(SAFE)), rtol=0.02)
+
+
+def test_cheap_runs_that_finish_do_not_vouch_for_costly_ones():
+    rows, is_costly = np.vstack([X[:30], T[:150]]), np.arange(180) < 30
+    model = CompactGPRegressor(inference="map")
+    with pytest.warns(UserWarning, match="failed runs"):
+        model.fit(rows, np.where(is_costly, simulator(rows), 0.8 * wave(rows)), fidelity=is_costly)
+    assert model.predict_failure(DEEP, 0).max() < 0.2 < 0.7 < model.predict_failure(DEEP).min()
+    model.predict(DEEP, fidelity=0)
+    model.update(DEEP[:2], 0.8 * wave(DEEP[:2]), fidelity=0)
+    with pytest.warns(UserWarning, match="would probably fail"):
+        model.predict(DEEP)
+
+
 ORDINARY = {
+    "long tail, with copies": np.exp(3 * np.repeat(np.sort(wave(X))[::2], 2)),
     "off": np.where(X[:, 0] < 0.4, 0, 100 + X[:, 1]),
     "saturated": np.minimum(wave(X), 1),
     "two values": np.where(X[:, 0] < 0.2, 5.0, 1000.0),

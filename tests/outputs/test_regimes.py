@@ -81,6 +81,15 @@ def test_a_wild_slope_costs_only_itself():
     check_predictions(model, T, wave(T), rmse=0.005)
 
 
+def test_a_code_in_the_slopes_of_a_region():
+    X = design(40, 2)
+    slopes = np.transpose([(wave(X + h) - wave(X - h)) / 2e-6 for h in 1e-6 * np.eye(2)])
+    slopes[is_coded := X.sum(axis=1) > 1.3] = -999
+    with pytest.warns(UserWarning, match="The gradient has wild values"):
+        model = quick().fit(X, 3 + wave(X), gradient=slopes)
+    assert model.training_.n_slopes == 2 * np.sum(~is_coded)
+
+
 def test_a_wild_count():
     X = design(100, 2)
     y = np.random.default_rng(0).poisson(20 * np.exp(wave(X) / 2))

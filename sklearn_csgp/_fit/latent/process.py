@@ -20,6 +20,7 @@ from ..._linalg.vecchia.counts import usual_counts
 from ..._model.tallies import Tallies
 from ..._model.tilted import Tilted
 from ..._runtime.progress import progress_bar
+from ..._runtime.remarks import remark
 from ..._typing import Floats
 from ..process import infer_process
 from ..recipes import Recipe
@@ -32,13 +33,14 @@ from ..variances.between_levels import split_gaps
 from .checks import warn_of_overdispersion
 from .dispersion import first_dispersion
 from .inducing import InducingKernel, with_inducing_points
-from .settling import FINE, ROUGH, Latent, first_runs
+from .settling import FINE, ROUGH, Latent, first_runs, gain_of_a_livelier
 
 # Selection sees the first sites: at least so many, and more while they hold few of the rarer
 # events.
 _FEWEST_SEEN, _MOST_SEEN, _ENOUGH_EVENTS = 2400, 20_000, 200
 _ROUNDS_IF_EXACT, _ROUNDS_WITH_NEIGHBOURS = 12, 2
 _TOLERANCE = 0.02  # in log density; a round of the alternation gains less than a joint step would
+_BETTER, _BY_NEW_ROWS = 1.0, 3.0  # in log evidence: what other parameters must gain, for a warning
 _LEAST_MARGIN = 2.0  # by which f may pass its values at the sites
 
 
@@ -176,6 +178,7 @@ def _update_output(
     krigings = Krigings(new)
     latent = LatentModel(krigings.model(), krigings.parameters[process.main_draw], tallies)
     latent, cavities = latent.propagated(FINE if near is None else ROUGH)
+    _warn_if_outgrown(latent, emulator, old)
     diagnostics = process.report["diagnostics_"] | {"n_sites": len(runs)}
     new = replace(
         new,
@@ -185,3 +188,19 @@ def _update_output(
         report=process.report | {"diagnostics_": diagnostics},
     )
     return conditioned(new)[0]
+
+
+def _warn_if_outgrown(latent: LatentModel, emulator: Emulator, old: Predictor) -> None:
+    """A process that was fitted to nearly flat rows cannot follow new ones that are not."""
+    if (gain := gain_of_a_livelier(latent)) > _BETTER:
+        process, link = old.process, emulator.link
+        assert isinstance(link, Discrete)
+        sums = SiteSums.of(emulator, process)
+        tallies = sums.tallies(link, int(process.outputs[0]), old.mean(sums.inputs)[:, 0])
+        before = LatentModel(old.krigings.model(), latent.parameters, tallies)
+        if gain - gain_of_a_livelier(before) > _BY_NEW_ROWS:
+            remark(
+                "The new rows lie far from what any draw expected. They were added, but the "
+                "emulator is too flat to follow them, and may be wrong near them. Check the rows, "
+                "and call fit with all of them."
+            )

@@ -40,6 +40,7 @@ from .whitening import PENALTY_FOR_AXES, cubic_residuals, may_whiten
 
 # Runs, or twice as many with slopes. There a dense likelihood costs some ten of Vecchia's.
 MOST_FOR_EXACT = 1000
+_MOST_TERMS_WITH_SLOPES = 8000  # in the likelihood; each costs as much as a few dozen runs without
 _MOST_JUDGED_SINGLY = 4  # inputs over decades; more take their logarithms all together, or none
 
 
@@ -158,7 +159,7 @@ class Search(ABC):
         choice = self._solver(runs.X, len(mean.scale_index))
         in_fit, usual = usual_counts(len(Sites.of(runs.X[:MOST_SEEN])), settings.n_neighbors)
         near = Neighbourhood(covariance, in_fit, best.n_prediction_neighbours or usual)
-        solver = solver_for(choice.name, runs, choice.max_density, near)
+        solver = solver_for(choice.name, runs, choice.max_density, near, _MOST_TERMS_WITH_SLOPES)
         is_streamed = can_split(solver) and len(runs) > MOST_SEEN
         if len(mean.terms) != len(runs) and not is_streamed:
             at_mean = runs.at(through(of_mean[len(maps) :], runs.X))

@@ -43,7 +43,8 @@ class Block:
 class BlockSolver(Solver[LocalWeights]):
     """Runs are taken in their order, which must be random.
 
-    With `n_terms`, the likelihood is a sample of that many of its terms, and serves no prediction.
+    With `n_terms`, the likelihood is a sample of that many of its terms. Prediction still uses
+    all the runs.
     """
 
     name, gradient_noise = "vecchia", 0.0

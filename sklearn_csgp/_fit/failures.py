@@ -12,7 +12,8 @@ from .._emulator.evaluator import Evaluator
 from .._emulator.frozen import Emulator
 from .._runtime.remarks import held_back
 from .._typing import Floats
-from .latent.process import fit_latent, update_latent
+from .latent.process import fit_latent
+from .latent.updating import update_latent
 from .recipes import Recipe
 from .settings import COUNTS, Settings
 from .updating import NotLearnedError, UpdateOptions

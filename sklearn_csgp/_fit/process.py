@@ -99,7 +99,8 @@ def _frozen(
         posterior.diagnostics.n_factorizations += sum(draw.weights is None for draw in kept)
         posterior.diagnostics.n_factorizations += len(refits)
     roots = [draw.coef_root for draw in kept if draw.coef_root is not None]
-    is_whole = len(model.y[model.solver.counted]) == len(model.y)
+    # An update compares with these, so a sample's or the pseudo-observations' would not serve.
+    is_whole = len(model.y[model.solver.counted]) == len(model.y) and plan.tallies is None
     stacked = Draws(
         ranges=np.array([draw.parameters.ranges for draw in kept]),
         parts=part_values(kept),

@@ -13,6 +13,7 @@ from .._data.observations import Observations
 from .._emulator.discrete import Classes
 from .._emulator.latent import site_sums
 from .._numerics.expectations import logistic_mean
+from .._numerics.statistics import TINY
 from .._typing import Floats
 from .latent.settling import Latent
 
@@ -27,6 +28,7 @@ def predicted_by_inputs(
     out = np.zeros(len(X), bool)
     if not 1 < is_far.sum() < len(X):
         return out
+    X, embedding = _with_remoteness(X, embedding)
     order = np.random.default_rng(0).permutation(np.lexsort(X.T))
     far, others = order[is_far[order]], order[~is_far[order]]
     rows = np.append(far, others[: max(_FEWEST_OTHERS, len(far))])
@@ -48,3 +50,17 @@ def without_peers(X: Floats, is_far: np.ndarray, embedding: Embedding) -> np.nda
     for column in X[:, embedding.is_level].T:
         out |= is_far & ~np.isin(column, column[~is_far])
     return out
+
+
+def _with_remoteness(X: Floats, embedding: Embedding) -> tuple[Floats, Embedding]:
+    """The distance from the middle is one more input, for a regime all round the rim."""
+    numbers = X[:, embedding.numeric]
+    distances = np.linalg.norm(
+        (numbers - numbers.mean(axis=0)) / (numbers.std(axis=0) + TINY), axis=1
+    )
+    inputs, factors = (
+        np.append(own, own.max() + 1) for own in (embedding.inputs, embedding.factors)
+    )
+    return np.column_stack([X, distances]), Embedding(
+        inputs, factors, np.append(embedding.fills, np.nan)
+    )

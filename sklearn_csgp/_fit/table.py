@@ -20,7 +20,8 @@ from .copies import warn_of_rounded_copies
 from .failures import with_classifier
 from .fidelities import FEWEST_AT_A_HIGHER_LEVEL, fit_levels, update_levels
 from .latent.checks import require_counts, require_plain_rows
-from .latent.process import fit_latent, update_latent
+from .latent.process import fit_latent
+from .latent.updating import update_latent
 from .links import link_new_rows, link_rows
 from .recipes import Recipe
 from .screening import screen, screen_new, with_doubts

@@ -82,7 +82,7 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
             model, each = before.krigings.model(), before.krigings.parameters
             of_fit = np.array([condition(model, one).log_likelihood for one in each])
         draws = replace(
-            draws, log_likelihoods=of_fit, updated_weights=_reweighted(draws, values - of_fit)
+            draws, log_likelihoods=of_fit, updated_weights=reweighted(draws, values - of_fit)
         )
     # A kernel that cannot follow the new rows leaves the discrepancy where it was.
     if not (options.judges_rows and _warn_of_misfit(before, squares, X)) and len(table.values):
@@ -149,7 +149,7 @@ def conditioned(stale: Process) -> tuple[Predictor, Floats, Floats]:
     return Predictor(replace(stale, draws=draws), kept), values, squares
 
 
-def _reweighted(old: Draws, log_ratios: Floats) -> Floats | None:
+def reweighted(old: Draws, log_ratios: Floats) -> Floats | None:
     """The draws' weights by Bayes's rule, given how likely each made all the added runs.
 
     None if those runs hardly tell the draws apart. Otherwise the means and the variances must come

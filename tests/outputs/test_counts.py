@@ -154,3 +154,9 @@ def test_rare_events_beside_a_busy_region_are_not_wild():
         y = rng.poisson(np.where(rows[:, 0] > 0.9, 10, 0.05))[:, None].astype(float)
         settings = check_settings(CompactGPRegressor(likelihood="poisson").get_params(), 2)
         assert not find_outliers(Observations.of_single_rows(rows, y), settings).any()
+
+
+def test_rare_events_at_a_flat_rate_get_no_law_of_dispersion():
+    rng = np.random.default_rng(0)
+    model = fitted(rng.random((100, 2)), rng.poisson(0.05, 100), "negative_binomial")
+    assert dispersion_of(model, T).max() < 10

@@ -61,6 +61,13 @@ def test_the_runs_past_a_threshold_are_kept():
     assert np.mean(np.abs(mean - exceedance(new)) < 1.96 * std) > 0.6
 
 
+def test_runs_that_depart_all_round_the_rim_are_kept():
+    X = np.random.default_rng([3001, 50]).normal(size=(50, 4))
+    y = X[:, 0] + np.logaddexp(0, 4 * (np.linalg.norm(X, axis=1) - 3))
+    settings = check_settings(quick().get_params(), 4)
+    assert not find_outliers(Observations.of_single_rows(X, y[:, None]), settings).any()
+
+
 def test_a_wild_value_among_few_costly_runs():
     X, level = design(90, 2), np.repeat([0, 1], [80, 10])
     y = np.where(level, wave(X), 0.8 * wave(X) + 0.3 * X[:, 0])

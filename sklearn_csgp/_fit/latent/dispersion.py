@@ -25,6 +25,8 @@ _SDS = (0.15, 0.4, 1.0)  # of its other coefficients
 _EVIDENCE_TO_VARY = 1.0  # in log density; the best of several priors gains about so much by chance
 _LEAST_EXCESS, _MOST = 0.003, 100.0  # of the dispersion times the largest mean, and of itself
 _DEGREE = 2
+# Of f. A site's cavity is a little lower for lacking its own events, and must not betray them.
+_LEAST_SPAN = 4.0
 
 
 def first_dispersion(sums: SiteSums) -> Dispersion:
@@ -40,7 +42,8 @@ def learn_dispersion(
 ) -> Dispersion:
     """`varies` is the argument `heteroscedastic`. The sites are shuffled, so the first serve."""
     cavities, sums = cavities[:_MOST_SITES], sums[:_MOST_SITES]
-    new = replace(old, span_of_f=np.array([cavities.mode.min(), cavities.mode.max()]))
+    low, high = cavities.mode.min(), cavities.mode.max()
+    new = replace(old, span_of_f=(low + high + max(high - low, _LEAST_SPAN) * np.r_[-1, 1]) / 2)
     terms, table = new.terms(sums.inputs, cavities.mean), _tabulate(sums, cavities, old.limits)
     constant, evidence = _fit(table, terms[:, :1], np.array([_CONSTANT_SD]), old.coef[:1])
     best = np.append(constant, np.zeros(terms.shape[1] - 1))

@@ -1,26 +1,19 @@
-"""Fit and update one latent process for each output of classes or counts."""
+"""Fit one latent process for each output of classes or counts."""
 
 from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 
-from ..._covariance.maps import through
 from ..._data.observations import Observations
-from ..._data.sites import SAME_SITE, Sites, first_alike
 from ..._emulator.bounds import PredictionBounds
 from ..._emulator.discrete import Counts, Discrete
 from ..._emulator.evaluator import Evaluator
 from ..._emulator.frozen import Emulator, Process, RowIndex
-from ..._emulator.krigings import Krigings
-from ..._emulator.latent import SiteSums, site_sums
-from ..._emulator.predictor import Predictor
-from ..._inference.propagation import LatentModel, posterior, with_pseudo
-from ..._linalg.vecchia.counts import usual_counts
+from ..._emulator.latent import site_sums
+from ..._inference.propagation import posterior
 from ..._model.tallies import Tallies
-from ..._model.tilted import Tilted
 from ..._runtime.progress import progress_bar
-from ..._runtime.remarks import remark
 from ..._typing import Floats
 from ..process import infer_process
 from ..recipes import Recipe
@@ -28,19 +21,16 @@ from ..runs import Runs, require_enough_rows
 from ..selection.mean import wants_kernel_features
 from ..selection.plan import Plan
 from ..settings import SAMPLERS, Settings
-from ..updating import UpdateOptions, conditioned, require_nothing_unseen
-from ..variances.between_levels import split_gaps
 from .checks import warn_of_overdispersion
 from .dispersion import first_dispersion
 from .inducing import InducingKernel, with_inducing_points
-from .settling import FINE, ROUGH, Latent, first_runs, gain_of_a_livelier
+from .settling import FINE, ROUGH, Latent, first_runs
 
 # Selection sees the first sites: at least so many, and more while they hold few of the rarer
 # events.
 _FEWEST_SEEN, _MOST_SEEN, _ENOUGH_EVENTS = 2400, 20_000, 200
 _ROUNDS_IF_EXACT, _ROUNDS_WITH_NEIGHBOURS = 12, 2
 _TOLERANCE = 0.02  # in log density; a round of the alternation gains less than a joint step would
-_BETTER, _BY_NEW_ROWS = 1.0, 3.0  # in log evidence: what other parameters must gain, for a warning
 _LEAST_MARGIN = 2.0  # by which f may pass its values at the sites
 
 
@@ -57,17 +47,6 @@ def fit_latent(
         dispersions += own.dispersions if isinstance(own, Counts) else []
     link = Counts(dispersions) if dispersions else link
     return Evaluator(replace(emulator, processes=tuple(processes), link=link))
-
-
-def update_latent(
-    old: Evaluator, emulator: Emulator, table: Observations, options: UpdateOptions
-) -> list[Predictor]:
-    """With these further rows, which the emulator's own table already has."""
-    out = []
-    for predictor in old.predictors:
-        rows = table[~np.isnan(table.y[:, predictor.process.outputs[0]])]
-        out.append(_update_output(emulator, predictor, rows, options) if len(rows) else predictor)
-    return out
 
 
 def _fit_output(
@@ -101,7 +80,7 @@ def _fit_output(
     process = infer_process(runs, levels, plan, recipe, rng)
     if settings.likelihood == "poisson":
         warn_of_overdispersion(sums)
-    bounds = _bounds(posterior(latent.state.pseudo, latent.cavities)[0], process.bounds.trend)
+    bounds = latent_bounds(posterior(latent.state.pseudo, latent.cavities)[0], process.bounds.trend)
     return replace(process, bounds=bounds, has_inducing_points=has_points), latent.link
 
 
@@ -143,64 +122,6 @@ def _settled(latent: Latent, plan: Plan, settings: Settings) -> Latent:
     return latent.settled(optimiser, _ROUNDS_IF_EXACT, ROUGH).converged(FINE)
 
 
-def _bounds(f: Floats, trend: Floats | None) -> PredictionBounds:
+def latent_bounds(f: Floats, trend: Floats | None) -> PredictionBounds:
     margin = np.array([max(np.ptp(f), _LEAST_MARGIN)])
     return PredictionBounds(np.array([f.min() - margin, f.max() + margin]), margin, trend)
-
-
-def _update_output(
-    emulator: Emulator, old: Predictor, table: Observations, options: UpdateOptions
-) -> Predictor:
-    """A new site's first cavity is the old prediction there."""
-    process, link, n = old.process, emulator.link, len(old.process.runs)
-    assert isinstance(link, Discrete)
-    require_nothing_unseen(process, table.X, options.names)
-    X = through(process.maps, table.X)
-    order = np.lexsort(X.T)[np.random.default_rng(0).permutation(len(X))]
-    leaders = first_alike(np.round((X := np.vstack([process.runs.X, X[order]])) / SAME_SITE))
-    leaders[:n] = np.arange(n)
-    sites = Sites(*np.unique(leaders, return_inverse=True))
-    of_new = sites.of_rows[n:][np.argsort(order)]
-    rows = RowIndex(
-        np.append(process.rows.numbers, table.numbers), np.append(process.rows.runs, of_new)
-    )
-    sums = SiteSums.of(emulator, replace(process, rows=rows))
-    mean, std = old.moments(sums.inputs, noisy=False)[..., 0].T
-    tallies = sums.tallies(link, int(process.outputs[0]), mean)
-    runs = Observations.of_single_rows(X[sites.first], np.zeros((len(sites), 1)))
-    runs = with_pseudo(runs, Tilted(tallies, mean, std**2).pseudo_observations(False))
-    runs = process.runs.followed_by(runs[n:])
-
-    if (near := process.neighbourhood) is not None:
-        in_fit, in_prediction = usual_counts(len(runs), options.n_neighbors)
-        near = replace(near, in_fit=in_fit, in_prediction=max(near.in_prediction, in_prediction))
-    new = replace(process, runs=runs, rows=rows, neighbourhood=near)
-    krigings = Krigings(new)
-    latent = LatentModel(krigings.model(), krigings.parameters[process.main_draw], tallies)
-    latent, cavities = latent.propagated(FINE if near is None else ROUGH)
-    _warn_if_outgrown(latent, emulator, old)
-    diagnostics = process.report["diagnostics_"] | {"n_sites": len(runs)}
-    new = replace(
-        new,
-        runs=latent.model.runs,
-        bounds=_bounds(posterior(latent.pseudo, cavities)[0], process.bounds.trend),
-        gaps=split_gaps(process.gaps, table.X),
-        report=process.report | {"diagnostics_": diagnostics},
-    )
-    return conditioned(new)[0]
-
-
-def _warn_if_outgrown(latent: LatentModel, emulator: Emulator, old: Predictor) -> None:
-    """A process that was fitted to nearly flat rows cannot follow new ones that are not."""
-    if (gain := gain_of_a_livelier(latent)) > _BETTER:
-        process, link = old.process, emulator.link
-        assert isinstance(link, Discrete)
-        sums = SiteSums.of(emulator, process)
-        tallies = sums.tallies(link, int(process.outputs[0]), old.mean(sums.inputs)[:, 0])
-        before = LatentModel(old.krigings.model(), latent.parameters, tallies)
-        if gain - gain_of_a_livelier(before) > _BY_NEW_ROWS:
-            remark(
-                "The new rows lie far from what any draw expected. They were added, but the "
-                "emulator is too flat to follow them, and may be wrong near them. Check the rows, "
-                "and call fit with all of them."
-            )

@@ -29,7 +29,6 @@ from .dispersion import learn_dispersion
 ROUGH, FINE = 0.03, 0.002  # tolerances of propagation
 _SWEEPS_IN_A_ROUND, _STEPS_IN_A_ROUND = 4, 6
 _FIRST_ROUNDS = 5
-_LIVELY_RANGE, _LIVELY_VARIANCE = 0.5, 4.0
 _SETTLED = 0.1  # in the log dispersion
 
 
@@ -105,11 +104,3 @@ def first_runs(sums: SiteSums, link: Discrete, X: Floats) -> tuple[Tallies, Obse
     tallies = sums.tallies(link, 0, np.full(len(X), level))
     runs = Observations.of_single_rows(X, np.zeros((len(X), 1)))
     return tallies, with_pseudo(runs, first_pseudo(tallies, level))
-
-
-def gain_of_a_livelier(state: LatentModel) -> float:
-    """In log evidence, of a process with more variance, with or without its long ranges."""
-    wider = replace(state.parameters, variance=state.parameters.variance + _LIVELY_VARIANCE)
-    rivals = wider, wider.with_covariance(ranges=np.minimum(wider.ranges, _LIVELY_RANGE))
-    found = (replace(state, parameters=one).propagated(ROUGH, _SWEEPS_IN_A_ROUND) for one in rivals)
-    return max(one.log_evidence() for one, _ in found) - state.log_evidence()

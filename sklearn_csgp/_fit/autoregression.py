@@ -21,6 +21,7 @@ _RANGES = np.geomspace(0.25, 64, 5)  # in radii of the design; the longest make 
 _NUGGETS = (1e-9, 1e-4, 1e-2, 0.3, 10)  # beside the variance of d over the design
 _LOG_SIZES = np.linspace(-12, 3, 31)  # of the sd of d over the design, in a hypothesis's `scale`
 _SIZE_SPREAD, _SIZE_TAILS = 1.0, 2.0  # their prior is a Student t about the hypothesis's `size`
+USUAL_SIZE, _MOST_WITNESSES = 0.1, 8  # of what a cheap simulator lacks; and outputs that show it
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Relation:
     inherited: Floats
     size: float
     log_odds: float  # against rho = 0
+    by_size: Floats | None = None  # the log evidence for each usual size of d, if f is the same
 
 
 class Autoregression:
@@ -63,10 +65,11 @@ class Autoregression:
         self._log_volumes = np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1)
 
     def relate(
-        self, y: Floats, mean: Floats, covariance: Floats, spread: float, is_same: bool
+        self, y: Floats, mean: Floats, covariance: Floats, spread: float, usual: float | None
     ) -> Relation:
         """For one output, and the emulator's moments at the runs. `spread` is the sd of f over the
-        design. If f `is_same`, a cheaper version of this output, rho may well be near 1.
+        design. If f is a cheaper version of this output, rho may well be near 1, and d has about
+        the `usual` size.
         """
         if not (varying(y) and spread > 0):
             return Relation(0.0, 0.0, np.zeros(len(y)), float(y.std()), -np.inf)
@@ -76,7 +79,8 @@ class Autoregression:
         ratio = np.sqrt(y.var() / (mean.var() + errors + spread**2 / len(y)))
         scale = ratio * np.sqrt(spread**2 + errors)
         hypotheses = [Hypothesis(0.5, 0, 0, scale, 1), Hypothesis(0.5, 0, ratio, scale, 0.2)]
-        hypotheses += [Hypothesis(1, 1, 0.25, np.sqrt(spread**2 + errors), 0.1)] * is_same
+        if usual is not None:
+            hypotheses.append(Hypothesis(1, 1, 0.25, np.sqrt(spread**2 + errors), usual))
         centred = y - y.mean(), mean - mean.mean()
         data = whitening @ centred[0], whitening @ centred[1], np.maximum(inherited, 0)
         found = self._average(hypotheses, self._average(hypotheses, ratio**2, *data)[1], *data)[0]
@@ -115,6 +119,7 @@ class Autoregression:
             inherited=np.einsum("hga,hgai->gi", weights, pulls),
             size=float(scales @ weights.sum(axis=1) @ np.exp(_LOG_SIZES)),
             log_odds=float(logsumexp(evidences[1:]) - logsumexp(evidences[0])),
+            by_size=_by_size(hypotheses, evidences) if len(hypotheses) > 2 else None,
         )
         return found, float(np.sum(softmax(evidences[1:]) * squares[1:]))
 
@@ -124,3 +129,21 @@ def _log_prior(hypothesis: Hypothesis) -> Floats:
     z = (_LOG_SIZES - np.log(hypothesis.size)) / _SIZE_SPREAD
     logs = -(_SIZE_TAILS + 1) / 2 * np.log1p(z**2 / _SIZE_TAILS)
     return logs - logsumexp(logs) + np.log(hypothesis.probability)
+
+
+def _by_size(hypotheses: list[Hypothesis], evidences: list[Floats]) -> Floats:
+    """The log evidence, if the last hypothesis had each of the sizes as its own."""
+    bare = logsumexp(evidences[-1], axis=0) - _log_prior(hypotheses[-1])
+    priors = np.array([_log_prior(replace(hypotheses[-1], size=one)) for one in np.exp(_LOG_SIZES)])
+    return np.logaddexp(logsumexp(bare + priors, axis=1), logsumexp(evidences[:-1]))
+
+
+def usual_sizes(relations: list[Relation]) -> Floats:
+    """For each output, the size of d that the others suggest. It is `USUAL_SIZE` a priori.
+
+    The outputs of one simulator are alike, so they count as no more than a few.
+    """
+    logs = np.array([0 * _LOG_SIZES if one.by_size is None else one.by_size for one in relations])
+    others = (logs.sum(axis=0) - logs) * _MOST_WITNESSES / max(len(logs) - 1, _MOST_WITNESSES)
+    prior = -(((_LOG_SIZES - np.log(USUAL_SIZE)) / _SIZE_SPREAD) ** 2) / 2
+    return np.exp(softmax(others + prior, axis=1) @ _LOG_SIZES)

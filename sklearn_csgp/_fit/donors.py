@@ -88,9 +88,7 @@ def _choose(
 
     donors, offsets = Donors(np.full(t, -1), np.zeros(t), np.zeros(t)), np.zeros(table.y.shape)
     odds, pairs = np.full(t, _CONVINCING), table.of_outputs(np.array(borrowers, int))
-    for k, found in (
-        Parents.of(lenders).relate(pairs, np.array(candidates), False) if borrowers else []
-    ):
+    for k, found in Parents.of(lenders).relate(pairs, np.array(candidates)) if borrowers else []:
         if found.log_odds > odds[j := borrowers[k]]:
             odds[j], offsets[:, j], donors.outputs[j] = (
                 found.log_odds,

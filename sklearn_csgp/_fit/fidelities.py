@@ -18,6 +18,7 @@ from .._model.priors import NUGGET_FLOOR
 from .._numerics.statistics import LEAST
 from .._typing import Floats, Ints
 from ..kernels import Matern
+from .autoregression import USUAL_SIZE, usual_sizes
 from .donors import copies_of_donors, fit_lowest
 from .groups import fit_groups, update_groups
 from .inheritance import Parents, settled, update_heirs, with_offsets
@@ -28,8 +29,8 @@ from .updating import UpdateOptions, conditioned, warn_of_far_rows
 
 FEWEST_AT_A_HIGHER_LEVEL = 2
 # Two or three runs choose nothing. Their process has this kernel, and a range of so many radii of
-# the design. Its sd is this multiple of the posterior mean, whose tail is long.
-_PRIOR_KERNEL, _PRIOR_RANGE, _PRIOR_MARGIN = Matern(2.5), 1.5, 1.5
+# the design. The posterior of its sd has a long tail, so its mean gets this margin, over the dof.
+_PRIOR_KERNEL, _PRIOR_RANGE, _PRIOR_MARGIN = Matern(2.5), 1.5, 0.5
 
 
 def fit_levels(
@@ -40,7 +41,10 @@ def fit_levels(
     found = fit_lowest(emulator.up_to(0), lowest, recipe, rng)
     for level, own in enumerate(others, start=1):
         parents = Parents.of(found)
-        relations = dict(parents.relate(own, np.arange(t), is_same=True))
+        relations = dict(parents.relate(own, np.arange(t), np.full(t, USUAL_SIZE)))
+        if t > 1:
+            usual = usual_sizes([relations[j] for j in range(t)])
+            relations = dict(parents.relate(own, np.arange(t), usual))
         rho, sds, offsets, sizes = (
             np.transpose([getattr(relations[j], name) for j in range(t)])
             for name in ("coefficient", "sd", "inherited", "size")
@@ -125,7 +129,8 @@ def _from_the_prior(
     settings, spans = recipe.settings, np.ptp(design, axis=0)
     radius = np.linalg.norm(design.std(axis=0)[spans > 0] / spans[spans > 0])
     kernel, ranges = _PRIOR_KERNEL, np.full(len(spans), _PRIOR_RANGE * (radius or 1))
-    variances = (_PRIOR_MARGIN * sizes) ** 2 / (1 - kernel(np.sqrt(2) / _PRIOR_RANGE)) + LEAST
+    sds = (1 + _PRIOR_MARGIN / (len(table.values) - 1)) * sizes
+    variances = sds**2 / (1 - kernel(np.sqrt(2) / _PRIOR_RANGE)) + LEAST
     nugget = max(float(np.median(noise / variances)), NUGGET_FLOOR)
     given = replace(
         settings.for_a_trial(),

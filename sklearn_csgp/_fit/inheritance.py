@@ -47,9 +47,9 @@ class Parents:
         return cls(evaluator, design, evaluator.linked_mean(design, emulator.top).std(axis=0))
 
     def relate(
-        self, table: Observations, parents: Ints, is_same: bool
+        self, table: Observations, parents: Ints, usual: Floats | None = None
     ) -> Iterator[tuple[int, Relation]]:
-        """Each column of the table to the output that is its parent.
+        """Each column of the table to the output that is its parent: see `Autoregression`.
 
         `inherited` is then for every row, and is the error of the parent's plug-in mean.
         """
@@ -66,10 +66,8 @@ class Parents:
             grid = Autoregression(self._views(X))
             for k, j in zip(columns, parents[columns], strict=True):
                 moments = mean[:, j], covariance[..., j], self.spreads[j]
-                found, inherited = (
-                    grid.relate(table.y[rows, k], *moments, is_same),
-                    np.zeros(len(table)),
-                )
+                found = grid.relate(table.y[rows, k], *moments, None if usual is None else usual[k])
+                inherited = np.zeros(len(table))
                 if len(rows) == len(every) and is_whole:
                     inherited[rows] = found.inherited + found.coefficient * shift[:, j]
                 yield k, replace(found, inherited=inherited)

@@ -37,6 +37,7 @@ _TAILS = 4.0  # real errors are taken to have the tails of a Student t with thes
 _CLEAR, _BEYOND_DOUBT = 15.0, 1e-3
 _AKIN = 0.1  # of the least such error: gross ones are no evidence that far milder ones are wild too
 _BY_CHANCE = {False: 0.02, True: 0.2}  # the share of real values among those taken; by `robust`
+_STRAYS_WITHIN = 0.5  # at most, for each outside: the regime may hold a third of the rows
 _AROUND = 8  # rows
 _FIRST_LOOK = 20_000  # rows
 
@@ -124,7 +125,8 @@ def _isolated(table: Observations, rows: Ints, settings: Settings) -> np.ndarray
             is_wild[np.argsort(-found.alone[:, k])[:count], k] = True
             if not settings.robust:
                 is_wild[:, k] &= found.alone[:, k] > _AKIN * found.alone[clear > 0, k].min()
-            is_wild[:, k] &= ~_results(X, y[:, k], is_wild[:, k], found.alone[:, k] > 0, settings)
+            is_result = _results(X, y[:, k], is_wild[:, k], found.alone[:, k] > 0, settings)
+            is_wild[:, k] = _but_for_results(is_wild[:, k], is_result, found.with_suspects[:, k])
     return is_wild & (found.alone > 0)
 
 
@@ -137,6 +139,13 @@ def _results(
         is_far = is_suspect & (side * (y - np.nanmedian(y)) > 0)
         if (is_far & is_wild).any():
             out[there] |= in_a_regime(X[there], is_far[there], settings)
+    return out
+
+
+def _but_for_results(is_wild: np.ndarray, is_result: np.ndarray, ratios: Floats) -> np.ndarray:
+    """What strikes elsewhere strikes within a regime too. There it takes the most isolated."""
+    out, within = is_wild & ~is_result, np.flatnonzero(is_wild & is_result & (ratios > 1))
+    out[within[np.argsort(-ratios[within])][: int(_STRAYS_WITHIN * out.sum())]] = True
     return out
 
 

@@ -50,12 +50,17 @@ def test_a_levels_only_run_is_kept():
         assert np.abs(model.predict(new) - truth - 8).mean() < 1
 
 
-def test_the_runs_past_a_threshold_are_kept():
+@pytest.mark.filterwarnings("ignore:y has wild values")
+@pytest.mark.parametrize("strays", [[], [0]])
+def test_the_runs_past_a_threshold_are_kept(strays):
     def exceedance(X):
         return 100 * np.maximum(0, X.sum(axis=1) - 3.4) + X[:, 0]
 
     X, new = np.split(np.random.default_rng(1).random((4150, 5)), [150])
-    model, new = quick().fit(X, exceedance(X)), new[new.sum(axis=1) > 3.5]
+    y = exceedance(X)
+    y[strays] -= 30
+    model, new = quick().fit(X, y), new[new.sum(axis=1) > 3.5]
+    assert model.outliers_.tolist() == strays
     mean, std = model.predict(new, return_std=True)
     assert np.sqrt(np.mean((mean - exceedance(new)) ** 2)) < 15
     assert np.mean(np.abs(mean - exceedance(new)) < 1.96 * std) > 0.6

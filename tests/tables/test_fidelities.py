@@ -257,3 +257,15 @@ def test_a_search_routes_the_levels_to_fit_and_score():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call(fixed_fit())
+
+
+def test_outputs_that_the_cheap_simulator_gets_right_vouch_for_each_other():
+    rows, is_costly = design(43, 2), np.arange(43) >= 40
+    y = np.sin(4 * rows[:, :1] + np.arange(6)) + rows[:, 1:]
+    y += 0.003 * np.cos(5 * rows[:, 1:] + np.arange(6)) * is_costly[:, None]
+    model, points = CompactGPRegressor(inference="map", warp=False), design(50, 2, seed=1)
+    alone, together = (
+        model.fit(rows, own, fidelity=is_costly).predict(points, True)[1][:, 0].mean()
+        for own in (y[:, :1], y)
+    )
+    assert 0.001 < together < 0.6 * alone

@@ -99,7 +99,7 @@ def _in_one_output(y: Floats, least_gap: float) -> np.ndarray:
 
 
 def _is_code(value: float, y: Floats, least_gap: float) -> bool:
-    """A few wild values among the others do not hide it, if it is commoner than they are."""
+    """A few lone wild values among the others do not hide it, if it is commoner than they are."""
     others, spans = y[y != value], _GAP if len(y) >= _AMPLE else _GAP_IF_FEW
     if len(others) < FEWEST_ROWS:
         return False
@@ -107,7 +107,8 @@ def _is_code(value: float, y: Floats, least_gap: float) -> bool:
     if n_spared := min(count - 2, len(others) // _AMPLE):
         low, high = np.sort(others)[[n_spared, -1 - n_spared]]
         is_real = np.abs(others - others.clip(low, high)) <= spans * (high - low)
-        real = others[is_real] if high > low else others
+        values, counts = np.unique(others, return_counts=True)
+        real = others[is_real | np.isin(others, values[counts > 1])] if high > low else others
     gap = max(spans * np.ptp(real), least_gap)
     varies = count < len(others) or len(np.unique(others)) >= FEWEST_ROWS
     return bool(varies and np.ptp(real) > 0 and np.abs(real - value).min() > gap)

@@ -132,6 +132,7 @@ ORDINARY = {
     "off": np.where(X[:, 0] < 0.4, 0, 100 + X[:, 1]),
     "saturated": np.minimum(wave(X), 1),
     "two values": np.where(X[:, 0] < 0.2, 5.0, 1000.0),
+    "plateaus": np.repeat([0.0, 1, 5, 6], [20, 4, 42, 14]),
     "grades": np.round(3 * X[:, 0]),
     "rare counts": np.repeat([0.0, 1, 5], [60, 18, 2]),
 }

@@ -53,10 +53,10 @@ def _update_output(
     after, cavities = LatentModel(krigings.model(), main, tallies).propagated(tolerance)
     before = LatentModel(old.krigings.model(), main, _tallies(emulator, old, old.process)[0])
     if len(draws) > 1 and near is None:  # on more sites, the draws hardly differ
-        if draws.log_likelihoods is None:
-            draws = replace(draws, log_likelihoods=_evidences(before, krigings))
-        found = _evidences(after, krigings)
-        draws = replace(draws, updated_weights=reweighted(draws, found - draws.log_likelihoods))
+        if (of_fit := draws.log_likelihoods) is None:
+            of_fit = _evidences(before, krigings)
+        weights = reweighted(draws, _evidences(after, krigings) - of_fit)
+        draws = replace(draws, log_likelihoods=of_fit, updated_weights=weights)
     _warn_if_too_flat(before, after)
     diagnostics = new.report["diagnostics_"] | {"n_sites": len(new.runs)}
     new = replace(

@@ -57,23 +57,25 @@ crashes = model.predict_failure(line)
 safe = line[crashes < 0.5]
 truth = sum(reproduction(safe) ** (k + 1) for k in range(GENERATIONS))
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-left.fill_between(safe["contacts"], *model.predict_interval(safe, 0.9).T, alpha=0.25, label="90%")
-left.plot(safe["contacts"], model.predict(safe), label="expected cases")
-left.plot(safe["contacts"], truth, "k--", linewidth=1, label="truth")
-left.set(xlabel="contacts", ylabel="cases", title="With a quarter isolated")
-left.legend()
+figure, ax = plt.subplots(figsize=(5.5, 3.6), layout="constrained")
+ax.fill_between(safe["contacts"], *model.predict_interval(safe, 0.9).T, alpha=0.25, label="90%")
+ax.plot(safe["contacts"], model.predict(safe), label="expected cases")
+ax.plot(safe["contacts"], truth, "k--", linewidth=1, label="truth")
+ax.set(xlabel="contacts", ylabel="cases", title="With a quarter isolated")
+ax.legend()
+plt.show()
 
 # %%
 # The next runs go where the emulator is unsure, but not where they would crash.
 
 candidates = design(1000)
 picks = candidates.iloc[select_next_runs(model, candidates, 8)]
-shown = right.tricontourf(*candidates.T.values, model.predict_failure(candidates), cmap="Reds")
-right.plot(*X[np.isnan(y)].T.values, "kx", markersize=3, label="crashed")
-right.plot(*picks.T.values, "C0o", label="next runs")
-right.set(xlabel="contacts", ylabel="isolated")
-right.legend()
+figure, ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
+shown = ax.tricontourf(*candidates.T.values, model.predict_failure(candidates), cmap="Reds")
+ax.plot(*X[np.isnan(y)].T.values, "kx", markersize=3, label="crashed")
+ax.plot(*picks.T.values, "C0o", label="next runs")
+ax.set(xlabel="contacts", ylabel="isolated")
+ax.legend()
 figure.colorbar(shown, label="probability of a crash")
 plt.show()
 

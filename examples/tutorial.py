@@ -62,8 +62,11 @@ results.to_csv("runs.csv", index=False)
 # 2. Fit
 # ------
 #
-# Read the table, and drop the runs that failed: those with no result, and any that were logged with
-# a code such as -1. ``X`` must hold **only the inputs**, so leave out run numbers, dates and notes.
+# Read the table, and drop runs that failed by chance, as these two did. If the inputs caused it,
+# :ref:`keep them as NaN <failed-runs>`, and the emulator learns where. A code such as -1 that lies
+# near the real values would pass for one, so replace it.
+#
+# ``X`` must hold **only the inputs**, so leave out run numbers, dates and notes.
 # Do not scale anything. A column of text, such as a material's name, is taken as a category. For
 # several outputs, make ``y`` a table too. Put about a third of the runs aside, and at least 20 if
 # you can.

@@ -89,16 +89,22 @@ def latent_left_out(
     return np.stack([mean, np.sqrt(variance)], axis=1)[..., None]
 
 
+def latent_model(emulator: Emulator, predictor: Predictor, parameters: Parameters) -> LatentModel:
+    """That of a fitted process, with its pseudo-observations and any dispersion as they are."""
+    link, sums = emulator.link, SiteSums.of(emulator, process := predictor.process)
+    assert isinstance(link, Discrete)
+    tallies = sums.tallies(link, int(process.outputs[0]), predictor.mean(sums.inputs)[:, 0])
+    return LatentModel(predictor.krigings.model(), parameters, tallies)
+
+
 def latent_log_likelihood(
     emulator: Emulator, predictor: Predictor, parameters: Parameters
 ) -> float:
     """The evidence under expectation propagation."""
     process, link = predictor.process, emulator.link
-    assert isinstance(link, Discrete)
-    sums, output = SiteSums.of(emulator, process), int(process.outputs[0])
-    tallies = sums.tallies(link, output, predictor.mean(sums.inputs)[:, 0])
-    latent = LatentModel(predictor.krigings.model(), parameters, tallies).propagated(_TOLERANCE)[0]
+    latent = latent_model(emulator, predictor, parameters).propagated(_TOLERANCE)[0]
     total = latent.log_evidence() - latent.model.dof * np.log(2 * np.pi) / 2
     if isinstance(link, Counts):
-        total += count_constants(sums.y, sums.sites, tallies.offset).sum()
+        sums = SiteSums.of(emulator, process)
+        total += count_constants(sums.y, sums.sites, latent.tallies.offset).sum()
     return float(total - process.basis.log_volume)

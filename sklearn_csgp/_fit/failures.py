@@ -35,8 +35,8 @@ def codes_of_runs(y: Floats, settings: Settings) -> np.ndarray:
     is_code = failure_codes(y, settings)
     has_failed = np.asarray(is_code.any(axis=1))
     for k in range(y.shape[1]) if has_failed.any() else ():
-        values, counts = np.unique(y[has_failed, k], return_counts=True)
-        is_code[:, k] |= np.isin(y[:, k], np.setdiff1d(values[counts > 1], y[~has_failed, k]))
+        marks = np.setdiff1d(_repeated(y[has_failed, k]), y[~has_failed, k])
+        is_code[:, k] |= np.isin(y[:, k], marks)
     return is_code
 
 
@@ -91,10 +91,11 @@ def _in_one_output(y: Floats, least_gap: float) -> np.ndarray:
     """Twice, since there may be two codes. Most of the rows may hold one, if the others vary."""
     out = np.zeros(len(y), bool)
     for _ in range(2):
-        values, counts = np.unique(rest := y[~(out | np.isnan(y))], return_counts=True)
-        repeated = values[counts > 1]
+        repeated = _repeated(rest := y[~(out | np.isnan(y))])
         for value in np.unique(np.append(repeated[:1], repeated[-1:])):
             out |= (y == value) & _is_code(value, rest, least_gap)
+        if not out.any():
+            break
     return out
 
 
@@ -107,8 +108,13 @@ def _is_code(value: float, y: Floats, least_gap: float) -> bool:
     if n_spared := min(count - 2, len(others) // _AMPLE):
         low, high = np.sort(others)[[n_spared, -1 - n_spared]]
         is_real = np.abs(others - others.clip(low, high)) <= spans * (high - low)
-        values, counts = np.unique(others, return_counts=True)
-        real = others[is_real | np.isin(others, values[counts > 1])] if high > low else others
+        real = others[is_real | np.isin(others, _repeated(others))] if high > low else others
     gap = max(spans * np.ptp(real), least_gap)
     varies = count < len(others) or len(np.unique(others)) >= FEWEST_ROWS
     return bool(varies and np.ptp(real) > 0 and np.abs(real - value).min() > gap)
+
+
+def _repeated(y: Floats) -> Floats:
+    """The values that occur more than once, in rising order."""
+    values, counts = np.unique(y, return_counts=True)
+    return values[counts > 1]

@@ -55,12 +55,10 @@ def without_peers(X: Floats, is_far: np.ndarray, embedding: Embedding) -> np.nda
 def _with_remoteness(X: Floats, embedding: Embedding) -> tuple[Floats, Embedding]:
     """The distance from the middle is one more input, for a regime all round the rim."""
     numbers = X[:, embedding.numeric]
-    distances = np.linalg.norm(
-        (numbers - numbers.mean(axis=0)) / (numbers.std(axis=0) + TINY), axis=1
+    standard = (numbers - numbers.mean(axis=0)) / (numbers.std(axis=0) + TINY)
+    wider = Embedding(
+        np.append(embedding.inputs, embedding.inputs.max() + 1),
+        np.append(embedding.factors, embedding.factors.max() + 1),
+        np.append(embedding.fills, np.nan),
     )
-    inputs, factors = (
-        np.append(own, own.max() + 1) for own in (embedding.inputs, embedding.factors)
-    )
-    return np.column_stack([X, distances]), Embedding(
-        inputs, factors, np.append(embedding.fills, np.nan)
-    )
+    return np.column_stack([X, np.linalg.norm(standard, axis=1)]), wider

@@ -5,8 +5,8 @@ All three kinds have one form, in which the rows at a site enter only through tw
     log p(y | f) = total f - weight log(1 + exp(f + offset)) + a constant
 
 Bernoulli rows, with the log odds f, have their number as the weight and no offset. Negative
-binomial rows, with the mean exp(f) and the variance mean + a mean^2, have the weight total + count
-/ a and the offset log a. Poisson's is the limit of a small a. The form is concave in f.
+binomial rows, with the mean exp(f) and the variance mean + a mean^2, have the offset log a and the
+weight total + count / a. Poisson's is the limit of a small a. The form is concave in f.
 """
 
 from dataclasses import dataclass

@@ -11,7 +11,7 @@ from ..._emulator.discrete import Discrete
 from ..._emulator.evaluator import Evaluator
 from ..._emulator.frozen import Emulator, Process, RowIndex
 from ..._emulator.krigings import Krigings
-from ..._emulator.latent import SiteSums
+from ..._emulator.latent import SiteSums, latent_model
 from ..._emulator.predictor import Predictor
 from ..._inference.propagation import LatentModel, posterior, with_pseudo
 from ..._linalg.vecchia.counts import usual_counts
@@ -51,7 +51,7 @@ def _update_output(
     krigings = Krigings(new := replace(new, neighbourhood=near))
     draws, main, tolerance = new.draws, krigings.parameters[new.main_draw], ROUGH if near else FINE
     after, cavities = LatentModel(krigings.model(), main, tallies).propagated(tolerance)
-    before = LatentModel(old.krigings.model(), main, _tallies(emulator, old, old.process)[0])
+    before = latent_model(emulator, old, main)
     if len(draws) > 1 and near is None:  # on more sites, the draws hardly differ
         if (of_fit := draws.log_likelihoods) is None:
             of_fit = _evidences(before, krigings)
@@ -80,18 +80,13 @@ def _appended(emulator: Emulator, old: Predictor, table: Observations) -> tuple[
     sites = Sites(*np.unique(leaders, return_inverse=True))
     numbers, of_new = table.numbers, sites.of_rows[n:][np.argsort(order)]
     rows = RowIndex(np.append(process.rows.numbers, numbers), np.append(process.rows.runs, of_new))
-    tallies, inputs = _tallies(emulator, old, new := replace(process, rows=rows))
-    mean, std = old.moments(inputs, noisy=False)[..., 0].T
+    link, sums = emulator.link, SiteSums.of(emulator, new := replace(process, rows=rows))
+    assert isinstance(link, Discrete)
+    mean, std = old.moments(sums.inputs, noisy=False)[..., 0].T
+    tallies = sums.tallies(link, int(process.outputs[0]), mean)
     runs = Observations.of_single_rows(X[sites.first], np.zeros((len(sites), 1)))
     runs = with_pseudo(runs, Tilted(tallies, mean, std**2).pseudo_observations(False))
     return replace(new, runs=process.runs.followed_by(runs[n:])), tallies
-
-
-def _tallies(emulator: Emulator, old: Predictor, process: Process) -> tuple[Tallies, Floats]:
-    """Those of the process's rows, with any dispersion as it was. Also their sites' inputs."""
-    link, sums = emulator.link, SiteSums.of(emulator, process)
-    assert isinstance(link, Discrete)
-    return sums.tallies(link, int(process.outputs[0]), old.mean(sums.inputs)[:, 0]), sums.inputs
 
 
 def _evidences(state: LatentModel, krigings: Krigings) -> Floats:

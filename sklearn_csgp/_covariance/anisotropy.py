@@ -37,19 +37,19 @@ class Anisotropy(Map):
         """The values and the ranges with which a step h has the squared length h' `metric` h."""
         order, root = self._order, np.diag(1 / self.units)
         root[np.ix_(order, order)] = np.linalg.cholesky(metric[np.ix_(order, order)])
-        ranges, (inputs, axes) = 1 / np.diagonal(root), self._pairs
+        ranges, (inputs, axes) = 1 / np.diagonal(root), self.pairs
         return self.at(
             (root * ranges)[inputs, axes] * self.units[inputs] / self.units[axes]
         ), ranges
 
     @cached_property
     def fixed(self) -> Mixing:
-        matrix, (inputs, axes) = np.eye(len(self.units)), self._pairs
+        matrix, (inputs, axes) = np.eye(len(self.units)), self.pairs
         matrix[inputs, axes] = self.values * self.units[axes] / self.units[inputs]
         return Mixing(matrix / self.spans)
 
     def tangents(self, X: Floats) -> Tangents:
-        inputs, axes = self._pairs
+        inputs, axes = self.pairs
         speeds = X[:, inputs] * (self.units[axes] / self.units[inputs])
         return Tangents(speeds, axes, np.diag(1 / self.spans))
 
@@ -59,7 +59,7 @@ class Anisotropy(Map):
         return self.moved[self.units[self.moved].argsort(kind="stable")]
 
     @cached_property
-    def _pairs(self) -> tuple[Ints, Ints]:
+    def pairs(self) -> tuple[Ints, Ints]:
         """For each value, the input that it adds, and the axis that it adds it to."""
         axes, inputs = _above_diagonal(len(self._order))
         return self._order[inputs], self._order[axes]

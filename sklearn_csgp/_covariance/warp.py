@@ -23,7 +23,7 @@ _QUANTILES = np.linspace(0, 1, 9)  # through which the inputs' distribution is d
 
 @dataclass(frozen=True, eq=False)
 class Warp(Map):
-    """Its values are, for each input, the coefficients of `_shapes` in the log of its slope.
+    """Its values are, for each input, the coefficients of `shapes` in the log of its slope.
 
     That levels off at plus or minus `steepest`. Where the output is flat, the likelihood would
     otherwise gain without end by shrinking the runs to one point.
@@ -51,29 +51,29 @@ class Warp(Map):
     @cached_property
     def fixed(self) -> Warping:
         slopes = np.exp(self.steepest * self._steepness)
-        return Warping(self.knots, slopes / (self._widths * slopes).sum(axis=1, keepdims=True))
+        return Warping(self.knots, slopes / (self.widths * slopes).sum(axis=1, keepdims=True))
 
     def tangents(self, X: Floats) -> Tangents:
-        shapes = (1 - self._steepness**2)[:, :, None] * self._shapes
-        centred = shapes - (self._widths * self.fixed.slopes)[:, None] @ shapes
+        shapes = (1 - self._steepness**2)[:, :, None] * self.shapes
+        centred = shapes - (self.widths * self.fixed.slopes)[:, None] @ shapes
         own, slopes = self.moved, self.fixed.slopes[:, :, None] * centred
         speeds = Splines(self.knots[own], slopes[own])(X[:, own])
-        axes = own.repeat(self._shapes.shape[1])
+        axes = own.repeat(self.shapes.shape[1])
         return Tangents.along_inputs(speeds.reshape(len(X), -1), axes, len(self.knots))
 
     @property
-    def _shapes(self) -> Floats:
+    def shapes(self) -> Floats:
         return _centred_shapes(len(self.values) // len(self.moved))
 
     @cached_property
     def _steepness(self) -> Floats:
         """The log slopes, between -1 and 1 for their limits."""
         logs = np.zeros(self.knots.shape)
-        logs[self.moved] = self.values.reshape(len(self.moved), -1) @ self._shapes.T
+        logs[self.moved] = self.values.reshape(len(self.moved), -1) @ self.shapes.T
         return np.tanh(logs / self.steepest)
 
     @cached_property
-    def _widths(self) -> Floats:
+    def widths(self) -> Floats:
         """The weights of the trapezoidal rule."""
         padded = np.concatenate([self.knots[:, :1], self.knots, self.knots[:, -1:]], axis=1)
         return (padded[:, 2:] - padded[:, :-2]) / 2

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._model.likelihood import FLAT, Fit, Model, Parameters
 from .._model.priors import SIMULATOR_NUGGET, ScalarPrior
+from .._model.split import condition
 from .._runtime.progress import silent
 from .._typing import Floats
 from .guesses import FIRST_NUGGET, GUESSED_NUGGETS, NUGGETS_UNDER_WAVES, ladders, short_waves
@@ -82,9 +83,8 @@ class Optimiser:
         for name in parts:
             own = target.slices[name]
             densities[own], blocks[name] = 0, best.information[own, own]
-        return Optimum(
-            best.payload, best.value + float(densities.sum()), blocks, mode.n_evaluations + 1
-        )
+        fit = best.payload or condition(model, target.unpack(best.x))
+        return Optimum(fit, best.value + float(densities.sum()), blocks, mode.n_evaluations + 1)
 
     def start_for_new_mean(self, model: Model, old: Parameters) -> tuple[Parameters, int]:
         """The best of a few starts, and the factorisations. `old` was fitted beside another mean.

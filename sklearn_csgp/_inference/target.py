@@ -1,8 +1,10 @@
 """The model as inference sees it: a log likelihood of one vector."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import accumulate
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,8 @@ from .._model.score import score
 from .._model.split import condition
 from .._runtime.threads import own_threads
 from .._typing import Floats
+from .fused import FusedLikelihood, can_fuse
+from .fused_loops import GRADIENT
 from .interface import Evaluation
 
 _NOT_THE_COVARIANCES = ("nugget", "variance", "scales")
@@ -89,6 +93,12 @@ class Target:
         self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True
     ) -> Evaluation:
         """As calling, but a failure raises its cause."""
+        if (fused := self.fused) is not None:
+            monitors = self.monitor is not None and floor < np.inf
+            with own_threads():
+                value = fused.evaluate(x, gradient * (GRADIENT + curvature), monitors)
+                if value is not None:
+                    return self.read(x, value, gradient, curvature, monitors and value > floor)
         with own_threads():
             fit = condition(self.model, self.unpack(x))
             value = self.model.power * fit.log_likelihood
@@ -107,6 +117,43 @@ class Target:
             return Evaluation(x, value, slope, payload=payload)
         information = self.model.power * information * chain * chain[:, None]
         return Evaluation(x, value, slope, information, payload)
+
+    @property
+    def fused(self) -> FusedLikelihood | None:
+        """This thread's quick way to the same likelihood, if there is one."""
+        if (thread := get_ident()) not in self._fused_by_thread:
+            found, monitor = None, self.monitor
+            if self.free and not self.correction:
+                if can_fuse(self.model, self.base, "nugget" in self.free):
+                    points = None if monitor is None else monitor.X
+                    found = FusedLikelihood(self.model, self.base, self.slices, points)
+            self._fused_by_thread[thread] = found
+        return self._fused_by_thread[thread]
+
+    def read(
+        self, x: Floats, value: float, gradient: bool, curvature: bool, monitors: bool
+    ) -> Evaluation:
+        """What the `fused` likelihood last found, which was at x."""
+        fused, payload = self.fused, None
+        assert fused is not None
+        if monitors and (monitor := self.monitor):
+            parameters, (coef, weights, scale) = self.unpack(x), fused.posterior()
+            moments = fused.moments(monitor.terms, monitor.outputs)
+            noise = parameters.nugget * scale[monitor.outputs] + monitor.noise
+            kept = parameters, coef, weights if self.keeps_weights else None, scale
+            payload = Draw(*kept, *moments, noise, 0.0, 1.0, value / self.model.power, None)
+        if not gradient:
+            return Evaluation(x, value, payload=payload)
+        if not curvature:
+            return Evaluation(x, value, fused.gradient, payload=payload)
+        return Evaluation(x, value, fused.gradient, fused.information(), payload)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    @cached_property
+    def _fused_by_thread(self) -> dict[int, FusedLikelihood | None]:
+        return {}
 
     def prior(self, ranges: RangePrior | None, nugget: ScalarPrior) -> JointPrior:
         """The prior of x, given those of the ranges and the nugget, in case they are free."""
@@ -134,7 +181,7 @@ class Target:
     @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each free parameter lies in x."""
-        ends = np.cumsum([0, *map(len, self._start.values())])
+        ends = [0, *accumulate(map(len, self._start.values()))]
         return {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self._start)}
 
     @cached_property

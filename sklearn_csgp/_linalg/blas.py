@@ -30,10 +30,14 @@ def _integer() -> Any:
     return ctypes.c_int64 if build.get("cython blas ilp64") else ctypes.c_int
 
 
+def address(library: str, name: str) -> int:
+    """Of a routine of "blas" or "lapack", in this process."""
+    return int(get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+
+
 @cache
 def _routine(library: str, name: str, n_arguments: int) -> Any:
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address(library, name))
 
 
 @lru_cache(maxsize=_NUMBERS_KEPT, typed=True)

@@ -20,6 +20,11 @@ class Columns:
     white: Floats
 
 
+def least_precision(n_terms: int) -> float:
+    """The rounding in a factorisation of A, as a share of what the runs give each term."""
+    return 2e-16 * (n_terms + 10)
+
+
 def coefficient_root(gram: Floats, precision: Floats) -> tuple[Floats, Floats]:
     """Turn the upper triangle of F' G^-1 F, in place, into the Cholesky factor of A.
 
@@ -28,7 +33,7 @@ def coefficient_root(gram: Floats, precision: Floats) -> tuple[Floats, Floats]:
     Flat terms get one only as a last resort: a fold may lack the only runs that determine them.
     """
     diagonal, given = np.einsum("ii->i", gram), gram.copy()  # the first is a view
-    floor = 2e-16 * (len(gram) + 10) * diagonal * (precision > 0)
+    floor = least_precision(len(gram)) * diagonal * (precision > 0)
     for multiple in _FLOORS if floor.any() else _FLOORS[:1]:
         diagonal += (used := precision + multiple * floor)
         try:

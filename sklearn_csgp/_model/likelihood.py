@@ -22,7 +22,7 @@ from .._typing import Floats, Ints
 from .terms import Terms
 
 FLAT = -1  # the `scale_index` of the terms whose coefficients have a flat prior
-_SMALLEST_VARIANCE = 1e-22  # of the standardised y; keeps an exact fit's likelihood finite
+SMALLEST_VARIANCE = 1e-22  # of the standardised y; keeps an exact fit's likelihood finite
 
 
 @dataclass(frozen=True)
@@ -214,7 +214,7 @@ class Fit(ABC):
         squares = self._misfit() + self.regression.precision @ self.coef**2
         if len(self.replicates):
             squares += dense.squared_norms(self.white_scatter, 0)
-        return np.maximum(squares, _SMALLEST_VARIANCE * self.model.dof)
+        return np.maximum(squares, SMALLEST_VARIANCE * self.model.dof)
 
     @cached_property
     def scale(self) -> Floats:

@@ -1,9 +1,7 @@
 """Priors on the log parameters, and a map of their support onto all of space."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
-from itertools import groupby
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, log_expit, logit
@@ -13,7 +11,7 @@ from .._typing import Floats
 SHORTEST_RANGE, LONGEST_RANGE = 1e-12, 1e4
 NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
 _FARTHEST = 12  # prior sds, within which a mode is sought
-_ABSURD = 200.0  # a logarithm beyond which arithmetic overflows
+ABSURD = 200.0  # a logarithm beyond which arithmetic overflows
 _INSIDE = 1 - 1e-9
 # The noise's share of the variance is Beta(this, 1): as likely below 0.1% as above. A uniform
 # share would all but rule out a deterministic simulator, until many rows insist on one.
@@ -45,45 +43,39 @@ class RangePrior:
         return ranges * min(1.0, usage / float(self.usage(ranges)))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class ScalarPrior:
-    """The log density of one log parameter, and where to look for its mode.
+    """For one log parameter x, whose mode is sought from `lower` to `upper`. Its log density is
 
-    REML drops the density unless it is a `penalty`: part of the model for y.
+        slope x - tail log(1 + exp(x - knee)) - precision x^2 / 2 - wall exp(-x).
+
+    That covers a normal x, and a beta prime or an inverse gamma exp(x). REML drops the density
+    unless it is a `penalty`: part of the model for y.
     """
 
-    log_density: Callable[[Floats], Floats]
     lower: float
     upper: float
     penalty: bool = False
+    slope: float = 0.0
+    tail: float = 0.0
+    knee: float = 0.0
+    precision: float = 0.0
+    wall: float = 0.0
+
+    @property
+    def coefficients(self) -> tuple[float, ...]:
+        return self.slope, self.tail, self.knee, self.precision, self.wall
 
 
-def _uniform_share(x: Floats) -> Floats:
-    return log_expit(x) + log_expit(-x)
+NUGGET = ScalarPrior(-27.0, 12.0, slope=1.0, tail=2.0)  # nugget / (1 + nugget) is uniform
+SIMULATOR_NUGGET = replace(NUGGET, slope=_SMALL_SHARE, tail=1 + _SMALL_SHARE)
+VARIANCE = ScalarPrior(-25.0, 25.0, precision=1 / 5**2)
+SCALE = ScalarPrior(-16.0, 28.0, penalty=True, slope=-0.01, wall=1e-6)
 
 
-def _small_share(x: Floats) -> Floats:
-    return (1 + _SMALL_SHARE) * log_expit(x) - x
-
-
-def _normal(x: Floats, sd: float) -> Floats:
-    return x * x * (-0.5 / sd**2)
-
-
-def _inverse_gamma(x: Floats) -> Floats:
-    return -0.01 * x - 1e-6 * np.exp(-x)
-
-
-NUGGET = ScalarPrior(_uniform_share, -27.0, 12.0)  # nugget / (1 + nugget) is uniform
-SIMULATOR_NUGGET = ScalarPrior(_small_share, NUGGET.lower, NUGGET.upper)
-VARIANCE = ScalarPrior(partial(_normal, sd=5), -25.0, 25.0)
-SCALE = ScalarPrior(_inverse_gamma, -16.0, 28.0, penalty=True)
-
-
-@cache
 def normal_penalty(sd: float) -> ScalarPrior:
     """The prior of a parameter of a covariance's part."""
-    return ScalarPrior(partial(_normal, sd=sd), -_FARTHEST * sd, _FARTHEST * sd, penalty=True)
+    return ScalarPrior(-_FARTHEST * sd, _FARTHEST * sd, penalty=True, precision=sd**-2)
 
 
 @dataclass(frozen=True)
@@ -104,31 +96,30 @@ class JointPrior:
         return np.append(self.ranges.weights / self.ranges.cutoff, np.zeros(len(self.others)))
 
     @cached_property
-    def _places(self) -> list[tuple[ScalarPrior, slice]]:
-        """Each run of entries of x that have the same one of the other priors."""
-        out, start = [], self.n_bounded
-        for prior, alike in groupby(self.others):
-            out.append((prior, slice(start, start := start + len(list(alike)))))
-        return out
+    def coefficients(self) -> Floats:
+        """(5, entry of x): those of `ScalarPrior`, whose form a range's prior has too."""
+        fade, tail = self.ranges.fade, self.ranges.tail
+        of_range = (1.0, tail, np.log(fade), 0, 0) if fade < np.inf else (1.0, 0, 0, 0, 0)
+        each = [of_range] * self.n_bounded + [other.coefficients for other in self.others]
+        return np.array(each, float).reshape(-1, len(of_range)).T.copy()
+
+    @cached_property
+    def penalties(self) -> Floats:
+        """Likewise, with zeros for the priors that are no penalties."""
+        return self.coefficients * ([False] * self.n_bounded + [one.penalty for one in self.others])
 
     def admits(self, bounded: Floats) -> bool:
         return bool(bounded.min() > 0 and self.ranges.usage(bounded) <= 1)
 
     def contains(self, x: Floats) -> bool:
         d = self.n_bounded
-        return bool(np.abs(x).max() < _ABSURD) and (not d or self.admits(np.exp(x[:d])))
+        return bool(np.abs(x).max() < ABSURD) and (not d or self.admits(np.exp(x[:d])))
 
     def log_densities(self, x: Floats, penalties_only: bool = False) -> Floats:
         """One term for each entry of x, ignoring the cutoff."""
-        d, out = self.n_bounded, np.zeros(x.shape)
-        if not penalties_only:
-            out[..., :d] = x[..., :d] - self.ranges.tail * np.log1p(
-                np.exp(x[..., :d]) / self.ranges.fade
-            )
-        for other, k in self._places:
-            if other.penalty or not penalties_only:
-                out[..., k] = other.log_density(x[..., k])
-        return out
+        slope, tail, knee, precision, wall = self.penalties if penalties_only else self.coefficients
+        falls = tail * np.logaddexp(0, x - knee) + wall * np.exp(-x)
+        return (slope - precision / 2 * x) * x - falls
 
     def limits(self) -> tuple[Floats, Floats]:
         """A box that holds the mode."""
@@ -159,7 +150,7 @@ class JointPrior:
 
     def constrain(self, z: Floats) -> tuple[Floats, Floats]:
         """Map rows z into the support; also give the log prior density of z."""
-        d, x = self.n_bounded, z.clip(-_ABSURD, _ABSURD)
+        d, x = self.n_bounded, z.clip(-ABSURD, ABSURD)
         if self.ranges.cube:
             shares, log_jacobian = expit(x[:, :d]), log_expit(-x[:, :d]).sum(axis=1)
         else:

@@ -20,7 +20,7 @@ _OUTPUTS_FOR_CURVATURE = 3
 def score(fit: Fit, names: tuple[str, ...], curvature: bool = True) -> tuple[Floats, Floats]:
     """The gradient and information for the names of `Target.free`; 0 without `curvature`."""
     t = fit.model.y.shape[1]
-    shown = _evenly_spaced(t, min(t, _OUTPUTS_FOR_CURVATURE * curvature))
+    shown = shown_outputs(t) if curvature else np.empty(0, int)
     found, members = fit.sums(names, shown), _members(fit, names)
     traces, forms = found.traces.copy(), found.forms.copy()
     rates = _replicate_rates(fit, names, len(traces))
@@ -50,8 +50,9 @@ def score(fit: Fit, names: tuple[str, ...], curvature: bool = True) -> tuple[Flo
 
 
 @cache
-def _evenly_spaced(n_outputs: int, count: int) -> Ints:
-    return np.linspace(0, n_outputs - 1, count).astype(int)
+def shown_outputs(n_outputs: int) -> Ints:
+    """The few that give the information."""
+    return np.linspace(0, n_outputs - 1, min(n_outputs, _OUTPUTS_FOR_CURVATURE)).astype(int)
 
 
 def _replicate_rates(fit: Fit, names: tuple[str, ...], size: int) -> Floats:

@@ -47,12 +47,19 @@ def compiled_sources(folder: Traversable = PACKAGE) -> dict[Any, bytes]:
 _STAMP = hashlib.sha256(b"".join(compiled_sources().values())).hexdigest()
 
 
-def compiled(function: Callable[..., R]) -> Callable[..., R]:
+def compiled(function: Callable[..., R], allocates: bool = True) -> Callable[..., R]:
     """Compile on first use, to run without the GIL."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS, _nrt=allocates)(function)
     if hasattr(dispatcher, "_cache"):  # not if NUMBA_DISABLE_JIT is set
         dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+def compiled_in_place(function: Callable[..., R]) -> Callable[..., R]:
+    """For a function that makes no array and returns none. Without the counting of references to
+    each view, it compiles sooner and its short loops are quicker.
+    """
+    return compiled(function, allocates=False)
 
 
 def compiled_part(function: Callable[..., R]) -> Callable[..., R]:

@@ -24,6 +24,7 @@ from ._emulator import archive
 from ._emulator.attributes import fitted_attributes
 from ._emulator.domain import warn_of_rare_levels, warn_of_unseen
 from ._emulator.evaluator import Evaluator
+from ._emulator.importances import importances
 from ._emulator.older_formats import converted
 from ._emulator.saving import FORMAT, from_plain, require_known_format, to_plain
 from ._fit.borrowing import marked, warn_of_borrowed_ranges
@@ -66,6 +67,17 @@ class EmulatorEstimator(BaseEstimator):
         if EmulatorEstimator not in type(self).__bases__:
             raise TypeError(f"save cannot store the subclass {type(self).__name__}. Use pickle.")
         archive.write(path, {"arguments": self.get_params(deep=False), "emulator": emulator})
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """Each input's total effect on the predictive mean, as a share of the sum over all.
+
+        It is 0 for an input that was screened out, and is estimated when it is first read.
+        """
+        evaluator = self._evaluator
+        if "importances" not in self._views:
+            self._views["importances"] = importances(evaluator)
+        return self._views["importances"].copy()
 
     def _all_or_nothing(self, change: Callable[[], Evaluator]) -> Self:
         """The change may replace attributes, but not alter them."""

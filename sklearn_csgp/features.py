@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dpstrf
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -16,14 +17,28 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._covariance.maps import Mixing, Scaling, Warping
-from ._data.arguments import check_choice, check_integer, generator
+from ._data.arguments import check_choice, check_integer, check_ranges, generator
 from ._data.validation import input_names
+from ._linalg import dense
+from ._linalg.matrices import has_fast_matrix, kernel_matrix
 from ._numerics.legendre import Legendre
 from ._radial_basis import SMOOTHNESSES, RadialBasis, doubling_bases, expand, fit_basis
+from ._runtime.memory import FLOAT_BYTES, require_memory
 from ._runtime.threads import own_threads
 from ._typing import Floats
+from .kernels import Kernel, Matern
 
-__all__ = ["InputScaler", "InputWarp", "KernelFeatures", "LegendreFeatures", "ObliqueMetric"]
+__all__ = [
+    "InducingFeatures",
+    "InputScaler",
+    "InputWarp",
+    "KernelFeatures",
+    "LegendreFeatures",
+    "ObliqueMetric",
+]
+
+_MOST_CANDIDATES = 2500  # rows, whose whole matrix is factorised
+_LEAST_PIVOT = 1e-12  # a smaller share of the variance is mostly rounding
 
 
 class InputScaler(TransformerMixin, BaseEstimator):
@@ -378,3 +393,81 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+class InducingFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Nyström's features of a given kernel: ridge regression on them is its Gaussian process.
+
+    On many runs, :class:`~sklearn_csgp.CompactGPRegressor` puts an :class:`~.kernels.Anova` kernel
+    into its mean this way. Rows become centres by pivoted Cholesky, so each is the one that the
+    earlier ones say least about.
+
+    Parameters
+    ----------
+    kernel : Kernel or None, default=None
+        One of the built-in kernels. None takes ``Matern(2.5)``.
+    ranges : array-like of shape (n_features,) or float, default=1.0
+    n_components : int, default=250
+        The most features. There are fewer if those already give the kernel to rounding.
+
+    Attributes
+    ----------
+    centres_ : ndarray of shape (n_centres, n_features)
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Present if ``X`` had column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_csgp.features import InducingFeatures
+    >>> from sklearn_csgp.kernels import Matern
+    >>> terms = InducingFeatures(Matern(0.5)).fit_transform([[0.0], [1.0]])
+    >>> (terms @ terms.T).round(3)
+    array([[1.   , 0.368],
+           [0.368, 1.   ]])
+    """
+
+    def __init__(
+        self, kernel: Kernel | None = None, ranges: ArrayLike = 1.0, n_components: int = 250
+    ) -> None:
+        self.kernel = kernel
+        self.ranges = ranges
+        self.n_components = n_components
+
+    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Choose the centres among up to 2,500 evenly spaced rows; ``y`` is ignored."""
+        check_integer("n_components", self.n_components, least=1)
+        data, kernel = validate_data(self, X, dtype=np.float64), self._kernel
+        if not (isinstance(kernel, Kernel) and has_fast_matrix(kernel)):
+            raise ValueError(f"kernel must be a built-in one, such as Matern(); got {kernel!r}.")
+        kernel._check()
+        ranges = np.full(data.shape[1], self.ranges) if np.isscalar(self.ranges) else self.ranges
+        self._ranges = check_ranges(ranges, data.shape[1])
+        rows = data[:: -(-len(data) // _MOST_CANDIDATES)]
+        with own_threads():
+            points = rows / self._ranges
+            lower, order, rank, _ = dpstrf(
+                kernel_matrix(kernel, points, points).values, _LEAST_PIVOT, lower=True
+            )
+            self._n_features_out = size = min(int(rank), int(self.n_components))
+            self.centres_ = rows[order[:size] - 1]
+            self._mixing = dense.inverse_triangle(lower[:size, :size].T)
+        return self
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Return the features, of shape (n_samples, n_centres)."""
+        check_is_fitted(self)
+        return self._apply(validate_data(self, X, dtype=np.float64, reset=False))
+
+    def _apply(self, X: Floats) -> Floats:
+        what = f"A basis of {len(self.centres_):,} inducing features on {len(X):,} rows"
+        require_memory(FLOAT_BYTES * len(X) * len(self.centres_), what, "Lower n_components.")
+        with own_threads():
+            out = kernel_matrix(self._kernel, X / self._ranges, self.centres_ / self._ranges).values
+            dense.multiply(out, self._mixing)
+        return out
+
+    @property
+    def _kernel(self) -> Kernel:
+        return Matern() if self.kernel is None else self.kernel

@@ -10,6 +10,9 @@ from .._typing import Floats, Ints
 from .maps import Mixing
 from .parts import Map, Tangents
 
+# More inputs than this get as high a rank as about so many parameters allow.
+_MOST_IN_FULL, _VALUES_AT_LOW_RANK = 20, 120
+
 
 @dataclass(frozen=True, eq=False)
 class Anisotropy(Map):
@@ -17,11 +20,15 @@ class Anisotropy(Map):
 
     That triangle and the ranges give every metric exactly once. The multiples are measured in
     the ranges `units`, so an inert input is hardly mixed in. Each axis is then divided by its span.
+
+    With a `rank`, only so many axes take multiples. The metric is then one of that rank plus a
+    diagonal one, and has parameters in proportion to the inputs.
     """
 
     units: Floats  # (d,)
     spans: Floats  # (d,)
     moved: Ints  # the inputs that it mixes
+    rank: int | None = None
 
     name = "metric"
     prior_sd = 0.5
@@ -31,7 +38,9 @@ class Anisotropy(Map):
     def identity(cls, ranges: Floats, moved: Ints | None = None) -> Self:
         moved = np.arange(len(ranges)) if moved is None else moved
         d = len(moved)
-        return cls(np.zeros(d * (d - 1) // 2), ranges, np.ones(len(ranges)), moved)
+        rank = None if d <= _MOST_IN_FULL else max(1, _VALUES_AT_LOW_RANK // d)
+        size = len(_above_diagonal(d, rank)[0])
+        return cls(np.zeros(size), ranges, np.ones(len(ranges)), moved, rank)
 
     def matching(self, metric: Floats) -> tuple[Self, Floats]:
         """The values and the ranges with which a step h has the squared length h' `metric` h."""
@@ -61,10 +70,10 @@ class Anisotropy(Map):
     @cached_property
     def pairs(self) -> tuple[Ints, Ints]:
         """For each value, the input that it adds, and the axis that it adds it to."""
-        axes, inputs = _above_diagonal(len(self._order))
+        axes, inputs = _above_diagonal(len(self._order), self.rank)
         return self._order[inputs], self._order[axes]
 
 
 @cache
-def _above_diagonal(size: int) -> tuple[Ints, ...]:
-    return np.triu_indices(size, 1)
+def _above_diagonal(size: int, n_rows: int | None) -> tuple[Ints, ...]:
+    return np.triu_indices(n_rows or size, 1, size)

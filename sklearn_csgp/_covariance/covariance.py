@@ -101,6 +101,12 @@ class Covariance:
     def fixed_maps(self) -> list[Warping | Mixing]:
         return [one.fixed for one in self.maps]
 
+    @property
+    def spans_in_ranges(self) -> Floats:
+        """How far apart each input alone can take two points."""
+        mixings = [one.matrix for one in self.fixed_maps if isinstance(one, Mixing)]
+        return np.linalg.norm(mixings[0] / self.ranges, axis=1) if mixings else 1 / self.ranges
+
     def transform(self, X: Floats) -> Floats:
         """The inputs after the maps."""
         return through(self.fixed_maps, X)

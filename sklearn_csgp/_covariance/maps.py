@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._numerics.statistics import rounding_of
 from .._typing import Floats
@@ -95,6 +96,34 @@ def unit_scaled(X: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
+class Subset:
+    """The inputs that screening kept. It is the one map with fewer outputs than inputs."""
+
+    is_kept: np.ndarray
+
+    name: ClassVar[str] = "subset"
+
+    def __call__(self, X: Floats) -> Floats:
+        return X.compress(self.is_kept, axis=-1)
+
+    def pull_back(self, X: Floats, gradients: Floats) -> Floats:
+        return self.padded(gradients, 0.0, axis=0)
+
+    def padded(self, values: np.ndarray, fill: ArrayLike, axis: int = -1) -> np.ndarray:
+        """With an entry along this axis for every input."""
+        values = np.moveaxis(values, axis, 0)
+        out = np.full((len(self.is_kept), *values.shape[1:]), fill, values.dtype)
+        out[self.is_kept] = values
+        return np.ascontiguousarray(np.moveaxis(out, 0, axis))
+
+    def embedded(self, matrix: Floats, diagonal: Floats | float = 1.0) -> Floats:
+        """A square matrix for all the inputs, in which each other one has only its own entry."""
+        out = np.diag(np.full(len(self.is_kept), diagonal))
+        out[np.ix_(self.is_kept, self.is_kept)] = matrix
+        return out
+
+
+@dataclass(frozen=True, eq=False)
 class Warping:
     """An increasing map of each input, whose slope is linear between `knots` (input, knot)."""
 
@@ -155,7 +184,7 @@ class Mixing:
         return (self.matrix @ rows).reshape(gradients.shape)
 
 
-InputMap = Scaling | Warping | Mixing
+InputMap = Scaling | Subset | Warping | Mixing
 
 
 def through(maps: Iterable[InputMap], X: Floats) -> Floats:

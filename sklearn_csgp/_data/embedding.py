@@ -89,6 +89,17 @@ class Embedding:
         return np.flatnonzero(~self.is_level)
 
     @cached_property
+    def plain(self) -> Ints:
+        """The numeric coordinates that are all there is of their input."""
+        return np.flatnonzero(~self.is_level & (self._widths == 1)[self.inputs])
+
+    def of_coordinates(self, is_kept: np.ndarray) -> Self:
+        """Without some of the `plain` ones."""
+        kept, inputs = np.unique(self.inputs[is_kept], return_inverse=True)
+        factors = np.unique(self.factors[is_kept], return_inverse=True)[1]
+        return type(self)(inputs, factors, self.fills[kept])
+
+    @cached_property
     def membership(self) -> Floats:
         """(coordinate, factor): 1 where the coordinate belongs to the factor."""
         return np.eye(self.factors.max() + 1)[self.factors]

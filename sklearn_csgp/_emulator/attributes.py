@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils import Bunch
 
-from .._covariance.maps import InputMap, Scaling, Warping
+from .._covariance.maps import InputMap, Mixing, Scaling, Subset, Warping
 from ..features import InputScaler, InputWarp, LegendreFeatures, ObliqueMetric
 from .frozen import Emulator, Process
 from .link import LevelScales
@@ -21,12 +22,19 @@ def fitted_attributes(emulator: Emulator) -> dict[str, Any]:
     labels = {"boolean": [False, True], "number": None}
     return _of_process(processes[0]) | {
         "target_transform_": emulator.link and emulator.link.name,
+        "active_inputs_": active_inputs(emulator),
         "is_categorical_": schema.is_categorical,
         "categories_": [labels.get(one.kind, list(one.levels)) for one in schema.inputs],
         "outliers_": np.flatnonzero(np.isin(np.flatnonzero(emulator.own_rows), emulator.outliers)),
         "output_groups_": groups,
         "output_names_": schema.output_names,
     }
+
+
+def active_inputs(emulator: Emulator) -> np.ndarray:
+    """A mask of those that any process uses."""
+    is_kept = np.any([_subset(process).is_kept for process in emulator.processes], axis=0)
+    return is_kept[emulator.schema.embedding.first]
 
 
 def training_rows(emulator: Emulator) -> Bunch:
@@ -82,15 +90,40 @@ def _of_process(process: Process) -> dict[str, Any]:
 
 
 def _pipeline(process: Process) -> Pipeline:
-    steps = [(one.name, _transformer(one)) for one in (*process.maps, *process.modal_maps)]
-    own, extra = process.basis.legendre, process.basis.extra
+    """Every step takes all the inputs, and passes on those that were screened out."""
+    subset, own, extra = _subset(process), process.basis.legendre, process.basis.extra
+    first, *rest = (one for one in process.maps if not isinstance(one, Subset))
+    maps = [first, *(_padded(one, subset) for one in (*rest, *process.modal_maps))]
+    steps = [(one.name, _transformer(one)) for one in maps]
     features: Any = LegendreFeatures(own.degree, own.max_interaction)
-    features.powers_, features.n_features_in_ = own.powers, own.powers.shape[1]
+    features.powers_, features.n_features_in_ = subset.padded(own.powers, 0), len(subset.is_kept)
     if not process.basis.maps:
-        features._undone = tuple(step for _, step in steps[len(process.maps) :])
+        features._undone = tuple(step for _, step in steps[1 + len(rest) :])
     if extra is not None:
+        if not subset.is_kept.all():
+            active = ColumnTransformer([("active", "passthrough", np.flatnonzero(subset.is_kept))])
+            active.set_params(verbose_feature_names_out=False).fit(subset.is_kept[None] * 1.0)
+            extra = Pipeline([("active", active), ("terms", extra)])
         features = FeatureUnion([("legendre", features), ("basis", extra)], n_jobs=1)
     return Pipeline([*steps, ("features", features)])
+
+
+def _subset(process: Process) -> Subset:
+    every = Subset(np.ones(len(process.scaling.origin), bool))
+    return next((one for one in process.maps if isinstance(one, Subset)), every)
+
+
+def _padded(fixed: InputMap, subset: Subset) -> InputMap:
+    """The same map, as the identity in any other inputs."""
+    if subset.is_kept.all():
+        return fixed
+    if isinstance(fixed, Warping):
+        knots = subset.padded(fixed.knots, np.linspace(0, 1, fixed.knots.shape[1]), axis=0)
+        return Warping(knots, subset.padded(fixed.slopes, 1.0, axis=0))
+    assert isinstance(fixed, Mixing)
+    offset, spans = (np.full(len(fixed.matrix), one) for one in (fixed.offset, fixed.spans))
+    matrix = subset.embedded(fixed.matrix)
+    return Mixing(matrix, subset.padded(offset, 0.0), subset.padded(spans, 1.0))
 
 
 def _transformer(fixed: InputMap) -> Any:
@@ -100,6 +133,7 @@ def _transformer(fixed: InputMap) -> Any:
     if isinstance(fixed, Scaling):
         step = InputScaler(fixed.whiten, fixed.log_scales)._adopt(fixed)
     else:
+        assert isinstance(fixed, Mixing)
         step = ObliqueMetric(fixed.matrix * fixed.spans)._adopt(fixed)
     step.n_features_in_ = len(fixed.matrix)
     return step

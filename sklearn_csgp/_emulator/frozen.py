@@ -120,6 +120,8 @@ class Process:
     # taken from its rows.
     offsets: Floats | None = None
     doubts: Doubts | None = None
+    # Of the noise: the share that may be the function's own, along inputs that were screened out.
+    omitted_share: float = 0.0
     has_inducing_points: bool = False  # whether the basis's extra terms are those of its kernel
 
     @property

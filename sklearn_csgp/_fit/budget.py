@@ -39,6 +39,8 @@ _PATIENT_WARMUP_SHARE = 4  # each needs a gradient, so a quarter as many take ne
 _FEWEST_WARMUP, _MOST_ROUTINE_WARMUP = 5, 60
 _ROUTINE_WARMUP_EACH, _THOROUGH_WARMUP_EACH = 12, 50  # likelihoods for each parameter
 _FIRST_DRAWS = (16, 100)  # over all chains: as many as are affordable, within these
+_FUSED_FLOPS = 2.5e9  # for a compiled chain: about what the rest of a small fit takes
+_MOST_LEAPS = 10
 _FEWEST_MOVES = 6  # with fewer, the Monte Carlo error is itself unknown
 _LONG_CHAIN = 400  # likelihoods, after which the whole of _ACCEPTABLE_ERROR is allowed
 _CHEAP_SHARE, _MOST_CHEAP = 4, 800  # a quarter of the affordable likelihoods, up to so many
@@ -55,6 +57,7 @@ class SamplingBudget:
     affordable: int
     patience: int
     is_exact: bool
+    fused: int | None = None  # the gradients that take no noticeable time, if they are compiled
 
     @classmethod
     def of(cls, plan: Plan, flops: float, settings: Settings) -> "SamplingBudget":
@@ -70,6 +73,20 @@ class SamplingBudget:
         return cls(
             settings, int(SPARE_FLOPS / each), round(PATIENCE * min(share, 1)), is_exact=False
         )
+
+    def for_fused(self, flops: float) -> "SamplingBudget":
+        """For a `FusedLikelihood` whose gradient takes these."""
+        return replace(self, fused=max(1, int(_FUSED_FLOPS / flops)))
+
+    @property
+    def n_leaps(self) -> int:
+        """In a trajectory. A cheap one goes further, since keeping its end takes time too."""
+        return int(np.clip((self.fused or 0) // _FIRST_DRAWS[1], LEAPS, _MOST_LEAPS))
+
+    @property
+    def suits_trajectories(self) -> bool:
+        """Whether a whole chain of them takes less time than teaching a surrogate would."""
+        return (self.fused or 0) >= LEAPS * _FIRST_DRAWS[1]
 
     def most_warm_up(self, n_parameters: int) -> int:
         """How many likelihoods may go to training the proposals."""
@@ -88,11 +105,13 @@ class SamplingBudget:
 
     def first_draws(self, likelihoods_each: int) -> int:
         """In each chain."""
-        return self._in_each_chain(max(self.affordable, self.patience // likelihoods_each))
+        affordable = self.affordable // (likelihoods_each if self.fused else 1)
+        return self._in_each_chain(max(affordable, self.patience // likelihoods_each))
 
     def first_trajectories(self) -> int:
         """As `first_draws`, for a sampler in which each takes `LEAPS` gradients."""
-        return self._in_each_chain(max(self.affordable, self.patience) // (4 * LEAPS))
+        gradients = self.fused or max(self.affordable, self.patience) // 4
+        return self._in_each_chain(gradients // self.n_leaps)
 
     def _in_each_chain(self, n_draws: int) -> int:
         total = int(np.clip(n_draws, *_FIRST_DRAWS))
@@ -103,17 +122,17 @@ class SamplingBudget:
         for parameters that are stuck.
         """
         if len(chains) > 1:
-            each = [replace(one, n_evaluations=one.n_evaluations // LEAPS) for one in chains]
+            each = [replace(one, n_evaluations=one.n_evaluations // self.n_leaps) for one in chains]
             return self.further_draws(each)
         is_rough = prediction_error(chains) > _ROUGH_ERROR or drift(chains) > HARMFUL_ERROR
         is_stuck = convergence(positions(chains))[1].max() > STUCK_R_HAT
-        most = self.affordable * (2 if is_stuck else is_rough)
+        most = 2 * self.affordable if is_stuck else is_rough * (self.fused or self.affordable)
         return len(chains[0].draws) // 2 * (spent(chains) < most)
 
     def warm_up_trajectories(self) -> int:
         """In each chain."""
         if (given := self.settings.n_warmup) is not None:
-            return given // (LEAPS * self.settings.n_chains)
+            return given // (self.n_leaps * self.settings.n_chains)
         return max(FEWEST_DRAWS, (self.settings.n_draws or self.first_trajectories()) // 3)
 
     def is_cheap(self, chains: list[Chain]) -> bool:

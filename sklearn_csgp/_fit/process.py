@@ -20,10 +20,11 @@ from .._runtime.cluster import using_cluster
 from .._runtime.progress import progress_bar
 from .._runtime.threads import chunks
 from .._typing import Floats
+from .active_fit import for_all_inputs, select
 from .advice import advise
 from .recipes import Recipe
 from .report import describe_fit, part_values
-from .runs import Runs, prepare_runs
+from .runs import Runs
 from .schedule import Inference, Posterior
 from .selection.levels import Levels
 from .selection.plan import Plan
@@ -39,12 +40,11 @@ _SHRINKAGE_MARGIN, _FLAT_MARGIN = 1.0, 5.0
 
 def fit_process(table: Observations, recipe: Recipe, rng: np.random.Generator) -> Process:
     """Its outputs are the table's, and its level is the lowest."""
-    settings, t = recipe.settings, table.y.shape[1]
-    runs = prepare_runs(table, settings, rng)
-    require_room_for_draws(settings, t, 1)
-    levels = recipe.find_levels(runs.observations, runs.n_sites)
-    plan = recipe.search(runs.observations, levels, rng).run()
-    return infer_process(runs, levels, plan, recipe, rng)
+    settings = recipe.settings
+    require_room_for_draws(settings, table.y.shape[1], 1)
+    found = select(table, recipe, rng)
+    process = infer_process(found.runs, found.levels, found.plan, found.recipe, rng)
+    return for_all_inputs(process, found, settings.embedding.first)
 
 
 def infer_process(

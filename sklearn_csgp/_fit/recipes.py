@@ -19,6 +19,7 @@ from ..kernels import Anova, RadialKernel
 from .advice import warn_of_overfitting
 from .budget import monitored
 from .schedule import Posterior
+from .selection.active_inputs import find_active, may_screen
 from .selection.by_evidence import SearchByEvidence
 from .selection.levels import Levels, find_levels
 from .selection.output_groups import group_by_kernel, group_by_noise
@@ -65,10 +66,17 @@ class Recipe:
     )
 
     borrows: ClassVar[bool] = True  # whether outputs may borrow, and levels have their own scale
+    screens: ClassVar[bool] = True  # whether inert inputs may be left out
 
     def for_a_trial(self) -> "Recipe":
         """One whose scores can compare two links."""
         return self
+
+    def find_active(self, table: Observations) -> np.ndarray:
+        """A mask of the coordinates that screening keeps."""
+        if self.screens and may_screen(table, self.settings):
+            return find_active(table, self.settings)
+        return np.ones(table.X.shape[1], bool)
 
     def group_outputs(self, runs: Observations) -> list[Ints]:
         return group_by_kernel(runs, self.settings)
@@ -102,7 +110,7 @@ class Recipe:
 class PapersRecipe(Recipe):
     """The model of Kaufman et al. (2011). With `degree` given too, its std is that model's own."""
 
-    reads_types = borrows = False
+    reads_types = borrows = screens = False
 
     def for_a_trial(self) -> Recipe:
         return Recipe(self.settings.for_a_trial())

@@ -10,7 +10,7 @@ from sklearn.utils import Bunch
 
 from .._covariance import SlopeNoise
 from .._data.embedding import Embedding
-from .._inference.hamiltonian import Hamiltonian
+from .._inference.hamiltonian import Hamiltonian, Stride
 from .._inference.interface import Chain, Evaluation
 from .._inference.metropolis import AdaptiveMetropolis
 from .._inference.mode import Mode, ModeSearch, find_mode
@@ -102,6 +102,8 @@ class Inference:
             if plan.tallies and budget.is_exact:  # on more sites, the chains stay near the mode
                 target = replace(target, correction=partial(correction, plan.tallies))
                 start = target.evaluate(start.x, gradient=True)
+            if target.fused is not None:
+                budget = budget.for_fused(target.fused.flops)
             chains, n_warmup = _sample(
                 target, replace(mode, best=start), settings, budget, self._rng
             )
@@ -217,8 +219,10 @@ def _sample(
         steps = _discarded_steps(settings)
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
-    elif target.base.covariance.named(target.free):
-        sampler, first_draws = Hamiltonian(*arguments), budget.first_trajectories()
+    elif target.base.covariance.named(target.free) or budget.suits_trajectories:
+        nugget = target.slices.get("nugget")
+        stride = Stride(budget.n_leaps, (nugget.start, settings.nugget_prior) if nugget else None)
+        sampler, first_draws = Hamiltonian(*arguments, stride), budget.first_trajectories()
         steps, further = budget.warm_up_trajectories(), budget.further_trajectories
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)

@@ -12,18 +12,19 @@ from joblib import effective_n_jobs
 from sklearn.utils.parallel import delayed
 
 from .._linalg import dense
+from .._model.priors import ScalarPrior
 from .._runtime.jobs import run_jobs
 from .._runtime.progress import Progress
 from .._typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior, prior_derivatives
+from .leapfrog import leapfrog
 
-LEAPS = 5  # in a trajectory; each takes a likelihood with its gradient
+LEAPS = 5  # in a trajectory, unless they are cheap; each takes a likelihood with its gradient
 _SPREAD = 2.0  # a step is shorter than the tuned one by up to this much, in its logarithm
-_FIRST_STEP, _LONGEST_STEP = 0.4, 0.6  # in posterior sds; the second crosses it in a trajectory
+_FIRST_STEP, _LONGEST_STEP = 0.4, 1.0  # in posterior sds, which the mass may understate
 _TARGET_ACCEPTANCE = 0.75
 _LEAST_CURVATURE = 0.25  # a log parameter that is flat here may well meet a cliff 2 further on
 _MEMORY = 0.6  # the old mass matrix's weight, beside each new measurement
-_DIVERGED = 50.0  # a trajectory whose energy has risen this much will not come back
 
 
 @dataclass
@@ -32,6 +33,18 @@ class _Particle:
     mass: Floats
     rng: np.random.Generator
     log_step: float = np.log(_FIRST_STEP)
+
+
+@dataclass(frozen=True)
+class Stride:
+    """What makes a draw: a proposal of any nugget from its prior, and a trajectory of `n_leaps`.
+
+    The log nugget often has a long plain beside a cliff, which no one mass suits. `nugget` is its
+    entry of x, and its prior.
+    """
+
+    n_leaps: int = LEAPS
+    nugget: tuple[int, ScalarPrior] | None = None
 
 
 class Hamiltonian:
@@ -45,8 +58,9 @@ class Hamiltonian:
         n_chains: int,
         n_jobs: int | None,
         rng: np.random.Generator,
+        stride: Stride | None = None,
     ) -> None:
-        self.likelihood, self._prior = likelihood, prior
+        self.likelihood, self._prior, self._stride = likelihood, prior, stride or Stride()
         self._n_jobs = min(effective_n_jobs(n_jobs), n_chains)
         self._particles = [_Particle(mode, _mass(mode, prior), own) for own in rng.spawn(n_chains)]
         self.chains = [Chain() for _ in range(n_chains)]
@@ -63,9 +77,8 @@ class Hamiltonian:
             chain.extend(more)
 
     def _run(self, count: int, tunes: bool, progress: Progress) -> list[Chain]:
-        move, likelihood, prior = delayed(_move), self.likelihood, self._prior
-        tasks = [move(likelihood, prior, one, count, tunes) for one in self._particles]
-        results = run_jobs(self._n_jobs, tasks)
+        move, shared = delayed(_move), (self.likelihood, self._prior, self._stride, count, tunes)
+        results = run_jobs(self._n_jobs, [move(one, *shared) for one in self._particles])
         self._particles = [particle for particle, _ in results]
         progress(count * len(results))
         return [chain for _, chain in results]
@@ -78,62 +91,61 @@ def _mass(at: Evaluation, prior: Prior) -> Floats:
 
 
 def _move(
-    likelihood: Likelihood, prior: Prior, particle: _Particle, count: int, tunes: bool
+    particle: _Particle,
+    likelihood: Likelihood,
+    prior: Prior,
+    stride: Stride,
+    count: int,
+    tunes: bool,
 ) -> tuple[_Particle, Chain]:
-    chain, rng = Chain(n_proposed=count), particle.rng
+    chain, rng, axes = Chain(n_proposed=count), particle.rng, _axes(particle.mass)
+    integrator = leapfrog(likelihood, prior, stride.n_leaps, tunes)
+    integrator.begin(particle.current, axes)
     for done in range(count):
-        if tunes or not done:
-            root = np.linalg.cholesky(particle.mass)
-            axes = dense.inverse_triangle(root.T)
+        if stride.nugget and not tunes:
+            chain.n_evaluations += 1
+            if there := _jump(likelihood, prior, particle.current, *stride.nugget, rng):
+                particle.current = there
+                integrator.begin(there, axes)
         # Varying the step keeps a trajectory from returning, and gets through narrow places.
         step = np.exp(particle.log_step - _SPREAD * rng.random() ** 2)
-        momentum = rng.standard_normal(len(root))
-        end, gain, spent = _trajectory(
-            likelihood, prior, particle.current, momentum, step, axes, tunes
-        )
+        gain, spent = integrator.propose(rng.standard_normal(len(axes)), step)
         chain.n_evaluations += spent
         if is_accepted := gain > -rng.exponential():
-            particle.current = end
+            particle.current = integrator.accept()
             chain.n_accepted += 1
-        chain.draws.append(particle.current)
         if tunes:
             excess = np.exp(min(gain, 0)) - _TARGET_ACCEPTANCE
             particle.log_step += 2 * excess / np.sqrt(done + 2)
             particle.log_step = min(particle.log_step, np.log(_LONGEST_STEP))
             if is_accepted:
-                particle.mass = _MEMORY * particle.mass + (1 - _MEMORY) * _mass(end, prior)
+                measured = _mass(particle.current, prior)
+                particle.mass = _MEMORY * particle.mass + (1 - _MEMORY) * measured
+                integrator.begin(particle.current, _axes(particle.mass))
+        elif particle.current.payload is None and not is_accepted:  # warm-up and jumps skip it
+            particle.current = likelihood(particle.current.x, gradient=True, curvature=False)
+            chain.n_evaluations += 1
+        chain.draws.append(particle.current)
     return particle, chain
 
 
-def _trajectory(
+def _jump(
     likelihood: Likelihood,
     prior: Prior,
-    start: Evaluation,
-    momentum: Floats,
-    step: float,
-    axes: Floats,
-    with_curvature: bool,
-) -> tuple[Evaluation, float, int]:
-    """Leapfrog along axes that whiten the mass. Return the end, its log odds, and the cost."""
+    here: Evaluation,
+    entry: int,
+    own: ScalarPrior,
+    rng: np.random.Generator,
+) -> Evaluation | None:
+    """Metropolis and Hastings's step for one entry, drawn from its `own` prior. None if rejected."""
+    x = here.x.copy()
+    x[entry] = own.beta_prime_draw(rng)
+    if not prior.contains(x):
+        return None
+    there = likelihood(x, gradient=True, floor=np.inf, curvature=False)
+    return there if there.value - here.value > -rng.exponential() else None
 
-    def force(at: Evaluation) -> Floats:
-        return (at.gradient + prior_derivatives(prior, at.x)[0]) @ axes
 
-    def log_density(at: Evaluation, momentum: Floats) -> float:
-        return at.value + float(prior.log_densities(at.x).sum() - momentum @ momentum / 2)
-
-    here, pull, first = start, force(start), log_density(start, momentum)
-    for leap in range(LEAPS):
-        momentum = momentum + step / 2 * pull
-        x, is_last = here.x + step * axes @ momentum, leap == LEAPS - 1
-        if not prior.contains(x):
-            return start, -np.inf, leap
-        floor = -np.inf if is_last else np.inf
-        here = likelihood(x, True, floor, curvature=is_last and with_curvature)
-        if not np.isfinite(here.value):
-            return start, -np.inf, leap + 1
-        pull = force(here)
-        momentum = momentum + step / 2 * pull
-        if not (gain := log_density(here, momentum) - first) > -_DIVERGED:
-            return start, -np.inf, leap + 1
-    return here, gain, LEAPS
+def _axes(mass: Floats) -> Floats:
+    """Rows along which it is the identity."""
+    return np.ascontiguousarray(dense.inverse_triangle(np.linalg.cholesky(mass).T).T)

@@ -1,6 +1,5 @@
 """Find the mode by trust-region steps on the likelihood's own local model."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
@@ -15,6 +14,7 @@ from .steps import local_step
 _WIDEST_STEP = 3.0
 _SECANTS = 3
 _PATIENCE = 8  # steps that find no more probability
+_PROSPECT = 5  # times the better of the last two gains: they seldom dwindle more slowly
 _LAST_STEPS, _TRIFLE = 10, 0.5  # so many steps that gain less in log density have stalled
 P = TypeVar("P", bound=Prior)
 
@@ -31,6 +31,8 @@ class ModeSearch(Generic[P]):
     With many parameters for the data, the mode can be a spike that holds next to no probability.
     If `narrowness` gives minus the log volume around a point, the search returns the point with
     the most probability on its way, and ends once that has long stopped rising.
+
+    It gives up if the likelihood, less any narrowness, has no prospect of reaching `needed`.
     """
 
     tolerance: float
@@ -39,6 +41,7 @@ class ModeSearch(Generic[P]):
     rebound: Callable[[P, Floats], P] = lambda prior, x: prior
     shortest_secant: float = 1.0
     narrowness: Callable[[Evaluation], float] | None = None
+    needed: float = -np.inf
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Mode(Generic[P]):
     prior: P
     n_evaluations: int
     converged: bool
+    prospect: float = np.inf  # the most that further steps are likely to gain
 
 
 def find_mode(
@@ -57,13 +61,17 @@ def find_mode(
     """Climb from `start`, which has a gradient."""
     path = _climb(likelihood, prior, start, search, progress)
     if search.narrowness is None:
-        return deque(path, maxlen=1)[0]
+        for here in path:
+            if here.best.value + here.prospect < search.needed:
+                break
+        return here
     best, most = Mode(start, prior, 0, converged=False), -np.inf
     for here in path:
         mass = here.best.value + here.prior.log_densities(here.best.x, search.penalties_only).sum()
-        if (mass := mass - search.narrowness(here.best)) > most:
+        if (mass := mass - (narrowness := search.narrowness(here.best))) > most:
             best, most = here, mass
-        if here.n_evaluations - best.n_evaluations >= _PATIENCE:
+        is_hopeless = here.best.value - narrowness + here.prospect < search.needed
+        if is_hopeless or here.n_evaluations - best.n_evaluations >= _PATIENCE:
             break
     return replace(best, n_evaluations=here.n_evaluations, converged=here.converged)
 
@@ -82,7 +90,8 @@ def _climb(
     secants: list[tuple[Floats, Floats]] = []
     gains: list[float] = []
     while count < search.max_evaluations:
-        yield Mode(best, prior, count, converged=False)
+        prospect = _PROSPECT * max(gains[-2:]) if len(gains) > 1 and max(gains[-2:]) else np.inf
+        yield Mode(best, prior, count, False, prospect)
         inside = prior.pull_inside(best.x, usage=1.0)
         local = _with_secants(best, secants[-_SECANTS:], search.shortest_secant)
         x = local_step(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 
 import numpy as np
@@ -32,14 +32,16 @@ class Optimum:
     `information` has a block for each part that moved.
     """
 
-    fit: Fit
+    model: Model
+    parameters: Parameters
     log_posterior: float
     information: dict[str, Floats]
     n_evaluations: int
+    found_fit: Fit | None  # a fused likelihood leaves none
 
-    @property
-    def parameters(self) -> Parameters:
-        return self.fit.parameters
+    @cached_property
+    def fit(self) -> Fit:
+        return self.found_fit or condition(self.model, self.parameters)
 
 
 class _FitTarget(Target):
@@ -62,6 +64,7 @@ class Optimiser:
     tolerance: float = TOLERANCE
     most_steps: int = MOST_STEPS
     is_point: bool = False
+    needed: float = -np.inf  # see `ModeSearch`
 
     def optimise(self, model: Model, start: Parameters) -> Optimum:
         parts = [one.name for one in start.covariance.named(self.parts)]
@@ -69,12 +72,14 @@ class Optimiser:
         target = _FitTarget(model, start, free)
         if not free:
             only = target.evaluate(np.empty(0))
-            return Optimum(only.payload, only.value, {}, 1)
+            return Optimum(model, start, only.value, {}, 1, only.payload)
         ranges = self.bound.prior(start.ranges) if "ranges" in free else None
         prior = target.prior(ranges, self.nugget_prior)
         first = target.evaluate(prior.pull_inside(target.start(), _INSIDE), gradient=True)
         rebound = partial(self.bound.rebound, recost=False)
-        search = ModeSearch(self.tolerance, self.most_steps, self.is_point, rebound)
+        search = ModeSearch(
+            self.tolerance, self.most_steps, self.is_point, rebound, needed=self.needed
+        )
         if parts:
             search = replace(search, narrowness=partial(_narrowness, target))
         mode = find_mode(target, prior, first, search, silent)
@@ -83,8 +88,8 @@ class Optimiser:
         for name in parts:
             own = target.slices[name]
             densities[own], blocks[name] = 0, best.information[own, own]
-        fit = best.payload or condition(model, target.unpack(best.x))
-        return Optimum(fit, best.value + float(densities.sum()), blocks, mode.n_evaluations + 1)
+        found = best.value + float(densities.sum()), blocks, mode.n_evaluations + 1
+        return Optimum(model, target.unpack(best.x), *found, best.payload)
 
     def start_for_new_mean(self, model: Model, old: Parameters) -> tuple[Parameters, int]:
         """The best of a few starts, and the factorisations. `old` was fitted beside another mean.

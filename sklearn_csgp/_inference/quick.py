@@ -29,6 +29,7 @@ from ..kernels import Kernel, Matern
 from .guesses import FIRST_NUGGET, ladders
 from .optimiser import MOST_STEPS, Optimiser
 from .range_bound import RangeBound
+from .target import Target
 
 MOST_FOR_WHOLE = 500  # runs; up to here an exact likelihood costs no more than a sample's
 _MOST_RUNS, _TERMS, _ROUGH_STEPS = 20_000, 400, 10
@@ -81,6 +82,11 @@ class QuickFit:
         near = Neighbourhood(parameters.covariance, *usual_counts(len(runs), None))
         solver = SampledSolver(runs.X, near, evenly_spaced(len(runs), _TERMS))
         return with_a_constant(solver, runs[solver.rows])
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """Minus infinity if the matrix fails."""
+        return Target(self.model(self.parameters), self.parameters, ())(np.empty(0)).value
 
     @cached_property
     def neighbours(self) -> Ints:

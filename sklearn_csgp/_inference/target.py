@@ -27,8 +27,7 @@ from .._model.score import score
 from .._model.split import condition
 from .._runtime.threads import own_threads
 from .._typing import Floats
-from .fused import FusedLikelihood, can_fuse
-from .fused_loops import GRADIENT
+from .fused import GRADIENT, FusedLikelihood, can_fuse
 from .interface import Evaluation
 
 _NOT_THE_COVARIANCES = ("nugget", "variance", "scales")
@@ -123,7 +122,7 @@ class Target:
         """This thread's quick way to the same likelihood, if there is one."""
         if (thread := get_ident()) not in self._fused_by_thread:
             found, monitor = None, self.monitor
-            if self.free and not self.correction:
+            if not self.correction and (self.free or type(self) is Target):
                 if can_fuse(self.model, self.base, "nugget" in self.free):
                     points = None if monitor is None else monitor.X
                     found = FusedLikelihood(self.model, self.base, self.slices, points)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
+from .._numerics.statistics import LEAST
 from .._typing import Floats
 
 SHORTEST_RANGE, LONGEST_RANGE = 1e-12, 1e4
@@ -65,6 +66,11 @@ class ScalarPrior:
     @property
     def coefficients(self) -> tuple[float, ...]:
         return self.slope, self.tail, self.knee, self.precision, self.wall
+
+    def beta_prime_draw(self, rng: np.random.Generator) -> float:
+        """A random x, if there is no `precision` and no `wall`."""
+        above, below = rng.gamma([self.slope, self.tail - self.slope])
+        return self.knee + float(np.log((above + LEAST) / below))
 
 
 NUGGET = ScalarPrior(-27.0, 12.0, slope=1.0, tail=2.0)  # nugget / (1 + nugget) is uniform

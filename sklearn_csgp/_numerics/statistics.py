@@ -1,7 +1,7 @@
 """Small statistics that several layers share."""
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import erf
 
 from .._typing import Floats
 
@@ -38,7 +38,9 @@ def robust_spread(X: Floats) -> Floats:
 def normal_crps(errors: Floats, std: Floats) -> Floats:
     """The continuous ranked probability score of each normal prediction."""
     z = errors / std
-    return errors * (2 * norm.cdf(z) - 1) + std * (2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
+    with np.errstate(over="ignore"):
+        bell = np.sqrt(2) * np.exp(-z * z / 2)
+    return errors * erf(z / np.sqrt(2)) + std * (bell - 1) / np.sqrt(np.pi)
 
 
 def log_normal_lift(variance: Floats) -> Floats:

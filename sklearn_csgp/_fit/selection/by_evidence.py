@@ -25,7 +25,13 @@ from .trials import SampledTerms, Trials, WholeData
 
 _SWEEPS = 2
 # These need held-out errors, or look for a texture finer than classes and counts can show.
-_UNFIT = (moves.two_scales, moves.radial_basis, moves.compact_kernel, moves.more_neighbours)
+_UNFIT = (
+    moves.two_scales,
+    moves.anova_basis,
+    moves.radial_basis,
+    moves.compact_kernel,
+    moves.more_neighbours,
+)
 
 
 class SelectorByEvidence(Selector):

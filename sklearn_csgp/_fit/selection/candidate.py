@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._covariance import Covariance
 from ..._model.likelihood import Parameters
+from ...features import InducingFeatures
 from .mean import Mean
 from .score import Merit
 
@@ -36,10 +37,11 @@ class Candidate:
         """It tells any two structures apart."""
         legendre, more = self.mean.basis.legendre, self.n_prediction_neighbours
         added = self.mean.terms.shape[1] - len(legendre.powers)
+        kind = "inducing" if isinstance(self.mean.basis.extra, InducingFeatures) else "more"
         phrases = [
             repr(self.covariance.base_kernel),
             " and ".join(self.covariance.names),
-            f"degree {legendre.degree}" + f" and {added} more terms" * (added > 0),
+            f"degree {legendre.degree}" + f" and {added} {kind} terms" * (added > 0),
         ]
         return "; ".join(phrases + [f"{more} neighbours"] * bool(more))
 

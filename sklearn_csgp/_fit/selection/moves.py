@@ -5,11 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from sklearn.base import clone
 
 from ..._covariance import Anisotropy, AnovaWeights, Part, Warp
 from ..._inference.guesses import LENGTHS_IN_A_SUPPORT
 from ..._linalg.vecchia.counts import doubled, usual_counts
-from ...features import KernelFeatures
+from ...features import InducingFeatures, KernelFeatures
 from ...kernels import Anova, Kernel, Matern, TruncatedPower, TwoScaleMatern, Wendland
 from .active_subspace import metric_of_gradients
 from .candidate import Candidate
@@ -24,8 +25,10 @@ Move = Callable[[Selector], None]
 RADIAL_KERNELS = [Matern(nu) for nu in (0.5, 1.5, 2.5, 4.5, np.inf)]
 ANOVA_KERNELS = [Anova(kernel) for kernel in RADIAL_KERNELS]
 PRODUCT_KERNELS = [TruncatedPower(1.0), TruncatedPower(1.5), *map(Wendland, (1, 2, 3))]
+_MOST_WARPED = 20  # inputs; weaker ones could not show a warp, and would each add its parameters
 _FLOPS_FOR_A_METRIC = 2e10  # in fitting that of `KernelFeatures`
 _MOST_ROWS_FOR_BASES = 500_000  # beyond, an affordable basis is too small to help
+_RUNS_IN_A_PILOT, _FIRST_INDUCING = 400, 400  # so the features hold all that the pilot can show
 _GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles only after this ratio of CRPS
 _STILL_GAINING = 0.99  # likewise for the neighbours; a smaller gain could not repay their price
 
@@ -56,7 +59,11 @@ def smoothness_in_the_maps(selector: Selector) -> None:
 def warp(selector: Selector) -> None:
     settings = selector.settings
     if settings.warp or (settings.warp is None and _may_map(selector)):
-        part = Warp.identity(selector.trials.runs.X, settings.embedding.numeric)
+        numeric = settings.embedding.numeric
+        strongest = np.argsort(_plainest(selector).covariance.spans_in_ranges[numeric])[
+            -_MOST_WARPED:
+        ]
+        part = Warp.identity(selector.trials.runs.X, numeric[np.sort(strongest)])
         add_part(selector, part, is_required=bool(settings.warp))
 
 
@@ -73,6 +80,37 @@ def anova(selector: Selector) -> None:
         rival = base.with_covariance(base_kernel=ANOVA_KERNELS[RADIAL_KERNELS.index(kernel)])
         if scored := add_part(selector, AnovaWeights.halfway(d), rival):
             _walk(selector, scored)
+
+
+def anova_basis(selector: Selector) -> None:
+    """On more runs, `Anova` joins the mean as `InducingFeatures`, which all the runs inform.
+
+    A pilot on a few of the runs finds its parameters and any warp, or that it does not suit them.
+    """
+    inputs, settings, base = selector.inputs, selector.settings, _plainest(selector)
+    is_open = settings.kernel is None and settings.basis is None and settings.coef_prior != "flat"
+    if isinstance(selector.trials, WholeData) or not is_open or base.covariance.parts:
+        return
+    if inputs.n_rows > _MOST_ROWS_FOR_BASES or inputs.n_rows != inputs.n_values:
+        return
+    anova(pilot := selector.pilot(base, _RUNS_IN_A_PILOT))
+    if not pilot.best().covariance.shape:
+        return
+    if _may_map(selector):
+        warp(pilot)
+        smoothness_in_the_maps(pilot)
+    found = pilot.best().covariance
+    best = base.with_covariance(parts=found.maps)
+    X, legendre = inputs.training(best.covariance).X, inputs.studied_mean(base.covariance)
+    if not settings.fixes_mean:
+        legendre = inputs.low_mean(best.covariance, int(base.is_provisional))
+    size, last = _FIRST_INDUCING, np.inf
+    while selector.can_afford(best, min(size, len(X))):
+        features = InducingFeatures(clone(found.kernel), found.ranges, size).fit(X)
+        rival = _with_mean(selector, best, inputs.with_basis(best.covariance, legendre, features))
+        if rival is None or rival.merit.crps > _GO_ON * last or len(features.centres_) < size:
+            return
+        best, size, last = rival, 2 * size, rival.merit.crps
 
 
 def anisotropy(selector: Selector) -> None:
@@ -184,6 +222,7 @@ MOVES: list[Move] = [
     roughest,
     radial_basis,
     anova,
+    anova_basis,
     warp,
     anisotropy,
     warp,

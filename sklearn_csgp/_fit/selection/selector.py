@@ -15,12 +15,15 @@ from ..settings import Settings
 from .candidate import Candidate
 from .inputs import TransformedInputs
 from .score import ROUNDING, Complexity, Merit, cross_validated, trust_in_likelihood
-from .trials import Trials, dense_flops
+from .split import Split
+from .trials import Trials, WholeData, dense_flops
 
 # In flops, of which a core does some 3e10 a second. The budget grows as the root of the rows.
 _BUDGET_AT_2000_ROWS, _LEAST_BUDGET = 2e11, 1e11
 _LARGEST_SHARE = 0.15  # of the budget, for one candidate
 _FEWEST_STEPS = 3  # with fewer, a candidate could not show its worth
+# A lower evidence than its parent's by so much, and so much more for each site, is not made up.
+_HOPELESS = 10.0, 0.1
 _OVERHEAD = 6e7  # of one step, in Python
 _GRADIENT = 3.0  # a likelihood with its gradient costs as much as so many without
 _PER_PARAMETER = 0.02  # and each parameter of a part adds this share of one
@@ -103,7 +106,9 @@ class Selector:
         if (steps := self._steps(price)) < _FEWEST_STEPS and not is_required:
             return None
         try:
-            optimum = self._fit(candidate, parts, max(steps, _FEWEST_STEPS), explore)
+            optimum = self._fit(
+                candidate, parts, max(steps, _FEWEST_STEPS), explore, is_required or bool(known)
+            )
             scored = self._score(candidate, optimum)
         except np.linalg.LinAlgError:
             if is_required:
@@ -117,6 +122,21 @@ class Selector:
 
     def start_from(self, first: Candidate, explore: bool) -> None:
         self.consider(first, explore=explore, is_required=True)
+
+    def pilot(self, base: Candidate, size: int) -> "Selector":
+        """Another, which is exact on the first runs and has fitted this plain candidate to them."""
+        runs = replace(self.trials.runs[: min(size, self.trials.n_training)], site_groups=None)
+        split, plain = (
+            Split(runs, runs, runs, samples_maps=True),
+            replace(self.inputs.plain, X=runs.X),
+        )
+        inputs = TransformedInputs(plain, split, len(runs), {}, self.settings, self.inputs.rng)
+        out = Selector(
+            WholeData(runs, "dense", split.power), inputs, self._bound, self.settings, True
+        )
+        mean = replace(base.mean, terms=base.mean.terms[: len(runs)])
+        out.start_from(Candidate(base.parameters, mean), explore=False)
+        return out
 
     def report(self) -> dict[str, Any]:
         """The entries of `selection_` that the candidates' scores give."""
@@ -143,7 +163,9 @@ class Selector:
         self.candidates[variant.description] = self._validate(variant, fit, variant.merit)
         return self.candidates[variant.description]
 
-    def _fit(self, candidate: Candidate, parts: list[str], steps: int, explore: bool) -> Optimum:
+    def _fit(
+        self, candidate: Candidate, parts: list[str], steps: int, explore: bool, is_required: bool
+    ) -> Optimum:
         trials, start, spent = self.trials, candidate.parameters, 0
         n_parameters = _count(candidate, parts) + candidate.mean.terms.shape[1]
 
@@ -152,8 +174,9 @@ class Selector:
 
         model = model_at(start)
         tolerance = max(TOLERANCE, self._tolerance_per_value * model.dof * model.n_outputs)
+        needed = -np.inf if is_required else self._needed(candidate, model)
         optimiser = self.settings.optimiser(
-            self._bound, parts=parts, tolerance=tolerance, most_steps=steps
+            self._bound, parts=parts, tolerance=tolerance, most_steps=steps, needed=needed
         )
         if len(start.scales) != model.scale_index.max() + 1:
             start, spent = optimiser.start_for_new_mean(model, start)
@@ -168,6 +191,14 @@ class Selector:
             optimum = optimiser.optimise(model_at(optimum.parameters), optimum.parameters)
             spent += optimum.n_evaluations
         return replace(optimum, n_evaluations=spent)
+
+    def _needed(self, candidate: Candidate, model: Model) -> float:
+        """The log likelihood below which it has no hope against the candidate that it came from."""
+        merit, n_terms = candidate.merit, len(model.y[model.solver.counted])
+        if n_terms not in self._offsets or not merit.n_sites:
+            return -np.inf
+        least = merit.evidence(candidate.parameters) - _HOPELESS[0] - _HOPELESS[1] * merit.n_sites
+        return (least - self._offsets[n_terms]) * n_terms * model.n_outputs / merit.n_sites
 
     def _score(self, candidate: Candidate, optimum: Optimum) -> Candidate:
         fitted, fit = replace(candidate, parameters=optimum.parameters), optimum.fit

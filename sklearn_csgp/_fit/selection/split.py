@@ -8,6 +8,7 @@ from ..._covariance.maps import Scaling, unit_scaled
 from ..._data.observations import Observations
 from ..._data.sites import Sites
 from ..._inference.quick import MOST_FOR_WHOLE
+from ..._typing import Floats
 from ..settings import Settings
 from .site_groups import find_site_groups
 
@@ -38,11 +39,15 @@ class Split:
 
         The 200 points of a smooth curve would otherwise pin the parameters 200 times over.
         """
-        y = self.seen.y
-        if not (self.samples_maps and y.any()):
-            return 1.0
-        variances = np.linalg.svd(y, compute_uv=False) ** 2
-        return float(variances.sum() ** 2 / np.sum(variances**2) / y.shape[1])
+        return effective_share(self.seen.y) if self.samples_maps else 1.0
+
+
+def effective_share(y: Floats) -> float:
+    """Of the outputs: their participation ratio, over their number."""
+    if y.shape[1] == 1 or not y.any():
+        return 1.0
+    variances = np.linalg.svd(y, compute_uv=False) ** 2
+    return float(variances.sum() ** 2 / np.sum(variances**2) / y.shape[1])
 
 
 def most_for_whole(runs: Observations) -> int:

@@ -36,7 +36,7 @@ def fit_additive_part(X: Floats, residuals: Residuals, first_sds: PriorSds) -> A
     for _ in range(_STEPS):
         slope, information = _score(terms, residuals, _COMPONENTS @ coef @ terms.T)
         precision = np.maximum(sds.ravel(), 1e-6) ** -2
-        root = cho_factor(mixing.T @ information @ mixing + np.diag(precision))
+        root = cho_factor(mixing.T @ information @ mixing + np.diag(precision), check_finite=False)
         step = cho_solve(root, mixing.T @ slope - precision * coef.ravel()).reshape(3, q)
         length = np.abs(_COMPONENTS @ step @ terms.T).max()
         coef += step / max(1.0, length / _LONGEST_STEP)

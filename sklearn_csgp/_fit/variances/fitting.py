@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._covariance import Covariance
 from ..._emulator.variance_model import Factors, VarianceModel
 from ..._emulator.variance_surface import AnchoredSurface, VarianceSurface
 from ..._inference.optimiser import TOLERANCE_PER_VALUE
@@ -31,6 +32,8 @@ _FEWEST_ROWS = 50  # for "auto"; fewer could not show that a variance varies
 _ROUNDING = 1e-18  # a process variance this small, beside that of y, is an exact fit's
 # A point estimate fits some of the noise with each range, which counts with so few sites.
 _MANY_INPUTS, _AMPLE_SITES_PER_INPUT = 5, 10
+# With more sites for each parameter, refits of the maps differ mostly by the runs that they lack.
+_AMPLE_SITES_PER_PARAMETER = 4
 _SITES_FOR_RIM = 500  # they settle the quantile at which it begins
 _STEPS = 8  # in the trial of the noise's weights
 _FINE_TOLERANCE = 0.01  # the last small gains are what overfits
@@ -106,7 +109,9 @@ def fit_variances(
     if plan.site_groups is not None:
         rise = larger_rise(rise, _rise_to_new_groups(plan, settings, table, held, model))
     with_refits = margin * _multiple_with_refits(plan, settings, table, logs)
-    refits = _refits_of_maps(plan, settings, table) if covariance.maps else ()
+    refits = (
+        _refits_of_maps(plan, settings, table) if _maps_may_overfit(covariance, n_sites) else ()
+    )
     found = Variances(
         c, with_refits, surface, rise, learner.improvement if learner else None, refits
     )
@@ -143,6 +148,11 @@ def _multiple_with_refits(
     else:
         return 0.0
     return _multiple(ResidualTable(plan, table.fit, refit).in_folds, logs)
+
+
+def _maps_may_overfit(covariance: Covariance, n_sites: int) -> bool:
+    n_parameters = sum(map(len, covariance.free_values(covariance.names).values()))
+    return bool(covariance.maps) and n_sites < _AMPLE_SITES_PER_PARAMETER * n_parameters
 
 
 def _refits_of_maps(plan: Plan, settings: Settings, table: ResidualTable) -> tuple[Parameters, ...]:

@@ -47,11 +47,11 @@ class ResidualTable:
     def __init__(self, plan: Plan, fit: Fit, refit: Refit | None = None) -> None:
         self.fit, self._refit = fit, refit
         self.n_factorizations = 1  # of all the runs; the first was that of `fit`
-        self.sites, self._model = Sites.of(fit.model.runs.X), fit.model
+        self.sites, self.model = Sites.of(fit.model.runs.X), fit.model
         if len(self.sites.replicated):
             runs, terms = fit.model.runs.by_site(self.sites), fit.model.terms[self.sites.first]
-            self._model = replace(fit.model, runs=runs, terms=terms)
-        self.X = self._model.runs.without_slopes.X
+            self.model = replace(fit.model, runs=runs, terms=terms)
+        self.X = self.model.runs.without_slopes.X
         self._all = np.arange(len(self.X))
         # Refitted folds must all serve, since each has a few rows and parameters of its own.
         self.n_reserved = 0 if refit else plan.n_reserved
@@ -59,7 +59,7 @@ class ResidualTable:
     @property
     def of_runs(self) -> Ints:
         """The site of each of the fit's runs. A slope has its owner's."""
-        return self._model.runs.places_of_owners[self.sites.of_rows]
+        return self.model.runs.places_of_owners[self.sites.of_rows]
 
     @cached_property
     def everywhere(self) -> Validator:
@@ -69,8 +69,8 @@ class ResidualTable:
     def with_noise_shape(self, shape: Floats) -> Validator:
         """As `everywhere`, with the nugget times a shape."""
         fit = self.fit
-        runs = replace(self._model.runs, noise_shape=shape[self._model.runs.places_of_owners])
-        model = replace(self._model, runs=runs)
+        runs = replace(self.model.runs, noise_shape=shape[self.model.runs.places_of_owners])
+        model = replace(self.model, runs=runs)
         if model.solver.neighbourhood is None:
             self.n_factorizations += 1
             return Validator(model, fit.parameters, fit.scale, self._all)
@@ -108,12 +108,12 @@ class ResidualTable:
         return Fold(validator.residuals(held), kept, validator, parameters)
 
     def _subset(self, kept: Ints) -> Model:
-        return self._model.subset(self._model.runs.with_their_slopes(kept))
+        return self.model.subset(self.model.runs.with_their_slopes(kept))
 
     def _validator(
         self, kept: Ints, parameters: Parameters, scale: Floats | None = None
     ) -> Validator:
-        model, fit, near = self._model, self.fit, self._model.solver.neighbourhood
+        model, fit, near = self.model, self.fit, self.model.solver.neighbourhood
         scale = fit.scale if scale is None else scale
         is_same = len(kept) == len(fit.model.runs.values)
         if near is None:

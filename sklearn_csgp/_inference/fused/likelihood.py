@@ -1,4 +1,4 @@
-"""Lay a small exact model out for `fused_loops`, and read what they leave."""
+"""Lay a small exact model out for the compiled loops, and read what they leave."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -6,20 +6,24 @@ from functools import cache
 import numpy as np
 from scipy.special import logit
 
-from .._covariance import Anisotropy, AnovaWeights, Covariance, Warp
-from .._covariance.splines import Splines
-from .._linalg import blas
-from .._linalg.full import FullSolver
-from .._linalg.regression import least_precision
-from .._model.likelihood import FLAT, SMALLEST_VARIANCE, Model, Parameters
-from .._model.priors import ABSURD, NUGGET_FLOOR, JointPrior
-from .._model.score import shown_outputs
-from .._numerics.statistics import SMALLEST_PIVOT
-from .._runtime.lanes import LANES
-from .._typing import Floats, Ints
-from ..kernels import Anova
-from .fused_loops import CURVATURE, Data, Flight, Geometry, Routines, Work, fly
+from ..._covariance import Anisotropy, AnovaWeights, Covariance, Warp
+from ..._covariance.splines import Splines
+from ..._linalg import blas
+from ..._linalg.full import FullSolver
+from ..._linalg.regression import least_precision
+from ..._model.likelihood import FLAT, SMALLEST_VARIANCE, Model, Parameters
+from ..._model.priors import ABSURD, NUGGET_FLOOR
+from ..._model.score import shown_outputs
+from ..._numerics.statistics import SMALLEST_PIVOT
+from ..._runtime.lanes import LANES
+from ..._typing import Floats, Ints
+from ...kernels import Anova
+from .records import CURVATURE, Data, Flight, Geometry, Routines, Work
+from .trajectory import fly
 
+# In the arithmetic that BLAS does meanwhile: the overhead of a call, and that for each entry of the
+# matrix, along with what each direction adds to it under a radial kernel and under `Anova`.
+_OF_A_CALL, _OF_A_PAIR, _OF_A_GAP, _OF_A_FACTOR = 5e5, 250, 12, 120
 _NO_PRIOR = np.empty((0, 0))
 
 
@@ -55,19 +59,31 @@ class FusedLikelihood:
         self._size, self._n_runs = sources.max(initial=-1) + 1, len(model.y)
         self._work = _work(self._geometry, self._data, theta, self._size)
         self._slices = slices
-        self._still = Flight(*np.zeros((3, self._size)), *[_NO_PRIOR] * 3, np.zeros(2))
+        self._still = Flight(*np.zeros((4, self._size)), *[_NO_PRIOR] * 3, np.zeros(2))
 
     def evaluate(self, x: Floats, wanted: int, monitors: bool) -> float | None:
         """The log likelihood, or None if a matrix fails."""
         self._still.x[:] = x
-        is_done = self._fly(self._still, 0.0, 1, -np.inf, wanted, monitors) > 0
+        is_done = self.leapfrog(self._still, 0.0, 1, -np.inf, wanted, monitors) > 0
         return float(self._still.found[0]) if is_done else None
 
     def leapfrog(
         self, flight: Flight, step: float, n_leaps: int, lowest: float, wanted: int, monitors: bool
     ) -> int:
         """See `fly`."""
-        return self._fly(flight, step, n_leaps, lowest, wanted, monitors)
+        work = self._work
+        if wanted == CURVATURE:
+            work.images[:] = 0
+        count = len(work.root) if monitors else self._n_runs
+        model = _routines(), self._geometry, self._data, work
+        return fly(*model, flight, step, n_leaps, lowest, wanted, count)
+
+    @property
+    def flops(self) -> float:
+        """In a likelihood with its gradient."""
+        (n_columns, n), n_directions = self._data.columns.shape, len(self._work.pulls)
+        each = _OF_A_FACTOR if self._geometry.is_anova else _OF_A_GAP
+        return _OF_A_CALL + n * n * (n + _OF_A_PAIR + each * n_directions + 4 * n_columns)
 
     @property
     def gradient(self) -> Floats:
@@ -115,25 +131,6 @@ class FusedLikelihood:
         variance = np.maximum(1 - np.vecdot(white, white), 0) + np.vecdot(errors, errors)
         mean = terms @ work.coef[outputs].T + white @ work.white[q:][outputs].T * sd
         return mean, variance[:, None] * sd**2
-
-    def _fly(
-        self, flight: Flight, step: float, n_leaps: int, lowest: float, wanted: int, monitors: bool
-    ) -> int:
-        work = self._work
-        if wanted == CURVATURE:
-            work.images[:] = 0
-        count = len(work.root) if monitors else self._n_runs
-        model = _routines(), self._geometry, self._data, work
-        return fly(*model, flight, step, n_leaps, lowest, wanted, count)
-
-
-def flight_limits(prior: JointPrior) -> Floats | None:
-    """`Flight.limits`, or None if the prior's support is no box."""
-    if prior.sum_weights is not None:
-        return None
-    limits = np.outer([-ABSURD, ABSURD], np.ones(len(prior.limits()[1])))
-    limits[1, : prior.n_bounded] = prior.limits()[1][: prior.n_bounded]
-    return limits
 
 
 @cache
@@ -196,13 +193,13 @@ def _geometry(covariance: Covariance, X: Floats, sources: Ints) -> Geometry:
 
 
 def _data(model: Model, floor: float, at_nugget: int, sources: Ints) -> Data:
-    runs, replicates, terms = model.runs, model.replicates, model.terms[:]
-    shape, counts = replicates.learned_noise(1.0), replicates.counts
+    runs, terms = model.runs, model.terms[:]
+    shape, counts = runs.learned_noise(1.0), runs.counts
     return Data(
         columns=np.ascontiguousarray(np.vstack([terms.T, model.y.T])),
         scale_index=np.array(model.scale_index),
-        noise=runs.learned_noise(1.0) / runs.counts,
-        scatter=(1 / shape) @ replicates.scatter,
+        noise=shape / counts,
+        scatter=(1 / shape) @ runs.scatter,
         n_repeats=float(np.sum(counts - 1)),
         constant=float(np.sum((counts - 1) * np.log(shape) + np.log(counts))),
         dof=float(model.dof),
@@ -227,6 +224,7 @@ def _work(geometry: Geometry, data: Data, theta: Floats, size: int) -> Work:
         "knots": (n_shapes + 1, n_knots),
         "lines": (3, max(n + LANES, n_knots)),
         "scales": d,
+        "shares": (d, 2),
         "along": (n_directions, width + LANES),
         "speeds": (n_movers, width),
         "pulls": (n_directions, n),

@@ -1,0 +1,10 @@
+"""The likelihood of a small exact model, from the maps to the prior, in one compiled call.
+
+Its formulas are those of `_model.likelihood` and `_model.score`, against which it is tested. On a
+few dozen runs those spend nearly all their time in Python.
+"""
+
+from .likelihood import FusedLikelihood, can_fuse
+from .records import GRADIENT, Flight
+
+__all__ = ["GRADIENT", "Flight", "FusedLikelihood", "can_fuse"]

@@ -33,6 +33,12 @@ def columns_of(data: Any, least_ndim: int = 1) -> list[tuple[Any, np.ndarray]]:
     return list(enumerate(np.atleast_2d(array.T))) if least_ndim <= array.ndim <= 2 else []
 
 
+def has_only_numbers(data: Any) -> bool:
+    """Whether the types of an array or a pandas frame show that, without a look at each column."""
+    types = set(data.dtypes) if is_pandas_like_dataframe(data) else {getattr(data, "dtype", None)}
+    return all(isinstance(one, np.dtype) and one.kind in "biuf" for one in types)
+
+
 def declared_categories(data: Any) -> list[int]:
     """The positions of the columns whose type is a category, an enum or a dictionary."""
     if not is_frame(data):

@@ -63,7 +63,7 @@ class Observations:
     def __getitem__(self, runs: np.ndarray | slice) -> Self:
         if isinstance(runs, np.ndarray) and runs.dtype == bool and runs.all():
             return self
-        return replace(self, **{name: column[runs] for name, column in self._columns.items()})
+        return self._with({name: column[runs] for name, column in self._informative.items()})
 
     def among_outputs(self, columns: Ints, n_outputs: int) -> Self:
         """The inverse of `of_outputs`, for single rows. The other outputs are missing."""
@@ -77,18 +77,19 @@ class Observations:
     def followed_by(self, more: Self) -> Self:
         """A column that only one of the two has is filled in with its default."""
         both = [one._with_defaults(other._columns) for one, other in ((self, more), (more, self))]
-        return replace(self, **{k: np.concatenate([v, both[1][k]]) for k, v in both[0].items()})
+        names = self._informative.keys() | more._informative.keys()
+        return self._with({name: np.concatenate([one[name] for one in both]) for name in names})
 
     def at(self, X: Floats) -> Self:
         """The same runs, with their inputs in other coordinates."""
         return replace(self, X=X)
 
-    def of_outputs(self, columns: Ints) -> Self:
+    def of_outputs(self, columns: Ints | slice) -> Self:
         noise = self.noise_variance
         noise = noise if noise is None or noise.shape[1] == 1 else noise[:, columns]
-        return replace(
-            self, y=self.y[:, columns], scatter=self.scatter[:, columns], noise_variance=noise
-        )
+        y, is_cut = self.y[:, columns], len(self.replicated) or isinstance(columns, slice)
+        scatter = self.scatter[:, columns] if is_cut else np.zeros(y.shape)
+        return replace(self, y=y, scatter=scatter, noise_variance=noise)
 
     def by_fidelity(self) -> list[Self]:
         """From the lowest."""
@@ -203,6 +204,19 @@ class Observations:
     def _columns(self) -> dict[str, np.ndarray]:
         found = ((field.name, getattr(self, field.name)) for field in fields(self))
         return {name: column for name, column in found if column is not None}
+
+    @property
+    def _informative(self) -> dict[str, np.ndarray]:
+        """Single rows have no scatter. Fresh zeros take no memory, where a copy of them would."""
+        columns = self._columns
+        if not len(self.replicated):
+            del columns["scatter"]
+        return columns
+
+    def _with(self, columns: dict[str, Any]) -> Self:
+        if "scatter" not in columns:
+            columns["scatter"] = np.zeros(columns["y"].shape)
+        return replace(self, **columns)
 
     def _with_defaults(self, names: Collection[str]) -> dict[str, np.ndarray]:
         defaults = {"owners": self.numbers, "is_slope": ~self.is_value, "row_numbers": self.numbers}

@@ -22,7 +22,7 @@ _NEW_LEVEL = (
 )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Column:
     """`label` is its name, or else its position. Its `kind` is "number", "boolean" or "category".
 

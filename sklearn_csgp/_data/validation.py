@@ -10,7 +10,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._typing import Floats
-from .frames import column_names, columns_of
+from .frames import column_names, columns_of, has_only_numbers
 
 
 def check_noise(noise_variance: ArrayLike, y: Floats) -> Floats:
@@ -120,7 +120,7 @@ def reject_non_numbers(data: Any, name: str, may_miss: bool = False) -> None:
     """
     if not issparse(data):
         reject_masked(data, name)
-        for label, column in columns_of(data):
+        for label, column in [] if has_only_numbers(data) else columns_of(data):
             _reject_in_column(name, label, column, may_miss)
 
 

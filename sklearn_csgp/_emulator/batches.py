@@ -23,6 +23,7 @@ from .variance_surface import N_NEAREST
 _NUMBERS_PER_CHUNK, _MOST_IN_A_CHUNK = 2**23, 2**15
 # For the compiled path. Each chunk reads all the draws' factors, so it must not be too small.
 _NUMBERS_IN_CACHE, _FEWEST_IN_A_CHUNK, _FEWEST_FOR_A_JOB = 2**18, 96, 2**12
+_FEWEST_FOR_A_FIELD = 32  # each point has a mean for every draw and every output of a block
 _TOO_FEW_FOR_THREADS = 2**15  # numbers; even asking BLAS for its threads would take a while
 
 Pointwise = Callable[[Predictor, Floats], Floats]
@@ -43,16 +44,17 @@ def in_batches(
     predictor: Predictor, method: Pointwise, inputs: Floats, workers: Workers, width: int = 1
 ) -> Floats:
     """The method takes `width` times the work space that a mean does."""
-    process, own = predictor.process, predictor.conditionals(noisy=True)
-    (_, q, t), m, count = process.draws.coef.shape, len(inputs), len(own.of_means)
+    process, own = predictor.process, predictor.factorised.conditionals(noisy=True)
+    q, t, m, count = len(process.scale_index), len(process.outputs), len(inputs), len(own.of_means)
     order: Ints | slice = slice(None)
     if is_compiled := isinstance(own, CompiledConditionals):
-        each = width * count * (len(process.runs) + q + t)
+        each: float = width * count * (len(process.runs) + q + t)
         if m == 1 or m * each <= _TOO_FEW_FOR_THREADS:
             return method(predictor, inputs)
-        size = max(_FEWEST_IN_A_CHUNK // width, _NUMBERS_IN_CACHE // each, 1)
+        fewest = _FEWEST_IN_A_CHUNK if predictor.factorised is predictor else _FEWEST_FOR_A_FIELD
+        size = max(fewest // width, int(_NUMBERS_IN_CACHE // each), 1)
     else:
-        each = 2 * predictor.krigings.typical_count + q + FLOAT_BYTES * count * t
+        each = 2 * predictor.factorised.krigings.typical_count + q + FLOAT_BYTES * count * t
         each += N_NEAREST * (process.surface is not None) + len(process.gaps.sds)
         size = int(np.clip(_NUMBERS_PER_CHUNK // (width * each), 1, _MOST_IN_A_CHUNK))
         if m > 1:  # nearby points go together, so that each solve touches little of a sparse factor

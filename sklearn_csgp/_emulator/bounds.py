@@ -10,12 +10,15 @@ from typing import Self
 import numpy as np
 
 from .._data.observations import Observations
-from .._typing import Floats
+from .._typing import Floats, Ints
 
 
 @dataclass(frozen=True)
 class PredictionBounds:
-    """For standardised outputs. `trend` holds a quadratic form in (1, x) for each of them."""
+    """For standardised outputs. `trend` holds a quadratic form in (1, x) for each of them.
+
+    It may lack its last rows, which are then 0.
+    """
 
     limits: Floats
     margin: Floats
@@ -37,18 +40,19 @@ class PredictionBounds:
         low, high = self.limits
         if not np.count_nonzero(is_out := (means < low) | (means > high)):
             return means
-        out = means.clip(low, high)
-        if self.trend is not None:
-            rows = np.flatnonzero(is_out.reshape(-1, *means.shape[-2:]).any(axis=(0, 2)))
-            out[..., rows, :] = means[..., rows, :].clip(*self._bounds(X[rows]))
+        out, is_out = means.copy(), is_out.reshape(-1, *means.shape[-2:]).any(axis=0)
+        rows, columns = np.flatnonzero(is_out.any(axis=1)), np.flatnonzero(is_out.any(axis=0))
+        cells = ..., rows[:, None], columns
+        out[cells] = means[cells].clip(*self._bounds(X[rows], columns))
         return out
 
-    def _bounds(self, X: Floats) -> tuple[Floats, Floats]:
-        assert self.trend is not None
-        z = with_ones(X)
-        trend = np.transpose([np.sum(z @ form * z, axis=1) for form in self.trend])
-        low, high = self.limits
-        return np.minimum(low, trend - self.margin), np.maximum(high, trend + self.margin)
+    def _bounds(self, X: Floats, columns: Ints) -> tuple[Floats, Floats]:
+        (low, high), margin, z = self.limits[:, columns], self.margin[columns], with_ones(X)
+        if self.trend is None:
+            return low, high
+        rows_of_forms = self.trend[columns].swapaxes(0, 1)
+        trend = sum(z[:, [i]] * (z @ row.T) for i, row in enumerate(rows_of_forms))
+        return np.minimum(low, trend - margin), np.maximum(high, trend + margin)
 
 
 def reached(runs: Observations) -> Floats:

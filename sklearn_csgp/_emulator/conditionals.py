@@ -1,7 +1,8 @@
 """Krige new points under each draw of a mixture. What they do not affect is prepared once.
 
 Whole matrices of the built-in kernels take the compiled path, in which each step serves all the
-draws. Any other kernel or solver takes the general one. Points are in the process's own units.
+draws. Any other kernel or solver takes the general one. A field's means are the kriging weights of
+either path, times its y. Points are in the process's own units.
 """
 
 from abc import ABC, abstractmethod
@@ -36,7 +37,7 @@ class Kriged:
     latent_slopes: Floats = field(init=False)  # (draw, input, point)
 
 
-def conditionals(krigings: Krigings, noisy: bool) -> "Conditionals":
+def conditionals(krigings: Krigings, noisy: bool) -> "KrigedConditionals":
     """For the mixture of a new observation, or for that of the function."""
     kernels = (one.covariance.kernel for one in krigings.parameters)
     is_whole = isinstance(krigings.solver, FullSolver) and all(map(has_fast_matrix, kernels))
@@ -69,7 +70,7 @@ class Conditionals(ABC):
         self.nugget = draws.nugget[self.of_variances, None, None]
         self.variance = draws.variance[self.of_variances, None]
         shares = t_variance(self._process.dof) * mixture.variances[self.of_variances, None, None]
-        self.weighted_variance, self._coef = shares * self.variance, draws.coef[self.of_means]
+        self.weighted_variance = shares * self.variance
         self.noise = (self.nugget * self.weighted_variance).sum(axis=0)
 
     def missing_noise(self, X: Floats) -> Floats | float:
@@ -79,8 +80,40 @@ class Conditionals(ABC):
         each = (self._krigings.parameters[k].covariance for k in self.of_variances)
         return np.array([one.missing_noise(X) for one in each])[..., None]
 
+    @abstractmethod
     def at(self, X: Floats, latent: bool = False, slopes: bool = False) -> Kriged:
         """The means, and whatever else is asked for."""
+
+
+class FieldConditionals(Conditionals):
+    """From the conditionals of the eigenvectors, which all the blocks of a field share."""
+
+    def __init__(self, krigings: Krigings, noisy: bool, of_eigenvectors: Conditionals) -> None:
+        super().__init__(krigings, noisy)
+        self._of_eigenvectors = of_eigenvectors
+
+    def at(self, X: Floats, latent: bool = False, slopes: bool = False) -> Kriged:
+        out = self._of_eigenvectors.at(X, latent, slopes)
+        out.means = self._of_outputs(out.means)
+        if slopes:
+            out.mean_slopes = self._of_outputs(out.mean_slopes)
+        return out
+
+    def _of_outputs(self, kriged: Floats) -> Floats:
+        eigenvectors, y = self._process.draws.eigenvectors, self._process.runs.y
+        assert eigenvectors is not None
+        weights = kriged.reshape(-1, len(y)) @ eigenvectors.T
+        return (weights @ y).reshape(*kriged.shape[:-1], -1)
+
+
+class KrigedConditionals(Conditionals):
+    """From the coefficients and the weights that the draws keep for each output."""
+
+    def __init__(self, krigings: Krigings, noisy: bool) -> None:
+        super().__init__(krigings, noisy)
+        self._coef = self._process.draws.coef[self.of_means]
+
+    def at(self, X: Floats, latent: bool = False, slopes: bool = False) -> Kriged:
         terms, term_slopes = self._terms_and_slopes(X) if slopes else (self._process.basis(X), None)
         out = Kriged(self._regressions(terms), np.empty((len(self.of_variances) * latent, len(X))))
         if term_slopes is not None:
@@ -117,7 +150,7 @@ class Conditionals(ABC):
         return shifts[:, None], 2 * steps[:, None, None]
 
 
-class GeneralConditionals(Conditionals):
+class GeneralConditionals(KrigedConditionals):
     """One draw's kriging weights are in memory at a time."""
 
     def _add_process(
@@ -144,7 +177,7 @@ class GeneralConditionals(Conditionals):
                     )
 
 
-class CompiledConditionals(Conditionals):
+class CompiledConditionals(KrigedConditionals):
     """Its formulas are those of `Kriging`, for a stack of draws."""
 
     def __init__(self, krigings: Krigings, noisy: bool) -> None:

@@ -73,16 +73,19 @@ def _error_correlation(predictors: list[Predictor]) -> OutputCorrelation:
     errors = np.full((len(rows), n_outputs), np.nan)
     for predictor, process in zip(predictors, processes, strict=True):
         _, here, own = np.intersect1d(rows, process.rows.numbers, return_indices=True)
-        errors[np.ix_(here, process.outputs)] = _standard_errors(predictor)[process.rows.runs[own]]
+        for block in predictor.blocks:
+            found, stds = left_out_errors(block)
+            standard = (found / (stds + TINY))[process.rows.runs[own]]
+            errors[np.ix_(here, block.process.outputs)] = standard
     return OutputCorrelation.of(completed(errors))
 
 
-def _standard_errors(predictor: Predictor) -> Floats:
-    """Each run's error, over the std that the main draw would give it."""
+def left_out_errors(predictor: Predictor) -> tuple[Floats, Floats]:
+    """Each run's error, and the std that the main draw would give it."""
     process, runs = predictor.process, predictor.process.runs
     main = process.main_draw
     parameters = predictor.krigings.parameters[main]
     errors, latent = without_run(predictor, parameters, predictor.krigings.of([main])[main])
     known, counts = parameters.other_noise(runs), runs.counts[:, None]
     variance = run_factors(predictor).variance(latent, parameters.nugget, known, counts)
-    return errors / (np.sqrt(variance * process.draws.variance[main]) + TINY)
+    return errors, np.sqrt(variance * process.draws.variance[main])

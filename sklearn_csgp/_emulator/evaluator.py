@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from .._data.fields import blocks_of
 from .._numerics.expectations import logistic_mean
 from .._numerics.statistics import TINY, rounding_of
 from .._runtime.memory import FLOAT_BYTES, require_memory
@@ -41,6 +42,13 @@ class Term:
     columns: Ints | slice
     weights: Floats
     is_own: bool  # only a level's own processes add their noise to it
+
+    def in_blocks(self) -> list["Term"]:
+        """One for each block of a field, or else just itself."""
+        if (blocks := self.predictor.blocks)[0] is self.predictor:
+            return [self]
+        both = zip(blocks, blocks_of(len(self.weights)), strict=True)
+        return [Term(one, one.process.outputs, self.weights[own], self.is_own) for one, own in both]
 
 
 class Evaluator:
@@ -90,7 +98,7 @@ class Evaluator:
     def plug_in_mean(self, inputs: Floats, terms: list[Term], workers: Workers = HERE) -> Floats:
         """The sum of these terms' means."""
         out = self.zeros(len(inputs))
-        for term in terms:
+        for term in _in_blocks(terms):
             found = in_batches(term.predictor, Predictor.mean, inputs, workers)
             out[:, term.columns] += term.weights * found
         return out
@@ -108,16 +116,18 @@ class Evaluator:
         self, inputs: Floats, level: int, noisy: bool, workers: Workers = HERE
     ) -> Floats:
         self.require_room(len(inputs), 2)
-        if len(self.predictors) == 1:  # one point then takes a tenth less time
+        # One point then takes a tenth less time.
+        if len(self.predictors) == 1 and self.predictors[0].factorised is self.predictors[0]:
             method = partial(Predictor.moments, noisy=noisy)
             return in_batches(self.predictors[0], method, inputs, workers)
-        mean, variance = self._inherited(inputs, level, noisy, workers)
-        for term in self._apart(level):
+        mean, variance = out = self._inherited(inputs, level, noisy, workers)
+        for term in _in_blocks(self._apart(level)):
             method = partial(Predictor.moments, noisy=noisy and term.is_own)
             found = term.weights * in_batches(term.predictor, method, inputs, workers)
             mean[:, term.columns] += found[:, 0]
             variance[:, term.columns] += found[:, 1] ** 2
-        return np.stack([mean, np.sqrt(variance)], axis=1)
+        np.sqrt(variance, out=variance)
+        return out.swapaxes(0, 1)
 
     def probabilities(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
         """(point, 2, output): of the rest and of each class, so that rounding loses neither."""
@@ -134,7 +144,7 @@ class Evaluator:
             return np.stack([link.quantile(inputs, both[0], both[1], end) for end in ends], axis=1)
         mean, variance = self._inherited(inputs, level, noisy, workers)[:, :, None]
         reaches = ndtri((1 + coverage) / 2) * np.sqrt(variance) * _SIDES
-        for term in self._apart(level):
+        for term in _in_blocks(self._apart(level)):
             method = partial(Predictor.interval, coverage=coverage, noisy=noisy and term.is_own)
             found = term.weights * in_batches(term.predictor, method, inputs, workers)
             own = np.sort(found[:, 1:], axis=1) - found[:, :1]
@@ -152,8 +162,8 @@ class Evaluator:
         needs_std = of == "std" or not (link is None or link.is_linear)
         of_mean, of_variance = self._cokriging_slopes(inputs, level, noisy and needs_std)
         apart = self._apart(level) * needs_std
-        for term in self.terms[level]:
-            if any(term is one for one in apart):
+        for whole, term in ((one, part) for one in self.terms[level] for part in one.in_blocks()):
+            if any(whole is one for one in apart):
                 method = partial(Predictor.gradients, noisy=noisy and term.is_own)
                 found = term.weights * in_batches(term.predictor, method, inputs, workers, d)
                 of_mean[..., term.columns] += found[:, 0]
@@ -190,7 +200,7 @@ class Evaluator:
             if noisy and (place < top or np.ptp(levels)):
                 out[rows, rows] = self.noise(inputs[rows], place)
         is_plain = noisy and levels.min() == top
-        for term in self._apart(top):
+        for term in _in_blocks(self._apart(top)):
             process = term.predictor.process
             weights = np.zeros((top + 1, len(process.outputs)))
             for place in range(max(process.level, 0), top + 1):
@@ -213,15 +223,17 @@ class Evaluator:
         if self.cokriging:
             mean, covariance = self.linked_covariance(inputs, level, noisy)
             out = mean + normal_draws(covariance, self.correlations.overall(level), size, rng)
-        for term in [] if self.cokriging else self.terms[level]:
-            process = term.predictor.process
+        for number, whole in enumerate([] if self.cokriging else self.terms[level]):
+            process = whole.predictor.process
             variates = Variates(size, rng, process.outputs)
             if self._n_outputs > 1 and not self.emulator.draws_apart:
                 correlation = self.correlations.of_level(process.level)
                 first = CorrelatedVariates(size, rng, process.outputs, correlation)
-                variates = replace(shared.setdefault(process.level, first), columns=process.outputs)
-            own = joint_draws(term.predictor, inputs, noisy and term.is_own, variates)
-            out[..., term.columns] += term.weights * own
+                variates = replace(shared.setdefault(process.level, first), number=number)
+            for term in whole.in_blocks():
+                variates = replace(variates, columns=term.predictor.process.outputs)
+                own = joint_draws(term.predictor, inputs, noisy and term.is_own, variates)
+                out[..., term.columns] += term.weights * own
         if noisy and isinstance(link := self.emulator.link, Counts):
             return link.draw(inputs, self.linked_mean(inputs, level), out, rng)
         return self.unlinked(inputs, out)
@@ -304,3 +316,7 @@ class Evaluator:
                     )
                 )
         return out
+
+
+def _in_blocks(terms: list[Term]) -> list[Term]:
+    return [block for term in terms for block in term.in_blocks()]

@@ -38,7 +38,11 @@ _FEWEST_LACKING = 12  # runs
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """The k posterior draws that prediction keeps, for n runs, q terms and t outputs."""
+    """The k posterior draws that prediction keeps, for n runs, q terms and t outputs.
+
+    Kriging is linear in y. So a field with more outputs than runs keeps `coef` and
+    `residual_weights` only for the n `eigenvectors` of y y', of which every output is a sum.
+    """
 
     ranges: Floats  # (k, coordinate)
     parts: dict[str, Floats]  # (k, parameter), for each part of the covariance
@@ -56,6 +60,9 @@ class Draws:
     # The last so many are no draws, and have no weight. They are the modes of refitted folds, and
     # the spread of their means joins the discrepancy.
     n_refits: int = 0
+    # (n, n). Unit vectors would serve too, but their weights are huge under a smooth kernel, and
+    # rounding would spoil the sum. Those of the eigenvectors are huge only where y has no part.
+    eigenvectors: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.nugget)
@@ -140,12 +147,28 @@ class Process:
         """The one that counts most."""
         return int(np.argmax(self.draws.mixture(noisy=True).variances))
 
+    @property
+    def varies(self) -> bool:
+        """Constant outputs have processes of their own."""
+        return bool(self.runs.y.any() or self.runs.scatter.any())
+
     def to_user(self, y: Floats) -> Floats:
         return y * self.y_scale + self.y_mean
 
-    def of_outputs(self, places: Ints) -> Self:
-        """For those at these places among its own."""
-        if np.array_equal(places, np.arange(len(self.outputs))):
+    def of_eigenvectors(self) -> Self:
+        """With those of its draws in the place of its outputs. It serves only for kriging."""
+        runs, draws, n = self.runs, self.draws, len(self.runs)
+        assert draws.eigenvectors is not None
+        return replace(
+            self,
+            outputs=np.arange(n),
+            runs=replace(runs, y=draws.eigenvectors, scatter=np.zeros((n, n))),
+            draws=replace(draws, variance=draws.variance[:, :1].repeat(n, 1), eigenvectors=None),
+        )
+
+    def of_outputs(self, places: Ints | slice) -> Self:
+        """For those at these places among its own. A slice copies nothing."""
+        if not isinstance(places, slice) and np.array_equal(places, np.arange(len(self.outputs))):
             return self
 
         def cut(value: Any, *names: str, **changes: Any) -> Any:
@@ -155,6 +178,7 @@ class Process:
             )
 
         surface, trend = self.surface, self.bounds.trend
+        of_each = ("coef", "residual_weights") if self.draws.eigenvectors is None else ()
         if surface is not None and surface.smoother is not None:
             surface = replace(surface, smoother=cut(surface.smoother, "sizes", "overall"))
         return cut(
@@ -162,7 +186,7 @@ class Process:
             *("outputs", "y_mean", "y_scale", "offsets"),
             runs=self.runs.of_outputs(places),
             rows=cut(self.rows, "deviations"),
-            draws=cut(self.draws, "variance", "coef", "residual_weights", log_likelihoods=None),
+            draws=cut(self.draws, "variance", *of_each, log_likelihoods=None),
             bounds=cut(
                 self.bounds, "limits", "margin", trend=None if trend is None else trend[places]
             ),

@@ -47,7 +47,7 @@ def joint_draws(predictor: Predictor, inputs: Floats, noisy: bool, variates: "Va
     """(draw, point, output), each from one component's multivariate t."""
     process, own, size = predictor.process, predictor.conditionals(noisy), variates.size
     X, (weights, *places) = through(process.maps, inputs), own.components
-    of_means, of_variances = np.array(places)[:, variates.rng.choice(len(weights), size, p=weights)]
+    of_means, of_variances = np.array(places)[:, variates.components(weights)]
     out, factors = np.zeros((size, len(X), len(process.outputs))), predictor.factors(X, noisy)
     draws = own.of_variances[of_variances]
     with own_threads():
@@ -77,13 +77,14 @@ def _root(covariance: Floats) -> Floats:
 
 def _shapes(predictor: Predictor, X: Floats, draws: list[int]) -> Iterator[tuple[int, Floats]]:
     """Each draw's kriging covariance. Only one is in memory at a time."""
-    terms, krigings = predictor.process.basis(X), predictor.krigings.of(draws)
-    for k, at_points in zip(draws, predictor.krigings.under_each(draws, X), strict=True):
-        yield k, krigings[k].covariance(at_points, terms)
+    terms, krigings = predictor.process.basis(X), predictor.factorised.krigings
+    factors = krigings.of(draws)
+    for k, at_points in zip(draws, krigings.under_each(draws, X), strict=True):
+        yield k, factors[k].covariance(at_points, terms)
 
 
 def _row_noise(predictor: Predictor, k: int, X: Floats, factors: Factors) -> Floats:
-    parameters = predictor.krigings.parameters[k]
+    parameters = predictor.factorised.krigings.parameters[k]
     return factors.row_noise(parameters.nugget, parameters.covariance.missing_noise(X)[:, None])
 
 
@@ -133,6 +134,10 @@ class Variates:
     rng: np.random.Generator
     columns: Ints
 
+    def components(self, weights: Floats) -> Ints:
+        """Of the mixture, for all the draws."""
+        return self.rng.choice(len(weights), self.size, p=weights)
+
     def chi_squares(self, dof: float, chosen: Ints) -> Floats:
         """One for all the points."""
         return self.rng.chisquare(dof, (len(chosen), 1, len(self.columns)))
@@ -155,10 +160,19 @@ class Variates:
 
 @dataclass(frozen=True)
 class CorrelatedVariates(Variates):
-    """Drawn once for all outputs, when the first process asks. Each takes its `columns`."""
+    """Drawn once for all outputs, when the first process asks. Each takes its `columns`.
+
+    The blocks of a field also share whatever is drawn for their process, which has this `number`.
+    """
 
     correlation: OutputCorrelation
-    _drawn: dict[object, Floats] = field(default_factory=dict)
+    number: int = 0
+    _drawn: dict[object, np.ndarray] = field(default_factory=dict)
+
+    def components(self, weights: Floats) -> Ints:
+        if (key := ("components", self.number)) not in self._drawn:
+            self._drawn[key] = super().components(weights)
+        return self._drawn[key]
 
     def chi_squares(self, dof: float, chosen: Ints) -> Floats:
         if "quantiles" not in self._drawn:
@@ -182,8 +196,9 @@ class CorrelatedVariates(Variates):
         clipped = discrepancy.clipped * np.copysign(1, discrepancy.clipped.sum(axis=0))
         out = clipped * normals[:, :1] + discrepancy.loadings @ (normals[:, 1:] * discrepancy.sds)
         # A refit moves all the outputs of its process at once.
-        of_refits = self.rng.standard_normal((self.size, len(discrepancy.refits)))
-        return out + np.tensordot(of_refits, discrepancy.refits, 1)
+        if (key := ("refits", self.number)) not in self._drawn:
+            self._drawn[key] = self.rng.standard_normal((self.size, len(discrepancy.refits)))
+        return out + np.tensordot(self._drawn[key], discrepancy.refits, 1)
 
     def _normals(self, purpose: str, count: int) -> Floats:
         if (purpose, count) not in self._drawn:

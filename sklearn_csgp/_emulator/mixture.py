@@ -1,15 +1,17 @@
 """The predictive distribution is a mixture of Student t distributions, over the kept draws."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from .._data.fields import is_field
 from .._numerics.statistics import TINY
 from .._typing import Floats, Ints
 
 _BISECTIONS = 24
+_KNOTS = 2**15  # of a table of the distribution function, which is then right to about 1e-8
 
 
 @dataclass(frozen=True)
@@ -55,11 +57,27 @@ class StudentMixture:
         scales = np.sqrt(np.maximum(self.spreads, TINY**2))
         each = self.means + scales * stdtrit(self.dof, probability)
         low, high = each.min(axis=0), each.max(axis=0)
+        cdf = partial(_tabulated_cdf if is_field(each.shape[-1]) else stdtr, self.dof)
         for _ in range(_BISECTIONS if len(self.weights) > 1 else 0):
             middle = (low + high) / 2
-            below = self._average(stdtr(self.dof, (middle - self.means) / scales)) < probability
+            below = self._average(cdf((middle - self.means) / scales)) < probability
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return (low + high) / 2
 
     def _average(self, values: Floats) -> Floats:
         return np.einsum("k,k...->...", self.weights, values)
+
+
+def _tabulated_cdf(dof: float, z: Floats) -> Floats:
+    """Student's, linear between even steps in z / (1 + |z|). That is many times quicker."""
+    values, rises = _cdf_table(dof)
+    places = (z / (1 + np.abs(z)) + 1) * (_KNOTS / 2)
+    below = places.astype(int)
+    return values.take(below, mode="clip") + (places - below) * rises.take(below, mode="clip")
+
+
+@lru_cache(maxsize=8)
+def _cdf_table(dof: float) -> tuple[Floats, Floats]:
+    squashed = np.linspace(-1, 1, _KNOTS + 1)
+    values = stdtr(dof, squashed / (1 - np.abs(squashed) + TINY))
+    return values, np.diff(values, append=1.0)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._covariance.maps import pull_back_through, through
+from .._data.fields import blocks_of
 from .._model.kriging import Kriging
 from .._numerics.statistics import rounding_of
 from .._typing import Floats
-from .conditionals import Conditionals, Kriged, conditionals
+from .conditionals import Conditionals, FieldConditionals, Kriged, conditionals
 from .discrepancy import Discrepancy, beyond_variance
 from .frozen import Process
 from .krigings import Krigings
@@ -46,6 +47,16 @@ class Predictor:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Predictor, (self.process,)
+
+    @property
+    def blocks(self) -> list["Predictor"]:
+        """Predictors of its outputs in turn, of which each has few enough to mix the draws."""
+        return [self] if self.process.draws.eigenvectors is None else self._blocks
+
+    @property
+    def factorised(self) -> "Predictor":
+        """The one whose factors krige new points. Those of a field hold none of its outputs."""
+        return self if self.process.draws.eigenvectors is None else self._of_eigenvectors
 
     def mean(self, inputs: Floats) -> Floats:
         X, own = through(self.process.maps, inputs), self._of_observation
@@ -119,8 +130,7 @@ class Predictor:
             cut = np.hypot(cut, process.doubts.at(process.scaling(inputs)))
         if process.has_inducing_points:
             cut = np.hypot(cut, self._beyond_inducing_points(X))
-        within = factors.of_function(kriged.latent) * kriged.latent[..., None]
-        variance = (within * own.weighted_variance).sum(axis=0)
+        variance = factors.mixed(kriged.latent, own.weighted_variance[:, 0])
         variance += _average(own.weights, offsets * offsets)
         refits = beyond_variance(clipped[len(clipped) - own.n_refits :] - mean, variance)
         discrepancy = Discrepancy(cut, refits, process.gaps.loadings(inputs), process.gaps.sds)
@@ -136,13 +146,29 @@ class Predictor:
 
     @cached_property
     def _of_observation(self) -> Conditionals:
-        return conditionals(self.krigings, noisy=True)
+        return self._conditionals(noisy=True)
 
     @cached_property
     def _of_function(self) -> Conditionals:
         draws = self.process.draws
         is_same = draws.mixture(noisy=False).means is draws.mixture(noisy=True).means
-        return self._of_observation if is_same else conditionals(self.krigings, noisy=False)
+        return self._of_observation if is_same else self._conditionals(noisy=False)
+
+    def _conditionals(self, noisy: bool) -> Conditionals:
+        if self.factorised is self:
+            return conditionals(self.krigings, noisy)
+        return FieldConditionals(self.krigings, noisy, self.factorised.conditionals(noisy))
+
+    @cached_property
+    def _of_eigenvectors(self) -> "Predictor":
+        return Predictor(self.process.of_eigenvectors())
+
+    @cached_property
+    def _blocks(self) -> list["Predictor"]:
+        out = [Predictor(self.process.of_outputs(k)) for k in blocks_of(len(self.process.outputs))]
+        for block in out:
+            block._of_eigenvectors = self._of_eigenvectors
+        return out
 
     def _beyond_inducing_points(self, X: Floats) -> Floats:
         """The prior sd that their terms lose away from them, less what the process makes up."""

@@ -115,6 +115,8 @@ def _left_out_at(
 ) -> Iterator[tuple[Process, Floats]]:
     """Each of a level's processes, and the moments of its rows (row, 2, output)."""
     cokriging, members = _up_to(evaluator, parameters, level)
+    if not cokriging:
+        members = [(k, block, own) for k, one, own in members for block in one.blocks]
     for number, predictor, own in members:
         process = predictor.process
         inputs = runs_at_inputs(evaluator.emulator, process).X[process.rows.runs]

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._data.fields import is_field
 from .._typing import Floats, Ints
 from .variance_surface import AnchoredSurface
 
@@ -43,10 +44,15 @@ class Factors:
     def of_function(self, latent: Floats) -> Floats:
         """c^2 s^2."""
         out = self.c**2 * self.function
-        if self.rise is None:
-            return out
-        log_latent = np.log(np.maximum(latent, np.finfo(float).tiny))
-        return out * np.exp(np.interp(log_latent, *self.rise))[..., None]
+        return out if self.rise is None else out * self._rises(latent)[..., None]
+
+    def mixed(self, latent: Floats, variances: Floats) -> Floats:
+        """c^2 s^2 `latent` (draw, m) times `variances` (draw, t), summed over the draws."""
+        if not is_field(variances.shape[1]):
+            return (self.of_function(latent) * latent[..., None] * variances[:, None]).sum(axis=0)
+        # A field would not hold that product of all three axes in the cache.
+        shapes = latent if self.rise is None else latent * self._rises(latent)
+        return np.einsum("km,kt->mt", self.c**2 * shapes, variances) * self.function
 
     def row_noise(self, nugget: Floats | float, known: Floats | float = 0.0) -> Floats:
         return self.c**2 * (self.noise * nugget + known)
@@ -56,6 +62,10 @@ class Factors:
 
     def __getitem__(self, points: Ints) -> "Factors":
         return replace(self, function=self.function[points], noise=self.noise[points])
+
+    def _rises(self, latent: Floats) -> Floats:
+        assert self.rise is not None
+        return np.exp(np.interp(np.log(np.maximum(latent, np.finfo(float).tiny)), *self.rise))
 
 
 @dataclass(frozen=True)

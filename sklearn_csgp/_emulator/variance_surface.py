@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from .._covariance import Covariance
+from .._data.fields import is_field
 from .._data.sites import Sites
 from .._linalg.vecchia.nearest import NearestTree
 from .._numerics.legendre import Legendre
@@ -57,7 +58,7 @@ def _additive_basis(n_inputs: int) -> tuple[Legendre, Floats]:
 class LocalSmoother:
     """Local factors of the two stds: weighted means of the errors' sizes at the nearest sites."""
 
-    sizes: Floats  # (2, n, t): each site's estimate of each factor
+    sizes: Floats  # (2, n, t): each site's estimate of each factor; (1, n, t) if one serves both
     weights: Floats  # (2, n): how many errors that estimate is worth
     overall: Floats  # (2, t): the mean that they are shrunk to
     reach: float  # a site's weight falls by a factor of e with every so many nearer ones
@@ -65,11 +66,25 @@ class LocalSmoother:
 
     def __call__(self, nearest: Ints) -> Floats:
         """The log variances (2, m, t) at points with these nearest sites."""
+        if is_field(self.sizes.shape[2]) and self.sizes.shape[2] > self.sizes.shape[1]:
+            return self._by_products(nearest)
         out = self.overall[:, None].repeat(len(nearest), axis=1)
-        sizes, weights = np.ascontiguousarray(self.sizes), np.ascontiguousarray(self.weights)
+        sizes = self.sizes if len(self.sizes) == 2 else self.sizes.repeat(2, axis=0)
+        sizes, weights = np.ascontiguousarray(sizes), np.ascontiguousarray(self.weights)
         _smooth(
             np.ascontiguousarray(nearest, np.int32), sizes, weights, self.reach, self.prior, out
         )
+        return out
+
+    def _by_products(self, nearest: Ints) -> Floats:
+        """As `_smooth`. With more outputs than sites, whole matrices of weights are quicker."""
+        decays = np.zeros((len(nearest), self.weights.shape[1]))
+        np.put_along_axis(decays, nearest, np.exp(-np.arange(nearest.shape[1]) / self.reach), 1)
+        out = np.empty((2, len(nearest), self.sizes.shape[2]))
+        for kind, sizes in enumerate(self.sizes):
+            pulls = decays * self.weights[kind]
+            totals = self.prior + pulls.sum(axis=1, keepdims=True)
+            out[kind:] = 2 * np.log((pulls @ sizes + self.prior * self.overall[kind]) / totals)
         return out
 
 

@@ -17,6 +17,8 @@ from .._typing import Floats
 from .statistics import TINY
 
 _FOLDS = 10
+# The most alike output is sought within so many columns, which keeps the time linear in a field.
+_REACH = 500
 _LEAST_VARIANCE = 1e-12  # keeps the matrix positive definite if an output repeats another
 
 
@@ -69,13 +71,15 @@ def completed(errors: Floats) -> Floats:
     z /= np.sqrt(np.sum(z**2, axis=0) / (is_there.sum(axis=0) + TINY)) + TINY
     normals = np.random.default_rng(0).standard_normal(z.shape)
     filled, has_it = z.copy(), ~is_missing
-    for k in np.argsort(is_missing.sum(axis=0), kind="stable"):  # so a curve goes on from its end
-        squares = (z[:, k] ** 2 @ is_there) * (is_there[:, k] @ z**2)
-        alike = z[:, k] @ z / np.sqrt(squares + TINY)
+    order = np.argsort(is_missing.sum(axis=0), kind="stable")  # so a curve goes on from its end
+    for k in order[np.sum(is_missing, axis=0)[order] > 0]:
+        near = slice(max(k - _REACH, 0), k + _REACH + 1)
+        squares = (z[:, k] ** 2 @ is_there[:, near]) * (is_there[:, k] @ z[:, near] ** 2)
+        alike = z[:, k] @ z[:, near] / np.sqrt(squares + TINY)
         rows = np.flatnonzero(is_missing[:, k])
-        best = np.argmax(np.abs(alike) * has_it[rows], axis=1)
+        best = np.argmax(np.abs(alike) * has_it[rows, near], axis=1)
         left = np.sqrt(np.maximum(1 - alike[best] ** 2, 0)) * z[:, k].any()
-        filled[rows, k] = alike[best] * filled[rows, best] + left * normals[rows, k]
+        filled[rows, k] = alike[best] * filled[rows, near.start + best] + left * normals[rows, k]
         has_it[:, k] = True
     return filled
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._data.fields import is_field
 from .._data.observations import Observations
 from .._data.replicates import FEWEST_ROWS
 from .._emulator.evaluator import Evaluator
@@ -28,9 +29,12 @@ def fit_lowest(
     emulator: Emulator, table: Observations, recipe: Recipe, rng: np.random.Generator
 ) -> Evaluator:
     """The outputs with the most rows are fitted first, and the others may borrow from them."""
-    first, *others = bands(~np.isnan(table.y), table.is_value, FEWEST_ROWS)
-    if not (others and recipe.borrows):
+    # Co-kriging takes the outputs one by one, and draws from their whole correlation matrix.
+    may_borrow = recipe.borrows and not is_field(table.y.shape[1])
+    sets = bands(~np.isnan(table.y), table.is_value, FEWEST_ROWS) if may_borrow else []
+    if len(sets) < 2:
         return Evaluator(replace(emulator, processes=tuple(fit_groups(table, recipe, rng))))
+    first, *others = sets
     rest = np.sort(np.concatenate(others))
     found = [Predictor(one) for one in _fit_some(table, first, recipe, rng)]
     lenders = Evaluator(emulator, found)

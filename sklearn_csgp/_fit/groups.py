@@ -1,12 +1,14 @@
 """Divide the outputs of one level into groups, and give each a process."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 
 from .._covariance.maps import Scaling
+from .._data.fields import MOST_IN_A_TABLE, blocks_of, is_field, sample_of
 from .._data.observations import Observations
 from .._data.replicates import FEWEST_ROWS
 from .._emulator.frozen import Process
@@ -14,25 +16,45 @@ from .._emulator.predictor import Predictor
 from .._numerics.statistics import LEAST, varying
 from .._runtime.remarks import held_back, remark
 from .._typing import Floats, Ints
-from .missing import bands, in_common, patterns
-from .process import fit_process
+from .fields import Group, Outputs, fit_parts, for_a_field
+from .growing_fields import part_moving_outputs
+from .missing import bands, patterns
 from .recipes import Recipe
 from .runs import prepare_runs
 from .settings import Settings
 from .updating import NotLearnedError, UpdateOptions, update_process
 
 _PROPORTIONAL = 1e-9  # the relative difference of known variances that is only rounding
+# The share of its rows that a field must learn from. Learning from three quarters raised the
+# errors by a fifth, which is worth a further fit for the outputs with gaps.
+_KEPT_BY_A_FIELD = 0.95
+# Groups, each of which costs a fit. Further ones would serve only a few outputs of the sample.
+_MOST_IN_A_FIELD = 12
 
 
 def fit_groups(table: Observations, recipe: Recipe, rng: np.random.Generator) -> list[Process]:
     """A group gets the fit that it would if passed alone. The largest that varies is first."""
-    processes = []
-    for band in bands(~np.isnan(table.y), table.is_value, FEWEST_ROWS):
-        is_common = in_common(table.y[:, band])
-        for part in _divide(table.of_outputs(band)[is_common], recipe, rng):
-            found = _fit_group(table.of_outputs(band[part]), is_common, recipe, rng)
-            processes += [replace(one, outputs=band[part][one.outputs]) for one in found]
+    processes, is_there = [], ~np.isnan(table.y)
+    recipe = for_a_field(recipe) if is_field(table.y.shape[1]) else recipe
+    for band in _bands(is_there, table.is_value):
+        outputs = Outputs(table, np.asarray(is_there[:, band].all(axis=1)), band)
+        for group in _groups(outputs, recipe, rng):
+            own = outputs[group.places]
+            found = _with_all_rows(group, own, is_there[:, own.columns], recipe, rng)
+            processes += [replace(one, outputs=own.columns[one.outputs]) for one in found]
     return sorted(processes, key=_rank)
+
+
+def _bands(is_there: np.ndarray, is_value: np.ndarray) -> list[Ints]:
+    """As `bands`, but scattered gaps in a few outputs do not take many rows from a whole field."""
+    out = []
+    for band in bands(is_there, is_value, FEWEST_ROWS):
+        counts, n_common = is_there[:, band].sum(axis=0), is_there[:, band].all(axis=1).sum()
+        is_fullest = counts == counts.max()
+        is_apart = is_field(is_fullest.sum()) and n_common < _KEPT_BY_A_FIELD * counts.max()
+        parts = [band[is_fullest], band[~is_fullest]] if is_apart else [band]
+        out += [part for part in parts if len(part)]
+    return out
 
 
 def in_order(predictors: list[Predictor]) -> list[Predictor]:
@@ -41,14 +63,28 @@ def in_order(predictors: list[Predictor]) -> list[Predictor]:
 
 
 def _rank(process: Process) -> tuple[bool, int, int]:
-    varies = process.runs.y.any() or process.runs.scatter.any()
-    return not varies, -len(process.outputs), process.outputs[0]
+    return not process.varies, -len(process.outputs), process.outputs[0]
 
 
 def update_groups(
     processes: list[Process], table: Observations, options: UpdateOptions
 ) -> list[Predictor]:
     """Outputs part if they lack different rows."""
+    if not is_field(table.y.shape[1]):
+        return _updated(processes, table, options)
+    others, moving = part_moving_outputs(processes, table)
+    options = replace(options, in_a_field=True)
+    out, usual = [], np.mean([len(one.outputs) for one in others if one.varies] or 0)
+    for process in others:
+        # The small groups at the edge of a region are often far off, however sound the rows are.
+        with held_back() if len(process.outputs) < usual else nullcontext():
+            out += _updated([process], table, options)
+    return out + _updated(moving, table, replace(options, judges_rows=False, holds_constants=False))
+
+
+def _updated(
+    processes: list[Process], table: Observations, options: UpdateOptions
+) -> list[Predictor]:
     out = []
     for process in processes:
         for places in patterns(~np.isnan(table.y[:, process.outputs])):
@@ -59,22 +95,21 @@ def update_groups(
     return out
 
 
-def _fit_group(
-    table: Observations, is_common: np.ndarray, recipe: Recipe, rng: np.random.Generator
+def _with_all_rows(
+    group: Group, outputs: Outputs, is_there: np.ndarray, recipe: Recipe, rng: np.random.Generator
 ) -> list[Process]:
-    """Fit the rows that all its outputs have. Then give each output whatever others it has."""
-    with held_back() as remarks:
-        shared, out = fit_process(table[is_common], recipe, deepcopy(rng)), []
-    for columns in patterns(~np.isnan(table.y)):
-        own, is_there = table.of_outputs(columns), ~np.isnan(table.y[:, columns[0]])
-        process = _with_rows(
-            shared.of_outputs(columns), own[is_there & ~is_common], recipe.settings
-        )
-        for warning in remarks if process else []:
+    """The group has the rows that all its outputs have. Give each whatever others it has."""
+    out = []
+    for columns in patterns(is_there):
+        own, remarks = replace(outputs[columns], rows=is_there[:, columns[0]]), group.remarks
+        others = own.table[own.rows & ~outputs.rows].of_outputs(own.columns)
+        process = _with_rows(group.process.of_outputs(columns), others, recipe.settings)
+        if process is None:
+            (anew,) = fit_parts(own, [np.arange(len(own))], recipe, rng)
+            process, remarks = replace(anew.process, outputs=columns), anew.remarks
+        for warning in remarks:
             remark(warning)
-        out.append(
-            process or replace(fit_process(own[is_there], recipe, deepcopy(rng)), outputs=columns)
-        )
+        out.append(process)
     return out
 
 
@@ -83,7 +118,10 @@ def _with_rows(shared: Process, table: Observations, settings: Settings) -> Proc
     if not len(table):
         return shared
     options = UpdateOptions(
-        [""] * table.X.shape[1], settings.nugget is not None, settings.n_neighbors
+        [""] * table.X.shape[1],
+        settings.nugget is not None,
+        settings.n_neighbors,
+        in_a_field=is_field(table.y.shape[1]),
     )
     with suppress(NotLearnedError), held_back() as remarks:
         found = update_process(shared, table, options).process
@@ -91,22 +129,38 @@ def _with_rows(shared: Process, table: Observations, settings: Settings) -> Proc
     return None
 
 
-def _divide(table: Observations, recipe: Recipe, rng: np.random.Generator) -> list[Ints]:
-    """The columns of each group. `rng` is left as it is."""
-    y, noise, settings = table.y, table.noise_variance, recipe.settings
+def _groups(outputs: Outputs, recipe: Recipe, rng: np.random.Generator) -> Iterator[Group]:
+    """`rng` is left as it is."""
+    t, noise, settings = len(outputs), outputs.table.noise_variance, recipe.settings
     learns_nothing = settings.inference == "fixed" and settings.nugget is not None
-    if y.shape[1] == 1 or (learns_nothing and noise is None):
-        return [np.arange(y.shape[1])]
-    varies, groups = varying(y), []
-    for columns in _may_share(varies, noise):
-        if len(columns) == 1 or not varies[columns[0]]:
-            groups.append(columns)
-            continue
-        values = table.of_outputs(columns).without_slopes
-        runs = prepare_runs(values, settings, deepcopy(rng)).observations
-        scaled = runs.at(Scaling.of(runs.X, bool(settings.whiten))(runs.X))
-        groups += [columns[part] for part in recipe.group_outputs(scaled)]
-    return groups
+    if t == 1 or (learns_nothing and noise is None):
+        yield from fit_parts(outputs, [np.arange(t)], recipe, rng)
+        return
+    blocks = (outputs[block].read().y for block in blocks_of(t))
+    spans = np.concatenate([np.ptp(y, axis=0) * varying(y) for y in blocks])
+    for columns in _may_share(spans > 0, None if noise is None else outputs.read().noise_variance):
+        parts = _divide(outputs[columns], spans[columns], recipe, rng)
+        for group in fit_parts(outputs[columns], parts, recipe, rng):
+            yield replace(group, places=columns[group.places])
+
+
+def _divide(
+    outputs: Outputs, spans: Floats, recipe: Recipe, rng: np.random.Generator
+) -> list[Ints]:
+    """The places of each group's outputs, or for a field of those that are in a sample.
+
+    Half of that is drawn by the outputs' spans, so as not to miss a small region where all happens.
+    """
+    t, settings = len(outputs), recipe.settings
+    if t == 1 or not spans[0]:
+        return [np.arange(t)]
+    places = (
+        sample_of(t, MOST_IN_A_TABLE, 1 + spans / spans.mean()) if is_field(t) else np.arange(t)
+    )
+    runs = prepare_runs(outputs[places].read().without_slopes, settings, deepcopy(rng)).observations
+    scaled = runs.at(Scaling.of(runs.X, bool(settings.whiten))(runs.X))
+    parts = [places[part] for part in recipe.group_outputs(scaled)]
+    return sorted(parts, key=len, reverse=True)[:_MOST_IN_A_FIELD] if is_field(t) else parts
 
 
 def _may_share(varies: np.ndarray, noise: Floats | None) -> list[Ints]:

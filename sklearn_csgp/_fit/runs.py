@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._covariance.maps import unit_scaled
 from .._data.observations import Observations
 from .._data.replicates import FEWEST_ROWS, pool_replicates
-from .._emulator.frozen import RowIndex
+from .._emulator.frozen import Process, RowIndex
 from .._inference.quick import MOST_FOR_WHOLE
 from .._numerics.statistics import varying
 from .._typing import Floats
@@ -49,6 +50,27 @@ def prepare_runs(table: Observations, settings: Settings, rng: np.random.Generat
     index = RowIndex(table.numbers, np.argsort(shuffle)[labels[back]], deviations)
     n_sites = 1 + int(np.diff(cells, axis=0).any(axis=1).sum())
     return Runs(replace(runs, row_numbers=None)[shuffle], index, y_mean, y_scale, n_sites)
+
+
+def with_other_outputs(like: Process, table: Observations) -> Runs:
+    """A process's runs, for other outputs of its rows. Any known noise must be proportional."""
+    values, old, at = table.without_slopes, like.runs, like.rows.runs
+    own, y_mean, y_scale = _standardised(replace(values, noise_variance=None))
+    if values.noise_variance is not None and old.known_noise is not None and old.known_noise.any():
+        shared = np.sqrt(values.noise_variance.max(axis=0) / old.known_noise.max())
+        own, y_scale = replace(own, y=own.y * (y_scale / shared)), shared
+    rows = own.y
+    if table.is_slope is not None:
+        rows = table.y / y_scale
+        rows[table.values] = own.y
+    sums = csr_array((np.ones(len(at)), (at, np.arange(len(at)))))
+    y = sums @ rows / np.bincount(at)[:, None]
+    scatter, deviations = np.zeros(y.shape), None
+    if like.rows.deviations is not None:
+        deviations = (rows - y[at]) * table.is_value[:, None]
+        scatter = sums @ deviations**2 * (old.counts > 1)[:, None]
+    runs, index = replace(old, y=y, scatter=scatter), replace(like.rows, deviations=deviations)
+    return Runs(runs, index, y_mean, y_scale, like.report["diagnostics_"]["n_sites"])
 
 
 def require_enough_rows(n_rows: int) -> None:

@@ -27,6 +27,7 @@ from .latent.checks import require_counts
 from .outliers import FEWEST_JUDGED, find_outliers, in_a_regime
 from .selection.decades import log_scales
 from .settings import COUNTS, Settings
+from .wild_in_fields import judged
 
 _FAR = 10.0  # for an update: in spans of y, and in stds
 _ROWS_NAMED = 12  # in a warning
@@ -87,7 +88,7 @@ def screen(
     """For a fit. A code is recognised across all the levels of fidelity, and in each."""
     levels, is_code = rows.by_fidelity(), np.zeros(rows.y.shape, bool)
     for some in [rows, *levels * (len(levels) > 1)] if settings.robust is not False else []:
-        is_code[some.numbers] |= codes_of_runs(some.y, settings)
+        is_code[some.numbers] |= _codes(some.y, settings)
     has_failed, is_wild = _without_results(rows) | is_code.any(axis=1), is_code.copy()
     if settings.likelihood in COUNTS:
         require_counts(np.where(is_code, np.nan, rows.y), labels, settings.likelihood)
@@ -97,7 +98,7 @@ def screen(
     below, is_wild_slope = None, None if gradient is None else np.zeros(gradient.shape, bool)
     for level in levels:
         own = level.numbers
-        is_wild[own] |= find_outliers(level := _without(level, is_wild[own]), settings)
+        is_wild[own] |= _outliers(level := _without(level, is_wild[own]), settings)
         if below is not None:
             is_wild[own] |= _beside_cheaper(_without(level, is_wild[own]), below, settings)
         below = _without(level, is_wild[own])
@@ -119,11 +120,19 @@ def screen_new(old: Evaluator, rows: Observations, gradient: Floats | None) -> S
     if not emulator.is_robust:
         return Screening(np.zeros(rows.y.shape, bool), None, has_failed)
     X, y = np.vstack([settings.embedding(earlier.X), rows.X]), np.vstack([earlier.y, rows.y])
-    is_code, is_wild = codes_of_runs(y, settings)[len(earlier) :], _far_beyond(old, rows)
-    is_wild &= ~(is_code | (is_count & ((rows.y < 0) | (rows.y % 1 > 0))))
+    is_code, is_far = _codes(y, settings)[len(earlier) :], _far_beyond(old, rows)
+    is_far &= ~(is_code | (is_count & ((rows.y < 0) | (rows.y % 1 > 0))))
     was_wild = np.isin(emulator.table.values, np.setdiff1d(emulator.outliers, emulator.failed))
-    for k in np.flatnonzero(is_wild.any(axis=0)):
-        is_wild[:, k] &= ~in_a_regime(X, np.append(was_wild, is_wild[:, k]), settings)[-len(rows) :]
+
+    def outside_regimes(columns: Ints | slice) -> np.ndarray:
+        out = np.pad(is_far[:, columns], ((len(earlier), 0), (0, 0)))
+        for own in (own for own in out.T if own.any()):
+            own &= ~in_a_regime(X, np.append(was_wild, own[len(earlier) :]), settings)
+        return out
+
+    y[np.flatnonzero(np.isin(emulator.table.values, emulator.outliers))] = np.nan
+    y[len(earlier) :][is_code] = np.nan
+    is_wild = judged(y, outside_regimes)[len(earlier) :]
     is_wild_slope = None if gradient is None else _absurd_slopes(old, rows, gradient)
     return Screening(is_wild | is_code, is_wild_slope, has_failed | is_code.any(axis=1))
 
@@ -159,7 +168,15 @@ def _without_results(rows: Observations) -> np.ndarray:
 
 
 def _without(rows: Observations, is_wild: np.ndarray) -> Observations:
-    return replace(rows, y=np.where(is_wild, np.nan, rows.y))
+    return replace(rows, y=np.where(is_wild, np.nan, rows.y)) if is_wild.any() else rows
+
+
+def _codes(y: Floats, settings: Settings) -> np.ndarray:
+    return judged(y, lambda columns: codes_of_runs(y[:, columns], settings))
+
+
+def _outliers(level: Observations, settings: Settings) -> np.ndarray:
+    return judged(level.y, lambda columns: find_outliers(level.of_outputs(columns), settings))
 
 
 def _named(rows: Ints) -> str:
@@ -184,7 +201,7 @@ def _wild_slopes(level: Observations, gradient: Floats, settings: Settings) -> n
     scaling = Scaling.of(level.X, log_scales=log_scales(level.X))
     X, plain = scaling.logged(level.X), replace(settings, target_transform=None)
 
-    def judged(slopes: Floats) -> np.ndarray:
+    def wild_among(slopes: Floats) -> np.ndarray:
         # An exact zero is the slope of any flat part.
         columns = np.where(slopes == 0, np.nan, slopes).reshape(len(level), -1)
         out = np.zeros(columns.shape, bool)
@@ -197,9 +214,9 @@ def _wild_slopes(level: Observations, gradient: Floats, settings: Settings) -> n
     is_code = codes_of_runs(gradient.reshape(len(level), -1), plain).reshape(gradient.shape)
     is_code &= ~np.isnan(slopes)
     slopes[is_code] = np.nan
-    is_wild = judged(slopes)
+    is_wild = wild_among(slopes)
     if (open_ := is_wild.any(axis=(0, 1)) & (np.fmin.reduce(y)[0] > 0)).any():
-        is_wild[..., open_] &= judged(slopes[..., open_] / y[..., open_])
+        is_wild[..., open_] &= wild_among(slopes[..., open_] / y[..., open_])
     return is_wild | is_code
 
 

@@ -1,5 +1,6 @@
 """Refuse a fit that is too large, before any slow step."""
 
+from .._data.fields import MOST_IN_A_TABLE
 from .._numerics.convergence import FEWEST_DRAWS
 from .._runtime.memory import FLOAT_BYTES, TooLargeError, require_memory
 from .settings import SAMPLERS, Settings
@@ -9,8 +10,11 @@ PAPER_WARMUP, PAPER_DRAWS = 500, 2500
 _MOST_INPUTS = 1000  # each step towards the mode takes time as their cube
 _MATRICES_OF_INPUTS = 12  # square ones, that are held at once
 # The search for wild values, the grouping and the variance model hold so many numbers for each
-# output, at up to so many rows.
+# output that they see, at up to so many rows. Of a field they see only a sample.
 _COPIES_OF_Y, _ROWS_COPIED = 60, 4000
+# For each output of a field: the table's y, that of the runs, the local factors, the trend and the
+# masks, in copies of y; and its name, scales and variances, in numbers.
+_COPIES_OF_A_FIELD, _BESIDE_Y = 4, 100
 _BYTES_PER_DRAW = 2000  # of Python objects, beside the arrays
 _NEW_DRAWS_IN_A_WALK = 0.3  # a random walk repeats the others, which costs no memory
 _DRAWS_TO_SETTLE = 100  # what an automatic chain may well need
@@ -31,10 +35,13 @@ def require_room_for_table(n_rows: int, n_inputs: int, n_outputs: int, settings:
         )
     what = f"A fit to {n_inputs:,} inputs"
     require_memory(FLOAT_BYTES * _MATRICES_OF_INPUTS * n_inputs**2, what, remedy)
+    seen = min(n_outputs, MOST_IN_A_TABLE)
+    numbers = seen * (_COPIES_OF_Y * min(n_rows, _ROWS_COPIED) + 2 * MONITOR_POINTS)
+    numbers += (n_outputs - seen) * (_COPIES_OF_A_FIELD * n_rows + _BESIDE_Y)
     require_memory(
-        FLOAT_BYTES * n_outputs * (_COPIES_OF_Y * min(n_rows, _ROWS_COPIED) + 2 * MONITOR_POINTS),
+        FLOAT_BYTES * numbers,
         f"A fit to {n_outputs:,} outputs of {n_rows:,} rows",
-        "Fit fewer outputs at a time, or the leading principal components of y.",
+        "Fit fewer outputs at a time.",
     )
     require_room_for_draws(settings, 1, 1)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .._covariance.maps import through
+from .._data.fields import blocks_of, is_field
 from .._data.observations import Observations
 from .._data.replicates import SAME_OUTPUT, pool_replicates
 from .._data.sites import SAME_SITE, Sites, first_alike
@@ -23,6 +24,7 @@ from .._model.split import condition
 from .._runtime.remarks import remark
 from .._typing import Floats
 from .variances.between_levels import split_gaps
+from .wild_in_fields import MUCH_OF_A_FIELD
 
 _LARGEST_Z_SCORE = 10.0  # the new rows' typical error, in the stds that the emulator gave them
 _ROUNDING = 1e-14  # a misfit this small, in variances of y, is never too large
@@ -40,6 +42,10 @@ class UpdateOptions:
     n_neighbors: int | None
     n_earlier: int = 0  # rows of the table, before those that are added
     judges_rows: bool = True  # whether they may reweigh the draws, or be found far from them
+    in_a_field: bool = (
+        False  # whether the whole table is one; a process may have few of its outputs
+    )
+    holds_constants: bool = True  # whether an output that was constant must stay so
 
 
 class NotLearnedError(ValueError):
@@ -52,7 +58,7 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
         return conditioned(old)[0]
     require_nothing_unseen(old, table.X, options.names)
     X, before = through(old.maps, table.X), Predictor(old)
-    y, noise = _standard_outputs(old, table), _standard_noise(old, table.noise_variance)
+    y, noise = _standard_outputs(old, table, options), _standard_noise(old, table.noise_variance)
     runs, rows = _appended(old, replace(table, X=X, y=y, noise_variance=noise), options)
     if old.runs.noise_shape is not None and old.surface is not None:
         # The offset that was set on held-out sites moves both variances, and is no part of it.
@@ -79,13 +85,14 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
     draws, gaps = after.process.draws, old.gaps
     if len(draws) > 1 and options.judges_rows:
         if (of_fit := draws.log_likelihoods) is None:
-            model, each = before.krigings.model(), before.krigings.parameters
-            of_fit = np.array([condition(model, one).log_likelihood for one in each])
+            of_fit = _in_blocks(before.krigings)[1]
         draws = replace(
             draws, log_likelihoods=of_fit, updated_weights=reweighted(draws, values - of_fit)
         )
     # A kernel that cannot follow the new rows leaves the discrepancy where it was.
-    if not (options.judges_rows and _warn_of_misfit(before, squares, X)) and len(table.values):
+    if not (
+        options.judges_rows and _warn_of_misfit(before, squares, X, options.in_a_field)
+    ) and len(table.values):
         gaps = split_gaps(gaps, table.without_slopes.X)
     report = old.report | {"diagnostics_": diagnostics}
     return Predictor(replace(new, draws=draws, gaps=gaps, report=report), after.krigings.kept)
@@ -134,6 +141,8 @@ def _appended(
 
 def conditioned(stale: Process) -> tuple[Predictor, Floats, Floats]:
     """With what each draw makes of its runs. Also their log likelihoods, and sums of squares S."""
+    if is_field(t := stale.runs.y.shape[1]) and t > len(stale.runs):
+        return _conditioned_field(stale)
     krigings, found, kept = Krigings(stale), [], {}
     model, for_stds = krigings.model(), stale.draws.mixture(noisy=True).variances
     for k, parameters in enumerate(krigings.parameters):
@@ -143,10 +152,34 @@ def conditioned(stale: Process) -> tuple[Predictor, Floats, Floats]:
             kept[k] = Kriging.of(fit)
         del fit  # before the next factor is made
     coef, weights, variance, values, squares = map(np.array, zip(*found, strict=True))
-    draws = replace(
-        stale.draws, coef=coef, residual_weights=weights, variance=variance, coef_roots=None
-    )
+    draws = replace(stale.draws, coef=coef, residual_weights=weights, variance=variance)
+    draws = replace(draws, coef_roots=None, eigenvectors=None)
     return Predictor(replace(stale, draws=draws), kept), values, squares
+
+
+def _conditioned_field(stale: Process) -> tuple[Predictor, Floats, Floats]:
+    """Only the eigenvectors get coefficients and weights: see `Draws`."""
+    variance, values, squares = _in_blocks(Krigings(stale))
+    eigenvectors = np.linalg.eigh(stale.runs.y @ stale.runs.y.T)[1]
+    draws = replace(stale.draws, variance=variance, coef_roots=None, eigenvectors=eigenvectors)
+    own = conditioned(replace(stale, draws=draws).of_eigenvectors())[0].process.draws
+    draws = replace(draws, coef=own.coef, residual_weights=own.residual_weights)
+    return Predictor(replace(stale, draws=draws)), values, squares
+
+
+def _in_blocks(krigings: Krigings) -> tuple[Floats, Floats, Floats]:
+    """Each draw's process variances, log likelihood and sums of squares."""
+    whole, each = krigings.model(), krigings.parameters
+    variance, squares = np.empty((2, len(each), t := whole.y.shape[1]))
+    values = np.zeros(len(each))
+    for block in blocks_of(t):
+        model = replace(whole, runs=whole.runs.of_outputs(block)) if is_field(t) else whole
+        for k, parameters in enumerate(each):
+            fit = condition(model, parameters)
+            variance[k, block], squares[k, block] = fit.scale, fit.squares
+            values[k] += fit.log_likelihood
+            del fit  # before the next factor is made
+    return variance.copy(), values, squares
 
 
 def reweighted(old: Draws, log_ratios: Floats) -> Floats | None:
@@ -166,9 +199,11 @@ def reweighted(old: Draws, log_ratios: Floats) -> Floats | None:
     return np.pad(weights / weights.sum(), (0, old.n_refits))
 
 
-def _standard_outputs(old: Process, table: Observations) -> Floats:
+def _standard_outputs(old: Process, table: Observations, options: UpdateOptions) -> Floats:
     standard = (table.y - old.y_mean * table.is_value[:, None]) / old.y_scale
-    was_constant = ~(old.runs.y.any(axis=0) | old.runs.scatter.any(axis=0))
+    was_constant = (
+        ~(old.runs.y.any(axis=0) | old.runs.scatter.any(axis=0)) & options.holds_constants
+    )
     if (np.abs(standard[:, was_constant]) > SAME_OUTPUT).any():
         raise NotLearnedError(
             "An output was constant in training, but has other values in the new rows. Nothing "
@@ -189,8 +224,11 @@ def _standard_noise(old: Process, noise: Floats | None) -> Floats | None:
     return standard[:, :1]
 
 
-def _warn_of_misfit(before: Predictor, squares: Floats, X: Floats) -> bool:
-    """The residual sums of squares rise by the new rows' squared standardised errors."""
+def _warn_of_misfit(before: Predictor, squares: Floats, X: Floats, in_a_field: bool) -> bool:
+    """The residual sums of squares rise by the new rows' squared standardised errors.
+
+    Some outputs of a field are always far off, so much of it must be.
+    """
     old = before.process
     scale, dof = old.draws.variance, degrees_of_freedom(old.runs.n_rows, old.scale_index)
     # Under known noise the sums were not kept, and only their distribution is known.
@@ -198,7 +236,8 @@ def _warn_of_misfit(before: Predictor, squares: Floats, X: Floats) -> bool:
     typical = np.sqrt(np.maximum(squares - expected, 0) / (len(X) * scale + _ROUNDING))
     factors = before.variance_model.at(X)  # the sums know nothing of where the variances are larger
     widening = factors.c * np.sqrt(max(1, np.maximum(factors.function, factors.noise).mean()))
-    return warn_of_far_rows(float(typical.min(axis=0).max() / widening))
+    worst = np.quantile(typical.min(axis=0), 1 - MUCH_OF_A_FIELD * in_a_field)
+    return warn_of_far_rows(float(worst / widening))
 
 
 def warn_of_far_rows(worst: float) -> bool:

@@ -32,7 +32,7 @@ SIZES = {
     "fit(50, inference='mcmc', n_chains=10**6)": "n_chains",
     "fit(50, inference='mcmc', n_warmup=10**9)": "n_warmup",
     "fit(50, inference='adaptive_metropolis', n_chains=10**4)": "n_chains",
-    "CompactGPRegressor().fit(X[:60], np.tile(y[:60, None], 100_000))": "fewer outputs",
+    "CompactGPRegressor().fit(X[:60], np.tile(y[:60, None], 10**6))": "fewer outputs",
     "CompactGPRegressor().fit(X.reshape(-1, 5000), y[:240])": "5,000 inputs",
     "wide.predict(X)": "fewer rows",
     "sobol_indices(wide, X[:50])": None,

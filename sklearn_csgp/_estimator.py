@@ -24,7 +24,7 @@ from ._emulator import archive
 from ._emulator.attributes import fitted_attributes
 from ._emulator.domain import warn_of_rare_levels, warn_of_unseen
 from ._emulator.evaluator import Evaluator
-from ._emulator.older_formats import converted
+from ._emulator.older_formats import FIRST_WITH_AN_EMULATOR, converted
 from ._emulator.saving import FORMAT, from_plain, require_known_format, to_plain
 from ._fit.borrowing import marked, warn_of_borrowed_ranges
 from ._fit.recipes import Recipe, recipe_for
@@ -149,7 +149,7 @@ class EmulatorEstimator(BaseEstimator):
         saved = dict(saved)
         require_known_format(version := saved.pop("_format"))
         emulator = from_plain(saved.pop("_emulator", None))
-        if version < FORMAT:
+        if version < FIRST_WITH_AN_EMULATOR:
             saved, emulator = converted(saved, version)
         super().__setstate__(saved)
         if emulator is not None:

@@ -21,6 +21,7 @@ __all__ = ["range_names", "summary", "to_arviz"]
 # What the draws of a parameter need, for its mean and sd and for its 95% interval.
 _ESS_FOR_MOMENTS, _ESS_FOR_TAILS = 10, 50
 _NO_EFFECT, _NO_INTERACTION = 0.001, 0.02  # shares of the variance: of all, and of an input's own
+_MOST_SPANS = 20  # in a list of outputs or rows; a group of a field may have thousands
 _MOST_DIRECTIONS, _LEAST_WEIGHT, _NOTABLE_STRETCH = 3, 0.1, 1.5  # what is worth a mention
 
 
@@ -127,7 +128,8 @@ def _describe_level(levels: Floats, coefficients: Floats, place: int) -> str:
 def _spans(numbers: Ints) -> str:
     """Such as "0-3, 7"."""
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    words = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:_MOST_SPANS]]
+    return ", ".join(words) + f", ... ({len(numbers):,} in all)" * (len(runs) > _MOST_SPANS)
 
 
 def _summarise(model: Any) -> str:

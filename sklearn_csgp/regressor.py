@@ -467,7 +467,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         if not return_std:
             return self._each("mean", inputs, fidelity)
         both = self._each("moments", inputs, fidelity, noisy=include_noise)
-        return both[:, 0].copy(), both[:, 1].copy()
+        return np.ascontiguousarray(both[:, 0]), np.ascontiguousarray(both[:, 1])
 
     @remarking
     def predict_interval(

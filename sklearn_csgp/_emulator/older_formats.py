@@ -27,6 +27,8 @@ from .frozen import Draws, Emulator, Process, RowIndex
 from .link import Logarithm, exponential
 from .variance_surface import AdditivePart, LocalSmoother, VarianceSurface
 
+# From this format on, an estimator holds one emulator. Later ones only add to what that may hold.
+FIRST_WITH_AN_EMULATOR = 6
 _REPORTED = (
     *("C_", "range_weights_", "density_", "ranges_", "nugget_", "n_draws_", "n_warmup_"),
     *("posterior_", "selection_", "diagnostics_"),

@@ -24,7 +24,7 @@ from .link import LevelScales, Log1p, Logarithm, Logit
 from .variance_surface import AdditivePart, LocalSmoother, VarianceSurface
 
 # Raise this when anything that is stored changes, and convert the older format in `older_formats`.
-FORMAT = 6
+FORMAT = 7
 TYPE = "__type__"
 
 # The classes whose names and fields are the format, beside the covariance's parts.
@@ -59,6 +59,8 @@ def to_plain(value: Any) -> Any:
         )
         if isinstance(value, Observations) and not len(value.replicated):
             del own["counts"], own["scatter"]  # they would be as large as y, and say nothing
+        if isinstance(value, Schema):
+            own["outputs"] = _labels(value.outputs)
         return {TYPE: name, **to_plain(dict(own))}
     return _each(to_plain, value)
 
@@ -71,7 +73,18 @@ def from_plain(value: Any) -> Any:
     name = value.pop(TYPE)
     if name == "Observations" and "counts" not in value:
         return Observations.of_single_rows(**value)
+    if name == "Schema" and not isinstance(labels := value["outputs"], list):
+        value["outputs"] = list(map(Column, range(labels) if isinstance(labels, int) else labels))
     return Part.from_dict(value) if name == "Part" else _STORED[name](**value)
+
+
+def _labels(outputs: list[Column]) -> int | tuple[str | int, ...]:
+    """An output has only a label, and a field has very many. Positions are stored as their count.
+
+    Format 6 stored a list of the columns.
+    """
+    labels = tuple(column.label for column in outputs)
+    return len(labels) if labels == tuple(range(len(labels))) else labels
 
 
 def _each(function: Callable[[Any], Any], value: Any) -> Any:

@@ -80,6 +80,8 @@ def for_a_field(recipe: Recipe) -> Recipe:
     effort = replace(
         recipe.settings.effort,
         most_monitored=_MONITORED,
+        most_kept=_MOST_DRAWS,
+        largest_loss=_LARGEST_LOSS,
     )
     return replace(recipe, settings=replace(recipe.settings, effort=effort))
 

@@ -94,7 +94,7 @@ class Recipe:
 
     def thin(self, posterior: Posterior) -> tuple[MixtureWeights, Floats | None]:
         """The mixture for a new observation, and the function's own if it needs other weights."""
-        most = _most_factors(posterior)
+        most = min(_most_factors(posterior), self.settings.effort.most_kept or sys.maxsize)
         noisy, latent = (thin_together(*monitored(posterior.draws, k), most) for k in (True, False))
         return noisy, None if np.array_equal(noisy.means, latent.means) else latent.means
 

@@ -31,6 +31,8 @@ class Effort:
     limits_draws: bool = True  # whether a lone chain ends there, even if predictions are unsettled
     n_rounds: int = 4  # of a chain of a given length, so that one which sticks early gets help
     most_monitored: int = 256  # outputs at which every draw predicts; a sample stands for more
+    most_kept: int | None = None  # draws in a mixture, if fewer than memory allows
+    largest_loss: float | None = None  # of an output by sharing a kernel, if less than is usual
     # In log density, the gain at which a point estimate on a huge table ends. No chain starts
     # there, and each last step would be a pass over all the rows.
     huge_tolerance_per_row: float = TOLERANCE_PER_VALUE

@@ -30,7 +30,8 @@ def group_by_kernel(runs: Observations, settings: Settings) -> list[Ints]:
     """The columns of y in each group, for runs at scaled inputs in random order."""
     shared = _quick_fit(runs, settings)
     model = shared.model(shared.parameters)
-    tolerance = _tolerance(model, min(_LOSS_PER_OUTPUT * runs.y.shape[1], _LARGEST_LOSS))
+    largest = settings.effort.largest_loss or _LARGEST_LOSS
+    tolerance = _tolerance(model, min(_LOSS_PER_OUTPUT * runs.y.shape[1], largest))
     scores = [_output_scores(model, one) for one in _nudged(shared.parameters, settings)]
     _explore(shared, scores, settings, tolerance)
     return _cover(scores, tolerance)

@@ -137,7 +137,7 @@ def _jump(
     own: ScalarPrior,
     rng: np.random.Generator,
 ) -> Evaluation | None:
-    """Metropolis and Hastings's step for one entry, drawn from its `own` prior. None if rejected."""
+    """A Metropolis-Hastings step for one entry, drawn from its `own` prior. None if rejected."""
     x = here.x.copy()
     x[entry] = own.beta_prime_draw(rng)
     if not prior.contains(x):

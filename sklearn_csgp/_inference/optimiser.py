@@ -71,8 +71,8 @@ class Optimiser:
         free = free_parameters(model, self.learns_ranges, self.learns_nugget, parts)
         target = _FitTarget(model, start, free)
         if not free:
-            only = target.evaluate(np.empty(0))
-            return Optimum(model, start, only.value, {}, 1, only.payload)
+            fit = condition(model, start)
+            return Optimum(model, start, model.power * fit.log_likelihood, {}, 1, fit)
         ranges = self.bound.prior(start.ranges) if "ranges" in free else None
         prior = target.prior(ranges, self.nugget_prior)
         first = target.evaluate(prior.pull_inside(target.start(), _INSIDE), gradient=True)

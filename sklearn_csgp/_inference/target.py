@@ -121,11 +121,9 @@ class Target:
     def fused(self) -> FusedLikelihood | None:
         """This thread's quick way to the same likelihood, if there is one."""
         if (thread := get_ident()) not in self._fused_by_thread:
-            found, monitor = None, self.monitor
-            if not self.correction and (self.free or type(self) is Target):
-                if can_fuse(self.model, self.base, "nugget" in self.free):
-                    points = None if monitor is None else monitor.X
-                    found = FusedLikelihood(self.model, self.base, self.slices, points)
+            found, points = None, None if self.monitor is None else self.monitor.X
+            if not self.correction and can_fuse(self.model, self.base, "nugget" in self.free):
+                found = FusedLikelihood(self.model, self.base, self.slices, points)
             self._fused_by_thread[thread] = found
         return self._fused_by_thread[thread]
 

@@ -1,7 +1,7 @@
 """Score tests of whether inputs that a model lacks have effects.
 
-With w = P y, the score for adding a term u to the mean is u' w. If an input is inert, its values are
-as good as shuffled over the runs. So for a standardised function u of that input, u' w / |w| is
+With w = P y, the score for adding a term u to the mean is u' w. If an input is inert, its values
+are as good as shuffled over the runs. So for a standardised function u of that input, u' w / |w| is
 about standard normal, however wrong the model is otherwise. No matrix is factorised.
 """
 
@@ -40,7 +40,7 @@ class OmittedEffects:
 
     @classmethod
     def of(cls, omitted: Floats, partners: Floats, weights: Floats) -> Self:
-        """The inputs may act alone, in pairs, or with the `partners`. All have a row for each run."""
+        """The inputs may act alone, in pairs, or with the `partners`. Each run is a row of all."""
         signals, partners = _leading(weights), _standardised(partners)
         ranks = (rankdata(omitted, axis=0) - 0.5) / len(omitted)
         alone, together = [], []

@@ -142,10 +142,12 @@ def _summarise(model: Any) -> str:
         "Kernel": _describe_kernel(model.kernel_),
         "Mean": f"{mean}; {model.coef_prior_} prior",
         "Inputs": f"{model.n_features_in_}, {_describe_maps(model)}",
+        "Screened": _describe_screening(model),
         "Solver": _describe_solver(model),
         "Why": model.selection_.solver,
         "Inference": f"{model.inference}, {found.n_factorizations} factorisations",
     }
+    facts = {label: text for label, text in facts.items() if text}
     is_sparse = model.kernel_.compact and model.n_neighbors_ is None and found.density < 1
     if is_sparse:
         facts["Matrix"] = f"{found.density:.2%} non-zero"
@@ -177,6 +179,13 @@ def _summarise(model: Any) -> str:
     return "\n".join([_lines(facts), "", *_tabulate(model, sampled)])
 
 
+def _describe_screening(model: Any) -> str:
+    if (is_active := model.active_inputs_).all():
+        return ""
+    kept = ", ".join(input_names(model)[is_active])
+    return f"{np.sum(~is_active)} inputs showed no effect, and are ignored; the others are {kept}"
+
+
 def _tabulate(model: Any, sampled: bool) -> list[str]:
     """A line for each parameter, without the figures that its draws cannot support."""
     found, names = model.diagnostics_, range_names(model)
@@ -187,7 +196,8 @@ def _tabulate(model: Any, sampled: bool) -> list[str]:
     headings = ("mean", "sd", "2.5%", "97.5%", "ess", "r_hat") if sampled else ("value",)
     width = max(map(len, draws))
     lines = [" " * width + "".join(f"{heading:>11}" for heading in headings)]
-    for name, values in draws.items():
+    is_shown = np.append(model.active_inputs_, np.ones(len(draws) - len(names), bool))
+    for (name, values), shown in zip(draws.items(), is_shown, strict=False):
         cells = [f"{values.mean():.4g}"]
         if sampled and (name != "nugget" or has_nugget):
             ess, r_hat = next(checks)
@@ -201,7 +211,7 @@ def _tabulate(model: Any, sampled: bool) -> list[str]:
                 f"{ess:.4g}",
                 f"{r_hat:.4g}",
             ]
-        lines.append(f"{name:<{width}}" + "".join(f"{cell:>11}" for cell in cells))
+        lines += [f"{name:<{width}}" + "".join(f"{cell:>11}" for cell in cells)] * bool(shown)
     for name, ess in found.part_ess.items() if sampled else []:
         lines.append(
             f"The slowest of the {len(ess)} {name} parameters has an ess of {ess.min():.3g}, and "

@@ -163,6 +163,11 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         Whether the variances vary over the inputs.
     target_transform_ : None, "log", "log1p" or "logit"
         The transform of ``y`` that was fitted.
+    active_inputs_ : ndarray of bool, of shape (n_features,)
+        False for an input that showed no effect on any output, and was screened out. Predictions
+        ignore it, and its range is the longest that there can be.
+    feature_importances_ : ndarray of shape (n_features,)
+        Each input's total effect on the predictive mean, as a share of the sum over all.
     is_categorical_ : ndarray of bool, of shape (n_features,)
         True for each input that was taken as a category.
     categories_ : list of length n_features

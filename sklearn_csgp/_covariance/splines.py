@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._runtime.compilation import compiled
+from .._runtime.compilation import compiled_in_place
 from .._typing import Floats
 
 
@@ -13,7 +13,9 @@ class Splines:
         self._knots = np.array(knots, float, order="C")
         self._pieces = np.zeros((3, *slopes.shape))  # the level, the slope and half the bend
         self._pieces[1] = slopes
-        _complete(self._knots, self._pieces)
+        gaps, left, right = np.diff(self._knots)[:, :, None], slopes[:, :-1], slopes[:, 1:]
+        np.cumsum(gaps * (left + right) / 2, axis=1, out=self._pieces[0, :, 1:])
+        self._pieces[2, :, :-1] = (right - left) / np.where(gaps > 0, 2 * gaps, np.inf)
 
     def __call__(self, X: Floats, derivative: bool = False) -> Floats:
         """(point, input, function). A stack of points takes each set of inputs in turn."""
@@ -33,18 +35,7 @@ class Splines:
         return out
 
 
-@compiled
-def _complete(knots: Floats, pieces: Floats) -> None:
-    for k in range(len(knots)):
-        for j in range(knots.shape[1] - 1):
-            gap = knots[k, j + 1] - knots[k, j]
-            for c in range(pieces.shape[-1]):
-                left, right = pieces[1, k, j, c], pieces[1, k, j + 1, c]
-                pieces[0, k, j + 1, c] = pieces[0, k, j, c] + gap * (left + right) / 2
-                pieces[2, k, j, c] = (right - left) / (2 * gap) if gap > 0 else 0.0
-
-
-@compiled
+@compiled_in_place
 def _evaluate(X: Floats, knots: Floats, pieces: Floats, derivative: bool, out: Floats) -> None:
     count, m, d = X.shape
     for s in range(count):

@@ -75,7 +75,8 @@ class Predictor:
     def noise(self, inputs: Floats) -> Floats:
         """The variance (point, output) of a new observation about the function."""
         factors = self.variance_model.at(through(self.process.maps, inputs))
-        return factors.row_noise(self._of_observation.noise) * self.process.y_scale**2
+        noise = (1 - self.process.omitted_share) * self._of_observation.noise
+        return factors.row_noise(noise) * self.process.y_scale**2
 
     def interval(self, inputs: Floats, coverage: float, noisy: bool) -> Floats:
         """The mean, and the two ends of the central interval: (point, 3, output)."""
@@ -111,7 +112,7 @@ class Predictor:
 
     def factors(self, X: Floats, noisy: bool, around: Floats | None = None) -> Factors:
         factors = self.variance_model.at(X, around)
-        return factors if noisy else factors.without_noise()
+        return factors if noisy else factors.without_noise(self.process.omitted_share)
 
     def centres(
         self, inputs: Floats, X: Floats, own: Conditionals, kriged: Kriged, factors: Factors

@@ -10,7 +10,7 @@ from typing import Any
 from sklearn.utils import Bunch
 
 from .._covariance import Covariance, Part
-from .._covariance.maps import Mixing, Scaling, Warping
+from .._covariance.maps import Mixing, Scaling, Subset, Warping
 from .._data.observations import Observations
 from .._data.schema import Column, Schema
 from .._linalg.interface import Neighbourhood
@@ -32,7 +32,7 @@ _STORED: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Emulator, Schema, Column, Observations, Process, RowIndex, Draws, Neighbourhood),
-        *(Scaling, Warping, Mixing, Covariance, Basis, Legendre, Bunch, Donors, Doubts),
+        *(Scaling, Subset, Warping, Mixing, Covariance, Basis, Legendre, Bunch, Donors, Doubts),
         *(Logarithm, Log1p, Logit, LevelScales, Classes, Counts, Dispersion),
         *(PredictionBounds, LevelGaps, VarianceSurface, AdditivePart, LocalSmoother),
     )

@@ -57,8 +57,8 @@ class Factors:
     def row_noise(self, nugget: Floats | float, known: Floats | float = 0.0) -> Floats:
         return self.c**2 * (self.noise * nugget + known)
 
-    def without_noise(self) -> "Factors":
-        return replace(self, noise=np.zeros(self.noise.shape))
+    def without_noise(self, kept_share: float = 0.0) -> "Factors":
+        return replace(self, noise=kept_share * self.noise)
 
     def __getitem__(self, points: Ints) -> "Factors":
         return replace(self, function=self.function[points], noise=self.noise[points])

@@ -14,7 +14,7 @@ from .._data.fields import is_field
 from .._data.sites import Sites
 from .._linalg.vecchia.nearest import NearestTree
 from .._numerics.legendre import Legendre
-from .._runtime.compilation import compiled
+from .._runtime.compilation import compiled_in_place
 from .._runtime.threads import chunks
 from .._typing import Floats, Ints
 
@@ -88,7 +88,7 @@ class LocalSmoother:
         return out
 
 
-@compiled
+@compiled_in_place
 def _smooth(
     nearest: Ints, sizes: Floats, weights: Floats, reach: float, prior: float, out: Floats
 ) -> None:
@@ -181,7 +181,7 @@ class AnchoredSurface:
         return found
 
 
-@compiled
+@compiled_in_place
 def _fade(
     out: Floats,
     additive: Floats,

@@ -22,6 +22,7 @@ from .links import bounded_link
 from .logarithms import in_logarithms
 from .missing import bands
 from .regimes import predicted_by_inputs, without_peers
+from .selection.omitted import strongest_inputs
 from .settings import COUNTS, Settings
 from .transform import transformed
 
@@ -38,6 +39,7 @@ _CLEAR, _BEYOND_DOUBT = 15.0, 1e-3
 _AKIN = 0.1  # of the least such error: gross ones are no evidence that far milder ones are wild too
 _BY_CHANCE = {False: 0.02, True: 0.2}  # the share of real values among those taken; by `robust`
 _STRAYS_WITHIN = 0.5  # at most, for each outside: the regime may hold a third of the rows
+_MOST_INPUTS = 30  # in the rough fit; more would be slow, and no row would have near neighbours
 _AROUND = 8  # rows
 _FIRST_LOOK = 20_000  # rows
 
@@ -178,12 +180,14 @@ def _measure(X: Floats, y: Floats, noise: Floats | None, settings: Settings) -> 
     known = None if noise is None else np.nan_to_num(noise / sd / sd).mean(axis=1)
     least = np.maximum(_LEAST_ERROR, 0 if noise is None else _SUSPECT * np.sqrt(noise) / sd)
 
-    fit, is_out = rough_fit(X, clean, known, settings.embedding), is_missing | (y != clean)
+    is_strong = strongest_inputs(X, clean, settings.embedding, _MOST_INPUTS)
+    X, embedding = X[:, is_strong], settings.embedding.of_coordinates(is_strong)
+    fit, is_out = rough_fit(X, clean, known, embedding), is_missing | (y != clean)
     for done in range(_ROUNDS):
         for _ in range(_ROUNDS):
             clean = np.where(is_out, (clean + fit.from_others[0] @ clean) / 2, y)
         if done == _ROUNDS // 2:
-            fit = rough_fit(X, clean, known, settings.embedding)
+            fit = rough_fit(X, clean, known, embedding)
         stds = np.sqrt(fit.from_others[1])[:, None]
         predicted = fit.from_others[0] @ clean
         errors = (y - predicted) * ~is_missing

@@ -20,6 +20,7 @@ from .._runtime.cluster import using_cluster
 from .._runtime.progress import progress_bar
 from .._runtime.threads import chunks
 from .._typing import Floats
+from ..features import InducingFeatures
 from .active_fit import for_all_inputs, select
 from .advice import advise
 from .recipes import Recipe
@@ -147,6 +148,8 @@ def _frozen(
         n_fitted=len(model.runs),
         modal_maps=plan.modal_maps,
         report={},
+        has_inducing_points=isinstance(mean.basis.extra, InducingFeatures)
+        and not recipe.settings.has_given_basis,
     )
     return process, main
 

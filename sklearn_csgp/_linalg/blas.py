@@ -105,6 +105,11 @@ def multiply_from_left(scale: float, upper: Floats, b: Floats) -> None:
     _call("blas", "dtrmm", b"R", b"L", b"N", b"N", *b.shape[::-1], scale, upper, b)
 
 
+def copy_triangle(upper: Floats, out: Floats) -> None:
+    """The rest of `out` stays as it is."""
+    _call("lapack", "dlacpy", b"L", len(upper), len(upper), upper, out)
+
+
 def _lapack(name: str, a: Floats, *flags: bytes) -> None:
     """A routine that replaces the upper triangle of a."""
     if _is_small(a):

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from .._runtime.compilation import compiled
+from .._runtime.compilation import compiled_in_place
 from .._runtime.threads import n_threads, split, spread
 from .._typing import Floats
 from . import blas
@@ -41,7 +41,7 @@ def multiply_by_rows(a: Floats, b: Floats, is_triangle: bool = False) -> Floats:
     return out
 
 
-@compiled
+@compiled_in_place
 def _multiply_by_rows(a: Floats, b: Floats, is_triangle: bool, out: Floats) -> None:
     """A single column is one sum. With more, four rows of b share each pass over the result."""
     n, t = b.shape[1:]
@@ -153,15 +153,9 @@ def inverse_triangle(upper: Floats) -> Floats:
 
 def invert_triangle(upper: Floats, out: Floats) -> None:
     """As `inverse_triangle`, into a contiguous matrix."""
-    _copy_triangle(np.ascontiguousarray(upper), out)
+    out[:] = 0
+    blas.copy_triangle(np.ascontiguousarray(upper), out)
     _invert_by_halves(out)
-
-
-@compiled
-def _copy_triangle(a: Floats, out: Floats) -> None:
-    for i in range(len(a)):
-        for j in range(len(a)):
-            out[i, j] = a[i, j] if j >= i else 0.0
 
 
 def _invert_by_halves(upper: Floats) -> None:

@@ -4,18 +4,22 @@
 `series` has each kernel's function, as `sum_series` or `damped_cubic` takes it.
 
 The callers allocate the results, and the loops use few of NumPy's functions: each one would have to
-be compiled too, during a newcomer's first fit.
+be compiled too, during a newcomer's first fit. The two that every fit needs are `traced`.
 """
+
+from typing import Any
 
 import numpy as np
 
 from .._numerics.damped_cubic import evaluate_cubic
-from .._numerics.matern import PLAIN, SQUARED, sum_series
+from .._numerics.matern import PLAIN, sum_series
 from .._runtime.compilation import compiled, compiled_part
 from .._runtime.lanes import LANES
+from .._runtime.tracing import call, choose, elementary, span, traced, when, wide
 from .._typing import Floats
 
 _TINY = 1e-300
+_fabs = elementary("llvm.fabs.f64")
 
 
 @compiled
@@ -23,24 +27,37 @@ def radial(
     series: Floats, left: Floats, right: Floats, out: Floats, is_square: bool, wants_rates: bool
 ) -> None:
     """The values, or the slopes over the distances. Those multiply no gap at distance 0."""
-    n, width = out.shape[2], right.shape[2]
-    row, rates, is_apart = np.empty(width), np.empty(width * wants_rates), np.empty(width)
-    for s in range(len(out)):
-        for i in range(out.shape[1]):
-            size = (i // LANES + 1) * LANES if is_square else width
-            for j in range(size):
+    _radial((series, left, right, out, np.empty((3, right.shape[2])), is_square, wants_rates))
+
+
+@traced
+def _radial(series: Any, left: Any, right: Any, out: Any, lines: Any, *flags: Any) -> int:
+    (is_square, wants_rates), (row, rates, squares) = flags, (lines[k] for k in range(3))
+    for s in span(out.length):
+        for i in span(out.shape[1]):
+            size = choose(is_square, (i // LANES + 1) * LANES, row.length)
+            for j in span(size):
                 row[j] = 0.0
-            for k in range(left.shape[2]):
-                x = left[s, i, k]
-                for j in range(size):
-                    row[j] += (x - right[s, k, j]) * (x - right[s, k, j])
-            for j in range(size * wants_rates):
-                is_apart[j] = 1.0 if row[j] > 0 else 0.0
-            sum_series(series[s], row[:size], rates, SQUARED)
-            for j in range(i + 1 if is_square else n):
-                out[s, i, j] = rates[j] * is_apart[j] if wants_rates else row[j]
-        if is_square:
-            _mirror(out[s])
+            for k in span(left.shape[2]):
+                x, others = left[s, i, k], right[s, k]
+                for j in wide(size):
+                    row[j] += (x - others[j]) * (x - others[j])
+            for j in span(choose(wants_rates, size, 0)):
+                squares[j] = row[j]
+            call(sum_series, series[s], row[:size], rates[: choose(wants_rates, size, 0)], True)
+            with when(wants_rates):
+                for j in wide(size):
+                    row[j] = choose(squares[j] > 0, rates[j], 0.0)
+            _keep_row(row, out[s], i, is_square)
+    return 0
+
+
+def _keep_row(row: Any, out: Any, i: Any, is_square: Any) -> None:
+    """Of a square matrix, the lower triangle is found, and copied onto the upper one."""
+    for j in wide(choose(is_square, i + 1, out.shape[1])):
+        out[i, j] = row[j]
+    for j in span(choose(is_square, i, 0)):
+        out[j, i] = row[j]
 
 
 @compiled
@@ -67,22 +84,28 @@ def radial_pulls(rates: Floats, matrices: Floats, points: Floats, pulls: Floats)
 def product(
     series: Floats, weights: Floats, left: Floats, right: Floats, out: Floats, is_square: bool
 ) -> None:
-    n, width = out.shape[2], right.shape[2]
-    row, values, no_rates = np.empty(width), np.empty(width), np.empty(0)
-    for s in range(len(out)):
-        for i in range(out.shape[1]):
-            size = (i // LANES + 1) * LANES if is_square else width
-            for j in range(size):
+    _product((series, weights, left, right, out, np.empty((2, right.shape[2])), is_square))
+
+
+@traced
+def _product(series: Any, weights: Any, left: Any, right: Any, out: Any, *rest: Any) -> int:
+    (lines, is_square), is_matern = rest, len(series.shape) == 3
+    row, values = lines[0], lines[1]
+    for s in span(out.length):
+        for i in span(out.shape[1]):
+            size = choose(is_square, (i // LANES + 1) * LANES, row.length)
+            for j in span(size):
                 row[j] = 1.0
-            for k in range(left.shape[2]):
-                _along_input(series[s], left[s, i, k], right[s, k], values[:size], no_rates)
-                a, rest = weights[s, k], 1 - weights[s, k]
-                for j in range(size):
-                    row[j] *= rest + a * values[j]
-            for j in range(i + 1 if is_square else n):
-                out[s, i, j] = row[j]
-        if is_square:
-            _mirror(out[s])
+            for k in span(left.shape[2]):
+                x, others, a = left[s, i, k], right[s, k], weights[s, k]
+                for j in wide(size):
+                    values[j] = _fabs(x - others[j])
+                function = sum_series if is_matern else evaluate_cubic
+                call(function, series[s], values[:size], values[:0], not is_matern)
+                for j in wide(size):
+                    row[j] *= (1 - a) + a * values[j]
+            _keep_row(row, out[s], i, is_square)
+    return 0
 
 
 @compiled
@@ -169,11 +192,3 @@ def _along_input(series: Floats, x: float, others: Floats, values: Floats, rates
         sum_series(series, values, rates, PLAIN)
     else:
         evaluate_cubic(series, values, rates, True)
-
-
-@compiled_part
-def _mirror(a: Floats) -> None:
-    """Copy the lower triangle onto the upper one."""
-    for i in range(len(a)):
-        for j in range(i):
-            a[j, i] = a[i, j]

@@ -238,7 +238,7 @@ def call(function: Any, *arguments: Any) -> None:
                 strides.insert(0, size * strides[0])
             layout = [[*map(_code, sizes)] for sizes in (one.shape, strides)]
             populate_array(array, one.data, *layout, itemsize=8, meminfo=None)
-        values.append(array._getvalue() if is_array else one.value)
+        values.append(array._getvalue() if is_array else _code(one, ir.IntType(1)))
     kind = types.Dispatcher(function)
     signature = context.typing_context.resolve_function_type(kind, kinds, {})
     context.get_function(kind, signature)(builder, values)

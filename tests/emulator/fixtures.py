@@ -126,6 +126,28 @@ def cases():
 
     if hasattr(CompactGPRegressor, "predict_failure"):
         yield from cases_from_format_6()
+    if hasattr(CompactGPRegressor, "feature_importances_"):
+        yield from cases_from_format_7()
+
+
+def cases_from_format_7():
+    rng, quick = np.random.default_rng(2), {"inference": "map"}
+    X, more, new = rng.random((60, 24)), rng.random((4, 24)), rng.random((9, 24))
+    y = wave(X) + 0.03 * rng.normal(size=60)
+    yield "screened", {"warp": True}, {"X": X, "y": y}, {"X": more, "y": wave(more)}, new
+    ridge = {"X": (many := rng.random((150, 24))), "y": np.sin(1.5 * many.sum(axis=1))}
+    yield "low rank", quick | {"nugget": 1e-6, "warp": False}, ridge, None, new
+
+    X, more, new = X[:20, :2], more[:, :2], new[:, :2]
+    places = np.linspace(0, 1, 510)
+
+    def field(X):
+        return np.sin(3 * X[:, :1] + places) * X[:, 1:]
+
+    yield "field", quick, {"X": X, "y": field(X)}, {"X": more, "y": field(more)}, new[:2]
+    X = rng.random((80, 2))
+    basis = sklearn_csgp.features.InducingFeatures(Anova(Matern(2.5), 0.5), 0.5, 12)
+    yield "inducing basis", quick | {"basis": basis}, {"X": X, "y": wave(X)}, None, new
 
 
 def cases_from_format_6():

@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose
 from sklearn_csgp._covariance import Anisotropy, AnovaWeights, Covariance, Warp
 from sklearn_csgp._data.embedding import Embedding
 from sklearn_csgp._data.observations import Observations
+from sklearn_csgp._inference.leapfrog import CompiledLeapfrog, GeneralLeapfrog, leapfrog
 from sklearn_csgp._inference.target import Monitor, Target
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._model.likelihood import FLAT, Model, Parameters
+from sklearn_csgp._model.priors import SIMULATOR_NUGGET, RangePrior
 from sklearn_csgp.kernels import Anova, Matern, TwoScaleMatern, Wendland
 
 CASES = {
@@ -104,3 +106,28 @@ def test_it_reaches_a_worker_without_its_arrays():
     size, value = len(pickle.dumps(target)), target(target.start()).value
     assert len(pickle.dumps(target)) < size + 8 * 101**2
     assert pickle.loads(pickle.dumps(target))(target.start()).value == value
+
+
+@pytest.mark.parametrize("tunes", [False, True])
+@pytest.mark.parametrize("cube", [False, True])
+def test_a_compiled_trajectory_is_the_general_one(tunes, cube):
+    """The longest steps leave the prior's support."""
+    target, rng = target_for(parts="warp metric"), np.random.default_rng(0)
+    prior = target.prior(RangePrior(0.9 if cube else 2.6, np.ones(3), cube, 3.0), SIMULATOR_NUGGET)
+    start, size = target(target.start(), gradient=True), len(target.start())
+    axes, n_left = 0.1 * np.triu(rng.normal(size=(size, size))), 0
+    pair = [leapfrog(one, prior, 4, tunes) for one in (target, general(target))]
+    assert [type(one) for one in pair] == [CompiledLeapfrog, GeneralLeapfrog]
+    for one in pair:
+        one.begin(start, axes)
+    for step in (0.01, 0.03, 5.0, 0.02):
+        momentum = rng.standard_normal(size)
+        found, wanted = (one.propose(momentum, step)[0] for one in pair)
+        assert found == pytest.approx(wanted, abs=1e-6)
+        n_left += np.isinf(wanted)
+        if np.isfinite(wanted):
+            found, wanted = (one.accept() for one in pair)
+            assert_allclose(found.x, wanted.x, atol=1e-7)
+            assert_allclose(found.information, wanted.information, rtol=1e-5, atol=1e-6)
+            assert (found.payload is None) == (wanted.payload is None) == tunes
+    assert n_left == 1

@@ -7,9 +7,10 @@ import pytest
 from scipy import stats
 
 from sklearn_csgp._inference import hamiltonian, multiple_try
-from sklearn_csgp._inference.hamiltonian import Hamiltonian
+from sklearn_csgp._inference.hamiltonian import Hamiltonian, Stride
 from sklearn_csgp._inference.interface import Evaluation
 from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
+from sklearn_csgp._inference.leapfrog import leapfrog
 from sklearn_csgp._inference.multiple_try import MultipleTryIndependence
 from sklearn_csgp._inference.surrogate import Surrogate
 from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior, normal_penalty
@@ -66,7 +67,9 @@ def test_hamiltonian_on_a_known_distribution():
 
     prior = JointPrior(RangePrior(1.0, np.ones(1)), (NUGGET, normal_penalty(1.0)))
     start = likelihood(np.array([-1.0, 0, 0]))
-    sampler = Hamiltonian(likelihood, prior, start, 2, None, np.random.default_rng(0))
+    sampler = Hamiltonian(
+        likelihood, prior, start, 2, None, np.random.default_rng(0), Stride(nugget=(1, NUGGET))
+    )
     sampler.warm_up(40, silent)
     sampler.sample(1000, silent)
     x = np.array([[draw.x for draw in chain.draws] for chain in sampler.chains]).T
@@ -88,9 +91,9 @@ def test_a_trajectory_is_the_textbook_leapfrog():
     kick, drift = np.array([[1, 0], [-step / 2, 1]]), np.array([[1, step], [0, 1]])
     start = np.array([0.7, -1.2])
     end = np.linalg.matrix_power(kick @ drift @ kick, hamiltonian.LEAPS) @ start
-    found, gain, _ = hamiltonian._trajectory(
-        likelihood, prior, likelihood(start[:1]), start[1:], step, np.eye(1), False
-    )
+    integrator = leapfrog(likelihood, prior, hamiltonian.LEAPS, tunes=False)
+    integrator.begin(likelihood(start[:1]), np.eye(1))
+    gain, found = integrator.propose(start[1:], step)[0], integrator.accept()
     assert (found.x[0], gain) == pytest.approx((end[0], (start @ start - end @ end) / 2), abs=1e-6)
 
 

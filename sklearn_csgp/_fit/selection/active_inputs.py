@@ -20,7 +20,7 @@ from ...kernels import Matern
 from ..runs import prepare_runs
 from ..settings import Settings
 from .decades import log_scales
-from .omitted import MOST_TESTED, OmittedEffects, partners_among
+from .omitted import MOST_TESTED, OmittedEffects, partners_among, strongest_inputs
 from .split import effective_share
 
 _FEWEST_INPUTS = 11  # among fewer, the ranges find the inert ones at little cost
@@ -129,10 +129,8 @@ class _Selection:
     def stepwise(cls, runs: Observations, settings: Settings) -> Self:
         """Propose many inputs at first, and then a few at a time."""
         embedding, n = settings.embedding, len(runs)
-        is_tried = ~np.isin(np.arange(runs.X.shape[1]), embedding.plain)
-        evidence = OmittedEffects.of(runs.X[:, ~is_tried], runs.X[:, is_tried], runs.y)
         size = int(np.clip(n // _ROWS_PER_PROPOSAL, _FEWEST_PROPOSED, _MOST_PROPOSED))
-        is_tried[embedding.plain[np.argsort(-evidence.log_bayes_factors)[:size]]] = True
+        is_tried = strongest_inputs(runs.X, runs.y, embedding, size)
         part = runs.at(runs.X[:, is_tried])
         first = QuickFit.start(part, Matern(), embedding.of_coordinates(is_tried))
         found = cls(runs, settings, is_tried, first.optimised(restarts=True)).smoothed().pruned()

@@ -27,7 +27,7 @@ _SWEEPS = 2
 # These need held-out errors, or look for a texture finer than classes and counts can show.
 _UNFIT = (
     moves.two_scales,
-    moves.anova_basis,
+    moves.anova_on_many_runs,
     moves.radial_basis,
     moves.compact_kernel,
     moves.more_neighbours,

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.base import clone
 
-from ..._covariance import Anisotropy, AnovaWeights, Part, Warp
+from ..._covariance import Anisotropy, AnovaWeights, Covariance, Part, Warp
 from ..._inference.guesses import LENGTHS_IN_A_SUPPORT
 from ..._linalg.vecchia.counts import doubled, usual_counts
 from ...features import InducingFeatures, KernelFeatures
@@ -28,7 +28,7 @@ PRODUCT_KERNELS = [TruncatedPower(1.0), TruncatedPower(1.5), *map(Wendland, (1, 
 _MOST_WARPED = 20  # inputs; weaker ones could not show a warp, and would each add its parameters
 _FLOPS_FOR_A_METRIC = 2e10  # in fitting that of `KernelFeatures`
 _MOST_ROWS_FOR_BASES = 500_000  # beyond, an affordable basis is too small to help
-_RUNS_IN_A_PILOT, _FIRST_INDUCING = 400, 400  # so the features hold all that the pilot can show
+_RUNS_IN_A_PILOT = 400  # and the first number of inducing features
 _GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles only after this ratio of CRPS
 _STILL_GAINING = 0.99  # likewise for the neighbours; a smaller gain could not repay their price
 
@@ -82,30 +82,46 @@ def anova(selector: Selector) -> None:
             _walk(selector, scored)
 
 
-def anova_basis(selector: Selector) -> None:
-    """On more runs, `Anova` joins the mean as `InducingFeatures`, which all the runs inform.
+def anova_on_many_runs(selector: Selector) -> None:
+    """Neighbours cannot judge `Anova`, so on more runs an exact pilot does, on a few of them.
 
-    A pilot on a few of the runs finds its parameters and any warp, or that it does not suit them.
+    If it wins there, the search goes on exactly where the final fit is exact. Elsewhere it joins
+    the mean as `InducingFeatures`, with the parameters and the warp of a pilot twice as large.
     """
     inputs, settings, base = selector.inputs, selector.settings, _plainest(selector)
-    is_open = settings.kernel is None and settings.basis is None and settings.coef_prior != "flat"
-    if isinstance(selector.trials, WholeData) or not is_open or base.covariance.parts:
+    if isinstance(selector.trials, WholeData) or inputs.n_rows != inputs.n_values:
         return
-    if inputs.n_rows > _MOST_ROWS_FOR_BASES or inputs.n_rows != inputs.n_values:
+    is_open = settings.basis is None and settings.coef_prior != "flat"
+    may_join = is_open and inputs.n_rows <= _MOST_ROWS_FOR_BASES and not base.covariance.parts
+    if settings.kernel is not None or not (selector.is_exact or may_join):
         return
     anova(pilot := selector.pilot(base, _RUNS_IN_A_PILOT))
     if not pilot.best().covariance.shape:
         return
+    if selector.is_exact:
+        selector.start_exactly(replace(base, parameters=pilot.best().parameters))
+        selector.consider(replace(base, merit=selector.best().merit))
+        return
+    pilot = selector.pilot(replace(base, parameters=pilot.best().parameters), 2 * _RUNS_IN_A_PILOT)
+    smoothness(pilot)
     if _may_map(selector):
         warp(pilot)
         smoothness_in_the_maps(pilot)
-    found = pilot.best().covariance
-    best = base.with_covariance(parts=found.maps)
-    X, legendre = inputs.training(best.covariance).X, inputs.studied_mean(base.covariance)
+    _induce(selector, base, pilot.best().covariance)
+
+
+def _induce(selector: Selector, base: Candidate, found: Covariance) -> None:
+    """Put this covariance into the base's mean, with twice the features while that helps much."""
+    inputs, settings, best = (
+        selector.inputs,
+        selector.settings,
+        base.with_covariance(parts=found.maps),
+    )
+    X, legendre = inputs.for_mean(best.covariance).X, inputs.studied_mean(base.covariance)
     if not settings.fixes_mean:
         legendre = inputs.low_mean(best.covariance, int(base.is_provisional))
-    size, last = _FIRST_INDUCING, np.inf
-    while selector.can_afford(best, min(size, len(X))):
+    size, last = _RUNS_IN_A_PILOT, np.inf
+    while selector.can_afford(best, size):
         features = InducingFeatures(clone(found.kernel), found.ranges, size).fit(X)
         rival = _with_mean(selector, best, inputs.with_basis(best.covariance, legendre, features))
         if rival is None or rival.merit.crps > _GO_ON * last or len(features.centres_) < size:
@@ -222,7 +238,7 @@ MOVES: list[Move] = [
     roughest,
     radial_basis,
     anova,
-    anova_basis,
+    anova_on_many_runs,
     warp,
     anisotropy,
     warp,

@@ -12,11 +12,12 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 from scipy.stats import rankdata
 
+from ..._data.embedding import Embedding
 from ..._numerics.statistics import TINY
 from ..._typing import Floats
 
 MOST_TESTED = 10_000  # runs
-_MOST_PARTNERS = 8
+_MOST_PARTNERS = 8  # active inputs
 _N_WAVES = 6  # cosines of an input's rank, with up to so many half periods
 _MOST_SIGNALS = 8  # principal components of the outputs' weights
 _EFFECT_VARIANCE = 20.0  # that an effect adds to its z score, a priori
@@ -56,6 +57,16 @@ class OmittedEffects:
         priors = np.append(priors / priors.sum(), np.full(len(together), 1 / len(together))) / 2
         share, odds = _variance_components(np.array([alone[0], alone[2]]), len(omitted))
         return cls(logsumexp(each, axis=0, b=priors[:, None]), share, odds, len(omitted))
+
+
+def strongest_inputs(X: Floats, y: Floats, embedding: Embedding, count: int) -> np.ndarray:
+    """A mask of the categories' coordinates, and of so many others that are likeliest to act."""
+    out, plain, rows = np.ones(X.shape[1], bool), embedding.plain, slice(MOST_TESTED)
+    if len(plain) > count:
+        out[plain] = False
+        effects = OmittedEffects.of(X[rows, plain], X[rows, out], y[rows])
+        out[plain[np.argsort(-effects.log_bayes_factors)[:count]]] = True
+    return out
 
 
 def partners_among(X: Floats, ranges: Floats, means: Floats) -> Floats:

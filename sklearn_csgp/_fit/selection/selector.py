@@ -123,6 +123,12 @@ class Selector:
     def start_from(self, first: Candidate, explore: bool) -> None:
         self.consider(first, explore=explore, is_required=True)
 
+    def start_exactly(self, first: Candidate) -> None:
+        """Begin anew, with a whole budget and the exact model of all the runs that are seen."""
+        self.trials, self.candidates = WholeData(self.trials.runs, "dense"), {}
+        self._left, self._offsets = self._budget, {}
+        self.start_from(replace(first, merit=Merit()), explore=False)
+
     def pilot(self, base: Candidate, size: int) -> "Selector":
         """Another, which is exact on the first runs and has fitted this plain candidate to them."""
         runs = replace(self.trials.runs[: min(size, self.trials.n_training)], site_groups=None)

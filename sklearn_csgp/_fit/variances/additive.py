@@ -8,11 +8,12 @@ from scipy.linalg import cho_factor, cho_solve
 
 from ..._emulator.variance_surface import AdditivePart, additive_terms
 from ..._model.validation import Residuals
-from ..._numerics.statistics import robust_spread
-from ..._typing import Floats
+from ..._numerics.statistics import TINY, robust_spread
+from ..._typing import Floats, Ints
 from .scoring import TAILS, repeats, t_divisor, variances
 
 _WIDTH = 2.5  # in robust sds of an input: where its terms start to level off
+_MOST_TERMS = 49  # all those of a dozen inputs; each step takes time as their cube
 _STEPS, _LONGEST_STEP, _SETTLED = 15, 2.5, 0.02  # the last two in log variance, at any site
 # Prior sds of the three components' constants. Those of their other coefficients are learned, from
 # one of the sets below, and drawn to `_USUAL_SD`.
@@ -29,7 +30,8 @@ def fit_additive_part(X: Floats, residuals: Residuals, first_sds: PriorSds) -> A
     centre, width = np.median(X, axis=0), _WIDTH * robust_spread(X)
     every = additive_terms((X - centre) / width)
     means = np.append(0, every[:, 1:].mean(axis=0))
-    terms = (every - means)[:, : None if any(first_sds) else 1]
+    used = _likeliest(every - means, residuals) if any(first_sds) else slice(1)
+    terms = (every - means)[:, used]
     q = terms.shape[1]
     mixing, coef = np.kron(_COMPONENTS, np.eye(q)), np.zeros((3, q))
     sds = np.column_stack([_CONSTANT_SDS, np.outer(first_sds, np.ones(q - 1))])
@@ -48,12 +50,23 @@ def fit_additive_part(X: Floats, residuals: Residuals, first_sds: PriorSds) -> A
             squares = np.sum(coef[:, 1:] ** 2, axis=1) + _ITS_WEIGHT * _USUAL_SD**2
             sds[:, 1:] = (np.sqrt(squares / count) * np.sign(first_sds))[:, None]
 
-    both = np.pad(_COMPONENTS @ coef, ((0, 0), (0, len(means) - q)))
+    both = np.zeros((2, len(means)))
+    both[:, used] = _COMPONENTS @ coef
     both[:, 0] -= both @ means
     values = both @ every.T
     return AdditivePart(
         centre, width, both, np.column_stack([values.min(axis=1), values.max(axis=1)])
     )
+
+
+def _likeliest(terms: Floats, residuals: Residuals) -> Ints | slice:
+    """The constant, and the other terms with the largest scores if there are too many."""
+    if terms.shape[1] <= _MOST_TERMS:
+        return slice(None)
+    squares = residuals.errors**2 / variances(residuals, np.zeros((2, len(terms), 1)))[0]
+    slopes = _in_log_variance(squares / (squares.mean() + TINY), np.ones(len(terms)))[0]
+    scores = np.abs(slopes @ terms[:, 1:])
+    return np.append(0, 1 + np.sort(np.argsort(-scores, kind="stable")[: _MOST_TERMS - 1]))
 
 
 def _score(terms: Floats, residuals: Residuals, logs: Floats) -> tuple[Floats, Floats]:

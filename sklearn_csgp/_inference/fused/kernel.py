@@ -101,7 +101,7 @@ def correlate(geometry: Any, work: Any, count: Any) -> None:
                 x, others = along[k, i], along[k]
                 for j in wide(padded.length):
                     values[j] += (x - others[j]) * (x - others[j])
-            call(sum_series, geometry.series, padded, rates, ~geometry.is_anova)
+            call(sum_series, geometry.series, padded, rates, True)
             for j in wide(size):
                 row[j], kept[j] = values[j], rates[j]
 
@@ -115,7 +115,7 @@ def _along_input(geometry: Any, x: Any, others: Any, values: Any, rates: Any, si
     padded = _padded(values, size)
     for j in wide(padded.length):
         values[j] = fabs(x - others[j])
-    call(sum_series, geometry.series, padded, rates, ~geometry.is_anova)
+    call(sum_series, geometry.series, padded, rates, False)
 
 
 def sweep(geometry: Any, data: Any, work: Any, n_shown: Any) -> None:

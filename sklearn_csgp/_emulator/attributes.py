@@ -33,7 +33,7 @@ def fitted_attributes(emulator: Emulator) -> dict[str, Any]:
 
 def active_inputs(emulator: Emulator) -> np.ndarray:
     """A mask of those that any process uses."""
-    is_kept = np.any([_subset(process).is_kept for process in emulator.processes], axis=0)
+    is_kept = np.any([process.subset.is_kept for process in emulator.processes], axis=0)
     return is_kept[emulator.schema.embedding.first]
 
 
@@ -91,7 +91,7 @@ def _of_process(process: Process) -> dict[str, Any]:
 
 def _pipeline(process: Process) -> Pipeline:
     """Every step takes all the inputs, and passes on those that were screened out."""
-    subset, own, extra = _subset(process), process.basis.legendre, process.basis.extra
+    subset, own, extra = process.subset, process.basis.legendre, process.basis.extra
     first, *rest = (one for one in process.maps if not isinstance(one, Subset))
     maps = [first, *(_padded(one, subset) for one in (*rest, *process.modal_maps))]
     steps = [(one.name, _transformer(one)) for one in maps]
@@ -106,11 +106,6 @@ def _pipeline(process: Process) -> Pipeline:
             extra = Pipeline([("active", active), ("terms", extra)])
         features = FeatureUnion([("legendre", features), ("basis", extra)], n_jobs=1)
     return Pipeline([*steps, ("features", features)])
-
-
-def _subset(process: Process) -> Subset:
-    every = Subset(np.ones(len(process.scaling.origin), bool))
-    return next((one for one in process.maps if isinstance(one, Subset)), every)
 
 
 def _padded(fixed: InputMap, subset: Subset) -> InputMap:

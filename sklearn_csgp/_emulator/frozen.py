@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._covariance import Covariance
-from .._covariance.maps import InputMap, Scaling
+from .._covariance.maps import InputMap, Scaling, Subset
 from .._data.observations import Observations
 from .._data.schema import Schema
 from .._data.sites import Sites
@@ -135,6 +135,12 @@ class Process:
     def scaling(self) -> Scaling:
         assert isinstance(self.maps[0], Scaling)
         return self.maps[0]
+
+    @property
+    def subset(self) -> Subset:
+        """The coordinates that it uses."""
+        every = Subset(np.ones(len(self.scaling.origin), bool))
+        return next((one for one in self.maps if isinstance(one, Subset)), every)
 
     @property
     def dof(self) -> float:

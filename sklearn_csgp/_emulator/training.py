@@ -35,8 +35,11 @@ def given_parameters(evaluator: Evaluator, ranges: Any, nugget: float | None) ->
         own = check_ranges(own, len(embedding.first))[embedding.inputs]
         draws = predictor.process.draws
         weights = draws.mixture(noisy=True).means
-        own[embedding.indicators] = weights @ draws.ranges[:, embedding.indicators]
-        out.append(predictor.krigings.parameters_at(own, own_nugget, weights))
+        subset = predictor.process.subset
+        own[embedding.indicators] = (
+            weights @ subset.padded(draws.ranges, 0)[:, embedding.indicators]
+        )
+        out.append(predictor.krigings.parameters_at(subset(own), own_nugget, weights))
     return out
 
 

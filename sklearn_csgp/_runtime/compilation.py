@@ -29,12 +29,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
-_SIGNS = (
-    b"@compiled",
-    b"numba",
-    b"tracing import",
-    b"class Flight",
-)  # of a module that may end up in machine code
+_SIGNS = (b"@compiled", b"numba", b"tracing import")  # of a module that may end up in machine code
 
 
 def compiled_sources(folder: Traversable = PACKAGE) -> dict[Any, bytes]:

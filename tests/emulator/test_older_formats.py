@@ -14,15 +14,16 @@ from sklearn_csgp._emulator.saving import FORMAT
 from sklearn_csgp.inspection import summary
 
 from ..oracle import DATA, default_fit, problem, process_of
-from .fixtures import ARCHIVED, answers, cases, cases_from_format_6
+from .fixtures import ARCHIVED, answers, cases, cases_from_format_6, cases_from_format_7
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-LATER = [name for name, *_ in cases_from_format_6()]
+LATER = {6: cases_from_format_6, 7: cases_from_format_7}
+FIRST = {name: version for version, own in LATER.items() for name, *_ in own()}
 CASES = [
     (version, name)
     for version in range(5, FORMAT + 1)
     for name, *_ in cases()
-    if version > 5 or name not in LATER
+    if version >= FIRST.get(name, 5)
 ]
 
 

@@ -9,8 +9,8 @@ from scipy import stats
 from sklearn_csgp._inference import hamiltonian, multiple_try
 from sklearn_csgp._inference.hamiltonian import Hamiltonian, Stride
 from sklearn_csgp._inference.interface import Evaluation
-from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
 from sklearn_csgp._inference.leapfrog import leapfrog
+from sklearn_csgp._inference.metropolis import AdaptiveMetropolis
 from sklearn_csgp._inference.multiple_try import MultipleTryIndependence
 from sklearn_csgp._inference.surrogate import Surrogate
 from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior, normal_penalty

@@ -1,12 +1,16 @@
 """Newton's step beside a general optimiser, on the same local model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 from sklearn_csgp._inference.interface import Evaluation
+from sklearn_csgp._inference.mode import ModeSearch, find_mode
 from sklearn_csgp._inference.steps import local_step
-from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior
+from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior, normal_penalty
+from sklearn_csgp._runtime.progress import silent
 
 
 @pytest.mark.parametrize("usage", [0.1, 0.9997, 1.0])
@@ -37,3 +41,17 @@ def test_it_gains_what_slsqp_does(usage, cube, penalties_only):
         shares.append((loss(x) - loss(found)) / (loss(x) - best.fun))
     assert min(shares) > 0.9
     assert np.median(shares) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("needed", "gives_up"), [(-1.0, False), (1e4, True)])
+def test_a_search_gives_up_only_on_what_it_cannot_reach(needed, gives_up):
+    """Its information is four times too large, so it takes many steps to the top, which is 0."""
+
+    def likelihood(x, gradient=True):
+        return Evaluation(x, -50 * x @ x, -100 * x, 400 * np.eye(3))
+
+    prior = JointPrior(RangePrior(1.0, np.ones(0)), (normal_penalty(10.0),) * 3)
+    start, search = likelihood(np.array([9.0, -4, 2])), ModeSearch(1e-3, 30)
+    whole = find_mode(likelihood, prior, start, search, silent)
+    found = find_mode(likelihood, prior, start, replace(search, needed=needed), silent)
+    assert (found.n_evaluations < whole.n_evaluations) == gives_up

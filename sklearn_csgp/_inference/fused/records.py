@@ -1,4 +1,4 @@
-"""What the fused likelihood is given, and the arrays in which it works.
+"""What numba passes to the fused likelihood, and the arrays in which that works.
 
 Vectors are rows here, and a matrix is its lower triangle, with zeros above. Fortran sees vectors as
 columns, and upper triangles.

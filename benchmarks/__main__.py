@@ -15,6 +15,9 @@ BENCHMARKS = (
     "small",
     "few_runs",
     "rim",
+    "many_inputs",
+    "more_runs",
+    "fields",
     "tables",
     "discrete",
     "everyday",
@@ -51,7 +54,10 @@ def main() -> None:
         help="for suite, small, calibration and paper.simulation; the paper's study has 100",
     )
     parser.add_argument(
-        "--first-seed", type=int, default=3000, help="of the problems in small, rim and discrete"
+        "--first-seed",
+        type=int,
+        default=3000,
+        help="of the problems in small, rim, many_inputs and discrete",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - {*BENCHMARKS, *ON_REQUEST}:

@@ -61,11 +61,12 @@ def fit_and_point(fit: Callable[[], Any], X_test: np.ndarray) -> tuple[float, fl
 
 
 def beside_dense_gp(data: Bunch) -> np.ndarray:
-    """(task, ours or the peer's)."""
-    train, test = peers.scaled(Bunch(**data, whiten=False))
+    """(task, ours or the peer's). The last task is the first again, beside libKriging."""
+    train, test = peers.scaled(data := Bunch(**data, whiten=False))
     own = partial(CompactGPRegressor(random_state=0).fit, data.X_train, data.y_train)
     peer = partial(peers.dense_model(train.shape[1]).fit, train, data.y_train)
-    return np.transpose([fit_and_point(own, data.X_test), fit_and_point(peer, test)])
+    found = np.transpose([fit_and_point(own, data.X_test), fit_and_point(peer, test)])
+    return np.vstack([found, [found[0, 0], timed(partial(peers.libkriging, data))[0]]])
 
 
 def beside_differences(n_points: int) -> list[float]:
@@ -109,7 +110,7 @@ def grid_seconds() -> list[float]:
 
 def run(options: Namespace) -> None:
     load_compiled_code()
-    table = Table(options.output / "everyday.csv", keys=("task",))
+    table = Table(options.output / "everyday.csv")
 
     def report(task: str, peer: str, pairs: Any) -> None:
         ours, theirs = np.transpose(pairs)
@@ -133,6 +134,7 @@ def run(options: Namespace) -> None:
             print(f"Skipping {setting}: it needs the folder suite in --data-dir.")
             continue
         report(f"fit and predict, {setting}", "scikit-learn's GP", found[:, 0])
+        report(f"the same, {setting}", "libKriging", found[:, 2])
         report(f"one point with its std, {setting}", "scikit-learn's GP", found[:, 1])
     for n_points, label in ((1, "one point"), (100, "100 points")):
         with threadpool_limits(1):

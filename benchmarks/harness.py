@@ -60,6 +60,7 @@ def load_compiled_code() -> None:
     for settings in ({"density": 0.02, "inference": "map"}, {"n_draws": 8, "n_warmup": 0}):
         model = CompactGPRegressor(random_state=0, **settings)
         quiet_fit(model, X, y).predict(X, return_std=True)
+    quiet_fit(CompactGPRegressor(random_state=0), X[:100], y[:100]).predict(X, return_std=True)
 
 
 def quiet_fit(model: Any, X: np.ndarray, y: np.ndarray) -> Any:

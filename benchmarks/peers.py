@@ -66,6 +66,16 @@ def dense_gp(data: Bunch, restarts: int = 0) -> Prediction:
     return quiet_fit(model, train, data.y_train).predict(test, return_std=True)
 
 
+def libkriging(data: Bunch) -> Prediction:
+    """Its default: an exact Matérn 5/2 product kernel without noise, by maximum likelihood."""
+    import pylibkriging
+
+    (train, test), mean, sd = scaled(data), data.y_train.mean(), data.y_train.std()
+    model = pylibkriging.Kriging((data.y_train - mean) / sd, train, "matern5_2")
+    found = model.predict(test, True, False, False)
+    return mean + sd * found[0].ravel(), sd * found[1].ravel()
+
+
 def boosting(data: Bunch) -> Prediction:
     """Gradient boosting with early stopping; its one std is its cross-validated error."""
     model = HistGradientBoostingRegressor(max_iter=1000, early_stopping=True, random_state=0)

@@ -26,6 +26,10 @@ airfoil_drag        Drag from CFD, with gradient_train (Bouhlel, He and Martins 
 cosmo_two_fidelities*
                     Power spectra from 60 coarse and 8 fine runs, with fidelity_train (Ho, Bird,
                     Fernandez and Shelton 2023), and 10 fine ones to test. jibanCat/MFBoxData
+onera_drag          Drag of the ONERA M6 wing from CFD, 50 inputs (Lukaczyk, Constantine et al.
+                    2014), 208 / 89. paulcon/as-data-sets
+cardiac             A four-chamber heart model, 45 inputs (Strocchi, Niederer et al.), 285 / 122.
+                    alan-turing-institute/autoemulate
 arylation           A .csv file of 1,728 measured reactions (Shields et al. 2021): base, ligand,
                     solvent, concentration, temperature and yield. b-shields/edbo
 """
@@ -75,10 +79,15 @@ def cliff(u: np.ndarray) -> np.ndarray:
     return np.sin(3 * u[:, 0]) * u[:, 1] + u[:, 3] ** 2 + (u[:, 0] ** 2 + u[:, 1] + u[:, 2] > 1.3)
 
 
-def friedman(u: np.ndarray) -> np.ndarray:
-    """Friedman's first function, with its unit noise and inert inputs from the sixth on."""
+def exact_friedman(u: np.ndarray) -> np.ndarray:
+    """Friedman's first function. Inputs from the sixth on are inert."""
     signal = 10 * np.sin(np.pi * u[:, 0] * u[:, 1]) + 20 * (u[:, 2] - 0.5) ** 2
-    return signal + 10 * u[:, 3] + 5 * u[:, 4] + np.random.default_rng(len(u)).normal(size=len(u))
+    return signal + 10 * u[:, 3] + 5 * u[:, 4]
+
+
+def friedman(u: np.ndarray) -> np.ndarray:
+    """With its unit noise."""
+    return exact_friedman(u) + np.random.default_rng(len(u)).normal(size=len(u))
 
 
 def simulate(function: Callable, d: int, n: int, n_test: int = 5000) -> Bunch:

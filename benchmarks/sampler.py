@@ -1,6 +1,7 @@
 """Effective draws for each factorisation, and agreement with the paper's sampler."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
@@ -9,11 +10,25 @@ from sklearn_csgp.datasets import load_photoz
 
 from .harness import Table, load_compiled_code, paper_model, quiet_fit, timed
 
-ROWS = 3000
+ROWS, SEEDS = 3000, 8
+REFERENCE = Path(__file__).parents[1] / "tests/data/reference/train.csv"
+
+
+def on_the_reference_data(table: Table) -> None:
+    """The ESS is that of the worst range, and the factorisations are all those of the fit."""
+    train, shares = np.loadtxt(REFERENCE, delimiter=",", skiprows=1), []
+    for seed in range(SEEDS):
+        model = paper_model(degree=3, C=1.3, n_draws=1500, random_state=seed)
+        found = quiet_fit(model, train[:, :-1], train[:, -1]).diagnostics_
+        shares.append(found.ess.min() / found.n_factorizations)
+    table.add({"seeds": SEEDS, "median": float(np.median(shares)), "least": min(shares)})
 
 
 def run(options: Namespace) -> None:
     load_compiled_code()
+    on_the_reference_data(Table(options.output / "sampler_reference.csv"))
+    if options.problems == ["reference"]:
+        return
     data, table = load_photoz(), Table(options.output / "sampler.csv")
     X, y = data.X_train[:ROWS], data.y_train[:ROWS]
     raw = {"C": cutoff_for_density(X, 0.02)}

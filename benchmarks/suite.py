@@ -1,4 +1,4 @@
-"""The defaults on many problems of every size, beside release d9675ed and the best peer.
+"""The defaults on many problems of every size, beside release 91e096f and the best peer.
 
 ``suite/NAME.npz`` in the data directory holds X_test and, for each setting S, X_train_S,
 y_train_S and y_test_S. The functions are from the study of emulators by Rumsey et al., with

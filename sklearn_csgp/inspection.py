@@ -243,7 +243,7 @@ def _describe_structure(model: Any) -> dict[str, str]:
         is_active, is_alone = total > _NO_EFFECT, found.with_others < _NO_INTERACTION * total
         lists["Act alone"] = names[is_active & is_alone]
         lists["Interact"] = names[is_active & ~is_alone]
-        lists["No effect"] = names[~is_active]
+        lists["No effect"] = names[~is_active & model.active_inputs_]
     curves = ((names[k], curve) for k, curve in enumerate(warp_curves(model)) if is_used[k])
     lists["Warps"] = np.array([text for one in curves if (text := _describe_warp(*one))])
     lines = {label: ", ".join(entries) for label, entries in lists.items() if len(entries)}

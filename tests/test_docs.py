@@ -87,6 +87,7 @@ def table():
         features.ObliqueMetric(np.eye(2)),
         features.LegendreFeatures(),
         features.KernelFeatures(5),
+        features.InducingFeatures(),
     ],
     ids=lambda one: type(one).__name__,
 )

@@ -43,6 +43,11 @@ class Optimum:
     def fit(self) -> Fit:
         return self.found_fit or condition(self.model, self.parameters)
 
+    def with_fit(self) -> "Optimum":
+        """The same, with any factorisation that `fit` takes counted."""
+        more = self.found_fit is None
+        return replace(self, found_fit=self.fit, n_evaluations=self.n_evaluations + more)
+
 
 class _FitTarget(Target):
     def payload(self, fit: Fit) -> Fit:
@@ -138,7 +143,7 @@ class Optimiser:
             spent += len(guesses)
             if max(values, default=-np.inf) > model.power * best.fit.log_likelihood - reach:
                 guess = guesses[np.argmax(values)]
-                rival = self.optimise(model_at(guess), guess)
+                rival = self.optimise(model_at(guess), guess).with_fit()
                 spent += rival.n_evaluations
                 best = rival if rival.log_posterior > best.log_posterior + self.tolerance else best
         return replace(best, n_evaluations=spent)

@@ -40,7 +40,8 @@ def effects(model: Any) -> Effects:
     labels, rng = embedding.factors[embedding.first], np.random.default_rng(0)
     d, runs = labels.max() + 1, scaled(model, numbers) if model.whiten_ else numbers
     pairs = runs[rng.integers(len(runs), size=(2, _PAIRS, d))[..., labels], np.arange(len(labels))]
-    traded = np.where((np.arange(d + 1)[:, None] == labels)[:, None, None], pairs[::-1], pairs)
+    active = np.unique(labels[model.active_inputs_])  # the others have no effect at all
+    traded = np.where((np.append(active, d)[:, None] == labels)[:, None, None], pairs[::-1], pairs)
     points = traded.reshape(-1, len(labels))
     with held_back():  # the user did not ask about these points
         means = model.predict(
@@ -48,11 +49,12 @@ def effects(model: Any) -> Effects:
         )
     means = (np.log(means) if model.target_transform_ == "log" else means).reshape(len(points), -1)
     means = (means - means.mean(axis=0)) / (np.ptp(means, axis=0) + LEAST)
-    means = (means / (means.std(axis=0) + TINY)).reshape(d + 1, 2, -1)
-    changes, variance = means[:d] - means[d], means[d].reshape(2 * _PAIRS, -1).var(axis=0).mean()
+    means = (means / (means.std(axis=0) + TINY)).reshape(len(active) + 1, 2, -1)
+    changes, variance = means[:-1] - means[-1], means[-1].reshape(2 * _PAIRS, -1).var(axis=0).mean()
     total = np.mean(changes**2, axis=(1, 2)) / 2
     with_others = np.minimum(np.mean(changes.sum(axis=1) ** 2, axis=1) / 4, total)
-    shares = np.array([total - with_others, with_others]) / (variance + TINY)
+    shares = np.zeros((2, d))
+    shares[:, active] = np.array([total - with_others, with_others]) / (variance + TINY)
     return Effects(*shares[:, labels])
 
 

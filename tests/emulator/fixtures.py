@@ -199,7 +199,7 @@ def answers(model, X):
             "rows left out": np.array(model.loo_predict(return_std=True)),
             "sites left out": np.array(model.loo_predict(return_std=True, leave_out="site")),
             "log likelihood": model.log_marginal_likelihood(),
-            "correlation": model.output_correlation(),
+            "correlation": model.output_correlation()[:9],
             "last group": np.array(model.estimators_[-1].predict(X, return_std=True)),
             "terms": model.pipeline_.transform(np.full((1, model.pipeline_.n_features_in_), 0.3)),
             "ranges": model.ranges_,

@@ -29,8 +29,8 @@ class Cauchy(RadialKernel):
 @pytest.fixture(scope="module")
 def emulators():
     """Each as the first format that had it."""
-    old, new = (pickle.loads((DATA / f"format_{k}_tables.pickle").read_bytes()) for k in (5, 6))
-    return new | old
+    each = (pickle.loads((DATA / f"format_{k}_tables.pickle").read_bytes()) for k in (7, 6, 5))
+    return {name: own for one in each for name, own in one.items()}
 
 
 def check_against_differences(model, points, columns=None, **options):

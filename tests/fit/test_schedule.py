@@ -9,7 +9,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csgp import KernelFeatures
 from sklearn_csgp._fit import budget, process, schedule
+from sklearn_csgp._fit.recipes import Recipe
 from sklearn_csgp._inference import multiple_try
+from sklearn_csgp._inference.fused import likelihood
 from sklearn_csgp._linalg import blas
 from sklearn_csgp._numerics.convergence import convergence
 from sklearn_csgp.inspection import summary
@@ -70,6 +72,12 @@ def test_twelve_inputs():
 def test_every_factorisation_is_counted(inference, monkeypatch):
     sizes, original = [], blas.cholesky
     monkeypatch.setattr(blas, "cholesky", lambda a: sizes.append(len(a)) or original(a))
+
+    def fly(*arguments, original=likelihood.fly):
+        sizes.extend([len(arguments[3].kept)] * abs(count := original(*arguments)))
+        return count
+
+    monkeypatch.setattr(likelihood, "fly", fly)
     settings = {"n_draws": 30, "n_warmup": 20, "robust": False}  # wild values have another model
     model = default_fit(*problem(110, noise=0.3), inference=inference, **settings)
     assert model.diagnostics_.n_factorizations == sizes.count(110)
@@ -216,7 +224,8 @@ def many_inputs(n, seed):
 
 
 @pytest.mark.parametrize("solver", ["auto", "vecchia"])
-def test_a_point_estimate_with_many_inputs_is_widened(solver):
+def test_a_point_estimate_with_many_inputs_is_widened(solver, monkeypatch):
+    monkeypatch.setattr(Recipe, "screens", False)
     model = default_fit(*many_inputs(70, seed=0), inference="map", solver=solver)
     X, y = many_inputs(500, seed=1)
     mean, std = model.predict(X, return_std=True)

@@ -150,6 +150,13 @@ def test_it_does_not_fire(kind):
     assert fit(X, y, **settings).active_inputs_.all()
 
 
+def test_an_input_that_sets_only_the_noise_is_kept():
+    X, rng = design(250, 20), np.random.default_rng(1)
+    model = fit(X, np.sin(4 * X[:, 0]) + rng.normal(0, 0.02 + 0.3 * X[:, 9] ** 2))
+    assert model.active_inputs_[9]
+    assert model.active_inputs_.sum() < 5
+
+
 def test_a_constant_input_still_draws_its_warning():
     X, new = design(80, 20), design(3, 20, 1)
     X[:, 5] = 0.5
@@ -158,13 +165,12 @@ def test_a_constant_input_still_draws_its_warning():
         model.predict(new)
 
 
-@pytest.mark.parametrize("shape", ["line", "bowl", "wave", "with a partner", "pair"])
+@pytest.mark.parametrize("shape", ["line", "bowl", "wave", "with a partner", "pair", "end"])
 def test_the_score_test_finds_each_kind_of_effect(shape):
     X, rng = design(200, 31) - 0.5, np.random.default_rng(1)
     a, b, partner = X[:, 7], X[:, 8], X[:, -1]
-    effect = {"line": a, "bowl": a * a, "wave": np.sin(15 * a), "pair": a * b}.get(
-        shape, a * partner
-    )
+    kinds = {"line": a, "bowl": a * a, "wave": np.sin(15 * a), "pair": a * b, "end": a > 0.46}
+    effect = kinds.get(shape, a * partner)
     weights = effect / effect.std() + rng.standard_t(4, 200)
     odds = OmittedEffects.of(X[:, :-1], X[:, -1:], weights[:, None]).log_bayes_factors
     assert odds[7] > 8

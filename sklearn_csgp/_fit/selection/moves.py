@@ -56,15 +56,13 @@ def smoothness_in_the_maps(selector: Selector) -> None:
         selector.consider(best, refit=best.covariance.names)
 
 
-def warp(selector: Selector) -> None:
-    settings = selector.settings
+def warp(selector: Selector, base: Candidate | None = None) -> None:
+    settings, base = selector.settings, base or _plainest(selector)
     if settings.warp or (settings.warp is None and _may_map(selector)):
         numeric = settings.embedding.numeric
-        strongest = np.argsort(_plainest(selector).covariance.spans_in_ranges[numeric])[
-            -_MOST_WARPED:
-        ]
+        strongest = np.argsort(base.covariance.spans_in_ranges[numeric])[-_MOST_WARPED:]
         part = Warp.identity(selector.trials.runs.X, numeric[np.sort(strongest)])
-        add_part(selector, part, is_required=bool(settings.warp))
+        add_part(selector, part, base, is_required=bool(settings.warp))
 
 
 def anova(selector: Selector) -> None:
@@ -96,13 +94,19 @@ def anova_on_many_runs(selector: Selector) -> None:
     if settings.kernel is not None or not (selector.is_exact or may_join):
         return
     anova(pilot := selector.pilot(base, _RUNS_IN_A_PILOT))
+    radial, found = pilot.best(lambda one: not one.covariance.shape), pilot.best()
+    if found is not radial and _may_map(selector):  # it may only be making up for a warp
+        warp(pilot, found)
+        warp(pilot, radial)
+        _walk(pilot, pilot.best(lambda one: not one.covariance.shape))
     if not pilot.best().covariance.shape:
         return
+    rival = replace(base, parameters=found.parameters)
     if selector.is_exact:
-        selector.start_exactly(replace(base, parameters=pilot.best().parameters))
+        selector.start_exactly(rival)
         selector.consider(replace(base, merit=selector.best().merit))
         return
-    pilot = selector.pilot(replace(base, parameters=pilot.best().parameters), 2 * _RUNS_IN_A_PILOT)
+    pilot = selector.pilot(rival, 2 * _RUNS_IN_A_PILOT)
     smoothness(pilot)
     if _may_map(selector):
         warp(pilot)

@@ -19,6 +19,7 @@ from ..._typing import Floats
 MOST_TESTED = 10_000  # runs
 _MOST_PARTNERS = 8  # active inputs
 _N_WAVES = 6  # cosines of an input's rank, with up to so many half periods
+_END_POWER = 16  # of that rank, for an effect that sets in only near one end
 _MOST_SIGNALS = 8  # principal components of the outputs' weights
 _EFFECT_VARIANCE = 20.0  # that an effect adds to its z score, a priori
 _WORTH_LEARNING = 0.1  # of the residual variance
@@ -41,20 +42,27 @@ class OmittedEffects:
 
     @classmethod
     def of(cls, omitted: Floats, partners: Floats, weights: Floats) -> Self:
-        """The inputs may act alone, in pairs, or with the `partners`. Each run is a row of all."""
+        """The inputs may act alone, in pairs, with the `partners`, or on the size of the errors.
+
+        Each run is a row of all three arguments.
+        """
         signals, partners = _leading(weights), _standardised(partners)
         ranks = (rankdata(omitted, axis=0) - 0.5) / len(omitted)
-        alone, together = [], []
+        sizes = _standardised(np.abs(signals))
+        alone, others = [], []
         for k in range(_N_WAVES + 1):
             terms = _standardised(np.cos(np.pi * k * ranks) if k else omitted)
             alone.append(_z_scores(terms, signals))
             if k in (0, 2):  # a line and a bowl
-                others = [partners, terms] if k == 0 else [partners]
-                together += [_of_products(terms, own, signals) for own in others if own.size]
-        # Half of the prior is on an effect alone, and less of that on each shorter wave.
+                factors = [partners, terms] if k == 0 else [partners]
+                others += [_of_products(terms, own, signals) for own in factors if own.size]
+                others.append(_log_bayes_factors(_z_scores(terms, sizes)))
+        ends = (_z_scores(_standardised(one**_END_POWER), signals) for one in (ranks, 1 - ranks))
+        others.append(_log_bayes_factors(np.hstack(list(ends))))
+        # Half of the prior is on a smooth effect alone, and less of that on each shorter wave.
         priors = 1 / np.arange(1, len(alone) + 1)
-        each = [*map(_log_bayes_factors, alone), *together]
-        priors = np.append(priors / priors.sum(), np.full(len(together), 1 / len(together))) / 2
+        each = [*map(_log_bayes_factors, alone), *others]
+        priors = np.append(priors / priors.sum(), np.full(len(others), 1 / len(others))) / 2
         share, odds = _variance_components(np.array([alone[0], alone[2]]), len(omitted))
         return cls(logsumexp(each, axis=0, b=priors[:, None]), share, odds, len(omitted))
 

@@ -186,7 +186,7 @@ class Selector:
         )
         if len(start.scales) != model.scale_index.max() + 1:
             start, spent = optimiser.start_for_new_mean(model, start)
-        optimum = optimiser.optimise(model, start)
+        optimum = optimiser.optimise(model, start).with_fit()
         if explore:
             optimum = optimiser.restart(
                 model_at, optimum, trials.runs.X, trials.residuals(optimum.fit)

@@ -8,6 +8,7 @@ from scipy.stats import beta
 
 from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp._fit.settings import check_settings
+from sklearn_csgp._model.priors import JointPrior, RangePrior
 
 from ...oracle import any_length, any_solver, check_predictions, default_fit
 
@@ -76,5 +77,7 @@ def test_the_nuggets_prior_is_the_documented_one(C, power):
     x = np.linspace(-8, 4, 13)
     share = expit(x)
     expected = beta(power, 1).logpdf(share) + np.log(share * (1 - share))
-    found = settings.nugget_prior.log_density(x)
+    found = JointPrior(RangePrior(1.0, np.ones(0)), (settings.nugget_prior,)).log_densities(
+        x[:, None]
+    )[:, 0]
     assert_allclose(found - found[0], expected - expected[0], atol=1e-9)

@@ -134,12 +134,15 @@ def test_refits_raise_the_variance_to_half_their_mean_square_and_never_lower_it(
 
 
 @any_length
-def test_a_metric_that_all_the_runs_teach_keeps_its_intervals():
+def test_a_metric_that_all_the_runs_teach_keeps_its_intervals(monkeypatch):
     def ridge(X):
         return np.sin(4 * X @ [1, 0.7, -0.5])
 
     X, new = design(150, 3), design(1000, 3, seed=1)
-    model = default_fit(X, ridge(X) + 0.01 * np.random.default_rng(0).normal(size=150))
+    y = ridge(X) + 0.01 * np.random.default_rng(0).normal(size=150)
+    assert process_of(default_fit(X, y)).draws.n_refits == 0  # so many runs need none
+    monkeypatch.setattr(fitting, "_AMPLE_SITES_PER_PARAMETER", np.inf)
+    model = default_fit(X, y)
     draws = process_of(model).draws
     assert draws.n_refits == 5
     without = stds_without(model, new, draws=replace(draws, n_refits=0))

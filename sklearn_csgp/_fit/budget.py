@@ -35,10 +35,13 @@ _MOVING_A_TERM = 1000  # likewise, for each of its entries
 # always are.
 _PATIENT_ROWS = (16_000, 500_000)
 _PATIENT_WARMUP_SHARE = 4  # each needs a gradient, so a quarter as many take nearly as long
+_LIKELIHOODS_PER_GRADIENT = 2.5  # in time, with neighbours
 
 _FEWEST_WARMUP, _MOST_ROUTINE_WARMUP = 5, 60
 _ROUTINE_WARMUP_EACH, _THOROUGH_WARMUP_EACH = 12, 50  # likelihoods for each parameter
 _FIRST_DRAWS = (16, 100)  # over all chains: as many as are affordable, within these
+_FIRST_OF_FEW = 64  # draws; with some rejected, fewer could hardly reach the usable ESS
+_STEPS_TO_DOUBLE = 8  # a chain that is checked so often overshoots its goal by little
 _FUSED_FLOPS = 2.5e9  # for a compiled chain: about what the rest of a small fit takes
 _MOST_LEAPS = 10
 _FEWEST_MOVES = 6  # with fewer, the Monte Carlo error is itself unknown
@@ -88,6 +91,18 @@ class SamplingBudget:
         """Whether a whole chain of them takes less time than teaching a surrogate would."""
         return (self.fused or 0) >= LEAPS * _FIRST_DRAWS[1]
 
+    @property
+    def is_sparing(self) -> bool:
+        """Whether this is a lone automatic chain on neighbours, where every likelihood counts."""
+        if self.is_exact or self.settings.n_chains > 1:
+            return False
+        return not self.settings.n_draws and self.settings.n_warmup is None
+
+    def after_warm_up(self, n_spared: int) -> "SamplingBudget":
+        """The time of the gradients that a sparing warm-up did not need may go to the draws."""
+        extra = int(_LIKELIHOODS_PER_GRADIENT * n_spared) if self.is_sparing else 0
+        return replace(self, patience=self.patience + extra)
+
     def most_warm_up(self, n_parameters: int) -> int:
         """How many likelihoods may go to training the proposals."""
         settings = self.settings
@@ -106,7 +121,8 @@ class SamplingBudget:
     def first_draws(self, likelihoods_each: int) -> int:
         """In each chain."""
         affordable = self.affordable // (likelihoods_each if self.fused else 1)
-        return self._in_each_chain(max(affordable, self.patience // likelihoods_each))
+        n_draws = self._in_each_chain(max(affordable, self.patience // likelihoods_each))
+        return min(n_draws, _FIRST_OF_FEW) if self.is_sparing else n_draws
 
     def first_trajectories(self) -> int:
         """As `first_draws`, for a sampler in which each takes `LEAPS` gradients."""
@@ -145,7 +161,8 @@ class SamplingBudget:
         """Half as many again, until the predictions and the parameters have settled.
 
         The parameters get no more than the patience. While the chains are cheap, they also go on
-        until they agree, and the function's own std has settled too.
+        until they agree, and the function's own std has settled too. A sparing chain that lacks
+        only the parameters' convergence goes on in smaller steps.
         """
         done, used = len(chains[0].draws), spent(chains)
         ess, r_hat = convergence(positions(chains))
@@ -155,12 +172,15 @@ class SamplingBudget:
         goal = _ACCEPTABLE_ERROR if is_long else _ACCEPTABLE_ERROR / 2
         has_settled = prediction_error(chains) <= goal or (is_long and ess.min() >= _AMPLE_ESS)
         has_settled &= sum(chain.n_accepted for chain in chains) >= _FEWEST_MOVES
-        if used + used // 2 <= self.patience:
-            has_settled &= ess.min() >= _USABLE_ESS and r_hat.max() <= HIGHEST_R_HAT
+        has_converged = ess.min() >= _USABLE_ESS and r_hat.max() <= HIGHEST_R_HAT
+        if not self.is_sparing and used + used // 2 <= self.patience:
+            has_settled &= has_converged
         if self.is_cheap(chains):
             has_settled &= r_hat.max() <= (HIGHEST_R_HAT if len(chains) == 1 else _GOOD_R_HAT)
             has_settled &= len(chains) == 1 or ess.min() >= _AMPLE_ESS
             has_settled &= prediction_error(chains, noisy=False) <= _ACCEPTABLE_ERROR
+        if self.is_sparing and has_settled and not has_converged:
+            return max(0, min(done // _STEPS_TO_DOUBLE, (self.patience - used) * done // used))
         most = _MOST_AUTO_DRAWS
         if self.settings.effort.limits_draws and len(chains) == 1:
             most = min(most, max(self.affordable, self.patience, _FIRST_DRAWS[0]))

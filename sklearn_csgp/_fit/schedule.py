@@ -227,11 +227,17 @@ def _sample(
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
     else:
-        sampler = MultipleTryIndependence(*arguments, _can_go_side_by_side(target))
+        sampler = MultipleTryIndependence(
+            *arguments, _can_go_side_by_side(target), fits_skew=not budget.is_exact
+        )
         most, noise = budget.most_warm_up(len(start.x)), target.model.solver.gradient_noise
         with progress_bar(verbose, "warm-up", most) as progress:
-            sampler.warm_up(settings.n_warmup or 0, most, noise, progress)
-        first_draws = budget.first_draws(sampler.likelihoods_for_a_draw)
+            sampler.warm_up(settings.n_warmup or 0, most, noise, progress, budget.is_sparing)
+        budget = budget.after_warm_up(most - sampler.n_warmup_evaluations)
+        first_draws, further = (
+            budget.first_draws(sampler.likelihoods_for_a_draw),
+            budget.further_draws,
+        )
 
     n_rounds = settings.effort.n_rounds if isinstance(sampler, MultipleTryIndependence) else 1
     each = -(-(settings.n_draws or 0) // n_rounds)

@@ -25,6 +25,9 @@ from .surrogate import Surrogate, negligible
 
 _POOL, _POOLS_AT_ONCE = 128, 8
 _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
+# The acceptance rate that ends a brief warm-up. The surrogate still learns from the round that
+# reached it, and the gradients of one more would take longer than the draws that they would save.
+_GOOD_ACCEPTANCE = 0.7
 _POOR = 1.0  # the error at which, after a fair warm-up, random-walk steps are added
 _WALK_STEPS = 5
 _SWAPS, _SINGLE_STEPS = 0.15, 0.55  # shares of the walk's steps; the rest move all parameters
@@ -33,6 +36,7 @@ _LINGERING = 10  # draws in one place, where the surrogate must be far too low
 _ENOUGH_TO_CHOOSE = 30  # evaluations after which one more round adds little
 _SMALLEST_ROUND, _LARGE_ROUND = 5, 24  # evaluations; rounds grow with the work done
 _PROBES_AFTER = 10  # evaluations; until then the surrogate is too vague to aim probes
+_ROUND_WITH_PROBES = 7  # it has one for each end of a ridge, which a brief warm-up must not skip
 _PROBE_REACH = 6.0  # posterior standard deviations
 _RIDGE = 0.6  # the share of the parameters' correlation matrix that its first axis must hold
 _WORST_MISS = 3.0  # log units; a larger miss says no more about the surrogate
@@ -58,12 +62,14 @@ class _WarmUp:
     proposed: list[Evaluation] = field(default_factory=list)
     tested: list[tuple[float, Surrogate]] = field(default_factory=list)
     error: float = 0.0
+    acceptance: float = 0.0
 
 
 class MultipleTryIndependence:
     """Chains that share one surrogate, which is frozen after `warm_up`.
 
     `side_by_side` gives each thread a proposal of its own, in place of a share of each likelihood.
+    `fits_skew` is the `Surrogate`'s.
     """
 
     def __init__(
@@ -75,25 +81,40 @@ class MultipleTryIndependence:
         n_jobs: int | None,
         rng: np.random.Generator,
         side_by_side: bool = False,
+        fits_skew: bool = False,
     ) -> None:
         self.likelihood, self._mode, self._n_jobs, self._rng = likelihood, mode, n_jobs, rng
         self._side_by_side = side_by_side
-        self._surrogate = Surrogate(mode, prior, rng)
+        self._surrogate = Surrogate(mode, prior, rng, fits_skew)
         self._states: list[_Pick] = []
         self._walks = False
         self.chains = [Chain() for _ in range(n_chains)]
         self.n_warmup_evaluations = 0
 
-    def warm_up(self, least: int, most: int, gradient_noise: float, progress: Progress) -> None:
-        """Teach the surrogate in rounds, until it predicts a round well; then start the chains."""
+    def warm_up(
+        self,
+        least: int,
+        most: int,
+        gradient_noise: float,
+        progress: Progress,
+        is_brief: bool = False,
+    ) -> None:
+        """Teach the surrogate in rounds, until it predicts a round well; then start the chains.
+
+        For a short chain it `is_brief`, and ends once most of a round would have been accepted.
+        """
         record = _WarmUp([self._mode])
         while (done := self.n_warmup_evaluations) < most:
             size = min(max(_SMALLEST_ROUND, 2 * done // 3), max(_LARGE_ROUND, most // 8))
-            self._test(record, min(size, most - done), done >= _PROBES_AFTER, progress)
+            if may_end := is_brief and done > 0:
+                size = max(size, _ROUND_WITH_PROBES)
+            with_probes = may_end or done >= _PROBES_AFTER
+            self._test(record, min(size, most - done), with_probes, progress)
             if done >= max(_ENOUGH_TO_CHOOSE, most // 3):
                 record.tested.append((record.error, copy(self._surrogate)))
             is_thorough = self.n_warmup_evaluations >= max(least, most // 2)
             is_ready = is_thorough and record.error < _GOOD_ENOUGH
+            is_ready |= may_end and record.acceptance >= _GOOD_ACCEPTANCE
             if not (is_ready and record.tested):
                 self._surrogate.learn(record.seen, gradient_noise, self._rng)
             if is_ready:
@@ -117,8 +138,10 @@ class MultipleTryIndependence:
         found = self._evaluate(x, progress, gradient=True)
         self.n_warmup_evaluations += size
         both = np.array([[e.value for e in found], self._surrogate.log_likelihood(x)])
-        misses = np.ptp(np.maximum(both, negligible(self._mode)), axis=0)[n_probes:]
+        true, expected = np.maximum(both, negligible(self._mode))[:, n_probes:]
+        misses = np.abs(true - expected)
         record.error = _SD_PER_MEAN_MISS * float(np.mean(np.minimum(misses, _WORST_MISS)))
+        record.acceptance = _acceptance_rate(true - expected)
         record.proposed += [e for e in found[n_probes:] if np.isfinite(e.value)]
         record.seen += [e for e in found if np.isfinite(e.value)]
 
@@ -222,6 +245,16 @@ class MultipleTryIndependence:
 
 def _evaluate_batch(likelihood: Likelihood, points: Floats, gradient: bool) -> list[Evaluation]:
     return [likelihood(x, gradient, curvature=False) for x in points]
+
+
+def _acceptance_rate(log_weights: Floats) -> float:
+    """That of an independence sampler, from the importance weights of some of its proposals."""
+    if len(log_weights) < 2:
+        return 0.0
+    weights = np.exp(log_weights - log_weights.max())
+    return float(
+        (np.minimum.outer(weights, weights).sum() / weights.sum() - 1) / (len(weights) - 1)
+    )
 
 
 def _log_merits(surrogate: Surrogate, picks: list[_Pick]) -> Floats:

@@ -14,6 +14,7 @@ from .._numerics.student import MultivariateT
 from .._typing import Floats
 from ..kernels import Matern
 from .interface import Evaluation, Prior
+from .skewed import SkewedModel
 
 LocalModel = Callable[[Floats], tuple[Floats, Floats]]  # values and gradients at rows of x
 
@@ -21,6 +22,7 @@ _HORIZON = 2.0  # likelihoods level off far from the mode, and light tails would
 _MOST_OBSERVATIONS = 900
 _DEFENCE = 0.05  # the weight of the heavy-tailed envelope itself among the proposals
 _WILD_SHARE = 0.2
+_FLATTEST = 1e-3  # a share of each variance, which gives a root to a cloud that a bound left flat
 _SQUASH = 5.0  # log units
 _AMPLITUDES, _ROUGHNESSES = (0.01, 0.3, 3.0, 30.0, 300.0), (1e-4, 2e-3, 3e-2)
 
@@ -28,6 +30,11 @@ _AMPLITUDES, _ROUGHNESSES = (0.01, 0.3, 3.0, 30.0, 300.0), (1e-4, 2e-3, 3e-2)
 def negligible(mode: Evaluation) -> float:
     """A log likelihood below which the posterior has next to no mass."""
     return mode.value - 10 - len(mode.x)
+
+
+def _latest(seen: list[Evaluation]) -> list[Evaluation]:
+    """As many as a model can be fitted to in little time."""
+    return seen[-max(8, _MOST_OBSERVATIONS // (len(seen[0].x) + 1)) :]
 
 
 def _squash(values: Floats, floor: float) -> tuple[Floats, Floats]:
@@ -57,8 +64,7 @@ class Correction:
         cloud: Floats,
         noise: float,
     ):
-        p = len(mode.x)
-        seen = seen[-max(8, _MOST_OBSERVATIONS // (p + 1)) :]
+        p, seen = len(mode.x), _latest(seen)
         x = np.array([evaluation.x for evaluation in seen])
         self._local, self._floor = local, negligible(mode)
         truth, true_rates = _squash(np.array([e.value for e in seen]), self._floor)
@@ -152,10 +158,15 @@ def _most_likely_weights(
 
 
 class Surrogate:
-    """An approximate posterior: an envelope, reweighted by a model of the likelihood."""
+    """An approximate posterior: an envelope, reweighted by a model of the likelihood.
 
-    def __init__(self, mode: Evaluation, prior: Prior, rng: np.random.Generator) -> None:
-        self.prior, self._mode = prior, mode
+    If it `fits_skew`, what it learns corrects a `SkewedModel` in place of the mode's quadratic.
+    """
+
+    def __init__(
+        self, mode: Evaluation, prior: Prior, rng: np.random.Generator, fits_skew: bool = False
+    ) -> None:
+        self.prior, self._mode, self._fits_skew = prior, mode, fits_skew
         self._untaught = partial(mode.extrapolate, horizon=_HORIZON)
         self._correction: Correction | None = None
         start = prior.unconstrain(prior.pull_inside(mode.x, usage=0.999))
@@ -164,7 +175,12 @@ class Surrogate:
 
     def learn(self, seen: list[Evaluation], noise: float, rng: np.random.Generator) -> None:
         """Correct the model by exact evaluations; `noise` is the gradients' relative variance."""
-        self._correction = Correction(self._mode, self._untaught, seen, self.cloud, noise)
+        local: LocalModel = self._untaught
+        if self._fits_skew:
+            covariance = np.atleast_2d(np.cov(self.cloud.T))
+            spread = np.linalg.cholesky(covariance + _FLATTEST * np.diag(covariance.diagonal()))
+            local = SkewedModel.fit(self._mode, _latest(seen), spread)
+        self._correction = Correction(self._mode, local, seen, self.cloud, noise)
         self._reshape(rng)
 
     def log_likelihood(self, x: Floats) -> Floats:

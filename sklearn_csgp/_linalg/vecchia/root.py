@@ -6,21 +6,29 @@ Row i of W is the contrast of site i with its neighbours, over its standard devi
 import numpy as np
 
 from ..._covariance import Covariance
-from ..._runtime.compilation import compiled
+from ..._runtime.compilation import compiled, compiled_part
 from ..._runtime.lanes import LANES, everywhere, load_at, store_at
 from ..._runtime.threads import chunks, spread
 from ..._typing import Floats, Ints
 from . import loops
 from .batch import Batch, Chunks
+from .lockstep import aligned
 
-_PRODUCTS_PER_TASK, _STRIP = 2**23, 128
+_PRODUCTS_PER_TASK = 2**23
 _NARROW = 4 * LANES  # columns; fewer than these take about as long
+_WIDE = 4 * _NARROW  # columns; from here on, the rows that nearby sets share overflow the cache
+_USES_TO_COPY = 4  # of a row, on average, which repay copying it
 
 
 def weigh_rows(weights: Floats, sets: Ints, b: Floats, scales: Floats | None = None) -> Floats:
     """For each set, the weighted sum of its rows of b, times any scale."""
     out, b = np.empty((len(sets), b.shape[1])), np.ascontiguousarray(b)
     factors = np.ones(len(sets)) if scales is None else scales
+    if b.shape[1] >= _WIDE and sets.size >= _USES_TO_COPY * len(b):
+        starts = np.minimum(np.arange(0, b.shape[1], _NARROW), b.shape[1] - _NARROW)
+        parts = chunks(len(starts), _PRODUCTS_PER_TASK // (_NARROW * sets.size))
+        spread(lambda some: _multiply_strips(weights, factors, sets, b, starts[some], out), parts)
+        return out
     parts = chunks(len(out), _PRODUCTS_PER_TASK // (max(_NARROW, b.shape[1]) * sets.shape[1]))
     spread(lambda rows: _multiply(weights[rows], factors[rows], sets[rows], b, out[rows]), parts)
     return out
@@ -127,20 +135,52 @@ def _multiply(entries: Floats, scales: Floats, sets: Ints, b: Floats, out: Float
             for a in range(size):
                 total += entries[i, a] * b[np.uint32(max(sets[i, a], 0)), c]
             out[i, c] = total * scales[i]
-    # A strip of columns at a time, so that the rows which nearby sets share stay in cache.
-    for strip in range(0, 0 if width < step else width, _STRIP):
+    for i in range(0 if width < step else len(sets)):
+        for start in range(0, width, step):
+            c = min(start, width - step)
+            _weigh(entries, scales, sets, i, source, c, width, target, i * width + c)
+
+
+@compiled
+def _multiply_strips(
+    entries: Floats, scales: Floats, sets: Ints, b: Floats, starts: Ints, out: Floats
+) -> None:
+    """As `_multiply`, for the narrow strips of columns that have these `starts`.
+
+    Each is first copied to one piece of memory, which stays in cache for all the sets.
+    """
+    width, strip = b.shape[1], aligned(len(b) * _NARROW)
+    source, target = b.reshape(b.size), out.reshape(out.size)
+    for c in starts:
+        for j in range(len(b)):
+            for k in range(0, _NARROW, LANES):
+                store_at(strip, j * _NARROW + k, load_at(source, j * width + c + k))
         for i in range(len(sets)):
-            for start in range(strip, min(strip + _STRIP, width), step):
-                c = min(start, width - step)
-                s0 = s1 = s2 = s3 = everywhere(0.0)
-                for a in range(size):
-                    at, entry = max(sets[i, a], 0) * width + c, everywhere(entries[i, a])
-                    s0 += entry * load_at(source, at)
-                    s1 += entry * load_at(source, at + LANES)
-                    s2 += entry * load_at(source, at + 2 * LANES)
-                    s3 += entry * load_at(source, at + 3 * LANES)
-                for k, lanes in enumerate((s0, s1, s2, s3)):
-                    store_at(target, i * width + c + k * LANES, lanes * everywhere(scales[i]))
+            _weigh(entries, scales, sets, i, strip, 0, _NARROW, target, i * width + c)
+
+
+@compiled_part
+def _weigh(
+    entries: Floats,
+    scales: Floats,
+    sets: Ints,
+    i: int,
+    source: Floats,
+    column: int,
+    width: int,
+    target: Floats,
+    place: int,
+) -> None:
+    """Set i's sums for a narrow strip, from this `column` of the flattened rows of this `width`."""
+    s0 = s1 = s2 = s3 = everywhere(0.0)
+    for a in range(sets.shape[1]):
+        at, entry = max(sets[i, a], 0) * width + column, everywhere(entries[i, a])
+        s0 += entry * load_at(source, at)
+        s1 += entry * load_at(source, at + LANES)
+        s2 += entry * load_at(source, at + 2 * LANES)
+        s3 += entry * load_at(source, at + 3 * LANES)
+    for k, lanes in enumerate((s0, s1, s2, s3)):
+        store_at(target, place + k * LANES, lanes * everywhere(scales[i]))
 
 
 @compiled

@@ -228,7 +228,7 @@ def _sample(
             sampler.warm_up(steps, progress)
     else:
         sampler = MultipleTryIndependence(
-            *arguments, _can_go_side_by_side(target), fits_skew=not budget.is_exact
+            *arguments, _can_go_side_by_side(target), is_dear=not budget.is_exact
         )
         most, noise = budget.most_warm_up(len(start.x)), target.model.solver.gradient_noise
         with progress_bar(verbose, "warm-up", most) as progress:

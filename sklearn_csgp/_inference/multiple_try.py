@@ -21,9 +21,12 @@ from .._runtime.progress import Progress
 from .._runtime.threads import chunks, n_threads, spread
 from .._typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior
+from .skewed import RIDGE
 from .surrogate import Surrogate, negligible
 
 _POOL, _POOLS_AT_ONCE = 128, 8
+# The more parameters, the fewer of a pool are likely. Beside a dear likelihood it can afford to grow.
+_POOL_PER_PARAMETER, _LARGEST_POOL = 16, 512
 _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
 # The acceptance rate that ends a brief warm-up. The surrogate still learns from the round that
 # reached it, and the gradients of one more would take longer than the draws that they would save.
@@ -38,7 +41,6 @@ _SMALLEST_ROUND, _LARGE_ROUND = 5, 24  # evaluations; rounds grow with the work 
 _PROBES_AFTER = 10  # evaluations; until then the surrogate is too vague to aim probes
 _ROUND_WITH_PROBES = 7  # it has one for each end of a ridge, which a brief warm-up must not skip
 _PROBE_REACH = 6.0  # posterior standard deviations
-_RIDGE = 0.6  # the share of the parameters' correlation matrix that its first axis must hold
 _WORST_MISS = 3.0  # log units; a larger miss says no more about the surrogate
 _SD_PER_MEAN_MISS = 1.25  # for normal errors
 _EVALUATIONS_PER_PARAMETER = 4  # a warm-up shorter than this has not tried the surrogate fairly
@@ -69,7 +71,7 @@ class MultipleTryIndependence:
     """Chains that share one surrogate, which is frozen after `warm_up`.
 
     `side_by_side` gives each thread a proposal of its own, in place of a share of each likelihood.
-    `fits_skew` is the `Surrogate`'s.
+    If the likelihood `is_dear`, more work goes into each proposal: a skew is fitted, and pools grow.
     """
 
     def __init__(
@@ -81,11 +83,13 @@ class MultipleTryIndependence:
         n_jobs: int | None,
         rng: np.random.Generator,
         side_by_side: bool = False,
-        fits_skew: bool = False,
+        is_dear: bool = False,
     ) -> None:
         self.likelihood, self._mode, self._n_jobs, self._rng = likelihood, mode, n_jobs, rng
         self._side_by_side = side_by_side
-        self._surrogate = Surrogate(mode, prior, rng, fits_skew)
+        self._surrogate = Surrogate(mode, prior, rng, fits_skew=is_dear)
+        wanted = min(_POOL_PER_PARAMETER * len(mode.x), _LARGEST_POOL)
+        self._pool = max(_POOL, wanted) if is_dear else _POOL
         self._states: list[_Pick] = []
         self._walks = False
         self.chains = [Chain() for _ in range(n_chains)]
@@ -197,10 +201,10 @@ class MultipleTryIndependence:
         points, rests, surrogate = [], [], self._surrogate
         for part in chunks(size, _POOLS_AT_ONCE):
             count = part.stop - part.start
-            pools = surrogate.envelope.sample(count * _POOL, self._rng)
-            weights = surrogate.log_weights(pools).reshape(count, _POOL)
+            pools = surrogate.envelope.sample(count * self._pool, self._rng)
+            weights = surrogate.log_weights(pools).reshape(count, -1)
             chosen = np.arange(count), np.argmax(weights + self._rng.gumbel(size=weights.shape), 1)
-            points.append(pools.reshape(count, _POOL, -1)[chosen])
+            points.append(pools.reshape(count, self._pool, -1)[chosen])
             weights[chosen] = -np.inf
             rests.append(logsumexp(weights, axis=1))
         return np.concatenate(points), np.concatenate(rests)
@@ -210,7 +214,7 @@ class MultipleTryIndependence:
         cloud = self._surrogate.cloud
         p, sds = cloud.shape[1], np.minimum(cloud.std(axis=0), 1)
         shares, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(cloud.T)) / p)
-        if number % 4 < 2 and p > 1 and shares[-1] > _RIDGE:
+        if number % 4 < 2 and p > 1 and shares[-1] > RIDGE:
             reach = (-1) ** number * self._rng.uniform(_PROBE_REACH / 2, _PROBE_REACH)
             return reach * sds * axes[:, -1] * np.sqrt(p * shares[-1])
         is_moved = np.arange(p) == self._rng.integers(p)

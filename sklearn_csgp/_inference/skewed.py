@@ -1,4 +1,4 @@
-"""A skewed local model of the log likelihood, which a few values and gradients determine.
+"""A skewed model of the log likelihood, which a few gradients determine, and a skewed envelope.
 
 On many rows, the mode's quadratic errs in two ways. The information is not quite the curvature,
 and the likelihood is quadratic in some power of a range or of the nugget, not in its logarithm.
@@ -11,18 +11,23 @@ from typing import Self
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.special import ndtr
 
+from .._numerics.student import MultivariateT
 from .._typing import Floats
 from .interface import Evaluation
 
+RIDGE = 0.6  # the share of the parameters' correlation matrix that a ridge's axis must hold
 # Prior standard deviations: of a Box-Cox power, of the logarithms of a parameter's scale and of
 # the rate at which its slope fades, and of an entry in the whitened root of the curvature.
 _POWER_SD, _SCALE_SD, _RATE_SD, _ENTRY_SD = 1.0, 0.2, 0.5, 0.05
 _RIDGE_POWER_SD = 0.2  # for steps in posterior standard deviations
 _MISFIT = 0.15  # in log density, what the model's form may miss at a typical draw
-_MOST_AXES = 16  # among which the curvature is fitted anew, since the unknowns are their pairs
-_MOST_STEPS, _TOLERANCE = 15, 0.01  # a proposal needs no precise fit
+_MOST_AXES = 12  # among which the curvature is fitted anew, since the unknowns are their pairs
+_MOST_STEPS, _TOLERANCE = 8, 0.01  # a proposal needs no precise fit
 _LARGEST_EXPONENT = 30.0
+_MATCHED = 2.0  # standard deviations; an envelope's skew is that of the quantiles so far out
+_MOST_SKEW = 0.8  # at 1, one side of the envelope would have no width
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,8 @@ class SkewedModel:
     """As `Evaluation.extrapolate`, but the `mode`'s gentle slopes fade at these `rates`, and the
     rest acts on the Box-Cox transforms of the steps, with the curvature `root` @ `root`.T.
 
-    Before that, a step's length along the `ridge`, which is step @ `across`, is transformed.
+    A step's length along the `ridge`, which is step @ `across`, is transformed by itself, since
+    the parameters' different powers would bend the ridge. Both vectors are 0 if there is none.
     """
 
     mode: Evaluation
@@ -47,10 +53,11 @@ class SkewedModel:
         faded, fading = _box_cox(step, -np.sign(gentle) * self.rates)
         along = step @ self.across[:, None]
         stretched, stretch = _box_cox(along, self.ridge_power)
-        moved, growth = _box_cox(step + (stretched - along) * self.ridge, self.powers)
+        moved, growth = _box_cox(step - along * self.ridge, self.powers)
+        moved += stretched * self.ridge
         steady, bend = self.mode.gradient - gentle, moved @ self.root @ self.root.T
         slopes = (steady - bend) * growth
-        slopes += (stretch - 1) * np.outer(slopes @ self.ridge, self.across)
+        slopes += np.outer(((steady - bend) * stretch - slopes) @ self.ridge, self.across)
         gain = faded @ gentle + np.sum((steady - bend / 2) * moved, axis=1)
         return self.mode.value + gain, gentle * fading + slopes
 
@@ -67,7 +74,8 @@ class SkewedModel:
         pairs = np.triu_indices(min(p, _MOST_AXES))
         sds = np.linalg.norm(spread, axis=1)
         left, lengths, _ = np.linalg.svd(spread / sds[:, None])
-        ridge = left[:, 0] * sds * lengths[0], left[:, 0] / sds / lengths[0]
+        axis = left[:, 0] * (p > 1 and lengths[0] ** 2 > RIDGE * p)
+        ridge = axis * sds * lengths[0], axis / sds / lengths[0]
         # Where a slope outweighs the curvature, the likelihood levels off uphill.
         gentle = mode._gentle
         usual = -gentle / np.maximum(np.abs(gentle) + np.diagonal(mode.information), 1e-12)
@@ -90,6 +98,50 @@ class SkewedModel:
 
         start = np.zeros(2 + 3 * p + len(pairs[0]))
         return model(least_squares(residuals, start, ftol=_TOLERANCE, max_nfev=_MOST_STEPS).x)
+
+
+@dataclass(frozen=True)
+class Skew:
+    """The sinh-arcsinh map (Jones and Pewsey 2009) of each coordinate, about its median.
+
+    Its slope is 1 there, and tends to 1 + `skews` above and to 1 - `skews` below.
+    """
+
+    medians: Floats
+    widths: Floats
+    skews: Floats
+
+    @classmethod
+    def of(cls, sample: Floats) -> Self:
+        """The map that takes a normal law to three quantiles of the sample."""
+        low, medians, high = np.quantile(sample, ndtr([-_MATCHED, 0, _MATCHED]), axis=0)
+        widths = (high - low) / (2 * _MATCHED)
+        skews = ((high + low) / 2 - medians) / (widths * (np.hypot(1, _MATCHED) - 1))
+        return cls(medians, widths, skews.clip(-_MOST_SKEW, _MOST_SKEW))
+
+    def __call__(self, w: Floats) -> Floats:
+        return w + self.skews * (np.hypot(self.widths, w - self.medians) - self.widths)
+
+    def undo(self, z: Floats) -> tuple[Floats, Floats]:
+        """The rows that map to z, and the log Jacobian of the map at each."""
+        v, room = (z - self.medians) / self.widths + self.skews, 1 - self.skews**2
+        u = (v - self.skews * np.sqrt(v**2 + room)) / room
+        slopes = 1 + self.skews * u / np.sqrt(1 + u**2)
+        return self.medians + self.widths * u, np.log(slopes).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class SkewedT(MultivariateT):
+    """A Student t, passed through a `skew`."""
+
+    skew: Skew
+
+    def sample(self, size: int, rng: np.random.Generator) -> Floats:
+        return self.skew(super().sample(size, rng))
+
+    def log_density(self, z: Floats) -> Floats:
+        symmetric, log_jacobian = self.skew.undo(z)
+        return super().log_density(symmetric) - log_jacobian
 
 
 def _box_cox(logs: Floats, powers: Floats | float) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from .._numerics.student import MultivariateT
 from .._typing import Floats
 from ..kernels import Matern
 from .interface import Evaluation, Prior
-from .skewed import SkewedModel
+from .skewed import Skew, SkewedModel, SkewedT
 
 LocalModel = Callable[[Floats], tuple[Floats, Floats]]  # values and gradients at rows of x
 
@@ -160,7 +160,8 @@ def _most_likely_weights(
 class Surrogate:
     """An approximate posterior: an envelope, reweighted by a model of the likelihood.
 
-    If it `fits_skew`, what it learns corrects a `SkewedModel` in place of the mode's quadratic.
+    If it `fits_skew`, what it learns corrects a `SkewedModel` in place of the mode's quadratic, and
+    its envelope is skewed too.
     """
 
     def __init__(
@@ -208,11 +209,14 @@ class Surrogate:
                 raw = raw * 0.8
             if last:
                 break
+            skew = Skew.of(z[rng.choice(size, size, p=weights)]) if self._fits_skew else None
+            z = skew.undo(z)[0] if skew else z
             centre, root = weights @ z, self.envelope.root
             scatter = (z - centre).T @ (weights[:, None] * (z - centre))
             trust = 1 / (1 + 3 * p * np.sum(weights**2))
             mixed = trust * scatter + (1 - trust) * root @ root.T
-            self.envelope = MultivariateT(centre, np.linalg.cholesky(mixed))
+            root = np.linalg.cholesky(mixed)
+            self.envelope = SkewedT(centre, root, skew) if skew else MultivariateT(centre, root)
         self.cloud = self.prior.constrain(z[rng.choice(size, size, p=weights)])[0]
 
 

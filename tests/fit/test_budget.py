@@ -24,7 +24,7 @@ def test_the_parameters_converge_even_where_no_likelihood_is_cheap(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("n", "q", "draws"), [(20_000, 1, 100), (10**6, 1, 75), (10**7, 1, 16), (20_000, 2000, 16)]
+    ("n", "q", "draws"), [(20_000, 1, 64), (2 * 10**6, 1, 38), (10**7, 1, 16), (20_000, 2000, 16)]
 )
 def test_very_many_rows_or_terms_get_fewer_draws(n, q, draws):
     covariance = Covariance(Matern(), np.ones(3))
@@ -37,6 +37,6 @@ def test_very_many_rows_or_terms_get_fewer_draws(n, q, draws):
     budget = SamplingBudget.of(
         plan,
         plain + n * q * q,
-        SimpleNamespace(n_chains=1),
+        SimpleNamespace(n_chains=1, n_draws=None, n_warmup=None),
     )
     assert budget.first_draws(1) == draws

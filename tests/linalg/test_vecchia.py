@@ -14,6 +14,7 @@ from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._linalg.vecchia import solver as vecchia
 from sklearn_csgp._linalg.vecchia.nearest import NearestTree, earlier_sets
+from sklearn_csgp._linalg.vecchia.root import weigh_rows
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
 from sklearn_csgp._model.score import score
 from sklearn_csgp.kernels import Matern, RadialKernel, TruncatedPower, TwoScaleMatern, Wendland
@@ -299,3 +300,13 @@ def test_sites_are_the_distinct_rows_in_order_of_appearance():
     sites, seen = Sites.of(X), list(dict.fromkeys(map(tuple, X)))
     assert_array_equal(X[sites.first], seen)
     assert sites.of_rows.tolist() == [seen.index(tuple(row)) for row in X]
+
+
+@pytest.mark.parametrize("width", [3, 45, 128, 141])
+@pytest.mark.parametrize("n_sets", [5, 70])
+def test_weighted_rows_are_a_dense_product_at_any_width(width, n_sets):
+    rng = np.random.default_rng(0)
+    sets, b = rng.integers(-1, 50, (n_sets, 6), np.int32), rng.normal(size=(50, width))
+    weights, scales = rng.normal(size=sets.shape) * (sets >= 0), rng.random(n_sets)
+    matrix = np.einsum("i,ia,iaj->ij", scales, weights, sets[:, :, None] == np.arange(50))
+    assert_allclose(weigh_rows(weights, sets, b, scales), matrix @ b, atol=1e-13)

@@ -64,8 +64,6 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
         Likewise.
     feature_importances_ : ndarray of shape (n_features,)
         Each input's total effect on the log odds, as a share of the sum over all.
-    active_inputs_ : ndarray of bool, of shape (n_features,)
-        All True, since a classifier screens no input out.
     is_categorical_, categories_, n_features_in_, feature_names_in_
         As in :class:`CompactGPRegressor`.
 

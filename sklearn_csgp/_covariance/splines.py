@@ -13,9 +13,7 @@ class Splines:
         self._knots = np.array(knots, float, order="C")
         self._pieces = np.zeros((3, *slopes.shape))  # the level, the slope and half the bend
         self._pieces[1] = slopes
-        gaps, left, right = np.diff(self._knots)[:, :, None], slopes[:, :-1], slopes[:, 1:]
-        np.cumsum(gaps * (left + right) / 2, axis=1, out=self._pieces[0, :, 1:])
-        self._pieces[2, :, :-1] = (right - left) / np.where(gaps > 0, 2 * gaps, np.inf)
+        _complete(self._knots, self._pieces)
 
     def __call__(self, X: Floats, derivative: bool = False) -> Floats:
         """(point, input, function). A stack of points takes each set of inputs in turn."""
@@ -33,6 +31,18 @@ class Splines:
             end_slope = np.sqrt(slopes[j] ** 2 + 4 * bends[j] * np.maximum(rise, 0))
             out[:, k] = self._knots[k, j] + 2 * rise / (slopes[j] + end_slope)
         return out
+
+
+@compiled_in_place
+def _complete(knots: Floats, pieces: Floats) -> None:
+    """A nearly singular saved emulator keeps its last digits only with this order of rounding."""
+    for k in range(len(knots)):
+        for j in range(knots.shape[1] - 1):
+            gap = knots[k, j + 1] - knots[k, j]
+            for c in range(pieces.shape[-1]):
+                left, right = pieces[1, k, j, c], pieces[1, k, j + 1, c]
+                pieces[0, k, j + 1, c] = pieces[0, k, j, c] + gap * (left + right) / 2
+                pieces[2, k, j, c] = (right - left) / (2 * gap) if gap > 0 else 0.0
 
 
 @compiled_in_place

@@ -13,7 +13,7 @@ from sklearn.pipeline import FeatureUnion
 from sklearn.utils import Bunch
 
 from .._covariance import Covariance, Part
-from .._covariance.maps import Scaling
+from .._covariance.maps import Scaling, Subset
 from .._data.observations import Observations
 from .._data.schema import Schema, named_columns
 from .._data.sites import Sites
@@ -258,7 +258,7 @@ def _table(emulator: Emulator, ledger: dict[str, Any]) -> Observations:
 def _inputs_of_runs(process: Process) -> Floats:
     X, scaling = process.runs.X, process.scaling
     for fixed in reversed(process.maps[1:]):
-        assert not isinstance(fixed, Scaling)
+        assert not isinstance(fixed, Scaling | Subset)
         X = fixed.inverse(X)
     # Measured from a run, so that a constant input and any tie between the others are kept.
     start = scaling.origin if process.anchor is None else scaling.logged(process.anchor[None])[0]

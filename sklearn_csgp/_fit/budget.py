@@ -88,7 +88,14 @@ class SamplingBudget:
 
     @property
     def suits_trajectories(self) -> bool:
-        """Whether a whole chain of them takes less time than teaching a surrogate would."""
+        """Whether a whole chain of them takes less time than teaching a surrogate would.
+
+        The surrogate's draws are nearly independent, which is worth its time to someone who asks
+        for draws or for chains to compare, or who gives the paper's model.
+        """
+        settings = self.settings
+        if settings.n_draws or settings.n_chains > 1 or settings.effort.insists_on_surrogate:
+            return False
         return (self.fused or 0) >= LEAPS * _FIRST_DRAWS[1]
 
     @property
@@ -140,9 +147,11 @@ class SamplingBudget:
         if len(chains) > 1:
             each = [replace(one, n_evaluations=one.n_evaluations // self.n_leaps) for one in chains]
             return self.further_draws(each)
-        is_rough = prediction_error(chains) > _ROUGH_ERROR or drift(chains) > HARMFUL_ERROR
-        is_stuck = convergence(positions(chains))[1].max() > STUCK_R_HAT
-        most = 2 * self.affordable if is_stuck else is_rough * (self.fused or self.affordable)
+        most = (prediction_error(chains) > _ROUGH_ERROR) * (self.fused or self.affordable)
+        if drift(chains) > HARMFUL_ERROR:
+            most = max(self.fused or 0, self.affordable)
+        if convergence(positions(chains))[1].max() > STUCK_R_HAT:
+            most = max(most, 2 * self.affordable)
         return len(chains[0].draws) // 2 * (spent(chains) < most)
 
     def warm_up_trajectories(self) -> int:
@@ -203,9 +212,11 @@ def prediction_error(chains: list[Chain], noisy: bool = True) -> float:
 def drift(chains: list[Chain]) -> float:
     """How far the predictions of a half of a chain lie from those of all, in stds.
 
-    Batch means take a slow chain for a precise one. Of a chain that hardly moved, nothing is known.
+    Batch means take a slow chain for a precise one. Of a chain that hardly moved, nothing is known,
+    unless the mean alone fits the runs.
     """
-    if sum(chain.n_accepted for chain in chains) < _FEWEST_MOVES:
+    is_exact = monitored([chains[0].draws[0].payload], noisy=True)[1].max() < _ROUNDING
+    if sum(chain.n_accepted for chain in chains) < _FEWEST_MOVES and not is_exact:
         return np.inf
     halves = (
         [half.mean(axis=0) for half in np.array_split(part, 2 * len(chains))]

@@ -16,6 +16,7 @@ from .._inference.target import Draw
 from .._model.kriging import point_moments
 from .._model.likelihood import Fit, Model, Parameters
 from .._model.split import condition
+from .._numerics.statistics import TINY
 from .._runtime.cluster import using_cluster
 from .._runtime.progress import progress_bar
 from .._runtime.threads import chunks
@@ -144,7 +145,7 @@ def _frozen(
         gaps=LevelGaps.none(len(runs.y_mean)),
         std_factor=variances.std_factor(posterior.spread),
         surface=variances.surface,
-        rise=variances.rise,
+        rise=_in_units_of(stacked, variances.rise, posterior.mode),
         n_fitted=len(model.runs),
         modal_maps=plan.modal_maps,
         report={},
@@ -152,6 +153,17 @@ def _frozen(
         and not recipe.settings.has_given_basis,
     )
     return process, main
+
+
+def _in_units_of(draws: Draws, rise: Floats | None, mode: Draw) -> Floats | None:
+    """The rise was found at the mode, for variances as shares of the process variance.
+
+    Along the likelihood's ridge that variance changes many times over, while predictions stay.
+    """
+    if rise is None:
+        return None
+    ratios = np.log((mode.scale + TINY) / (draws.variance + TINY)).mean(axis=1)
+    return rise + np.array([[draws.variance_weights @ ratios], [0.0]])
 
 
 def _at_refit(model: Model, main: Draw, refit: Parameters) -> Draw:

@@ -36,6 +36,7 @@ _PAPERS_EFFORT = Effort(
     spare_flops=2e11,
     patience=0,
     limits_draws=False,
+    insists_on_surrogate=True,
     n_rounds=1,
     most_monitored=sys.maxsize,
     huge_tolerance_per_row=0,

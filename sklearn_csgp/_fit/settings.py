@@ -29,6 +29,7 @@ class Effort:
     spare_flops: float = SPARE_FLOPS  # for an exact model, as is the patience
     patience: int = PATIENCE
     limits_draws: bool = True  # whether a lone chain ends there, even if predictions are unsettled
+    insists_on_surrogate: bool = False  # for nearly independent draws, where others are quicker
     n_rounds: int = 4  # of a chain of a given length, so that one which sticks early gets help
     most_monitored: int = 256  # outputs at which every draw predicts; a sample stands for more
     most_kept: int | None = None  # draws in a mixture, if fewer than memory allows

@@ -88,9 +88,9 @@ class CompiledLeapfrog(Leapfrog):
         moving, first = (self._x.copy(), momentum.copy()), self._height - momentum @ momentum / 2
         fixed = np.empty(len(momentum)), self._axes, self._coefficients, self._limits
         self._flight = flight = Flight(*moving, self._force.copy(), *fixed, np.zeros(2))
-        at_end = GRADIENT + self._tunes, not self._tunes
+        lowest, at_end = float(first) - _DIVERGED, (GRADIENT + self._tunes, not self._tunes)
         with own_threads():
-            count = self._fused.leapfrog(flight, step, self._n_leaps, first - _DIVERGED, *at_end)
+            count = self._fused.leapfrog(flight, step, self._n_leaps, lowest, *at_end)
         if count < 0:
             return -np.inf, -count
         return float(flight.found[1] - flight.momentum @ flight.momentum / 2 - first), count

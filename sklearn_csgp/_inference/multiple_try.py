@@ -25,7 +25,7 @@ from .skewed import RIDGE
 from .surrogate import Surrogate, negligible
 
 _POOL, _POOLS_AT_ONCE = 128, 8
-# The more parameters, the fewer of a pool are likely. Beside a dear likelihood it can afford to grow.
+# The more parameters, the fewer of a pool are likely. Beside a dear likelihood it may grow.
 _POOL_PER_PARAMETER, _LARGEST_POOL = 16, 512
 _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
 # The acceptance rate that ends a brief warm-up. The surrogate still learns from the round that
@@ -71,7 +71,7 @@ class MultipleTryIndependence:
     """Chains that share one surrogate, which is frozen after `warm_up`.
 
     `side_by_side` gives each thread a proposal of its own, in place of a share of each likelihood.
-    If the likelihood `is_dear`, more work goes into each proposal: a skew is fitted, and pools grow.
+    If the likelihood `is_dear`, proposals get more work: a skew is fitted, and pools grow.
     """
 
     def __init__(

@@ -7,10 +7,11 @@ which the ranges trade off against the process variance, has a long tail and a t
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import approx_fprime, least_squares
 from scipy.special import ndtr
 
 from .._numerics.student import MultivariateT
@@ -25,6 +26,7 @@ _RIDGE_POWER_SD = 0.2  # for steps in posterior standard deviations
 _MISFIT = 0.15  # in log density, what the model's form may miss at a typical draw
 _MOST_AXES = 12  # among which the curvature is fitted anew, since the unknowns are their pairs
 _MOST_STEPS, _TOLERANCE = 8, 0.01  # a proposal needs no precise fit
+_DIFFERENCE = 1e-3  # a shorter step would magnify rounding, which differs on a cluster
 _LARGEST_EXPONENT = 30.0
 _MATCHED = 2.0  # standard deviations; an envelope's skew is that of the quantiles so far out
 _MOST_SKEW = 0.8  # at 1, one side of the envelope would have no width
@@ -62,7 +64,7 @@ class SkewedModel:
         return self.mode.value + gain, gentle * fading + slopes
 
     @classmethod
-    def fit(cls, mode: Evaluation, seen: list[Evaluation], spread: Floats) -> Self:
+    def fit(cls, mode: Evaluation, seen: list[Evaluation], spread: Floats) -> "SkewedModel":
         """By penalised least squares. `spread` is a root of the posterior's covariance."""
         p, x = len(mode.x), np.array([one.x for one in seen])
         values, gradients = np.array([e.value for e in seen]), np.array([e.gradient for e in seen])
@@ -80,7 +82,7 @@ class SkewedModel:
         gentle = mode._gentle
         usual = -gentle / np.maximum(np.abs(gentle) + np.diagonal(mode.information), 1e-12)
 
-        def model(scores: Floats) -> Self:
+        def model(scores: Floats) -> "SkewedModel":
             """For unknowns in units of their prior standard deviations."""
             (common, skew), powers, scales, rates, entries = np.split(scores, 2 + p * np.arange(4))
             change = np.zeros((p, p))
@@ -97,7 +99,9 @@ class SkewedModel:
             return np.append(np.arcsinh(misses / misfits[:, None]), scores)
 
         start = np.zeros(2 + 3 * p + len(pairs[0]))
-        return model(least_squares(residuals, start, ftol=_TOLERANCE, max_nfev=_MOST_STEPS).x)
+        slopes = partial(approx_fprime, f=residuals, epsilon=_DIFFERENCE)
+        found = least_squares(residuals, start, slopes, ftol=_TOLERANCE, max_nfev=_MOST_STEPS)
+        return model(found.x)
 
 
 @dataclass(frozen=True)

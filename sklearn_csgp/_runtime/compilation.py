@@ -49,7 +49,8 @@ _STAMP = hashlib.sha256(b"".join(compiled_sources().values())).hexdigest()
 
 def compiled(function: Callable[..., R], allocates: bool = True) -> Callable[..., R]:
     """Compile on first use, to run without the GIL."""
-    dispatcher = numba.njit(**_OPTIONS, _nrt=allocates)(function)
+    options: dict[str, Any] = _OPTIONS | {"_nrt": allocates}
+    dispatcher = numba.njit(**options)(function)
     if hasattr(dispatcher, "_cache"):  # not if NUMBA_DISABLE_JIT is set
         dispatcher._cache = _Cache(function)
     return dispatcher

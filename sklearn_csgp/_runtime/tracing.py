@@ -61,10 +61,10 @@ def traced(function: Callable[..., Any]) -> Callable[..., int]:
 
 
 def _symbols(kind: Any, value: Any) -> Any:
-    trace = _trace.get()
-    if isinstance(kind, types.BaseTuple):
+    trace, named = _trace.get(), getattr(kind, "instance_class", None)
+    if issubclass(type(kind), types.BaseTuple):
         each = map(_symbols, kind, cgutils.unpack_tuple(trace.builder, value))
-        return kind.instance_class(*each) if isinstance(kind, types.BaseNamedTuple) else [*each]
+        return named(*each) if named else [*each]
     if not isinstance(kind, types.Array):
         return Number(value)
     if kind.layout != "C":
@@ -136,7 +136,7 @@ class Sum(Number):
     def value(self) -> Any:
         return _trace.get().builder.load(self._place)
 
-    def __iadd__(self, term: Any) -> Self:
+    def __iadd__(self, term: Any) -> Self:  # type: ignore[misc]
         _trace.get().builder.store((self + term).value, self._place)
         return self
 
@@ -236,8 +236,8 @@ def call(function: Any, *arguments: Any) -> None:
             array, strides = context.make_array(kinds[-1])(context, builder), [8]
             for size in one.shape[:0:-1]:
                 strides.insert(0, size * strides[0])
-            layout = [[*map(_code, sizes)] for sizes in (one.shape, strides)]
-            populate_array(array, one.data, *layout, itemsize=8, meminfo=None)
+            shape, steps = ([*map(_code, sizes)] for sizes in (one.shape, strides))
+            populate_array(array, one.data, shape, steps, itemsize=8, meminfo=None)
         values.append(array._getvalue() if is_array else _code(one, ir.IntType(1)))
     kind = types.Dispatcher(function)
     signature = context.typing_context.resolve_function_type(kind, kinds, {})

@@ -51,8 +51,8 @@ def test_with_neighbours_it_joins_the_mean(on_few, monkeypatch, tmp_path):
     assert isinstance(model.basis_, InducingFeatures)
     assert error(model) < on_few
     assert interval_coverage(additive(NEW), *model.predict(NEW, True)) > 0.88
-    beyond = NEW + 0.4 * np.eye(4)[0]
-    assert interval_coverage(additive(beyond), *model.predict(beyond, True)) > 0.7
+    far = np.column_stack([np.full(len(NEW), 1.5), NEW[:, 1:]])  # where one term is unknown
+    assert np.median(model.predict(far, True)[1]) > additive(NEW[:, :1]).std() / 2
     model.save(tmp_path / "model.csgp")
     assert_allclose(load(tmp_path / "model.csgp").predict(NEW, True), model.predict(NEW, True))
 

@@ -142,12 +142,13 @@ def cases_from_format_7():
     places = np.linspace(0, 1, 510)
 
     def field(X):
-        return np.sin(3 * X[:, :1] + places) * X[:, 1:]
+        return np.sin(3 * X[:, :1] + places) * X[:, 1:] + rng.normal(0, 0.01, (len(X), 510))
 
     yield "field", quick, {"X": X, "y": field(X)}, {"X": more, "y": field(more)}, new[:2]
     X = rng.random((80, 2))
     basis = sklearn_csgp.features.InducingFeatures(Anova(Matern(2.5), 0.5), 0.5, 12)
-    yield "inducing basis", quick | {"basis": basis}, {"X": X, "y": wave(X)}, None, new
+    noisy = {"X": X, "y": wave(X) + 0.03 * rng.normal(size=80)}
+    yield "inducing basis", quick | {"basis": basis}, noisy, None, new
 
 
 def cases_from_format_6():

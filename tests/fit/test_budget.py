@@ -24,7 +24,7 @@ def test_the_parameters_converge_even_where_no_likelihood_is_cheap(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("n", "q", "draws"), [(20_000, 1, 64), (2 * 10**6, 1, 38), (10**7, 1, 16), (20_000, 2000, 16)]
+    ("n", "q", "draws"), [(20_000, 1, 64), (15 * 10**5, 1, 50), (10**7, 1, 16), (20_000, 2000, 16)]
 )
 def test_very_many_rows_or_terms_get_fewer_draws(n, q, draws):
     covariance = Covariance(Matern(), np.ones(3))

@@ -59,7 +59,7 @@ class FusedLikelihood:
         self._size, self._n_runs = sources.max(initial=-1) + 1, len(model.y)
         self._work = _work(self._geometry, self._data, theta, self._size)
         self._slices = slices
-        self._still = Flight(*np.zeros((4, self._size)), *[_NO_PRIOR] * 3, np.zeros(2))
+        self._still = Flight._make([*np.zeros((4, self._size)), *[_NO_PRIOR] * 3, np.zeros(2)])
 
     def evaluate(self, x: Floats, wanted: int, monitors: bool) -> float | None:
         """The log likelihood, or None if a matrix fails."""
@@ -168,14 +168,14 @@ def _parameters(base: Parameters, slices: Mapping[str, slice]) -> tuple[Floats, 
 
 def _geometry(covariance: Covariance, X: Floats, sources: Ints) -> Geometry:
     d, series, maps = X.shape[1], _series(covariance), {type(one): one for one in covariance.maps}
-    warped, shapes, widths = np.empty(0, int), np.empty((0, 0)), np.empty((0, 0))
-    integrals, steepest = np.empty((0, 0, 0)), 1.0
+    warped, shapes, widths = _empty(0).astype(int), _empty(0, 0), _empty(0, 0)
+    integrals, steepest = _empty(0, 0, 0), 1.0
     if isinstance(warp := maps.get(Warp), Warp):
         warped, steepest, knots = warp.moved, warp.steepest, warp.knots[warp.moved]
         shapes, widths, size = warp.shapes.T.copy(), warp.widths[warped], knots.shape[1]
         each_knot = np.broadcast_to(np.eye(size), (len(knots), size, size))
         integrals = Splines(knots, each_knot)(X[:, warped]).swapaxes(0, 1).copy()
-    pairs, ratios, spans = np.empty((0, 2), int), np.empty(0), np.ones(d)
+    pairs, ratios, spans = np.empty((0, 2), int), _empty(0), 1 + np.zeros_like(X[0])
     if isinstance(metric := maps.get(Anisotropy), Anisotropy):
         pairs, spans = np.column_stack(metric.pairs), metric.spans
         ratios = metric.units[pairs[:, 1]] / metric.units[pairs[:, 0]]
@@ -189,7 +189,11 @@ def _geometry(covariance: Covariance, X: Floats, sources: Ints) -> Geometry:
     assert series is not None
     kernel = series, isinstance(covariance.base_kernel, Anova)
     of_maps = np.array(warped), shapes, widths, integrals, float(steepest), pairs, ratios
-    return Geometry(X.T.copy(), *kernel, *of_maps, np.array(spans, float), movers, starts)
+    return Geometry._make([X.T.copy(), *kernel, *of_maps, np.array(spans, float), movers, starts])
+
+
+def _empty(*shape: int) -> Floats:
+    return np.empty(shape)
 
 
 def _data(model: Model, floor: float, at_nugget: int, sources: Ints) -> Data:

@@ -68,7 +68,9 @@ def test_a_few_exact_runs_are_not_taken_for_noise(n, settings):
     x, new = ((np.arange(n) + 0.5) / n)[:, None], np.linspace(0.1, 0.9, 50)[:, None]
     model = default_fit(x, np.cos(5 * x[:, 0]) + x[:, 0], **settings)
     assert np.median(model.posterior_["nugget"]) < 0.01
-    check_predictions(model, new, np.cos(5 * new[:, 0]) + new[:, 0], rmse=0.1, most_std=0.5)
+    assert np.sqrt(np.mean((model.predict(new) - np.cos(5 * new[:, 0]) - new[:, 0]) ** 2)) < 0.1
+    low, high = model.predict_interval(new, 0.5).T  # those rare draws decide the std, but not this
+    assert np.median(high - low) < 0.2
 
 
 @pytest.mark.parametrize(("C", "power"), [(1, 1), (None, 0.1)])

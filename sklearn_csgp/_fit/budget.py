@@ -99,9 +99,14 @@ class SamplingBudget:
         return (self.fused or 0) >= LEAPS * _FIRST_DRAWS[1]
 
     @property
+    def is_dear(self) -> bool:
+        """Whether even a short chain takes noticeable time."""
+        return not self.is_exact or self.affordable < _FIRST_DRAWS[1] <= self.patience
+
+    @property
     def is_sparing(self) -> bool:
-        """Whether this is a lone automatic chain on neighbours, where every likelihood counts."""
-        if self.is_exact or self.settings.n_chains > 1:
+        """Whether this is a lone automatic chain, for which every dear likelihood counts."""
+        if not self.is_dear or self.settings.n_chains > 1:
             return False
         return not self.settings.n_draws and self.settings.n_warmup is None
 

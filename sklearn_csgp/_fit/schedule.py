@@ -219,7 +219,7 @@ def _sample(
         steps = _discarded_steps(settings)
         with progress_bar(verbose, "warm-up", steps * n_chains) as progress:
             sampler.warm_up(steps, progress)
-    elif target.base.covariance.named(target.free) or budget.suits_trajectories:
+    elif _needs_trajectories(target, budget) or budget.suits_trajectories:
         nugget = target.slices.get("nugget")
         stride = Stride(budget.n_leaps, (nugget.start, settings.nugget_prior) if nugget else None)
         sampler, first_draws = Hamiltonian(*arguments, stride), budget.first_trajectories()
@@ -228,7 +228,7 @@ def _sample(
             sampler.warm_up(steps, progress)
     else:
         sampler = MultipleTryIndependence(
-            *arguments, _can_go_side_by_side(target), is_dear=not budget.is_exact
+            *arguments, _can_go_side_by_side(target), is_dear=budget.is_dear
         )
         most, noise = budget.most_warm_up(len(start.x)), target.model.solver.gradient_noise
         with progress_bar(verbose, "warm-up", most) as progress:
@@ -253,6 +253,13 @@ def _sample(
         if isinstance(sampler, MultipleTryIndependence) and budget.is_cheap(sampler.chains):
             sampler.unstick()
     return sampler.chains, sampler.n_warmup_evaluations
+
+
+def _needs_trajectories(target: Target, budget: SamplingBudget) -> bool:
+    """A surrogate cannot follow a map, nor any other part until many runs pin it down."""
+    covariance = target.base.covariance
+    parts = covariance.named(target.free)
+    return any(one in covariance.maps or not budget.is_dear for one in parts)
 
 
 def _can_go_side_by_side(target: Target) -> bool:

@@ -116,15 +116,12 @@ def anova_on_many_runs(selector: Selector) -> None:
 
 def _induce(selector: Selector, base: Candidate, found: Covariance) -> None:
     """Put this covariance into the base's mean, with twice the features while that helps much."""
-    inputs, settings, best = (
-        selector.inputs,
-        selector.settings,
-        base.with_covariance(parts=found.maps),
-    )
+    inputs, settings = selector.inputs, selector.settings
+    best = base.with_covariance(parts=found.maps)
     X, legendre = inputs.for_mean(best.covariance).X, inputs.studied_mean(base.covariance)
     if not settings.fixes_mean:
         legendre = inputs.low_mean(best.covariance, int(base.is_provisional))
-    size, last = _RUNS_IN_A_PILOT, np.inf
+    size, last = _RUNS_IN_A_PILOT, selector.winner.merit.crps
     while selector.can_afford(best, size):
         features = InducingFeatures(clone(found.kernel), found.ranges, size).fit(X)
         rival = _with_mean(selector, best, inputs.with_basis(best.covariance, legendre, features))

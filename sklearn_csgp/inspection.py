@@ -183,7 +183,7 @@ def _describe_screening(model: Any) -> str:
     if (is_active := model.active_inputs_).all():
         return ""
     kept = ", ".join(input_names(model)[is_active])
-    return f"{np.sum(~is_active)} inputs showed no effect, and are ignored; the others are {kept}"
+    return f"{np.sum(~is_active)} inputs showed no effect, and are ignored; those kept are {kept}"
 
 
 def _tabulate(model: Any, sampled: bool) -> list[str]:

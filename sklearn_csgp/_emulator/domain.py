@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._covariance.maps import Subset
 from .._data.labels import listed
 from .._data.replicates import FEWEST_ROWS
 from .._data.schema import Column
@@ -14,6 +15,7 @@ from .link import LevelScales
 
 _ROUNDING = 1e-14  # relative
 _AWAY = 0.5  # of the discrepancy in the middle of the gap
+_FAR_BEYOND, _MANY_ROWS = 0.5, 0.1  # of an input's span, and of the rows
 _OFF_THE_PLANE = 1e-3  # of the inputs' spans
 
 
@@ -65,6 +67,7 @@ def warn_of_unseen(process: Process, inputs: Floats, names: Sequence[str]) -> No
             "ignore it, and its error bars do not cover it. Add runs that make the change, and "
             "refit."
         )
+    warn_of_screened(process, inputs, names)
     if not len(process.gaps.ends):
         return
     numbers = process.gaps.ends[:, 0].astype(int)
@@ -74,6 +77,19 @@ def warn_of_unseen(process: Process, inputs: Floats, names: Sequence[str]) -> No
             f"{', '.join(repr(names[k]) for k in away)} took only two values in "
             "training, or nearly so, and X has others. Two values cannot show how the output "
             "bends, so the error bars there are a guess. Add runs at a third value, and refit."
+        )
+
+
+def warn_of_screened(process: Process, inputs: Floats, names: Sequence[str]) -> None:
+    """An input showed no effect only over the values that it had in the runs."""
+    if not any(isinstance(one, Subset) for one in process.maps):
+        return
+    shares = np.mean(np.abs(process.scaling(inputs) - 1 / 2) > 1 / 2 + _FAR_BEYOND, axis=0)
+    if len(far := np.flatnonzero((shares > _MANY_ROWS) & ~process.subset.is_kept)):
+        remark(
+            f"X goes far beyond the runs in {listed([names[k] for k in far])}, which screening "
+            "left out. The emulator ignores any effect that sets in there, and its error bars do "
+            "not cover one. Call fit with runs that reach so far."
         )
 
 

@@ -130,6 +130,7 @@ class Process:
     # Of the noise: the share that may be the function's own, along inputs that were screened out.
     omitted_share: float = 0.0
     has_inducing_points: bool = False  # whether the basis's extra terms are those of its kernel
+    doubts_its_warp: bool = False  # see `edges`; False before format 7, and in the paper's model
 
     @property
     def scaling(self) -> Scaling:

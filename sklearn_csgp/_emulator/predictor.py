@@ -13,6 +13,7 @@ from .._numerics.statistics import rounding_of
 from .._typing import Floats
 from .conditionals import Conditionals, FieldConditionals, Kriged, conditionals
 from .discrepancy import Discrepancy, beyond_variance
+from .edges import WarpEdges
 from .frozen import Process
 from .krigings import Krigings
 from .mixture import StudentMixture, t_variance
@@ -131,6 +132,11 @@ class Predictor:
             cut = np.hypot(cut, process.doubts.at(process.scaling(inputs)))
         if process.has_inducing_points:
             cut = np.hypot(cut, self._beyond_inducing_points(X))
+        if self._edges is not None:
+            rows, bent = self._edges.bent(inputs)
+            if len(rows):
+                both = _average(own.weights, own.at(np.vstack([bent, X[rows]])).means)
+                cut[rows] = np.hypot(cut[rows], np.subtract(*np.split(both, 2)))
         variance = factors.mixed(kriged.latent, own.weighted_variance[:, 0])
         variance += _average(own.weights, offsets * offsets)
         refits = beyond_variance(clipped[len(clipped) - own.n_refits :] - mean, variance)
@@ -144,6 +150,10 @@ class Predictor:
             sites = process.runs[: process.n_fitted].without_slopes.X
             surface = AnchoredSurface(sites, process.surface, process.covariance)
         return VarianceModel(process.std_factor, surface, process.rise)
+
+    @cached_property
+    def _edges(self) -> WarpEdges | None:
+        return WarpEdges.of(self.process)
 
     @cached_property
     def _of_observation(self) -> Conditionals:

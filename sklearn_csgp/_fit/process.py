@@ -149,6 +149,7 @@ def _frozen(
         n_fitted=len(model.runs),
         modal_maps=plan.modal_maps,
         report={},
+        doubts_its_warp=recipe.doubts_warps,
         has_inducing_points=isinstance(mean.basis.extra, InducingFeatures)
         and not recipe.settings.has_given_basis,
     )

@@ -68,6 +68,7 @@ class Recipe:
 
     borrows: ClassVar[bool] = True  # whether outputs may borrow, and levels have their own scale
     screens: ClassVar[bool] = True  # whether inert inputs may be left out
+    doubts_warps: ClassVar[bool] = True  # whether stds allow for a warp's course beyond the runs
 
     def for_a_trial(self) -> "Recipe":
         """One whose scores can compare two links."""
@@ -111,7 +112,7 @@ class Recipe:
 class PapersRecipe(Recipe):
     """The model of Kaufman et al. (2011). With `degree` given too, its std is that model's own."""
 
-    reads_types = borrows = screens = False
+    reads_types = borrows = screens = doubts_warps = False
 
     def for_a_trial(self) -> Recipe:
         return Recipe(self.settings.for_a_trial())

@@ -7,6 +7,7 @@ values that only strike somewhat more often in one region make no regime.
 
 import numpy as np
 from scipy.special import expit
+from scipy.stats import hypergeom
 
 from .._data.embedding import Embedding
 from .._data.observations import Observations
@@ -18,6 +19,7 @@ from .._typing import Floats
 from .latent.settling import Latent
 
 _FEWEST_OTHERS = 300  # rows that are not far; of more, a sample serves
+_BY_CHANCE = 0.005
 _COMMON, _DOUBT = 0.25, 2.0  # a share of the rows, within so many stds of the log odds
 
 
@@ -28,6 +30,8 @@ def predicted_by_inputs(
     out = np.zeros(len(X), bool)
     if not 1 < is_far.sum() < len(X):
         return out
+    if _fill_an_end(X[:, embedding.numeric], is_far):
+        return is_far.copy()
     X, embedding = _with_remoteness(X, embedding)
     order = np.random.default_rng(0).permutation(np.lexsort(X.T))
     far, others = order[is_far[order]], order[~is_far[order]]
@@ -50,6 +54,18 @@ def without_peers(X: Floats, is_far: np.ndarray, embedding: Embedding) -> np.nda
     for column in X[:, embedding.is_level].T:
         out |= is_far & ~np.isin(column, column[~is_far])
     return out
+
+
+def _fill_an_end(X: Floats, is_far: np.ndarray) -> bool:
+    """Whether the far rows are most of those at one end of an input, and not by chance.
+
+    Among many inputs, a classifier could not pick that one out from a few rows.
+    """
+    far, count = X[is_far], int(is_far.sum())
+    at_ends = np.append(np.sum(far.max(axis=0) >= X, axis=0), np.sum(far.min(axis=0) <= X, axis=0))
+    fewest = at_ends.min(initial=len(X))
+    chance = len(at_ends) * hypergeom.pmf(count, len(X), fewest, count)
+    return bool(fewest < 2 * count and chance < _BY_CHANCE)
 
 
 def _with_remoteness(X: Floats, embedding: Embedding) -> tuple[Floats, Embedding]:

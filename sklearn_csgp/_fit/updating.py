@@ -12,7 +12,7 @@ from .._data.observations import Observations
 from .._data.replicates import SAME_OUTPUT, pool_replicates
 from .._data.sites import SAME_SITE, Sites, first_alike
 from .._emulator.bounds import PredictionBounds, reached
-from .._emulator.domain import unseen_change
+from .._emulator.domain import unseen_change, warn_of_screened
 from .._emulator.frozen import Draws, Process, RowIndex
 from .._emulator.krigings import Krigings
 from .._emulator.predictor import Predictor
@@ -57,6 +57,7 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
     if not len(table):
         return conditioned(old)[0]
     require_nothing_unseen(old, table.X, options.names)
+    warn_of_screened(old, table.X, options.names)
     X, before = through(old.maps, table.X), Predictor(old)
     y, noise = _standard_outputs(old, table, options), _standard_noise(old, table.noise_variance)
     runs, rows = _appended(old, replace(table, X=X, y=y, noise_variance=noise), options)

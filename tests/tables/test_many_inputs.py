@@ -62,7 +62,7 @@ def test_every_attribute_keeps_an_entry_for_each_input(screened):
     text = summary(model)
     kept = ", ".join(f"x{k}" for k in np.flatnonzero(model.active_inputs_))
     count = np.sum(~model.active_inputs_)
-    assert f"{count} inputs showed no effect, and are ignored; the others are {kept}\n" in text
+    assert f"{count} inputs showed no effect, and are ignored; those kept are {kept}\n" in text
     assert "range x17" in text
     assert "range x16" not in text
 
@@ -196,3 +196,30 @@ def test_many_inputs_get_a_metric_of_low_rank():
     models = fit(X, y), fit(X, y, whiten=False)
     with_metric, without = (np.std(one.predict(new) - truth) for one in models)
     assert with_metric < without / 3
+
+
+def test_runs_at_one_inputs_end_are_not_taken_for_wild():
+    X = np.random.default_rng(0).random((100, 40))
+    y = np.sin(4 * X[:, 0]) + X[:, 1] + 40 * np.maximum(X[:, 5] - 0.95, 0)
+    model = CompactGPRegressor(inference="map", random_state=0).fit(X, y)
+    assert not len(model.outliers_)
+    assert model.active_inputs_[5]
+
+
+def test_wild_values_among_many_inputs_are_still_found():
+    X = np.random.default_rng(1).random((100, 40))
+    y = np.sin(4 * X[:, 0]) + X[:, 1] + 8 * (np.arange(100) < 3)
+    with pytest.warns(UserWarning, match="wild values"):
+        model = CompactGPRegressor(inference="map", random_state=0).fit(X, y)
+    assert model.outliers_.tolist() == [0, 1, 2]
+
+
+def test_going_far_along_an_ignored_input_is_reported():
+    X, new = np.split(np.random.default_rng(0).normal(size=(1100, 30)), [100])
+    model = CompactGPRegressor(inference="map", random_state=0).fit(X, np.sin(X[:, 0]))
+    model.predict(new)  # the tails of the same distribution draw no remark
+    far = new[:10] + 9 * np.eye(30)[7]
+    with pytest.warns(UserWarning, match="in 'x7', which screening left out"):
+        model.predict(far)
+    with pytest.warns(UserWarning, match="in 'x7', which screening left out"):
+        model.update(far[:1], model.predict(new[:1]))

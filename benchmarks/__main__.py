@@ -26,6 +26,8 @@ BENCHMARKS = (
     "scale",
     "calibration",
     "inverse",
+    "biased",
+    "reliability",
     "sequential",
 )
 ON_REQUEST = ("peer_scores", "paper.figure1", "paper.simulation", "paper.galaxies")
@@ -51,13 +53,14 @@ def main() -> None:
     parser.add_argument(
         "--replications",
         type=int,
-        help="for suite, small, calibration and paper.simulation; the paper's study has 100",
+        help="for suite, small, calibration, biased, reliability and paper.simulation;"
+        " the paper's study has 100",
     )
     parser.add_argument(
         "--first-seed",
         type=int,
         default=3000,
-        help="of the problems in small, rim, many_inputs and discrete",
+        help="of the problems in small, rim, many_inputs, discrete, biased and reliability",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - {*BENCHMARKS, *ON_REQUEST}:

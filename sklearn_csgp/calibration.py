@@ -1,8 +1,8 @@
-"""Which inputs of a simulator agree with an observation.
+"""Which inputs of a simulator agree with what was observed.
 
-Both functions take the observation to be normal about the emulator's mean. Its covariance is the
-sum of the observation's ``noise``, any ``discrepancy``, and the emulator's own error, which is
-correlated across the outputs.
+Both functions take the observations to be normal about the emulator's mean. Their covariance is
+the sum of their ``noise``, any ``discrepancy``, and the emulator's own error, which is correlated
+across outputs and experiments.
 """
 
 from typing import Any
@@ -12,14 +12,20 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
+from ._calibration.checks import chance_of_pattern, excess_scatter, implausibilities
 from ._calibration.comparison import Comparison
+from ._calibration.controls import Controls
 from ._calibration.ensemble import Ensemble, Walk
+from ._calibration.experiments import Experiments
+from ._calibration.posterior import Posterior
 from ._calibration.prior import InputPrior
-from ._calibration.region import beyond_the_runs
+from ._calibration.reality import N_DRAWS, Reality
 from ._data.arguments import check_integer, check_number, generator
 from ._data.labels import listed
 from ._data.validation import input_names
 from ._inspection.input_table import InputTable
+from ._inspection.pipelines import final_step
+from ._inspection.region import beyond_the_runs
 from ._numerics.convergence import HIGHEST_R_HAT
 from ._runtime.memory import require_memory
 from ._runtime.progress import progress_bar
@@ -29,7 +35,7 @@ from ._typing import Floats
 
 __all__ = ["calibrate", "history_match"]
 
-_IMPLAUSIBLE, _STEPS_JUDGED = 3.0, 8
+_IMPLAUSIBLE, _BY_CHANCE = 3.0, 0.005  # in stds; and the p value of a pattern
 _MOST_OUTSIDE = 0.1  # the share of the draws that a 90% interval leaves out
 _NUMBERS_PER_CHUNK, _MOST_IN_A_CHUNK = 2**20, 2**16  # predictions, and candidates
 _BYTES_PER_DRAW = 100  # for each input, with the copies that the diagnostics make
@@ -43,35 +49,55 @@ def calibrate(
     noise: Any,
     bounds: Any,
     *,
+    controls: Any = None,
     discrepancy: Any = 0.0,
+    correlation: Any = None,
     outputs: ArrayLike | None = None,
+    positions: Any = None,
     include_noise: bool = True,
     n_draws: int = 4000,
     max_steps: int = 1000,
     random_state: Any = None,
     verbose: int = 0,
 ) -> Bunch:
-    """Sample the posterior of the simulator's inputs, given one observation of its outputs.
+    """Sample the posterior of the simulator's inputs, given observations of its outputs.
 
-    It warns if the chains did not converge, if no input explains the observation, or if the draws
-    leave the region of the runs. Whatever has labels is matched to the inputs or outputs by name.
+    It warns if the chains did not converge, if no input explains the observations, if their
+    residuals show a pattern, or if the draws leave the region of the runs. Whatever has labels is
+    matched to the inputs or outputs by name.
 
     Parameters
     ----------
     estimator : CompactGPRegressor, or a pipeline or search that ends in one
         Fitted.
-    observed : float, dict or array-like of shape (n_outputs,)
-    noise : float, dict, or array-like of shape (n_outputs,) or (n_outputs, n_outputs)
-        The observation's **variance**, that of each output, or their covariance matrix.
+    observed : float, dict, or array-like of shape (n_outputs,) or (n_experiments, n_outputs)
+        Several experiments may have gaps, marked by NaN. Those with the same controls, or without
+        any, are replicates.
+    noise : float, dict, array-like, "auto" or a SciPy distribution
+        The observations' **variance**: one for all, for each output, or for each value; or a
+        covariance matrix of the outputs. "auto" learns an sd for each curve and each other output,
+        and a distribution is that **sd**'s prior.
     bounds : sequence, dict or table
         The prior. For each input, in order or by name: a pair ``(low, high)`` for a uniform
         one, a SciPy distribution, or a number at which to hold the input fixed. A category must
-        be held fixed, by its label.
-    discrepancy : as ``noise``, default=0
-        The variance of what the simulator gets wrong even at the best inputs.
+        be held fixed, by its label. The controls may be left out. A frozen
+        ``scipy.stats.multivariate_normal`` may stand for all the rest.
+    controls : dict, data frame or array-like, optional
+        The inputs that were set, by name, with a row for each experiment. An array has a column
+        for every input, and NaN in those that were not.
+    discrepancy : "gp", float, dict or array-like, default=0
+        What the simulator gets wrong even at the best inputs. "gp" learns it, as a Gaussian process
+        over the controls and along each curve. Otherwise it is a variance, one for each output, or
+        their covariance; replicates share it, and other experiments do not.
+    correlation : array-like, data frame, dict or float, optional
+        That of the prior, as in :func:`~sklearn_csgp.uncertainty.propagate`.
     outputs : array-like of int, str or bool, optional
         The outputs that were observed. By default, those that ``observed`` names, or else all.
         The arguments above refer to these.
+    positions : array-like of shape (n_outputs,) or False, optional
+        Where the outputs lie along one curve, or False if they are separate quantities. By
+        default, four or more in a row that vary together over the runs are a curve, placed by their
+        names if those are numbers.
     include_noise : bool, default=True
         Count the emulator's nugget. False suits a stochastic simulator whose mean was observed.
     n_draws : int, default=4000
@@ -85,9 +111,13 @@ def calibrate(
     -------
     Bunch
         draws : ndarray of shape (n_draws, n_features)
-            Evenly spaced in the chains.
+            Evenly spaced in the chains, with NaN for the controls.
+        predict : callable
+            ``predict(controls, return_std=False, part="reality")`` gives the real system's outputs
+            at new controls, without noise. The ``part`` may also be "simulator" or "discrepancy".
+            It calls the estimator, so do not refit that meanwhile.
         feature_names, free : ndarray of shape (n_features,)
-            ``free`` is False for an input that was held fixed.
+            ``free`` is False for an input that was held fixed, and for a control.
         levels : dict
             Each category's labels, by its name. ``draws`` holds a place in that list.
         chains : ndarray of shape (n_walkers, n_steps, n_features)
@@ -101,9 +131,14 @@ def calibrate(
         emulator_std : ndarray of shape (n_outputs,)
             The emulator's typical std in the posterior. Above the noise's, more runs will help.
         allowance : float
-            What multiplied the emulator's variances, so that its held-out errors would be covered.
+            What multiplies the emulator's variances, in the posterior's median.
+        noise_std, discrepancy_std : ndarray of shape (n_outputs,)
+            As given, or the posterior's medians.
         implausibility : float
-            The least among the last draws, as :func:`history_match` measures it.
+            The least misfit among the draws, as a number of sds.
+        observed, controls, quantities, positions, output_names
+            For the display: the observations as a matrix, the controls by name, a number for each
+            output that those of one curve share, and its place on that curve or NaN.
 
     Examples
     --------
@@ -121,24 +156,21 @@ def calibrate(
     names, inputs = input_names(estimator), InputTable.of(estimator)
     what = f"Keeping {n_draws:,} draws of {len(names)} inputs"
     require_memory(_BYTES_PER_DRAW * n_draws * len(names), what, "Lower n_draws.")
-    prior = InputPrior(bounds, inputs)
-    comparison = Comparison(inputs, observed, noise, discrepancy, outputs, include_noise)
-    walk = Ensemble(comparison, prior, generator(random_state)).sample(n_draws, max_steps, verbose)
-    found = _report(walk, prior, n_draws)
-    latest = found.chains[:, -_STEPS_JUDGED:].reshape(-1, len(names))
-    found.update(
-        feature_names=names,
-        levels=inputs.levels,
-        emulator_std=comparison.usual_std,
-        allowance=comparison.inflation,
-        implausibility=float(comparison.implausibility(latest).min()),
-    )
-    if found.implausibility > _IMPLAUSIBLE:
-        remark(
-            f"No input explains the observation: the best found misses it by the equivalent of "
-            f"{found.implausibility:.3g} stds. The draws only show where it is least bad. {_CHECK}",
-        )
-    _warn_if_outside(inputs, latest)
+    settings, rng = Controls.of(controls, inputs), generator(random_state)
+    prior = InputPrior(bounds, correlation, inputs, settings.places)
+    experiments = Experiments.of(estimator, settings, observed, noise, discrepancy, outputs)
+    posterior = Posterior(inputs, prior, experiments, positions, include_noise, rng)
+    ensemble = Ensemble(posterior.log_likelihood, posterior.prior, posterior.n_inputs, rng)
+    walk = ensemble.sample(n_draws, max_steps, verbose)
+
+    values = posterior.prior.values(walk.chains)
+    found = _of_the_chains(walk, prior, prior.rows(values[..., : posterior.n_inputs]), n_draws)
+    values = values.reshape(-1, values.shape[2])
+    some = values[rng.choice(len(values), N_DRAWS, replace=False)]
+    found.update(_of_the_experiments(posterior, some), feature_names=names, levels=inputs.levels)
+    _warn_of_misfit(posterior, some, found.implausibility)
+    every = experiments.controls.at(posterior.residuals.settings, posterior.split(some)[0])
+    _warn_if_outside(inputs, every.reshape(-1, len(names)))
     if not found.converged:
         message = (
             f"The chains did not converge in {max_steps} steps (r_hat {walk.r_hat.max():.2f}, "
@@ -149,21 +181,10 @@ def calibrate(
     return found
 
 
-def _warn_if_outside(inputs: InputTable, draws: Floats) -> None:
-    share, names = beyond_the_runs(inputs, draws)
-    if share > _MOST_OUTSIDE:
-        where = f"past their span in {listed(names)}" if names else "in combinations that none has"
-        remark(
-            f"{share:.0%} of the draws lie outside the region of the runs, {where}. The emulator "
-            "extrapolates there, so the posterior may be wrong. Add runs there, or narrow bounds."
-        )
-
-
-def _report(walk: Walk, prior: InputPrior, n_draws: int) -> Bunch:
-    chains = prior.inputs(walk.chains)
-    every = chains.reshape(-1, chains.shape[2])
+def _of_the_chains(walk: Walk, prior: InputPrior, chains: Floats, n_draws: int) -> Bunch:
+    every, p = chains.reshape(-1, chains.shape[2]), prior.is_free.sum()
     ess, r_hat = np.full((2, chains.shape[2]), np.nan)
-    ess[prior.is_free], r_hat[prior.is_free] = walk.ess, walk.r_hat
+    ess[prior.is_free], r_hat[prior.is_free] = walk.ess[:p], walk.r_hat[:p]
     return Bunch(
         draws=every[np.linspace(0, len(every) - 1, n_draws).round().astype(int)],
         free=prior.is_free,
@@ -173,6 +194,78 @@ def _report(walk: Walk, prior: InputPrior, n_draws: int) -> Bunch:
         converged=bool(walk.r_hat.max() <= HIGHEST_R_HAT),
         acceptance_rate=walk.acceptance_rate,
     )
+
+
+def _of_the_experiments(posterior: Posterior, draws: Floats) -> dict[str, Any]:
+    (rows, given), simulator, residuals = (
+        posterior.split(draws),
+        posterior.simulator,
+        posterior.residuals,
+    )
+    experiments, quantities, inputs = residuals.experiments, residuals.quantities, simulator.inputs
+    mean, std = simulator.moments(rows, residuals.settings)
+    model, names = final_step(inputs.estimator)[0], input_names(inputs.estimator)
+
+    def sds(learned: Floats, variances: Floats) -> Floats:
+        if not learned.size:
+            return np.sqrt(variances)
+        return np.median(learned, axis=0)[quantities.labels] * quantities.units
+
+    noise = np.ma.array(experiments.variances, mask=np.isnan(experiments.observed)).mean(axis=0)
+    controls = zip(experiments.controls.places, experiments.controls.rows.T, strict=True)
+    return {
+        "predict": Reality(simulator, residuals, rows, given, model.training_.y.ndim == 1),
+        "emulator_std": np.sqrt(np.mean(std**2, axis=(0, 1))),
+        "allowance": float(np.median(given.correlated[:, 0] ** 2 + given.independent.sum(1) ** 2)),
+        "noise_std": sds(given.noise, noise.filled(np.nan)),
+        "discrepancy_std": sds(given.discrepancy, np.diagonal(experiments.bias)),
+        "implausibility": float(implausibilities(residuals, mean, std, given).min()),
+        "observed": experiments.observed,
+        "controls": {
+            names[k]: np.array([inputs.labels[k][int(code)] for code in own], dtype=object)
+            if k in inputs.labels
+            else own
+            for k, own in controls
+        },
+        "quantities": quantities.labels,
+        "positions": quantities.positions,
+        "output_names": model.output_names_[experiments.outputs],
+    }
+
+
+def _warn_of_misfit(posterior: Posterior, draws: Floats, implausibility: float) -> None:
+    residuals, (rows, given), messages = posterior.residuals, posterior.split(draws), []
+    if implausibility > _IMPLAUSIBLE:
+        messages.append(
+            f"No input explains the observation: the best found misses it by the equivalent of "
+            f"{implausibility:.3g} stds. The draws only show where it is least bad. {_CHECK}"
+        )
+    may_be_smooth = len(residuals.settings) > 1 or residuals.quantities.has_curves
+    if may_be_smooth and not residuals.experiments.has_process:
+        best = int(np.argmax(posterior.log_likelihood(draws)))
+        if chance_of_pattern(residuals, posterior.simulator, rows, best, given) < _BY_CHANCE:
+            messages.append(
+                "The residuals show a pattern that the noise does not explain, so the simulator "
+                "is biased, and the intervals may be narrow and wrong. "
+                'Use discrepancy="gp".'
+            )
+    if ratio := excess_scatter(residuals):
+        messages.append(
+            f"The replicates scatter {ratio:.3g} times as widely as noise allows, so the intervals "
+            'are too narrow. Check that noise is a variance, or use noise="auto".'
+        )
+    if messages:
+        remark(" ".join(messages))
+
+
+def _warn_if_outside(inputs: InputTable, draws: Floats) -> None:
+    share, names = beyond_the_runs(inputs, draws)
+    if share > _MOST_OUTSIDE:
+        where = f"past their span in {listed(names)}" if names else "in combinations that none has"
+        remark(
+            f"{share:.0%} of the draws lie outside the region of the runs, {where}. The emulator "
+            "extrapolates there, so the posterior may be wrong. Add runs there, or narrow bounds."
+        )
 
 
 @remarking
@@ -200,7 +293,7 @@ def history_match(
     Parameters
     ----------
     estimator, observed, noise, discrepancy, outputs, include_noise, verbose
-        As in :func:`calibrate`.
+        As in :func:`calibrate`, for one observation whose variances are given.
     candidates : array-like of shape (n_candidates, n_features)
     threshold : float, default=3
         A candidate of higher implausibility is ruled out.

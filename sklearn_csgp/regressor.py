@@ -1,5 +1,6 @@
 """The scikit-learn regressor."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -20,6 +21,7 @@ from ._emulator.attributes import training_rows
 from ._emulator.batches import Workers
 from ._emulator.evaluator import Evaluator
 from ._emulator.frozen import Emulator
+from ._emulator.functions import Functions
 from ._emulator.unknown import OverUnknownInputs, pointwise
 from ._estimator import EmulatorEstimator
 from ._fit.table import fit_emulator, update_emulator
@@ -574,6 +576,44 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         draws = self._evaluator_at(inputs).sample(inputs, level, n_samples, include_noise, rng)
         return np.moveaxis(self._like_y(draws), 0, -1)
 
+    def sample_functions(
+        self, n: int, random_state: Any = None, *, fidelity: float | None = None
+    ) -> Callable[..., Floats]:
+        """Draw whole functions from the posterior, to evaluate at any points later.
+
+        Their cost is linear in the points, where that of :meth:`sample_y` is cubic. They have
+        the mean and the std of ``predict(X, include_noise=False)``, and nearly its correlations.
+        A later ``fit`` or ``update`` leaves them as they are.
+
+        Parameters
+        ----------
+        n : int
+        random_state : int, RandomState, Generator or None, default=None
+        fidelity : float or None, default=None
+            As in :meth:`sample_y`.
+
+        Returns
+        -------
+        callable
+            ``functions(X)`` has the shape (m, n) or (m, n_outputs, n), and evaluates the same
+            functions at each call. ``functions(X, include_noise=True)`` adds new noise to them.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sklearn_csgp import CompactGPRegressor
+        >>> X = np.linspace(0, 1, 8)[:, None]
+        >>> functions = CompactGPRegressor().fit(X, np.sin(5 * X[:, 0])).sample_functions(20)
+        >>> functions([[0.1], [0.5], [0.9]]).shape
+        (3, 20)
+        """
+        n, evaluator = check_integer("n", n, least=1), self._evaluator
+        level = int(evaluator.emulator.places_of(fidelity, 1)[0])
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))  # a fit replaces attributes, and never alters them
+        functions = Functions(evaluator, level, n, generator(random_state))
+        return partial(_evaluate_functions, twin, functions, fidelity)
+
     @remarking
     def predict_failure(self, X: ArrayLike, fidelity: ArrayLike | None = None) -> Floats:
         """Return the probability that a run fails, from a classifier of those that did.
@@ -756,3 +796,15 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         tags.target_tags.multi_output = True
         tags.target_tags.positive_only = self.likelihood != "gaussian"
         return tags
+
+
+@remarking
+def _evaluate_functions(
+    model: CompactGPRegressor,
+    functions: Functions,
+    fidelity: float | None,
+    X: ArrayLike,
+    include_noise: bool = False,
+) -> Floats:
+    values = functions.at(model._read_at(X, fidelity), include_noise, model.verbose)
+    return np.moveaxis(model._like_y(values), 0, -1)

@@ -1,9 +1,8 @@
-"""Which inputs matter: Sobol indices and main effects of a fitted emulator.
+"""Which inputs matter: Sobol indices, main effects and Shapley effects of a fitted emulator.
 
-Both take the inputs to be **independent**, each with the distribution of its column of
-``X`` or of its entry in ``bounds``. If the real inputs are correlated, the emulator is
-then asked about combinations that it never saw, and the results describe that
-extrapolation. Reparametrise such inputs first.
+The first two take the inputs to be **independent**, each with the distribution of its column of
+``X`` or of its entry in ``bounds``. If the real inputs are correlated, the emulator is then asked
+about combinations that it never saw. Use :func:`shapley_effects` for those.
 """
 
 from collections.abc import Iterator
@@ -17,19 +16,24 @@ from scipy import stats
 from sklearn.utils import Bunch
 
 from ._data.arguments import check_integer, generator
+from ._data.labels import listed
 from ._data.validation import input_names
+from ._inspection.dependence import dependent_inputs
+from ._inspection.distribution import BLOCKS, UncertainInputs
 from ._inspection.input_table import InputTable
 from ._inspection.marginals import Marginal, marginals_of, read_bounds
 from ._inspection.pipelines import final_step
 from ._numerics.statistics import LEAST
 from ._runtime.memory import FLOAT_BYTES, require_memory
-from ._runtime.remarks import remarking
+from ._runtime.progress import progress_bar
+from ._runtime.remarks import remark, remarking
 from ._runtime.threads import chunks
 from ._typing import Floats
+from ._uncertainty.shapley import paths_of
 
-__all__ = ["main_effects", "sobol_indices"]
+__all__ = ["main_effects", "shapley_effects", "sobol_indices"]
 
-_BLOCKS = 8
+_MOST_OUTSIDE = 0.05  # of the inputs' distribution, beyond the runs
 _JOINT_POINTS = 2000  # the most points at which the posterior is sampled jointly
 _POSTERIOR_DRAWS, _FEWEST_DRAWS_AT_ONCE = 100, 10
 _NUMBERS_AT_ONCE, _COPIES = 2**23, 4  # predictions; and copies of a design, while it is made
@@ -56,7 +60,7 @@ def sobol_indices(
     estimator : CompactGPRegressor, or a pipeline or search that ends in one
         Fitted.
     X : array-like of shape (n_rows, n_features), optional
-        Each input follows its column, independently of the others.
+        Each input follows its column, independently of the others. It warns if they are not.
     bounds : sequence, dict or table, optional
         In place of ``X``, as in :func:`~sklearn_csgp.calibration.calibrate`: for each input a pair
         ``(low, high)``, a SciPy distribution or a fixed number. A category may have a list of
@@ -82,19 +86,21 @@ def sobol_indices(
     >>> sobol_indices(model, bounds=[[0, 1], [0, 1]], random_state=0).first_order.round(2)
     array([0.2, 0.8])
     """
-    n_samples = check_integer("n_samples", n_samples, least=2 * _BLOCKS)
+    n_samples = check_integer("n_samples", n_samples, least=2 * BLOCKS)
     space, rng = _InputSpace.of(estimator, X, bounds), generator(random_state)
     d = len(space.names)
+    if X is not None:
+        _warn_if_dependent(space.inputs, space.inputs.numbers(X))
 
     def design(size: int) -> Floats:
         """Saltelli's matrices A and B, then A with each column in turn from B."""
         a, b = np.hsplit(stats.qmc.Sobol(2 * d, seed=rng).random(size), 2)
         return space.values(np.vstack([a, b, *np.where(np.eye(d, dtype=bool)[:, None], b, a)]))
 
-    size = 1 << (-(-n_samples // _BLOCKS) - 1).bit_length()
-    what, remedy = f"A design of {size * _BLOCKS:,} points in {d:,} inputs", "Lower n_samples."
-    require_memory(_COPIES * FLOAT_BYTES * size * _BLOCKS * (d + 2) * d, what, remedy)
-    points = design(size * _BLOCKS).reshape(d + 2, _BLOCKS, size, d).swapaxes(0, 1)
+    size = 1 << (-(-n_samples // BLOCKS) - 1).bit_length()
+    what, remedy = f"A design of {size * BLOCKS:,} points in {d:,} inputs", "Lower n_samples."
+    require_memory(_COPIES * FLOAT_BYTES * size * BLOCKS * (d + 2) * d, what, remedy)
+    points = design(size * BLOCKS).reshape(d + 2, BLOCKS, size, d).swapaxes(0, 1)
     origin = space.predict(points[0, 0, :1])[0]
     shape, t = origin.shape, origin.size
 
@@ -105,12 +111,12 @@ def sobol_indices(
     parts = chunks(size, _NUMBERS_AT_ONCE // (t * (d + 2)))
     blocks = [reduce(np.add, (moments_at(block[:, part]) for part in parts)) for block in points]
     estimate, whole = _indices(overall := np.mean(blocks, axis=0)), _variance(overall)
-    variance = np.var([_indices(one) for one in blocks], axis=0, ddof=1) / _BLOCKS
+    variance = np.var([_indices(one) for one in blocks], axis=0, ddof=1) / BLOCKS
 
     # Fewer points serve for the draws. They are shared, so their own error cancels, and
     # what the draws add by being rough shrinks with the number of points.
     most = min(_JOINT_POINTS, _NUMBERS_AT_ONCE // (t * _FEWEST_DRAWS_AT_ONCE)) // (d + 2)
-    few = design(n_few := min(size * _BLOCKS, 1 << max(2, most.bit_length() - 1)))
+    few = design(n_few := min(size * BLOCKS, 1 << max(2, most.bit_length() - 1)))
     draws = [
         _indices(_moments((some - origin[..., None]).reshape(d + 2, n_few, -1))).reshape(
             2, d, t, -1
@@ -118,7 +124,7 @@ def sobol_indices(
         for some in space.sample(few, t, rng)
     ]
     variance += np.concatenate(draws, axis=-1).var(axis=-1, ddof=1)
-    variance += _undetected_share(space, few[:n_few], whole) ** 2
+    variance += _undetected_share(space.inputs, few[:n_few], whole) ** 2
 
     first, total = estimate.reshape(2, d, *shape)
     first_std, total_std = np.sqrt(variance).reshape(2, d, *shape)
@@ -203,16 +209,108 @@ def main_effects(
     )
 
 
-def _undetected_share(space: "_InputSpace", values: Floats, variance: Floats) -> Floats:
+@remarking
+def shapley_effects(
+    model: Any,
+    inputs: Any,
+    *,
+    correlation: Any = None,
+    n_samples: int = 32_768,
+    n_functions: int = 100,
+    random_state: Any = None,
+    verbose: int = 0,
+) -> Bunch:
+    """Divide the variance of each output among inputs that may depend on each other.
+
+    An input's effect is the variance that knowing it removes, averaged over the orders in which the
+    inputs could become known. The effects sum to 1. An input that the simulator ignores has some
+    if it tells of one that matters.
+
+    Parameters
+    ----------
+    model, inputs, correlation, random_state, verbose
+        As in :func:`~sklearn_csgp.uncertainty.propagate`. From a table of samples, conditional
+        draws come from the nearest of up to 5,000 rows. That blurs a dependence among more than a
+        few inputs, and takes some of it for independence.
+    n_samples : int, default=32768
+        About so many base points; each costs ``n_features + 1`` predictions.
+    n_functions : int, default=100
+        Draws from the posterior, which give the emulator's part of the standard errors.
+
+    Returns
+    -------
+    Bunch
+        ``feature_names`` and ``output_names``; and ``effects`` and their standard errors
+        ``effects_std``, each of shape (n_features,) or (n_features, n_outputs). Those have the
+        three parts that :func:`sobol_indices` describes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> from sklearn_csgp import CompactGPRegressor
+    >>> from sklearn_csgp.sensitivity import shapley_effects
+    >>> X = np.random.default_rng(0).uniform(-4, 4, (30, 2))
+    >>> model = CompactGPRegressor(inference="map").fit(X, X[:, 0])
+    >>> shapley_effects(model, [stats.norm()] * 2, correlation=0.8, random_state=0).effects.round(2)
+    array([0.68, 0.32])
+    """
+    n_samples = check_integer("n_samples", n_samples, least=2 * BLOCKS)
+    n_functions = check_integer("n_functions", n_functions, least=2)
+    space, rng = UncertainInputs.of(model, inputs, correlation), generator(random_state)
+    d, t, size = len(space.names), space.n_outputs, -(-n_samples // BLOCKS)
+    count = max(2, min(_JOINT_POINTS, _NUMBERS_AT_ONCE // (t * n_functions)) // (d + 1))
+    require_memory(
+        _COPIES * FLOAT_BYTES * (d + 1) * (size * (d + t) + count * t * n_functions),
+        f"A design of {n_samples:,} points in {d:,} inputs, for {t:,} output(s),",
+        "Lower n_samples or n_functions.",
+    )
+
+    def shares(credits: Floats) -> Floats:
+        total = credits.sum(axis=0)
+        return credits / np.where(total > 0, total, np.inf)
+
+    functions, blocks, strays = space.functions(n_functions, rng), [], []
+    with progress_bar(verbose, "blocks", BLOCKS) as progress:
+        for block in range(BLOCKS):
+            paths = paths_of(space, size, block, rng)
+            blocks.append(paths.credits(space.mean(paths.rows)))
+            few = paths.first(count)
+            of_mean = few.credits(space.mean(few.rows))
+            strays.append(few.credits(functions(few.rows)) - of_mean[..., None])
+            progress(1)
+    credits = np.mean(blocks, axis=0)
+    variance = np.var([shares(one) for one in blocks], axis=0, ddof=1) / BLOCKS
+    variance += shares(credits[..., None] + np.mean(strays, axis=0)).var(axis=-1, ddof=1)
+    variance += _undetected_share(space.inputs, few.points[-1], credits.sum(axis=0)) ** 2
+    space.warn_if_outside(paths.points[-1], "the inputs", _MOST_OUTSIDE)
+    return Bunch(
+        feature_names=space.names,
+        output_names=space.model.output_names_,
+        effects=space.like_y(shares(credits)),
+        effects_std=space.like_y(np.sqrt(variance)),
+    )
+
+
+def _warn_if_dependent(inputs: InputTable, rows: Floats) -> None:
+    if len(tied := dependent_inputs(inputs, rows)):
+        remark(
+            f"The columns of X depend on each other, as when they are correlated or sum to one: "
+            f"{listed(input_names(inputs.estimator)[tied].tolist())}. Sobol indices take them for "
+            "independent, and so do not divide up the real variance. Use shapley_effects."
+        )
+
+
+def _undetected_share(inputs: InputTable, values: Floats, variance: Floats) -> Floats:
     """A standard deviation for the share of each output's variance that an input may hide.
 
     The posterior can be sure that an input is inert when the runs were too few to show its
     effect, which then passes for noise. More runs leave less room for that.
     """
-    model, points = space.inputs.final_step(values)
+    model, points = inputs.final_step(values)
     std = model.predict(points, return_std=True)[1].reshape(len(values), -1)
     unexplained = np.mean(std**2, axis=0)
-    room = min(1.0, _RUNS_TO_DETECT * len(space.names) / model.diagnostics_.n_sites)
+    room = min(1.0, _RUNS_TO_DETECT * values.shape[1] / model.diagnostics_.n_sites)
     return room / 2 * unexplained / (unexplained + variance + LEAST)
 
 

@@ -1,5 +1,6 @@
 import tracemalloc
 from contextlib import nullcontext
+from itertools import product
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,7 +15,6 @@ from sklearn.preprocessing import StandardScaler
 
 from sklearn_csgp import calibration, plots
 from sklearn_csgp._calibration.comparison import as_deviates
-from sklearn_csgp._calibration.inflation import Linearised, least_inflation
 from sklearn_csgp._calibration.misfit import Misfit
 from sklearn_csgp.calibration import calibrate, history_match
 from sklearn_csgp.inspection import to_arviz
@@ -89,53 +89,32 @@ def test_priors_fixed_inputs_some_outputs_and_a_discrepancy_in_a_search():
     assert_array_equal(exported["c"], found.chains[..., 2])
 
 
-def dense_covariances(model, points, noise, found=None):
-    """For five outputs, as the method page gives them."""
+def dense_covariances(model, points, noise):
+    """For the implausibility of five outputs, as the manual gives them."""
     mean, std = model.predict(points, return_std=True)
-    if found is None:  # for the implausibility
-        t_region, normal_region = 5 * stats.f.ppf(0.95, 5, 4), stats.chi2.ppf(0.95, 5)
-        allowance = t_region / normal_region * (stats.norm.ppf(0.975) / stats.t.ppf(0.975, 4)) ** 2
-    else:
-        std, allowance = std**0.16 * found.emulator_std**0.84, found.allowance
+    t_region, normal_region = 5 * stats.f.ppf(0.95, 5, 4), stats.chi2.ppf(0.95, 5)
+    allowance = t_region / normal_region * (stats.norm.ppf(0.975) / stats.t.ppf(0.975, 4)) ** 2
     correlation = 0.8 * model.output_correlation() + 0.2 * np.eye(5)
     return mean, allowance * correlation * std[:, None] * std[:, :, None] + noise
 
 
 def test_the_emulators_correlated_error_counts(vague):
-    grid, observed = np.linspace(0, 1, 1001), curves(TRUTH[None])[0]
-    points = np.column_stack([np.full(1001, 0.45), grid, np.full(1001, 0.5)])
+    """Against quadrature over the input and the two multiples of the emulator's std."""
+    grid, observed = np.linspace(0, 1, 401), curves(TRUTH[None])[0]
     found = calibrate(vague, observed, 1e-4, [0.45, (0, 1), 0.5], random_state=0)
-    pairs = zip(*dense_covariances(vague, points, 1e-4 * np.eye(5), found), strict=True)
-    density = np.array([stats.multivariate_normal.pdf(observed, *pair) for pair in pairs])
-    uniform = np.interp(found.draws[:, 1], grid, np.cumsum(density) / density.sum())
+    mean, std = vague.predict(np.column_stack([0.45 + 0 * grid, grid, 0.5 + 0 * grid]), True)
+    deviates, gaps, density = np.linspace(-6, 6, 37), (observed - mean)[..., None], 0
+    for u, v in product(deviates, repeat=2):
+        tau, omega = np.exp(0.5 * u), 0.3 * np.exp(1.5 * v)
+        across = tau**2 * vague.output_correlation() + omega**2 * np.eye(5)
+        covariance = across * std[:, None] * std[:, :, None] + 1e-4 * np.eye(5)
+        squares = np.sum(gaps * np.linalg.solve(covariance, gaps), axis=(1, 2))
+        density += np.exp(-(squares + np.linalg.slogdet(covariance)[1] + u**2 + v**2) / 2)
+    uniform = np.interp(found.draws[:, 1], grid, (np.cumsum(density) - density / 2) / density.sum())
     assert stats.kstest(uniform, "uniform").statistic < 2 * np.sqrt(1 / found.ess[1] + 1 / 4000)
-
-
-def test_the_usual_stds_are_the_posteriors(vague):
-    """With one mode. A second may be found after the warm-up, when the stds are already fixed."""
-    found = calibrate(vague, curves(TRUTH[None])[0], 1e-4, [0.45, (0, 0.7), 0.5], random_state=0)
     squares = vague.predict(found.draws, return_std=True)[1] ** 2
-    error = squares.std(axis=0) / np.sqrt(len(found.chains))  # it is a mean over the walkers
+    error = squares.std(axis=0) / np.sqrt(256)  # it is a mean over so many draws
     assert (np.abs(found.emulator_std**2 - squares.mean(axis=0)) < 4 * error).all()
-
-
-def test_the_linearised_coverage_is_that_of_simulated_calibrations():
-    rng, errors, std = np.random.default_rng(0), np.array([[2.0, -1, 0.5, 3, 0]]), np.full(5, 0.3)
-    noise, slopes = 100 * NOISE, SLOPES.T
-    truths = rng.normal(size=(40_000, 3))
-    observed = truths @ slopes.T + std * errors + rng.multivariate_normal(0 * std, noise, 40_000)
-    weighted = np.linalg.solve(2 * np.diag(std**2) + noise, slopes)
-    posterior = np.linalg.inv(slopes.T @ weighted + np.eye(3))
-    z = (observed @ weighted @ posterior - truths) / np.sqrt(np.diagonal(posterior))
-    found = Linearised(slopes[None], std, noise).coverage(2, np.eye(5), errors)
-    assert found == pytest.approx(np.mean(np.abs(z) < 1.645), abs=0.01)
-
-
-@pytest.mark.parametrize("size", [1, 4])
-def test_the_allowance_is_what_the_held_out_errors_need(size):
-    errors = size * np.random.default_rng(0).normal(size=(2000, 5))
-    problem = Linearised(100 * SLOPES.T[None], np.ones(5), 1e-6 * np.eye(5))
-    assert least_inflation(problem, errors) == pytest.approx(size**2, rel=0.35)
 
 
 def test_narrow_modes_get_their_shares():

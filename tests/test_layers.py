@@ -17,8 +17,16 @@ CORE = [
     *("_emulator", "_fit", "_estimator", "regressor", "classifier", "_loading", "__init__"),
 ]
 TOOLS = [
-    *("_inspection", "_calibration", "_design", "calibration", "datasets", "design"),
-    *("inspection", "metrics", "sensitivity", "plots"),
+    *(
+        "_inspection",
+        "_calibration",
+        "_design",
+        "_uncertainty",
+        "calibration",
+        "datasets",
+        "design",
+    ),
+    *("inspection", "metrics", "sensitivity", "uncertainty", "plots"),
 ]
 LAYERS = GENERAL + CORE + TOOLS
 FILES = {file.relative_to(ROOT).with_suffix("").parts: file for file in ROOT.rglob("*.py")}

@@ -4,6 +4,7 @@ Walkers that start anywhere else can stay for good in a minor mode, or take long
 one. So the likelihood is turned on by degrees, and the walkers are resampled at each.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import emcee
@@ -15,8 +16,7 @@ from scipy.stats import qmc
 from .._numerics.convergence import HIGHEST_R_HAT, convergence
 from .._runtime.progress import Progress, progress_bar
 from .._typing import Floats
-from .comparison import Comparison
-from .prior import InputPrior
+from .prior import Prior
 from .proposal import MixtureProposal
 
 _FEWEST_WALKERS, _WALKERS_PER_INPUT = 128, 24  # a prediction's overhead is shared among them
@@ -39,20 +39,25 @@ class Walk:
 
 
 class Ensemble:
-    """The comparison settles on the walkers as they close in, until the warm-up ends."""
+    """The likelihood takes rows of the prior's values. The first `n_inputs` are of interest."""
 
-    def __init__(self, comparison: Comparison, prior: InputPrior, rng: np.random.Generator) -> None:
-        self._comparison, self._prior, self._rng = comparison, prior, rng
-        self._p = int(prior.is_free.sum())
-        self._n_walkers = max(_FEWEST_WALKERS, _WALKERS_PER_INPUT * self._p)
+    def __init__(
+        self,
+        log_likelihood: Callable[[Floats], Floats],
+        prior: Prior,
+        n_inputs: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._of_values, self._prior, self._rng = log_likelihood, prior, rng
+        self._p, self._n_inputs = len(prior), n_inputs
+        self._n_walkers = max(_FEWEST_WALKERS, _WALKERS_PER_INPUT * n_inputs, 8 * self._p)
 
     def sample(self, n_draws: int, most_steps: int, verbose: int) -> Walk:
         """Until the walkers agree, and in any case until there are `n_draws` to choose from."""
         with progress_bar(verbose, "tempering", _MOST_STAGES) as progress:
             state, visited = self._temper(progress)
         warm_up = self._sampler(1.0, visited)
-        points = _run(warm_up, state, _WARM_UP).coords
-        state, least = self._state(points, self._settle_on(points)), -(-n_draws // self._n_walkers)
+        state, least = _run(warm_up, state, _WARM_UP), -(-n_draws // self._n_walkers)
         chains, rounds = _chains(warm_up), list[Floats]()
         steps, left = max(min(_FIRST_STEPS, most_steps), least), max(most_steps, least)
         with progress_bar(verbose, "draws", left) as progress:
@@ -66,7 +71,8 @@ class Ensemble:
                 chains = later if later.shape[1] >= least else np.hstack(rounds)
                 ess, r_hat = convergence(chains)
                 aim = _GOOD_R_HAT if chains.shape[1] < _PATIENCE else HIGHEST_R_HAT
-                is_settled = r_hat.max() <= aim and ess.min() >= _AMPLE_ESS
+                is_settled = r_hat[: self._n_inputs].max() <= aim and r_hat.max() <= HIGHEST_R_HAT
+                is_settled &= ess[: self._n_inputs].min() >= _AMPLE_ESS
                 steps = 0 if is_settled else min(max(_FIRST_STEPS, chains.shape[1] // 3), left)
         return Walk(chains, ess, r_hat, float(np.mean(np.diff(chains, axis=1).any(axis=2))))
 
@@ -75,49 +81,43 @@ class Ensemble:
         size = _POINTS_PER_WALKER * self._n_walkers
         unit = qmc.Sobol(self._p, seed=self._rng).random_base2((size - 1).bit_length())
         points, power = self._prior.coordinates(unit), 0.0
-        self._from_prior = self._prior.inputs(points)
-        values = self._settle_on(points, anew=True)
+        values = self._log_likelihood(points)
         for stage in range(1, _MOST_STAGES + 1):
             wanted = _KEPT_IN_A_STAGE * min(len(points), 2 * self._n_walkers)
             rise = 1 - power if stage == _MOST_STAGES else _largest_rise(values, 1 - power, wanted)
             is_last, power = rise == 1 - power, power + rise
             kept = self._resample(softmax(rise * values))
             sampler = self._sampler(power, points[kept, None])
-            start = self._state(points[kept], power * values[kept])
-            points = _run(sampler, start, _STEPS_IN_A_STAGE).coords
-            values = self._settle_on(points, anew=is_last)
+            start = self._state(points[kept], values[kept], power)
+            end = _run(sampler, start, _STEPS_IN_A_STAGE)
+            points, values = end.coords, end.blobs
             progress(1)
             if is_last:
                 break
-        return self._state(points, values), _chains(sampler)
+        return self._state(points, values, 1.0), _chains(sampler)
 
-    def _settle_on(self, points: Floats, anew: bool = False) -> Floats:
-        """Return the points' log likelihoods after that. `anew` also learns the inflation."""
-        inputs = self._prior.inputs(points)
-        self._comparison.settle_on(inputs[: self._n_walkers])
-        if anew:
-            self._comparison.learn_inflation(inputs[: self._n_walkers], self._from_prior)
-        return self._comparison.log_likelihood(inputs)
+    def _log_likelihood(self, points: Floats) -> Floats:
+        return self._of_values(self._prior.values(points))
 
     def _resample(self, weights: Floats) -> np.ndarray:
         """Systematically, which loses fewer walkers than independent picks would."""
         marks = (self._rng.random() + np.arange(self._n_walkers)) / self._n_walkers
         return np.searchsorted(np.cumsum(weights)[:-1], marks)
 
-    def _state(self, points: Floats, log_likelihoods: Floats) -> emcee.State:
+    def _state(self, points: Floats, log_likelihoods: Floats, power: float) -> emcee.State:
         legacy = np.random.RandomState(self._rng.integers(2**32))
-        log_densities = self._prior.log_density(points) + log_likelihoods
-        return emcee.State(points, log_densities, random_state=legacy.get_state())
+        log_densities = self._prior.log_density(points) + power * log_likelihoods
+        return emcee.State(points, log_densities, log_likelihoods, legacy.get_state())
 
     def _sampler(self, power: float, visited: Floats) -> emcee.EnsembleSampler:
         """For the likelihood to this power, with a proposal that resembles the visited points."""
 
         def log_density(points: Floats) -> Floats:
-            out = self._prior.log_density(points)
-            if (is_inside := np.isfinite(out)).any():
-                inputs = self._prior.inputs(points[is_inside])
-                out[is_inside] += power * self._comparison.log_likelihood(inputs)
-            return out
+            """With the log likelihood itself beside it, which emcee keeps as a blob."""
+            of_prior, values = self._prior.log_density(points), np.zeros(len(points))
+            if (is_inside := np.isfinite(of_prior)).any():
+                values[is_inside] = self._log_likelihood(points[is_inside])
+            return np.column_stack([of_prior + power * values, values])
 
         moves = [
             (emcee.moves.MHMove(MixtureProposal(visited, self._rng)), 0.75),

@@ -68,19 +68,19 @@ class Misfit:
     def _in_full(self, z: Floats, shares: Floats, totals: Floats) -> tuple[Floats, Floats]:
         matrices = self._covariance / (totals[:, None] * totals[:, :, None])
         matrices += self._correlation * shares[:, None] * shares[:, :, None]
-        return _forms(matrices + _JITTER * np.eye(z.shape[1]), z)
+        return quadratic_forms(matrices + _JITTER * np.eye(z.shape[1]), z)
 
     def _in_low_rank(self, z: Floats, shares: Floats, totals: Floats) -> tuple[Floats, Floats]:
         assert self._loadings is not None
         rest = np.maximum(1 - shares**2 * np.sum(self._loadings**2, axis=1), 0) + _JITTER
         z, loadings = z / np.sqrt(rest), self._loadings * (shares / np.sqrt(rest))[:, :, None]
         inner = loadings.swapaxes(1, 2) @ loadings + np.eye(self._width)
-        explained, log_determinants = _forms(inner, (z[:, None] @ loadings)[:, 0])
+        explained, log_determinants = quadratic_forms(inner, (z[:, None] @ loadings)[:, 0])
         squares = np.maximum(np.sum(z**2, axis=1) - explained, 0)
         return squares, log_determinants + np.log(rest).sum(axis=1)
 
 
-def _forms(matrices: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+def quadratic_forms(matrices: Floats, vectors: Floats) -> tuple[Floats, Floats]:
     """v' M^-1 v and log|M| for each pair.
 
     NumPy has no triangular solve for stacks, but bordering M by v leaves L^-1 v in the factor.

@@ -1,54 +1,102 @@
-"""The prior of a simulator's inputs, in coordinates that suit a sampler.
+"""A prior, in coordinates that suit a sampler.
 
-An input with two bounds is sampled as its prior probability, which is uniform. Any other is
+A quantity with two bounds is sampled as its prior probability, which is uniform. Any other is
 sampled as the normal deviate of that probability, so that its tails stay within reach.
 """
 
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import ndtr, ndtri
+from scipy.stats import norm
 
 from .._data.validation import input_names
+from .._inspection.copula import read_correlation
 from .._inspection.input_table import InputTable
-from .._inspection.marginals import read_bounds
-from .._typing import Floats
+from .._inspection.marginals import Marginal, read_bounds
+from .._typing import Floats, Ints
 
 _FARTHEST = 8.0  # sds; a probability further out rounds to 1
 
 
-class InputPrior:
-    """Coordinates have a column for each input that `is_free`."""
+class Prior:
+    """These marginals, under a Gaussian copula. Coordinates have a column for each."""
 
-    def __init__(self, bounds: Any, inputs: InputTable) -> None:
-        marginals = read_bounds(bounds, inputs)
-        for name, one in zip(input_names(inputs.estimator), marginals, strict=True):
-            if one.codes is not None and not one.is_fixed:
-                raise ValueError(
-                    f"calibrate cannot sample the category {name!r}. Give one of its labels in "
-                    "bounds, to hold it fixed, or compare the levels by history_match."
-                )
-        self.is_free = np.array([not one.is_fixed for one in marginals])
-        if not self.is_free.any():
-            raise ValueError("bounds holds every input fixed. Give a pair (low, high) for some.")
-        self._free = [one for one in marginals if not one.is_fixed]
-        self._fixed = [one.grid(1)[0] for one in marginals if one.is_fixed]
-        self._is_bounded = np.array([one.is_bounded for one in self._free])
+    def __init__(self, marginals: list[Marginal], correlation: Floats) -> None:
+        self._marginals, self._correlation = marginals, correlation
+        is_alone = np.count_nonzero(correlation, axis=0) == 1
+        self._is_bounded = np.array([one.is_bounded for one in marginals]) & is_alone
+        self._root = np.linalg.cholesky(correlation[np.ix_(~self._is_bounded, ~self._is_bounded)])
+        self._whitener = np.linalg.inv(self._root.T)
+
+    def __len__(self) -> int:
+        return len(self._marginals)
+
+    def followed_by(self, others: list[Marginal]) -> "Prior":
+        """Those are independent."""
+        return Prior(self._marginals + others, block_diag(self._correlation, np.eye(len(others))))
 
     def coordinates(self, probabilities: Floats) -> Floats:
-        deviates = np.clip(ndtri(probabilities), 1 - _FARTHEST, _FARTHEST - 1)
-        return np.where(self._is_bounded, probabilities, deviates)
+        """A sample from the prior, given a uniform one."""
+        out, deviates = probabilities.copy(), ndtri(probabilities[:, ~self._is_bounded])
+        deviates = np.clip(deviates, -_FARTHEST, _FARTHEST) @ self._root.T
+        out[:, ~self._is_bounded] = np.clip(deviates, 1 - _FARTHEST, _FARTHEST - 1)
+        return out
 
     def log_density(self, coordinates: Floats) -> Floats:
         """But for a constant."""
         flat, normal = coordinates[:, self._is_bounded], coordinates[:, ~self._is_bounded]
         is_inside = ((flat >= 0) & (flat <= 1)).all(axis=1) & (abs(normal) < _FARTHEST).all(axis=1)
-        return np.where(is_inside, -np.sum(normal**2, axis=1) / 2, -np.inf)
+        return np.where(is_inside, -np.sum((normal @ self._whitener) ** 2, axis=1) / 2, -np.inf)
 
-    def inputs(self, coordinates: Floats) -> Floats:
-        """With the fixed ones, along the last axis."""
+    def values(self, coordinates: Floats) -> Floats:
+        """Along the last axis."""
         probabilities = np.where(self._is_bounded, coordinates, ndtr(coordinates))
-        out = np.empty((*coordinates.shape[:-1], len(self.is_free)))
-        free = [entry.quantile(probabilities[..., k]) for k, entry in enumerate(self._free)]
-        out[..., self.is_free], out[..., ~self.is_free] = np.stack(free, axis=-1), self._fixed
+        each = [one.quantile(probabilities[..., k]) for k, one in enumerate(self._marginals)]
+        return np.stack(each, axis=-1)
+
+
+class InputPrior:
+    """`of_free` is that of the inputs that are neither fixed nor among the `controls`."""
+
+    def __init__(self, bounds: Any, correlation: Any, inputs: InputTable, controls: Ints) -> None:
+        names = input_names(inputs.estimator)
+        places = np.setdiff1d(range(len(names)), controls)
+        if hasattr(bounds, "cov") and hasattr(bounds, "logpdf"):
+            bounds, correlation = _of_multivariate_normal(bounds, correlation)
+        marginals = read_bounds(bounds, inputs, controls.tolist())
+        self._fixed, self.is_free = np.full(len(names), np.nan), np.zeros(len(names), bool)
+        for k, one in zip(places, marginals, strict=True):
+            if one.codes is not None and not one.is_fixed:
+                raise ValueError(
+                    f"calibrate cannot sample the category {names[k]!r}. Give one of its labels in "
+                    "bounds, to hold it fixed, or compare the levels by history_match."
+                )
+            self._fixed[k], self.is_free[k] = one.grid(1)[0], not one.is_fixed
+        if not self.is_free.any():
+            raise ValueError("bounds holds every input fixed. Give a pair (low, high) for some.")
+        if (
+            correlation is not None
+            and np.shape(correlation) == (len(places),) * 2
+            and len(controls)
+        ):
+            given, correlation = correlation, np.eye(len(names))
+            correlation[np.ix_(places, places)] = given
+            correlation = given if hasattr(given, "columns") else correlation
+        matrix = read_correlation(correlation, names, self.is_free, np.zeros(len(names), bool))
+        free = [one for one in marginals if not one.is_fixed]
+        self.of_free = Prior(free, matrix[np.ix_(self.is_free, self.is_free)])
+
+    def rows(self, free: Floats) -> Floats:
+        """With the fixed inputs, and NaN for the controls, along the last axis."""
+        out = np.full((*free.shape[:-1], len(self.is_free)), self._fixed)
+        out[..., self.is_free] = free
         return out
+
+
+def _of_multivariate_normal(joint: Any, correlation: Any) -> tuple[list[Any], Floats]:
+    if correlation is not None:
+        raise ValueError("A multivariate normal has its own correlations. Leave correlation out.")
+    sds = np.sqrt(np.diagonal(joint.cov))
+    return list(map(norm, joint.mean, sds)), joint.cov / np.outer(sds, sds)

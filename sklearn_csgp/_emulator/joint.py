@@ -119,7 +119,8 @@ def require_room_for_joint(predictor: Predictor, m: int, numbers_each: int) -> N
     require_memory(
         m * (FLOAT_BYTES * numbers + predictor.krigings.index.joint_bytes),
         f"The joint distribution of {m:,} points",
-        "Pass fewer rows of X, lower n_samples, or use return_std in place of return_cov.",
+        "Pass fewer rows of X or lower n_samples; or use sample_functions in place of sample_y, "
+        "and return_std in place of return_cov.",
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._typing import Floats, Ints
 from .batches import HERE, Workers
 from .evaluator import Evaluator
+from .frozen import Emulator
 
 _COMPLETIONS = 32  # of each point; they settle the spread of its means to about a tenth
 
@@ -19,9 +20,7 @@ class OverUnknownInputs:
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, emulator = evaluator, evaluator.emulator
-        runs = emulator.schema.embedding(emulator.table.without_slopes.X)
-        self._donors = np.random.default_rng(0).permutation(runs[np.lexsort(runs.T)])[:_COMPLETIONS]
+        self._evaluator, self._donors = evaluator, donors_of(evaluator.emulator)
 
     def mean(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
         each = [self._evaluator.mean(X, level, workers) for X in self._completed(inputs)]
@@ -97,6 +96,12 @@ class OverUnknownInputs:
         """(2, completion, point, output)."""
         each = [self._evaluator.moments(X, level, noisy, workers) for X in self._completed(inputs)]
         return np.moveaxis(np.array(each), 2, 0)
+
+
+def donors_of(emulator: Emulator) -> Floats:
+    """Some runs' coordinates, which the order of the user's rows does not decide."""
+    runs = emulator.schema.embedding(emulator.table.without_slopes.X)
+    return np.random.default_rng(0).permutation(runs[np.lexsort(runs.T)])[:_COMPLETIONS]
 
 
 def pointwise(

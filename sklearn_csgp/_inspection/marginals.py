@@ -1,6 +1,6 @@
 """Read `bounds`: the distribution of each input, for every tool that takes one."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -58,9 +58,14 @@ class Marginal:
         return own.quantile(np.linspace(margin, self.share_present - margin, size))
 
 
-def read_bounds(bounds: Any, inputs: InputTable) -> list[Marginal]:
-    """A table may have a column for each input, or a row, perhaps with the input's name first."""
-    names = Names.of_inputs(input_names(inputs.estimator))
+def read_bounds(bounds: Any, inputs: InputTable, skipped: Collection[int] = ()) -> list[Marginal]:
+    """A table may have a column for each input, or a row, perhaps with the input's name first.
+
+    The `skipped` inputs need no entry, and get no marginal.
+    """
+    every = input_names(inputs.estimator).tolist()
+    places = [k for k in range(len(every)) if k not in skipped]
+    names = Names("input", every, [every[k] for k in places])
     if not is_frame(bounds):
         entries = names.entries(bounds, "bounds")
     elif names.are_among(column_names(bounds)):
@@ -70,12 +75,13 @@ def read_bounds(bounds: Any, inputs: InputTable) -> list[Marginal]:
         entries = names.entries(dict(zip(first, rows, strict=True)), "bounds")
     else:
         entries = np.asarray(names.rows(bounds, "bounds"))
-    if not (np.iterable(entries) and len(entries := list(entries)) == len(names.all)):
+    if not (np.iterable(entries) and len(entries := list(entries)) in (len(places), len(every))):
         raise ValueError(
-            f"bounds must have an entry for each of the inputs {names.all}: {_CHOICES}; got "
+            f"bounds must have an entry for each of the inputs {names.wanted}: {_CHOICES}; got "
             f"{bounds!r}."
         )
-    return [_read(entry, names.all[k], inputs, k) for k, entry in enumerate(entries)]
+    entries = entries if len(entries) == len(places) else [entries[k] for k in places]
+    return [_read(entry, every[k], inputs, k) for k, entry in zip(places, entries, strict=True)]
 
 
 def marginals_of(rows: Floats, inputs: InputTable) -> list[Marginal]:

@@ -34,7 +34,7 @@ class Kriging:
         matrix = at_points.matrix
 
         def leverage(rows: slice) -> Floats:
-            return dense.squared_norms(self._mean_error(matrix[rows], terms[rows]), 1)
+            return dense.squared_norms(self.mean_error(matrix[rows], terms[rows]), 1)
 
         leverages = spread(leverage, chunks(len(terms), rows_per_task(matrix.shape[1])))
         return self.factor.variance(at_points) + np.concatenate(leverages)
@@ -42,7 +42,7 @@ class Kriging:
     def covariance(self, at_points: KrigingWeights, terms: Floats) -> Floats:
         """The matrix whose diagonal is `variance`."""
         out = self.factor.covariance(at_points)
-        dense.add_gram(out, 1.0, np.ascontiguousarray(self._mean_error(at_points.matrix, terms).T))
+        dense.add_gram(out, 1.0, np.ascontiguousarray(self.mean_error(at_points.matrix, terms).T))
         return out + np.triu(out, 1).T
 
     def as_matrices(self) -> tuple[Floats, Floats, Floats]:
@@ -56,7 +56,7 @@ class Kriging:
         The first is in the points after the maps, with the terms held as they are. The second is
         what the terms add, given their `slopes` (input, point, term).
         """
-        pulls = 2 * self._mean_error(at_points.matrix, terms) @ self.inverse_root.T
+        pulls = 2 * self.mean_error(at_points.matrix, terms) @ self.inverse_root.T
         kriged = [
             np.sum(combine(own, self.term_weights) * pulls, axis=1) for own in at_points.slopes
         ]
@@ -73,7 +73,7 @@ class Kriging:
             dense.multiply(leverages := self.term_weights[:].copy(), self.inverse_root)
         return self.factor.leave_out(self.weights, leverages, runs, blocks)
 
-    def _mean_error(self, at_points: csr_array, terms: Floats) -> Floats:
+    def mean_error(self, at_points: csr_array | Floats, terms: Floats) -> Floats:
         """Rows u' A^-1/2, where u = f - F' G^-1 r."""
         out = np.ascontiguousarray(terms - combine(at_points, self.term_weights))
         dense.multiply(out, self.inverse_root)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from .._runtime.memory import FLOAT_BYTES, require_memory
-from .._typing import Floats
+from .._typing import Floats, Ints
 from .statistics import TINY
 
 _FOLDS = 10
@@ -57,6 +57,13 @@ class OutputCorrelation:
         stretches = np.sqrt(self.variances) - np.sqrt(self.rest)
         along = (normals @ self.axes * stretches) @ self.axes.T
         return (along + np.sqrt(self.rest) * normals) / self._sds
+
+    def draw(self, shape: tuple[int, ...], outputs: Ints, rng: np.random.Generator) -> Floats:
+        """Normal numbers with a further axis for some of the outputs."""
+        loadings = self.axes[outputs] * np.sqrt(self.variances - self.rest)
+        shared = rng.standard_normal((*shape, len(self.variances))) @ loadings.T
+        own = np.sqrt(self.rest) * rng.standard_normal(shared.shape)
+        return (shared + own) / self._sds[outputs]
 
     @cached_property
     def _sds(self) -> Floats:

@@ -14,25 +14,31 @@ output
 bounds, random_state
     As in :func:`~sklearn_csgp.sensitivity.sobol_indices`.
 result, truth
-    What :mod:`~sklearn_csgp.calibration` returned, and a point to mark in it.
+    What the display's own function returned, and a point to mark in a calibration.
 axes
     The matplotlib axes to draw on. By default, those of a new figure.
 """
 
 from ._calibration import CalibrationDisplay, HistoryMatchDisplay
+from ._discrepancy import DiscrepancyDisplay
 from ._fit import DegreeStudyDisplay, TraceDisplay, WarpDisplay
 from ._predictions import PredictionDisplay, SliceDisplay
 from ._reliability import ReliabilityDisplay
 from ._sensitivity import SensitivityDisplay
 from ._structure import StructureDisplay
+from ._uncertainty import FailureDisplay, PropagationDisplay, ShapleyDisplay
 
 __all__ = [
     "CalibrationDisplay",
     "DegreeStudyDisplay",
+    "DiscrepancyDisplay",
+    "FailureDisplay",
     "HistoryMatchDisplay",
     "PredictionDisplay",
+    "PropagationDisplay",
     "ReliabilityDisplay",
     "SensitivityDisplay",
+    "ShapleyDisplay",
     "SliceDisplay",
     "StructureDisplay",
     "TraceDisplay",

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._data.validation import input_names
-from .._inspection.input_table import InputTable
 from .._typing import Floats
+from .input_table import InputTable
 
 _SPACINGS = 3  # of n uniform runs, one in 20 designs ends further than this / n from its bound
 _RADII = 1.5  # the corners of a box are nearer than this many times its furthest run

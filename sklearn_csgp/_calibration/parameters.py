@@ -1,0 +1,70 @@
+"""The parameters of the errors, which are sampled beside the inputs, and their priors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._inspection.marginals import Marginal
+from .._typing import Floats
+from .experiments import Experiments
+from .quantities import Quantities
+
+# Log-normal priors, by their medians and the sds of their logarithms.
+_CORRELATED, _INDEPENDENT = (1.0, 0.5), (0.3, 1.5)  # multiples of the emulator's std
+_NOISE = (0.05, 2.5)  # in spreads of the quantity
+_ALONG_A_CONTROL, _ALONG_A_CURVE = (0.8, 0.7), (0.5, 0.8)  # in spans, and in lengths
+_DISCREPANCY = 0.5  # in spreads: the median of its sd, which is half-Cauchy
+_EDGE = 1e-15
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Each has a row for each draw, and as many columns as the model needs, which may be none."""
+
+    correlated: Floats  # the multiple of the emulator's std for errors that outputs share
+    independent: Floats  # and for those that they do not
+    noise: Floats  # the sd of each quantity's
+    discrepancy: Floats  # likewise
+    control_ranges: Floats
+    curve_range: Floats
+
+    def __getitem__(self, draws: Any) -> Self:
+        return replace(self, **{one.name: getattr(self, one.name)[draws] for one in fields(self)})
+
+
+class ParameterPrior:
+    """`spreads` has the sd of each quantity, over the prior and the experiments."""
+
+    def __init__(self, experiments: Experiments, quantities: Quantities, spreads: Floats) -> None:
+        given, n_controls = experiments.noise_prior, len(experiments.controls.places)
+        noises = [_positive(given) if given else _log_normal(*_NOISE, one) for one in spreads]
+        has_process = experiments.has_process
+        groups = [
+            [_log_normal(*_CORRELATED)],
+            [_log_normal(*_INDEPENDENT)] * (len(experiments.outputs) > 1),
+            noises * experiments.is_learned,
+            [_half_cauchy(_DISCREPANCY * one) for one in spreads] * has_process,
+            [_log_normal(*_ALONG_A_CONTROL, np.sqrt(n_controls))] * n_controls * has_process,
+            [_log_normal(*_ALONG_A_CURVE)] * (quantities.has_curves and has_process),
+        ]
+        self.marginals = [one for group in groups for one in group]
+        self._ends = np.cumsum([len(group) for group in groups])[:-1]
+
+    def split(self, values: Floats) -> Parameters:
+        """From a column for each of the `marginals`."""
+        return Parameters(*np.split(values, self._ends, axis=1))
+
+
+def _positive(quantile: Callable[[Floats], Floats]) -> Marginal:
+    return Marginal(lambda p: quantile(np.clip(p, _EDGE, 1 - _EDGE)), is_bounded=False)
+
+
+def _log_normal(median: float, sd: float, unit: float = 1.0) -> Marginal:
+    return _positive(lambda p: unit * median * np.exp(sd * ndtri(p)))
+
+
+def _half_cauchy(median: float) -> Marginal:
+    return _positive(lambda p: median * np.tan(np.pi * p / 2))

@@ -1,0 +1,156 @@
+"""Kriging errors as sums of features with independent normal weights (Wilson et al. 2020).
+
+A draw from the prior is a sum of waves, and kriging it from its noisy values at the runs leaves a
+draw of the error. Under a smooth kernel nearly all waves are kriged perfectly, and the error comes
+from frequencies as rare as one in a billion. So the frequencies are found by subset simulation,
+and chosen in proportion to what they add to the error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._covariance import Covariance
+from .._linalg import dense
+from .._linalg.interface import KrigingWeights
+from .._model.likelihood import Conditional
+from .._numerics.statistics import TINY
+from .._numerics.subsets import subset_levels
+from .._runtime.threads import chunks
+from .._typing import Floats
+from .krigings import Krigings
+from .spectra import Spectrum
+
+_PROBES, _POPULATION, _MOST_LEVELS = 16, 384, 24
+_NEGLIGIBLE = 0.05  # a share of the error's variance, which needs no further level
+_EVEN_SHARE = 0.25  # of the frequencies: they serve points unlike the probes, such as far ones
+_SLIGHT = 1e-3  # a kriging weight, in sds of the error, that the choice of frequencies ignores
+_LEAST_VARIANCE = 1e-16  # of the process's; rounding hides a smaller one
+_NUMBERS_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class Waves:
+    """Frequencies (wave, coordinate), and an amplitude for the cosine and the sine of each."""
+
+    frequencies: Floats
+    amplitudes: Floats
+
+    def at(self, covariance: Covariance, X: Floats) -> Floats:
+        count, out = len(self.amplitudes), np.empty((len(X), 2, len(self.amplitudes)))
+        for rows in chunks(len(X), _NUMBERS_AT_ONCE // count):
+            phases = covariance.coordinates(X[rows]) @ self.frequencies.T
+            np.cos(phases, out=out[rows, 0])
+            np.sin(phases, out=out[rows, 1])
+        out *= self.amplitudes
+        return out.reshape(len(X), -1)
+
+
+@dataclass(frozen=True)
+class ErrorFeatures:
+    """For the `draw` of this number. `weights` krige each wave from its noisy values."""
+
+    draw: int
+    waves: Waves
+    weights: Floats
+
+    @classmethod
+    def of(cls, krigings: Krigings, draw: int, n_waves: int, rng: np.random.Generator) -> Self:
+        runs, parameters = krigings.process.runs, krigings.parameters[draw]
+        covariance, noise = parameters.covariance, parameters.diagonal(runs)
+        solve, jitter = _solver(krigings, draw)
+        probes = next(krigings.under_each([draw], X := _probes(runs.without_slopes.X, rng)))
+        variances = krigings.of([draw])[draw].factor.variance(probes) + _LEAST_VARIANCE
+        matrix = probes.matrix.toarray() if isinstance(probes.matrix, csr_array) else probes.matrix
+        white = solve(np.ascontiguousarray(matrix.T)).T / np.sqrt(variances)[:, None]
+
+        # Each probe's error, in its sds, is a contrast of the function at these points.
+        points, stencil = runs.stencil()
+        on_points = white @ stencil
+        is_used = np.abs(on_points).max(axis=0) > _SLIGHT
+        contrasts = np.hstack([np.diag(variances**-0.5), -on_points[:, is_used]])
+        coordinates = covariance.coordinates(np.vstack([X, points[is_used]]))
+        share = 1 - float(np.mean(white**2 @ (noise + jitter)))
+        spectrum = Spectrum.of(covariance.kernel, coordinates.shape[1])
+        waves = _choose(spectrum, partial(_error, contrasts, coordinates), share, n_waves, rng)
+
+        values = runs.observed(partial(waves.at, covariance))
+        for rows in chunks(len(values), _NUMBERS_AT_ONCE // n_waves):
+            sds = np.sqrt((noise[rows] + jitter) / values.shape[1])
+            values[rows] += sds[:, None] * rng.standard_normal(values[rows].shape)
+        return cls(draw, waves, solve(values))
+
+    def at(
+        self, krigings: Krigings, X: Floats, at_points: KrigingWeights, latent: Floats
+    ) -> Floats:
+        """(point, feature), with rows of length 1. `latent` is the error's exact variance.
+
+        The last features are those of the error in the mean's coefficients.
+        """
+        of_process = self.waves.at(krigings.parameters[self.draw].covariance, X)
+        of_process -= at_points.matrix @ self.weights
+        kriging = krigings.of([self.draw])[self.draw]
+        of_mean = kriging.mean_error(at_points.matrix, krigings.process.basis(X))
+        in_mean = dense.squared_norms(of_mean, 1)
+        rest = np.maximum(latent - in_mean, TINY)
+        scales = np.sqrt(rest / (dense.squared_norms(of_process, 1) + TINY**2))
+        out = np.hstack([of_process * scales[:, None], of_mean])
+        return out / np.sqrt(in_mean + rest)[:, None]
+
+
+def _solver(krigings: Krigings, draw: int) -> tuple[Callable[[Floats], Floats], float]:
+    """What turns columns at the runs into the weights that krige them, and the factor's jitter."""
+    if krigings.process.neighbourhood is not None:
+        return lambda columns: columns, 0.0
+    factor = Conditional(krigings.model(), krigings.parameters[draw]).factor
+    return lambda columns: factor.weights(factor.columns(columns)), factor.jitter
+
+
+def _probes(X: Floats, rng: np.random.Generator) -> Floats:
+    """Points like new ones: half lie beside a run, and half mix the coordinates of several."""
+    (n, d), count = X.shape, _PROBES // 2
+    first, second = X[rng.integers(n, size=(2, count))]
+    mixed = X[rng.integers(n, size=(count, d)), np.arange(d)]
+    return np.vstack([first, mixed]) + np.tile(second - first, (2, 1)) * n ** (-1 / d) / 2
+
+
+def _error(contrasts: Floats, coordinates: Floats, frequencies: Floats) -> Floats:
+    """Each wave's mean squared error at the probes."""
+    phases = coordinates @ frequencies.T
+    return np.mean((contrasts @ np.cos(phases)) ** 2 + (contrasts @ np.sin(phases)) ** 2, axis=0)
+
+
+def _choose(
+    spectrum: Spectrum,
+    error: Callable[[Floats], Floats],
+    share: float,
+    n_waves: int,
+    rng: np.random.Generator,
+) -> Waves:
+    """The mean `error` of all waves should be this `share`. The runs' noise gives the rest."""
+
+    def score(normals: Floats) -> Floats:
+        frequencies, ratios = spectrum(normals)
+        return ratios * error(frequencies)
+
+    # A level's points that do not pass stand for a stratum. The last level keeps all of its own.
+    strata, found = [], 0.0
+    levels = subset_levels(score, (_POPULATION, spectrum.n_normals), rng)
+    for level in islice(levels, _MOST_LEVELS):
+        masses = np.full(_POPULATION, level.probability / _POPULATION)
+        columns = np.column_stack([masses, masses * level.scores, level.points])
+        strata.append(columns[~level.passes])
+        found, above = found + strata[-1][:, 1].sum(), columns[level.passes]
+        if above[:, 1].sum() < _NEGLIGIBLE * found and found > share / 2:
+            break
+    pool = np.vstack([*strata, above])
+    chances = (1 - _EVEN_SHARE) * pool[:, 1] / (pool[:, 1].sum() + TINY) + _EVEN_SHARE / len(pool)
+    chances /= chances.sum()
+    chosen = np.searchsorted(np.cumsum(chances)[:-1], (rng.random() + np.arange(n_waves)) / n_waves)
+    frequencies, ratios = spectrum(pool[chosen, 2:])
+    return Waves(frequencies, np.sqrt(ratios * pool[chosen, 0] / (n_waves * chances[chosen])))

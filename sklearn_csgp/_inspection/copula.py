@@ -1,0 +1,76 @@
+"""Read `correlation`: that of a Gaussian copula, which ties the inputs' marginals together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._data.frames import column_names, is_frame
+from .._data.names import Names
+from .._data.validation import as_floats
+from .._typing import Floats
+
+_SLACK = 1e-6  # what a printed table leaves of a symmetric or a singular matrix
+_RIDGE = 1e-10  # keeps a correlation of 1 factorable
+
+
+def read_correlation(
+    given: Any, names: np.ndarray, is_free: np.ndarray, is_category: np.ndarray
+) -> Floats:
+    """A positive definite matrix for all the inputs. Those that are not free are independent."""
+    out = np.eye(len(names))
+    if given is None:
+        return out
+    known = Names.of_inputs(names)
+    if isinstance(given, Mapping):
+        for pair, value in given.items():
+            if not (isinstance(pair, tuple) and len(pair) == 2 and np.isscalar(value)):
+                raise ValueError(
+                    "correlation, as a dict, needs a number for each pair of inputs, such as "
+                    f"{{({names[0]!r}, {names[-1]!r}): 0.5}}; got the entry {pair!r}: {value!r}."
+                )
+            i, j = (known.place(one, "correlation") for one in pair)
+            out[i, j] = out[j, i] = as_floats(value, "correlation")
+    else:
+        places, matrix = _places_and_matrix(given, known, is_free)
+        out[np.ix_(places, places)] = matrix
+
+    is_valid = np.isfinite(out).all() and np.allclose(np.diagonal(out), 1, rtol=0, atol=_SLACK)
+    if not (is_valid and np.allclose(out, out.T, rtol=0, atol=_SLACK)):
+        raise ValueError(
+            "correlation must be symmetric, with ones on its diagonal. If it is a covariance, give "
+            "its standard deviations to the marginals, and divide it by them."
+        )
+    if (least := np.linalg.eigvalsh(out)[0]) < -_SLACK * len(out):
+        raise ValueError(
+            f"No inputs can have these correlations together: their matrix has the eigenvalue "
+            f"{least:.3g}. Check their signs, and that pairs which were left out are uncorrelated."
+        )
+    out = np.where(np.outer(is_free, is_free), (out + out.T) / 2, np.eye(len(out)))
+    if len(tied := np.flatnonzero(is_category & (np.count_nonzero(out, axis=0) > 1))):
+        raise ValueError(
+            f"The category {names[tied[0]]!r} has no order for a correlation to act on. Give it "
+            "none, or describe the inputs by a table of samples."
+        )
+    ridge = _RIDGE - min(least, 0) if least < _RIDGE else 0.0
+    return (out + ridge * np.eye(len(out))) / (1 + ridge)
+
+
+def _places_and_matrix(given: Any, known: Names, is_free: np.ndarray) -> tuple[list[int], Floats]:
+    """A frame may name some inputs. An array is for all of them, or for all that vary."""
+    free, d = np.flatnonzero(is_free).tolist(), len(is_free)
+    if is_frame(given) and known.are_among(labels := column_names(given)):
+        places = [known.place(str(label), "correlation") for label in labels or []]
+        own = Names("input", known.all, [known.all[k] for k in places])
+        matrix, choices = as_floats(own.rows(given, "correlation"), "correlation"), [places]
+    else:
+        matrix, choices = as_floats(given, "correlation"), [list(range(d)), free]
+    if matrix.ndim == 0:
+        matrix = np.where(np.eye(len(free), dtype=bool), 1.0, matrix)
+    for places in choices:
+        if matrix.shape == (len(places), len(places)):
+            return places, matrix
+    raise ValueError(
+        f"correlation must be a ({d}, {d}) matrix, a square data frame that names some inputs, a "
+        f"dict of pairs, or one number for all pairs; got shape {matrix.shape}."
+    )

@@ -1,0 +1,168 @@
+"""An emulator whose inputs are uncertain: how those are distributed, and what it makes of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
+
+from .._data.frames import column_names, columns_of, frame_like, is_frame
+from .._data.labels import listed
+from .._data.names import Names
+from .._data.validation import input_names
+from .._runtime.remarks import remark
+from .._typing import Floats
+from .copula import read_correlation
+from .input_table import InputTable
+from .marginals import Marginal, read_bounds
+from .pipelines import final_step
+from .region import beyond_the_runs
+
+BLOCKS = 8  # independent samples, whose scatter gives a Monte Carlo error
+_MOST_CHECKED = 4096  # rows that are compared with the region of the runs
+
+
+@dataclass(frozen=True)
+class UncertainInputs:
+    """Either `marginals` under a copula's `correlation`, or the `rows` of a table of samples.
+
+    Points are rows of the numbers that `inputs` has. Results have an axis of outputs.
+    """
+
+    inputs: InputTable
+    marginals: list[Marginal]
+    correlation: Floats
+    rows: Floats | None = None
+
+    @classmethod
+    def of(cls, estimator: Any, given: Any, correlation: Any) -> Self:
+        names = input_names(estimator)
+        if not hasattr(final_step(estimator)[0], "sample_functions"):
+            raise TypeError(
+                "This needs a CompactGPRegressor, or a pipeline or search that ends in one; got "
+                f"{type(final_step(estimator)[0]).__name__}."
+            )
+        if not _is_sample(given, names):
+            marginals = read_bounds(given, inputs := InputTable.of(estimator))
+            kinds = np.array([(not one.is_fixed, one.codes is not None) for one in marginals]).T
+            return cls(inputs, marginals, read_correlation(correlation, names, *kinds))
+        if correlation is not None:
+            raise ValueError(
+                "A table of samples has its own correlations. Leave correlation out, or give a "
+                "distribution for each input."
+            )
+        given = _in_order(given, estimator)
+        if len(rows := (inputs := InputTable.of(estimator, given)).numbers(given)) < 2 * BLOCKS:
+            raise ValueError(
+                f"inputs was read as a table of samples, but has only {len(rows)} rows. Give "
+                "hundreds or more, or a pair (low, high) or a distribution for each input."
+            )
+        return cls(inputs, [], np.eye(len(names)), rows)
+
+    @property
+    def names(self) -> np.ndarray:
+        return input_names(self.inputs.estimator)
+
+    @property
+    def model(self) -> Any:
+        return final_step(self.inputs.estimator)[0]
+
+    @cached_property
+    def n_outputs(self) -> int:
+        return len(self.model.output_names_)
+
+    def of_deviates(self, deviates: Floats) -> Floats:
+        """The inputs at which their normal scores are these, along the last axis."""
+        each = zip(self.marginals, np.moveaxis(ndtr(deviates), -1, 0), strict=True)
+        return np.stack([one.quantile(p) for one, p in each], axis=-1)
+
+    def of_normals(self, normals: Floats) -> Floats:
+        """From independent ones."""
+        return self.of_deviates(normals @ np.linalg.cholesky(self.correlation).T)
+
+    def blocks(self, size: int, rng: np.random.Generator) -> list[Floats]:
+        """About so many points in all, or a table's own. The first of a block are a sample too."""
+        if self.rows is not None:
+            return np.array_split(rng.permutation(self.rows), BLOCKS)
+        d = len(self.marginals)
+        return [self.of_normals(sobol_normals(size // BLOCKS, d, rng)) for _ in range(BLOCKS)]
+
+    def mean(self, rows: Floats) -> Floats:
+        model, points = self.inputs.final_step(rows)
+        return model.predict(points).reshape(len(rows), -1)
+
+    def moments(self, rows: Floats, noisy: bool) -> tuple[Floats, Floats]:
+        model, points = self.inputs.final_step(rows)
+        mean, std = model.predict(points, return_std=True, include_noise=noisy)
+        return mean.reshape(len(rows), -1), std.reshape(len(rows), -1)
+
+    def functions(
+        self, size: int, rng: np.random.Generator, noisy: bool = False
+    ) -> Callable[[Floats], Floats]:
+        """From rows to (point, output, function)."""
+        drawn = self.model.sample_functions(size, rng)
+        return lambda rows: drawn(self.inputs.final_step(rows)[1], noisy).reshape(
+            len(rows), -1, size
+        )
+
+    def like_y(self, values: Floats, axis: int = -1) -> Any:
+        """Without the axis of outputs, if y had none."""
+        return np.take(values, 0, axis) if self.model.training_.y.ndim == 1 else values
+
+    def warn_if_outside(self, rows: Floats, what: str, most: float) -> None:
+        """If more than this share of the rows are."""
+        share, names = beyond_the_runs(self.inputs, rows[:: -(-len(rows) // _MOST_CHECKED)])
+        if share > most:
+            where = (
+                f"past their span in {listed(names)}" if names else "in combinations that none has"
+            )
+            remark(
+                f"The answer rests on points outside the region of the runs: {share:.0%} of {what} "
+                f"lie {where}. The emulator extrapolates there, so the interval may be too "
+                "narrow. Add runs there, and refit."
+            )
+
+
+def sobol_normals(size: int, d: int, rng: np.random.Generator) -> Floats:
+    """Scrambled Sobol points, rounded up to a power of two, as standard normal numbers."""
+    engine = qmc.Sobol(d, seed=rng)
+    return ndtri(engine.random_base2((size - 1).bit_length()) + 2.0 ** -(engine.bits + 1))
+
+
+def _is_sample(given: Any, names: np.ndarray) -> bool:
+    """A table with a column for each input and more than two rows, unless its rows are inputs."""
+    known, d = Names.of_inputs(names), len(names)
+    if is_frame(given):
+        columns = columns_of(given)
+        row_labels = columns[0][1][: d + 1].tolist(), list(getattr(given, "index", [])[: d + 1])
+        has_columns = known.are_among(column_names(given))
+        if not has_columns and any(map(known.are_among, row_labels)):
+            return False
+        return len(columns[0][1]) > 2 and (has_columns or len(columns[0][1]) != d)
+    if isinstance(given, dict):
+        lengths = {np.size(one) if np.ndim(one) == 1 else 0 for one in given.values()}
+        return len(lengths) == 1 and min(lengths) >= 2 * BLOCKS
+    shape = given.shape if isinstance(given, np.ndarray) else np.asarray(given, dtype=object).shape
+    return len(shape) == 2 and shape[0] > 2 and shape != (d, 2)
+
+
+def _in_order(table: Any, estimator: Any) -> Any:
+    """With the columns that the estimator was fitted with, in their order."""
+    names = Names.of_inputs(input_names(estimator))
+    if isinstance(table, dict):
+        columns = names.entries(table, "inputs")
+    else:
+        columns = [values for _, values in columns_of(names.columns(table, "inputs"))]
+    if len(columns) != len(names.all):
+        raise ValueError(
+            f"inputs, as a table of samples, needs a column for each of {names.all}; got "
+            f"{len(columns)} columns."
+        )
+    if hasattr(estimator, "feature_names_in_"):
+        own = [list(one) if np.asarray(one).dtype == object else one for one in columns]
+        return frame_like(table, dict(zip(names.all, own, strict=True)))
+    is_numeric = all(np.asarray(one).dtype.kind in "biuf" for one in columns)
+    return np.array(columns, dtype=float if is_numeric else object).T

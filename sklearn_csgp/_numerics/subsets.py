@@ -1,0 +1,52 @@
+"""Subset simulation (Au and Beck 2001): reach a rare event of standard normal numbers by levels.
+
+Each level keeps the quarter of its points that score highest, and spreads copies of those over
+their region by adaptive conditional sampling (Papaioannou et al. 2015).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Floats
+
+_KEPT, _MOVES = 0.25, 3
+_FIRST_STEP, _ACCEPTANCE = 0.6, 0.44  # in sds of the points; and the share that steps aim for
+
+
+@dataclass(frozen=True)
+class Level:
+    """Points from a region of this `probability`. The next region holds those that it `passes`."""
+
+    points: Floats
+    scores: Floats
+    probability: float
+    passes: np.ndarray
+
+
+def subset_levels(
+    score: Callable[[Floats], Floats],
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    goal: float = np.inf,
+) -> Iterator[Level]:
+    """With points of this shape, until all score above the goal, or all score the same."""
+    points, probability, step = rng.standard_normal(shape), 1.0, _FIRST_STEP
+    scores = score(points)
+    while True:
+        below_the_top = scores[scores < scores.max()].max(initial=-np.inf)
+        threshold = min(np.sort(scores)[int((1 - _KEPT) * len(scores))], below_the_top, goal)
+        yield Level(points, scores, probability, passes := scores > threshold)
+        if passes.all():
+            return
+        probability *= float(passes.mean())
+        seeds = np.resize(rng.permutation(np.flatnonzero(passes)), len(points))
+        spreads = np.maximum(points[passes].std(axis=0), points.std(axis=0) * _KEPT)
+        points, scores = points[seeds], scores[seeds]
+        for _ in range(_MOVES):
+            sds = np.minimum(step * spreads, 1)
+            proposed = np.sqrt(1 - sds**2) * points + sds * rng.standard_normal(shape)
+            moves = (found := score(proposed)) > threshold
+            points[moves], scores[moves] = proposed[moves], found[moves]
+            step = min(step * np.exp(2 * (moves.mean() - _ACCEPTANCE)), 1 / _KEPT)

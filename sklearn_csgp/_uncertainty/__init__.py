@@ -1,0 +1,1 @@
+"""The numerics behind `uncertainty` and Shapley effects. They see the public API only."""

@@ -1,0 +1,162 @@
+"""Weighted points that cover wherever any plausible function fails.
+
+For marginals, subset simulation finds the region, and a normal mixture that is fitted to it gives
+importance samples. A table's rows are sampled where the emulator is unsure of them.
+"""
+
+import warnings
+from dataclasses import dataclass
+from itertools import takewhile
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import logsumexp, ndtr
+from sklearn.cluster import KMeans
+from sklearn.covariance import ledoit_wolf
+from sklearn.exceptions import ConvergenceWarning
+
+from .._inspection.distribution import UncertainInputs, sobol_normals
+from .._numerics.statistics import LEAST
+from .._numerics.subsets import Level, subset_levels
+from .._runtime.progress import Progress
+from .._typing import Floats
+from .limits import Limits
+
+# Two searches each take the emulator's std to be so many times what it is. The first serves the
+# typical function, and the second those that fail most often.
+_WIDTHS = (0.5, 2.0)
+N_SEARCHES = 2 * len(_WIDTHS)
+SMALLEST = 1e-12  # a probability beyond which no search goes
+_POPULATION, _CLUSTERS = 600, (1, 2, 4, 8, 16, 32)
+_FEWEST_IN_A_CLUSTER, _FROM_THE_INPUTS = 10, 0.05  # points; and a share of the samples
+_THINNEST = 1e-12  # a variance of a component
+_CERTAIN = 8.0  # stds from a limit
+
+
+@dataclass(frozen=True)
+class WeightedPoints:
+    """A probability is `known`, plus the sum of the weights of the rows that fail."""
+
+    rows: Floats
+    weights: Floats
+    known: float = 0.0
+
+
+@dataclass(frozen=True)
+class _Component:
+    share: float
+    centre: Floats
+    root: Floats
+
+    def log_density(self, points: Floats) -> Floats:
+        """With its share, and without the constant that all normal densities have."""
+        white = solve_triangular(self.root, (points - self.centre).T, lower=True)
+        return np.log(self.share) - np.log(self.root.diagonal()).sum() - np.sum(white**2, 0) / 2
+
+
+class ImportanceSampler:
+    """`reached` is the least probability of any region that a search came to."""
+
+    def __init__(
+        self,
+        space: UncertainInputs,
+        limits: Limits,
+        noisy: bool,
+        rng: np.random.Generator,
+        progress: Progress,
+    ) -> None:
+        self._space, self._limits, self._noisy, self._rng = space, limits, noisy, rng
+        self._free = np.flatnonzero([not one.is_fixed for one in space.marginals])
+        p = len(self._free)
+        mean, std = self._excess(rng.standard_normal((_POPULATION, p)))
+        self._units = mean.std(axis=0) + np.median(std, axis=0) + LEAST
+        self._mixture, self.reached = [_Component(_FROM_THE_INPUTS, np.zeros(p), np.eye(p))], 1.0
+        for width in _WIDTHS if p else []:
+            both = [self._search(width), self._search(width)]
+            self.reached = min(self.reached, *(level.probability for level in both))
+            found = _best_mixture(both[0].points[:, 1:], both[1].points[:, 1:], rng)
+            share = (1 - _FROM_THE_INPUTS) / len(_WIDTHS)
+            self._mixture += [_Component(share * one.share, one.centre, one.root) for one in found]
+            progress(2)
+
+    def sample(self, size: int) -> WeightedPoints:
+        """About so many, in random order."""
+        shares = np.array([one.share for one in self._mixture])
+        normals = sobol_normals(size, len(self._free) + 1, self._rng)
+        ends = np.cumsum(shares / shares.sum())[:-1]
+        chosen, points = np.searchsorted(ends, ndtr(normals[:, 0])), normals[:, 1:]
+        for k, one in enumerate(self._mixture):
+            points[chosen == k] = one.centre + points[chosen == k] @ one.root.T
+        logs = -np.sum(points**2, axis=1) / 2 - _log_density(self._mixture, points)
+        return WeightedPoints(self._rows(points), np.exp(logs) * shares.sum() / len(points))
+
+    def _search(self, width: float) -> Level:
+        """A further normal number, which comes first, stands for the emulator's error."""
+
+        def score(normals: Floats) -> Floats:
+            mean, std = self._excess(normals[:, 1:])
+            return np.max((mean + width * std * normals[:, :1]) / self._units, axis=1)
+
+        levels = subset_levels(score, (_POPULATION, len(self._free) + 1), self._rng, goal=0.0)
+        *_, last = takewhile(lambda level: level.probability > SMALLEST, levels)
+        return last
+
+    def _excess(self, normals: Floats) -> tuple[Floats, Floats]:
+        mean, std = self._space.moments(self._rows(normals), self._noisy)
+        return self._limits.excess(mean), std[:, self._limits.outputs]
+
+    def _rows(self, normals: Floats) -> Floats:
+        every = np.zeros((len(normals), len(self._space.marginals)))
+        every[:, self._free] = normals
+        return self._space.of_normals(every)
+
+
+def doubtful_rows(
+    rows: Floats, excess: Floats, std: Floats, size: int, rng: np.random.Generator
+) -> WeightedPoints:
+    """At most so many of a table's rows, mostly those near a limit. The mean decides for the rest.
+
+    `excess` and `std` have a column for each limit.
+    """
+    z = np.max(excess / (std + LEAST), axis=1)
+    odds = (1 + np.minimum(np.abs(z), _CERTAIN) ** 2) ** -2.0
+    chosen, weights = np.arange(len(rows)), np.ones(len(rows))
+    if len(rows) > size:
+        chances = np.minimum(size * odds / odds.sum(), 1)
+        marks = np.floor(np.cumsum(chances) + rng.random())
+        chosen = np.flatnonzero(np.diff(marks, prepend=0) > 0)
+        weights = 1 / chances[chosen]
+    known = (np.sum(z > 0) - weights @ (z[chosen] > 0)) / len(rows)
+    return WeightedPoints(rows[chosen], weights / len(rows), float(known))
+
+
+def _best_mixture(first: Floats, second: Floats, rng: np.random.Generator) -> list[_Component]:
+    """The points of one search share their ancestors, so another's judge the number of clusters."""
+    scores = list[float]()
+    for count in _CLUSTERS:
+        pairs = ((first, second), (second, first))
+        scores.append(sum(_log_density(_mixture(a, count, rng), b).mean() for a, b in pairs))
+        if np.argmax(scores) < len(scores) - 2:
+            break
+    return _mixture(np.vstack([first, second]), _CLUSTERS[np.argmax(scores)], rng)
+
+
+def _mixture(points: Floats, count: int, rng: np.random.Generator) -> list[_Component]:
+    """Each cluster has its own covariance, and a copy that is nowhere narrower than the inputs'.
+
+    Without the copies the weights would have no finite variance.
+    """
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # of repeats
+        labels = KMeans(count, n_init=1, random_state=int(rng.integers(2**31))).fit_predict(points)
+    out = []
+    for own in (points[labels == k] for k in np.unique(labels)):
+        is_ample = len(own) >= _FEWEST_IN_A_CLUSTER
+        variances, axes = np.linalg.eigh(ledoit_wolf(own)[0] if is_ample else np.eye(own.shape[1]))
+        for least in (_THINNEST, 1.0):
+            root = np.linalg.cholesky(axes * np.maximum(variances, least) @ axes.T)
+            out.append(_Component(len(own) / len(points) / 2, own.mean(axis=0), root))
+    return out
+
+
+def _log_density(mixture: list[_Component], points: Floats) -> Floats:
+    return logsumexp([one.log_density(points) for one in mixture], axis=0)

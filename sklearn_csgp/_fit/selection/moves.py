@@ -115,19 +115,22 @@ def anova_on_many_runs(selector: Selector) -> None:
 
 
 def _induce(selector: Selector, base: Candidate, found: Covariance) -> None:
-    """Put this covariance into the base's mean, with twice the features while that helps much."""
+    """Put this covariance into the base's mean, with twice the features while that helps much.
+
+    The first of them need only predict better than the winner so far.
+    """
     inputs, settings = selector.inputs, selector.settings
     best = base.with_covariance(parts=found.maps)
     X, legendre = inputs.for_mean(best.covariance).X, inputs.studied_mean(base.covariance)
     if not settings.fixes_mean:
         legendre = inputs.low_mean(best.covariance, int(base.is_provisional))
-    size, last = _RUNS_IN_A_PILOT, selector.winner.merit.crps
+    size, needed = _RUNS_IN_A_PILOT, selector.winner.merit.crps
     while selector.can_afford(best, size):
         features = InducingFeatures(clone(found.kernel), found.ranges, size).fit(X)
         rival = _with_mean(selector, best, inputs.with_basis(best.covariance, legendre, features))
-        if rival is None or rival.merit.crps > _GO_ON * last or len(features.centres_) < size:
+        if rival is None or rival.merit.crps > needed or len(features.centres_) < size:
             return
-        best, size, last = rival, 2 * size, rival.merit.crps
+        best, size, needed = rival, 2 * size, _GO_ON * rival.merit.crps
 
 
 def anisotropy(selector: Selector) -> None:

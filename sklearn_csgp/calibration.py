@@ -216,7 +216,7 @@ def _of_the_experiments(posterior: Posterior, draws: Floats) -> dict[str, Any]:
     return {
         "predict": Reality(simulator, residuals, rows, given, model.training_.y.ndim == 1),
         "emulator_std": np.sqrt(np.mean(std**2, axis=(0, 1))),
-        "allowance": float(np.median(given.correlated[:, 0] ** 2 + given.independent.sum(1) ** 2)),
+        "allowance": float(np.median(given.inflation**2)),
         "noise_std": sds(given.noise, noise.filled(np.nan)),
         "discrepancy_std": sds(given.discrepancy, np.diagonal(experiments.bias)),
         "implausibility": float(implausibilities(residuals, mean, std, given).min()),

@@ -34,6 +34,7 @@ _FEWEST_FUNCTIONS, _COPIES = 10, 4
 _FOR_FUNCTIONS = (32, 512)  # the fewest and the most points of a block at which they are evaluated
 _NUMBERS_AT_ONCE = 2**24
 _MOST_OUTSIDE = 0.05, 0.1  # of the inputs' distribution, and of the failures
+_RESAMPLES, _MOST_RESAMPLED = 100, 2000
 _MOST_FAILURES = 1000  # that are returned
 _IMPRECISE = 0.25  # a Monte Carlo error, as a share of the probability
 
@@ -140,6 +141,11 @@ def propagate(
         few = np.concatenate([one[:count] for one in means])
         draws += (statistics(np.concatenate(means)) - statistics(few))[..., None]
         errors = _standard_error([statistics(one) for one in means])
+    if space.rows is not None:  # a table's rows are independent, so a bootstrap is more precise
+        pool = np.concatenate([one[..., 0] for one in samples] if include_noise else means)
+        size = min(len(pool), _MOST_RESAMPLED)
+        resampled = [statistics(rng.choice(pool, size)) for _ in range(_RESAMPLES)]
+        errors = np.std(resampled, axis=0) * np.sqrt(size / len(pool))
     found, ends = np.median(draws, axis=-1), _interval(draws, errors, coverage)
     found[1], ends[:, 1] = np.maximum(found[1], 0), np.maximum(ends[:, 1], 0)
     space.warn_if_outside(blocks[0], "the inputs", _MOST_OUTSIDE[0])

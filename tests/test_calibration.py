@@ -1,6 +1,5 @@
 import tracemalloc
 from contextlib import nullcontext
-from itertools import product
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -98,21 +97,25 @@ def dense_covariances(model, points, noise):
     return mean, allowance * correlation * std[:, None] * std[:, :, None] + noise
 
 
-def test_the_emulators_correlated_error_counts(vague):
-    """Against quadrature over the input and the two multiples of the emulator's std."""
-    grid, observed = np.linspace(0, 1, 401), curves(TRUTH[None])[0]
-    found = calibrate(vague, observed, 1e-4, [0.45, (0, 1), 0.5], random_state=0)
+@pytest.mark.parametrize("t", [2, 5])
+def test_the_emulators_correlated_error_counts(vague, t):
+    """Against quadrature: with its own stds, or with a multiple of the usual ones."""
+    grid, observed = np.linspace(0, 1, 1001), curves(TRUTH[None])[0, :t]
+    found = calibrate(vague, observed, 1e-4, [0.45, (0, 1), 0.5], outputs=range(t), random_state=0)
     mean, std = vague.predict(np.column_stack([0.45 + 0 * grid, grid, 0.5 + 0 * grid]), True)
-    deviates, gaps, density = np.linspace(-6, 6, 37), (observed - mean)[..., None], 0
-    for u, v in product(deviates, repeat=2):
-        tau, omega = np.exp(0.5 * u), 0.3 * np.exp(1.5 * v)
-        across = tau**2 * vague.output_correlation() + omega**2 * np.eye(5)
-        covariance = across * std[:, None] * std[:, :, None] + 1e-4 * np.eye(5)
+    std, multiples = std[:, :t], [1.0]
+    if t > 2:
+        std = found.predict.residuals.errors.std + 0 * std
+        multiples = stats.pareto.ppf((np.arange(400) + 0.5) / 400, 2, scale=2.5)
+    across = 0.8 * vague.output_correlation()[:t, :t] + 0.2 * np.eye(t)
+    gaps, density = (observed - mean[:, :t])[..., None], 0
+    for tau in multiples:
+        covariance = tau**2 * across * std[:, None] * std[:, :, None] + 1e-4 * np.eye(t)
         squares = np.sum(gaps * np.linalg.solve(covariance, gaps), axis=(1, 2))
-        density += np.exp(-(squares + np.linalg.slogdet(covariance)[1] + u**2 + v**2) / 2)
+        density += np.exp(-(squares + np.linalg.slogdet(covariance)[1]) / 2)
     uniform = np.interp(found.draws[:, 1], grid, (np.cumsum(density) - density / 2) / density.sum())
     assert stats.kstest(uniform, "uniform").statistic < 2 * np.sqrt(1 / found.ess[1] + 1 / 4000)
-    squares = vague.predict(found.draws, return_std=True)[1] ** 2
+    squares = vague.predict(found.draws, return_std=True)[1][:, :t] ** 2
     error = squares.std(axis=0) / np.sqrt(256)  # it is a mean over so many draws
     assert (np.abs(found.emulator_std**2 - squares.mean(axis=0)) < 4 * error).all()
 
@@ -180,7 +183,7 @@ def test_the_low_rank_misfit_is_the_dense_one(noise):
     assert misfit._loadings.shape == (80, 6)
     full = correlation * std[:, None] * std[:, :, None] + np.diag(variances)
     squares = np.sum(gaps * np.linalg.solve(full, gaps[:, :, None])[:, :, 0], axis=1)
-    assert_allclose(misfit(gaps, std), [squares, np.linalg.slogdet(full)[1]], rtol=1e-6)
+    assert_allclose(misfit(gaps, std), squares, rtol=1e-6)
 
 
 def test_deviates_are_distances_for_one_output_and_rise_for_many():

@@ -124,10 +124,9 @@ def likelihood_and_dense(times, observed, loads, noise):
     )
     of_rows, is_there, out = controls.settings[1], ~np.isnan(observed).ravel(), []
     pattern, sites = posterior.residuals.errors, np.unique(loads)
-    for theta, tau, omega, *sd, size, along_loads, along_times in values:
-        mean, std = model.predict(pd.DataFrame({"load": sites, "theta": theta}), True)
-        assert_allclose(std / pattern.std, (std / pattern.std)[:, :1] + 0 * std)
-        across = tau**2 * model.output_correlation() + omega**2 * np.eye(len(times))
+    for theta, tau, *sd, size, along_loads, along_times in values:
+        mean, std = model.predict(pd.DataFrame({"load": sites, "theta": theta})), pattern.std
+        across = tau**2 * (0.8 * model.output_correlation() + 0.2 * np.eye(len(times)))
         covariance = np.kron(pattern.of_settings[np.ix_(of_rows, of_rows)], across)
         covariance *= np.outer(std[of_rows], std[of_rows])
         smooth = (

@@ -1,14 +1,12 @@
 """Whether the model that was calibrated describes the experiments."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import stats
 from scipy.linalg import orth, solve_triangular
 
 from .._numerics.statistics import TINY
 from .._typing import Floats
-from .comparison import INDEPENDENT, as_deviates, for_heavy_tails
+from .comparison import as_deviates
 from .emulator_error import Simulator
 from .parameters import Parameters
 from .residuals import Residuals
@@ -20,21 +18,9 @@ _UNSEEN = 1e-9  # a pattern's variance, as a share of the first's
 _BY_CHANCE, _TOO_WIDE = 1e-4, 1.5  # for replicates: a probability, and a ratio of sds
 
 
-def as_claimed(given: Parameters, n_outputs: int) -> Parameters:
-    """With the emulator's error as in history matching. Its learned size could hide a misfit."""
-    share = INDEPENDENT * (n_outputs > 1)
-    correlated, independent = np.sqrt(for_heavy_tails(n_outputs) * np.array([1 - share, share]))
-    return replace(
-        given,
-        correlated=np.full(given.correlated.shape, correlated),
-        independent=np.full(given.independent.shape, independent),
-    )
-
-
 def implausibilities(residuals: Residuals, mean: Floats, std: Floats, given: Parameters) -> Floats:
     """Each draw's misfit, as a number of sds."""
-    given = as_claimed(given, mean.shape[2])
-    squares = residuals.forms(residuals.coordinates(mean), residuals.sizes(std), given)[0]
+    squares = residuals.forms(residuals.coordinates(mean), residuals.sizes(std), given.strict)[0]
     return as_deviates(squares, len(residuals))
 
 
@@ -46,7 +32,7 @@ def chance_of_pattern(
     It asks whether too much of them lies along the first few smooth functions of the controls and
     of the positions on the curves. Whatever a change of the inputs could remove is left out.
     """
-    given, m = as_claimed(given[[best]], len(simulator.outputs)), residuals.n_leading
+    given, m = given[[best]].strict, residuals.n_leading
     free = np.flatnonzero(np.nan_to_num(np.ptp(draws, axis=0)))
     towards = np.where(draws[best] > draws.mean(axis=0), -_STEP, _STEP) * draws.std(axis=0)
     points = np.tile(draws[best], (len(free) + 1, 1))

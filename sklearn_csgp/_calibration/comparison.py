@@ -22,10 +22,10 @@ from .arguments import (
 )
 from .misfit import Misfit
 
-_TAILS = 4.0  # degrees of freedom: see `for_heavy_tails`
+_TAILS = 4.0  # degrees of freedom: see `_for_heavy_tails`
 # The share of the emulator's variance that counts as independent across outputs. New errors are
 # far larger than old ones along the weakest axes of the correlation, which its inverse would trust.
-INDEPENDENT = 0.2
+_INDEPENDENT = 0.2
 
 
 class Comparison:
@@ -61,8 +61,8 @@ class Comparison:
         overlooks one that has their shape and is just too large, which the pooled squares see.
         """
         gaps, std = self._gaps(rows)
-        std = std * np.sqrt(for_heavy_tails(len(self.observed)))
-        squares, pooled = self._misfit(gaps, std)[0], self._misfit.pooled(gaps, std)
+        std = std * np.sqrt(_for_heavy_tails(len(self.observed)))
+        squares, pooled = self._misfit(gaps, std), self._misfit.pooled(gaps, std)
         return np.maximum(as_deviates(squares, len(self.observed)), as_deviates(*pooled))
 
     def separate(self, rows: Floats) -> Floats:
@@ -80,11 +80,14 @@ class Comparison:
     @cached_property
     def _misfit(self) -> Misfit:
         correlation = self._model.output_correlation()[np.ix_(self._outputs, self._outputs)]
-        guarded = (1 - INDEPENDENT) * correlation + INDEPENDENT * np.eye(len(correlation))
-        return Misfit(guarded, self._covariance)
+        return Misfit(guarded(correlation), self._covariance)
 
 
-def for_heavy_tails(n_outputs: int) -> float:
+def guarded(correlation: Floats) -> Floats:
+    return (1 - _INDEPENDENT) * correlation + _INDEPENDENT * np.eye(len(correlation))
+
+
+def _for_heavy_tails(n_outputs: int) -> float:
     """What multiplies the emulator's variances when there are so many outputs.
 
     Where an emulator is worse than it thinks, it is so in all outputs at once, which a normal

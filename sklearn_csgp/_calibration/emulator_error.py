@@ -1,4 +1,4 @@
-"""The pattern of the emulator's error over settings and outputs, averaged over the prior."""
+"""The pattern of the emulator's error over settings and outputs, among plausible inputs."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,15 +10,19 @@ from .._inspection.pipelines import final_step
 from .._numerics.statistics import TINY
 from .._runtime.threads import chunks
 from .._typing import Floats, Ints
+from .comparison import guarded
 from .controls import Controls
 
+# The density goes as the stds to the power of minus the outputs. With more than so many, that would
+# draw the posterior to the runs wherever the stds are a little too large.
+_OUTPUTS_WITH_OWN_STD = 2
 _FOR_CORRELATIONS, _NUMBERS_AT_ONCE = 12, 2**20
 _ROUNDING = 1e-15  # of a prediction; no std counts as less
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """The emulator at the experiments' controls. `typical` has rows of inputs from the prior."""
+    """The emulator at the experiments' controls. `typical` has rows of plausible inputs."""
 
     inputs: InputTable
     controls: Controls
@@ -28,17 +32,25 @@ class Simulator:
 
     def moments(self, others: Floats, settings: Floats) -> tuple[Floats, Floats]:
         """The mean and the std (other, setting, output), for rows of the other inputs."""
+        mean, std = self._predict(others, settings, return_std=True)
+        return mean, std + _ROUNDING * np.abs(mean) + TINY
+
+    def mean(self, others: Floats, settings: Floats) -> Floats:
+        return self._predict(others, settings, return_std=False)[0]
+
+    @property
+    def has_own_stds(self) -> bool:
+        """Whether the likelihood takes each point's own stds, not the usual ones."""
+        return len(self.outputs) <= _OUTPUTS_WITH_OWN_STD
+
+    def _predict(self, others: Floats, settings: Floats, return_std: bool) -> Floats:
         rows, found = self.controls.at(settings, others).reshape(-1, others.shape[1]), []
         width = len(final_step(self.inputs.estimator)[0].output_groups_)
         for part in chunks(len(rows), _NUMBERS_AT_ONCE // width):
             model, points = self.inputs.final_step(rows[part])
-            both = model.predict(points, return_std=True, include_noise=self.include_noise)
-            found.append([one.reshape(len(one), -1)[:, self.outputs] for one in both])
-        mean, std = (
-            np.vstack(own).reshape(len(others), len(settings), -1)
-            for own in zip(*found, strict=True)
-        )
-        return mean, std + _ROUNDING * np.abs(mean) + TINY
+            own = model.predict(points, return_std, include_noise=self.include_noise)
+            found.append(np.reshape(own, (1 + return_std, -1, width))[..., self.outputs])
+        return np.hstack(found).reshape(1 + return_std, len(others), len(settings), -1)
 
     def correlation(self, settings: Floats) -> Floats:
         """That of the errors at these settings, for the same other inputs and output."""
@@ -69,8 +81,9 @@ class ErrorPattern:
     predictions: Floats
 
     @classmethod
-    def of(cls, simulator: Simulator, settings: Floats) -> Self:
-        mean, std = simulator.moments(simulator.typical, settings)
+    def of(cls, simulator: Simulator, settings: Floats, predictions: Floats) -> Self:
+        std = simulator.moments(simulator.typical, settings)[1]
         model, outputs = final_step(simulator.inputs.estimator)[0], simulator.outputs
         of_outputs = model.output_correlation()[np.ix_(outputs, outputs)]
-        return cls(np.median(std, axis=0), simulator.correlation(settings), of_outputs, mean)
+        usual = np.median(std, axis=0)
+        return cls(usual, simulator.correlation(settings), guarded(of_outputs), predictions)

@@ -23,6 +23,7 @@ _FEWEST_WALKERS, _WALKERS_PER_INPUT = 128, 24  # a prediction's overhead is shar
 _POINTS_PER_WALKER = 24  # in the first look at the prior
 _KEPT_IN_A_STAGE = 0.5  # the effective share of the walkers after each reweighting
 _MOST_STAGES, _STEPS_IN_A_STAGE = 100, 3
+_MOST_ROUNDS, _CLEAR_RISE = 10, 1.5  # of such steps; and in standard errors
 _WARM_UP, _FIRST_STEPS = 12, 36
 _GOOD_R_HAT, _PATIENCE = 1.05, 100  # in longer chains, any that is not too high will do
 _AMPLE_ESS = 1000
@@ -39,17 +40,20 @@ class Walk:
 
 
 class Ensemble:
-    """The likelihood takes rows of the prior's values. The first `n_inputs` are of interest."""
+    """The likelihood takes rows of the prior's values. The first `n_inputs` are of interest.
+
+    Tempering follows its strict form, in which no walker can excuse a poor fit by a wide error.
+    """
 
     def __init__(
         self,
-        log_likelihood: Callable[[Floats], Floats],
+        log_likelihood: Callable[[Floats, bool], Floats],
         prior: Prior,
         n_inputs: int,
         rng: np.random.Generator,
     ) -> None:
         self._of_values, self._prior, self._rng = log_likelihood, prior, rng
-        self._p, self._n_inputs = len(prior), n_inputs
+        self._p, self._n_inputs, self._is_strict = len(prior), n_inputs, True
         self._n_walkers = max(_FEWEST_WALKERS, _WALKERS_PER_INPUT * n_inputs, 8 * self._p)
 
     def sample(self, n_draws: int, most_steps: int, verbose: int) -> Walk:
@@ -87,17 +91,35 @@ class Ensemble:
             rise = 1 - power if stage == _MOST_STAGES else _largest_rise(values, 1 - power, wanted)
             is_last, power = rise == 1 - power, power + rise
             kept = self._resample(softmax(rise * values))
-            sampler = self._sampler(power, points[kept, None])
-            start = self._state(points[kept], values[kept], power)
-            end = _run(sampler, start, _STEPS_IN_A_STAGE)
-            points, values = end.coords, end.blobs
+            points, values, visited = self._settle(points[kept], values[kept], power)
             progress(1)
             if is_last:
                 break
-        return self._state(points, values, 1.0), _chains(sampler)
+        self._is_strict = False
+        if not np.array_equal(whole := self._log_likelihood(points), values):
+            kept = self._resample(softmax(whole - values))
+            points, values, visited = self._settle(points[kept], whole[kept], 1.0)
+        return self._state(points, values, 1.0), visited
+
+    def _settle(
+        self, points: Floats, values: Floats, power: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """Move the walkers until their likelihoods stop rising. Also return their last chains.
+
+        With a learned scale of the errors, the posterior contracts all at once at some power.
+        """
+        visited = points[:, None]
+        for _ in range(_MOST_ROUNDS):
+            sampler, before = self._sampler(power, visited), values
+            end = _run(sampler, self._state(points, values, power), _STEPS_IN_A_STAGE)
+            points, values, visited = end.coords, end.blobs, _chains(sampler)
+            rises = values - before
+            if rises.mean() <= _CLEAR_RISE * rises.std() / np.sqrt(len(rises)):
+                break
+        return points, values, visited
 
     def _log_likelihood(self, points: Floats) -> Floats:
-        return self._of_values(self._prior.values(points))
+        return self._of_values(self._prior.values(points), self._is_strict)
 
     def _resample(self, weights: Floats) -> np.ndarray:
         """Systematically, which loses fewer walkers than independent picks would."""

@@ -1,5 +1,6 @@
 """The joint posterior of the inputs and of the errors' parameters (Kennedy and O'Hagan 2001)."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.stats import qmc
 
 from .._inspection.input_table import InputTable
 from .._inspection.pipelines import final_step
+from .._numerics.statistics import LEAST
 from .._runtime.memory import FLOAT_BYTES, require_memory
 from .._runtime.threads import chunks
 from .._typing import Floats
@@ -17,7 +19,10 @@ from .prior import InputPrior
 from .quantities import Quantities
 from .residuals import Residuals
 
-_TYPICAL, _NUMBERS_AT_ONCE = 64, 2**21  # draws from the prior; and predictions
+# Of so many draws from the prior, so many that fit best show the emulator's usual errors.
+_TRIED, _TYPICAL = 2048, 32
+_FLAT = 0.01  # of the median output's sd; no output's unit is less
+_NUMBERS_AT_ONCE = 2**21
 _MOST_LEADING = 1500  # coordinates; a calibration with more would take hours
 _MATRICES = 8  # of all pairs of outputs, beside one for each setting
 
@@ -44,10 +49,9 @@ class Posterior:
             "Observe fewer outputs, such as every tenth point of a curve.",
         )
         self._input_prior, free = input_prior, input_prior.of_free
-        unit = qmc.Sobol(len(free), seed=rng).random(_TYPICAL)
-        typical = input_prior.rows(free.values(free.coordinates(unit)))
+        unit = qmc.Sobol(len(free), seed=rng).random(_TRIED)
+        tried = input_prior.rows(free.values(free.coordinates(unit)))
         controls, outputs = experiments.controls, experiments.outputs
-        self.simulator = Simulator(inputs, controls, outputs, include_noise, typical)
         quantities = Quantities.of(final_step(inputs.estimator)[0], outputs, positions)
         if len(settings) * len(quantities) > _MOST_LEADING:
             raise ValueError(
@@ -55,10 +59,15 @@ class Posterior:
                 f"takes time as their cube. Give at most {_MOST_LEADING // len(quantities):,}, or "
                 "round the controls so that close experiments count as replicates."
             )
-        self.residuals = Residuals(
-            experiments, quantities, ErrorPattern.of(self.simulator, settings)
+        simulator = Simulator(inputs, controls, outputs, include_noise, tried[:_TYPICAL])
+        predictions = simulator.mean(simulator.typical, settings)
+        misfits = _misfits(simulator, tried, experiments, predictions.std(axis=0))
+        self.simulator = replace(simulator, typical=tried[np.argsort(misfits)[:_TYPICAL]])
+        pattern = ErrorPattern.of(self.simulator, settings, predictions)
+        self.residuals = residuals = Residuals(experiments, quantities, pattern)
+        self._parameters = ParameterPrior(
+            experiments, quantities, residuals.spreads, simulator.has_own_stds
         )
-        self._parameters = ParameterPrior(experiments, quantities, self.residuals.spreads)
         self.prior, self.n_inputs = free.followed_by(self._parameters.marginals), len(free)
 
     def split(self, values: Floats) -> tuple[Floats, Parameters]:
@@ -66,10 +75,28 @@ class Posterior:
         inputs, parameters = np.split(values, [self.n_inputs], axis=1)
         return self._input_prior.rows(inputs), self._parameters.split(parameters)
 
-    def log_likelihood(self, values: Floats) -> Floats:
+    def log_likelihood(self, values: Floats, is_strict: bool = False) -> Floats:
+        """If it `is_strict`, the emulator's stds get only their least multiple."""
         out = []
         for part in chunks(len(values), _NUMBERS_AT_ONCE // self.residuals.means.size):
             rows, given = self.split(values[part])
-            mean, std = self.simulator.moments(rows, self.residuals.settings)
-            out.append(self.residuals.log_likelihood(mean, std, given))
+            if self.simulator.has_own_stds:
+                mean, std = self.simulator.moments(rows, self.residuals.settings)
+                sizes = self.residuals.sizes(std)
+            else:
+                mean = self.simulator.mean(rows, self.residuals.settings)
+                sizes = np.ones((len(rows), len(self.residuals)))
+            out.append(
+                self.residuals.log_likelihood(mean, sizes, given.strict if is_strict else given)
+            )
         return np.concatenate(out)
+
+
+def _misfits(simulator: Simulator, rows: Floats, experiments: Experiments, sds: Floats) -> Floats:
+    """A rough one for each row. `sds` (setting, output) are the simulator's under the prior."""
+    (settings, of_rows), observed = experiments.controls.settings, experiments.observed
+    units = np.sqrt(np.mean(sds**2, axis=0)) + LEAST
+    parts = chunks(len(rows), _NUMBERS_AT_ONCE // observed.size)
+    gaps = ((simulator.mean(rows[part], settings)[:, of_rows] - observed) for part in parts)
+    units = np.maximum(units, _FLAT * np.median(units))
+    return np.concatenate([np.nansum(np.abs(own) / units, axis=(1, 2)) for own in gaps])

@@ -52,14 +52,15 @@ class Reality:
             residuals.sizes(std[:, : len(known)]),
         )
         means, std = mean[:, len(known) :] * (part != "discrepancy"), std[:, len(known) :]
+        if not self.simulator.has_own_stds:
+            typical = self.simulator.moments(self.simulator.typical, settings)[1]
+            sizes[:], std[:] = 1, np.median(typical, axis=0)
         variances = np.zeros(means.shape)
         for k in range(len(means)):
             given, across = self.parameters[[k]], np.zeros((*means.shape[1:], m))
             if part != "discrepancy":
                 across += residuals.with_errors(std[k], sizes[k], between, given)
-                variances[k] += (given.correlated.item() ** 2 + given.independent.sum() ** 2) * std[
-                    k
-                ] ** 2
+                variances[k] += (given.inflation * std[k]) ** 2
             if part != "simulator":
                 covariance, variance = residuals.with_discrepancy(settings, given)
                 across += covariance

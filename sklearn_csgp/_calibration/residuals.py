@@ -2,7 +2,7 @@
 
 Between output j at the setting c and output k at c', their covariance is
 
-    s s' E(c, c') (tau^2 R[j, k] + omega^2 [j = k])  +  a a' M(c, c') M(j, k)  +  noise + bias
+    tau^2 s s' E(c, c') R[j, k]  +  a a' M(c, c') M(j, k)  +  noise + bias
 
 The first term is the emulator's error, with its stds s, and the second the discrepancy, with Matérn
 correlations M. Each curve is rotated so that the first two weigh most on its first coordinates.
@@ -18,7 +18,6 @@ from .._numerics.statistics import TINY
 from .._runtime.threads import chunks, own_threads, spread
 from .._typing import Floats
 from ..kernels import Matern
-from .comparison import INDEPENDENT
 from .emulator_error import ErrorPattern
 from .experiments import Experiments, Pooled
 from .misfit import quadratic_forms
@@ -26,7 +25,7 @@ from .parameters import Parameters
 from .quantities import Quantities
 
 _LEADING, _IN_A_CURVE = 128, (10, 32)  # coordinates in all, within these limits for each curve
-_CURVE_RANGES = np.geomspace(0.02, 20, 25)  # at which that correlation is tabulated
+_CURVE_RANGES = np.geomspace(0.02, 20, 49)  # at which that correlation is tabulated
 _TYPICAL_RANGE, _TYPICAL_SHARE = 0.3, 0.3  # of the discrepancy that decides the rotation
 _JITTER, _FARTHEST, _NUMBERS_PER_CHUNK = 1e-10, 1e50, 2**17
 _KERNEL = Matern(2.5)
@@ -60,8 +59,7 @@ class Residuals:
         self._control_gaps = experiments.controls.gaps(self.settings, self.settings) ** 2
         self._pairs = np.ix_(at[:m], at[:m])
         self._error_rows, between = rows * errors.std[at], errors.of_settings[self._pairs]
-        self._correlated = self._split(self._error_rows, errors.of_outputs, between)
-        self._independent = self._split(self._error_rows, np.eye(t), between)
+        self._error = self._split(self._error_rows, errors.of_outputs, between)
         self._bias = self._split(rows, experiments.bias, at[:m] == at[:m, None])
         self._noise = self._split_noise(pooled)
         ranges = _CURVE_RANGES if quantities.has_curves and experiments.has_process else [1.0]
@@ -98,10 +96,9 @@ class Residuals:
 
     def covariance(self, sizes: Floats, given: Parameters) -> Split:
         """For each point. Its `sizes` have a column for each coordinate."""
-        m, omega = self.n_leading, given.independent.sum(axis=1, keepdims=True)
+        m = self.n_leading
         noise = given.noise[:, self.quantity] if given.noise.size else np.ones(sizes.shape)
-        terms = [(given.correlated * sizes, self._correlated), (omega * sizes, self._independent)]
-        terms.append((noise, self._noise))
+        terms = [(given.inflation * sizes, self._error), (noise, self._noise)]
         if given.discrepancy.size:
             terms.append((given.discrepancy[:, self.quantity], self.discrepancy_shape(given)))
         lead = self._bias.lead + sum(s[:, :m, None] * s[:, None, :m] * own.lead for s, own in terms)
@@ -134,9 +131,9 @@ class Residuals:
         with own_threads():
             return np.concatenate(spread(at, chunks(len(sizes), size)), axis=1)
 
-    def log_likelihood(self, mean: Floats, std: Floats, given: Parameters) -> Floats:
+    def log_likelihood(self, mean: Floats, sizes: Floats, given: Parameters) -> Floats:
         """But for a constant. A noise that is learned must also explain the replicates' scatter."""
-        out = self.forms(self.coordinates(mean), self.sizes(std), given).sum(axis=0)
+        out = self.forms(self.coordinates(mean), sizes, given).sum(axis=0)
         if given.noise.size:
             variances = given.noise**2 + TINY**2
             out += np.sum(self.scatter / variances + self.scatter_dof * np.log(variances), axis=1)
@@ -147,8 +144,7 @@ class Residuals:
         settings, for one draw. `between` is its correlation with that at the experiments'.
         """
         m, rows = self.n_leading, self._error_rows[: self.n_leading].T
-        mixed = given.correlated.item() ** 2 * self.errors.of_outputs @ rows
-        mixed += given.independent.sum() ** 2 * rows
+        mixed = given.inflation**2 * self.errors.of_outputs @ rows
         return std[:, :, None] * mixed * (between[:, self.at[:m]] * sizes[:m])[:, None]
 
     def with_discrepancy(self, settings: Floats, given: Parameters) -> tuple[Floats, Floats]:
@@ -196,7 +192,6 @@ class Residuals:
         units, t = self.quantities.units, len(labels)
         scales = _TYPICAL_SHARE * self.spreads[labels]
         smooth = self.along_curves(_TYPICAL_RANGE) * np.outer(scales, scales)
-        shared = (1 - INDEPENDENT) * errors.of_outputs + INDEPENDENT * np.eye(t)
         scales = _TYPICAL_SHARE**2 * scales * units if experiments.is_learned else np.ones(t)
         blocks = []
         for setting, one in enumerate(pooled):
@@ -204,7 +199,7 @@ class Residuals:
                 own = one.columns[is_own := labels[one.columns] == label]
                 pairs, std = np.ix_(own, own), errors.std[setting, own]
                 noise = one.covariance[np.ix_(is_own, is_own)] * np.outer(scales[own], scales[own])
-                signal = shared[pairs] * np.outer(std, std)
+                signal = errors.of_outputs[pairs] * np.outer(std, std)
                 whole = signal + noise + experiments.bias[pairs]
                 # Without a discrepancy, the leading coordinates must still show the lack of one.
                 weight = 1 if experiments.has_process else np.trace(whole) / np.trace(smooth[pairs])

@@ -135,8 +135,8 @@ class Predictor:
         if self._edges is not None:
             rows, bent = self._edges.bent(inputs)
             if len(rows):
-                both = _average(own.weights, own.at(np.vstack([bent, X[rows]])).means)
-                cut[rows] = np.hypot(cut[rows], np.subtract(*np.split(both, 2)))
+                moves = _average(own.weights, own.at(bent).means - means[:, rows])
+                cut[rows] = np.hypot(cut[rows], moves)
         variance = factors.mixed(kriged.latent, own.weighted_variance[:, 0])
         variance += _average(own.weights, offsets * offsets)
         refits = beyond_variance(clipped[len(clipped) - own.n_refits :] - mean, variance)

@@ -20,6 +20,7 @@ from . import dense
 from . import matrix_loops as loops
 
 Found = tuple[Floats, Floats]  # (matrix, parameter), and (point, parameter, vector)
+_WIDE = 16  # points, and outputs
 
 
 def has_fast_matrix(kernel: Kernel) -> bool:
@@ -73,7 +74,9 @@ class KernelMatrix(ABC):
         return self.stack[0]
 
     def times(self, weights: Floats) -> Floats:
-        """Each matrix times its own weights."""
+        """Each matrix times its own weights. Only for many of both does BLAS repay its rounding."""
+        if min(self.stack.shape[1], weights.shape[2]) >= _WIDE:
+            return self.stack @ weights
         return dense.multiply_by_rows(self.stack, weights)
 
     def derivatives(

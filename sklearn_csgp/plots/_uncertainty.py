@@ -59,7 +59,7 @@ class PropagationDisplay(_OutputDisplay):
         samples, name = samples[:, self._place], result.output_names[self._place]
         levels = (1 + result.coverage * np.array([-1, 0, 1])) / 2
         low, middle, high = np.quantile(np.quantile(samples, _LEVELS, axis=0), levels, axis=1)
-        left.hist(samples.ravel(), _BINS, (middle[0], middle[-1]), density=True, alpha=0.7)
+        left.hist(samples.ravel(), _BINS, range=(middle[0], middle[-1]), density=True, alpha=0.7)
         left.set(xlabel=name, ylabel="density")
         label = f"{result.coverage:.0%} interval"
         right.fill_betweenx(_LEVELS, low, high, alpha=0.3, linewidth=0, label=label)

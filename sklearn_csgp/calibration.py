@@ -16,12 +16,13 @@ from ._calibration.checks import chance_of_pattern, excess_scatter, implausibili
 from ._calibration.comparison import Comparison
 from ._calibration.controls import Controls
 from ._calibration.ensemble import Ensemble, Walk
-from ._calibration.experiments import Experiments
+from ._calibration.experiments import Experiments, require_same_order
 from ._calibration.posterior import Posterior
 from ._calibration.prior import InputPrior
 from ._calibration.reality import N_DRAWS, Reality
 from ._data.arguments import check_integer, check_number, generator
 from ._data.labels import listed
+from ._data.names import Names
 from ._data.validation import input_names
 from ._inspection.input_table import InputTable
 from ._inspection.pipelines import final_step
@@ -96,8 +97,8 @@ def calibrate(
         The arguments above refer to these.
     positions : array-like of shape (n_outputs,) or False, optional
         Where the outputs lie along one curve, or False if they are separate quantities. By
-        default, four or more in a row that vary together over the runs are a curve, placed by their
-        names if those are numbers.
+        default, four or more in a row are a curve if they vary together over the runs, and their
+        names differ only in numbers. Names that are numbers place them.
     include_noise : bool, default=True
         Count the emulator's nugget. False suits a stochastic simulator whose mean was observed.
     n_draws : int, default=4000
@@ -157,6 +158,8 @@ def calibrate(
     what = f"Keeping {n_draws:,} draws of {len(names)} inputs"
     require_memory(_BYTES_PER_DRAW * n_draws * len(names), what, "Lower n_draws.")
     settings, rng = Controls.of(controls, inputs), generator(random_state)
+    tables = {"observed": observed, "controls": controls, "noise": noise}
+    require_same_order(tables, Names.of_outputs(final_step(estimator)[0].output_names_))
     prior = InputPrior(bounds, correlation, inputs, settings.places)
     experiments = Experiments.of(estimator, settings, observed, noise, discrepancy, outputs)
     posterior = Posterior(inputs, prior, experiments, positions, include_noise, rng)

@@ -22,7 +22,6 @@ from ._runtime.threads import chunks
 from ._typing import Floats
 from ._uncertainty.limits import Limits
 from ._uncertainty.rare_events import (
-    N_SEARCHES,
     ImportanceSampler,
     WeightedPoints,
     doubtful_rows,
@@ -64,7 +63,8 @@ def propagate(
     inputs : sequence, dict or table
         For each input, in order or by name: a pair ``(low, high)`` for a uniform distribution, a
         SciPy distribution, a number, or a category's list of equally likely labels. Or a table of
-        samples, with a row for each, which may have any dependence.
+        samples, with a row for each, which may have any dependence. Or a frozen
+        ``scipy.stats.multivariate_normal``.
     correlation : array-like, data frame, dict or float, optional
         That of a Gaussian copula: a matrix for all the inputs, or for all that vary; a square frame
         that names some; a dict such as ``{("a", "b"): 0.5}``; or one number for every pair.
@@ -305,7 +305,7 @@ def _weighted_points(
         mean, std = space.moments(space.rows, noisy)
         found = doubtful_rows(space.rows, limits.excess(mean), std[:, limits.outputs], size, rng)
         return [found], 0.0
-    with progress_bar(verbose, "searches", N_SEARCHES) as progress:
+    with progress_bar(verbose, "searches", len(limits.outputs)) as progress:
         sampler = ImportanceSampler(space, limits, noisy, rng, progress)
     return [sampler.sample(size // BLOCKS) for _ in range(BLOCKS)], min(sampler.reached, 3 / size)
 

@@ -166,19 +166,20 @@ def test_a_long_curve_loses_little_by_its_rotation():
 
 def test_a_biased_simulator_warns_and_a_discrepancy_mends_it(curves):
     def reality(loads):
-        return heating(loads, 0.5) + 0.25 * np.outer(1 + loads, TIMES**2)
+        return heating(loads, 0.5) + 0.15 * np.sin(3 * loads[:, None] + 3 * TIMES - 1.5)
 
     observed, options = reality(LOADS) + 0.01 * NOISE[:6, :8], {"random_state": 0}
     options["controls"] = pd.DataFrame({"load": LOADS})
     with pytest.warns(UserWarning, match="residuals show a pattern"):
-        plain = calibrate(curves, observed, "auto", BOUNDS, **options)
-    assert plain.draws[:, 1].min() > 0.6
+        calibrate(curves, observed, "auto", BOUNDS, **options)
     found = calibrate(curves, observed, "auto", BOUNDS, discrepancy="gp", **options)
-    assert np.quantile(found.draws[:, 1], 0.02) < 0.5
+    assert np.quantile(found.draws[:, 1], 0.05) < 0.5 < np.quantile(found.draws[:, 1], 0.95)
     assert_allclose(found.noise_std, 0.01, rtol=0.3)
     mean, std = found.predict({"load": [0.1, 0.7]}, return_std=True)
     assert np.all(np.abs(mean - reality(np.array([0.1, 0.7]))) < 3.5 * std)
     assert std.max() < 0.015
+    with pytest.warns(UserWarning, match="controls lie outside the region"):
+        found.predict({"load": 5})
     left = plots.DiscrepancyDisplay.from_result(found).axes_[0]
     assert_allclose(left.lines[0].get_xydata(), np.column_stack([TIMES, observed[0]]))
 
@@ -224,6 +225,8 @@ def test_curves_are_told_from_separate_quantities():
     y = heating(X.load, X.theta)
     model = exact(np.column_stack([y, 1000 * y[:, 1:5], X.load, X.theta]))
     assert Quantities.of(model, np.arange(14), None).labels.tolist() == [0] * 8 + [1] * 4 + [2, 3]
+    named = exact(pd.DataFrame(y[:, 1:5], columns=["pressure", "heat", "flow", "strain"]))
+    assert not Quantities.of(named, np.arange(4), None).has_curves
     alike = exact(y[:, 1:4])
     assert not Quantities.of(alike, np.arange(3), None).has_curves
     assert Quantities.of(alike, np.arange(3), [1, 2, 4]).has_curves
@@ -238,6 +241,8 @@ def test_curves_are_told_from_separate_quantities():
         ({"controls": {"load": LOADS, "theta": 0.5}}, "leave at least one"),
         ({"controls": LOADS[:, None]}, "NaN in those"),
         ({"observed": np.full(6, np.nan)}, "nothing but NaN"),
+        ({"observed": pd.Series(LOADS), "noise": pd.Series(LOADS)[::-1]}, "different orders"),
+        ({"noise": {"y0": "auto"}}, "needs a variance for each output"),
         ({"noise": "learn"}, 'noise must be "auto"'),
         ({"noise": stats.norm(0, 1)}, "cannot be negative"),
         ({"discrepancy": "GP"}, 'discrepancy must be "gp"'),

@@ -239,3 +239,36 @@ def test_bad_arguments_are_explained(linear, bad, error, message):
         bad["model"].fit(X, X[:, 0] > 0)
     with pytest.raises(error, match=message):
         failure_probability(**{"model": linear, "inputs": NORMALS, "threshold": 0} | bad)
+
+
+def test_a_region_that_the_output_reaches_late_is_found():
+    """For most of the way, the normal input looks like the quicker road to failure."""
+    model, inputs = (
+        exact(X, X[:, 0] + X[:, 1]),
+        [stats.norm(), stats.lognorm(4, scale=np.exp(-17)), 0],
+    )
+    with pytest.warns(UserWarning, match="outside the region"):
+        found = failure_probability(model, inputs, 5, side="above", **QUICK)
+    scores = np.linspace(-8, 8, 16_001)
+    truth = stats.norm.pdf(scores) @ stats.norm.sf(5 - np.exp(4 * scores - 17)) / 1000
+    assert found.probability == pytest.approx(truth, rel=0.08)
+
+
+def test_a_rare_jump_is_found(linear):
+    inputs = [stats.bernoulli(3e-6), stats.norm(0, 0.01), 0]
+    found = failure_probability(linear, inputs, 0.5, side="above", **QUICK)
+    assert found.probability == pytest.approx(3e-6, rel=0.08)
+
+
+def test_what_could_be_misread_is_refused_or_reported(linear):
+    with pytest.raises(ValueError, match="label 'std'"):
+        propagate(linear, pd.DataFrame({"mean": 0, "std": 1}, ["x0", "x1", "x2"]))
+    table = correlated_sample(100)
+    table[:3, 1] = np.nan
+    with pytest.warns(UserWarning, match="missing values in 'x1'"):
+        propagate(linear, table, **QUICK)
+    shares = np.random.default_rng(0).dirichlet(np.ones(3), 200)
+    model = default_fit(shares[:30], shares[:30, 0], inference="map", whiten=False)
+    with pytest.warns(UserWarning, match="in combinations that none has"):
+        propagate(model, [(0.3, 0.4)] * 3, **QUICK)
+    propagate(model, (shares[:30] + shares[:30][::-1]) / 2, **QUICK)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
@@ -68,8 +69,13 @@ class Experiments:
         for name, given, word in (("noise", noise, "auto"), ("discrepancy", discrepancy, "gp")):
             if isinstance(given, str) and given != word:
                 raise ValueError(f'{name} must be "{word}" or a variance; got {given!r}.')
+        if isinstance(noise, Mapping) and any(map(_is_to_learn, noise.values())):
+            raise ValueError(
+                'noise, as a dict, needs a variance for each output. noise="auto" learns an sd for '
+                "each output that is not on a curve, in its own units."
+            )
         has_process, prior = isinstance(discrepancy, str), _noise_prior(noise)
-        is_learned = isinstance(noise, str) or prior is not None
+        is_learned = _is_to_learn(noise)
         noise, discrepancy = 1.0 if is_learned else noise, 0.0 if has_process else discrepancy
         if outputs is None and names.are_reordered(labels_of(observed)):
             require_labels({"noise": noise, "discrepancy": discrepancy}, names)
@@ -116,6 +122,21 @@ class Experiments:
         np.add.at(sums, of_rows, weights / (totals + (totals == 0))[of_rows] * y)
         squares = np.sum(weights * (y - sums[of_rows]) ** 2, axis=0)
         return squares, is_there.sum(axis=0) - np.sum(totals > 0, axis=0)
+
+
+def require_same_order(tables: dict[str, Any], outputs: Names) -> None:
+    """Rows are paired by position, which is surely wrong if pandas labels them in other orders."""
+    orders = {k: list(own.index) for k, own in tables.items() if hasattr(own, "iloc")}
+    for (first, one), (second, other) in combinations(orders.items(), 2):
+        if one != other and set(one) == set(other) and not outputs.are_among(one):
+            raise ValueError(
+                f"The rows of {first} and {second} have the same labels in different orders. Put "
+                f"them in one order, as by {second}.loc[{first}.index], or pass plain arrays."
+            )
+
+
+def _is_to_learn(noise: Any) -> bool:
+    return isinstance(noise, str) or _noise_prior(noise) is not None
 
 
 def _read_observed(observed: Any, names: Names, controls: Controls) -> Floats:

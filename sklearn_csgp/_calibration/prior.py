@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtr, ndtri
-from scipy.stats import norm
 
 from .._data.validation import input_names
-from .._inspection.copula import read_correlation
+from .._inspection.copula import as_marginals, read_correlation
 from .._inspection.input_table import InputTable
 from .._inspection.marginals import Marginal, read_bounds
 from .._typing import Floats, Ints
@@ -63,8 +62,7 @@ class InputPrior:
     def __init__(self, bounds: Any, correlation: Any, inputs: InputTable, controls: Ints) -> None:
         names = input_names(inputs.estimator)
         places = np.setdiff1d(range(len(names)), controls)
-        if hasattr(bounds, "cov") and hasattr(bounds, "logpdf"):
-            bounds, correlation = _of_multivariate_normal(bounds, correlation)
+        bounds, correlation = as_marginals(bounds, correlation)
         marginals = read_bounds(bounds, inputs, controls.tolist())
         self._fixed, self.is_free = np.full(len(names), np.nan), np.zeros(len(names), bool)
         for k, one in zip(places, marginals, strict=True):
@@ -93,10 +91,3 @@ class InputPrior:
         out = np.full((*free.shape[:-1], len(self.is_free)), self._fixed)
         out[..., self.is_free] = free
         return out
-
-
-def _of_multivariate_normal(joint: Any, correlation: Any) -> tuple[list[Any], Floats]:
-    if correlation is not None:
-        raise ValueError("A multivariate normal has its own correlations. Leave correlation out.")
-    sds = np.sqrt(np.diagonal(joint.cov))
-    return list(map(norm, joint.mean, sds)), joint.cov / np.outer(sds, sds)

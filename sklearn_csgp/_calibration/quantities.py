@@ -3,6 +3,7 @@
 A quantity has one noise sd, if that is learned, and one size of discrepancy.
 """
 
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -36,7 +37,10 @@ class Quantities:
         )
         sds = y.std(axis=0).filled(0)
         if positions is None:
-            labels, places = _runs_of_alike_outputs(y, sds), _numbers_in(model.output_names_)
+            labels, places = (
+                _runs_of_alike_outputs(y, sds, model.output_names_),
+                _numbers_in(model.output_names_),
+            )
             places = np.where(np.bincount(labels)[labels] > 1, places, np.nan)[outputs]
             labels = np.unique(labels[outputs], return_inverse=True)[1]
         elif positions is False:
@@ -72,12 +76,17 @@ class Quantities:
         return out
 
 
-def _runs_of_alike_outputs(y: np.ma.MaskedArray, sds: Floats) -> Ints:
-    """A label for each output. A constant one, such as an initial condition, is like any other."""
+def _runs_of_alike_outputs(y: np.ma.MaskedArray, sds: Floats, names: np.ndarray) -> Ints:
+    """A label for each output. A constant one, such as an initial condition, is like any other.
+
+    The names along a curve differ only in their numbers.
+    """
+    stems = np.array([re.sub(r"[-+]?[\d.]+(e[-+]?\d+)?", "", name) for name in names])
     z = (y - y.mean(axis=0)) / (sds + LEAST)
     is_alike = (z[:, 1:] * z[:, :-1]).mean(axis=0).filled(0) > _ALIKE
     low, high = np.sort([sds[1:], sds[:-1]], axis=0)
     is_joined = (is_alike & (high < _LARGEST_RATIO * low)) | (low <= 1e-12 * high)
+    is_joined &= stems[1:] == stems[:-1]
     labels = np.append(0, np.cumsum(~is_joined))
     is_joined &= (np.bincount(labels, sds > 0) >= _SHORTEST_CURVE)[labels[1:]]
     return np.append(0, np.cumsum(~is_joined))

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._data.arguments import check_choice
-from .._runtime.remarks import remarking
+from .._inspection.region import beyond_the_runs
+from .._runtime.remarks import remark, remarking
 from .._runtime.threads import chunks
 from .._typing import Floats
 from .emulator_error import Simulator
@@ -35,6 +36,15 @@ class Reality:
         """The posterior mean and std at each row of controls, without any measurement noise."""
         check_choice("part", part, ("reality", "simulator", "discrepancy"))
         settings = self.simulator.controls.like(controls, self.simulator.inputs).rows
+        points = self.simulator.controls.at(settings, self.inputs[:1])[0]
+        if (
+            len(self.simulator.controls.places)
+            and beyond_the_runs(self.simulator.inputs, points)[0]
+        ):
+            remark(
+                "Some of these controls lie outside the region of the runs. The emulator and the "
+                "discrepancy both extrapolate there, so the std may be too small."
+            )
         each = len(self.simulator.outputs) * max(len(self.inputs), self.residuals.n_leading)
         parts = chunks(len(settings), min(_MOST_AT_ONCE, _NUMBERS_AT_ONCE // each))
         mean, std = np.concatenate([self._moments(settings[own], part) for own in parts], axis=1)

@@ -26,7 +26,9 @@ from .._typing import Floats
 from .krigings import Krigings
 from .spectra import Spectrum
 
-_PROBES, _POPULATION, _MOST_LEVELS = 16, 384, 24
+_PROBES, _MOST_LEVELS = 16, 24
+# The search takes as many frequencies as cost about so many values for each wave, within limits.
+_VALUES_PER_WAVE, _POPULATION = 256, (384, 4096)
 _NEGLIGIBLE = 0.05  # a share of the error's variance, which needs no further level
 _EVEN_SHARE = 0.25  # of the frequencies: they serve points unlike the probes, such as far ones
 _SLIGHT = 1e-3  # a kriging weight, in sds of the error, that the choice of frequencies ignores
@@ -77,7 +79,9 @@ class ErrorFeatures:
         coordinates = covariance.coordinates(np.vstack([X, points[is_used]]))
         share = 1 - float(np.mean(white**2 @ (noise + jitter)))
         spectrum = Spectrum.of(covariance.kernel, coordinates.shape[1])
-        waves = _choose(spectrum, partial(_error, contrasts, coordinates), share, n_waves, rng)
+        population = int(np.clip(_VALUES_PER_WAVE * n_waves / len(coordinates), *_POPULATION))
+        pool = _pool(spectrum, partial(_error, contrasts, coordinates), share, population, rng)
+        waves = _choose(spectrum, pool, n_waves, rng)
 
         values = runs.observed(partial(waves.at, covariance))
         for rows in chunks(len(values), _NUMBERS_AT_ONCE // n_waves):
@@ -125,14 +129,17 @@ def _error(contrasts: Floats, coordinates: Floats, frequencies: Floats) -> Float
     return np.mean((contrasts @ np.cos(phases)) ** 2 + (contrasts @ np.sin(phases)) ** 2, axis=0)
 
 
-def _choose(
+def _pool(
     spectrum: Spectrum,
     error: Callable[[Floats], Floats],
     share: float,
-    n_waves: int,
+    population: int,
     rng: np.random.Generator,
-) -> Waves:
-    """The mean `error` of all waves should be this `share`. The runs' noise gives the rest."""
+) -> Floats:
+    """A weighted sample of the spectrum. A row has a weight, its error times that, and its normals.
+
+    The mean `error` of all waves should be this `share`. The runs' noise gives the rest.
+    """
 
     def score(normals: Floats) -> Floats:
         frequencies, ratios = spectrum(normals)
@@ -140,15 +147,18 @@ def _choose(
 
     # A level's points that do not pass stand for a stratum. The last level keeps all of its own.
     strata, found = [], 0.0
-    levels = subset_levels(score, (_POPULATION, spectrum.n_normals), rng)
+    levels = subset_levels(score, (population, spectrum.n_normals), rng)
     for level in islice(levels, _MOST_LEVELS):
-        masses = np.full(_POPULATION, level.probability / _POPULATION)
+        masses = np.full(population, level.probability / population)
         columns = np.column_stack([masses, masses * level.scores, level.points])
         strata.append(columns[~level.passes])
         found, above = found + strata[-1][:, 1].sum(), columns[level.passes]
         if above[:, 1].sum() < _NEGLIGIBLE * found and found > share / 2:
             break
-    pool = np.vstack([*strata, above])
+    return np.vstack([*strata, above])
+
+
+def _choose(spectrum: Spectrum, pool: Floats, n_waves: int, rng: np.random.Generator) -> Waves:
     chances = (1 - _EVEN_SHARE) * pool[:, 1] / (pool[:, 1].sum() + TINY) + _EVEN_SHARE / len(pool)
     chances /= chances.sum()
     chosen = np.searchsorted(np.cumsum(chances)[:-1], (rng.random() + np.arange(n_waves)) / n_waves)

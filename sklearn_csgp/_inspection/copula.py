@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.stats import norm
 
 from .._data.frames import column_names, is_frame
 from .._data.names import Names
@@ -12,6 +13,16 @@ from .._typing import Floats
 
 _SLACK = 1e-6  # what a printed table leaves of a symmetric or a singular matrix
 _RIDGE = 1e-10  # keeps a correlation of 1 factorable
+
+
+def as_marginals(given: Any, correlation: Any) -> tuple[Any, Any]:
+    """Take a frozen multivariate normal apart. Anything else stays as it is."""
+    if not (hasattr(given, "cov_object") and hasattr(given, "logpdf")):
+        return given, correlation
+    if correlation is not None:
+        raise ValueError("A multivariate normal has its own correlations. Leave correlation out.")
+    sds = np.sqrt(np.diagonal(given.cov))
+    return list(map(norm, given.mean, sds)), given.cov / np.outer(sds, sds)
 
 
 def read_correlation(

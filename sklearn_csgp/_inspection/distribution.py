@@ -15,7 +15,7 @@ from .._data.names import Names
 from .._data.validation import input_names
 from .._runtime.remarks import remark
 from .._typing import Floats
-from .copula import read_correlation
+from .copula import as_marginals, read_correlation
 from .input_table import InputTable
 from .marginals import Marginal, read_bounds
 from .pipelines import final_step
@@ -45,8 +45,9 @@ class UncertainInputs:
                 "This needs a CompactGPRegressor, or a pipeline or search that ends in one; got "
                 f"{type(final_step(estimator)[0]).__name__}."
             )
+        given, correlation = as_marginals(given, correlation)
         if not _is_sample(given, names):
-            marginals = read_bounds(given, inputs := InputTable.of(estimator))
+            marginals = read_bounds(given, inputs := InputTable.of(estimator), argument="inputs")
             kinds = np.array([(not one.is_fixed, one.codes is not None) for one in marginals]).T
             return cls(inputs, marginals, read_correlation(correlation, names, *kinds))
         if correlation is not None:
@@ -59,6 +60,13 @@ class UncertainInputs:
             raise ValueError(
                 f"inputs was read as a table of samples, but has only {len(rows)} rows. Give "
                 "hundreds or more, or a pair (low, high) or a distribution for each input."
+            )
+        lacks = np.isnan(rows).any(axis=0)
+        if lacks.any() and not np.isnan(final_step(estimator)[0].training_.X).any():
+            remark(
+                f"The samples have missing values in {listed(names[lacks].tolist())}. Those are "
+                "taken from the runs, which may follow quite another distribution. Fill them in, "
+                "or drop their rows."
             )
         return cls(inputs, [], np.eye(len(names)), rows)
 

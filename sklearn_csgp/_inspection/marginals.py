@@ -17,6 +17,7 @@ _CHOICES = (
     "a pair (low, high), a SciPy distribution, or one number to hold it fixed; and for a category, "
     "a label or a list of labels"
 )
+_SPREADS = ("sd", "std", "stdev", "sigma", "scale", "var", "variance", "cv", "cov")
 _EDGE = 1e-15  # at a probability of 0, a discrete distribution gives a value that it never takes
 
 
@@ -58,7 +59,9 @@ class Marginal:
         return own.quantile(np.linspace(margin, self.share_present - margin, size))
 
 
-def read_bounds(bounds: Any, inputs: InputTable, skipped: Collection[int] = ()) -> list[Marginal]:
+def read_bounds(
+    bounds: Any, inputs: InputTable, skipped: Collection[int] = (), argument: str = "bounds"
+) -> list[Marginal]:
     """A table may have a column for each input, or a row, perhaps with the input's name first.
 
     The `skipped` inputs need no entry, and get no marginal.
@@ -66,22 +69,36 @@ def read_bounds(bounds: Any, inputs: InputTable, skipped: Collection[int] = ()) 
     every = input_names(inputs.estimator).tolist()
     places = [k for k in range(len(every)) if k not in skipped]
     names = Names("input", every, [every[k] for k in places])
+    _reject_moments(bounds, every, argument)
     if not is_frame(bounds):
-        entries = names.entries(bounds, "bounds")
+        entries = names.entries(bounds, argument)
     elif names.are_among(column_names(bounds)):
-        entries = [values for _, values in columns_of(names.columns(bounds, "bounds"))]
+        entries = [values for _, values in columns_of(names.columns(bounds, argument))]
     elif names.are_among(first := columns_of(bounds)[0][1].tolist()):
         rows = zip(*(values for _, values in columns_of(bounds)[1:]), strict=True)
-        entries = names.entries(dict(zip(first, rows, strict=True)), "bounds")
+        entries = names.entries(dict(zip(first, rows, strict=True)), argument)
     else:
-        entries = np.asarray(names.rows(bounds, "bounds"))
+        entries = np.asarray(names.rows(bounds, argument))
     if not (np.iterable(entries) and len(entries := list(entries)) in (len(places), len(every))):
         raise ValueError(
-            f"bounds must have an entry for each of the inputs {names.wanted}: {_CHOICES}; got "
+            f"{argument} must have an entry for each of the inputs {names.wanted}: {_CHOICES}; got "
             f"{bounds!r}."
         )
     entries = entries if len(entries) == len(places) else [entries[k] for k in places]
-    return [_read(entry, every[k], inputs, k) for k, entry in zip(places, entries, strict=True)]
+    return [
+        _read(entry, every[k], inputs, k, argument)
+        for k, entry in zip(places, entries, strict=True)
+    ]
+
+
+def _reject_moments(table: Any, names: list[str], argument: str) -> None:
+    """A mean and an sd would pass for the two ends of an interval."""
+    labels = [*(column_names(table) or []), *getattr(table, "index", [])] if is_frame(table) else []
+    if found := [one for one in labels if one not in names and str(one).lower() in _SPREADS]:
+        raise ValueError(
+            f"{argument} has the label {found[0]!r}, but a table gives each input's (low, high). "
+            "For a mean and an sd, give a dict with scipy.stats.norm(mean, sd) for each input."
+        )
 
 
 def marginals_of(rows: Floats, inputs: InputTable) -> list[Marginal]:
@@ -92,8 +109,8 @@ def marginals_of(rows: Floats, inputs: InputTable) -> list[Marginal]:
     ]
 
 
-def _read(entry: Any, name: str, inputs: InputTable, k: int) -> Marginal:
-    error = ValueError(f"The entry of bounds for {name!r} must be {_CHOICES}; got {entry!r}.")
+def _read(entry: Any, name: str, inputs: InputTable, k: int, argument: str) -> Marginal:
+    error = ValueError(f"The entry of {argument} for {name!r} must be {_CHOICES}; got {entry!r}.")
     quantile = getattr(entry, "ppf", getattr(entry, "icdf", None))
     is_label = isinstance(entry, str | bytes) or not np.iterable(entry)
     is_label |= any(isinstance(one, tuple) and one == entry for one in inputs.labels.get(k, []))

@@ -8,7 +8,7 @@ from .input_table import InputTable
 
 _SPACINGS = 3  # of n uniform runs, one in 20 designs ends further than this / n from its bound
 _RADII = 1.5  # the corners of a box are nearer than this many times its furthest run
-_FLAT = 1e-10  # of the largest variance; along such an axis `predict` has its own warning
+_FLAT, _OFF_THE_PLANE = 1e-10, 1e-3  # of the largest variance, and of the spans
 
 
 def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, list[str]]:
@@ -34,4 +34,7 @@ def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, list[str]]
         for X in (runs, points)
     )
     is_outside = is_past.any(axis=1) | (of_points > _RADII * of_runs.max())
+    if len(runs) > 2 * runs.shape[1]:  # enough to show an exact tie, such as a sum of one
+        off = (points - runs.mean(axis=0)) @ axes[:, ~kept]
+        is_outside |= np.linalg.norm(off, axis=1) > _OFF_THE_PLANE
     return float(is_outside.mean()), input_names(model)[used][is_past.any(axis=0)].tolist()

@@ -45,8 +45,22 @@ def subset_levels(
         spreads = np.maximum(points[passes].std(axis=0), points.std(axis=0) * _KEPT)
         points, scores = points[seeds], scores[seeds]
         for _ in range(_MOVES):
-            sds = np.minimum(step * spreads, 1)
-            proposed = np.sqrt(1 - sds**2) * points + sds * rng.standard_normal(shape)
-            moves = (found := score(proposed)) > threshold
-            points[moves], scores[moves] = proposed[moves], found[moves]
-            step = min(step * np.exp(2 * (moves.mean() - _ACCEPTANCE)), 1 / _KEPT)
+            share = move_within(
+                score, threshold, points, scores, np.minimum(step * spreads, 1), rng
+            )
+            step = min(step * np.exp(2 * (share - _ACCEPTANCE)), 1 / _KEPT)
+
+
+def move_within(
+    score: Callable[[Floats], Floats],
+    threshold: float,
+    points: Floats,
+    scores: Floats,
+    sds: Floats | float,
+    rng: np.random.Generator,
+) -> float:
+    """One Crank-Nicolson step, in place, among scores above the threshold. Return the share."""
+    proposed = np.sqrt(1 - sds**2) * points + sds * rng.standard_normal(points.shape)
+    moves = (found := score(proposed)) > threshold
+    points[moves], scores[moves] = proposed[moves], found[moves]
+    return float(moves.mean())

@@ -42,7 +42,9 @@ class Limits:
         sides = [side] * len(outputs)
         if isinstance(side, Mapping):
             by_place = {names.place(one, "side"): own for one, own in side.items()}
-            sides = [by_place.get(k) for k in outputs]
+            if lacking := [names.all[k] for k in outputs if k not in by_place]:
+                raise ValueError(f"side, as a dict, needs an entry for {listed(lacking)} too.")
+            sides = [by_place[k] for k in outputs]
         for own in sides:
             check_choice("side", own, ("below", "above"))
         signs = np.where(np.equal(sides, "above"), 1.0, -1.0)

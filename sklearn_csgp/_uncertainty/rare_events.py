@@ -1,12 +1,14 @@
 """Weighted points that cover wherever any plausible function fails.
 
-For marginals, subset simulation finds the region, and a normal mixture that is fitted to it gives
-importance samples. A table's rows are sampled where the emulator is unsure of them.
+For marginals, searches find the region, and a normal mixture that is fitted to it gives importance
+samples. Subset simulation follows each output towards its limit. It can lose a region to which the
+output rises late, or in a jump, so another search comes inwards from a much wider distribution.
+A table's rows are sampled where the emulator is unsure of them.
 """
 
 import warnings
-from dataclasses import dataclass
-from itertools import takewhile
+from dataclasses import dataclass, replace
+from itertools import chain, takewhile
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -17,7 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._inspection.distribution import UncertainInputs, sobol_normals
 from .._numerics.statistics import LEAST
-from .._numerics.subsets import Level, subset_levels
+from .._numerics.subsets import Level, move_within, subset_levels
 from .._runtime.progress import Progress
 from .._typing import Floats
 from .limits import Limits
@@ -25,7 +27,8 @@ from .limits import Limits
 # Two searches each take the emulator's std to be so many times what it is. The first serves the
 # typical function, and the second those that fail most often.
 _WIDTHS = (0.5, 2.0)
-N_SEARCHES = 2 * len(_WIDTHS)
+_WIDER, _WIDE_POINTS = 3.0, 4096  # in sds of the inputs
+_INWARD_STEPS = np.geomspace(0.7, 0.2, 24)
 SMALLEST = 1e-12  # a probability beyond which no search goes
 _POPULATION, _CLUSTERS = 600, (1, 2, 4, 8, 16, 32)
 _FEWEST_IN_A_CLUSTER, _FROM_THE_INPUTS = 10, 0.05  # points; and a share of the samples
@@ -68,16 +71,20 @@ class ImportanceSampler:
         self._space, self._limits, self._noisy, self._rng = space, limits, noisy, rng
         self._free = np.flatnonzero([not one.is_fixed for one in space.marginals])
         p = len(self._free)
-        mean, std = self._excess(rng.standard_normal((_POPULATION, p)))
-        self._units = mean.std(axis=0) + np.median(std, axis=0) + LEAST
-        self._mixture, self.reached = [_Component(_FROM_THE_INPUTS, np.zeros(p), np.eye(p))], 1.0
-        for width in _WIDTHS if p else []:
-            both = [self._search(width), self._search(width)]
-            self.reached = min(self.reached, *(level.probability for level in both))
-            found = _best_mixture(both[0].points[:, 1:], both[1].points[:, 1:], rng)
-            share = (1 - _FROM_THE_INPUTS) / len(_WIDTHS)
-            self._mixture += [_Component(share * one.share, one.centre, one.root) for one in found]
-            progress(2)
+        found, self.reached = [], 1.0
+        for limit in range(len(limits.outputs) * bool(p)):
+            for width in _WIDTHS:
+                both = [self._follow(limit, width), self._follow(limit, width)]
+                self.reached = min(self.reached, *(level.probability for level in both))
+                found.append(_best_mixture(both[0].points[:, 1:], both[1].points[:, 1:], rng))
+            progress(1)
+        if p and len(points := self._come_inwards()) > 1:
+            found.append(_best_mixture(points[::2], points[1::2], rng))
+        self._mixture = [_Component(_FROM_THE_INPUTS, np.zeros(p), np.eye(p))]
+        for one in chain(*found):
+            self._mixture.append(
+                replace(one, share=one.share * (1 - _FROM_THE_INPUTS) / len(found))
+            )
 
     def sample(self, size: int) -> WeightedPoints:
         """About so many, in random order."""
@@ -90,16 +97,28 @@ class ImportanceSampler:
         logs = -np.sum(points**2, axis=1) / 2 - _log_density(self._mixture, points)
         return WeightedPoints(self._rows(points), np.exp(logs) * shares.sum() / len(points))
 
-    def _search(self, width: float) -> Level:
+    def _follow(self, limit: int, width: float) -> Level:
         """A further normal number, which comes first, stands for the emulator's error."""
 
         def score(normals: Floats) -> Floats:
             mean, std = self._excess(normals[:, 1:])
-            return np.max((mean + width * std * normals[:, :1]) / self._units, axis=1)
+            return mean[:, limit] + width * std[:, limit] * normals[:, 0]
 
         levels = subset_levels(score, (_POPULATION, len(self._free) + 1), self._rng, goal=0.0)
         *_, last = takewhile(lambda level: level.probability > SMALLEST, levels)
         return last
+
+    def _come_inwards(self) -> Floats:
+        """Points where the mean fails. Each drifts to the likely part of its own region."""
+
+        def score(normals: Floats) -> Floats:
+            return self._limits.excess(self._space.mean(self._rows(normals))).max(axis=1)
+
+        scores = score(points := _WIDER * sobol_normals(_WIDE_POINTS, len(self._free), self._rng))
+        points, scores = (one[scores > 0][: 2 * _POPULATION] for one in (points, scores))
+        for sd in _INWARD_STEPS if len(points) else []:
+            move_within(score, 0.0, points, scores, sd, self._rng)
+        return points
 
     def _excess(self, normals: Floats) -> tuple[Floats, Floats]:
         mean, std = self._space.moments(self._rows(normals), self._noisy)
@@ -133,7 +152,7 @@ def doubtful_rows(
 def _best_mixture(first: Floats, second: Floats, rng: np.random.Generator) -> list[_Component]:
     """The points of one search share their ancestors, so another's judge the number of clusters."""
     scores = list[float]()
-    for count in _CLUSTERS:
+    for count in (one for one in _CLUSTERS if one <= min(len(first), len(second))):
         pairs = ((first, second), (second, first))
         scores.append(sum(_log_density(_mixture(a, count, rng), b).mean() for a, b in pairs))
         if np.argmax(scores) < len(scores) - 2:

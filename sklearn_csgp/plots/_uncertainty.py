@@ -135,11 +135,12 @@ class FailureDisplay(Display):
         left.set(
             xlabel="probability of failure", ylabel="share of the functions below", ylim=(0, 1)
         )
-        left.set_title(f"{result.probability:.2g}, from {low:.2g} to {high:.2g}", fontsize="medium")
+        left.set_title(f"{result.probability:.3g}, from {low:.3g} to {high:.3g}", fontsize="medium")
         left.legend(loc="lower right")
         known = np.flatnonzero(~np.isnan(result.shifts))
         shown = known[np.argsort(np.abs(result.shifts[known]))][-_MOST_BARS:]
         right.barh(result.feature_names[shown], result.shifts[shown])
         right.axvline(0, color="black", linewidth=1)
-        right.set(xlabel="shift among the failures, in sds")
+        reach = 1.1 * np.abs(result.shifts[shown]).max(initial=1)
+        right.set(xlabel="shift among the failures, in sds", xlim=(-reach, reach))
         return self

@@ -610,7 +610,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         n, evaluator = check_integer("n", n, least=1), self._evaluator
         level = int(evaluator.emulator.places_of(fidelity, 1)[0])
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))  # a fit replaces attributes, and never alters them
+        twin.__dict__ = dict(vars(self))  # a fit replaces attributes, and never alters them
         functions = Functions(evaluator, level, n, generator(random_state))
         return partial(_evaluate_functions, twin, functions, fidelity)
 

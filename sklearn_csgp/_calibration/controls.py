@@ -10,7 +10,7 @@ import numpy as np
 from .._data.frames import column_names, columns_of, is_frame
 from .._data.labels import is_text
 from .._data.names import Names
-from .._data.validation import as_floats, input_names
+from .._data.validation import as_floats, input_names, is_missing
 from .._inspection.input_table import InputTable
 from .._typing import Floats, Ints
 
@@ -115,5 +115,5 @@ def _columns(given: Any, names: Names) -> dict[int, Any]:
     table = np.atleast_2d(np.asarray(given, dtype=object))
     if table.ndim != 2 or table.shape[1] != len(names.all):
         raise ValueError(f"controls must be {_FORMS}; got shape {np.shape(given)}.")
-    is_unset = np.equal(table, None) | np.not_equal(table, table)
+    is_unset = np.vectorize(is_missing)(table) | np.not_equal(table, table)
     return {int(k): table[:, k] for k in np.flatnonzero(~is_unset.all(axis=0))}

@@ -116,7 +116,7 @@ class Residuals:
             share = share[:, None, None]
             lead = (1 - share) * lead[below] + share * lead[below + 1]
         between = along_controls(self._control_gaps, given.control_ranges)
-        return Split(lead * between[:, *self._pairs], rest)
+        return Split(lead * between[:, self._pairs[0], self._pairs[1]], rest)
 
     def forms(self, coordinates: Floats, sizes: Floats, given: Parameters) -> Floats:
         """The squared Mahalanobis distance and the log determinant (2, point)."""
@@ -152,7 +152,7 @@ class Residuals:
         m, experiments = self.n_leading, self.experiments
         gaps = experiments.controls.gaps(settings, self.settings)[:, :, self.at[:m]] ** 2
         if not experiments.has_process:
-            is_same = ~gaps.any(axis=0)[:, None]
+            is_same = gaps.sum(axis=0)[:, None] == 0
             return is_same * (experiments.bias @ self.rows[:m].T), np.diagonal(experiments.bias)
         curves = self.along_curves(1.0)
         if given.curve_range.size:

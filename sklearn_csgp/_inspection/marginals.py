@@ -84,7 +84,8 @@ def read_bounds(
             f"{argument} must have an entry for each of the inputs {names.wanted}: {_CHOICES}; got "
             f"{bounds!r}."
         )
-    entries = entries if len(entries) == len(places) else [entries[k] for k in places]
+    given = list(entries)
+    entries = given if len(given) == len(places) else [given[k] for k in places]
     return [
         _read(entry, every[k], inputs, k, argument)
         for k, entry in zip(places, entries, strict=True)

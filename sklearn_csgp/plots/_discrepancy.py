@@ -117,7 +117,7 @@ class DiscrepancyDisplay(Display):
         grid = result.positions[own] if is_curve else result.output_names[own]
         for label, rows in list(groups.items())[:: -(-len(groups) // _MOST_SERIES)]:
             at = {name: values[rows[:1]] for name, values in result.controls.items()}
-            parts, y = self._parts(at or None)[:, :, 0, own], result.observed[np.ix_(rows, own)]
+            parts, y = self._parts(at or None)[:, :, 0, own], result.observed[rows][:, own]
             data = np.tile(grid, len(rows)), y.ravel(), (y - parts[1, 0]).ravel()
             yield _Series(label, *data, grid, parts, is_curve)
 

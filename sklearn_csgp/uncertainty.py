@@ -184,7 +184,7 @@ def failure_probability(
 
     With marginal distributions, it follows probabilities down to 1e-12 by subset simulation and
     importance sampling. A table of samples shows none much below one in its number of rows. It
-    warns if over a tenth of the failures lie outside the region of the runs.
+    warns as :func:`propagate` does, and if over a tenth of the failures lie outside the runs.
 
     Parameters
     ----------
@@ -258,26 +258,16 @@ def failure_probability(
         remedy = "Raise n_samples." if space.rows is None else "Give more samples of the inputs."
         remark(f"The probability has a Monte Carlo error of {error / probability:.0%}. {remedy}")
 
-    rows = np.vstack([one.rows for one in blocks])
-    weights = np.concatenate([one.weights for one in blocks])
-    masses, failures, shifts = weights * np.vstack(fails).mean(axis=1), rows[:0], rows[0] * np.nan
-    if masses.any():
-        failures = rows[rng.choice(len(rows), _MOST_FAILURES, p=masses / masses.sum())]
-        usual = np.ma.masked_invalid(space.blocks(n_samples, rng)[0])
-        gaps = np.ma.masked_invalid(failures).mean(axis=0) - usual.mean(axis=0)
-        shifts = (gaps / (usual.std(axis=0) + LEAST)).filled(np.nan)
-        shifts[list(space.inputs.labels)] = np.nan
-    # Without any failure, the answer rests on the points that came nearest to one.
-    telling, kind = (failures, "failures") if len(failures) else (rows, "points nearest to failing")
-    space.mean(telling[:_MOST_FAILURES])  # for the emulator's own warnings about them
-    space.warn_if_outside(telling, f"the {kind}", _MOST_OUTSIDE[1])
+    failures, usual = _failures(space, blocks, fails, rng), space.blocks(n_samples, rng)[0]
+    space.mean(usual)  # for the emulator's own warnings, as of a region where runs crash
+    space.warn_if_outside(usual, "the inputs", _MOST_OUTSIDE[0])
     return Bunch(
         probability=probability,
         interval=interval,
         draws=draws,
         monte_carlo_error=error,
         failures=failures,
-        shifts=shifts,
+        shifts=_shifts(space, failures, usual),
         feature_names=space.names,
         levels=space.inputs.levels,
         coverage=coverage,
@@ -308,6 +298,33 @@ def _weighted_points(
     with progress_bar(verbose, "searches", len(limits.outputs)) as progress:
         sampler = ImportanceSampler(space, limits, noisy, rng, progress)
     return [sampler.sample(size // BLOCKS) for _ in range(BLOCKS)], min(sampler.reached, 3 / size)
+
+
+def _failures(
+    space: UncertainInputs,
+    blocks: list[WeightedPoints],
+    fails: list[np.ndarray],
+    rng: np.random.Generator,
+) -> Floats:
+    """A sample of them, given which functions fail at each point. Warn if they are far out."""
+    rows = np.vstack([one.rows for one in blocks])
+    masses = np.concatenate([one.weights for one in blocks]) * np.vstack(fails).mean(axis=1)
+    if not masses.any():
+        space.warn_if_outside(rows, "the points nearest to failing", _MOST_OUTSIDE[1])
+        return rows[:0]
+    failures = rows[rng.choice(len(rows), _MOST_FAILURES, p=masses / masses.sum())]
+    space.mean(failures)  # for the emulator's own warnings about them
+    space.warn_if_outside(failures, "the failures", _MOST_OUTSIDE[1])
+    return failures
+
+
+def _shifts(space: UncertainInputs, failures: Floats, usual: Floats) -> Floats:
+    if not len(failures):
+        return np.full(len(space.names), np.nan)
+    failing, every = np.ma.masked_invalid(failures), np.ma.masked_invalid(usual)
+    out = ((failing.mean(axis=0) - every.mean(axis=0)) / (every.std(axis=0) + LEAST)).filled(np.nan)
+    out[list(space.inputs.labels)] = np.nan
+    return out
 
 
 def _standard_error(by_block: list[Floats]) -> Floats:

@@ -104,6 +104,8 @@ def test_a_gaussian_process_has_the_closed_form_averaged_over_its_parameters(lin
     assert_allclose(std, sd[:2], rtol=0.15)
     parts = [found.predict(new, part=part) for part in ("simulator", "discrepancy")]
     assert_allclose(np.sum(parts, axis=0), reality)
+    corner = plots.CalibrationDisplay.from_result(found, truth={"theta": 0.4}).axes_
+    assert corner.item().lines[0].get_xdata()[0] == 0.4
     left, right = plots.DiscrepancyDisplay.from_result(found).axes_
     assert_allclose(left.lines[0].get_xydata(), np.column_stack([LOADS, observed]))
     assert_allclose(right.lines[0].get_ydata(), observed - found.predict(LOADS, part="simulator"))

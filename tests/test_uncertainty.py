@@ -137,7 +137,7 @@ def test_a_poor_emulators_interval_is_that_of_its_joint_draws(vague):
 def test_answers_beyond_the_runs_are_reported():
     model = exact(X / 4, X @ SLOPES / 4)
     with pytest.warns(UserWarning, match="outside the region of the runs.*of the failures"):
-        failure_probability(model, NORMALS, -9, **QUICK)
+        failure_probability(model, [stats.norm(0, 0.5)] * 3, -6.5, **QUICK)
     with pytest.warns(UserWarning, match="outside the region of the runs.*'x0'"):
         propagate(model, [stats.norm(2, 1), 0, 0], **QUICK)
 

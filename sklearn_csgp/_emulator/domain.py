@@ -86,10 +86,11 @@ def warn_of_screened(process: Process, inputs: Floats, names: Sequence[str]) -> 
         return
     shares = np.mean(np.abs(process.scaling(inputs) - 1 / 2) > 1 / 2 + _FAR_BEYOND, axis=0)
     if len(far := np.flatnonzero((shares > _MANY_ROWS) & ~process.subset.is_kept)):
+        named = listed([names[k] for k in far.tolist()])
         remark(
-            f"X goes far beyond the runs in {listed([names[k] for k in far.tolist()])}, which screening "
-            "left out. The emulator ignores any effect that sets in there, and its error bars do "
-            "not cover one. Call fit with runs that reach so far."
+            f"X goes far beyond the runs in {named}, which screening left out. The emulator "
+            "ignores any effect that sets in there, and its error bars do not cover one. Call fit "
+            "with runs that reach so far."
         )
 
 

@@ -46,7 +46,7 @@ class CalibrationDisplay(_ResultDisplay):
     result : Bunch
         From :func:`~sklearn_csgp.calibration.calibrate`.
     truth : array-like of shape (n_features,), optional
-        A point to mark.
+        A point to mark. The inputs that are not drawn may be left out.
     """
 
     @classmethod
@@ -108,7 +108,7 @@ class HistoryMatchDisplay(_ResultDisplay):
     result : Bunch
         From :func:`~sklearn_csgp.calibration.history_match`.
     truth : array-like of shape (n_features,), optional
-        A point to mark.
+        A point to mark. The inputs that are not drawn may be left out.
     """
 
     @classmethod
@@ -181,8 +181,11 @@ def _cells(ax: Any, values: Floats, statistic: str, x: Floats, y: Floats, *edges
 def _point(truth: Any, result: Bunch, is_shown: np.ndarray) -> Floats | None:
     if truth is None:
         return None
-    truth = Names.of_inputs(result.feature_names).entries(truth, "truth")
-    if (values := np.asarray(truth, dtype=float).ravel()).shape != is_shown.shape:
+    names = result.feature_names
+    truth = Names("input", list(names), list(names[is_shown])).entries(truth, "truth")
+    if (values := np.asarray(truth, dtype=float).ravel()).size == is_shown.sum():
+        return values
+    if values.shape != is_shown.shape:
         raise ValueError(f"truth must hold {len(is_shown)} numbers, one for each input: {truth!r}.")
     return values[is_shown]
 

@@ -90,9 +90,13 @@ def propagate(
         last, but for ``samples``.
 
         mean, std : float
+            Over the inputs' distribution.
         quantiles, probabilities : ndarray of shape (n_quantiles,)
+            The second are those that were asked for.
         mean_interval, std_interval : ndarray of shape (2,)
+            Lower and upper ends.
         quantiles_interval : ndarray of shape (n_quantiles, 2)
+            Likewise.
         samples : ndarray of shape (n_points, n_functions)
             Each column is one plausible sample of the output, from which to compute anything else.
         coverage, output_names
@@ -203,7 +207,9 @@ def failure_probability(
     -------
     Bunch
         probability : float
+            The median over the functions.
         interval : ndarray of shape (2,)
+            Its lower and upper ends.
         draws : ndarray of shape (n_functions,)
             The probability under each function.
         monte_carlo_error : float
@@ -214,6 +220,7 @@ def failure_probability(
         shifts : ndarray of shape (n_features,)
             The rise of each input's mean among the failures, in its sds. NaN for a category.
         feature_names, levels, coverage
+            For the display.
 
     Examples
     --------

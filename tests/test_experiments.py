@@ -186,7 +186,7 @@ def test_a_biased_simulator_warns_and_a_discrepancy_mends_it(curves):
     assert_allclose(left.lines[0].get_xydata(), np.column_stack([TIMES, observed[0]]))
 
 
-@pytest.mark.parametrize("noise", ["auto", stats.lognorm(1, scale=0.01), 0.02**2], ids=str)
+@pytest.mark.parametrize("noise", ["auto", stats.lognorm(1, scale=0.01), 0.02**2])
 def test_a_right_simulator_draws_no_warning(curves, noise):
     observed = heating(LOADS.repeat(3), 0.5) + 0.02 * NOISE[:, :8]
     controls = np.column_stack([LOADS.repeat(3), np.full(18, np.nan)])

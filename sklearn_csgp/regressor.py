@@ -603,7 +603,8 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         >>> import numpy as np
         >>> from sklearn_csgp import CompactGPRegressor
         >>> X = np.linspace(0, 1, 8)[:, None]
-        >>> functions = CompactGPRegressor().fit(X, np.sin(5 * X[:, 0])).sample_functions(20)
+        >>> model = CompactGPRegressor(inference="map").fit(X, np.sin(5 * X[:, 0]))
+        >>> functions = model.sample_functions(20, random_state=0)
         >>> functions([[0.1], [0.5], [0.9]]).shape
         (3, 20)
         """

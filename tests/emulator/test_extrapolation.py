@@ -82,7 +82,7 @@ def test_an_input_that_never_varied_draws_one_warning_a_call(with_constant, call
     with warnings.catch_warnings(record=True, action="always") as heard:
         call(model, frame.astype(np.float32))
         assert not heard
-        call(model, frame.assign(pressure=T[:, 0]))
+        call(model, frame.assign(pressure=np.random.default_rng(0).permutation(T[:, 0])))
     assert [str(w.message)[:37] for w in heard] == ["'pressure' took one value in training"]
 
 

@@ -21,7 +21,6 @@ from ._calibration.posterior import Posterior
 from ._calibration.prior import InputPrior
 from ._calibration.reality import N_DRAWS, Reality
 from ._data.arguments import check_integer, check_number, generator
-from ._data.labels import listed
 from ._data.names import Names
 from ._data.validation import input_names
 from ._inspection.input_table import InputTable
@@ -262,9 +261,8 @@ def _warn_of_misfit(posterior: Posterior, draws: Floats, implausibility: float) 
 
 
 def _warn_if_outside(inputs: InputTable, draws: Floats) -> None:
-    share, names = beyond_the_runs(inputs, draws)
+    share, where = beyond_the_runs(inputs, draws)
     if share > _MOST_OUTSIDE:
-        where = f"past their span in {listed(names)}" if names else "in combinations that none has"
         remark(
             f"{share:.0%} of the draws lie outside the region of the runs, {where}. The emulator "
             "extrapolates there, so the posterior may be wrong. Add runs there, or narrow bounds."

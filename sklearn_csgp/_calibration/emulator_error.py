@@ -38,6 +38,10 @@ class Simulator:
     def mean(self, others: Floats, settings: Floats) -> Floats:
         return self._predict(others, settings, return_std=False)[0]
 
+    def usual_std(self, settings: Floats) -> Floats:
+        """(setting, output)."""
+        return np.median(self.moments(self.typical, settings)[1], axis=0)
+
     @property
     def has_own_stds(self) -> bool:
         """Whether the likelihood takes each point's own stds, not the usual ones."""
@@ -82,8 +86,7 @@ class ErrorPattern:
 
     @classmethod
     def of(cls, simulator: Simulator, settings: Floats, predictions: Floats) -> Self:
-        std = simulator.moments(simulator.typical, settings)[1]
         model, outputs = final_step(simulator.inputs.estimator)[0], simulator.outputs
         of_outputs = model.output_correlation()[np.ix_(outputs, outputs)]
-        usual = np.median(std, axis=0)
+        usual = simulator.usual_std(settings)
         return cls(usual, simulator.correlation(settings), guarded(of_outputs), predictions)

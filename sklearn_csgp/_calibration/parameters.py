@@ -1,6 +1,5 @@
 """The parameters of the errors, which are sampled beside the inputs, and their priors."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -19,7 +18,6 @@ _DISCREPANCY = 0.5  # in spreads: the median of its sd, which is half-Cauchy
 # Pareto's prior for the multiple of the emulator's usual stds. The residuals do not show the part
 # of its error that a change of the inputs mimics, so small ones must not lower the multiple.
 _LEAST_MULTIPLE, _TAIL_INDEX = 2.5, 2.0
-_EDGE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -53,10 +51,12 @@ class ParameterPrior:
         self, experiments: Experiments, quantities: Quantities, spreads: Floats, has_own_stds: bool
     ) -> None:
         given, n_controls = experiments.noise_prior, len(experiments.controls.places)
-        noises = [_positive(given) if given else _log_normal(*_NOISE, one) for one in spreads]
+        noises = [
+            Marginal.of_quantile(given) if given else _log_normal(*_NOISE, one) for one in spreads
+        ]
         has_process = experiments.has_process
         groups = [
-            [_positive(lambda p: _LEAST_MULTIPLE * (1 - p) ** (-1 / _TAIL_INDEX))]
+            [Marginal.of_quantile(lambda p: _LEAST_MULTIPLE * (1 - p) ** (-1 / _TAIL_INDEX))]
             * (not has_own_stds),
             noises * experiments.is_learned,
             [_half_cauchy(_DISCREPANCY * one) for one in spreads] * has_process,
@@ -71,13 +71,9 @@ class ParameterPrior:
         return Parameters(*np.split(values, self._ends, axis=1))
 
 
-def _positive(quantile: Callable[[Floats], Floats]) -> Marginal:
-    return Marginal(lambda p: quantile(np.clip(p, _EDGE, 1 - _EDGE)), is_bounded=False)
-
-
 def _log_normal(median: float, sd: float, unit: float = 1.0) -> Marginal:
-    return _positive(lambda p: unit * median * np.exp(sd * ndtri(p)))
+    return Marginal.of_quantile(lambda p: unit * median * np.exp(sd * ndtri(p)))
 
 
 def _half_cauchy(median: float) -> Marginal:
-    return _positive(lambda p: median * np.tan(np.pi * p / 2))
+    return Marginal.of_quantile(lambda p: median * np.tan(np.pi * p / 2))

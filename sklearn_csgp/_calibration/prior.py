@@ -74,15 +74,8 @@ class InputPrior:
             self._fixed[k], self.is_free[k] = one.grid(1)[0], not one.is_fixed
         if not self.is_free.any():
             raise ValueError("bounds holds every input fixed. Give a pair (low, high) for some.")
-        if (
-            correlation is not None
-            and np.shape(correlation) == (len(places),) * 2
-            and len(controls)
-        ):
-            given, correlation = correlation, np.eye(len(names))
-            correlation[np.ix_(places, places)] = given
-            correlation = given if hasattr(given, "columns") else correlation
-        matrix = read_correlation(correlation, names, self.is_free, np.zeros(len(names), bool))
+        is_category = np.zeros(len(names), bool)  # none of those is free
+        matrix = read_correlation(correlation, names, self.is_free, is_category, controls.tolist())
         free = [one for one in marginals if not one.is_fixed]
         self.of_free = Prior(free, matrix[np.ix_(self.is_free, self.is_free)])
 

@@ -63,8 +63,7 @@ class Reality:
         )
         means, std = mean[:, len(known) :] * (part != "discrepancy"), std[:, len(known) :]
         if not self.simulator.has_own_stds:
-            typical = self.simulator.moments(self.simulator.typical, settings)[1]
-            sizes[:], std[:] = 1, np.median(typical, axis=0)
+            sizes[:], std[:] = 1, self.simulator.usual_std(settings)
         variances = np.zeros(means.shape)
         for k in range(len(means)):
             given, across = self.parameters[[k]], np.zeros((*means.shape[1:], m))

@@ -1,6 +1,6 @@
 """Read `correlation`: that of a Gaussian copula, which ties the inputs' marginals together."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,11 @@ def as_marginals(given: Any, correlation: Any) -> tuple[Any, Any]:
 
 
 def read_correlation(
-    given: Any, names: np.ndarray, is_free: np.ndarray, is_category: np.ndarray
+    given: Any,
+    names: np.ndarray,
+    is_free: np.ndarray,
+    is_category: np.ndarray,
+    skipped: Collection[int] = (),
 ) -> Floats:
     """A positive definite matrix for all the inputs. Those that are not free are independent."""
     out = np.eye(len(names))
@@ -43,7 +47,7 @@ def read_correlation(
             i, j = (known.place(one, "correlation") for one in pair)
             out[i, j] = out[j, i] = as_floats(value, "correlation")
     else:
-        places, matrix = _places_and_matrix(given, known, is_free)
+        places, matrix = _places_and_matrix(given, known, is_free, skipped)
         out[np.ix_(places, places)] = matrix
 
     is_valid = np.isfinite(out).all() and np.allclose(np.diagonal(out), 1, rtol=0, atol=_SLACK)
@@ -67,15 +71,18 @@ def read_correlation(
     return (out + ridge * np.eye(len(out))) / (1 + ridge)
 
 
-def _places_and_matrix(given: Any, known: Names, is_free: np.ndarray) -> tuple[list[int], Floats]:
-    """A frame may name some inputs. An array is for all of them, or for all that vary."""
+def _places_and_matrix(
+    given: Any, known: Names, is_free: np.ndarray, skipped: Collection[int]
+) -> tuple[list[int], Floats]:
+    """A frame may name some inputs. An array is for all, all but the skipped, or the free ones."""
     free, d = np.flatnonzero(is_free).tolist(), len(is_free)
     if is_frame(given) and known.are_among(labels := column_names(given)):
         places = [known.place(str(label), "correlation") for label in labels or []]
         own = Names("input", known.all, [known.all[k] for k in places])
         matrix, choices = as_floats(own.rows(given, "correlation"), "correlation"), [places]
     else:
-        matrix, choices = as_floats(given, "correlation"), [list(range(d)), free]
+        rest = [k for k in range(d) if k not in skipped]
+        matrix, choices = as_floats(given, "correlation"), [list(range(d)), free, rest]
     if matrix.ndim == 0:
         matrix = np.where(np.eye(len(free), dtype=bool), 1.0, matrix)
     for places in choices:

@@ -122,11 +122,8 @@ class UncertainInputs:
 
     def warn_if_outside(self, rows: Floats, what: str, most: float) -> None:
         """If more than this share of the rows are."""
-        share, names = beyond_the_runs(self.inputs, rows[:: -(-len(rows) // _MOST_CHECKED)])
+        share, where = beyond_the_runs(self.inputs, rows[:: -(-len(rows) // _MOST_CHECKED)])
         if share > most:
-            where = (
-                f"past their span in {listed(names)}" if names else "in combinations that none has"
-            )
             remark(
                 f"The answer rests on points outside the region of the runs: {share:.0%} of {what} "
                 f"lie {where}. The emulator extrapolates there, so the interval may be too "

@@ -46,6 +46,11 @@ class Marginal:
         )
 
     @classmethod
+    def of_quantile(cls, quantile: Callable[[Floats], Floats], is_bounded: bool = False) -> Self:
+        """A distribution's, which is never asked for its very ends."""
+        return cls(lambda p: quantile(np.clip(p, _EDGE, 1 - _EDGE)), is_bounded)
+
+    @classmethod
     def of_codes(cls, codes: Floats) -> Self:
         def quantile(p: Floats) -> Floats:
             return codes[np.minimum((p * len(codes)).astype(int), len(codes) - 1)]
@@ -134,4 +139,4 @@ def _read(entry: Any, name: str, inputs: InputTable, k: int, argument: str) -> M
         raise error
     if quantile is None:
         return Marginal.of_values(ends)
-    return Marginal(lambda p: quantile(np.clip(p, _EDGE, 1 - _EDGE)), is_bounded)
+    return Marginal.of_quantile(quantile, is_bounded)

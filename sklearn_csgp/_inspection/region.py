@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._data.labels import listed
 from .._data.validation import input_names
 from .._typing import Floats
 from .input_table import InputTable
@@ -11,8 +12,8 @@ _RADII = 1.5  # the corners of a box are nearer than this many times its furthes
 _FLAT, _OFF_THE_PLANE = 1e-10, 1e-3  # of the largest variance, and of the spans
 
 
-def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, list[str]]:
-    """The share of these rows of numbers that lie outside, and the inputs whose span they leave.
+def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, str]:
+    """The share of these rows of numbers that lie outside, and words for where they lie.
 
     The region is the runs' box, cut by the ellipsoid of their covariance, since correlated runs
     leave the corners of their box empty.
@@ -23,7 +24,7 @@ def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, list[str]]
     points = np.where(np.isnan(points), np.median(runs, axis=0), points)
     used = ~model.is_categorical_ & (np.ptp(runs, axis=0) > 0)
     if not used.any():
-        return 0.0, []
+        return 0.0, ""
     low, spans = runs[:, used].min(axis=0), np.ptp(runs[:, used], axis=0)
     runs, points = np.unique((runs[:, used] - low) / spans, axis=0), (points[:, used] - low) / spans
     is_past = np.abs(points - 1 / 2) > 1 / 2 + _SPACINGS / len(runs)
@@ -37,4 +38,6 @@ def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, list[str]]
     if len(runs) > 2 * runs.shape[1]:  # enough to show an exact tie, such as a sum of one
         off = (points - runs.mean(axis=0)) @ axes[:, ~kept]
         is_outside |= np.linalg.norm(off, axis=1) > _OFF_THE_PLANE
-    return float(is_outside.mean()), input_names(model)[used][is_past.any(axis=0)].tolist()
+    names = input_names(model)[used][is_past.any(axis=0)].tolist()
+    where = f"past their span in {listed(names)}" if names else "in combinations that none has"
+    return float(is_outside.mean()), where

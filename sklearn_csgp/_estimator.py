@@ -12,7 +12,7 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch, Tags
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._data.arguments import is_auto
 from ._data.frames import column_names
@@ -32,6 +32,7 @@ from ._fit.recipes import Recipe, recipe_for
 from ._fit.settings import check_settings
 from ._fit.sizes import require_room_for_table
 from ._fit.updating import UpdateOptions
+from ._runtime.lazy import lazily
 from ._runtime.threads import own_threads
 from ._typing import Floats, Ints
 from .kernels import Kernel
@@ -121,6 +122,23 @@ class EmulatorEstimator(BaseEstimator):
         for process in emulator.at_level(emulator.top):
             warn_of_unseen(process, inputs, emulator.schema.coordinate_names)
         return inputs
+
+    def _lazily(self, method: str, X: Any, like: np.ndarray, labels: Any, **options: Any) -> Any:
+        """For a Dask collection, whose columns are checked at once. See `lazily`."""
+        if X.ndim != 2:
+            raise ValueError(f"X must have two axes, of rows and inputs; got {X.ndim}.")
+        validate_data(
+            self, X if hasattr(X, "chunks") else X._meta, reset=False, skip_check_array=True
+        )
+        twin = self._twin().set_params(n_jobs=None, verbose=0)
+        found = lazily(twin, method, X, like, list(labels), **options)
+        return found if len(found) > 1 else found[0]
+
+    def _twin(self) -> Self:
+        """One that a later fit leaves as it is: a fit replaces attributes, and never alters them."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = dict(vars(self))
+        return twin
 
     def _update_options(self, old: Evaluator, is_nugget_given: bool) -> UpdateOptions:
         count, emulator = None if is_auto(self.n_neighbors) else int(self.n_neighbors), old.emulator

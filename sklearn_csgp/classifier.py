@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
+from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from ._data.arguments import generator
@@ -21,6 +22,7 @@ from ._emulator.evaluator import Evaluator
 from ._emulator.unknown import pointwise
 from ._estimator import EmulatorEstimator
 from ._fit.table import fit_emulator, update_emulator
+from ._runtime.lazy import collected, is_lazy
 from ._runtime.progress import compilation_bar
 from ._runtime.remarks import remarking
 from ._typing import Floats
@@ -64,6 +66,8 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
         Likewise.
     feature_importances_ : ndarray of shape (n_features,)
         Each input's total effect on the log odds, as a share of the sum over all.
+    training_ : Bunch
+        ``X`` and ``y`` of all the rows so far. A category is its label's place in ``categories_``.
     is_categorical_, categories_, n_features_in_, feature_names_in_
         As in :class:`CompactGPRegressor`.
 
@@ -141,7 +145,7 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
         -------
         self
         """
-        return self._all_or_nothing(lambda: self._fit(X, y))
+        return self._all_or_nothing(lambda: self._fit(*collected(X, y)))
 
     @remarking
     def update(self, X: ArrayLike, y: ArrayLike) -> Self:
@@ -159,7 +163,14 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
         self
         """
         check_is_fitted(self)
-        return self._all_or_nothing(lambda: self._update(X, y))
+        return self._all_or_nothing(lambda: self._update(*collected(X, y)))
+
+    @property
+    def training_(self) -> Bunch:
+        """The rows that were given to :meth:`fit` and then to :meth:`update`."""
+        table = self._evaluator.emulator.table
+        places = table.y[:, 0].astype(int) if table.y.shape[1] == 1 else table.y.argmax(axis=1)
+        return Bunch(X=table.X.copy(), y=self.classes_[places])
 
     @remarking
     def predict_proba(self, X: ArrayLike) -> Floats:
@@ -174,6 +185,11 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
         ndarray of shape (m, n_classes)
             In the order of ``classes_``.
         """
+        if is_lazy(X):
+            check_is_fitted(self)
+            return self._lazily(
+                "predict_proba", X, np.zeros((1, 1, len(self.classes_))), map(str, self.classes_)
+            )
         inputs, options = self._read(X), {"workers": Workers(self.n_jobs, self.verbose)}
         return _normalised(pointwise(self._fitted, "probabilities", options, inputs, 0))
 
@@ -189,6 +205,9 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
         -------
         ndarray of shape (m,)
         """
+        if is_lazy(X):
+            check_is_fitted(self)
+            return self._lazily("predict", X, self.classes_[None, :1], ["class"])
         probabilities = self.predict_proba(X)
         return self.classes_[probabilities.argmax(axis=1)]
 

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._data.arguments import check_choice, check_coverage, check_integer, generator, is_auto
 from ._data.names import Names
 from ._data.reading import read_outputs, read_rows, require_known_levels
+from ._data.schema import Schema
 from ._data.validation import as_floats, input_names
 from ._emulator import training
 from ._emulator.attributes import training_rows
@@ -24,10 +25,14 @@ from ._emulator.frozen import Emulator
 from ._emulator.functions import Functions
 from ._emulator.unknown import OverUnknownInputs, pointwise
 from ._estimator import EmulatorEstimator
+from ._fit.provisional import is_outgrown
+from ._fit.recipes import Recipe, recipe_for
+from ._fit.settings import check_settings
 from ._fit.table import fit_emulator, update_emulator
 from ._runtime.cluster import using_cluster
+from ._runtime.lazy import collected, computed, is_lazy
 from ._runtime.progress import compilation_bar
-from ._runtime.remarks import remark, remarking
+from ._runtime.remarks import held_back, remark, remarking
 from ._typing import Floats
 from .kernels import Kernel
 
@@ -308,7 +313,8 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            NaN marks a reading that was lost, or an input that some designs do not have.
+            NaN marks a reading that was lost, or an input that some designs do not have. Dask
+            collections are gathered, if they fit in memory.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             Outputs that are alike share the ranges, the nugget and one factorisation. NaN marks
             a value that is missing, and a row of nothing else a run that failed.
@@ -327,7 +333,8 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         -------
         self
         """
-        return self._all_or_nothing(lambda: self._fit(X, y, noise_variance, gradient, fidelity))
+        given = collected(X, y, noise_variance, gradient, fidelity)
+        return self._all_or_nothing(lambda: self._fit(*given))
 
     @remarking
     def update(
@@ -343,6 +350,9 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         The pipeline, the kernel, the draws and the shape of the variances stay as they are. The
         coefficients, the process variance and the draws' weights follow all the rows, which may
         lie outside the old ones. Call :meth:`fit` again once the runs have about doubled.
+
+        A sampled, automatic fit on fewer than ten runs an input is only provisional. It is fitted
+        anew once the runs have grown by half, if they leave weight on just one of its draws.
 
         Parameters
         ----------
@@ -360,12 +370,11 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         self
         """
         check_is_fitted(self)
-        return self._all_or_nothing(lambda: self._update(X, y, noise_variance, gradient, fidelity))
+        given = collected(X, y, noise_variance, gradient, fidelity)
+        return self._all_or_nothing(lambda: self._update(*given))
 
     def _fit(self, X: Any, y: ArrayLike, *others: Any) -> Evaluator:
-        # A subclass may have other arguments than these.
-        arguments = {name: getattr(self, name) for name in CompactGPRegressor().get_params()}
-        recipe, schema, inputs = self._read_first(X, arguments)
+        recipe, schema, inputs = self._read_first(X, self._arguments())
         schema, outputs = read_outputs(self, schema, y, len(inputs))
         if np.isnan(outputs).all():
             raise ValueError(
@@ -388,7 +397,25 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
             )
         given = replace(given, outputs=schema.outputs)
         options = self._update_options(old, not is_auto(self.nugget))
-        return update_emulator(old, *read_rows(given, inputs, outputs, *others), options)
+        with held_back() as remarks:
+            found = update_emulator(old, *read_rows(given, inputs, outputs, *others), options)
+        if is_outgrown(new := found.emulator) and (recipe := self._recipe_for(schema)).renews:
+            rows = replace(new.table, row_numbers=np.arange(len(new.table)))
+            return fit_emulator(schema, rows, None, recipe, generator(self.random_state))
+        for warning in remarks:
+            remark(warning)
+        return found
+
+    def _arguments(self) -> dict[str, Any]:
+        """A subclass may have others than these."""
+        return {name: getattr(self, name) for name in CompactGPRegressor().get_params()}
+
+    def _recipe_for(self, schema: Schema) -> Recipe:
+        ranges = Names.of_inputs(schema.input_names).entries(self.ranges, "ranges")
+        recipe = recipe_for(
+            check_settings(self._arguments() | {"ranges": ranges}, len(schema.inputs))
+        )
+        return replace(recipe, settings=recipe.settings.with_embedding(schema.embedding))
 
     def _with_groups(self) -> Evaluator:
         """With whatever runs were added through `estimators_`."""
@@ -402,9 +429,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
 
     def _view(self, part: Emulator) -> Self:
         """An estimator like this one, for a part of its emulator."""
-        out = object.__new__(type(self))
-        out.__dict__.update(vars(self))
-        return out._adopt(Evaluator(part))
+        return self._twin()._adopt(Evaluator(part))
 
     @property
     def estimators_(self) -> list[Self]:
@@ -445,6 +470,8 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
     ) -> Any:
         """Predict, averaging over the posterior.
 
+        For a Dask array or data frame, the mean and the std are of that kind, and lazy.
+
         Parameters
         ----------
         X : array-like of shape (m, n_features)
@@ -465,6 +492,17 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         """
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
+        if is_lazy(X) and not return_cov and (fidelity is None or np.isscalar(fidelity)):
+            like = self._like_y(
+                np.zeros((1 + return_std, 1, len(self._evaluator.emulator.schema.outputs)))
+            )
+            self._fitted.emulator.places_of(fidelity, 1)
+            options = {
+                "return_std": return_std,
+                "include_noise": include_noise,
+                "fidelity": fidelity,
+            }
+            return self._lazily("predict", X, like, self.output_names_, **options)
         inputs = self._read_at(X, fidelity)
         if return_cov:
             mean, covariance = self._evaluator_at(inputs).covariance(
@@ -610,10 +648,8 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         """
         n, evaluator = check_integer("n", n, least=1), self._evaluator
         level = int(evaluator.emulator.places_of(fidelity, 1)[0])
-        twin = object.__new__(type(self))
-        twin.__dict__ = dict(vars(self))  # a fit replaces attributes, and never alters them
         functions = Functions(evaluator, level, n, generator(random_state))
-        return partial(_evaluate_functions, twin, functions, fidelity)
+        return partial(_evaluate_functions, self._twin(), functions, fidelity)
 
     @remarking
     def predict_failure(self, X: ArrayLike, fidelity: ArrayLike | None = None) -> Floats:
@@ -743,7 +779,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         sample_weight : array-like of shape (m,) or None, default=None
         fidelity : float, array-like of shape (m,) or None, default=None
         """
-        mean = self.predict(X, fidelity=fidelity)
+        mean, y = computed(self.predict(X, fidelity=fidelity), y)
         values = as_floats(Names.of_outputs(self.output_names_).columns(y, "y"), "y")
         if values.size != mean.size or len(values) != len(mean) or not np.isnan(values).any():
             return float(r2_score(values, mean, sample_weight=sample_weight))

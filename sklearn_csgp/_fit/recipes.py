@@ -68,6 +68,7 @@ class Recipe:
 
     borrows: ClassVar[bool] = True  # whether outputs may borrow, and levels have their own scale
     screens: ClassVar[bool] = True  # whether inert inputs may be left out
+    renews: ClassVar[bool] = True  # whether an update may replace a provisional fit
     doubts_warps: ClassVar[bool] = True  # whether stds allow for a warp's course beyond the runs
 
     def for_a_trial(self) -> "Recipe":
@@ -112,7 +113,7 @@ class Recipe:
 class PapersRecipe(Recipe):
     """The model of Kaufman et al. (2011). With `degree` given too, its std is that model's own."""
 
-    reads_types = borrows = screens = doubts_warps = False
+    reads_types = borrows = screens = renews = doubts_warps = False
 
     def for_a_trial(self) -> Recipe:
         return Recipe(self.settings.for_a_trial())

@@ -1,8 +1,9 @@
-"""Open a file that an estimator's `save` wrote."""
+"""Open a file that the `save` of an estimator or a study wrote."""
 
 import os
 from typing import Any
 
+from ._design.study import resumed
 from ._emulator import archive
 from ._emulator.discrete import Classes
 from ._emulator.evaluator import Evaluator
@@ -11,8 +12,10 @@ from .classifier import CompactGPClassifier
 from .regressor import CompactGPRegressor
 
 
-def load(path: str | os.PathLike[str]) -> CompactGPRegressor | CompactGPClassifier:
-    """Open an emulator that an estimator's ``save`` wrote. No code in the file can run.
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open an emulator or a study that ``save`` wrote. No code in the file can run.
+
+    A study goes on saving each change to that file.
 
     Parameters
     ----------
@@ -20,14 +23,14 @@ def load(path: str | os.PathLike[str]) -> CompactGPRegressor | CompactGPClassifi
 
     Returns
     -------
-    CompactGPRegressor or CompactGPClassifier
+    CompactGPRegressor, CompactGPClassifier or Study
 
     Raises
     ------
     ValueError
         If the file is truncated, damaged, of another kind, or from a newer release.
     """
-    return archive.read(path, _estimator)
+    return archive.read(path, lambda own: resumed(own, path) if "study" in own else _estimator(own))
 
 
 def _estimator(content: dict[str, Any]) -> CompactGPRegressor | CompactGPClassifier:

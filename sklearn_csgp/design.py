@@ -1,6 +1,7 @@
 """Choose where to run the simulator next."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,24 @@ from ._data.arguments import check_choice, check_integer, check_number
 from ._data.frames import is_frame, take_rows
 from ._data.names import Names
 from ._data.validation import check_fidelity
+from ._design.acquisition import Acquisition
+from ._design.aim import Aim
+from ._design.batch import Integrated, pick_batch
 from ._design.belief import Belief
-from ._design.criteria import ExpectedImprovement, IntegratedVariance, Variance, log_improvement
+from ._design.criteria import Variance
 from ._design.levels import joint_over_levels
-from ._design.past_runs import likely_to_finish, would_repeat
+from ._design.past_runs import feasible_values, likely_to_finish, would_repeat
 from ._design.shortlist import draw_up
+from ._design.study import Study
 from ._inspection.input_table import InputTable
 from ._inspection.pipelines import final_step
 from ._runtime.memory import FLOAT_BYTES, require_memory
 from ._runtime.remarks import remarking
 from ._typing import Floats, Ints
 
-__all__ = ["select_next_fidelities", "select_next_runs"]
+__all__ = ["Study", "select_next_fidelities", "select_next_runs"]
 
-_CRITERIA = ("variance", "integrated_variance", "expected_improvement")
+_CRITERIA = ("auto", "variance", "integrated_variance", "expected_improvement")
 _MOST_COVARIANCES = 2**27  # for the shortlist and all outputs: 1 GB
 _WORK_MATRICES = 4  # beside the covariance of each output
 
@@ -35,17 +40,22 @@ def select_next_runs(
     candidates: ArrayLike,
     n_runs: int,
     *,
-    criterion: str = "variance",
+    criterion: str = "auto",
     output: int | str | None = None,
+    minimize: Any = None,
+    maximize: Any = None,
+    constraints: Mapping[Any, Any] | None = None,
+    contour: tuple[int | str, float] | None = None,
     shortlist: int = 2000,
 ) -> Ints:
     """Pick a batch of candidates at which to run the simulator.
 
     After each pick the covariance is updated as if that run had been observed, so the
     batch spreads out. Add the results with :meth:`~sklearn_csgp.CompactGPRegressor.update`.
+    A :class:`Study` does all of that for you, and needs no candidates.
     Candidates that have been run are passed over while there are enough others, unless replicates
     or ``noise_variance`` show that a repeat would differ. If some runs failed, so are those that
-    are less than three quarters as likely to finish as the safest.
+    are less than 85% as likely to finish as the safest.
 
     Parameters
     ----------
@@ -54,14 +64,17 @@ def select_next_runs(
     candidates : array-like of shape (n_candidates, n_features)
     n_runs : int
         The size of the batch.
-    criterion : {"variance", "integrated_variance", "expected_improvement"}, default="variance"
+    criterion : {"auto", "variance", "integrated_variance", "expected_improvement"}, default="auto"
+        "auto" follows the aim below, and is "variance" without one.
         "variance" goes where the function is least certain, often at the edges.
         "integrated_variance" cuts the mean variance over all the candidates the most.
-        "expected_improvement" looks for the **minimum**; fit ``-y`` for the maximum.
+        "expected_improvement" looks for the **minimum**, unless an aim says otherwise.
     output : int or str, optional
         The position or the name of the one output to consider.
         By default all count equally, whatever their units, which
         "expected_improvement" does not allow.
+    minimize, maximize, constraints, contour
+        The aim, as in :class:`Study`.
     shortlist : int, default=2000
         Only this many candidates (or ``n_runs``, if more) compete: half are the best at the
         start, and half the best in each part of the candidates' box. Memory grows with its
@@ -86,34 +99,30 @@ def select_next_runs(
     shortlist = check_integer("shortlist", shortlist, least=1)
     check_choice("criterion", criterion, _CRITERIA)
     model, points, inputs = _read_candidates(estimator, candidates, n_runs)
+    aim = _aim_of(criterion, output, Aim.of(minimize, maximize, constraints, contour), model)
     is_open = ~would_repeat(model, inputs)
     open_ = np.flatnonzero(is_open | (is_open.sum() < n_runs))
-    open_ = open_[likely_to_finish(model, take_rows(points, open_), n_runs)]
+    open_ = open_[likely_to_finish(1 - model.predict_failure(take_rows(points, open_)), n_runs)]
     points, inputs = take_rows(points, open_), inputs[open_]
-    n_outputs, seeks_minimum = len(model.output_groups_), criterion == "expected_improvement"
-    belief = Belief(
-        model,
-        points,
-        _chosen_outputs(output, model, seeks_minimum),
-        in_logarithms=seeks_minimum and model.target_transform_ == "log",
-    )
-    size = _shortlist_size(min(shortlist, len(inputs)), n_runs, n_outputs, 1)
-    if n_runs == 1 and criterion != "integrated_variance":
-        size = 1  # no covariance can change the first pick
 
-    judge: Variance
-    if seeks_minimum:
-        lowest = belief.lowest()
-        rows = draw_up(inputs, log_improvement(lowest - belief.mean, belief.variance), size, n_runs)
-        judge = ExpectedImprovement(*belief.joint(rows), belief.mean[rows], lowest)
-    elif criterion == "integrated_variance":
+    def belief_in(one: int | None) -> Belief:
+        return Belief(
+            model, _chosen_outputs(output if one is None else one, model), one is not None
+        )
+
+    acquisition = Acquisition(aim, belief_in, feasible_values(model, aim), points)
+    size = _shortlist_size(min(shortlist, len(inputs)), n_runs, len(model.output_groups_), 1)
+    scores, reference = acquisition.scores(points), None
+    if criterion == "integrated_variance":
         sample = _stand_ins(len(inputs), size)
-        rows = np.union1d(sample, draw_up(inputs, belief.variance, max(n_runs, size // 2), n_runs))
-        judge = IntegratedVariance(*belief.joint(rows), np.searchsorted(rows, sample))
+        rows = np.union1d(sample, draw_up(inputs, scores, max(n_runs, size // 2), n_runs))
+        reference = np.searchsorted(rows, sample)
+    elif n_runs == 1:  # no covariance can change the first pick
+        return open_[[np.argmax(scores)]]
     else:
-        rows = draw_up(inputs, belief.variance, size, n_runs)
-        judge = Variance(*belief.joint(rows))
-    return open_[rows[judge.pick(n_runs)]]
+        rows = draw_up(inputs, scores, size, n_runs)
+    picks = acquisition.pick(take_rows(points, rows), n_runs, np.zeros(len(rows)), reference)
+    return open_[rows[picks]]
 
 
 @remarking
@@ -149,18 +158,24 @@ def select_next_fidelities(
     n_runs = check_integer("n_runs", n_runs, least=1)
     shortlist = check_integer("shortlist", shortlist, least=1)
     model, points, inputs = _read_candidates(estimator, candidates, n_runs)
-    safe = likely_to_finish(model, points, n_runs)
+    safe = likely_to_finish(1 - model.predict_failure(points), n_runs)
     points, inputs = take_rows(points, safe), inputs[safe]
     levels, n_outputs = model.fidelities_.levels, len(model.output_groups_)
-    prices, outputs = _read_costs(costs, model), _chosen_outputs(output, model, False)
+    prices, outputs = _read_costs(costs, model), _chosen_outputs(output, model)
     size = _shortlist_size(min(shortlist, len(inputs)), n_runs, n_outputs, len(levels))
 
-    sample, variance = _stand_ins(len(inputs), size), Belief(model, points, outputs, False).variance
+    sample, variance = (
+        _stand_ins(len(inputs), size),
+        Belief(model, outputs, False).moments(points)[1],
+    )
     rows = np.union1d(sample, draw_up(inputs, variance, max(n_runs, size // 2), n_runs))
     covariance, noise = joint_over_levels(model, take_rows(points, rows), outputs)
     reference = len(rows) * (len(levels) - 1) + np.searchsorted(rows, sample)
-    judge = IntegratedVariance(covariance, noise, reference, np.repeat(prices, len(rows)))
-    places, picks = np.divmod(judge.pick(n_runs), len(rows))
+    left, weights = Integrated(covariance, noise, reference), -np.log(prices).repeat(len(rows))
+    picks = pick_batch(
+        Variance(np.empty((0, 2))), np.zeros((1, len(noise))), [left], n_runs, weights
+    )
+    places, picks = np.divmod(picks, len(rows))
     return Bunch(rows=safe[rows[picks]], fidelity=levels[places])
 
 
@@ -203,9 +218,23 @@ def _read_candidates(estimator: Any, candidates: Any, n_runs: int) -> tuple[Any,
     return model, take_rows(points, np.arange(len(numbers))) if is_table else numbers, numbers
 
 
-def _chosen_outputs(output: int | str | None, model: Any, needs_one: bool) -> Ints:
+def _aim_of(criterion: str, output: int | str | None, aim: Aim, model: Any) -> Aim:
+    names, seeks_optimum = model.output_names_, criterion == "expected_improvement"
+    if seeks_optimum and not aim.targets:
+        one = 0 if output is None and len(names) == 1 else output
+        return replace(aim, objectives=((Names.of_outputs(names).place(one, "output"), 1),)).among(
+            names
+        )
+    if aim.targets and not (criterion == "auto" or (seeks_optimum and aim.objectives)):
+        raise ValueError(f"criterion={criterion!r} does not serve this aim. Leave it out.")
+    if aim.targets and output is not None:
+        raise ValueError("The aim already says which outputs count. Leave output out.")
+    return aim.among(names)
+
+
+def _chosen_outputs(output: int | str | None, model: Any) -> Ints:
     names = model.output_names_
-    if output is None and (len(names) == 1 or not needs_one):
+    if output is None:
         return np.arange(len(names))
     return np.array([Names.of_outputs(names).place(output, "output")])
 

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp._design.criteria import log_improvement
 from sklearn_csgp.design import select_next_runs
 
@@ -105,3 +106,47 @@ def test_a_run_is_repeated_only_where_replicates_have_shown_noise(criterion):
     assert len(select_next_runs(model, candidates, 3, criterion=criterion)) == 3
     model.fit(np.vstack([x, x[4]]), np.append(y, y[4] + 0.1))
     assert select_next_runs(model, candidates, 1, criterion=criterion) != [2]
+
+
+def test_an_aim_may_have_either_sign_constraints_or_a_contour():
+    (X, y), candidates = problem(30), design(300, 2, seed=9)
+    outputs = pd.DataFrame({"y": y, "minus": -y, "first": X[:, 0]})
+    model = paper_model(inference="fixed", ranges=0.8).fit(X, outputs)
+
+    def picks(**aim):
+        return select_next_runs(model, candidates, 3, **aim).tolist()
+
+    assert picks(maximize="minus") == picks(criterion="expected_improvement", output="y")
+    assert candidates[picks(minimize="y"), 0].min() > 0.4
+    assert candidates[picks(minimize="y", constraints={"first": (None, 0.4)}), 0].max() <= 0.4
+    mean, std = (one[:, 0] for one in model.predict(candidates, return_std=True))
+    is_in_doubt = abs(mean - 1) < 2 * std
+    assert is_in_doubt[picks(contour=("y", 1.0))].all()
+    assert is_in_doubt.mean() < 0.3
+    with pytest.raises(ValueError, match="does not serve this aim"):
+        picks(criterion="variance", minimize="y")
+
+
+def branin(u):
+    a, b = 15 * u[:, 0] - 5, 15 * u[:, 1]
+    bowl = (b - 5.1 * a**2 / (4 * np.pi**2) + 5 * a / np.pi - 6) ** 2
+    return bowl + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10
+
+
+def test_updates_outgrow_a_provisional_fit():
+    X = design(30, 2, seed=4)
+    model = CompactGPRegressor(random_state=0).fit(X[:10], branin(X[:10]))
+    early = model.ranges_.tolist()
+    assert model.update(X[10:12], branin(X[10:12])).ranges_.tolist() == early
+    model.update(X[12:], branin(X[12:]))
+    fresh = CompactGPRegressor(random_state=0).fit(X, branin(X))
+    assert_allclose(model.predict(X / 2, True), fresh.predict(X / 2, True))
+
+
+@pytest.mark.parametrize(("n", "settings"), [(20, {}), (10, {"inference": "map"}), (10, {"C": 3})])
+@pytest.mark.filterwarnings("ignore:The (ranges are pressed|new rows lie far)")
+def test_any_other_fit_is_kept(n, settings):
+    X = design(3 * n, 2, seed=4)
+    model = CompactGPRegressor(random_state=0, **settings).fit(X[:n], branin(X[:n]))
+    early = model.ranges_.tolist()
+    assert model.update(X[n:], branin(X[n:])).ranges_.tolist() == early

@@ -1,4 +1,4 @@
-"""The emulator's belief about the function, as one output in convenient units."""
+"""An emulator's belief about one output, or about several as if they were one."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from .._data.frames import take_rows
 from .._inspection.logarithms import moments_of_logarithm
+from .._inspection.pipelines import final_step
 from .._numerics.statistics import LEAST
 from .._runtime.threads import chunks
 from .._typing import Floats, Ints
@@ -15,47 +16,52 @@ _LEAST_NOISE = 1e-12  # of the mean variance
 
 
 class Belief:
-    """At the candidate `points`. The covariances of the `outputs` are averaged, each in units of
-    its mean variance. The `mean` is that of the first.
+    """The mean is that of the first of the `outputs`. The covariances are averaged, each in units
+    of its mean variance at the first points that are asked about.
 
-    With `in_logarithms`, log-normal moments are turned back into those of the logarithm.
+    With `follows_logarithms`, it is about the logarithm of an output that was fitted so.
     """
 
-    def __init__(self, model: Any, points: Any, outputs: Ints, in_logarithms: bool) -> None:
-        self._model, self._points, self._outputs = model, points, outputs
-        self._in_logarithms, self._units = in_logarithms, np.ones(len(outputs))
-        n = points.shape[0]
-        parts = chunks(n, _NUMBERS_PER_CHUNK // len(model.output_groups_))
-        self.mean, variances = np.empty(n), np.empty((n, len(outputs)))
-        for part in parts:
-            mean, variances[part] = self._moments(np.arange(part.start, part.stop), noisy=False)
-            self.mean[part] = mean[:, 0]
-        self._units = variances.mean(axis=0) + LEAST
-        self.mean /= np.sqrt(self._units[0])
-        self.variance = variances @ (1 / self._units) / len(outputs)
+    def __init__(self, estimator: Any, outputs: Ints, follows_logarithms: bool) -> None:
+        self._estimator, self._outputs, self.model = estimator, outputs, final_step(estimator)[0]
+        self._in_logarithms = follows_logarithms and self.model.target_transform_ == "log"
+        self._weights = np.ones(1) if len(outputs) == 1 else None
 
-    def joint(self, rows: Ints) -> tuple[Floats, Floats]:
-        """The function's covariance at these candidates, and the noise that a run would add."""
-        points = take_rows(self._points, rows)
-        mean, covariance = self._model.predict(points, return_cov=True, include_noise=False)
-        out, mean = np.zeros((len(rows), len(rows))), mean.reshape(len(rows), -1)
-        for output, unit in zip(self._outputs, self._units, strict=True):
+    def moments(self, points: Any, noisy: bool = False) -> Floats:
+        """The mean and the variance (2, point)."""
+        n, size = points.shape[0], _NUMBERS_PER_CHUNK // len(self.model.output_groups_)
+        mean, variances = np.empty(n), np.empty((n, len(self._outputs)))
+        for part in chunks(n, size):
+            own = points if n <= size else take_rows(points, np.arange(part.start, part.stop))
+            own = final_step(self._estimator, own)[1]
+            found = self.model.predict(own, return_std=True, include_noise=noisy)
+            first, std = (values.reshape(len(values), -1)[:, self._outputs] for values in found)
+            both = moments_of_logarithm(first, std) if self._in_logarithms else (first, std**2)
+            mean[part], variances[part] = both[0][:, 0], both[1]
+        if self._weights is None:
+            self._weights = 1 / ((variances.mean(axis=0) + LEAST) * len(self._outputs))
+        return np.array([mean, variances @ self._weights])
+
+    def noise(self, runs: Any) -> float:
+        """Its typical variance there."""
+        return max(float(np.median(self.moments(runs, noisy=True)[1] - self.moments(runs)[1])), 0.0)
+
+    def joint(self, points: Any) -> tuple[Floats, Floats]:
+        """The function's covariance at these points, and the noise that a run would add."""
+        observed, own = self.moments(points, noisy=True)[1], final_step(self._estimator, points)[1]
+        mean, covariance = self.model.predict(own, return_cov=True, include_noise=False)
+        out, mean = np.zeros((len(mean),) * 2), mean.reshape(len(mean), -1)
+        assert self._weights is not None
+        for output, weight in zip(self._outputs, self._weights, strict=True):
             own = np.atleast_3d(covariance)[:, :, output]
             if self._in_logarithms:
-                own = np.log1p(own / mean[:, output] / mean[:, output, None])
-            out += own / (unit * len(self._units))
-        observed = (self._moments(rows, noisy=True)[1] / self._units).mean(axis=1)
-        return out, np.maximum(observed - np.diagonal(out), 0) + _LEAST_NOISE
+                shares = own / mean[:, output] / mean[:, output, None]
+                own = np.log1p(np.maximum(shares, np.finfo(float).eps - 1))
+            out += weight * own
+        least = _LEAST_NOISE * np.diagonal(out).mean() + LEAST
+        return out, np.maximum(observed - np.diagonal(out), 0) + least
 
-    def lowest(self) -> float:
-        """The least `mean` at a run of the best level. Under noise, the least y is partly luck."""
-        values, fidelity = self._model.fitted_values(), self._model.training_.fidelity
-        if fidelity is not None:
-            values = values[fidelity == fidelity.max()]
-        least = values.reshape(len(values), -1)[:, self._outputs[0]].min()
-        return float((np.log(least) if self._in_logarithms else least) / np.sqrt(self._units[0]))
-
-    def _moments(self, rows: Ints, noisy: bool) -> tuple[Floats, Floats]:
-        found = self._model.predict(take_rows(self._points, rows), True, include_noise=noisy)
-        mean, std = (values.reshape(len(rows), -1)[:, self._outputs] for values in found)
-        return moments_of_logarithm(mean, std) if self._in_logarithms else (mean, std**2)
+    def on_its_scale(self, values: Any) -> Floats:
+        """For values of the output, such as limits. No logarithm is lower than -inf."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(values, 0)) if self._in_logarithms else np.asarray(values)

@@ -1,82 +1,144 @@
-"""What a run at each of some points is worth, given the runs that were picked before it."""
+"""The logarithm of what a run is worth, where the outputs are independent and normal.
+
+Means and variances have a row for each output: first the aim's targets, then the constrained ones.
+"""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import erfcx, ndtr
-from scipy.stats import norm
+from scipy.special import erfcx, log_ndtr, logsumexp, ndtr
 
-from .._typing import Floats, Ints
+from .._numerics.statistics import LEAST
+from .._runtime.threads import chunks
+from .._typing import Floats
+from .pareto import is_undominated, reference_point, undominated_boxes
 
 _FAR = 1e4  # sds; beyond it, the exact tail of the improvement cancels to nothing
+_LEAST_VARIANCE, _FARTHEST = 1e-200, 1e150
+# With several objectives, the runs spread along the front by themselves. Whole stds would spend
+# most of them at its two ends, where the hypervolume to be gained has no bound.
+_SHARE_OF_STD = 0.5
+_MOST_BOXES, _NUMBERS_AT_ONCE = 1000, 2**20
 
 
-class Variance:
-    """That of the function. `noise` is the variance that a run adds to it at each point."""
+class Criterion(ABC):
+    """It is weighted by the chance of keeping the `limits`, which have a row for each constraint
+    (Schonlau, Welch and Jones 1998).
+    """
 
-    def __init__(self, covariance: Floats, noise: Floats) -> None:
-        self._covariance, self._noise = covariance, noise
-        self._remaining = np.diagonal(covariance).copy()
-        # A pivoted Cholesky factor: row k is what observing pick k explains.
-        self._explained = np.empty((0, len(noise)))
+    def __init__(self, limits: Floats) -> None:
+        self._limits = limits
 
-    def pick(self, count: int) -> Ints:
-        """Greedily, and no point twice."""
-        picks: list[int] = []
-        self._explained = np.zeros((count, len(self._noise)))
-        for k in range(count):
-            scores = np.array(self._scores())
-            scores[picks] = -np.inf
-            picks.append(pick := int(np.argmax(scores)))
-            column = self._covariance[pick] - self._explained[:k, pick] @ self._explained[:k]
-            self._explained[k] = column / np.sqrt(max(column[pick], 0) + self._noise[pick])
-            self._observe(pick, self._explained[k])
-        return np.array(picks)
+    def scores(self, means: Floats, variances: Floats) -> Floats:
+        return self._worth(means, variances) + self.log_feasibility(means, variances)
 
-    def _scores(self) -> Floats:
-        return self._remaining
+    def log_feasibility(self, means: Floats, variances: Floats) -> Floats:
+        own = slice(len(means) - len(self._limits), None)
+        low, high = (self._limits.T[:, :, None] - means[own]) / _std(variances[own])
+        low, high = np.where(low > 0, [-high, -low], [low, high]).clip(-_FARTHEST, _FARTHEST)
+        return _log_difference(log_ndtr(high), log_ndtr(low)).sum(axis=0)
 
-    def _observe(self, pick: int, explained: Floats) -> None:
-        self._remaining -= explained**2
+    def believe(self, means: Floats) -> None:  # noqa: B027
+        """Take it that a run will turn out as these means (Ginsbourger et al. 2010)."""
+
+    @abstractmethod
+    def _worth(self, means: Floats, variances: Floats) -> Floats: ...
 
 
-class IntegratedVariance(Variance):
-    """The fall in the variance, summed over the `reference` points, for each unit of cost."""
+class Variance(Criterion):
+    def _worth(self, means: Floats, variances: Floats) -> Floats:
+        return 2 * np.log(_std(variances[0]))
+
+
+class ExpectedFeasibility(Criterion):
+    """E max(2 std - |y - threshold|, 0), of Bichon et al. (2008)."""
+
+    def __init__(self, limits: Floats, threshold: float) -> None:
+        super().__init__(limits)
+        self._threshold = threshold
+
+    def _worth(self, means: Floats, variances: Floats) -> Floats:
+        gains = np.array([[2], [0], [-2]]) * _std(variances[0]) - np.abs(means[0] - self._threshold)
+        above, middle, below = log_improvement(gains, variances[0])
+        return _log_difference(np.logaddexp(above, below), np.log(2) + middle)
+
+
+class ExpectedImprovement(Criterion):
+    """In the hypervolume that the feasible runs dominate (Emmerich et al. 2006). For one objective,
+    that is the improvement of Jones et al. (1998). Until a run is feasible, only that counts.
+
+    `values` has the objectives of those runs, and they count only within any finite `caps`.
+    Otherwise the reference point allows for their front, and for that of the `predicted` means.
+    A run's worth is discounted by any `noises`, which are variances (Huang et al. 2006).
+    """
 
     def __init__(
-        self, covariance: Floats, noise: Floats, reference: Ints, costs: Floats | float = 1.0
+        self,
+        limits: Floats,
+        signs: Floats,
+        values: Floats,
+        caps: Floats,
+        predicted: Floats,
+        noises: Floats,
     ) -> None:
-        super().__init__(covariance, noise)
-        self._reference, self._across, self._costs = reference, covariance[reference], costs
+        super().__init__(limits)
+        self._signs, self._values, self._caps = signs, values * signs, caps * signs
+        self._predicted, self._noises = self._feasible(predicted), noises[:, None]
+        self._divide()
 
-    def _scores(self) -> Floats:
-        squares = np.einsum("ij,ij->j", self._across, self._across)
-        falls = squares / (np.maximum(self._remaining, 0) + self._noise)
-        return np.where(np.isfinite(self._costs), falls / self._costs, -np.inf)
+    def believe(self, means: Floats) -> None:
+        self._values = np.vstack([self._values, self._feasible(means[:, None])])
+        self._divide()
 
-    def _observe(self, pick: int, explained: Floats) -> None:
-        super()._observe(pick, explained)
-        self._across -= np.outer(explained[self._reference], explained)
+    def _feasible(self, means: Floats) -> Floats:
+        """A row of objectives for each point that keeps the limits."""
+        own, (low, high) = means[len(self._signs) :].T, self._limits.T
+        return means[: len(self._signs)].T[((low <= own) & (own <= high)).all(axis=1)] * self._signs
 
+    def _divide(self) -> None:
+        """With many objectives, the small boxes are left out."""
+        if not len(values := self._values):
+            return
+        both = reference_point(values), reference_point(np.vstack([values, self._predicted]))
+        reference = np.where(np.isfinite(self._caps), self._caps, np.maximum(*both))
+        low, high = undominated_boxes(values[is_undominated(values)], reference)
+        sizes = (high - np.maximum(low, 2 * values.min(axis=0) - reference)).prod(axis=1)
+        corners = np.array([low, high])[:, np.argsort(-sizes)[:_MOST_BOXES]]
+        self._edges = [np.unique(one, return_inverse=True) for one in corners.transpose(2, 0, 1)]
 
-class ExpectedImprovement(Variance):
-    """On the lowest value so far. Each pick is believed to turn out as its `mean`."""
-
-    def __init__(self, covariance: Floats, noise: Floats, mean: Floats, lowest: float) -> None:
-        super().__init__(covariance, noise)
-        self._mean, self._lowest = mean, lowest
-
-    def _scores(self) -> Floats:
-        return log_improvement(self._lowest - self._mean, self._remaining)
-
-    def _observe(self, pick: int, explained: Floats) -> None:
-        super()._observe(pick, explained)
-        self._lowest = min(self._lowest, self._mean[pick])
+    def _worth(self, means: Floats, variances: Floats) -> Floats:
+        """Over a box, the integral of P(y <= z) is a product of differences of improvements."""
+        out = np.zeros(means.shape[1])
+        if not len(self._values):
+            return out
+        if len(self._signs) > 1:
+            variances = _SHARE_OF_STD**2 * variances
+        for part in chunks(len(out), _NUMBERS_AT_ONCE // _MOST_BOXES):
+            boxes = np.zeros(1)
+            for k, (edges, places) in enumerate(self._edges):
+                gains = edges[:, None] - self._signs[k] * means[k, part]
+                low, high = log_improvement(gains, variances[k, part])[places.reshape(2, -1)]
+                boxes = boxes + _log_difference(high, low)
+            out[part] = boxes[0] if len(boxes) == 1 else logsumexp(boxes, axis=0)
+        own = _std(variances[: len(self._signs)]) ** 2
+        kept = -np.expm1(-np.log1p(own / (self._noises + own / _FARTHEST + LEAST)) / 2)
+        return out + np.log(kept + _LEAST_VARIANCE).mean(axis=0)
 
 
 def log_improvement(gains: Floats, variances: Floats) -> Floats:
     """The log of E max(gain, 0) for normal gains. It still ranks those that would round to 0."""
-    std = np.sqrt(np.maximum(variances, 1e-200))
-    z = np.clip(gains / std, -1e150, 1e150)
+    z = np.clip(gains / (std := _std(variances)), -_FARTHEST, _FARTHEST)
     ahead, behind = np.maximum(z, 0), np.clip(-z, 0, _FAR)
-    if_ahead = np.log(ahead * ndtr(ahead) + norm.pdf(ahead))
+    log_density = -(z**2 + np.log(2 * np.pi)) / 2
+    if_ahead = np.log(ahead * ndtr(ahead) + np.exp(-(ahead**2) / 2) / np.sqrt(2 * np.pi))
     mills_ratio = np.sqrt(np.pi / 2) * erfcx(behind / np.sqrt(2))
-    return np.log(std) + np.where(z > 0, if_ahead, norm.logpdf(z) + np.log1p(-behind * mills_ratio))
+    return np.log(std) + np.where(z > 0, if_ahead, log_density + np.log1p(-behind * mills_ratio))
+
+
+def _std(variances: Floats) -> Floats:
+    return np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+
+
+def _log_difference(larger: Floats, smaller: Floats) -> Floats:
+    """From two logarithms. It stays finite where rounding has made them equal."""
+    return larger + np.log(-np.expm1(np.minimum(smaller - larger, -np.finfo(float).eps)))

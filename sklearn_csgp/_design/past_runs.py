@@ -1,4 +1,4 @@
-"""Which candidates have been run already, and which lie where runs failed."""
+"""What the runs so far say: which points they repeat, which would fail, and which were feasible."""
 
 from typing import Any
 
@@ -8,17 +8,26 @@ from scipy.spatial import KDTree
 from .._data.replicates import SAME_OUTPUT
 from .._data.sites import first_alike
 from .._inspection.coordinates import scaled
+from .._numerics.statistics import LEAST
 from .._typing import Floats, Ints
+from .aim import Aim
 
-_SAFE_ENOUGH = 0.75
+_SAFE_ENOUGH, _BARRIER = 0.85, 1e200
 _SAME_POINT = 1e-7  # of the inputs' spans, so that single precision hides no repeat
 
 
-def likely_to_finish(model: Any, points: Any, fewest: int) -> Ints:
+def likely_to_finish(chances: Floats, fewest: int) -> Ints:
     """The bar follows the safest candidate, since runs may also fail at random."""
-    chances = 1 - model.predict_failure(points)
     bar = min(_SAFE_ENOUGH * chances.max(), np.sort(chances)[-fewest])
     return np.flatnonzero(chances >= bar)
+
+
+def log_weights_of_finishing(chances: Floats, safest: float) -> Floats:
+    """Below the bar, only the chance counts. Where runs fail, nothing ever corrects a promising
+    mean, so it would outweigh any mere factor.
+    """
+    shortfall = np.maximum(_SAFE_ENOUGH * safest - chances, 0)
+    return np.log(chances + LEAST) - _BARRIER * shortfall
 
 
 def would_repeat(model: Any, numbers: Floats) -> np.ndarray:
@@ -31,17 +40,32 @@ def would_repeat(model: Any, numbers: Floats) -> np.ndarray:
     is_top = slice(None) if rows.fidelity is None else rows.fidelity == rows.fidelity.max()
     runs, y = rows.X[is_top], rows.y.reshape(len(rows.y), -1)
     y[model.outliers_] = np.nan
-    y = y[is_top]
-    scatter = np.abs(y - y[first_alike(runs)]) > SAME_OUTPUT * (
-        np.fmax.reduce(y) - np.fmin.reduce(y)
-    )
-    if model.likelihood != "gaussian":
+    is_noisy = rows.noise_variance is not None and np.any(rows.noise_variance[is_top] > 0)
+    if is_noisy or model.likelihood != "gaussian" or scatter_of_repeats(runs, y[is_top]).any():
         return np.zeros(len(numbers), bool)
-    if scatter.any() or (
-        rows.noise_variance is not None and np.any(rows.noise_variance[is_top] > 0)
-    ):
-        return np.zeros(len(numbers), bool)
-    tree = KDTree(scaled(model, runs))
-    return np.isfinite(
-        tree.query(scaled(model, numbers), p=np.inf, distance_upper_bound=_SAME_POINT)[0]
-    )
+    return are_among(scaled(model, numbers), scaled(model, runs))
+
+
+def scatter_of_repeats(runs: Floats, y: Floats) -> np.ndarray:
+    """For each output, whether some runs at the same inputs disagree."""
+    spans = np.fmax.reduce(y, initial=-np.inf) - np.fmin.reduce(y, initial=np.inf)
+    return np.any(np.abs(y - y[first_alike(runs)]) > SAME_OUTPUT * spans, axis=0)
+
+
+def are_among(points: Floats, runs: Floats) -> np.ndarray:
+    """A mask of the points. Both are in spans of each input."""
+    return np.isfinite(KDTree(runs).query(points, p=np.inf, distance_upper_bound=_SAME_POINT)[0])
+
+
+def feasible_values(model: Any, aim: Aim) -> Floats:
+    """The fitted outputs of the runs at the highest level that met the aim. Only objectives need
+    them. A limit must hold for the fitted value, and for any that was observed.
+    """
+    if not aim.objectives:
+        return np.empty((0, 0))
+    rows = model.training_
+    values, y = (one.reshape(len(rows.y), -1) for one in (model.fitted_values(), rows.y))
+    is_met = aim.is_met(values) & aim.is_met(np.where(np.isnan(y), values, y)) & ~rows.failed
+    return values[
+        is_met & (True if rows.fidelity is None else rows.fidelity == rows.fidelity.max())
+    ]

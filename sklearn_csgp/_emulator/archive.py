@@ -4,20 +4,17 @@ Opening it builds only the classes that are listed here and in `saving`, and unp
 """
 
 import json
-import os
-import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
-from uuid import uuid4
 from zipfile import ZipFile
 
 import numpy as np
 
 from .. import features, kernels
-from .saving import FORMAT, require_known_format
+from .._runtime.files import replacing
+from .saving import FORMAT, NewerFormatError, require_known_format
 
 _DOCUMENT, _PRODUCT, _KIND = "emulator.json", "sklearn-csgp", "__kind__"
 _PUBLIC = {name: getattr(module, name) for module in (features, kernels) for name in module.__all__}
@@ -25,30 +22,14 @@ _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
 def write(path: Any, content: dict[str, Any]) -> None:
-    """Write beside the file and then replace it, so that a failure leaves the old one whole."""
+    """A failure leaves any old file whole."""
     arrays: dict[int, np.ndarray] = {}
     document = {"product": _PRODUCT, "format": FORMAT, "content": _encode(content, arrays)}
-    target = Path(os.path.realpath(os.fsdecode(path)))
-    if not os.path.basename(os.fsdecode(path)):
-        raise IsADirectoryError(f"{path} names a folder. Add the name of a file.")
-    draft = target.with_name(f".{uuid4().hex}.csgp")
-    try:
-        with draft.open("xb") as file:
-            with ZipFile(file, "w") as archive:
-                archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
-                for number, array in enumerate(arrays.values()):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(FileNotFoundError):
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:  # the user knows nothing of the draft's name
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+    with replacing(path) as file, ZipFile(file, "w") as archive:
+        archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
+        for number, array in enumerate(arrays.values()):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def read(path: Any, build: Callable[[Any], Any]) -> Any:
@@ -89,7 +70,7 @@ def _blaming(path: Any) -> Iterator[None]:
     """A damaged archive can raise almost anything, depending on where the damage is."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, NewerFormatError):
         raise
     except Exception as error:
         raise ValueError(

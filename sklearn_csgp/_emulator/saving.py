@@ -39,9 +39,13 @@ _STORED: dict[str, Any] = {
 }
 
 
+class NewerFormatError(ValueError):
+    pass
+
+
 def require_known_format(version: int) -> None:
     if version > FORMAT:
-        raise ValueError(
+        raise NewerFormatError(
             f"This emulator was saved in format {version}, which is newer than format "
             f"{FORMAT} that this sklearn-csgp reads. Upgrade sklearn-csgp to open it."
         )

@@ -1,6 +1,6 @@
-"""Displays in scikit-learn's style. They need matplotlib, from the ``plot`` extra.
+"""Displays in scikit-learn's style.
 
-Build one with ``from_estimator``, or with ``from_result``. Each keeps its ``figure_`` and
+Build one with ``from_estimator``, ``from_result`` or ``from_study``. Each keeps its ``figure_`` and
 ``axes_``, and ``plot`` draws it again. Their methods share these arguments.
 
 estimator
@@ -26,6 +26,7 @@ from ._predictions import PredictionDisplay, SliceDisplay
 from ._reliability import ReliabilityDisplay
 from ._sensitivity import SensitivityDisplay
 from ._structure import StructureDisplay
+from ._study import ParetoDisplay, ProgressDisplay
 from ._uncertainty import FailureDisplay, PropagationDisplay, ShapleyDisplay
 
 __all__ = [
@@ -34,7 +35,9 @@ __all__ = [
     "DiscrepancyDisplay",
     "FailureDisplay",
     "HistoryMatchDisplay",
+    "ParetoDisplay",
     "PredictionDisplay",
+    "ProgressDisplay",
     "PropagationDisplay",
     "ReliabilityDisplay",
     "SensitivityDisplay",

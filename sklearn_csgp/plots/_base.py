@@ -28,12 +28,8 @@ class Display:
     ) -> np.ndarray:
         """The given axes, or a new grid of them."""
         if axes is None:
-            try:
-                import matplotlib.pyplot as plt
-            except ImportError as error:
-                raise ImportError(
-                    "Displays need matplotlib: install sklearn-csgp[plot]."
-                ) from error
+            import matplotlib.pyplot as plt
+
             rows = rows or (-(-count // 3) if count != 4 else 2)
             columns = -(-count // rows)
             figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")

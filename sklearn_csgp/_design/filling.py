@@ -1,0 +1,33 @@
+"""Runs that need no emulator: a first design, and whatever lies farthest from the runs so far."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import qmc
+
+from .._typing import Floats
+from .setup import Setup
+
+_POOL = 2048  # points, from which those beyond the first design are taken
+
+
+def fill(setup: Setup, known: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Points of the unit cube, beside the `known` ones. The first design is the same at each call."""
+    d, n_first = len(setup.space), int(np.clip(setup.n_initial - len(known), 0, count))
+    if n_first:
+        engine = qmc.LatinHypercube(d, optimization="random-cd", seed=setup.seed)
+        known = _with_farthest(setup, known, engine.random(setup.n_initial), n_first, rng)
+    if count > n_first:
+        pool = qmc.Halton(d, seed=rng).random(max(_POOL, 2 * count))
+        known = _with_farthest(setup, known, pool, count - n_first, rng)
+    return known[-count:]
+
+
+def _with_farthest(
+    setup: Setup, known: Floats, pool: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    pool, free, picks = setup.space.snapped(pool), setup.space.is_free, []
+    gaps = cdist(pool[:, free], known[:, free]).min(axis=1, initial=np.inf)
+    for _ in range(count):
+        picks.append(np.argmax(gaps) if gaps.any() else rng.integers(len(pool)))
+        gaps = np.minimum(gaps, cdist(pool[:, free], pool[picks[-1:]][:, free])[:, 0])
+    return np.vstack([known, pool[picks]])

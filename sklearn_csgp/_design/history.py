@@ -1,0 +1,195 @@
+"""The runs of a study: those that were told, and those that are pending."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from narwhals.dependencies import is_pandas_like_series
+from scipy.spatial.distance import cdist
+
+from .._data.frames import column_names, columns_of, frame_like, is_frame
+from .._data.labels import listed
+from .._data.names import Names, is_unlabelled, labels_of
+from .._data.validation import as_floats
+from .._typing import Floats
+from .aim import Aim
+from .space import Space
+
+_SAME_RUN = 0.01  # in the unit cube: a run may come back with its inputs rounded
+
+
+class InfiniteOutputError(ValueError):
+    pass
+
+
+@dataclass(frozen=True)
+class History:
+    """Inputs are rows of numbers. Until some run has finished, the outputs may not be known: `y`
+    then has no columns, and there are no `output_names`. A message is None or says why a run
+    failed.
+    """
+
+    X: Floats
+    y: Floats
+    messages: tuple[str | None, ...]
+    pending: Floats
+    output_names: list[str] | None
+
+    @classmethod
+    def empty(cls, n_inputs: int, output_names: list[str] | None) -> Self:
+        none = np.empty((0, n_inputs))
+        return cls(none, np.empty((0, len(output_names or []))), (), none, output_names)
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def has_failed(self, aim: Aim) -> np.ndarray:
+        """A mask of the runs without any output, or without one that the aim needs."""
+        lacks = np.isnan(self.y)
+        needed = aim.among(self.output_names).outputs if self.output_names else []
+        return np.asarray(lacks.all(axis=1) | lacks[:, needed].any(axis=1))
+
+    @property
+    def _are_named(self) -> bool:
+        return self.output_names not in (None, [f"y{k}" for k in range(self.y.shape[1])])
+
+    def outputs(self, rows: Any) -> Any:
+        """A data frame if they have names, and otherwise a matrix or a vector."""
+        y = self.y[rows].copy() if self.y.shape[1] else np.full((len(self.X[rows]), 1), np.nan)
+        if self._are_named:
+            return frame_like(None, dict(zip(self.output_names or [], y.T, strict=True)))
+        return y[:, 0] if y.shape[1] == 1 else y
+
+    def lone_output(self) -> Any:
+        """A vector, with its name if it has one."""
+        every = self.outputs(slice(None))
+        return every[(self.output_names or [])[0]] if self._are_named else every
+
+    def outputs_of_run(self, row: int) -> Any:
+        if self._are_named:
+            return dict(zip(self.output_names or [], self.y[row].tolist(), strict=True))
+        return self.outputs([row])[0]
+
+    def with_runs(self, X: Floats, y: Any, aim: Aim, message: str | None = None) -> Self:
+        """`y` is as the user gave it."""
+        names, values = _read_outputs(y, len(X), self.output_names, aim)
+        old = self.y if self.y.shape[1] else np.full((len(self), values.shape[1]), np.nan)
+        return replace(
+            self,
+            X=np.vstack([self.X, X]),
+            y=np.vstack([old, values]),
+            messages=self.messages + (message,) * len(X),
+            output_names=names,
+        )
+
+    def without_pending(self, X: Floats, space: Space) -> Self:
+        """Each row stands for one pending run, if any is near. The nearest pairs go first."""
+        gaps = cdist(space.to_unit(X), space.to_unit(self.pending), "chebyshev")
+        is_free, is_pending = np.ones(len(X), bool), np.ones(len(self.pending), bool)
+        near = np.argwhere(gaps <= _SAME_RUN)
+        for row, run in near[np.argsort(gaps[tuple(near.T)], kind="stable")]:
+            if is_free[row] and is_pending[run]:
+                is_free[row] = is_pending[run] = False
+        return replace(self, pending=self.pending[is_pending])
+
+
+def read_output_names(given: Any, aim: Aim) -> list[str] | None:
+    if given is None:
+        return None
+    names = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    if not (names and all(isinstance(one, str) for one in names) and len(set(names)) == len(names)):
+        raise ValueError(f"outputs must be a list of distinct names; got {given!r}.")
+    aim.among(names)
+    return [str(one) for one in names]
+
+
+def require_same_rows(X: Any, y: Any) -> None:
+    """pandas would align them by their labels, and a study goes by position."""
+    if hasattr(X, "iloc") and hasattr(y, "iloc") and X.ndim == 2:
+        left, right = list(X.index), list(y.index)
+        if left != right and set(left) == set(right):
+            raise ValueError("X and y have the same rows in different orders. Use y.loc[X.index].")
+
+
+def _read_outputs(
+    y: Any, n_runs: int, known: list[str] | None, aim: Aim
+) -> tuple[list[str] | None, Floats]:
+    """The outputs' names, and a row of them for each run."""
+    labels, values = _labels_and_values(y, n_runs, known)
+    if len(values) != n_runs or values.ndim != 2:
+        raise ValueError(
+            f"y must have a value, or a row of outputs, for each of the {n_runs} run(s) in X; got "
+            f"the shape {values.shape}."
+        )
+    if np.isinf(values).any():
+        raise InfiniteOutputError(
+            f"y is infinite in row {np.argwhere(np.isinf(values))[0, 0]}. Use NaN for a failed run."
+        )
+    if np.isnan(values).all() and (labels is None or known):
+        return known, np.full((n_runs, len(known or [])), np.nan)
+    names = known or labels or _default_names(values.shape[1], aim)
+    if len(set(names)) < len(names):
+        raise ValueError(f"y has the same name for several outputs: {names}. Rename them.")
+    if values.shape[1] != len(names):
+        raise ValueError(
+            f"y must have {len(names)} output(s) for each run ({listed(names)}); got "
+            f"{values.shape[1]}."
+        )
+    if known and labels:
+        values = np.array(
+            [Names.of_outputs(known).entries(dict(zip(labels, values.T, strict=True)), "y")]
+        )[0].T
+    aim.among(names)
+    return names, values
+
+
+def _labels_and_values(y: Any, n_runs: int, known: list[str] | None) -> tuple[Any, Floats]:
+    """`y` may be a table, a dict of columns, a list of runs, or the outputs of the only run."""
+    if is_frame(y):
+        labels, columns = column_names(y), [own for _, own in columns_of(y)]
+    elif is_pandas_like_series(y) and (n_runs > 1 or not isinstance(y.index[0], str)):
+        is_named = isinstance(y.name, str) and (known is None or y.name in known)
+        labels, columns = [y.name] if is_named else None, [y]
+    elif (labels := labels_of(y)) is not None:
+        columns = list(y if isinstance(y, tuple) else (y[one] for one in labels))
+    elif isinstance(y, list | tuple) and any(np.ndim(one) or labels_of(one) for one in y):
+        return _of_each_run(y, known)
+    else:
+        values = as_floats(y, "y")
+        return None, values.reshape(
+            (1, -1) if n_runs == 1 else (-1, 1)
+        ) if values.ndim < 2 else values
+    columns = [np.ravel(as_floats(one, "y")) for one in columns]
+    if len({len(one) for one in columns}) != 1:
+        raise ValueError("y must have one value of each output for each run. Use NaN for a gap.")
+    is_named = labels is not None and not is_unlabelled(labels)
+    return [str(one) for one in labels or []] if is_named else None, np.transpose(columns)
+
+
+def _of_each_run(runs: Any, known: list[str] | None) -> tuple[Any, Floats]:
+    """A run that failed may be a lone None or NaN."""
+    each = [_labels_and_values(one, 1, known) for one in runs]
+    finished = [(labels, values) for labels, values in each if not np.isnan(values).all()]
+    labels, first = (finished or each)[0]
+    out = np.full((len(each), first.size), np.nan)
+    for row, (own, values) in enumerate(each):
+        if np.isnan(values).all():
+            continue
+        if values.size != first.size or set(own or []) != set(labels or []):
+            raise ValueError(f"Every run in y must have the same outputs, but row {row} differs.")
+        out[row] = values.ravel()[[own.index(one) for one in labels]] if labels else values.ravel()
+    return labels, out
+
+
+def _default_names(count: int, aim: Aim) -> list[str]:
+    """A lone output takes the one name that the aim mentions."""
+    named = [one for one in aim.outputs if isinstance(one, str)]
+    defaults = [f"y{k}" for k in range(count)]
+    if count == 1 == len(named):
+        return named
+    if set(named) - set(defaults):
+        raise ValueError(
+            f"The aim names {listed(named)}, but y has {count} output(s) without names. Give y as "
+            "a dict or a data frame, or give the study its outputs in order."
+        )
+    return defaults

@@ -1,0 +1,58 @@
+"""Pareto fronts, and the region that they leave undominated. Every objective is to be low."""
+
+import numpy as np
+
+from .._numerics.statistics import LEAST
+from .._typing import Floats
+
+_MARGIN = 0.1  # of the front's extent, by which the reference point lies beyond its worst values
+_LEAST_TRADE = 0.02  # of a loss in one objective, that a gain in another must be to count there
+
+
+def is_undominated(values: Floats) -> np.ndarray:
+    """A mask of the rows than which no other is better. Of equal rows, only the first counts."""
+    out, left = np.zeros(len(values), bool), np.lexsort(values.T[::-1])
+    while len(left):
+        out[left[0]] = True
+        left = left[(values[left] < values[left[0]]).any(axis=1)]
+    return out
+
+
+def reference_point(values: Floats) -> Floats:
+    """A little beyond the worst of the front in each objective, so that its ends count too.
+
+    An end that buys next to nothing at a great price is left out (Ikeda et al. 2001). While the
+    front is one point, the margin follows all the rows.
+    """
+    front = values[is_undominated(values)]
+    scaled = front / (np.ptp(front, axis=0) + LEAST)
+    front = front[is_undominated(scaled + _LEAST_TRADE * scaled.sum(axis=1, keepdims=True))]
+    extent = np.ptp(front, axis=0)
+    return front.max(axis=0) + _MARGIN * np.where(extent > 0, extent, np.ptp(values, axis=0))
+
+
+def undominated_boxes(front: Floats, reference: Floats) -> tuple[Floats, Floats]:
+    """The lower and upper corners of disjoint boxes, which fill that region below the reference."""
+    low, high = np.full((1, len(reference)), -np.inf), reference[None].copy()
+    for point in front[np.argsort(front[:, 0])]:
+        is_cut = (point < high).all(axis=1)
+        lows, highs = [low[~is_cut]], [high[~is_cut]]
+        low, high = low[is_cut], high[is_cut]
+        for k, value in enumerate(point):
+            below = low[:, k] < value
+            lows.append(low[below])
+            highs.append(high[below])
+            highs[-1][:, k], low[:, k] = value, np.maximum(low[:, k], value)
+        low, high = np.vstack(lows), np.vstack(highs)
+    return low, high
+
+
+def hypervolume(values: Floats, reference: Floats) -> float:
+    """The volume that these rows dominate, below the reference point."""
+    values = values[(values < reference).all(axis=1)]
+    if not len(values):
+        return 0.0
+    low, high = undominated_boxes(values[is_undominated(values)], reference)
+    ideal = values.min(axis=0)
+    left = np.maximum(high - np.maximum(low, ideal), 0).prod(axis=1).sum()
+    return float(np.prod(reference - ideal) - left)

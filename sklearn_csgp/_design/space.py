@@ -1,0 +1,276 @@
+"""The inputs that a study may choose, each mapped from [0, 1].
+
+A run has three forms: a point of that unit cube; a row of numbers, in which a category is its
+label's place; and a row of the user's table.
+"""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+from scipy.stats import randint
+from sklearn.preprocessing import FunctionTransformer
+
+from .._data.frames import column_names, columns_of, frame_like, is_frame
+from .._data.labels import codes_among, listed
+from .._data.names import Names, is_unlabelled, labels_of
+from .._data.validation import as_floats
+from .._inspection.input_table import InputTable
+from .._inspection.marginals import Marginal, read_bounds
+from .._typing import Floats
+
+_KNOTS = np.linspace(0, 1, 257)
+# An input without bounds is searched over the central 99.8% of its distribution. For a contour,
+# which may lie far in a tail, its normal score is widened, and reaches so many sds.
+_TAIL, _WIDENING, _REACH = 0.001, 2.0, 5.5
+_ROUNDING = 1e-6  # of a span; a run so near to a bound counts as within it
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """`values` are those at the `_KNOTS`; or for the kinds "choice" and "label", all that there
+    are.
+
+    An input that `is_unbounded` has a distribution that goes on beyond them.
+    """
+
+    kind: str
+    values: Floats
+    labels: list[Any] | None = None
+    is_unbounded: bool = False
+
+    @classmethod
+    def of(cls, marginal: Marginal, labels: list[Any] | None, for_contour: bool) -> Self:
+        if labels is not None:
+            return cls("label", np.arange(float(len(labels))), labels)
+        chances = _KNOTS if marginal.is_bounded else np.interp(_KNOTS, [0, 1], [_TAIL, 1 - _TAIL])
+        if for_contour and not marginal.is_bounded:
+            chances = ndtr(_normal_scores(_KNOTS))
+        values = np.asarray(marginal.quantile(chances), float)
+        # Ends at whole numbers would leave whole numbers at some knots by chance, but not here.
+        between = marginal.quantile(np.exp(-np.arange(1.0, 4)))
+        if not np.ptp(values) or np.any(between != np.round(between)):
+            return cls("real", values, None, not marginal.is_bounded)
+        return cls("integer", values, None, not marginal.is_bounded)
+
+    @cached_property
+    def is_logarithmic(self) -> bool:
+        """Whether its middle lies nearer to its ends' geometric mean than to their arithmetic one."""
+        low, middle, high = np.quantile(self.values, [0, 0.5, 1])
+        return bool(low > 0 and 2 * middle < np.sqrt(low * high) + (low + high) / 2 < high * 2)
+
+    def of_unit(self, unit: Floats) -> Floats:
+        if self.kind in ("choice", "label"):
+            return self.values[
+                np.minimum(unit * len(self.values), len(self.values) - 1).astype(int)
+            ]
+        values = np.interp(unit, _KNOTS, self.values)
+        return np.round(values) if self.kind == "integer" else values
+
+    def to_unit(self, numbers: Floats) -> Floats:
+        """A discrete value lies in the middle of its share. Beyond the ends, the map is linear."""
+        values, shares = self._middles
+        if len(values) == 1:
+            return 0.5 + (numbers - values) / (abs(values) + (values == 0))
+        beyond = numbers - np.clip(numbers, values[0], values[-1])
+        return np.interp(numbers, values, shares) + beyond / (values[-1] - values[0])
+
+    def holds(self, numbers: Floats) -> np.ndarray:
+        """A mask of those that the bounds allow."""
+        slack = _ROUNDING * (np.ptp(self.values) or abs(self.values[0]))
+        if self.kind == "choice":
+            return np.abs(numbers[:, None] - self.values).min(axis=1) <= slack
+        is_within = (numbers >= self.values[0] - slack) & (numbers <= self.values[-1] + slack)
+        is_whole = np.round(numbers) == numbers
+        return (is_within | self.is_unbounded) & (is_whole | (self.kind != "integer"))
+
+    @cached_property
+    def _middles(self) -> tuple[Floats, Floats]:
+        count = len(self.values)
+        unit = (np.arange(count) + 0.5) / count if self.kind in ("choice", "label") else _KNOTS
+        values, places = np.unique(self.values, return_inverse=True)
+        return values, np.bincount(places, unit) / np.bincount(places)
+
+
+@dataclass(frozen=True)
+class Space:
+    """`names` is None if the inputs go by position."""
+
+    dimensions: tuple[Dimension, ...]
+    names: list[str] | None
+
+    @classmethod
+    def of(cls, bounds: Any, for_contour: bool) -> Self:
+        names, entries = _names_and_entries(bounds)
+        columns = FunctionTransformer()  # the reader asks an estimator for the inputs' names
+        columns.n_features_in_ = len(entries)
+        if names is not None:
+            columns.feature_names_in_ = np.array(names, dtype=object)
+        choices = {k: own for k, one in enumerate(entries) if (own := _choices(one)) is not None}
+        table = InputTable(columns, {k: [] for k, one in enumerate(entries) if _is_flags(one)})
+        given = bounds if is_frame(bounds) else [*map(_as_distribution, entries)]
+        marginals, found = iter(read_bounds(given, table, skipped=choices)), []
+        for k in range(len(entries)):
+            found.append(
+                Dimension("choice", choices[k])
+                if k in choices
+                else Dimension.of(next(marginals), table.labels.get(k), for_contour)
+            )
+        out = cls(tuple(found), names)
+        for name, one in zip(out.input_names, found, strict=True):
+            if not np.isfinite(one.values).all():
+                raise ValueError(f"The entry of bounds for {name!r} must have finite values.")
+        if not out.is_free.any():
+            raise ValueError("bounds holds every input fixed. Give a pair (low, high) for some.")
+        return out
+
+    def __len__(self) -> int:
+        return len(self.dimensions)
+
+    @property
+    def input_names(self) -> list[str]:
+        return self.names or [f"x{k}" for k in range(len(self))]
+
+    @cached_property
+    def is_free(self) -> np.ndarray:
+        return np.array([np.ptp(one.values) > 0 for one in self.dimensions])
+
+    @cached_property
+    def is_category(self) -> np.ndarray:
+        return np.array([one.kind == "label" for one in self.dimensions])
+
+    def of_unit(self, unit: Floats) -> Floats:
+        return np.transpose([one.of_unit(unit[:, k]) for k, one in enumerate(self.dimensions)])
+
+    def to_unit(self, rows: Floats) -> Floats:
+        return np.transpose([one.to_unit(rows[:, k]) for k, one in enumerate(self.dimensions)])
+
+    def snapped(self, unit: Floats) -> Floats:
+        """So that all the points of one discrete value coincide."""
+        return self.to_unit(self.of_unit(unit))
+
+    def holds(self, rows: Floats) -> np.ndarray:
+        return np.all([one.holds(rows[:, k]) for k, one in enumerate(self.dimensions)], axis=0)
+
+    def log_density(self, unit: Floats) -> Floats:
+        """For a contour, that of the normal scores of the inputs without bounds."""
+        scores = _normal_scores(unit[:, [one.is_unbounded for one in self.dimensions]])
+        return -np.sum(scores**2, axis=1) / 2
+
+    def table(self, rows: Floats, in_logarithms: bool = False) -> Any:
+        """A data frame if the inputs have names, and otherwise an array."""
+        columns = []
+        for one, own in zip(self.dimensions, rows.T, strict=True):
+            if one.labels is not None:
+                own = np.fromiter(one.labels, object)[own.astype(int)]
+            elif in_logarithms and one.is_logarithmic:
+                own = np.log(own)
+            elif one.kind != "real" and not np.any(np.append(own, one.values) % 1):
+                own = own.astype(int)
+            columns.append(own)
+        if self.names is not None:
+            return frame_like(None, dict(zip(self.names, columns, strict=True)))
+        return np.array(columns, dtype=object if self.is_category.any() else float).T
+
+    def one_run(self, row: Floats) -> Any:
+        """As a simulator gets it: a dict if the inputs have names, and otherwise a vector."""
+        table = self.table(row[None])
+        if self.names is None:
+            return table[0]
+        return {name: column.tolist()[0] for name, column in columns_of(table)}
+
+    def read(self, X: Any) -> Floats:
+        """Rows of numbers, from a table of runs or from a single one."""
+        names = Names.of_inputs(self.input_names)
+        if labels_of(X) is not None and not is_frame(X):
+            X = np.array([np.array(one, dtype=object) for one in names.entries(X, "X")]).T
+        X = names.columns(X, "X")
+        if not is_frame(X):
+            X = X if isinstance(X, np.ndarray) else np.array(X, dtype=object)
+            X = X.reshape(-1, 1) if X.ndim < 2 and len(self) == 1 else np.atleast_2d(X)
+        if len(columns := columns_of(X)) != len(self):
+            raise ValueError(
+                f"X must have a row for each run, and a column for each of the {len(self)} inputs "
+                f"({listed(names.all)}); got the shape {np.shape(X)}."
+            )
+        each = zip(self.dimensions, names.all, columns, strict=True)
+        return np.transpose([_numbers(one, name, own) for one, name, (_, own) in each])
+
+
+def _numbers(dimension: Dimension, name: str, column: np.ndarray) -> Floats:
+    if (labels := dimension.labels) is not None:
+        numbers = np.array(codes_among(labels, column.tolist()), float)
+        is_bad, wanted = numbers == len(labels), f"one of the labels {labels}"
+    else:
+        numbers = as_floats(column, f"Column {name!r} of X")
+        is_bad = ~np.isfinite(numbers) | (dimension.is_logarithmic & (numbers <= 0))
+        wanted = "a positive number" if dimension.is_logarithmic else "a finite number"
+    if is_bad.any():
+        row = int(np.argmax(is_bad))
+        raise ValueError(
+            f"X has {column.tolist()[row]!r} in column {name!r}, row {row}, which must be {wanted}."
+        )
+    return numbers
+
+
+def _normal_scores(unit: Floats) -> Floats:
+    edge = ndtr(-_REACH / _WIDENING)
+    return _WIDENING * ndtri(edge + (1 - 2 * edge) * np.clip(unit, 0, 1))
+
+
+def _names_and_entries(bounds: Any) -> tuple[list[str] | None, list[Any]]:
+    """A table's entries are left to the reader. It has the names as its index, in its first column,
+    or else as its header.
+    """
+    labels = labels_of(bounds)
+    if is_frame(bounds):
+        first = columns_of(bounds)[0][1].tolist()
+        index = list(getattr(bounds, "index", []))
+        labels = next((one for one in (index, first) if _are_names(one, bounds)), labels)
+        if is_unlabelled(labels or []):
+            labels = list(range(bounds.shape[0]))
+        entries = [None] * len(labels or [])
+    elif isinstance(bounds, Mapping):
+        entries = list(bounds.values())
+    else:
+        entries = list(bounds) if np.iterable(bounds) and not isinstance(bounds, str) else []
+    if not entries:
+        raise ValueError(
+            "bounds must have an entry for each input, in a dict or a list, such as "
+            f"{{'width': (0, 1)}}; got {bounds!r}."
+        )
+    is_named = labels is not None and not is_unlabelled(labels)
+    return [str(one) for one in labels or []] if is_named else None, entries
+
+
+def _are_names(values: list[Any], table: Any) -> bool:
+    """Rather than the words for two ends."""
+    is_text = bool(values) and all(isinstance(one, str) for one in values)
+    ends = {"low", "lower", "min", "lo", "from"}
+    is_header = not ends.isdisjoint(str(one).lower() for one in column_names(table) or [])
+    return is_text and (is_header or len(values) != 2)
+
+
+def _choices(entry: Any) -> Floats | None:
+    """The numbers of a set, of a range with steps, or of a list that is longer than a pair."""
+    is_list = isinstance(entry, list | np.ndarray) and np.ndim(entry) == 1 and len(entry) > 2
+    if not (is_list or isinstance(entry, Set) or (isinstance(entry, range) and entry.step != 1)):
+        return None
+    if _is_flags(entry) or not (len(entry) and all(isinstance(one, Real) for one in entry)):
+        return None
+    return np.unique(np.array(list(entry), float))
+
+
+def _is_flags(entry: Any) -> bool:
+    is_list = isinstance(entry, list | tuple | Set) and len(entry)
+    return bool(is_list) and all(isinstance(one, bool | np.bool_) for one in entry)
+
+
+def _as_distribution(entry: Any) -> Any:
+    if isinstance(entry, range) and len(entry):
+        return randint(entry.start, entry.stop)
+    return sorted(entry, key=str) if isinstance(entry, Set) else entry

@@ -17,7 +17,7 @@ from .._numerics.statistics import rounding_of
 from .._typing import Floats
 from .splines import Splines
 
-_FARTHEST = 1e6  # scaled inputs are clipped here, so that no power of them overflows
+FARTHEST = 1e6  # scaled inputs are clipped here, so that no power of them overflows
 _NO_VARIANCE = 1e-13  # of the first principal component's
 
 
@@ -56,7 +56,7 @@ class Scaling:
 
     def __call__(self, X: Floats) -> Floats:
         out = (self.logged(X) - self.origin).dot(self.matrix) + self.offset
-        return np.maximum(np.minimum(out, _FARTHEST, out=out), -_FARTHEST, out=out)
+        return np.maximum(np.minimum(out, FARTHEST, out=out), -FARTHEST, out=out)
 
     @cached_property
     def may_drop(self) -> bool:

@@ -42,12 +42,12 @@ class AdditivePart:
 
 def additive_terms(standard: Floats) -> Floats:
     """A constant, then Legendre terms of each squashed input, smaller the higher their degree."""
-    legendre, scales = _additive_basis(standard.shape[1])
+    legendre, scales = additive_basis(standard.shape[1])
     return legendre((1 + np.tanh(standard)) / 2) * scales
 
 
 @cache
-def _additive_basis(n_inputs: int) -> tuple[Legendre, Floats]:
+def additive_basis(n_inputs: int) -> tuple[Legendre, Floats]:
     powers = np.kron(np.eye(n_inputs, dtype=int), np.arange(1, _DEGREE + 1)[:, None])
     powers = np.vstack([np.zeros(n_inputs, int), powers])
     degrees = np.maximum(powers.sum(axis=1), 1)

@@ -36,14 +36,19 @@ class NearestTree:
         """
         queries, n = np.ascontiguousarray(queries), len(self.order)
         limits = np.full(len(queries), n) if before is None else before
-        effort = n if self._is_exhaustive else max(_FEWEST_LEAVES, _LEAVES_PER_NEIGHBOUR * count)
-        out = np.empty((len(queries), count), np.int32)
+        effort, out = self.effort(count), np.empty((len(queries), count), np.int32)
 
         def search(rows: slice) -> None:
             _search(*self._boxes, effort, queries[rows], limits[rows], out[rows])
 
         spread(search, chunks(len(queries), _QUERIES_PER_TASK))
         return out
+
+    def effort(self, count: int) -> int:
+        """The leaves that a search may visit before it grows choosy."""
+        if self._is_exhaustive:
+            return len(self.order)
+        return max(_FEWEST_LEAVES, _LEAVES_PER_NEIGHBOUR * count)
 
     def others(self, queries: Floats, own: Ints, count: int) -> Ints:
         """As `nearest`, but each query skips its `own` row, if that is among them."""

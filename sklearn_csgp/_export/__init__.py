@@ -1,0 +1,1 @@
+"""Turn a frozen emulator into C. The folder `c` holds its evaluator, and these make its tables."""

@@ -14,7 +14,7 @@ ROOT = Path(sklearn_csgp.__file__).parent
 GENERAL = ["_version", "_typing", "_runtime", "_numerics", "_data"]
 CORE = [
     *("kernels", "_covariance", "_linalg", "_model", "_inference", "_radial_basis", "features"),
-    *("_emulator", "_fit", "_estimator", "regressor", "classifier", "_loading", "__init__"),
+    *("_emulator", "_fit", "_estimator", "regressor", "classifier"),
 ]
 TOOLS = [
     *(
@@ -26,9 +26,11 @@ TOOLS = [
         "datasets",
         "design",
     ),
-    *("inspection", "metrics", "sensitivity", "uncertainty", "plots"),
+    *("_export", "export", "inspection", "metrics", "sensitivity", "uncertainty", "plots"),
 ]
-LAYERS = GENERAL + CORE + TOOLS
+LAYERS = [*GENERAL, *CORE, *TOOLS, "_loading", "__init__", "_cli", "__main__"]
+# The C export reads the frozen emulator, and a study is saved in the same kind of file as one.
+READERS_OF_THE_SAVED_FORM = ("export", "_export.", "_design.storage")
 FILES = {file.relative_to(ROOT).with_suffix("").parts: file for file in ROOT.rglob("*.py")}
 
 
@@ -80,7 +82,12 @@ def test_imports_go_downwards():
 
 
 def test_the_tools_use_the_public_api_alone():
-    found = {parts: private_uses(nodes_of(parts), parts) for parts in FILES if parts[0] in TOOLS}
+    tools = [
+        one
+        for one in FILES
+        if one[0] in TOOLS and not ".".join(one).startswith(READERS_OF_THE_SAVED_FORM)
+    ]
+    found = {parts: private_uses(nodes_of(parts), parts) for parts in tools}
     assert {parts: uses for parts, uses in found.items() if uses} == {}
 
 

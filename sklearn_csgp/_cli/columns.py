@@ -1,0 +1,175 @@
+"""Turn a batch's columns into numbers or labels. An error names its file, row and column."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .messages import UsageError, quoted, say
+from .names import folded
+from .numbers import is_missing, looks_numeric, marks_shown, one_by_one, plain_number
+from .reading import Batch
+
+_CELLS_SEEN = 2000
+_TRUTHS = {"true": True, "false": False}
+_GUARDED = re.compile(r"^'(?=[-=+@\t\r])")  # as `writing` leaves text that looks like a formula
+
+
+class Columns:
+    """The decimal marks follow from the `first` batch: each column's own, or else the file's."""
+
+    def __init__(
+        self, file: str, names: list[str], first: Batch, delimiter: str, decimal: str | None
+    ) -> None:
+        self._file, self.names, self._noted = file, names, set[int]()
+        samples = [_texts(one[:_CELLS_SEEN]) if _is_text(one) else [] for one in first.columns]
+        shown = [marks_shown(cell for cell in own if cell) for own in samples]
+        every = set().union(*shown)
+        usual = every.pop() if len(every) == 1 else None
+        self._marks = [decimal or (min(own, key=".,".index) if own else usual) for own in shown]
+        self._comma_is_likely = delimiter == ";" and not any(shown)
+
+    def fault(self, batch: Batch, row: int, k: int, text: str) -> UsageError:
+        return UsageError(
+            f"{self._file}, row {batch.rows[row]}, column {quoted(self.names[k])}: {text}"
+        )
+
+    def note_once(self, batch: Batch, row: int, k: int, text: str) -> None:
+        """For each column."""
+        if k not in self._noted:
+            self._noted.add(k)
+            say(self.fault(batch, row, k, text), "warning")
+
+    def holds_numbers(self, batch: Batch, k: int) -> bool:
+        """Whether half of its cells do. The others are then mistakes, and not labels."""
+        if not _is_text(column := batch.columns[k]):
+            return _is_number(column.type) or pa.types.is_null(column.type)
+        cells = [
+            one
+            for one in _texts(column[:: -(-len(column) // _CELLS_SEEN)])
+            if one and not is_missing(one)
+        ]
+        return 2 * sum(map(looks_numeric, cells)) >= len(cells)
+
+    def numbers(self, batch: Batch, k: int) -> np.ndarray:
+        """With NaN for a missing one."""
+        column = batch.columns[k]
+        if _is_text(column):
+            out = self._parsed(batch, k)
+        elif (
+            _is_number(column.type)
+            or pa.types.is_boolean(column.type)
+            or pa.types.is_null(column.type)
+        ):
+            out = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        else:
+            raise self.fault(batch, 0, k, f"it holds {column.type}, not numbers. Convert it.")
+        if np.isinf(out).any():
+            raise self.fault(
+                batch,
+                int(np.isinf(out).argmax()),
+                k,
+                "the value is infinite. Leave it empty if it is not known.",
+            )
+        return out
+
+    def _parsed(self, batch: Batch, k: int) -> np.ndarray:
+        column, mark = batch.columns[k].cast(pa.string()), self._marks[k]
+        if mark != ",":
+            with suppress(pa.ArrowInvalid):  # all are plain, as nearly always
+                return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        cells = column.to_pylist()
+        if mark is None and len(shown := marks_shown(filter(None, cells))) == 1:
+            mark = self._marks[k] = shown.pop()
+        if mark is None and (
+            rows := [j for j, one in enumerate(cells) if one and "," in one and looks_numeric(one)]
+        ):
+            if not self._comma_is_likely:
+                text = (
+                    f"{quoted(cells[rows[0]])} may have a decimal comma, or mark thousands. Say "
+                    "which by --decimal."
+                )
+                raise self.fault(batch, rows[0], k, text)
+            mark = ","
+        out, bad = one_by_one(cells, mark or ".")
+        if bad is None:
+            return out
+        remedy = "Correct it, or leave it empty if it is not known."
+        if looks_numeric(cells[bad]):
+            remedy = (
+                f"The decimal mark is {mark or '.'!r} here. Use one mark throughout, or give "
+                "--decimal."
+            )
+        raise self.fault(batch, bad, k, f"{quoted(cells[bad])} is not a number. {remedy}")
+
+    def labels(self, batch: Batch, k: int) -> Any:
+        """For a fit. Spellings that differ only in case or spaces become the commonest."""
+        if not _is_text(column := batch.columns[k]) or pa.types.is_dictionary(column.type):
+            return column.to_pandas()
+        cells = pd.Series([_label(one) for one in _texts(column)], dtype=object)
+        counts = cells.value_counts().sort_index().sort_values(kind="stable")
+        spelling = {folded(one): one for one in counts.index}
+        if spelling.keys() <= _TRUTHS.keys() and not cells.isna().any():
+            return cells.map(lambda one: _TRUTHS[folded(one)]).astype(bool)
+        return cells.map(lambda one: one and spelling[folded(one)]).astype(object)
+
+    def among(self, batch: Batch, k: int, known: Sequence[Any]) -> np.ndarray:
+        """For a prediction: each cell as the `known` label that it means, or else as it is."""
+        codes, cells = pd.factorize(np.array(batch.columns[k].to_pylist(), object))
+        mark = self._marks[k] or "."
+        meant = {_key(one, "."): one for one in known} | {
+            one: one for one in known if isinstance(one, str)
+        }
+        texts = [_label(one) if isinstance(one, str) else one for one in cells]
+        labels = [meant.get(one, meant.get(_key(one, mark), one)) for one in texts]
+        return np.fromiter([*labels, None], object)[codes]
+
+    def truths(self, batch: Batch, k: int) -> np.ndarray:
+        """As 0, 1 or NaN."""
+        found = self.among(batch, k, [False, True, 0, 1])
+        for row, one in enumerate(found):
+            if not (one is None or one in (0, 1)):
+                raise self.fault(batch, row, k, f"{quoted(one)} is neither true nor false.")
+        return found.astype(float)
+
+    def as_given(self, batch: Batch, k: int) -> Any:
+        """A column that is only carried along. Its numbers get a decimal point."""
+        column = batch.columns[k]
+        if not pa.types.is_string(column.type):
+            return column
+        column = pc.utf8_trim_whitespace(column)
+        if self._marks[k] != ",":
+            return column
+        return pa.array(
+            [one and (plain_number(one, ",") or one) for one in column.to_pylist()], pa.string()
+        )
+
+
+def _is_text(column: Any) -> bool:
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def _is_number(kind: Any) -> bool:
+    return bool(
+        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    )
+
+
+def _texts(column: Any) -> list[Any]:
+    return list(column.to_pylist())
+
+
+def _label(cell: str | None) -> str | None:
+    return (cell and _GUARDED.sub("", cell.strip())) or None
+
+
+def _key(label: Any, mark: str) -> Any:
+    """The same for 2, "2" and "2.0", and for text in another case."""
+    text = None if isinstance(label, bool) else plain_number(str(label), mark)
+    return (float(text),) if text else (folded(label),)

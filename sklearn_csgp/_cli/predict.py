@@ -1,0 +1,116 @@
+"""`csgp predict`."""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from tqdm import tqdm
+
+from .._data.validation import input_names
+from .columns import Columns
+from .messages import UsageError, listed, quoted
+from .names import matches, place_of
+from .reading import Batch, Source, open_table
+from .runs import as_taken, is_classifier, open_model
+from .writing import require_apart, table_writer
+
+_CELLS_AT_ONCE, _MOST_ROWS = 2**19, 2**16
+
+
+def predict(options: Namespace) -> None:
+    require_apart([options.output], [options.model, options.table])
+    model = open_model(options.model).set_params(verbose=0, n_jobs=None)
+    has_failures = bool(np.any(model.training_.get("failed")))
+    inputs, results = input_names(model).tolist(), _result_names(model, has_failures)
+    with open_table(options, inputs) as source, table_writer(options.output) as write:
+        names, places = _match(model, source)
+        shown = [inputs[places.index(k)] if k in places else name for k, name in enumerate(names)]
+        kept = [k for k, name in enumerate(shown) if name or k == 0]
+        header = _distinct([shown[k] for k in kept], results) + results
+        size = int(np.clip(_CELLS_AT_ONCE // len(header), 1, _MOST_ROWS))
+        columns, is_quiet = (
+            None,
+            not sys.stderr.isatty() or (options.output == "-" and sys.stdout.isatty()),
+        )
+        with tqdm(desc="predict", unit=" rows", unit_scale=True, disable=is_quiet, delay=1) as bar:
+            for batch in source.batches(size):
+                columns = columns or Columns(
+                    source.name, names, batch, source.delimiter, options.decimal
+                )
+                values = {k: _read(model, j, columns, batch, k) for j, k in enumerate(places)}
+                found = _results(
+                    model, as_taken(model, list(values.values())), has_failures, options
+                )
+                given = [
+                    _echoed(values[k]) if k in values else columns.as_given(batch, k) for k in kept
+                ]
+                write(header, given + found)
+                bar.update(len(batch.rows))
+        if columns is None:
+            write(header, [np.empty(0)] * len(header))
+
+
+def _match(model: Any, source: Source) -> tuple[list[str], list[int]]:
+    """The file's names, and each input's place among them. Without names they go by position."""
+    inputs, names = input_names(model).tolist(), source.names
+    is_named = names is not None and any(matches(one, names) for one in inputs)
+    if not is_named and not hasattr(model, "feature_names_in_") and source.width == len(inputs):
+        return names or inputs, list(range(len(inputs)))
+    if names is None:
+        raise UsageError(
+            f"{source.name} has no header. Name its {source.width} columns by --columns; the "
+            f"emulator needs {listed(inputs)}."
+        )
+    places = [place_of(name, names, source.name) for name in inputs]
+    if twice := [k for k in places if places.count(k) > 1]:
+        raise UsageError(
+            f"{source.name}: the column {quoted(names[twice[0]])} could be several of "
+            f"{listed(inputs)}. Give each its exact name."
+        )
+    return names, places
+
+
+def _read(model: Any, j: int, columns: Columns, batch: Batch, k: int) -> np.ndarray:
+    if labels := model.categories_[j]:
+        return columns.among(batch, k, labels)
+    values = columns.truths(batch, k) if model.is_categorical_[j] else columns.numbers(batch, k)
+    if np.isnan(values).any():
+        columns.note_once(
+            batch, int(np.isnan(values).argmax()), k, "it is empty, so it counts as not known."
+        )
+    return values
+
+
+def _echoed(values: np.ndarray) -> Any:
+    if values.dtype != object:
+        return values
+    return pa.array([None if one is None else str(one) for one in values], pa.string())
+
+
+def _result_names(model: Any, has_failures: bool) -> list[str]:
+    if is_classifier(model):
+        return ["class", *(f"p_{label}" for label in model.classes_.tolist())]
+    names = [name + suffix for name in model.output_names_ for suffix in ("", "_std")]
+    return names + ["p_failure"] * has_failures
+
+
+def _results(model: Any, X: Any, has_failures: bool, options: Namespace) -> list[Any]:
+    if is_classifier(model):
+        chances = model.predict_proba(X)
+        return [model.classes_[chances.argmax(axis=1)], *chances.T]
+    found = model.predict(X, return_std=True, include_noise=not options.no_noise)
+    both = np.stack([one.reshape(len(X), -1).T for one in found], axis=1).reshape(-1, len(X))
+    return [*both, *([model.predict_failure(X)] if has_failures else [])]
+
+
+def _distinct(names: list[str], results: list[str]) -> list[str]:
+    """A column that has a result's name, such as the true values, is marked as given."""
+    out, taken = [], set(results)
+    for name in names:
+        while name in taken:
+            name += "_given"
+        out.append(name)
+        taken.add(name)
+    return out

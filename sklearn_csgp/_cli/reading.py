@@ -1,0 +1,173 @@
+"""Read a table from a text file, a Parquet file or a pipe, a batch of rows at a time."""
+
+import codecs
+import csv
+import io
+import sys
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from .layout import Layout, find_layout, is_comment, split_rows
+from .messages import UsageError, quoted, say
+from .numbers import is_missing, looks_numeric
+
+_LINES_SEEN, _LONGEST_CELL = 1000, 2**20
+_COMPRESSIONS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _as_windows(error: Any) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are taken for Western Windows, wherever in the file they come."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("windows", _as_windows)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`rows` has each one's number in the file: its line, or its place from 1 in Parquet."""
+
+    columns: list[Any]
+    rows: np.ndarray
+
+
+@contextmanager
+def open_table(options: Namespace, wanted: Sequence[str]) -> Iterator["Source"]:
+    """That of `options.table`, in which "-" is standard input."""
+    path = options.table
+    with ExitStack() as stack:
+        stream: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        if kind := _COMPRESSIONS.get(path.rpartition(".")[2].lower()):
+            stream = stack.enter_context(io.BufferedReader(pa.CompressedInputStream(stream, kind)))
+        yield Source(stream, "standard input" if path == "-" else path, wanted, options)
+
+
+class Source:
+    """`wanted` are names that its header should have. `names` is None if it has no header."""
+
+    def __init__(self, stream: Any, name: str, wanted: Sequence[str], options: Namespace) -> None:
+        self.name, self._options = name, options
+        self._stream, start = stream, stream.peek(4)[:4]
+        self._parquet, self.delimiter = None, ","
+        if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+            raise UsageError(f"{self.name} is a workbook or an archive. Save the table as CSV.")
+        if start == b"PAR1":
+            self._parquet = pq.ParquetFile(
+                stream if stream.seekable() else io.BytesIO(stream.read())
+            )
+            self.names: list[str] | None = list(self._parquet.schema_arrow.names)
+            self.width = len(self.names)
+        else:
+            self._open_text(start, wanted)
+
+    def batches(self, size: int) -> Iterator[Batch]:
+        if self._parquet is None:
+            yield from self._of_text(size)
+            return
+        start = 1
+        for batch in self._parquet.iter_batches(size):
+            yield Batch(batch.columns, np.arange(start, start := start + len(batch)))
+
+    def _open_text(self, start: bytes, wanted: Sequence[str]) -> None:
+        known = (name for mark, name in _MARKS.items() if start.startswith(mark))
+        unmarked = (
+            "utf-16-le"
+            if start[1::2] == b"\0\0"
+            else "utf-16-be"
+            if start[::2] == b"\0\0"
+            else "utf-8-sig"
+        )
+        encoding = self._options.encoding or next(known, unmarked)
+        errors = "windows" if encoding == "utf-8-sig" else "replace"
+        self._text = io.TextIOWrapper(self._stream, encoding, errors)
+        self._head = list(islice(self._text, _LINES_SEEN))
+        if any("\0" in line for line in self._head):
+            raise UsageError(f"{self.name} is neither text nor Parquet. Save the table as CSV.")
+        given = self._options.columns
+        self._layout: Layout = find_layout(self._head, wanted, not given, self.name)
+        self.names, self.width = self._layout.names, self._layout.width
+        self.delimiter = self._layout.delimiter
+        if given and len(given) != self.width:
+            raise UsageError(
+                f"{self.name} has {self.width} columns, but --columns names {len(given)}."
+            )
+        self.names = given or self.names
+
+    def _of_text(self, size: int) -> Iterator[Batch]:
+        rows = self._rows()
+        while some := list(islice(rows, size)):
+            numbers, cells = zip(*some, strict=True)
+            yield Batch(
+                [pa.array(one, pa.string()) for one in zip(*cells, strict=True)], np.array(numbers)
+            )
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Without empty rows, comments, repeats of the header, and a row of units below that."""
+        layout, width, is_first = self._layout, self.width, True
+        csv.field_size_limit(_LONGEST_CELL)
+        reader = split_rows(chain(self._head[layout.n_above :], self._text), layout.delimiter)
+        header, line = layout.names or [""], layout.n_above
+        try:
+            for row in reader:
+                start, line = line + 1, layout.n_above + reader.line_num
+                first = row[0] if row else ""
+                if len(row) == width and first[:1].isdigit() and first != header[0]:
+                    is_first = False
+                    yield start, row
+                elif any(cells := [one.strip(" \t\x1a\ufeff\u00a0") for one in row]):
+                    if is_comment(row, width) or cells == header:
+                        continue
+                    if is_first and layout.names and self._are_units(cells):
+                        say(
+                            f"{self.name}, row {start}: it holds no numbers, so it was taken for "
+                            "units.",
+                            "note",
+                        )
+                    else:
+                        yield start, self._fitted(cells, start)
+                    is_first = False
+        except csv.Error as error:
+            raise UsageError(
+                f"{self.name}, row {line + 1}: {error}. Is a quote left open?"
+            ) from None
+
+    def _are_units(self, cells: list[str]) -> bool:
+        """They stand over several columns of numbers. A dash marks one that has no unit."""
+        below = list(islice(split_rows(self._head[self._layout.n_above :], self.delimiter), 1, 10))
+        own = [
+            cell
+            for k, cell in enumerate(cells)
+            if any(looks_numeric(row[k]) for row in below if len(row) > k)
+        ]
+        units = [one for one in own if one == "-" or not is_missing(one)]
+        return len(units) > 1 and not any(map(looks_numeric, own))
+
+    def _fitted(self, cells: list[str], row: int) -> list[str]:
+        """Empty cells beyond the header do no harm, and nor does a header's last delimiter."""
+        names = self.names or [str(k + 1) for k in range(self.width)]
+        if len(cells) < self.width and any(names[len(cells) :]):
+            raise UsageError(
+                f"{self.name}, row {row}, column {quoted(names[len(cells)])}: the row ends after "
+                f"{len(cells)} of {self.width} cells. Complete it, or delete it if it is no point."
+            )
+        if any(cells[self.width :]):
+            raise UsageError(
+                f"{self.name}, row {row}, column {self.width + 1}: the row has {len(cells)} "
+                f"cells, and the table {self.width}. If a cell holds the delimiter or a decimal "
+                "comma, put it in quotes."
+            )
+        return [*cells, *[""] * self.width][: self.width]

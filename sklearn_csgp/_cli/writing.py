@@ -1,0 +1,91 @@
+"""Write a table as CSV or Parquet, a batch at a time. A file appears only once it is whole."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from .._runtime.files import replacing
+from .messages import UsageError
+
+_FORMULA, _NUMBER = r"^[-=+@\t\r]", r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$|^-$"
+
+
+def require_apart(outputs: list[Any], inputs: list[Any]) -> None:
+    """Also check, before any work is done, that each output can be written."""
+    for output in (one for one in outputs if one not in (None, "-")):
+        for path in inputs:
+            if _is_same(output, path):
+                raise UsageError(
+                    f"{output} is also an input, and would be overwritten. Choose another name."
+                )
+        if os.path.isdir(output) or not os.path.isdir(os.path.dirname(os.path.abspath(output))):
+            raise UsageError(f"{output} must name a file in a folder that exists.")
+
+
+def _is_same(output: Any, path: Any) -> bool:
+    """The shell may have given a file as standard input."""
+    try:
+        found = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(path)
+        return os.path.isfile(output) and os.path.samestat(os.stat(output), found)
+    except (OSError, ValueError):
+        return False
+
+
+@contextmanager
+def opened(path: str) -> Iterator[BinaryIO]:
+    """Standard output for "-". A device or a pipe cannot be replaced, so it is written to."""
+    if path == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    else:
+        is_special = os.path.exists(path) and not os.path.isfile(path)
+        with open(path, "wb") if is_special else replacing(path) as file:
+            yield file
+
+
+@contextmanager
+def table_writer(path: str) -> Iterator[Callable[[list[str], list[Any]], None]]:
+    """Yield a function that takes the names and the columns of each batch."""
+    with opened(path) as file, ExitStack() as stack:
+        writers: list[Any] = []
+
+        def write(names: list[str], columns: list[Any]) -> None:
+            arrays = [pa.array(one, from_pandas=True) for one in columns]
+            if not path.lower().endswith((".parquet", ".pq")):
+                if not writers:
+                    writers.append(
+                        file.write((",".join(_cells(pa.array(names)).to_pylist()) + "\n").encode())
+                    )
+                lines = pc.binary_join_element_wise(*map(_cells, arrays), ",")
+                file.write("".join(f"{line}\n" for line in lines.to_pylist()).encode())
+                return
+            table = pa.table(arrays, names)
+            if not writers:
+                writers.append(stack.enter_context(pq.ParquetWriter(file, table.schema)))
+            writers[0].write_table(table)
+
+        yield write
+
+
+def _cells(column: Any) -> Any:
+    """As CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+        return column.cast(pa.string()).fill_null("")
+    try:
+        text = column.cast(pa.string()).fill_null("")
+    except pa.ArrowException:  # such as lists, in Parquet
+        text = pa.array(
+            ["" if one is None else str(one) for one in column.to_pylist()], pa.string()
+        )
+    is_formula = pc.and_not(
+        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NUMBER)
+    )
+    text = pc.if_else(is_formula, pc.binary_join_element_wise("'", text, ""), text)
+    in_quotes = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(text, r'[",;\t\r\n]'), in_quotes, text)

@@ -1,0 +1,264 @@
+"""The command `csgp`, called in this process but for the test of a pipe."""
+
+import base64
+import gzip
+import io
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_csgp import CompactGPRegressor, load
+from sklearn_csgp._cli import predict
+from sklearn_csgp._cli.main import main
+from sklearn_csgp.kernels import Matern
+
+from .oracle import design
+
+HOSTILE = "=1+1 <script>$x$</script>"
+POINTS = "id,angle,tip speed,métal\nA,1.5,1250.25,acier\nB,-2.25,980.5,étain\n"
+QUICK = ("--inference", "map", "--no-validation")
+
+
+def csgp(*arguments):
+    return main([*map(str, arguments)])
+
+
+@pytest.fixture(scope="module")
+def runs():
+    X = design(36, 2)
+    out = pd.DataFrame(
+        {
+            "run": range(1, 37),
+            "angle": (17 * X[:, 0] - 5).round(3),
+            "tip speed": (900 + 900 * X[:, 1]).round(2),
+        }
+    )
+    out["métal"] = ["acier", "étain", HOSTILE] * 12
+    out["drag"] = (out.angle**2 / 100 + out["tip speed"] / 1000 + (out["métal"] == "acier")).round(
+        3
+    )
+    out["lift"] = (np.sin(out.angle / 5) * out["tip speed"]).round(0)
+    return out
+
+
+@pytest.fixture(scope="module")
+def wing(runs, tmp_path_factory):
+    runs.to_csv(table := tmp_path_factory.mktemp("wing") / "runs.csv", index=False)
+    path = table.with_name("wing.csgp")
+    assert csgp("fit", table, "--outputs", "Drag, lift", "--ignore", "run", "-o", path, *QUICK) == 0
+    return path
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def predicted(wing, content, *options):
+    with open("points.csv", "wb") as file:
+        file.write(content if isinstance(content, bytes) else content.encode())
+    assert csgp("predict", wing, "points.csv", "-o", "out.csv", *options) == 0
+    return pd.read_csv("out.csv")
+
+
+def test_the_command_gives_what_the_estimator_does(runs, wing, here):
+    model = CompactGPRegressor(inference="map", random_state=0).fit(
+        runs.iloc[:, 1:4], runs.iloc[:, 4:]
+    )
+    found, points = predicted(wing, POINTS), pd.read_csv(io.StringIO(POINTS))
+    assert found.columns.tolist() == [*points, "drag", "drag_std", "lift", "lift_std"]
+    mean, std = model.predict(points.iloc[:, 1:], return_std=True)
+    assert_allclose(found[["drag", "lift", "drag_std", "lift_std"]], np.hstack([mean, std]), 1e-12)
+
+
+GERMAN = POINTS.replace(",", ";").replace(".", ",")
+FORMS = {
+    "semicolons and decimal commas": GERMAN,
+    "thousands": GERMAN.replace("1250", "1.250"),
+    "quoted commas": "\n".join(
+        ",".join(f'"{cell}"' for cell in row.split(";")) for row in GERMAN.split("\n")[:-1]
+    ),
+    "tabs": POINTS.replace(",", "\t"),
+    "Windows": GERMAN.replace("\n", "\r\n").encode("cp1252"),
+    "old Mac": POINTS.replace("\n", "\r"),
+    "byte-order mark": POINTS.encode("utf-8-sig"),
+    "UTF-16": POINTS.replace(",", "\t").encode("utf-16"),
+    "empty rows": "\n" + POINTS.replace("\n", "\n,,,\n\n"),
+    "title": "sep=,\nAngle study, 3 May\nmade by,hand,,\n" + POINTS,
+    "units": POINTS.replace("\nA", "\n,deg,m/s,\nA"),
+    "repeated header": POINTS.replace("\nB", "\nid,angle,tip speed,métal\nB"),
+    "case and spaces": POINTS.replace("angle,tip speed", " ANGLE , Tip_Speed").replace(
+        "acier", " Acier "
+    ),
+    "trailing delimiters": POINTS.replace("\n", ",\n"),
+    "simulator": "# v2.1\n# id angle tip_speed métal\n"
+    " A  1.5D+00 1.25025E+03 acier\n# ok\n B\t-2.25  980.5 étain\n",
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_files_as_people_save_them_give_the_same_result(form, wing, here):
+    pd.testing.assert_frame_equal(predicted(wing, FORMS[form]), predicted(wing, POINTS))
+
+
+def test_columns_may_be_named_or_compressed_or_parquet(wing, here):
+    expected = predicted(wing, POINTS)
+    header, rows = POINTS.split("\n", 1)
+    assert predicted(wing, rows, "--columns", header).equals(expected)
+    (here / "p.csv.gz").write_bytes(gzip.compress(POINTS.encode()))
+    expected.iloc[:, :4].to_parquet("p.parquet")
+    for name in ("p.csv.gz", "p.parquet"):
+        assert csgp("predict", wing, name, "-o", "out.parquet") == 0
+        pd.testing.assert_frame_equal(pd.read_parquet("out.parquet"), expected)
+
+
+def test_a_messy_table_fits_as_the_clean_one(runs, wing, here):
+    text = runs.to_csv(sep=";", decimal=",").replace("\n", "\r\n")
+    (here / "runs.csv").write_bytes(f"Wing;;\r\n\r\n{text}".encode("cp1252"))
+    assert (
+        csgp("fit", "runs.csv", "--outputs", "drag,l*", "--ignore", "RUN", "-o", "m.csgp", *QUICK)
+        == 0
+    )
+    assert predicted("m.csgp", POINTS).equals(predicted(wing, POINTS))
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (
+            POINTS + "C,1.5,fast,acier\n",
+            "points.csv, row 4, column 'tip speed': 'fast' is not a number",
+        ),
+        (POINTS + "C,inf,1,acier\n", "points.csv, row 4, column 'angle': .* is"),
+        (POINTS + "\nC,1.5", "points.csv, row 5, column 'tip speed': the row ends"),
+        (POINTS + "C,1,5,1000,acier\n", "points.csv, row 4, column 5: the row has 5 cells"),
+        ('angle,tip speed,métal\n1,"1,250",acier\n', "row 2, column 'tip speed': .* --decimal"),
+        (GERMAN + "C;1.5;1000;acier\n", "column 'angle': .* Use one mark throughout"),
+        (
+            POINTS.replace("angle", "angel"),
+            "points.csv has no column 'angle'. It has 'id', 'angel'",
+        ),
+        (POINTS.replace("id", "angle"), "2 columns that could be 'angle'"),
+        ("1.5 1000 acier\n2.5 1100 acier\n", "no header. Name its 3 columns by --columns"),
+        ("", "points.csv is empty"),
+        ("PK\x03\x04", "Save the table as CSV"),
+        ("PAR1 and no more", "points.csv: .*arquet"),
+    ],
+    ids=range(12),
+)
+def test_a_bad_file_gets_one_line_and_leaves_the_old_output(
+    content, words, wing, here, capsys, monkeypatch
+):
+    monkeypatch.setattr(predict, "_MOST_ROWS", 2)  # so that some rows have been written by then
+    (here / "points.csv").write_text(content, encoding="utf-8")
+    (here / "out.csv").write_text("old")
+    assert csgp("predict", wing, "points.csv", "-o", "out.csv") == 1
+    assert re.fullmatch(f"csgp: error: .*{words}.*\n", capsys.readouterr().err)
+    assert sorted(one.name for one in here.iterdir()) == ["out.csv", "points.csv"]
+    assert (here / "out.csv").read_text() == "old"
+
+
+def test_no_input_is_overwritten(wing, here, capsys):
+    (here / "points.csv").write_text(POINTS, encoding="utf-8")
+    (here / "link.csv").symlink_to("points.csv")
+    assert (
+        csgp("predict", wing, "points.csv", "-o", "link.csv")
+        == csgp("report", wing, "-o", wing)
+        == 1
+    )
+    assert capsys.readouterr().err.count("would be overwritten") == 2
+
+
+def test_text_stays_text_and_comes_back(wing, here):
+    found = predicted(wing, f'id,angle,tip speed,métal,drag\n"@a,""b",1,999,{HOSTILE},-3\n')
+    assert found.iloc[0, :5].tolist() == ["'@a,\"b", 1, 999, f"'{HOSTILE}", -3]
+    assert found.columns[4] == "drag_given"
+    assert predicted(wing, (here / "out.csv").read_bytes()).drag.equals(found.drag)
+
+
+def test_it_works_in_a_pipe_that_is_closed_early(wing):
+    command = (
+        f"(echo angle,tip speed,métal; yes 1,1000,acier) | {sys.executable} -m sklearn_csgp "
+        f"predict {wing} | head -2"
+    )
+    found = subprocess.run(command, shell=True, capture_output=True, timeout=120)
+    assert_allclose(pd.read_csv(io.BytesIO(found.stdout)).drag, [2.01], atol=1e-3)
+    assert found.stderr == b""
+
+
+def test_fit_takes_options_validates_and_points_out_a_runs_number(runs, here, capsys):
+    runs.drop(columns="lift").to_csv("runs.csv", index=False)
+    options = ("--kernel", "matern(1.5)", "--warp", "false", "--degree", "1", "--inference", "map")
+    assert csgp("fit", "runs.csv", "--outputs", "drag", "-o", "m.csgp", *options) == 0
+    model, said = load("m.csgp"), capsys.readouterr()
+    assert (type(model.kernel), model.kernel.nu, model.warp, model.degree) == (
+        Matern,
+        1.5,
+        False,
+        1,
+    )
+    assert "'run' looks like a run's number" in said.err
+    assert re.search(r"5-fold.*\n.*RMSE.*\n  drag +36 +\S+ +0\.9\d+ +\d+%", said.out)
+
+
+def test_a_row_of_totals_is_no_run(runs, here, capsys):
+    (here / "runs.csv").write_text(runs.to_csv(index=False) + "Total,1,2,,3,4\n", encoding="utf-8")
+    assert csgp("fit", "runs.csv", "--outputs", "drag", "--ignore", "run", "-o", "m.csgp") == 1
+    assert "row 38, column 'run': 'Total' marks a summary" in capsys.readouterr().err
+
+
+def test_text_as_the_output_gives_a_classifier(runs, here):
+    runs[["angle"]].assign(result=np.where(runs.angle > 3, "stall", "fly")).to_csv(
+        "runs.csv", index=False
+    )
+    assert csgp("fit", "runs.csv", "--outputs", "result", "-o", "m.csgp", "--inference", "map") == 0
+    found = predicted("m.csgp", "angle\n-4,5\n11\n")
+    assert (found.angle.tolist(), found["class"].tolist()) == ([-4.5, 11], ["fly", "stall"])
+    assert_allclose(found.p_fly + found.p_stall, 1)
+    assert csgp("report", "m.csgp", "-o", "r.html") == 0
+    assert (here / "r.html").read_text(encoding="utf-8").count("<img") == 3
+
+
+def test_the_report_needs_nothing_else_and_keeps_text_text(wing, here):
+    assert csgp("report", wing, "-o", "r.html", "--outputs", "drag") == 0
+    page = (here / "r.html").read_text(encoding="utf-8")
+    assert re.findall("<h2>(.*?)<", page) == [
+        "Warnings",
+        "Validation",
+        "Sensitivities",
+        "Slices",
+        "The model",
+    ]
+    assert not re.search("<script|http:|https:|href", page)
+    pictures = [base64.b64decode(one).decode() for one in re.findall('base64,(.*?)"', page)]
+    assert len(pictures) == page.count("src=") == 3
+    assert "=1+1 &lt;script&gt;" in pictures[2]
+
+
+def test_suggest_follows_an_aim_within_bounds(wing, here):
+    aim = (
+        "--minimize",
+        "drag",
+        "--constraint",
+        "lift=500:",
+        "--bounds",
+        "tip speed=1000:",
+        "--bounds",
+        "métal=étain",
+    )
+    assert csgp("suggest", wing, "-n", 3, "-o", "next.csv", *aim) == 0
+    found = pd.read_csv("next.csv")
+    assert (len(found), set(found["métal"])) == (3, {"étain"})
+    assert_allclose(found.iloc[0, :2].astype(float), [5 * np.arcsin(0.5), 1000], rtol=0.1)
+
+
+def test_export_writes_the_function(wing, here):
+    assert csgp("export", wing, "-o", "wing.c", "--no-noise") == 0
+    assert "the function, without noise" in (here / "wing.h").read_text(encoding="utf-8")
+    assert "int wing_predict(" in (here / "wing.c").read_text(encoding="utf-8")

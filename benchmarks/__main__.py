@@ -29,6 +29,8 @@ BENCHMARKS = (
     "biased",
     "reliability",
     "sequential",
+    "study",
+    "outside",
 )
 ON_REQUEST = ("peer_scores", "paper.figure1", "paper.simulation", "paper.galaxies")
 

@@ -44,10 +44,10 @@ def isolated(
     After `patience` seconds, the process is stopped with a `multiprocessing.TimeoutError`.
     """
     with get_context("forkserver").Pool(1) as pool:
-        return pool.apply_async(_with_peak_memory, (function, *arguments)).get(patience)
+        return pool.apply_async(with_peak_memory, (function, *arguments)).get(patience)
 
 
-def _with_peak_memory(function: Callable[..., R], *arguments: Any) -> tuple[R, float]:
+def with_peak_memory(function: Callable[..., R], *arguments: Any) -> tuple[R, float]:
     result = function(*arguments)
     unit = 1 if sys.platform == "darwin" else 1024
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

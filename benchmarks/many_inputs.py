@@ -19,31 +19,10 @@ from sklearn_csgp.metrics import crps, interval_coverage
 
 from . import peers, problems
 from .harness import Table, load_compiled_code, quiet_fit
+from .search_problems import hartmann
 
 N_TEST, FLOOR = 1000, 1e-5  # the second is in sds of y, and is added to both scores of a ratio
 ENSEMBLES = ("onera_drag", "cardiac")
-
-
-def hartmann(u: np.ndarray) -> np.ndarray:
-    """Four bumps in six inputs (Dixon and Szegő 1978)."""
-    rates = [
-        [10, 3, 17, 3.5, 1.7, 8],
-        [0.05, 10, 17, 0.1, 8, 14],
-        [3, 3.5, 1.7, 10, 17, 8],
-        [17, 8, 0.05, 10, 0.1, 14],
-    ]
-    centres = [
-        [1312, 1696, 5569, 124, 8283, 5886],
-        [2329, 4135, 8307, 3736, 1004, 9991],
-        [2348, 1451, 3522, 2883, 3047, 6650],
-        [4047, 8828, 8732, 5743, 1091, 381],
-    ]
-    return -np.exp(-np.sum(rates * (u[:, None] - np.divide(centres, 1e4)) ** 2, 2)) @ [
-        1,
-        1.2,
-        3,
-        3.2,
-    ]
 
 
 # Each function with its active inputs, and then the inputs and the runs of each case.

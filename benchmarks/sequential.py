@@ -14,17 +14,12 @@ from sklearn_csgp.design import select_next_runs
 
 from . import problems
 from .harness import Table, load_compiled_code, paper_model, quiet_fit, timed
+from .search_problems import BRANIN_MINIMUM, branin
 
 ROWS, ADDED, POINTS = 20_000, 10, 100
 ALL_RUNS, CANDIDATES, SEEDS = 40, 10_000, 10
 STARTS = ((10, None), (20, None), (10, 20))  # the runs at the first fit, and at any second
-BRANIN_MINIMUM, NEAR = 5 / (4 * np.pi), 0.01
-
-
-def branin(u: np.ndarray) -> np.ndarray:
-    a, b = 15 * u[:, 0] - 5, 15 * u[:, 1]
-    bowl = (b - 5.1 * a**2 / (4 * np.pi**2) + 5 * a / np.pi - 6) ** 2
-    return bowl + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10
+NEAR = 0.01
 
 
 def minimise(seed: int, first_runs: int, refit_at: int | None) -> tuple[float, int]:

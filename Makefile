@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs benchmarks
 
-demo: $(VENV)/.plot
+demo: $(VENV)/.installed
 	$(BIN)/python examples/galaxies.py
 
 test: $(VENV)/.test
@@ -24,6 +24,10 @@ benchmarks: $(VENV)/.benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
 
 # $(VENV)/.NAME records that the package is installed with its extra NAME.
 .PRECIOUS: $(VENV)/.%

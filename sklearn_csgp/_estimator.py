@@ -135,7 +135,7 @@ class EmulatorEstimator(BaseEstimator):
         return found if len(found) > 1 else found[0]
 
     def _twin(self) -> Self:
-        """One that a later fit leaves as it is: a fit replaces attributes, and never alters them."""
+        """A copy that outlives a later fit, which replaces attributes and never alters them."""
         twin = object.__new__(type(self))
         twin.__dict__ = dict(vars(self))
         return twin

@@ -18,7 +18,7 @@ from sklearn_csgp import CompactGPClassifier, CompactGPRegressor, features, plot
 ROOT = Path(__file__).parents[1]
 ESTIMATORS = (CompactGPRegressor, CompactGPClassifier)
 MODULES = "calibration datasets design features inspection kernels metrics plots sensitivity"
-MODULES += " uncertainty"
+MODULES += " export uncertainty"
 PUBLIC = {
     name: getattr(module, name)
     for module in [sklearn_csgp, *(import_module(f"sklearn_csgp.{one}") for one in MODULES.split())]

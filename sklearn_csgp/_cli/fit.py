@@ -132,7 +132,7 @@ def _note_run_numbers(X: pd.DataFrame, file: str) -> None:
 
 
 def _is_measured(columns: Columns, batch: Batch, k: int) -> bool:
-    """Rather than classes. Numbers with units, and failed runs' words among numbers, are mistakes."""
+    """As opposed to classes. Numbers with units, and words among numbers, are mistakes."""
     cells = batch.columns[k].unique().to_pylist()
     has_digits = any(
         isinstance(one, str) and looks_numeric(one.split(" ")[0].rstrip("%")) for one in cells

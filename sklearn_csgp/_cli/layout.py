@@ -94,7 +94,7 @@ def _candidates(
 
 
 def _as_names(row: list[str], delimiter: str) -> list[str]:
-    """A header may be written as a comment. Between other delimiters, a lone # is a column's name."""
+    """A header may be written as a comment. Except between spaces, a lone # is a name."""
     first, *others = [" ".join(one.split()) for one in row]
     bare = _COMMENT.sub("", first, 1) if _COMMENT.match(first) else first
     return others if others and not bare and delimiter == _WHITESPACE else [bare or first, *others]

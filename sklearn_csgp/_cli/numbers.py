@@ -47,7 +47,7 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
 
 
 def one_by_one(cells: list[str | None], mark: str) -> tuple[np.ndarray, int | None]:
-    """The numbers, with NaN for the missing ones, and the place of the first cell that is neither."""
+    """The numbers, with NaN for missing ones, and the place of the first cell that is neither."""
     out = np.full(len(cells), np.nan)
     for k, cell in enumerate(cells):
         if cell is not None and not is_missing(cell):

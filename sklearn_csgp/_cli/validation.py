@@ -14,11 +14,8 @@ from .._runtime.remarks import held_back
 from ..metrics import interval_coverage
 from .runs import is_classifier, training_table
 
-_FOLDS, _FEWEST, _MOST = (
-    5,
-    15,
-    300,
-)  # between so many runs, a fit is quick, and leaving one out flatters
+_FOLDS = 5
+_FEWEST, _MOST = 15, 300  # between so many runs, a fit is quick, and leaving one out flatters
 _MOST_OUTPUTS = 20  # for refits
 _COVERAGE, _BY_CHANCE, _POOR = 0.95, 0.01, 0.5
 

@@ -11,7 +11,7 @@ _POOL = 2048  # points, from which those beyond the first design are taken
 
 
 def fill(setup: Setup, known: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Points of the unit cube, beside the `known` ones. The first design is the same at each call."""
+    """New points of the unit cube. The first design is the same at each call."""
     d, n_first = len(setup.space), int(np.clip(setup.n_initial - len(known), 0, count))
     if n_first:
         engine = qmc.LatinHypercube(d, optimization="random-cd", seed=setup.seed)

@@ -39,7 +39,7 @@ def front_of(setup: Setup, history: History, model: Callable[[], Any]) -> Bunch:
 
 
 def progress_of(setup: Setup, history: History) -> Bunch:
-    """From the observed values alone. `best` is NaN until a run is feasible, or with no objective."""
+    """From the observed values. `best` is NaN until a run is feasible, or with no objective."""
     best = np.full(len(history), np.nan)
     if not (names := history.output_names):
         return Bunch(targets=history.y, names=[], feasible=np.isfinite(best), best=best)
@@ -58,7 +58,7 @@ def progress_of(setup: Setup, history: History) -> Bunch:
 
 
 def _estimates(setup: Setup, history: History, model: Callable[[], Any]) -> tuple[Floats, Floats]:
-    """Each run's outputs and their stds: the emulator's for a noisy output, and otherwise its own."""
+    """Each run's outputs and their stds. For a noisy output, they are the emulator's."""
     y, is_there = history.y, ~history.has_failed(setup.aim)
     repeats = (
         len(set(first_alike(history.X[is_there]))) < is_there.sum() if is_there.any() else False

@@ -74,9 +74,8 @@ class Planner:
         each = [spread_leaders(tried, scores, size // len(_SPACINGS), one) for one in _SPACINGS]
         each.append(spread_leaders(tried, scores, count, 0))
         listed, reference = np.unique(tried[np.concatenate(each)], axis=0), None
-        if (
-            not outlook.aim.targets
-        ):  # the variance is integrated over the first points, which fill the cube
+        if not outlook.aim.targets:
+            # The variance is integrated over the first points, which fill the cube.
             sample = np.unique(tried[:size][outlook.are_of_interest(tried[:size])], axis=0)
             listed = np.vstack([sample, listed[~are_among(listed, sample)]])
             reference = np.arange(len(sample))

@@ -32,8 +32,7 @@ _ROUNDING = 1e-6  # of a span; a run so near to a bound counts as within it
 
 @dataclass(frozen=True)
 class Dimension:
-    """`values` are those at the `_KNOTS`; or for the kinds "choice" and "label", all that there
-    are.
+    """`values` are those at the `_KNOTS`, or all of them for the kinds "choice" and "label".
 
     An input that `is_unbounded` has a distribution that goes on beyond them.
     """
@@ -59,7 +58,7 @@ class Dimension:
 
     @cached_property
     def is_logarithmic(self) -> bool:
-        """Whether its middle lies nearer to its ends' geometric mean than to their arithmetic one."""
+        """Whether its median is nearer to its ends' geometric mean than to their midpoint."""
         low, middle, high = np.quantile(self.values, [0, 0.5, 1])
         return bool(low > 0 and 2 * middle < np.sqrt(low * high) + (low + high) / 2 < high * 2)
 

@@ -11,7 +11,7 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, Stan
 
 from ._data.validation import input_names
 from ._estimator import EmulatorEstimator
-from ._export.header import header_text
+from ._export.header import SIGNATURE, header_text
 from ._export.source import write_source
 from ._runtime.files import replacing
 from ._runtime.threads import own_threads
@@ -48,6 +48,8 @@ def to_c(
         If it has a kernel, a basis or a step of your own.
     ValueError
         If it has slopes or co-kriging on more runs than the exact solver takes.
+    FileExistsError
+        If the header would replace one that was not exported.
 
     Examples
     --------
@@ -77,6 +79,10 @@ def to_c(
     if not isinstance(last, EmulatorEstimator):
         raise TypeError(f"to_c needs an estimator of sklearn-csgp; got {type(last).__name__}.")
     evaluator, header = last._with_groups(), source.with_suffix(".h")
+    if header.exists() and SIGNATURE.encode() not in header.read_bytes():
+        raise FileExistsError(
+            f"{header} exists, and is not the header of an emulator. Choose another name."
+        )
     scaling = _scaling(steps, last.n_features_in_)
     names = input_names([*steps, last][0])
     with own_threads(), replacing(header) as declarations, replacing(source) as code:

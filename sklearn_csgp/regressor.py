@@ -470,7 +470,8 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
     ) -> Any:
         """Predict, averaging over the posterior.
 
-        For a Dask array or data frame, the mean and the std are of that kind, and lazy.
+        For a Dask array or data frame, the mean and the std are of that kind, and lazy. With
+        ``return_cov``, or a ``fidelity`` for each row, it is gathered instead.
 
         Parameters
         ----------

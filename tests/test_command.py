@@ -96,6 +96,7 @@ FORMS = {
     "case and spaces": POINTS.replace("angle,tip speed", " ANGLE , Tip_Speed").replace(
         "acier", " Acier "
     ),
+    "Fortran": "id angle tip_speed métal\nA 1.5 1250.25 acier ! hot\nB -2.25 980.5 étain # too\n",
     "trailing delimiters": POINTS.replace("\n", ",\n"),
     "simulator": "# v2.1\n# id angle tip_speed métal\n"
     " A  1.5D+00 1.25025E+03 acier\n# ok\n B\t-2.25  980.5 étain\n",
@@ -139,6 +140,7 @@ def test_a_messy_table_fits_as_the_clean_one(runs, wing, here):
         (POINTS + "\nC,1.5", "points.csv, row 5, column 'tip speed': the row ends"),
         (POINTS + "C,1,5,1000,acier\n", "points.csv, row 4, column 5: the row has 5 cells"),
         ('angle,tip speed,métal\n1,"1,250",acier\n', "row 2, column 'tip speed': .* --decimal"),
+        ("angle;tip speed;métal\n1;1.250;acier\n", "row 2, column 'tip speed': .* --decimal"),
         (GERMAN + "C;1.5;1000;acier\n", "column 'angle': .* Use one mark throughout"),
         (
             POINTS.replace("angle", "angel"),
@@ -150,7 +152,7 @@ def test_a_messy_table_fits_as_the_clean_one(runs, wing, here):
         ("PK\x03\x04", "Save the table as CSV"),
         ("PAR1 and no more", "points.csv: .*arquet"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_bad_file_gets_one_line_and_leaves_the_old_output(
     content, words, wing, here, capsys, monkeypatch
@@ -262,3 +264,55 @@ def test_export_writes_the_function(wing, here):
     assert csgp("export", wing, "-o", "wing.c", "--no-noise") == 0
     assert "the function, without noise" in (here / "wing.h").read_text(encoding="utf-8")
     assert "int wing_predict(" in (here / "wing.c").read_text(encoding="utf-8")
+
+
+def test_a_late_row_cannot_change_the_decimal_mark(wing, here, capsys, monkeypatch):
+    monkeypatch.setattr(predict, "_MOST_ROWS", 2)
+    rows = "1\t1.250\tacier\n" * 4 + "1,5\t1.250\tacier\n"
+    (here / "p.txt").write_text(f"angle\ttip speed\tmétal\n{rows}", encoding="utf-8")
+    assert csgp("predict", wing, "p.txt", "-o", "out.csv") == 1
+    assert "row 6, column 'angle'" in capsys.readouterr().err
+
+
+def test_only_a_point_far_beyond_the_runs_warns(wing, here, capsys):
+    predicted(wing, POINTS + "C,13,1850,acier\n")
+    assert capsys.readouterr().err == ""
+    assert predicted(wing, POINTS + "C,0.15-100,1.25,acier\n").angle[2] == 0.15e-100
+    assert "row 4, column 'tip speed': it lies far beyond" in capsys.readouterr().err
+
+
+def test_labels_keep_their_case_and_warnings_count_lines(here, capsys):
+    x, gas = np.linspace(0, 1, 24), ["Co", "CO"] * 12
+    table = pd.DataFrame({"x": x, "gas": gas, "y": np.sin(3 * x) + 10 * (np.array(gas) == "CO")})
+    table.loc[5, "y"] = np.nan
+    (here / "runs.csv").write_text(f"A title\n{table.to_csv(index=False)}#0.5,Co,99\n")
+    assert csgp("fit", "runs.csv", "--outputs", "y", "-o", "m.csgp", *QUICK) == 0
+    said = capsys.readouterr().err
+    assert "failed runs: row 8." in said
+    assert "row 27: it was taken for a comment" in said
+    assert_allclose(predicted("m.csgp", "x,gas\n0.5,Co\n0.5,CO\n").y, [1, 11], atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["o.csv.gz", "o.csv.bz2", "o.csv.zst", "o.tsv"])
+def test_the_outputs_name_chooses_its_form(name, wing, here, monkeypatch):
+    monkeypatch.setattr(predict, "_MOST_ROWS", 1)
+    expected = predicted(wing, POINTS)
+    assert csgp("predict", wing, "points.csv", "-o", name) == 0
+    assert not (here / name).read_bytes().startswith(b"id,")
+    assert csgp("predict", wing, name, "-o", "again.csv") == 0
+    assert_allclose(pd.read_csv("again.csv").drag_given, expected.drag)
+
+
+def test_export_replaces_only_its_own_header(wing, here, capsys):
+    assert csgp("export", wing, "-o", "wing.c") == csgp("export", wing, "-o", "wing.c") == 0
+    (here / "mine.h").write_text("int mine;")
+    assert csgp("export", wing, "-o", "mine.c") == 1
+    assert "mine.h exists" in capsys.readouterr().err
+    assert (here / "mine.h").read_text() == "int mine;"
+
+
+@pytest.mark.parametrize(("limit", "warns"), [(-50, True), (2, False)])
+def test_suggest_warns_of_a_constraint_out_of_reach(limit, warns, wing, here, capsys):
+    aim = ("--maximize", "lift", "--constraint", f"drag=:{limit}")
+    assert csgp("suggest", wing, *aim, "-o", "next.csv") == 0
+    assert ("constraint on 'drag'" in capsys.readouterr().err) == warns

@@ -1,6 +1,7 @@
 """Turn a batch's columns into numbers or labels. An error names its file, row and column."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -26,13 +27,13 @@ class Columns:
     def __init__(
         self, file: str, names: list[str], first: Batch, delimiter: str, decimal: str | None
     ) -> None:
-        self._file, self.names, self._noted = file, names, set[int]()
+        self._file, self.names, self._noted = file, names, set[tuple[int, str]]()
         samples = [_texts(one[:_CELLS_SEEN]) if _is_text(one) else [] for one in first.columns]
         shown = [marks_shown(cell for cell in own if cell) for own in samples]
         every = set().union(*shown)
         usual = every.pop() if len(every) == 1 else None
         self._marks = [decimal or (min(own, key=".,".index) if own else usual) for own in shown]
-        self._comma_is_likely = delimiter == ";" and not any(shown)
+        self._comma_is_likely = delimiter == ";"
 
     def fault(self, batch: Batch, row: int, k: int, text: str) -> UsageError:
         return UsageError(
@@ -40,9 +41,9 @@ class Columns:
         )
 
     def note_once(self, batch: Batch, row: int, k: int, text: str) -> None:
-        """For each column."""
-        if k not in self._noted:
-            self._noted.add(k)
+        """Warn, unless the same has been said of this column."""
+        if (k, text) not in self._noted:
+            self._noted.add((k, text))
             say(self.fault(batch, row, k, text), "warning")
 
     def holds_numbers(self, batch: Batch, k: int) -> bool:
@@ -79,23 +80,13 @@ class Columns:
         return out
 
     def _parsed(self, batch: Batch, k: int) -> np.ndarray:
-        column, mark = batch.columns[k].cast(pa.string()), self._marks[k]
-        if mark != ",":
+        column = batch.columns[k].cast(pa.string())
+        if self._marks[k] is None and pc.any(pc.match_substring_regex(column, "[.,]")).as_py():
+            self._settle_mark(batch, k, column.to_pylist())
+        if (mark := self._marks[k]) != ",":
             with suppress(pa.ArrowInvalid):  # all are plain, as nearly always
                 return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
         cells = column.to_pylist()
-        if mark is None and len(shown := marks_shown(filter(None, cells))) == 1:
-            mark = self._marks[k] = shown.pop()
-        if mark is None and (
-            rows := [j for j, one in enumerate(cells) if one and "," in one and looks_numeric(one)]
-        ):
-            if not self._comma_is_likely:
-                text = (
-                    f"{quoted(cells[rows[0]])} may have a decimal comma, or mark thousands. Say "
-                    "which by --decimal."
-                )
-                raise self.fault(batch, rows[0], k, text)
-            mark = ","
         out, bad = one_by_one(cells, mark or ".")
         if bad is None:
             return out
@@ -107,26 +98,45 @@ class Columns:
             )
         raise self.fault(batch, bad, k, f"{quoted(cells[bad])} is not a number. {remedy}")
 
+    def _settle_mark(self, batch: Batch, k: int, cells: list[Any]) -> None:
+        """Fix the decimal mark of every column that has shown none, so that no later row differs.
+
+        A cell such as 1.500 or 1,500 gets the mark that is usual with the file's delimiter. If it
+        has the other one, that may well mark thousands, and the user must say.
+        """
+        usual, other = ",." if self._comma_is_likely else ".,"
+        shown = marks_shown(filter(None, cells))
+        rows = [j for j, one in enumerate(cells) if one and other in one and looks_numeric(one)]
+        if rows and not shown:
+            text = f"in {quoted(cells[rows[0]])}, the {other!r} may mark decimals or thousands. "
+            raise self.fault(batch, rows[0], k, f"{text}Give the decimal mark by --decimal.")
+        mark = shown.pop() if len(shown) == 1 else usual
+        self._marks = [own or mark for own in self._marks]
+
     def labels(self, batch: Batch, k: int) -> Any:
-        """For a fit. Spellings that differ only in case or spaces become the commonest."""
+        """For a fit. Case matters, since Co and CO may be two things."""
         if not _is_text(column := batch.columns[k]) or pa.types.is_dictionary(column.type):
             return column.to_pandas()
         cells = pd.Series([_label(one) for one in _texts(column)], dtype=object)
-        counts = cells.value_counts().sort_index().sort_values(kind="stable")
-        spelling = {folded(one): one for one in counts.index}
-        if spelling.keys() <= _TRUTHS.keys() and not cells.isna().any():
+        if not cells.isna().any() and set(map(folded, cells.unique())) <= _TRUTHS.keys():
             return cells.map(lambda one: _TRUTHS[folded(one)]).astype(bool)
-        return cells.map(lambda one: one and spelling[folded(one)]).astype(object)
+        return cells
 
     def among(self, batch: Batch, k: int, known: Sequence[Any]) -> np.ndarray:
-        """For a prediction: each cell as the `known` label that it means, or else as it is."""
+        """For a prediction: each cell as the `known` label that it means, or else as it is.
+
+        Another spelling serves if it can mean only one of them.
+        """
         codes, cells = pd.factorize(np.array(batch.columns[k].to_pylist(), object))
-        mark = self._marks[k] or "."
-        meant = {_key(one, "."): one for one in known} | {
-            one: one for one in known if isinstance(one, str)
-        }
+        mark, keys = self._marks[k] or ".", Counter(_key(one, ".") for one in known)
+        meant = {_key(one, "."): one for one in known if keys[_key(one, ".")] == 1}
+        meant |= {one: one for one in known}
         texts = [_label(one) if isinstance(one, str) else one for one in cells]
         labels = [meant.get(one, meant.get(_key(one, mark), one)) for one in texts]
+        for code, (text, label) in enumerate(zip(texts, labels, strict=True)):
+            if isinstance(label, str) and str(text).lower() == label.lower() and text != label:
+                row = int(np.argmax(codes == code))
+                self.note_once(batch, row, k, f"{quoted(text)} was taken for {quoted(label)}.")
         return np.fromiter([*labels, None], object)[codes]
 
     def truths(self, batch: Batch, k: int) -> np.ndarray:

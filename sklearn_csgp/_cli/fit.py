@@ -4,6 +4,7 @@ import ast
 import inspect
 import re
 import sys
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -28,6 +29,13 @@ OPTIONS = [
 _ROWS_AT_ONCE, _MOST_SHOWN = 2**14, 10
 _REMARKS = re.compile("(remark|comment|note|description)s?")
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "grand total", "subtotal"}
+_WORDS = {
+    "categorical_features": "--categorical-features",
+    "Drop it": "Use --ignore",
+    "robust=False": "--robust false",
+    "outliers_ lists the rows, by position. ": "",
+    "predict_failure": "The column p_failure of a prediction",
+}
 
 
 def fit(options: Namespace) -> None:
@@ -67,9 +75,12 @@ def fit(options: Namespace) -> None:
     if categories:
         model.set_params(categorical_features=[name for name in X if X[name].dtype != float])
     try:
-        model.fit(X, y, **{name: columns.numbers(batch, k) for name, k in extras.items()})
+        with warnings.catch_warnings(record=True) as caught:
+            model.fit(X, y, **{name: columns.numbers(batch, k) for name, k in extras.items()})
     except ValueError as error:
         raise UsageError(f"{source.name}: {_in_its_words(str(error), batch)}") from None
+    for one in caught:
+        say(f"{source.name}: {_in_its_words(str(one.message), batch)}", "warning")
     model.set_params(verbose=0).save(options.output)
     print(f"Fitted {listed(names[k] for k in outputs)} to {len(X):,} runs of {listed(X.columns)}.")
     if not options.no_validation:
@@ -188,14 +199,14 @@ def _built(node: Any) -> Any:
 
 def _in_its_words(message: str, batch: Batch) -> str:
     """The estimator counts rows from 0, and knows nothing of the command's options."""
-    message = re.sub(
-        r"\brow (\d+)",
-        lambda found: f"row {batch.rows[min(int(found[1]), len(batch.rows) - 1)]}",
-        message,
-    )
-    return message.replace("categorical_features", "--categorical-features").replace(
-        "Drop it", "Use --ignore"
-    )
+
+    def as_line(number: re.Match[str]) -> str:
+        return str(batch.rows[min(int(number[0]), len(batch.rows) - 1)])
+
+    message = re.sub(r"\brow \d+(, \d+)*", lambda rows: re.sub(r"\d+", as_line, rows[0]), message)
+    for old, new in _WORDS.items():
+        message = message.replace(old, new)
+    return message
 
 
 def _print_validation(found: Validation) -> None:

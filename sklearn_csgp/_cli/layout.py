@@ -101,7 +101,8 @@ def _as_names(row: list[str], delimiter: str) -> list[str]:
 
 
 def _used(row: list[str]) -> int:
-    """Without the empty cells at its end."""
+    """The row's length, without the empty cells or a comment at its end."""
+    row = row[: next((k for k, cell in enumerate(row) if k and cell in ("#", "!")), None)]
     return max((k + 1 for k, cell in enumerate(row) if cell.strip()), default=0)
 
 

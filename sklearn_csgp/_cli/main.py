@@ -47,6 +47,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("interrupted")
         return _INTERRUPTED
+    except FileExistsError as error:
+        say(error, "error")
+        return 1
     except (OSError, pa.ArrowException) as error:
         file = getattr(error, "filename", None) or getattr(options, "table", options.output)
         say(f"{file}: {getattr(error, 'strerror', None) or error}", "error")

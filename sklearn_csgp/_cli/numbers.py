@@ -11,6 +11,7 @@ MISSING = frozenset(
 
 _TO_ASCII = {0x2212: ord("-"), **{0xFEE0 + code: code for code in b"+,-.0123456789"}}  # full width
 _SPACES = "' \u2019\u00a0\u202f\u2009"
+_BARE_EXPONENT = re.compile(r"^([-+]?\d?\.\d+)([-+][1-3]\d\d)$")  # Fortran's, beyond 99
 _PATTERNS = {
     mark: re.compile(
         rf"[-+]?(\d+|[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([eEdD][-+]?\d+)?",
@@ -29,7 +30,7 @@ def is_missing(cell: str) -> bool:
 
 def plain_number(cell: str, mark: str) -> str | None:
     """As Python writes one, or None if it is no number under this decimal mark."""
-    cell = cell.strip().translate(_TO_ASCII)
+    cell = _BARE_EXPONENT.sub(r"\1e\2", cell.strip().translate(_TO_ASCII))
     return cell.translate(_TO_PLAIN[mark]) if _PATTERNS[mark].fullmatch(cell) else None
 
 

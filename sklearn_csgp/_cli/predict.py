@@ -17,6 +17,7 @@ from .runs import as_taken, is_classifier, open_model
 from .writing import require_apart, table_writer
 
 _CELLS_AT_ONCE, _MOST_ROWS = 2**19, 2**16
+_MARGIN = 0.25  # of an input's span; a point further beyond the runs gets a warning
 
 
 def predict(options: Namespace) -> None:
@@ -80,6 +81,14 @@ def _read(model: Any, j: int, columns: Columns, batch: Batch, k: int) -> np.ndar
         columns.note_once(
             batch, int(np.isnan(values).argmax()), k, "it is empty, so it counts as not known."
         )
+    runs = model.training_.X[:, j]
+    low, high = np.fmin.reduce(runs), np.fmax.reduce(runs)
+    if (is_far := np.maximum(low - values, values - high) > _MARGIN * (high - low)).any():
+        text = (
+            f"it lies far beyond the runs, which go from {low:g} to {high:g}. Check its units. "
+            "Neither the prediction nor its std can be trusted there."
+        )
+        columns.note_once(batch, int(is_far.argmax()), k, text)
     return values
 
 

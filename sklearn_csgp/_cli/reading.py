@@ -3,11 +3,13 @@
 import codecs
 import csv
 import io
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, islice
 from typing import Any
 
@@ -20,7 +22,7 @@ from .messages import UsageError, quoted, say
 from .numbers import is_missing, looks_numeric
 
 _LINES_SEEN, _LONGEST_CELL = 1000, 2**20
-_COMPRESSIONS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd"}
+COMPRESSIONS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -51,7 +53,7 @@ def open_table(options: Namespace, wanted: Sequence[str]) -> Iterator["Source"]:
     path = options.table
     with ExitStack() as stack:
         stream: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-        if kind := _COMPRESSIONS.get(path.rpartition(".")[2].lower()):
+        if kind := COMPRESSIONS.get(path.rpartition(".")[2].lower()):
             stream = stack.enter_context(io.BufferedReader(pa.CompressedInputStream(stream, kind)))
         yield Source(stream, "standard input" if path == "-" else path, wanted, options)
 
@@ -62,7 +64,7 @@ class Source:
     def __init__(self, stream: Any, name: str, wanted: Sequence[str], options: Namespace) -> None:
         self.name, self._options = name, options
         self._stream, start = stream, stream.peek(4)[:4]
-        self._parquet, self.delimiter = None, ","
+        self._parquet, self.delimiter, self._has_skipped_a_row = None, ",", False
         if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
             raise UsageError(f"{self.name} is a workbook or an archive. Save the table as CSV.")
         if start == b"PAR1":
@@ -129,7 +131,7 @@ class Source:
                     is_first = False
                     yield start, row
                 elif any(cells := [one.strip(" \t\x1a\ufeff\u00a0") for one in row]):
-                    if is_comment(row, width) or cells == header:
+                    if cells == header or self._is_comment(row, start):
                         continue
                     if is_first and layout.names and self._are_units(cells):
                         say(
@@ -145,6 +147,23 @@ class Source:
                 f"{self.name}, row {line + 1}: {error}. Is a quote left open?"
             ) from None
 
+    def _is_comment(self, row: list[str], line: int) -> bool:
+        """A note tells of the first one that could have been a row of the table."""
+        if len(row) != self.width or not re.match(r"\s*[#%!]", row[0]):
+            return is_comment(row, self.width)
+        is_disabled = self._starts_with_numbers and looks_numeric(row[0].lstrip("#%! "))
+        found = is_disabled or is_comment(row, self.width)
+        if found and any(map(looks_numeric, row[1:])) and not self._has_skipped_a_row:
+            self._has_skipped_a_row = True
+            say(f"{self.name}, row {line}: it was taken for a comment, as are its like.", "note")
+        return found
+
+    @cached_property
+    def _starts_with_numbers(self) -> bool:
+        rows = filter(None, split_rows(self._head[self._layout.n_above :], self.delimiter))
+        found = [looks_numeric(row[0]) for row in rows]
+        return 2 * sum(found) > len(found)
+
     def _are_units(self, cells: list[str]) -> bool:
         """They stand over several columns of numbers. A dash marks one that has no unit."""
         below = list(islice(split_rows(self._head[self._layout.n_above :], self.delimiter), 1, 10))
@@ -157,14 +176,14 @@ class Source:
         return len(units) > 1 and not any(map(looks_numeric, own))
 
     def _fitted(self, cells: list[str], row: int) -> list[str]:
-        """Empty cells beyond the header do no harm, and nor does a header's last delimiter."""
+        """Pad or cut a row to the table's width, if it loses only empty cells or a comment."""
         names = self.names or [str(k + 1) for k in range(self.width)]
         if len(cells) < self.width and any(names[len(cells) :]):
             raise UsageError(
                 f"{self.name}, row {row}, column {quoted(names[len(cells)])}: the row ends after "
                 f"{len(cells)} of {self.width} cells. Complete it, or delete it if it is no point."
             )
-        if any(cells[self.width :]):
+        if any(beyond := cells[self.width :]) and not beyond[0].startswith(("#", "!")):
             raise UsageError(
                 f"{self.name}, row {row}, column {self.width + 1}: the row has {len(cells)} "
                 f"cells, and the table {self.width}. If a cell holds the delimiter or a decimal "

@@ -10,7 +10,7 @@ from .._data.validation import input_names
 from .._design.search import points_around
 from .._design.space import Dimension, Space
 from ..design import select_next_runs
-from .messages import UsageError, quoted
+from .messages import UsageError, quoted, say
 from .names import place_of
 from .numbers import plain_number
 from .runs import as_taken, is_classifier, open_model, with_labels
@@ -46,6 +46,17 @@ def suggest(options: Namespace) -> None:
     ]
     with table_writer(options.output) as write:
         write(input_names(model).tolist(), columns)
+    _note_unmet(model, as_taken(model, with_labels(model, rows[picks])), aim["constraints"])
+
+
+def _note_unmet(model: Any, picks: Any, constraints: dict[int, Any]) -> None:
+    """Warn of each constraint that lies outside the 95% intervals of all the picks."""
+    intervals = model.predict_interval(picks).reshape(len(picks), -1, 2)
+    for output, (low, high) in constraints.items():
+        least, most = intervals[:, output, 0].min(), intervals[:, output, 1].max()
+        if (low is not None and most < low) or (high is not None and least > high):
+            name = quoted(model.output_names_[output])
+            say(f"None of these runs is likely to keep the constraint on {name}.", "warning")
 
 
 def _aim(model: Any, options: Namespace) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Write a table as CSV or Parquet, a batch at a time. A file appears only once it is whole."""
 
+import bz2
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ import pyarrow.parquet as pq
 
 from .._runtime.files import replacing
 from .messages import UsageError
+from .reading import COMPRESSIONS
 
 _FORMULA, _NUMBER = r"^[-=+@\t\r]", r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$|^-$"
 
@@ -51,26 +53,37 @@ def opened(path: str) -> Iterator[BinaryIO]:
 
 @contextmanager
 def table_writer(path: str) -> Iterator[Callable[[list[str], list[Any]], None]]:
-    """Yield a function that takes the names and the columns of each batch."""
+    """Yield a function that takes the names and the columns of each batch.
+
+    The path's suffixes choose Parquet, tabs, or a compression.
+    """
+    suffixes = os.path.basename(path).lower().split(".")[1:] or [""]
+    if suffixes[-1] in ("xls", "xlsx", "ods"):
+        raise UsageError(f"{path} would be a workbook. Write CSV, which spreadsheets open.")
+    delimiter, codec = "\t" if "tsv" in suffixes else ",", COMPRESSIONS.get(suffixes[-1])
     with opened(path) as file, ExitStack() as stack:
-        writers: list[Any] = []
+        parquet, is_first = None, True
 
-        def write(names: list[str], columns: list[Any]) -> None:
-            arrays = [pa.array(one, from_pandas=True) for one in columns]
-            if not path.lower().endswith((".parquet", ".pq")):
-                if not writers:
-                    writers.append(
-                        file.write((",".join(_cells(pa.array(names)).to_pylist()) + "\n").encode())
-                    )
-                lines = pc.binary_join_element_wise(*map(_cells, arrays), ",")
-                file.write("".join(f"{line}\n" for line in lines.to_pylist()).encode())
-                return
-            table = pa.table(arrays, names)
-            if not writers:
-                writers.append(stack.enter_context(pq.ParquetWriter(file, table.schema)))
-            writers[0].write_table(table)
+        def write_parquet(names: list[str], columns: list[Any]) -> None:
+            nonlocal parquet
+            table = pa.table([pa.array(one, from_pandas=True) for one in columns], names)
+            parquet = parquet or stack.enter_context(pq.ParquetWriter(file, table.schema))
+            parquet.write_table(table)
 
-        yield write
+        def write_text(names: list[str], columns: list[Any]) -> None:
+            nonlocal is_first
+            cells = (_cells(pa.array(one, from_pandas=True)) for one in columns)
+            lines = [delimiter.join(_cells(pa.array(names)).to_pylist())] if is_first else []
+            lines += pc.binary_join_element_wise(*cells, delimiter).to_pylist()
+            data, is_first = "".join(f"{line}\n" for line in lines).encode(), False
+            # Each of these formats reads one compressed piece after another as a single file.
+            if codec == "bz2":
+                data = bz2.compress(data)
+            elif codec:
+                data = pa.compress(data, codec, asbytes=True)
+            file.write(data)
+
+        yield write_parquet if suffixes[-1] in ("parquet", "pq") else write_text
 
 
 def _cells(column: Any) -> Any:

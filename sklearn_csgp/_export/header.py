@@ -9,10 +9,11 @@ from .._emulator.discrete import Classes
 from .._emulator.frozen import Emulator
 from .._typing import Floats
 
+SIGNATURE = "written by sklearn-csgp"
 _MOST_LISTED = 1000  # outputs
 
 _TEXT = """\
-/* A Gaussian-process emulator of {n_runs:,} runs, written by sklearn-csgp.
+/* A Gaussian-process emulator of {n_runs:,} runs, {signature}.
  * It is C99: link with -lm.
  *
  * All numbers are in the units of the table that it was fitted to. Beyond the ranges below it
@@ -79,6 +80,7 @@ def header_text(
     listed = [f"mean[{k}]  {_quoted(one)}" for k, one in enumerate(outputs[:_MOST_LISTED])]
     listed += ["and so on, in the order of the table"] * (len(outputs) > _MOST_LISTED)
     return _TEXT.format(
+        signature=SIGNATURE,
         name=name,
         macro=name.upper(),
         n_runs=len(X),

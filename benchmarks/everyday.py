@@ -3,17 +3,17 @@
 import os
 import subprocess
 import sys
-import tarfile
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
-from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
 from sklearn.utils import Bunch
 from threadpoolctl import threadpool_limits
 
@@ -22,7 +22,7 @@ from sklearn_csgp import CompactGPRegressor
 from . import peers, suite
 from .harness import Table, load_compiled_code, median_time, read_table, timed
 
-ROOT, RELEASE = Path(__file__).parents[1], "d9675ed"
+ROOT = Path(__file__).parents[1]
 SETTINGS = ("tiny", "small")
 CALLS, REPEATS, STEP = 101, 3, 1e-5
 
@@ -34,20 +34,6 @@ rng = np.random.default_rng(0)
 X = rng.random((400, 3))
 y = np.sin(6 * X[:, 0]) + X[:, 1] * X[:, 2] + rng.normal(0, 0.1, len(X))
 CompactGPRegressor(random_state=0).fit(X, y).predict(rng.random((100, 3)), return_std=True)
-"""
-GRID = """
-import time, warnings
-import numpy as np
-from sklearn.model_selection import GridSearchCV
-from sklearn_csgp import CompactGPRegressor
-warnings.simplefilter("ignore")
-X = np.random.default_rng(0).random((300, 3))
-y = np.sin(6 * X[:, 0]) + X[:, 1] * X[:, 2]
-CompactGPRegressor(C=1, degree=2).fit(X, y).predict(X)  # compiles
-search = GridSearchCV(CompactGPRegressor(random_state=0), {"C": [0.5, 1, 2], "degree": [1, 2, 3]})
-start = time.process_time()
-search.fit(X, y)
-print(time.process_time() - start)
 """
 
 
@@ -86,26 +72,25 @@ def beside_differences(n_points: int) -> list[float]:
     return [median_time(call, CALLS) for call in calls]
 
 
-def in_new_process(code: str, package: Path, cache: str) -> tuple[float, str]:
-    """The CPU seconds of a process that finds the package in this folder, and what it prints."""
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    settings = os.environ | threads | {"NUMBA_CACHE_DIR": cache}
-    before = os.times()
-    printed = subprocess.check_output([sys.executable, "-c", code], cwd=package, env=settings)
-    return sum(os.times()[2:4]) - sum(before[2:4]), printed.decode()
-
-
 def with_empty_caches(code: str) -> float:
+    """The CPU seconds of a new process."""
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     with TemporaryDirectory() as cache:
-        return in_new_process(code, ROOT, cache)[0]
+        settings, before = os.environ | threads | {"NUMBA_CACHE_DIR": cache}, os.times()
+        subprocess.check_call([sys.executable, "-c", code], cwd=ROOT, env=settings)
+        return sum(os.times()[2:4]) - sum(before[2:4])
 
 
 def grid_seconds() -> list[float]:
-    """Ours, and those of the release, which is taken from the repository's history."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "sklearn_csgp"], cwd=ROOT)
-    with TemporaryDirectory() as folder, tarfile.open(fileobj=BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-        return [float(in_new_process(GRID, one, folder)[1]) for one in (ROOT, Path(folder))]
+    """Ours over C and the degree, and the peer's over as many smoothnesses and noises."""
+    X = np.random.default_rng(0).random((300, 3))
+    y = np.sin(6 * X[:, 0]) + X[:, 1] * X[:, 2]
+    ours = GridSearchCV(CompactGPRegressor(random_state=0), {"C": [0.5, 1, 2], "degree": [1, 2, 3]})
+    grid = {"kernel__k1__k2__nu": [1.5, 2.5, np.inf], "alpha": [1e-10, 1e-8, 1e-6]}
+    searches = ours, GridSearchCV(peers.dense_model(X.shape[1]), grid)
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+        clone(ours).set_params(cv=2).fit(X, y)  # compiles
+        return [timed(partial(search.fit, X, y))[0] for search in searches]
 
 
 def run(options: Namespace) -> None:
@@ -141,4 +126,4 @@ def run(options: Namespace) -> None:
             report(f"gradient at {label}", "central differences", [beside_differences(n_points)])
     first = [list(map(with_empty_caches, (FIRST_CALL, PEERS_IMPORT))) for _ in range(REPEATS)]
     report("first call", "importing scikit-learn's GP", first)
-    report("grid of 46 fits", f"release {RELEASE}", [grid_seconds()])
+    report("grid of 46 fits", "scikit-learn's GP", [grid_seconds()])

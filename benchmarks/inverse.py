@@ -48,7 +48,7 @@ def judge(model: Any, truth: np.ndarray, observed: np.ndarray, sd: Any, box: np.
         ),
         "calibrations that converged": found.converged,
         "the emulator's std over the noise's": np.median(found.emulator_std / sd),
-        "the allowance": found.allowance,
+        "the variance inflation": found.allowance,
         "seconds for one": seconds,
         "history matches that keep the truth": wave.plausible[0],
         "share of the box that they rule out": 1 - wave.plausible[1:].mean(),

@@ -1,10 +1,10 @@
-"""The defaults on many problems of every size, beside release 91e096f and the best peer.
+"""The defaults on many problems of every size, beside the best peer.
 
 ``suite/NAME.npz`` in the data directory holds X_test and, for each setting S, X_train_S,
 y_train_S and y_test_S. The functions are from the study of emulators by Rumsey et al., with
 values computed by reidmorris/duqling_py. The setting "large" takes its data from `problems`.
 
-The reference figures are of one seed. A ratio of CRPS has the problem's floor added to both
+The peers' figures are of one seed. A ratio of CRPS has the problem's floor added to both
 scores, so that rounding error decides nothing.
 """
 
@@ -34,16 +34,17 @@ POOR_COVERAGE = 0.85
 
 @dataclass(frozen=True)
 class Result:
-    """One problem's means over the seeds. A ratio is NaN where the reference has no figure."""
+    """One problem's means over the seeds. The ratio is NaN where no peer has a figure."""
 
     reference: dict[str, str]
     crps: float
     coverage: float
     seconds: float
 
-    def ratio(self, to: str) -> float:
+    @property
+    def ratio(self) -> float:
         floor = float(self.reference["floor"])
-        return (self.crps + floor) / (float(self.reference[f"{to} CRPS"] or "nan") + floor)
+        return (self.crps + floor) / (float(self.reference["peer CRPS"] or "nan") + floor)
 
 
 def load(reference: dict[str, str], data_dir: Path | None) -> Bunch | None:
@@ -76,21 +77,17 @@ def count_off(coverages: list[float]) -> str:
 
 
 def summarise(setting: str, results: list[Result]) -> dict[str, Any]:
-    to_release, to_peer = ([one.ratio(to) for one in results] for to in ("release", "peer"))
-    seconds, worst = [one.seconds for one in results], results[np.nanargmax(to_release)]
-    released = [float(one.reference["release coverage"] or "nan") for one in results]
+    ratios, seconds = [one.ratio for one in results], [one.seconds for one in results]
+    worst = results[np.nanargmax(ratios)]
     return {
         "setting": setting,
         "problems": len(results),
-        "CRPS to release": gmean(to_release, nan_policy="omit"),
-        "worst": f"{worst.ratio('release'):.2f}, {worst.reference['problem']}",
-        "CRPS to best peer": gmean(to_peer, nan_policy="omit"),
-        "its median": np.nanmedian(to_peer),
-        "its worst": np.nanmax(to_peer),
+        "CRPS to best peer": gmean(ratios, nan_policy="omit"),
+        "its median": np.nanmedian(ratios),
+        "its worst": f"{worst.ratio:.2f}, {worst.reference['problem']}",
         "coverage": np.mean([one.coverage for one in results]),
         "under 85%": sum(one.coverage < POOR_COVERAGE for one in results),
         "off": count_off([one.coverage for one in results]),
-        "off in release": count_off(released),
         "median CPU": np.median(seconds),
         "longest CPU": max(seconds),
     }

@@ -6,8 +6,7 @@ An emulator stands in for a slow simulator. It learns from a table of runs, pred
 at once, and says how far off it may be. Here we take one simulator from a design to an answer.
 **If you already have a CSV file of runs, start at step 2.**
 
-You need the package with its plots, and pandas: ``pip install ".[plot]" pandas`` in a clone. The
-whole script takes under a minute, and writes two files to the working folder.
+The whole script takes under a minute, and writes two files to the working folder.
 
 A solvent leaks into groundwater. Our simulator gives its concentration at a well 200 m downstream,
 from the strength and width of the source, the speed of the water, and the solvent's half-life.
@@ -231,8 +230,9 @@ after = np.abs(model.predict(candidates) - simulator(candidates)).mean()
 print(f"Ten more runs take the mean error there from {before:.2g} to {after:.2g} mg/L")
 
 # %%
-# From here, :doc:`/guide` covers noise, several outputs and large data, and :doc:`/tables` covers
-# categories, gradients and cheaper versions of a simulator.
+# From here, :doc:`/tables` covers noise, categories, gradients and cheaper versions of a simulator.
+# :doc:`/uncertainty` gives a probability of failure, a :doc:`study </studies>` finds an optimum by
+# itself, and :doc:`/outside` turns ``emulator.csgp`` into a report or a C function.
 
 # sphinx_gallery_start_ignore
 # The text above must stay true.

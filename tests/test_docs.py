@@ -101,7 +101,7 @@ def test_every_fitted_attribute_is_documented(estimator, table):
 
 def test_every_diagnostic_is_in_the_guide(table):
     model = CompactGPRegressor(inference="map").fit(*table)
-    text = page("docs/guide.rst").split("Reading the diagnostics")[1].split("Solvers ---")[0]
+    text = page("docs/guide.rst").split("Reading the diagnostics")[1]
     rows = " ".join(re.findall(r"\* - (.*?) - ", text))
     assert set(re.findall(r"``(\w+)``", rows)) == {"diagnostics_", *model.diagnostics_}
 
@@ -150,7 +150,7 @@ HEADLINES = {
         "few_runs; 40 runs, defaults; least coverage; .0%",
         "few_runs; 100 runs, defaults; coverage; .0%",
     ],
-    "Of {} small random problems, {} went wrong": [
+    "Of {} small random problems, {} had over twice": [
         "small; all; problems",
         "small; all; wrong, unwarned",
     ],
@@ -178,12 +178,13 @@ def test_the_readmes_figures_are_those_of_the_results():
     ("name", "words", "constant"),
     [
         ("README.rst", "exact up to {:,} rows", "_fit.selection.search.MOST_FOR_EXACT"),
-        ("docs/guide.rst", "Exact up to {:,} distinct", "_fit.selection.search.MOST_FOR_EXACT"),
-        ("docs/guide.rst", "zeros, up to {} rows", "_fit.selection.paper._MOST_FOR_DENSE"),
-        ("docs/guide.rst", "as many, up to {}.", "_linalg.vecchia.counts._MOST_IN_PREDICTION"),
-        ("docs/guide.rst", "From {:,} rows, a", "_fit.selection.mean._ROWS_FOR_KERNEL_FEATURES"),
+        ("docs/exact.rst", "Exact up to {:,} distinct", "_fit.selection.search.MOST_FOR_EXACT"),
+        ("docs/exact.rst", "zeros, up to {} rows", "_fit.selection.paper._MOST_FOR_DENSE"),
+        ("docs/exact.rst", "as many, up to {}.", "_linalg.vecchia.counts._MOST_IN_PREDICTION"),
+        ("docs/exact.rst", "From {:,} rows, a", "_fit.selection.mean._ROWS_FOR_KERNEL_FEATURES"),
+        ("docs/guide.rst", "exact up to {:,} distinct", "_fit.selection.search.MOST_FOR_EXACT"),
         ("docs/guide.rst", "and warn above {}.", "_fit.budget.HARMFUL_ERROR"),
-        ("docs/guide.rst", "Up to {:,}, counting", "_fit.sizes._MOST_INPUTS"),
+        ("docs/large.rst", "Up to {:,}, counting", "_fit.sizes._MOST_INPUTS"),
         ("docs/method.rst", "Exact up to {:,} sites", "_fit.selection.search.MOST_FOR_EXACT"),
         ("docs/method.rst", "On up to {} runs, with", "_inference.quick.MOST_FOR_WHOLE"),
         ("docs/method.rst", "the {} nearest earlier", "_linalg.vecchia.counts._USUAL"),

@@ -266,11 +266,56 @@ def test_a_bad_result_changes_nothing(X, y, words, tmp_path):
     assert (pickle.dumps(study), path.read_bytes()) == before
 
 
-def test_outputs_that_do_not_fit_stop_the_run_and_keep_their_text():
+def test_outputs_that_do_not_fit_stop_at_once_and_can_still_be_told():
     study = study_of(minimize="drag")
-    with pytest.raises(ValueError, match="does not fit"):
+    with pytest.raises(ValueError, match=r"returned \{'Drag': 1.25\}, which does not fit"):
         study.run(lambda x: {"Drag": 1.25}, 20, verbose=0)
-    assert "{'Drag': 1.25}" in study.messages_[0]
+    assert (len(study.X_), len(study.pending_)) == (0, 1)
+    assert study.tell(study.pending_, {"drag": 1.25}).best_.estimate == 1.25
+
+
+def test_a_dict_may_hold_more_than_the_outputs():
+    def simulator(x):
+        extra = {"steps": 3} if len(study.X_) % 2 else {"mass": 2}
+        return {"drag": bowl(x), "log": "run.log", "field": np.ones(4), **extra}
+
+    study = study_of(minimize="drag")
+    assert not study.run(simulator, 4, verbose=0).failed_.any()
+    assert study.y_.columns.tolist() == ["drag", "mass"]
+    assert_array_equal(study.y_["mass"], [2, np.nan] * 2)
+
+
+def test_a_worker_that_dies_leaves_its_run_pending():
+    study = study_of(minimize=0)
+    with pytest.raises(ValueError, match="A worker died"):
+        study.run(lambda x: os._exit(1), 1, n_jobs=2, verbose=0)
+    assert_array_equal(study.pending_, study_of().ask())
+
+
+def test_a_rounded_bound_is_within_the_bounds_but_a_near_miss_is_not():
+    study = study_of([(0, np.pi / 2), 9.80665, {1 / 3, 1 / 7}], maximize=0, noisy=False)
+    study.tell([[1.571, 9.807, 0.333], [1.575, 9.807, 0.333], [1.0, 9.807, 0.143]], [2, 3, 1])
+    assert study.progress_.feasible.tolist() == [True, False, True]
+    assert study.best_.x[0] == 1.571
+
+
+def test_text_is_a_label_even_if_it_reads_as_a_number():
+    study = study_of({"grade": ["304", "316"], "x": (0, 1)}, minimize=0)
+    study.run(lambda x: (x["x"] - 0.5) ** 2 + (x["grade"] == "304"), 9, verbose=0)
+    assert (set(study.X_.grade), study.best_.x["grade"]) == ({"304", "316"}, "316")
+
+
+def test_a_penalty_gets_a_warning_and_a_plateau_none():
+    X = design(12, 2)
+    y = np.array([*map(bowl, X)])
+    study_of(minimize=0).tell(X, np.minimum(y, 0.2)).ask()
+    with pytest.warns(UserWarning, match=r"Several runs gave 1e\+30"):
+        study_of(minimize=0).tell(X, np.where(X[:, 0] > 0.6, 1e30, y)).ask()
+
+
+def test_a_huge_offset_does_no_harm():
+    study = Study(SQUARE, maximize=0, random_state=0).run(lambda x: 1e12 - bowl(x), 16, verbose=0)
+    assert bowl(study.best_.x) < 0.01
 
 
 def test_ctrl_c_loses_no_run_and_leaves_none_pending(tmp_path):

@@ -34,7 +34,7 @@ _WORDS = {
     "Drop it": "Use --ignore",
     "robust=False": "--robust false",
     "outliers_ lists the rows, by position. ": "",
-    "predict_failure": "The column p_failure of a prediction",
+    "predict_failure": "the column p_failure of a prediction",
 }
 
 

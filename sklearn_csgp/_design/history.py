@@ -16,6 +16,7 @@ from .aim import Aim
 from .space import Space
 
 _SAME_RUN = 0.01  # in the unit cube: a run may come back with its inputs rounded
+_DWARFING = 1e8  # beside a value so much larger, the squares of the others are lost to rounding
 
 
 class InfiniteOutputError(ValueError):
@@ -48,6 +49,16 @@ class History:
         lacks = np.isnan(self.y)
         needed = aim.among(self.output_names).outputs if self.output_names else []
         return np.asarray(lacks.all(axis=1) | lacks[:, needed].any(axis=1))
+
+    def penalty(self, aim: Aim) -> float | None:
+        """A recurring value such as 1e30 in an output that the aim needs, if there is one."""
+        for output in aim.among(self.output_names).outputs if self.output_names else []:
+            own = self.y[~np.isnan(self.y[:, output]), output]
+            is_largest = abs(own) == abs(own).max(initial=0)
+            others = abs(own[~is_largest]).max(initial=0)
+            if is_largest.sum() > 1 and 0 < _DWARFING * others < abs(own).max():
+                return float(own[is_largest][0])
+        return None
 
     @property
     def _are_named(self) -> bool:
@@ -133,7 +144,7 @@ def _read_outputs(
     if values.shape[1] != len(names):
         raise ValueError(
             f"y must have {len(names)} output(s) for each run ({listed(names)}); got "
-            f"{values.shape[1]}."
+            f"{listed(labels) if labels else values.shape[1]}."
         )
     if known and labels:
         values = np.array(
@@ -156,9 +167,9 @@ def _labels_and_values(y: Any, n_runs: int, known: list[str] | None) -> tuple[An
         return _of_each_run(y, known)
     else:
         values = as_floats(y, "y")
-        return None, values.reshape(
-            (1, -1) if n_runs == 1 else (-1, 1)
-        ) if values.ndim < 2 else values
+        if values.ndim < 2:
+            values = values.reshape((1, -1) if n_runs == 1 else (-1, 1))
+        return None, values
     columns = [np.ravel(as_floats(one, "y")) for one in columns]
     if len({len(one) for one in columns}) != 1:
         raise ValueError("y must have one value of each output for each run. Use NaN for a gap.")

@@ -27,7 +27,8 @@ _KNOTS = np.linspace(0, 1, 257)
 # An input without bounds is searched over the central 99.8% of its distribution. For a contour,
 # which may lie far in a tail, its normal score is widened, and reaches so many sds.
 _TAIL, _WIDENING, _REACH = 0.001, 2.0, 5.5
-_ROUNDING = 1e-6  # of a span; a run so near to a bound counts as within it
+_SLACK = 1e-6  # of a span; a run so near to a bound counts as within it
+_MOST_ROUNDING = 0.01  # of a span; a bound that was written with fewer digits may move so far
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Dimension:
 
     def to_unit(self, numbers: Floats) -> Floats:
         """A discrete value lies in the middle of its share. Beyond the ends, the map is linear."""
-        values, shares = self._middles
+        numbers, (values, shares) = self._unrounded(numbers), self._middles
         if len(values) == 1:
             return 0.5 + (numbers - values) / (abs(values) + (values == 0))
         beyond = numbers - np.clip(numbers, values[0], values[-1])
@@ -80,12 +81,40 @@ class Dimension:
 
     def holds(self, numbers: Floats) -> np.ndarray:
         """A mask of those that the bounds allow."""
-        slack = _ROUNDING * (np.ptp(self.values) or abs(self.values[0]))
+        numbers, slack = self._unrounded(numbers), _SLACK * self._span
         if self.kind == "choice":
             return np.abs(numbers[:, None] - self.values).min(axis=1) <= slack
         is_within = (numbers >= self.values[0] - slack) & (numbers <= self.values[-1] + slack)
         is_whole = np.round(numbers) == numbers
         return (is_within | self.is_unbounded) & (is_whole | (self.kind != "integer"))
+
+    @property
+    def _span(self) -> float:
+        return float(np.ptp(self.values) or abs(self.values[0]))
+
+    def _unrounded(self, numbers: Floats) -> Floats:
+        """Take a rounded bound or choice, such as 1.571 for pi / 2, for the value that it means."""
+        rounded, meant = self._roundings
+        if not len(rounded):
+            return numbers
+        places = np.minimum(np.searchsorted(rounded, numbers), len(rounded) - 1)
+        return np.where(rounded[places] == numbers, meant[places], numbers)
+
+    @cached_property
+    def _roundings(self) -> tuple[Floats, Floats]:
+        """The sorted roundings that the bounds would not allow, and the value behind each."""
+        is_choice = self.kind == "choice"
+        exact = self.values.tolist() if is_choice else self.values[[0, -1]].tolist()
+        digits = range(np.finfo(float).precision)
+        found = {float(f"{one:.{count}e}"): one for one in exact for count in digits}
+        pairs = sorted(
+            (rounded, one)
+            for rounded, one in found.items()
+            if abs(rounded - one) <= _MOST_ROUNDING * self._span
+            and (rounded not in exact if is_choice else not exact[0] <= rounded <= exact[1])
+        )
+        rounded, meant = np.reshape(pairs, (-1, 2)).T
+        return rounded, meant
 
     @cached_property
     def _middles(self) -> tuple[Floats, Floats]:
@@ -110,7 +139,7 @@ class Space:
         if names is not None:
             columns.feature_names_in_ = np.array(names, dtype=object)
         choices = {k: own for k, one in enumerate(entries) if (own := _choices(one)) is not None}
-        table = InputTable(columns, {k: [] for k, one in enumerate(entries) if _is_flags(one)})
+        table = InputTable(columns, {k: [] for k, one in enumerate(entries) if _is_labels(one)})
         given = bounds if is_frame(bounds) else [*map(_as_distribution, entries)]
         marginals, found = iter(read_bounds(given, table, skipped=choices)), []
         for k in range(len(entries)):
@@ -259,14 +288,15 @@ def _choices(entry: Any) -> Floats | None:
     is_list = isinstance(entry, list | np.ndarray) and np.ndim(entry) == 1 and len(entry) > 2
     if not (is_list or isinstance(entry, Set) or (isinstance(entry, range) and entry.step != 1)):
         return None
-    if _is_flags(entry) or not (len(entry) and all(isinstance(one, Real) for one in entry)):
+    if _is_labels(entry) or not (len(entry) and all(isinstance(one, Real) for one in entry)):
         return None
     return np.unique(np.array(list(entry), float))
 
 
-def _is_flags(entry: Any) -> bool:
+def _is_labels(entry: Any) -> bool:
+    """Whether it lists booleans or text, which stays text even if it reads as a number."""
     is_list = isinstance(entry, list | tuple | Set) and len(entry)
-    return bool(is_list) and all(isinstance(one, bool | np.bool_) for one in entry)
+    return bool(is_list) and all(isinstance(one, bool | np.bool_ | str) for one in entry)
 
 
 def _as_distribution(entry: Any) -> Any:

@@ -1,8 +1,10 @@
 """A sequence of runs that chooses itself."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -29,7 +31,7 @@ class Study:
 
     It starts from a Latin hypercube. Each later run is the best that a search of the space finds,
     under emulators that it keeps up to date. Either :meth:`ask` for runs and :meth:`tell` their
-    results, or let it :meth:`run` the simulator. A call that raises ``ValueError`` changes nothing.
+    results, or let it :meth:`run` the simulator. Bad arguments change nothing.
 
     Parameters
     ----------
@@ -53,7 +55,8 @@ class Study:
         Their names, for a simulator that returns a plain sequence.
     noisy : bool or "auto", default="auto"
         Whether a repeated run would differ. If so, runs may be repeated, and the best is judged by
-        the emulator. "auto" believes replicates, and otherwise the emulator.
+        the emulator. "auto" believes replicates, and otherwise the emulator, which can take a rough
+        function for a noisy one.
     n_initial : int or "auto", default="auto"
         The size of the first design, with any earlier runs. For d free inputs, "auto" is the least
         of 2d + 2 and d + 10, and at least two for each label of a category.
@@ -195,7 +198,9 @@ class Study:
         ----------
         simulator : callable
             It takes one run's inputs, as a dict if they have names and otherwise as a vector. It
-            returns a number, a sequence or a dict. An exception, None or NaN is a failed run.
+            returns a number, a sequence, or a dict whose single numbers are the outputs. An
+            exception, None or NaN is a failed run. A result that cannot be read is a
+            ``ValueError``, which quotes it and leaves that run pending.
         n_runs : int
         batch_size : int, default=1
             How many are chosen at once, and so can run side by side. The first design is one batch.
@@ -216,16 +221,8 @@ class Study:
         with progress_bar(verbose, "runs", n_runs) as progress:
             while left := first + n_runs - len(self._history):
                 to_fill = setup.n_initial - len(self._history) - len(self._history.pending)
-                rows, errors = self._propose(min(left, max(batch_size, to_fill))), []
-                for place, outcome in simulate(
-                    simulator, [*map(setup.space.one_run, rows)], n_jobs
-                ):
-                    history, error = outcome.added_to(self._history, rows[place], setup.aim)
-                    self._commit(history)
-                    errors += [error] * bool(error)
-                    progress(1)
-                if errors:
-                    raise ValueError(errors[0])
+                rows = self._propose(min(left, max(batch_size, to_fill)))
+                self._run_batch(simulator, rows, n_jobs, progress)
         if n_runs and self.failed_[first:].all() and self.failed_.all():
             remark(f"Every run so far has failed. The last said: {self._history.messages[-1]}")
         return self
@@ -318,9 +315,47 @@ class Study:
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._start(*from_plain(saved), saved.get("file"))
 
+    def _run_batch(
+        self, simulator: Any, rows: Floats, n_jobs: int | None, progress: Callable[[int], object]
+    ) -> None:
+        """A run whose result is lost or cannot be read has not failed, so it is left pending."""
+        setup, unfinished, errors = self._setup, set[int](), list[str]()
+
+        def runs() -> Iterator[Any]:
+            for place, row in takewhile(lambda _: not errors, enumerate(rows)):
+                unfinished.add(place)
+                yield setup.space.one_run(row)
+
+        try:
+            for place, outcome in simulate(simulator, runs(), n_jobs):
+                try:
+                    history = outcome.added_to(self._history, rows[place], setup.aim)
+                except (TypeError, ValueError) as cause:
+                    run = setup.space.one_run(rows[place])
+                    errors.append(
+                        f"For {run}, the simulator returned {outcome.returned!r}, which does not "
+                        f"fit: {cause}"
+                    )
+                    continue
+                self._commit(history)
+                unfinished.remove(place)
+                progress(1)
+        except BrokenExecutor:
+            errors.append("A worker died, as it does if the simulator crashes its whole process.")
+        if errors:
+            pending = np.vstack([self._history.pending, rows[sorted(unfinished)]])
+            self._commit(replace(self._history, pending=pending))
+            advice = "The runs without a result are in pending_: tell them, as NaN if they failed."
+            raise ValueError(" ".join([*errors, advice]))
+
     def _propose(self, count: int) -> Floats:
         with held_back():  # their advice would be about fits that the user never sees
             rows = self._planner.propose(self._history, count)
+        if (penalty := self._history.penalty(self._setup.aim)) is not None:
+            remark(
+                f"Several runs gave {penalty:g}, which dwarfs the other values and hides their "
+                "shape. If it marks a run that failed, give NaN or None instead."
+            )
         if self._planner.repeats(self._history, rows):
             remark(
                 "Few points of the space are left, so some runs repeat others. Stop here, or set "

@@ -1,1 +1,5 @@
-"""The search for a mode, samplers and diagnostics, for any log likelihood and prior."""
+"""Find the mode of the parameters' posterior, and sample it.
+
+`target` presents a model as a log likelihood of one vector x, which is all that the search in
+`mode` and the samplers (`multiple_try`, `hamiltonian`, `metropolis`) need to know of it.
+"""

@@ -1,7 +1,7 @@
-"""Where to look for the ranges.
+"""Starting values for the ranges and the nugget.
 
-A search from ranges in proportion to the inputs' spans can end at "it is all noise", far
-below the mode that resolves short waves or the inside of small clusters.
+A search from ranges in proportion to the inputs' spans can end at "it is all noise", far below the
+mode that resolves short waves or the inside of small clusters.
 """
 
 import numpy as np
@@ -12,12 +12,13 @@ from .._numerics.statistics import TINY, robust_spread
 from .._typing import Floats
 
 FIRST_NUGGET, _FIRST_NEIGHBOURS = 0.1, 100
-GUESSED_NUGGETS = (0.03, 1.0)
+GUESSED_NUGGETS = (0.03, 1.0)  # a restart tries each of these with each guess of `ladders`
 # Waves may be a small part of the variance, beside a trend that the same kernel must carry.
-NUGGETS_UNDER_WAVES, _STRETCHES = (1e-4, 0.03), (1, 4)
-_RUNG = 3.0  # guesses are this many times apart
-_VOID = 30  # median gaps; an input's spread within clusters leaves out what is wider
-_SURE = 2.5  # standard errors of an autocorrelation
+NUGGETS_UNDER_WAVES = (1e-4, 0.03)
+_STRETCHES = (1, 4)  # the short ranges to try, as multiples of the residuals' correlation length
+_RUNG = 3.0  # the ratio of successive guesses in a ladder
+_WIDEST_GAP = 30  # median gaps; an input's spread within clusters cuts wider gaps down to this
+_SURE = 2.5  # standard errors by which an autocorrelation must exceed 0
 _MOST_INPUTS_WITH_WAVES = 3
 _SLOW = 10.0  # spans: the range of the other inputs, beside one with short waves
 _MOST_ROWS = 100_000
@@ -26,7 +27,10 @@ LENGTHS_IN_A_SUPPORT = 3  # a compact kernel resembles a Matérn of a third of i
 
 
 def first_guess(X: Floats) -> Floats:
-    """Ranges that reach `_FIRST_NEIGHBOURS` other rows, or half. Rows are in random order."""
+    """Ranges within which a row has about `_FIRST_NEIGHBOURS` others, but at most half of them.
+
+    The rows must be in random order.
+    """
     shape = robust_spread(X)
     distances = cdist(X[:_QUERIES] / shape, X[:_PARTNERS] / shape, "chebyshev")
     apart = distances[distances > SAME_SITE]
@@ -34,9 +38,10 @@ def first_guess(X: Floats) -> Floats:
 
 
 def ladders(X: Floats, compact: bool) -> list[list[Floats]]:
-    """Ranges from those that span the data down to the spacing of the rows.
+    """Geometric sequences of ranges, from those that span the data down to the rows' spacing.
 
-    Those of one ladder are multiples of each other. Clustered inputs get a second one.
+    The first is in proportion to the inputs' spreads. Clustered inputs get a second one, in
+    proportion to the spreads within the clusters.
     """
     (n, d), overall = X.shape, robust_spread(X)
     within = np.minimum([_spread_within_clusters(x) for x in X[:_MOST_ROWS].T], overall)
@@ -47,9 +52,12 @@ def ladders(X: Floats, compact: bool) -> list[list[Floats]]:
 
 
 def short_waves(X: Floats, residuals: Floats, ranges: Floats, compact: bool) -> list[Floats]:
-    """Ranges that are short in one input, along which a fit with `ranges` left a pattern."""
+    """Guesses that each shorten the range of an input along which the residuals are correlated.
+
+    The residuals are those of a fit with these `ranges`.
+    """
     X, residuals = X[:_MOST_ROWS], residuals[:_MOST_ROWS]
-    found = sorted((*_pattern(x, residuals), k) for k, x in enumerate(X.T) if np.ptp(x))
+    found = sorted((*_autocorrelation(x, residuals), k) for k, x in enumerate(X.T) if np.ptp(x))
     out = []
     for evidence, length, k in found[-_MOST_INPUTS_WITH_WAVES:]:
         if evidence > _SURE and length > 0:
@@ -64,11 +72,15 @@ def _spread_within_clusters(x: Floats) -> float:
     gaps = np.diff(np.unique(x))
     if len(gaps) < 2:
         return np.inf
-    return float(np.cumsum(np.minimum(gaps, _VOID * np.median(gaps))).std())
+    return float(np.cumsum(np.minimum(gaps, _WIDEST_GAP * np.median(gaps))).std())
 
 
-def _pattern(x: Floats, residuals: Floats) -> tuple[float, float]:
-    """How surely neighbours along x have like residuals, and the distance at which that ends."""
+def _autocorrelation(x: Floats, residuals: Floats) -> tuple[float, float]:
+    """The z-score of the residuals' lag-one autocorrelation along x, and a correlation length.
+
+    The length is 1.5 times the distance at which the autocorrelation first falls to 0. Of several
+    outputs, the one with the largest autocovariance is used.
+    """
     order, n = np.argsort(x, kind="stable"), len(x)
     series = residuals[order] - residuals.mean(axis=0)
     series = series[:, np.argmax(np.sum(series[1:] * series[:-1], axis=0))]

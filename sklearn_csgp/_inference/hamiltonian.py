@@ -19,8 +19,8 @@ from .._typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior, prior_derivatives
 from .leapfrog import leapfrog
 
-LEAPS = 5  # in a trajectory, unless they are cheap; each takes a likelihood with its gradient
-_SPREAD = 2.0  # a step is shorter than the tuned one by up to this much, in its logarithm
+LEAPS = 5  # leapfrog steps in a trajectory, unless they are cheap; each takes a gradient
+_STEP_JITTER = 2.0  # a step is shorter than the tuned one by up to this much, in its logarithm
 _FIRST_STEP, _LONGEST_STEP = 0.4, 1.0  # in posterior sds, which the mass may understate
 _TARGET_ACCEPTANCE = 0.75
 _LEAST_CURVATURE = 0.25  # a log parameter that is flat here may well meet a cliff 2 further on
@@ -37,10 +37,10 @@ class _Particle:
 
 @dataclass(frozen=True)
 class Stride:
-    """What makes a draw: a proposal of any nugget from its prior, and a trajectory of `n_leaps`.
+    """The moves in one draw: a nugget proposed from its prior, and `n_leaps` leapfrog steps.
 
-    The log nugget often has a long plain beside a cliff, which no one mass suits. `nugget` is its
-    entry of x, and its prior.
+    The posterior of the log nugget is often long and flat on one side and steep on the other, and
+    no one mass suits both. `nugget` holds its index in x and its prior, if it is sampled.
     """
 
     n_leaps: int = LEAPS
@@ -86,8 +86,8 @@ class Hamiltonian:
 
 def _mass(at: Evaluation, prior: Prior) -> Floats:
     curvature = np.maximum(prior_derivatives(prior, at.x)[1], _LEAST_CURVATURE)
-    levels, axes = np.linalg.eigh(at.information)
-    return axes * np.maximum(levels, 0) @ axes.T + np.diag(curvature)
+    eigenvalues, axes = np.linalg.eigh(at.information)
+    return axes * np.maximum(eigenvalues, 0) @ axes.T + np.diag(curvature)
 
 
 def _move(
@@ -98,6 +98,7 @@ def _move(
     count: int,
     tunes: bool,
 ) -> tuple[_Particle, Chain]:
+    """Run one chain for `count` draws. If it `tunes`, adapt the step size and the mass matrix."""
     chain, rng, axes = Chain(n_proposed=count), particle.rng, _axes(particle.mass)
     integrator = leapfrog(likelihood, prior, stride.n_leaps, tunes)
     integrator.begin(particle.current, axes)
@@ -108,7 +109,7 @@ def _move(
                 particle.current = there
                 integrator.begin(there, axes)
         # Varying the step keeps a trajectory from returning, and gets through narrow places.
-        step = np.exp(particle.log_step - _SPREAD * rng.random() ** 2)
+        step = np.exp(particle.log_step - _STEP_JITTER * rng.random() ** 2)
         gain, spent = integrator.propose(rng.standard_normal(len(axes)), step)
         chain.n_evaluations += spent
         if is_accepted := gain > -rng.exponential():
@@ -122,7 +123,8 @@ def _move(
                 measured = _mass(particle.current, prior)
                 particle.mass = _MEMORY * particle.mass + (1 - _MEMORY) * measured
                 integrator.begin(particle.current, _axes(particle.mass))
-        elif particle.current.payload is None and not is_accepted:  # warm-up and jumps skip it
+        elif particle.current.payload is None and not is_accepted:
+            # A draw needs a payload, which neither warm-up nor `_jump` computes.
             particle.current = likelihood(particle.current.x, gradient=True, curvature=False)
             chain.n_evaluations += 1
         chain.draws.append(particle.current)
@@ -137,7 +139,7 @@ def _jump(
     own: ScalarPrior,
     rng: np.random.Generator,
 ) -> Evaluation | None:
-    """A Metropolis-Hastings step for one entry, drawn from its `own` prior. None if rejected."""
+    """A Metropolis-Hastings step that proposes one entry from its `own` prior. None if rejected."""
     x = here.x.copy()
     x[entry] = own.beta_prime_draw(rng)
     if not prior.contains(x):
@@ -147,5 +149,5 @@ def _jump(
 
 
 def _axes(mass: Floats) -> Floats:
-    """Rows along which it is the identity."""
+    """A matrix A that whitens the mass matrix M, so that A M A' is the identity."""
     return np.ascontiguousarray(dense.inverse_triangle(np.linalg.cholesky(mass).T).T)

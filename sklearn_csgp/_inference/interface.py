@@ -1,4 +1,7 @@
-"""What inference asks of a likelihood and a prior, and what it hands back."""
+"""What inference asks of a likelihood and a prior, and what it hands back.
+
+The vector x holds the free parameters, with the positive ones on the log scale.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,8 +11,8 @@ import numpy as np
 
 from .._typing import Floats
 
-_GENTLE_SLOPE = 3.0
-DIFFERENCE = 1e-5  # the step in the derivatives of a prior
+_GENTLE_SLOPE = 3.0  # up to this much of each slope is taken to fade uphill; see `extrapolate`
+DIFFERENCE = 1e-5  # the step of the central differences that give a prior's derivatives
 _AROUND = DIFFERENCE * np.array([[-1], [0], [1]])
 
 
@@ -17,7 +20,7 @@ _AROUND = DIFFERENCE * np.array([[-1], [0], [1]])
 class Evaluation:
     """The log likelihood at x, which is -inf where it cannot be computed.
 
-    `payload` is the likelihood's own; samplers keep it with each draw.
+    `payload` is whatever else the likelihood wants kept with a draw. Samplers do not look inside.
     """
 
     x: Floats
@@ -29,11 +32,11 @@ class Evaluation:
     def extrapolate(self, x: Floats, horizon: float = 1e6) -> tuple[Floats, Floats]:
         """A local model of the log likelihood, and its gradient, at rows of x.
 
-        A gentle slope is taken to fade uphill and steepen downhill, as it does for a
-        log variance that tends to either end. The information matrix is blind to both.
-        The curvature stops acting about `horizon` away in each parameter.
+        It is quadratic, except that the `gentle_slope` fades exponentially uphill and steepens
+        downhill. A log variance behaves so towards either end, and the information matrix does not
+        show it. The quadratic part levels off about `horizon` away in each parameter.
         """
-        step, gentle = x - self.x, self._gentle
+        step, gentle = x - self.x, self.gentle_slope
         decay, share = self._decay(step), np.tanh(step / horizon)
         steady, bend = self.gradient - gentle, horizon * share @ self.information
         gain = (1 - decay) @ np.abs(gentle) + horizon * ((steady - bend / 2) * share).sum(axis=-1)
@@ -41,10 +44,10 @@ class Evaluation:
 
     def fading_curvature(self, x: Floats) -> Floats:
         """What the gentle slopes of `extrapolate` add to the diagonal of the information at x."""
-        return np.abs(self._gentle) * self._decay(x - self.x)
+        return np.abs(self.gentle_slope) * self._decay(x - self.x)
 
     @cached_property
-    def _gentle(self) -> Floats:
+    def gentle_slope(self) -> Floats:
         return self.gradient.clip(-_GENTLE_SLOPE, _GENTLE_SLOPE)
 
     def _decay(self, step: Floats) -> Floats:
@@ -52,10 +55,10 @@ class Evaluation:
 
 
 class Likelihood(Protocol):
-    """Each call costs one factorisation. It must pickle, to reach joblib's workers.
+    """A log likelihood that costs one factorisation a call. It must pickle, to reach workers.
 
-    A value at or below `floor` will be rejected, so it needs no payload. A gradient comes with the
-    information, unless its `curvature` is declined.
+    A value at or below `floor` will be rejected, so it needs no payload. The information matrix
+    comes with the gradient, unless `curvature` is false.
     """
 
     def __call__(
@@ -71,7 +74,7 @@ class Prior(Protocol):
 
     @property
     def sum_weights(self) -> Floats | None:
-        """If the bound is `sum_weights @ exp(x) <= 1`, those; None if `limits` imply it."""
+        """The weights w of the bound `w @ exp(x) <= 1`, or None if `limits` imply the bound."""
 
     def admits(self, bounded: Floats) -> bool:
         """Whether these exponentials are positive and within the bound."""
@@ -80,16 +83,19 @@ class Prior(Protocol):
         """Whether x is within the bound, and no entry is absurdly far out."""
 
     def log_densities(self, x: Floats, penalties_only: bool = False) -> Floats:
-        """A term for each entry of x. Penalties are those that a maximum likelihood keeps."""
+        """The log density of each entry of x.
+
+        With `penalties_only`, the priors that a point estimate leaves out give 0.
+        """
 
     def limits(self) -> tuple[Floats, Floats]:
         """A box that holds the mode."""
 
     def pull_inside(self, x: Floats, usage: float = ...) -> Floats:
-        """A nearby point within the limits that takes at most `usage` of the bound."""
+        """A nearby point within the limits that takes at most the share `usage` of the bound."""
 
     def constrain(self, z: Floats) -> tuple[Floats, Floats]:
-        """Map any rows z into the support; also give the log prior density of z."""
+        """Map unconstrained rows z into the support. Also return the log prior density of z."""
 
     def unconstrain(self, x: Floats) -> Floats:
         """The inverse of `constrain`, for one point."""
@@ -98,7 +104,7 @@ class Prior(Protocol):
 def prior_derivatives(
     prior: Prior, x: Floats, penalties_only: bool = False
 ) -> tuple[Floats, Floats]:
-    """The slope of each entry's log density, and how fast that falls."""
+    """The slope of each entry's log density, and minus its second derivative, if positive."""
     below, here, above = prior.log_densities(x + _AROUND, penalties_only)
     bend = np.maximum(2 * here - above - below, 0) / DIFFERENCE**2
     return (above - below) / (2 * DIFFERENCE), bend

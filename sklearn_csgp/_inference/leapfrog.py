@@ -7,7 +7,7 @@ import numpy as np
 from .._model.priors import ABSURD, JointPrior
 from .._runtime.threads import own_threads
 from .._typing import Floats
-from .fused import GRADIENT, Flight
+from .fused import CURVATURE, GRADIENT, Trajectory
 from .interface import Evaluation, Likelihood, Prior, prior_derivatives
 from .target import Target
 
@@ -15,40 +15,37 @@ _DIVERGED = 50.0  # a trajectory whose energy has risen this much will not come 
 
 
 def leapfrog(likelihood: Likelihood, prior: Prior, n_leaps: int, tunes: bool) -> "Leapfrog":
-    """The compiled one, if the likelihood is fused."""
+    """The compiled integrator if the likelihood is fused, and otherwise the general one."""
     if isinstance(likelihood, Target) and isinstance(prior, JointPrior) and likelihood.fused:
         return CompiledLeapfrog(likelihood, prior, n_leaps, tunes)
     return GeneralLeapfrog(likelihood, prior, n_leaps, tunes)
 
 
 class Leapfrog(ABC):
-    """It holds a position, with its log posterior `_height` and the slope `_force` of that.
+    """Holds a position, its log posterior `_height`, and the gradient `_force` along the axes.
 
-    The end of a trajectory gets the curvature if the sampler `tunes` itself, and else a payload.
+    If the sampler `tunes` itself, the end of a trajectory is evaluated with its information matrix.
+    Otherwise it is evaluated with its payload.
     """
 
     def __init__(self, likelihood: Likelihood, prior: Prior, n_leaps: int, tunes: bool) -> None:
-        self._likelihood, self._prior, self._n_leaps, self._tunes = (
-            likelihood,
-            prior,
-            n_leaps,
-            tunes,
-        )
+        self._likelihood, self._prior = likelihood, prior
+        self._n_leaps, self._tunes = n_leaps, tunes
 
     def begin(self, at: Evaluation, axes: Floats) -> None:
-        """Move from here on along these rows, which whiten the mass."""
+        """Start the next trajectory `at` this point. The rows of `axes` whiten the mass matrix."""
         self._axes, self._x = axes, at.x
-        self._height, self._force = self._state(at)
+        self._height, self._force = self._height_and_force(at)
 
     @abstractmethod
     def propose(self, momentum: Floats, step: float) -> tuple[float, int]:
-        """Follow a trajectory. Return the log odds of its end, and the likelihoods that it took."""
+        """Follow a trajectory. Return its log acceptance ratio, and the number of likelihoods."""
 
     @abstractmethod
     def accept(self) -> Evaluation:
-        """Move to that end."""
+        """Move to the end of the last trajectory, and return the evaluation there."""
 
-    def _state(self, at: Evaluation) -> tuple[float, Floats]:
+    def _height_and_force(self, at: Evaluation) -> tuple[float, Floats]:
         slope = at.gradient + prior_derivatives(self._prior, at.x)[0]
         return at.value + float(self._prior.log_densities(at.x).sum()), self._axes @ slope
 
@@ -64,7 +61,7 @@ class GeneralLeapfrog(Leapfrog):
             self._end = self._likelihood(x, True, floor, leap == self._n_leaps and self._tunes)
             if not np.isfinite(self._end.value):
                 return -np.inf, leap
-            height, force = self._state(self._end)
+            height, force = self._height_and_force(self._end)
             momentum = momentum + step / 2 * force
             if not (gain := height - momentum @ momentum / 2 - first) > -_DIVERGED:
                 return -np.inf, leap
@@ -87,15 +84,17 @@ class CompiledLeapfrog(Leapfrog):
     def propose(self, momentum: Floats, step: float) -> tuple[float, int]:
         moving, first = (self._x.copy(), momentum.copy()), self._height - momentum @ momentum / 2
         fixed = np.empty(len(momentum)), self._axes, self._coefficients, self._limits
-        self._flight = flight = Flight(*moving, self._force.copy(), *fixed, np.zeros(2))
-        lowest, at_end = float(first) - _DIVERGED, (GRADIENT + self._tunes, not self._tunes)
+        self._trajectory = state = Trajectory(*moving, self._force.copy(), *fixed, np.zeros(2))
+        lowest, wanted = float(first) - _DIVERGED, CURVATURE if self._tunes else GRADIENT
         with own_threads():
-            count = self._fused.leapfrog(flight, step, self._n_leaps, lowest, *at_end)
+            count = self._fused.leapfrog(
+                state, step, self._n_leaps, lowest, wanted, not self._tunes
+            )
         if count < 0:
             return -np.inf, -count
-        return float(flight.found[1] - flight.momentum @ flight.momentum / 2 - first), count
+        return float(state.found[1] - state.momentum @ state.momentum / 2 - first), count
 
     def accept(self) -> Evaluation:
-        self._x, self._force = self._flight.x, self._flight.force
-        value, self._height = self._flight.found.tolist()
+        self._x, self._force = self._trajectory.x, self._trajectory.force
+        value, self._height = self._trajectory.found.tolist()
         return self._target.read(self._x, value, True, self._tunes, not self._tunes)

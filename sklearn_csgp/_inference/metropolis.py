@@ -1,7 +1,7 @@
 """The sampler of Kaufman et al. (2011): a random walk with log-adaptive proposals.
 
-The adaptation is that of Shaby and Wells. The walk is on the exponentials of the bounded
-entries of x, and on the other entries as they are.
+The adaptation is that of Shaby and Wells (2011). The walk is on the exponentials of the bounded
+entries of x, which are the ranges, and on the other entries as they are.
 """
 
 from dataclasses import dataclass
@@ -16,8 +16,10 @@ from .._typing import Floats
 from .interface import Chain, Evaluation, Likelihood, Prior
 from .surrogate import Surrogate
 
-_BATCH = 25
-_TARGET_ACCEPTANCE = 0.234
+_BATCH = 25  # steps between two adaptations of the proposal
+# The optimal acceptance rate and scale of a random walk on a normal target in many dimensions.
+_TARGET_ACCEPTANCE, _FIRST_SCALE = 0.234, 2.38
+_DECAY = 0.8  # the rate of adaptation falls as this power of the number of batches
 
 
 @dataclass
@@ -43,7 +45,8 @@ class AdaptiveMetropolis:
     ) -> None:
         self.likelihood, self._prior, self._n_jobs = likelihood, prior, n_jobs
         cloud = _position(prior, Surrogate(mode, prior, rng).cloud)
-        covariance, log_scale = np.atleast_2d(np.cov(cloud.T)), np.log(2.38**2 / len(mode.x))
+        covariance = np.atleast_2d(np.cov(cloud.T))
+        log_scale = np.log(_FIRST_SCALE**2 / len(mode.x))
         self._walkers = [_Walker(mode, covariance, log_scale, own) for own in rng.spawn(n_chains)]
         self.chains = [Chain() for _ in range(n_chains)]
         self.n_warmup_evaluations = 0
@@ -71,6 +74,7 @@ class AdaptiveMetropolis:
 
 
 def _position(prior: Prior, x: Floats) -> Floats:
+    """The point x in the coordinates of the walk."""
     d = prior.n_bounded
     return np.concatenate([np.exp(x[..., :d]), x[..., d:]], axis=-1)
 
@@ -99,7 +103,7 @@ def _walk(
         if size == _BATCH:
             batch = _position(prior, np.array([draw.x for draw in chain.draws[-size:]]))
             walker.batches += 1
-            rate = (walker.batches + 3) ** -0.8
+            rate = (walker.batches + 3) ** -_DECAY
             walker.log_scale += 2 * rate * (accepted / size - _TARGET_ACCEPTANCE)
             walker.covariance = (1 - rate) * walker.covariance + rate * np.cov(batch.T)
     return walker, chain

@@ -1,4 +1,4 @@
-"""Find the mode by trust-region steps on the likelihood's own local model."""
+"""Find the mode by trust-region steps on the local model of `Evaluation.extrapolate`."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,28 +11,34 @@ from .._typing import Floats
 from .interface import Evaluation, Likelihood, Prior
 from .steps import local_step
 
-_WIDEST_STEP = 3.0
-_SECANTS = 3
-_PATIENCE = 8  # steps that find no more probability
-_PROSPECT = 5  # times the better of the last two gains: they seldom dwindle more slowly
-_LAST_STEPS, _TRIFLE = 10, 0.5  # so many steps that gain less in log density have stalled
+_WIDEST_STEP = 3.0  # the largest radius of the trust region, in each entry of x
+# The radius shrinks if a step gains under the first share of what the local model promised, and
+# grows if it gains over the second.
+_POOR_GAIN, _GOOD_GAIN = 0.25, 0.6
+_SECANTS = 3  # this many of the latest steps correct the information matrix
+_PATIENCE = 8  # the search ends after this many steps that find no more probability
+# What is still to gain is taken for this multiple of the better of the last two gains, since gains
+# seldom dwindle more slowly than that implies.
+_PROSPECT = 5
+_LAST_STEPS, _TRIFLE = 10, 0.5  # a search has stalled if so many steps gain less in log density
 P = TypeVar("P", bound=Prior)
 
 
 @dataclass(frozen=True)
 class ModeSearch(Generic[P]):
-    """When to stop, and whether the aim is the penalised likelihood or the posterior.
+    """The settings of `find_mode`.
 
-    The search ends once a step promises less than `tolerance` in log density. `rebound`
-    may replace the prior, given each new point, so that a bound can follow the search. A step
-    whose squared length, in posterior sds, is below `shortest_secant` shows only the noise in
-    the gradient.
+    It maximises the posterior, or with `penalties_only` the penalised likelihood, and ends once a
+    step promises less than `tolerance` in log density. `rebound` may replace the prior at each new
+    point, so that a bound can follow the search. A step whose squared length, in posterior sds, is
+    below `shortest_secant` shows only the noise in the gradient, and does not correct the
+    curvature.
 
-    With many parameters for the data, the mode can be a spike that holds next to no probability.
-    If `narrowness` gives minus the log volume around a point, the search returns the point with
-    the most probability on its way, and ends once that has long stopped rising.
+    With many parameters for the data, the mode can be a spike that holds next to no probability. If
+    `narrowness` gives minus the log volume around a point, the search returns the point of its path
+    with the most probability, and ends once that has long stopped rising.
 
-    It gives up if the likelihood, less any narrowness, has no prospect of reaching `needed`.
+    It gives up if the log likelihood, less any narrowness, is unlikely to reach `needed`.
     """
 
     tolerance: float
@@ -58,7 +64,7 @@ class Mode(Generic[P]):
 def find_mode(
     likelihood: Likelihood, prior: P, start: Evaluation, search: ModeSearch[P], progress: Progress
 ) -> Mode[P]:
-    """Climb from `start`, which has a gradient."""
+    """Search from `start`, which must have a gradient and an information matrix."""
     path = _climb(likelihood, prior, start, search, progress)
     if search.narrowness is None:
         for here in path:
@@ -79,9 +85,9 @@ def find_mode(
 def _climb(
     likelihood: Likelihood, prior: P, start: Evaluation, search: ModeSearch[P], progress: Progress
 ) -> Iterator[Mode[P]]:
-    """The highest point after each step."""
+    """Yield the best point so far before each step, and once more at the end."""
 
-    def penalty(x: Floats) -> float:
+    def log_prior(x: Floats) -> float:
         return float(prior.log_densities(x, search.penalties_only).sum())
 
     best, radius, count = start, 1.0, 0
@@ -97,28 +103,29 @@ def _climb(
         x = local_step(
             local, prior, inside, np.minimum(radius * stretch, _WIDEST_STEP), search.penalties_only
         )
-        height = best.value + penalty(best.x)
-        promised = float(local.extrapolate(x)[0]) + penalty(x) - height
-        stranded = np.abs(inside - best.x).max() > 1e-9
-        if promised < search.tolerance and not stranded:
+        height = best.value + log_prior(best.x)
+        promised = float(local.extrapolate(x)[0]) + log_prior(x) - height
+        # A bound that has moved may have left the best point outside. Even a step down then serves.
+        is_outside = np.abs(inside - best.x).max() > 1e-9
+        if promised < search.tolerance and not is_outside:
             yield Mode(best, prior, count, converged=True)
             return
 
         trial = likelihood(x, gradient=True)
         count += 1
         progress(1)
-        gained, step = trial.value + penalty(x) - height, x - best.x
+        gained, step = trial.value + log_prior(x) - height, x - best.x
         gains.append(max(0.0, gained))
         if np.isfinite(gained):
             # The fall in the gradient that the information matrix should account for.
             fall = best.extrapolate(x)[1] + best.information @ step - trial.gradient
             secants.append((step, fall))
-        if not stranded and not gained > promised / 4:
+        if not is_outside and not gained > _POOR_GAIN * promised:
             radius = float(np.abs(step / stretch).max()) / 3
-        elif gained > 0.6 * promised:
+        elif gained > _GOOD_GAIN * promised:
             radius = min(2 * radius, _WIDEST_STEP)
-        if gained > 0 or (stranded and np.isfinite(gained)):
-            # A parameter that keeps changing direction gets a shorter leash.
+        if gained > 0 or (is_outside and np.isfinite(gained)):
+            # A parameter that keeps changing direction gets a smaller share of the radius.
             stretch = np.clip(stretch * np.where(step * previous < 0, 0.5, 1.5), 0.1, 1.0)
             best, previous = trial, step
             if count < search.max_evaluations - 2:
@@ -131,7 +138,11 @@ def _climb(
 def _with_secants(
     at: Evaluation, secants: list[tuple[Floats, Floats]], shortest: float
 ) -> Evaluation:
-    """Damped BFGS updates: the information is the curvature only where the model fits."""
+    """Correct the information by BFGS updates, with Powell's damping.
+
+    The information matrix equals the curvature only where the model fits the data. Each secant is a
+    step and the fall in the gradient along it.
+    """
     matrix = at.information
     for step, fall in secants:
         expected = matrix @ step

@@ -24,8 +24,8 @@ from .interface import Chain, Evaluation, Likelihood, Prior
 from .skewed import RIDGE
 from .surrogate import Surrogate, negligible
 
-_POOL, _POOLS_AT_ONCE = 128, 8
-# The more parameters, the fewer of a pool are likely. Beside a dear likelihood it may grow.
+_POOL, _POOLS_AT_ONCE = 128, 8  # the points in a pool, and the pools that are drawn together
+# With more parameters, fewer of a pool's points are probable. So it grows, if likelihoods are dear.
 _POOL_PER_PARAMETER, _LARGEST_POOL = 16, 512
 _GOOD_ENOUGH = 0.25  # the surrogate's typical error, in log density, that ends warm-up
 # The acceptance rate that ends a brief warm-up. The surrogate still learns from the round that
@@ -34,22 +34,22 @@ _GOOD_ACCEPTANCE = 0.7
 _POOR = 1.0  # the error at which, after a fair warm-up, random-walk steps are added
 _WALK_STEPS = 5
 _SWAPS, _SINGLE_STEPS = 0.15, 0.55  # shares of the walk's steps; the rest move all parameters
-_SINGLE_SIZES, _JOINT_SIZES = (0.4, 6.0), (0.4, 2.4)  # in units of z, and of the envelope
-_LINGERING = 10  # draws in one place, where the surrogate must be far too low
+_SINGLE_SIZES, _JOINT_SIZES = (0.4, 6.0), (0.4, 2.4)  # in units of z, and in the envelope's sds
+_LINGERING = 10  # so many draws in one place show that the surrogate is far too low there
 _ENOUGH_TO_CHOOSE = 30  # evaluations after which one more round adds little
 _SMALLEST_ROUND, _LARGE_ROUND = 5, 24  # evaluations; rounds grow with the work done
 _PROBES_AFTER = 10  # evaluations; until then the surrogate is too vague to aim probes
-_ROUND_WITH_PROBES = 7  # it has one for each end of a ridge, which a brief warm-up must not skip
+_ROUND_WITH_PROBES = 7  # this has a probe for each end of a ridge, which even a brief warm-up needs
 _PROBE_REACH = 6.0  # posterior standard deviations
 _WORST_MISS = 3.0  # log units; a larger miss says no more about the surrogate
 _SD_PER_MEAN_MISS = 1.25  # for normal errors
 _EVALUATIONS_PER_PARAMETER = 4  # a warm-up shorter than this has not tried the surrogate fairly
-_STARTS = 10  # the latest proposals, among which the chains start
+_STARTS = 10  # the chains start among this many of warm-up's latest proposals
 
 
 @dataclass(frozen=True)
 class _Pick:
-    """A point z, and the log of the total weight of the rest of its pool."""
+    """An unconstrained point z, the log weight of the rest of its pool, and its likelihood."""
 
     z: Floats
     rest: float
@@ -58,7 +58,12 @@ class _Pick:
 
 @dataclass
 class _WarmUp:
-    """All finite evaluations, those that were no probes, and surrogates with their errors."""
+    """The record of a warm-up.
+
+    `seen` holds all the finite evaluations, and `proposed` those that were proposals and not
+    probes. `tested` pairs earlier surrogates with their errors. `error` and `acceptance` are the
+    last round's.
+    """
 
     seen: list[Evaluation]
     proposed: list[Evaluation] = field(default_factory=list)
@@ -70,8 +75,9 @@ class _WarmUp:
 class MultipleTryIndependence:
     """Chains that share one surrogate, which is frozen after `warm_up`.
 
-    `side_by_side` gives each thread a proposal of its own, in place of a share of each likelihood.
-    If the likelihood `is_dear`, proposals get more work: a skew is fitted, and pools grow.
+    With `side_by_side`, each thread evaluates a proposal of its own, in place of a share of each
+    likelihood. If the likelihood `is_dear`, proposals get more work: a skew is fitted, and pools
+    grow.
     """
 
     def __init__(
@@ -103,9 +109,10 @@ class MultipleTryIndependence:
         progress: Progress,
         is_brief: bool = False,
     ) -> None:
-        """Teach the surrogate in rounds, until it predicts a round well; then start the chains.
+        """Fit the surrogate in rounds, until it predicts a round well. Then start the chains.
 
-        For a short chain it `is_brief`, and ends once most of a round would have been accepted.
+        `least` and `most` count likelihoods. A warm-up that `is_brief`, as for a short chain, also
+        ends once most of a round's proposals would have been accepted.
         """
         record = _WarmUp([self._mode])
         while (done := self.n_warmup_evaluations) < most:
@@ -157,12 +164,12 @@ class MultipleTryIndependence:
         was_fair = len(record.seen) > _EVALUATIONS_PER_PARAMETER * len(self._mode.x)
         self._walks = error > _POOR and was_fair
         recent = record.proposed[-max(_STARTS, len(self.chains)) :]
-        # The mode is a last resort: on a bound it is so rare a proposal that a chain sticks there.
+        # The mode is a last resort. On a bound it is seldom proposed, so a chain would stick there.
         is_any_fair = any(one.value > negligible(self._mode) for one in recent)
         self._start_chains(recent if is_any_fair else [self._mode])
 
     def _start_chains(self, recent: list[Evaluation]) -> None:
-        """Warm-up points, resampled towards the posterior, start the chains at no cost."""
+        """Start the chains at warm-up points, resampled towards the posterior, at no more cost."""
         prior = self._surrogate.prior
         z = np.array([prior.unconstrain(prior.pull_inside(e.x)) for e in recent])
         starts = [_Pick(*parts) for parts in zip(z, self._pools(len(z))[1], recent, strict=True)]
@@ -210,7 +217,11 @@ class MultipleTryIndependence:
         return np.concatenate(points), np.concatenate(rests)
 
     def _probing_step(self, number: int) -> Floats:
-        """A few posterior sds: both ways along any ridge, and then in single parameters."""
+        """The offset of a round's `number`-th probe, which is a few posterior sds.
+
+        Of every four probes, the first two go either way along any ridge. The rest move one
+        parameter.
+        """
         cloud = self._surrogate.cloud
         p, sds = cloud.shape[1], np.minimum(cloud.std(axis=0), 1)
         shares, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(cloud.T)) / p)
@@ -252,7 +263,7 @@ def _evaluate_batch(likelihood: Likelihood, points: Floats, gradient: bool) -> l
 
 
 def _acceptance_rate(log_weights: Floats) -> float:
-    """That of an independence sampler, from the importance weights of some of its proposals."""
+    """Estimate an independence sampler's acceptance rate from its proposals' importance weights."""
     if len(log_weights) < 2:
         return 0.0
     weights = np.exp(log_weights - log_weights.max())
@@ -262,7 +273,10 @@ def _acceptance_rate(log_weights: Floats) -> float:
 
 
 def _log_merits(surrogate: Surrogate, picks: list[_Pick]) -> Floats:
-    """The log ratios of target to proposal, on the space of pools."""
+    """Each pick's log ratio of target to proposal, on the joint space of the pool and the pick.
+
+    The difference between two of them is the log acceptance ratio of Metropolis-Hastings.
+    """
     z = np.array([pick.z for pick in picks])
     posterior = [pick.evaluation.value for pick in picks] + surrogate.prior.constrain(z)[1]
     weights = surrogate.log_weights(z)
@@ -271,7 +285,7 @@ def _log_merits(surrogate: Surrogate, picks: list[_Pick]) -> Floats:
 
 
 def _stride(z: Floats, surrogate: Surrogate, rng: np.random.Generator) -> Floats:
-    """A symmetric proposal, of a kind and a size drawn at random, since the envelope errs.
+    """A symmetric random-walk proposal from z. Its kind and size are random, as the envelope errs.
 
     Swapping two bounded entries crosses between modes in which they have traded roles.
     """
@@ -295,7 +309,7 @@ def _advance(
     picks: list[_Pick],
     rng: np.random.Generator,
 ) -> tuple[_Pick, Chain]:
-    """Accept or reject each pick; with `walk_on`, follow each by random-walk steps."""
+    """Accept or reject each pick. Given the likelihood `walk_on`, follow each by a random walk."""
     chain, prior = Chain(n_evaluations=len(picks)), surrogate.prior
 
     def count(is_accepted: bool) -> bool:

@@ -17,19 +17,19 @@ from .interface import Evaluation
 from .mode import ModeSearch, find_mode
 from .range_bound import RangeBound
 from .ridge import ridge_fit
-from .target import Target, free_parameters
+from .target import Target, free_parameters, log_likelihood_at
 
 TOLERANCE, MOST_STEPS = 0.3, 30  # a smaller gain in log density would not alter a choice
-TOLERANCE_PER_VALUE = 5e-4  # on many rows; it is far less than a structure must gain
+TOLERANCE_PER_VALUE = 5e-4  # the tolerance on many rows: far less than a candidate must gain
 _WORTH_A_RESTART = 10.0  # log units; a guess this near a fitted mode may lie below a higher one
 _INSIDE = 0.9  # the share of the bound that a start may take
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`log_posterior` leaves out the priors of the covariance's parts.
+    """A model at its mode. `log_posterior` leaves out the priors of the covariance's parts.
 
-    `information` has a block for each part that moved.
+    `information` has a block for each part that was optimised.
     """
 
     model: Model
@@ -44,21 +44,24 @@ class Optimum:
         return self.found_fit or condition(self.model, self.parameters)
 
     def with_fit(self) -> "Optimum":
-        """The same, with any factorisation that `fit` takes counted."""
+        """A copy that holds its `fit`, and counts any factorisation that this took."""
         more = self.found_fit is None
         return replace(self, found_fit=self.fit, n_evaluations=self.n_evaluations + more)
 
 
 class _FitTarget(Target):
+    """A target whose evaluations keep their whole `Fit`."""
+
     def payload(self, fit: Fit) -> Fit:
         return fit
 
 
 @dataclass(frozen=True)
 class Optimiser:
-    """It stops once a step promises less than `tolerance`, and moves the named `parts` too.
+    """Optimises the ranges, the nugget, the named `parts` and any other variances of a model.
 
-    A point estimate leaves out the priors of the ranges and the nugget.
+    It stops once a step promises less than `tolerance`. A point estimate (`is_point`) leaves out
+    the priors of the ranges and the nugget.
     """
 
     bound: RangeBound
@@ -97,9 +100,10 @@ class Optimiser:
         return Optimum(model, target.unpack(best.x), *found, best.payload)
 
     def start_for_new_mean(self, model: Model, old: Parameters) -> tuple[Parameters, int]:
-        """The best of a few starts, and the factorisations. `old` was fitted beside another mean.
+        """Choose a start from `old`, which was fitted with another mean. Also count factorisations.
 
-        The new terms may only trim what that covariance leaves, or they may take over its work.
+        The new terms may only trim what the old covariance leaves, or they may take over its work.
+        Each case gives a start for the terms' prior variances, and the likelier one wins.
         """
         if model.scale_index.max() == FLAT:
             return replace(old, scales=np.empty(0)), 0
@@ -109,7 +113,8 @@ class Optimiser:
         rough = replace(old, nugget=FIRST_NUGGET) if self.learns_nugget else old
         taking_over = ridge_fit(terms, index, model.y, is_smooth=True)[1]
         starts = [replace(old, scales=trimming), replace(rough, scales=taking_over)]
-        return starts[np.argmax([_log_likelihood(model, one) for one in starts])], 1 + len(starts)
+        values = [log_likelihood_at(model, one) for one in starts]
+        return starts[np.argmax(values)], 1 + len(starts)
 
     def restart(
         self,
@@ -118,13 +123,14 @@ class Optimiser:
         X: Floats,
         residuals: tuple[Floats, Floats],
     ) -> Optimum:
-        """The first optimum, or a higher one at finer scales of the inputs X.
+        """Return the `first` optimum, or a higher one that is found from other ranges.
 
-        `residuals` are some rows of X, and what the first fit left there, which may hide waves.
+        `residuals` holds some rows of the inputs X and the first fit's residuals there, which may
+        show short waves that it missed. `model_at` gives the model to use near given parameters.
         """
         start, spent, model = first.parameters, first.n_evaluations, first.fit.model
         compact = start.covariance.kernel.compact
-        # The scales are relative to the process, which the first fit may have faded.
+        # The scales are relative to the process variance, which the first fit may have shrunk.
         if len(start.scales):
             start = replace(start, scales=ridge_fit(model.terms[:], model.scale_index, model.y)[1])
         searches = [
@@ -133,13 +139,13 @@ class Optimiser:
         ]
         best, prior = first, self.bound.prior(start.ranges)
         for options, nuggets, reach in searches:
-            # Within the bound, since long ranges are dear.
+            # The guesses are kept within the bound, since long ranges are costly.
             guesses = [
                 replace(start.with_covariance(ranges=ranges), nugget=nugget)
                 for ranges in (self.bound.pull_inside(prior, one) for one in options)
                 for nugget in (nuggets if self.learns_nugget else [start.nugget])
             ]
-            values = [_log_likelihood(model_at(guess), guess) for guess in guesses]
+            values = [log_likelihood_at(model_at(guess), guess) for guess in guesses]
             spent += len(guesses)
             if max(values, default=-np.inf) > model.power * best.fit.log_likelihood - reach:
                 guess = guesses[np.argmax(values)]
@@ -150,15 +156,10 @@ class Optimiser:
 
 
 def _narrowness(target: Target, at: Evaluation) -> float:
-    """How much smaller the volume of the parts' posterior is than their prior's, in its log."""
+    """The log ratio of the parts' prior volume to their posterior volume, by Laplace's method."""
     total = 0.0
     for part in target.base.covariance.named(target.free):
         own = target.slices[part.name]
         gains = at.information[own, own] * part.prior_sd**2
         total += np.linalg.slogdet(np.eye(len(gains)) + gains)[1] / 2
     return total
-
-
-def _log_likelihood(model: Model, parameters: Parameters) -> float:
-    """Minus infinity if the matrix fails."""
-    return Target(model, parameters, ())(np.empty(0)).value

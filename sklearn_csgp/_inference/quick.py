@@ -29,15 +29,16 @@ from ..kernels import Kernel, Matern
 from .guesses import FIRST_NUGGET, ladders
 from .optimiser import MOST_STEPS, Optimiser
 from .range_bound import RangeBound
-from .target import Target
+from .target import log_likelihood_at
 
 MOST_FOR_WHOLE = 500  # runs; up to here an exact likelihood costs no more than a sample's
-_MOST_RUNS, _TERMS, _ROUGH_STEPS = 20_000, 400, 10
+_MOST_RUNS, _TERMS = 20_000, 400  # the sample has so many of Vecchia's terms, among so many runs
+_ROUGH_STEPS = 10  # the optimiser's steps in `rough_fit`
 
 
 @dataclass(frozen=True, eq=False)
 class QuickFit:
-    """For runs at scaled inputs in random order, with standardised outputs."""
+    """Runs and their parameters. The runs are shuffled, with scaled inputs and standard outputs."""
 
     runs: Observations
     parameters: Parameters
@@ -47,14 +48,14 @@ class QuickFit:
     def start(
         cls, runs: Observations, kernel: Kernel, embedding: Embedding, nugget: float | None = None
     ) -> Self:
-        """With ranges that span the runs. A nugget that is given stays as it is."""
+        """An unfitted start, with ranges that span the runs. A given nugget is never optimised."""
         ranges = ladders(runs.X[:_MOST_RUNS], compact=False)[0][0]
         covariance = Covariance(kernel, ranges, embedding=embedding)
         start = Parameters(covariance, FIRST_NUGGET if nugget is None else nugget)
         return cls(runs, start, learns_nugget=nugget is None)
 
     def optimised(self, most_steps: int = MOST_STEPS, restarts: bool = False) -> Self:
-        """At the nearest mode, or with `restarts` at the highest that a few guesses lead to."""
+        """A copy at the nearest mode, or with `restarts` at the highest that a few guesses find."""
         covariance, t = self.parameters.covariance, self.runs.y.shape[1]
         assert covariance.embedding is not None
         bound = RangeBound(len(self.runs), covariance.embedding)
@@ -75,7 +76,7 @@ class QuickFit:
         return replace(self, parameters=found.parameters)
 
     def model(self, parameters: Parameters) -> Model:
-        """The likelihood near these parameters."""
+        """The model to use near these parameters, which choose its neighbours on many runs."""
         runs = self.runs[:_MOST_RUNS]
         if len(runs) <= MOST_FOR_WHOLE:
             return with_a_constant(make_solver("dense", runs.X), runs)
@@ -85,12 +86,12 @@ class QuickFit:
 
     @cached_property
     def log_likelihood(self) -> float:
-        """Minus infinity if the matrix fails."""
-        return Target(self.model(self.parameters), self.parameters, ())(np.empty(0)).value
+        """It is -inf if the matrix cannot be factorised."""
+        return log_likelihood_at(self.model(self.parameters), self.parameters)
 
     @cached_property
     def neighbours(self) -> Ints:
-        """Each run's, from the nearest."""
+        """The indices of each run's nearest other runs, with the nearest first."""
         return self._index.others(np.arange(len(self.runs)))
 
     @cached_property
@@ -113,13 +114,17 @@ class QuickFit:
 
 
 def rough_fit(X: Floats, y: Floats, known_noise: Floats | None, embedding: Embedding) -> QuickFit:
-    """For rows that may hold anything. A smoother model would ring beside a wild value."""
+    """A few steps with Matérn 3/2, for rows that may hold wild values.
+
+    A smoother kernel would oscillate beside such a value.
+    """
     start = QuickFit.start(Observations.of_single_rows(X, y, known_noise), Matern(1.5), embedding)
     found = start.optimised(_ROUGH_STEPS).parameters
     return replace(start, parameters=replace(found, nugget=max(found.nugget, JITTERS[-1])))
 
 
 def with_a_constant(solver: Solver[Any], runs: Observations) -> Model:
+    """The model of these runs whose mean is one constant, with a flat prior."""
     return Model(solver, runs, runs.observed(lambda X: np.ones((len(X), 1))), np.array([FLAT]))
 
 

@@ -16,7 +16,12 @@ _ROWS_TO_SHOW_INERT, _ACTIVE, _HEAVIEST_TAIL = 20, 3.0, 1.5
 
 @dataclass
 class RangeBound:
-    """For runs in the unit cube. A given `C` is the paper's prior, on the simplex or the `cube`."""
+    """Makes the prior on the ranges, for runs in the unit cube.
+
+    A given `C` means the paper's uniform prior, on the simplex or the `cube`. The `DensityBound` of
+    a sparse model also keeps its matrix affordable, and needs `shape`, `recost` and `rebound` for
+    that.
+    """
 
     n_runs: int
     embedding: Embedding
@@ -26,7 +31,7 @@ class RangeBound:
     density: float = 1.0  # the largest share of the matrix that may be non-zero
 
     def prior(self, shape: Floats, recost: bool = True) -> RangePrior:
-        """For ranges roughly in the proportions of `shape`. A category has one of them."""
+        """The prior for ranges roughly in the proportions of `shape`. A category has one range."""
         ones = np.ones(self.embedding.factors.max() + 1)
         if self.C is not None:
             return RangePrior(float(self.C), ones, self.cube)
@@ -36,9 +41,9 @@ class RangeBound:
         return prior
 
     def pull_inside(self, prior: RangePrior, ranges: Floats) -> Floats:
-        """`RangePrior.pull_inside`, for a range of each coordinate."""
+        """As `RangePrior.pull_inside`, but for `ranges` with an entry for every coordinate."""
         return prior.pull_inside(self.embedding.by_factor(ranges))[self.embedding.factors]
 
     def rebound(self, prior: JointPrior, x: Floats, recost: bool = True) -> JointPrior:
-        """The prior once a search has reached x. This one does not follow it."""
+        """The prior to use once a search has reached x. This bound never moves."""
         return prior

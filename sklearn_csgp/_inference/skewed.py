@@ -23,8 +23,8 @@ RIDGE = 0.6  # the share of the parameters' correlation matrix that a ridge's ax
 # the rate at which its slope fades, and of an entry in the whitened root of the curvature.
 _POWER_SD, _SCALE_SD, _RATE_SD, _ENTRY_SD = 1.0, 0.2, 0.5, 0.05
 _RIDGE_POWER_SD = 0.2  # for steps in posterior standard deviations
-_MISFIT = 0.15  # in log density, what the model's form may miss at a typical draw
-_MOST_AXES = 12  # among which the curvature is fitted anew, since the unknowns are their pairs
+_MISFIT = 0.15  # the error in log density that is expected of the model at a typical draw
+_MOST_AXES = 12  # the curvature is refitted in only so many axes, as each pair is an unknown
 _MOST_STEPS, _TOLERANCE = 8, 0.01  # a proposal needs no precise fit
 _DIFFERENCE = 1e-3  # a shorter step would magnify rounding, which differs on a cluster
 _LARGEST_EXPONENT = 30.0
@@ -34,11 +34,12 @@ _MOST_SKEW = 0.8  # at 1, one side of the envelope would have no width
 
 @dataclass(frozen=True)
 class SkewedModel:
-    """As `Evaluation.extrapolate`, but the `mode`'s gentle slopes fade at these `rates`, and the
-    rest acts on the Box-Cox transforms of the steps, with the curvature `root` @ `root`.T.
+    """A local model like `Evaluation.extrapolate`, with more freedom.
 
-    A step's length along the `ridge`, which is step @ `across`, is transformed by itself, since
-    the parameters' different powers would bend the ridge. Both vectors are 0 if there is none.
+    The `mode`'s gentle slopes fade at these `rates`. The quadratic part has the curvature `root @
+    root.T`, and acts on Box-Cox transforms of the steps with these `powers`. A step's length along
+    the `ridge`, which is `step @ across`, is transformed separately, since the parameters'
+    different powers would bend the ridge. Both vectors are 0 if there is no ridge.
     """
 
     mode: Evaluation
@@ -51,7 +52,7 @@ class SkewedModel:
 
     def __call__(self, x: Floats) -> tuple[Floats, Floats]:
         """Values and gradients at rows of x."""
-        step, gentle = x - self.mode.x, self.mode._gentle
+        step, gentle = x - self.mode.x, self.mode.gentle_slope
         faded, fading = _box_cox(step, -np.sign(gentle) * self.rates)
         along = step @ self.across[:, None]
         stretched, stretch = _box_cox(along, self.ridge_power)
@@ -65,7 +66,7 @@ class SkewedModel:
 
     @classmethod
     def fit(cls, mode: Evaluation, seen: list[Evaluation], spread: Floats) -> "SkewedModel":
-        """By penalised least squares. `spread` is a root of the posterior's covariance."""
+        """Fit by penalised least squares. `spread` is a root of the posterior's covariance."""
         p, x = len(mode.x), np.array([one.x for one in seen])
         values, gradients = np.array([e.value for e in seen]), np.array([e.gradient for e in seen])
         # A typical draw lies p / 2 below the mode, and the form fits less well further down.
@@ -79,11 +80,11 @@ class SkewedModel:
         axis = left[:, 0] * (p > 1 and lengths[0] ** 2 > RIDGE * p)
         ridge = axis * sds * lengths[0], axis / sds / lengths[0]
         # Where a slope outweighs the curvature, the likelihood levels off uphill.
-        gentle = mode._gentle
+        gentle = mode.gentle_slope
         usual = -gentle / np.maximum(np.abs(gentle) + np.diagonal(mode.information), 1e-12)
 
         def model(scores: Floats) -> "SkewedModel":
-            """For unknowns in units of their prior standard deviations."""
+            """The model for these unknowns, which are in units of their prior sds."""
             (common, skew), powers, scales, rates, entries = np.split(scores, 2 + p * np.arange(4))
             change = np.zeros((p, p))
             change[pairs] = _ENTRY_SD * entries
@@ -93,7 +94,7 @@ class SkewedModel:
             return cls(mode, powers, rates, bent, *ridge, _RIDGE_POWER_SD * skew)
 
         def residuals(scores: Floats) -> Floats:
-            """The inverse hyperbolic sine keeps a point far down a cliff from deciding the fit."""
+            """The inverse hyperbolic sine keeps points far below the mode from ruling the fit."""
             expected, slopes = model(scores)(x)
             misses = np.column_stack([values - expected, (gradients - slopes) @ spread])
             return np.append(np.arcsinh(misses / misfits[:, None]), scores)
@@ -149,6 +150,6 @@ class SkewedT(MultivariateT):
 
 
 def _box_cox(logs: Floats, powers: Floats | float) -> tuple[Floats, Floats]:
-    """The transforms of the numbers with these logarithms, and their derivatives in those."""
+    """The Box-Cox transforms of exp(`logs`), and their derivatives in `logs`."""
     growth = np.expm1((logs * powers).clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
     return np.divide(growth, powers, out=logs.copy(), where=powers != 0), 1 + growth

@@ -8,11 +8,11 @@ from .._typing import Floats
 from .interface import DIFFERENCE, Evaluation, Prior, prior_derivatives
 
 _MOST_FOR_NEWTON = 24  # parameters beside the bounded ones; more of them need a damped step
-_MOST_ITERATIONS, _RETURNS = 40, 2
-_SETTLED = 1e-3  # an iteration that adds this share to the gain is the last
-_LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.02])  # of Newton's step, all tried at once
-_TOUCHING = 1e-6  # a wall or the bound, in logarithms
-_DAMPINGS = np.append(0, 4.0 ** np.arange(20))
+_MOST_ITERATIONS, _RETURNS = 40, 2  # of Newton's method: for the step, and in `_within_bound`
+_SETTLED = 1e-3  # an iteration that adds less than this share to the gain is the last
+_LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.02])  # multiples of Newton's step, all tried at once
+_TOUCHING = 1e-6  # a point this near a wall of the box, or the bound, counts as on it
+_DAMPINGS = np.append(0, 4.0 ** np.arange(20))  # tried in turn, until the step is within the radius
 
 
 def local_step(
@@ -72,9 +72,10 @@ def _by_newton(
 def _direction(
     curvature: Floats, slope: Floats, is_low: np.ndarray, is_high: np.ndarray, shares: Floats | None
 ) -> Floats:
-    """Newton's step in the parameters that it would not take through their walls.
+    """Newton's step, holding any parameter that it would take through a wall of the box.
 
-    `shares` are their parts of a bound on the sum, whose tangent plane the step does not pass.
+    `shares` are the terms of the bound's sum, which may not exceed 1. The step does not pass the
+    tangent plane of that bound.
     """
     room = np.inf if shares is None else 1 - shares.sum()
     is_free = (room < _TOUCHING) | ~np.where(slope > 0, is_high, is_low)
@@ -98,13 +99,13 @@ def _direction(
 
 
 def _solve(matrix: Floats, right: Floats) -> Floats:
-    """If rounding has left the matrix indefinite, its diagonal serves."""
+    """Solve a positive definite system. If rounding has left it indefinite, use its diagonal."""
     _, solution, failure = dposv(matrix, right)
     return (right.T / np.abs(matrix.diagonal())).T if failure else solution
 
 
 def _within_bound(points: Floats, weights: Floats, lower: Floats) -> Floats:
-    """Move each point straight back to the bound, by Newton's method."""
+    """Move each point that is beyond the bound back along its normal, by Newton's method."""
     for _ in range(_RETURNS):
         shares = weights * np.exp(points)
         totals, pulls = shares.sum(axis=1), shares * (points > lower)
@@ -125,7 +126,7 @@ def _damped(
     lower, upper = prior.limits()
     moves = ~np.where(slope > 0, origin >= upper - DIFFERENCE, origin <= lower + DIFFERENCE)
     matrix, step = at.information[np.ix_(moves, moves)], np.zeros(len(origin))
-    # With this alone, a parameter that has no curvature would go just to the radius.
+    # This term keeps a parameter with a gentle slope and no curvature just within the radius.
     bend += np.minimum(np.abs(slope), 1) / radius + DIFFERENCE
     for damping in _DAMPINGS:
         _, solution, failure = dposv(

@@ -1,4 +1,8 @@
-"""A cheap stand-in for the posterior, from which proposals are drawn."""
+"""A cheap approximation of the posterior, from which `multiple_try` draws its proposals.
+
+Its log likelihood is a local model at the mode, plus a Gaussian-process `Correction` that is fitted
+to exact values and gradients.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,12 +23,18 @@ from .skewed import Skew, SkewedModel, SkewedT
 LocalModel = Callable[[Floats], tuple[Floats, Floats]]  # values and gradients at rows of x
 
 _HORIZON = 2.0  # likelihoods level off far from the mode, and light tails would trap a chain
-_MOST_OBSERVATIONS = 900
+_MOST_OBSERVATIONS = 900  # values and entries of gradients, to which a correction is fitted
 _DEFENCE = 0.05  # the weight of the heavy-tailed envelope itself among the proposals
-_WILD_SHARE = 0.2
-_FLATTEST = 1e-3  # a share of each variance, which gives a root to a cloud that a bound left flat
-_SQUASH = 5.0  # log units
+_FAR_ERROR = 0.2  # the relative error that is allowed to an evaluation of negligible likelihood
+# A bound can leave the cloud's covariance singular, so these shares of its diagonal are added: for
+# the skewed model, and for the correction, since the likelihood is smooth across the bound.
+_FLATTEST, _FLATTEST_KERNEL = 1e-3, 0.05
+_JOINT_RANGE, _SINGLE_RANGE = 2.0, 1.6  # the correction's, in posterior sds; the first times root p
+_SQUASH = 5.0  # the scale of `_squash`, in log units
+# The grid of the correction's prior variance, and of its noise relative to that.
 _AMPLITUDES, _ROUGHNESSES = (0.01, 0.3, 3.0, 30.0, 300.0), (1e-4, 2e-3, 3e-2)
+_TEMPERING, _MOST_THINNING = 0.8, 20  # weights are tempered until 1 in so many points is effective
+_LEAST_CURVATURE = 0.25  # of the first envelope, along any axis
 
 
 def negligible(mode: Evaluation) -> float:
@@ -33,12 +43,12 @@ def negligible(mode: Evaluation) -> float:
 
 
 def _latest(seen: list[Evaluation]) -> list[Evaluation]:
-    """As many as a model can be fitted to in little time."""
+    """The latest evaluations: as many as a model can be fitted to in little time."""
     return seen[-max(8, _MOST_OBSERVATIONS // (len(seen[0].x) + 1)) :]
 
 
 def _squash(values: Floats, floor: float) -> tuple[Floats, Floats]:
-    """Below the floor, let values fall only as a logarithm. Also return the rates of that map."""
+    """Let values below the floor fall only as a logarithm. Also return the slopes of that map."""
     depths = np.maximum(floor - values, 0) / _SQUASH
     return np.maximum(values, floor) - _SQUASH * np.log1p(depths), 1 / (1 + depths)
 
@@ -49,11 +59,11 @@ def _unsquash(values: Floats, floor: float) -> Floats:
 
 
 class Correction:
-    """A kernel interpolant of what a local model misses, in values and gradients.
+    """A local model, plus a kernel interpolant of what it misses in values and gradients.
 
     The kernel is a sum of Gaussians: one in all parameters, in units of their posterior
-    spread, and one in each alone, since skewness is mostly a matter of single parameters.
-    Misses are taken on a squashed scale, so that those far down a cliff cannot swamp the rest.
+    `covariance`, and one in each alone, since skewness is mostly a matter of single parameters.
+    Misses are taken on a squashed scale, so that those far below the mode cannot swamp the rest.
     """
 
     def __init__(
@@ -61,7 +71,7 @@ class Correction:
         mode: Evaluation,
         local: LocalModel,
         seen: list[Evaluation],
-        cloud: Floats,
+        covariance: Floats,
         noise: float,
     ):
         p, seen = len(mode.x), _latest(seen)
@@ -73,27 +83,27 @@ class Correction:
         values = truth - expected
         gradients = true_rates[:, None] * [e.gradient for e in seen] - rates[:, None] * slopes
 
-        covariance = np.atleast_2d(np.cov(cloud.T))
         spreads = np.sqrt(np.diagonal(covariance))
-        # The bound can leave the cloud flat, but the likelihood is smooth across it.
-        root = np.linalg.cholesky(covariance + 0.05 * np.diag(spreads**2))
-        self._joint, self._single = np.linalg.inv(root) / (2.0 * np.sqrt(p)), 1 / (1.6 * spreads)
+        root = np.linalg.cholesky(covariance + _FLATTEST_KERNEL * np.diag(spreads**2))
+        self._joint = np.linalg.inv(root) / (_JOINT_RANGE * np.sqrt(p))
+        self._single = 1 / (_SINGLE_RANGE * spreads)
         self._origin, steps = mode.x, x - mode.x
 
         gram = _gram(steps, self._joint, self._single)
         observed = np.append(values, gradients)
-        # Wild points, far down a cliff, are trusted only in proportion to their size.
+        # Where the likelihood is negligible, a miss has an error in proportion to its size.
         sizes = np.maximum(np.abs(values), np.abs(gradients * spreads).max(axis=1))
-        wild = (_WILD_SHARE * sizes * (truth < self._floor)) ** 2
+        far = (_FAR_ERROR * sizes * (truth < self._floor)) ** 2
         roughness = np.append(np.ones(len(x)), np.tile(4 / spreads**2, len(x)))
-        errors = np.diag(np.append(wild, np.outer(wild, 1 / spreads**2)) + 1e-3 * roughness)
+        errors = np.diag(np.append(far, np.outer(far, 1 / spreads**2)) + 1e-3 * roughness)
         errors[len(x) :, len(x) :] += np.kron(np.eye(len(x)), noise * mode.information)
 
         weights = _most_likely_weights(gram, errors, roughness, observed)
         self._limits = values.min() - 1, values.max() + 1
-        levels, slopes = weights[: len(x)], weights[len(x) :].reshape(len(x), p)
-        self._in_all = _Bumps((steps @ self._joint.T)[None], levels, (slopes @ self._joint.T)[None])
-        self._in_each = _Bumps(self._apart(steps), levels, self._apart(slopes))
+        heights, slopes = weights[: len(x)], weights[len(x) :].reshape(len(x), p)
+        centres, joint_slopes = steps @ self._joint.T, slopes @ self._joint.T
+        self._in_all = _GaussianSum(centres[None], heights, joint_slopes[None])
+        self._in_each = _GaussianSum(self._apart(steps), heights, self._apart(slopes))
 
     def __call__(self, x: Floats) -> Floats:
         """The corrected log likelihood."""
@@ -106,19 +116,20 @@ class Correction:
         return (out / 2).clip(*self._limits)  # an overshoot would draw all the proposals
 
     def _apart(self, steps: Floats) -> Floats:
-        """(parameter, point, 1)."""
+        """Scale the steps, and give each parameter a space of its own: (parameter, point, 1)."""
         return (steps * self._single).T[:, :, None]
 
 
-class _Bumps:
-    """The mean over some spaces of a sum of Gaussians and of their slopes, at the `centres`.
+class _GaussianSum:
+    """A weighted sum of Gaussian kernels and their derivatives, averaged over several spaces.
 
-    Those and the `slopes` are (space, bump, coordinate).
+    `heights` weigh the kernels at the `centres`, and `slopes` their derivatives. The centres and
+    the slopes are (space, centre, coordinate).
     """
 
-    def __init__(self, centres: Floats, levels: Floats, slopes: Floats) -> None:
+    def __init__(self, centres: Floats, heights: Floats, slopes: Floats) -> None:
         self._layout = Layout([Matern(np.inf)] * len(centres), centres)
-        self._weights = np.dstack([levels - np.sum(centres * slopes, axis=2), slopes])
+        self._weights = np.dstack([heights - np.sum(centres * slopes, axis=2), slopes])
 
     def __call__(self, points: Floats) -> Floats:
         sums = self._layout.at(points).stack @ self._weights
@@ -128,7 +139,8 @@ class _Bumps:
 def _gram(x: Floats, joint: Floats, single: Floats) -> Floats:
     """Covariances of the values, then the gradients, under the kernel of `Correction`.
 
-    Half of it is exp(-|joint (x - x')|^2 / 2). The rest is alike in each x times its `single`.
+    Half of the kernel is exp(-|joint (x - x')|^2 / 2). The other half is the mean, over the
+    parameters, of the same function of each one's difference times its entry of `single`.
     """
     (n, p), gaps, own = x.shape, x[:, None] - x, np.arange(x.shape[1])
     mapped = gaps @ joint.T
@@ -144,7 +156,10 @@ def _gram(x: Floats, joint: Floats, single: Floats) -> Floats:
 def _most_likely_weights(
     gram: Floats, errors: Floats, roughness: Floats, observed: Floats
 ) -> Floats:
-    """The evidence sets the amplitude and, since rough kernels make rough likelihoods, a noise."""
+    """The interpolant's weights, at the amplitude and the noise of highest marginal likelihood.
+
+    There is a noise because a rough kernel makes the likelihood a rough function of x.
+    """
 
     def solve(amplitude: float, rough: float) -> tuple[float, Floats]:
         root = gram + errors / amplitude
@@ -160,15 +175,16 @@ def _most_likely_weights(
 class Surrogate:
     """An approximate posterior: an envelope, reweighted by a model of the likelihood.
 
-    If it `fits_skew`, what it learns corrects a `SkewedModel` in place of the mode's quadratic, and
-    its envelope is skewed too.
+    The `envelope` is a Student t in the unconstrained parameters z, and `cloud` is a sample of x
+    from the approximation. If it `fits_skew`, the correction applies to a `SkewedModel` in place of
+    the mode's quadratic, and the envelope is skewed too.
     """
 
     def __init__(
         self, mode: Evaluation, prior: Prior, rng: np.random.Generator, fits_skew: bool = False
     ) -> None:
         self.prior, self._mode, self._fits_skew = prior, mode, fits_skew
-        self._untaught = partial(mode.extrapolate, horizon=_HORIZON)
+        self._uncorrected = partial(mode.extrapolate, horizon=_HORIZON)
         self._correction: Correction | None = None
         start = prior.unconstrain(prior.pull_inside(mode.x, usage=0.999))
         self.envelope = _laplace(self._log_density, start)
@@ -176,20 +192,20 @@ class Surrogate:
 
     def learn(self, seen: list[Evaluation], noise: float, rng: np.random.Generator) -> None:
         """Correct the model by exact evaluations; `noise` is the gradients' relative variance."""
-        local: LocalModel = self._untaught
+        local: LocalModel = self._uncorrected
+        covariance = np.atleast_2d(np.cov(self.cloud.T))
         if self._fits_skew:
-            covariance = np.atleast_2d(np.cov(self.cloud.T))
             spread = np.linalg.cholesky(covariance + _FLATTEST * np.diag(covariance.diagonal()))
             local = SkewedModel.fit(self._mode, _latest(seen), spread)
-        self._correction = Correction(self._mode, local, seen, self.cloud, noise)
+        self._correction = Correction(self._mode, local, seen, covariance, noise)
         self._reshape(rng)
 
     def log_likelihood(self, x: Floats) -> Floats:
-        return self._correction(x) if self._correction else self._untaught(x)[0]
+        return self._correction(x) if self._correction else self._uncorrected(x)[0]
 
     def log_weights(self, z: Floats) -> Floats:
-        """The log ratio to the envelope, bounded on both sides against a model that errs."""
-        raw = self._log_density(z) - self.envelope.log_density(z) - self._level
+        """The log importance weights of z, bounded on both sides in case the model errs."""
+        raw = self._log_density(z) - self.envelope.log_density(z) - self._log_mean_weight
         return np.logaddexp(np.minimum(raw, self._ceiling), np.log(_DEFENCE))
 
     def _log_density(self, z: Floats) -> Floats:
@@ -203,10 +219,10 @@ class Surrogate:
         for last in (False, False, True):
             z = self.envelope.sample(size, rng)
             raw = self._log_density(z) - self.envelope.log_density(z)
-            self._level = float(logsumexp(raw) - np.log(size))
-            self._ceiling = float(raw.max() - self._level)
-            while 1 / np.sum((weights := softmax(raw)) ** 2) < size / 20:
-                raw = raw * 0.8
+            self._log_mean_weight = float(logsumexp(raw) - np.log(size))
+            self._ceiling = float(raw.max() - self._log_mean_weight)
+            while 1 / np.sum((weights := softmax(raw)) ** 2) < size / _MOST_THINNING:
+                raw = raw * _TEMPERING
             if last:
                 break
             skew = Skew.of(z[rng.choice(size, size, p=weights)]) if self._fits_skew else None
@@ -221,7 +237,7 @@ class Surrogate:
 
 
 def _laplace(log_density: Callable[[Floats], Floats], start: Floats) -> MultivariateT:
-    """Match the peak and its curvature, by differences: the density is cheap."""
+    """Laplace's approximation as a Student t. The density is cheap, so differences serve."""
     steps = 1e-4 * np.eye(len(start))
 
     def loss(z: Floats) -> tuple[float, Floats]:
@@ -232,4 +248,5 @@ def _laplace(log_density: Callable[[Floats], Floats], start: Floats) -> Multivar
     peak = minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-2}).x
     hessian = np.array([loss(peak + step)[1] - loss(peak - step)[1] for step in steps]) / 2e-4
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    return MultivariateT(peak, np.linalg.cholesky((axes / np.maximum(curvatures, 0.25)) @ axes.T))
+    covariance = (axes / np.maximum(curvatures, _LEAST_CURVATURE)) @ axes.T
+    return MultivariateT(peak, np.linalg.cholesky(covariance))

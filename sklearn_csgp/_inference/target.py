@@ -27,11 +27,11 @@ from .._model.score import score
 from .._model.split import condition
 from .._runtime.threads import own_threads
 from .._typing import Floats
-from .fused import GRADIENT, FusedLikelihood, can_fuse
+from .fused import CURVATURE, GRADIENT, VALUE, FusedLikelihood, can_fuse
 from .interface import Evaluation
 
-_NOT_THE_COVARIANCES = ("nugget", "variance", "scales")
-_MOST_TERMS_KEPT = 64  # every draw of a chain keeps their square
+_OUTSIDE_COVARIANCE = ("nugget", "variance", "scales")
+_MOST_TERMS_KEPT = 64  # in `Draw.coef_root`: every draw of a chain keeps a square matrix this wide
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,17 @@ class Monitor:
     terms: Floats
     index: KrigingIndex[Any]
     outputs: slice = field(default_factory=lambda: slice(None))
-    noise: float = 0.0  # of a latent process: that of one row, on its scale
+    noise: float = 0.0  # for a latent process, the noise variance of one row on the latent scale
 
 
 @dataclass(frozen=True)
 class Draw:
-    """What is kept of one evaluation. `mean`, `spread` and `noise` are the monitor's.
+    """What a chain keeps of one evaluation, mostly under the names that it has in a `Fit`.
 
-    `spread` leaves out the noise. `weights` have a row for each run, so they may be left out.
-    `coef_root`, the inverse root of A, is kept if kriging from neighbours would need nothing else.
+    `mean`, `spread` and `noise` are the predictions at the monitor points: the function's mean and
+    squared scale, and the variance of the noise. `weights` have a row for each run, so they may be
+    left out. `coef_root` is the inverse root of A. It is kept for a model with neighbours and few
+    terms, which can then predict without another pass over the runs.
     """
 
     parameters: Parameters
@@ -68,9 +70,10 @@ class Draw:
 
 @dataclass(frozen=True)
 class Target:
-    """`free`, from `free_parameters`, names the parameters of `base` that x sets, in order.
+    """The `Likelihood` of a model. The vector x sets the parameters named in `free`, in order.
 
-    An exact model's weights cost a factorisation to recover, so a few draws may keep them.
+    The other parameters stay as they are in `base`. An exact model's kriging weights cost a
+    factorisation to recover, so a short chain `keeps_weights` with its draws.
     """
 
     model: Model
@@ -78,7 +81,7 @@ class Target:
     free: tuple[str, ...]
     monitor: Monitor | None = None
     keeps_weights: bool = False
-    correction: Callable[[Fit], float] | None = None  # to the value alone, not to its gradient
+    correction: Callable[[Fit], float] | None = None  # added to the value, not to the gradient
 
     def __call__(
         self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True
@@ -91,11 +94,12 @@ class Target:
     def evaluate(
         self, x: Floats, gradient: bool = False, floor: float = -np.inf, curvature: bool = True
     ) -> Evaluation:
-        """As calling, but a failure raises its cause."""
+        """Like calling the target, except that a failure raises its exception."""
         if (fused := self.fused) is not None:
             monitors = self.monitor is not None and floor < np.inf
+            wanted = (CURVATURE if curvature else GRADIENT) if gradient else VALUE
             with own_threads():
-                value = fused.evaluate(x, gradient * (GRADIENT + curvature), monitors)
+                value = fused.evaluate(x, wanted, monitors)
                 if value is not None:
                     return self.read(x, value, gradient, curvature, monitors and value > floor)
         with own_threads():
@@ -106,9 +110,9 @@ class Target:
             if not gradient:
                 return Evaluation(x, value, payload=payload)
             slope, information = score(fit, self.free, curvature)
-        if (folding := self._folding) is not None:
-            slope, information = slope @ folding, folding.T @ information @ folding
-        chain = np.ones(len(x))
+        if (sharing := self._sharing) is not None:
+            slope, information = slope @ sharing, sharing.T @ information @ sharing
+        chain = np.ones(len(x))  # the chain rule: x holds the log of the nugget above its floor
         if "nugget" in self.free:
             chain[self.slices["nugget"]] = 1 - NUGGET_FLOOR / fit.parameters.nugget
         slope = self.model.power * slope * chain
@@ -119,7 +123,7 @@ class Target:
 
     @property
     def fused(self) -> FusedLikelihood | None:
-        """This thread's quick way to the same likelihood, if there is one."""
+        """This thread's compiled copy of the same likelihood, or None if the model has none."""
         if (thread := get_ident()) not in self._fused_by_thread:
             found, points = None, None if self.monitor is None else self.monitor.X
             if not self.correction and can_fuse(self.model, self.base, "nugget" in self.free):
@@ -130,7 +134,7 @@ class Target:
     def read(
         self, x: Floats, value: float, gradient: bool, curvature: bool, monitors: bool
     ) -> Evaluation:
-        """What the `fused` likelihood last found, which was at x."""
+        """Collect the results of the `fused` likelihood's last call, which was at x."""
         fused, payload = self.fused, None
         assert fused is not None
         if monitors and (monitor := self.monitor):
@@ -153,7 +157,7 @@ class Target:
         return {}
 
     def prior(self, ranges: RangePrior | None, nugget: ScalarPrior) -> JointPrior:
-        """The prior of x, given those of the ranges and the nugget, in case they are free."""
+        """The prior of x. The given priors of the ranges and the nugget serve if those are free."""
         priors = {"nugget": nugget, "variance": VARIANCE, "scales": SCALE}
         parts = self.base.covariance.parts
         priors |= {part.name: normal_penalty(part.prior_sd) for part in parts}
@@ -161,13 +165,13 @@ class Target:
         return JointPrior(ranges or RangePrior(1.0, np.empty(0)), tuple(others))
 
     def start(self) -> Floats:
-        """The x of `base`."""
+        """The x that gives the parameters `base`."""
         return np.hstack([[], *self._start.values()])
 
     def unpack(self, x: Floats) -> Parameters:
         """The parameters at x."""
         values, base = {name: x[own] for name, own in self.slices.items()}, self.base
-        rest = {name: np.exp(own) for name, own in values.items() if name in _NOT_THE_COVARIANCES}
+        rest = {name: np.exp(own) for name, own in values.items() if name in _OUTSIDE_COVARIANCE}
         return Parameters(
             covariance=base.covariance.at(values),
             nugget=NUGGET_FLOOR + rest["nugget"].item() if "nugget" in rest else base.nugget,
@@ -185,13 +189,16 @@ class Target:
     def _start(self) -> dict[str, Floats]:
         nugget = max(self.base.nugget - NUGGET_FLOOR, np.exp(NUGGET.lower))
         shifted = replace(self.base, nugget=nugget)
-        rest = [name for name in self.free if name in _NOT_THE_COVARIANCES]
+        rest = [name for name in self.free if name in _OUTSIDE_COVARIANCE]
         logs = {name: np.log(np.ravel(getattr(shifted, name))) for name in rest}
         return self.base.covariance.free_values(self.free) | logs
 
     @cached_property
-    def _folding(self) -> Floats | None:
-        """With categories: the derivatives in x of the parameters that each coordinate has."""
+    def _sharing(self) -> Floats | None:
+        """The Jacobian that gives all the coordinates of a category the same entry of x.
+
+        It is None if no input is a category.
+        """
         covariance = self.base.covariance
         if covariance.embedding is None or not covariance.embedding.has_categories:
             return None
@@ -218,10 +225,15 @@ class Target:
         return Draw(fit.parameters, fit.coef, weights, fit.scale, mean, spread, noise, *found)
 
 
+def log_likelihood_at(model: Model, parameters: Parameters) -> float:
+    """The log likelihood times the model's `power`, or -inf if the matrix cannot be factorised."""
+    return Target(model, parameters, ())(np.empty(0)).value
+
+
 def free_parameters(
     model: Model, ranges: bool, nugget: bool, parts: Collection[str] = ()
 ) -> tuple[str, ...]:
-    """The names for `Target.free`. `parts` are some of the covariance's, in its order."""
+    """The names for `Target.free`. The `parts` must be in the covariance's own order."""
     wanted = {
         "ranges": ranges,
         **dict.fromkeys(parts, True),

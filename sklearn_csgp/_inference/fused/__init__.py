@@ -5,6 +5,6 @@ few dozen runs those spend nearly all their time in Python.
 """
 
 from .likelihood import FusedLikelihood, can_fuse
-from .records import GRADIENT, Flight
+from .records import CURVATURE, GRADIENT, VALUE, Trajectory
 
-__all__ = ["GRADIENT", "Flight", "FusedLikelihood", "can_fuse"]
+__all__ = ["CURVATURE", "GRADIENT", "VALUE", "FusedLikelihood", "Trajectory", "can_fuse"]

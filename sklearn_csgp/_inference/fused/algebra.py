@@ -1,11 +1,14 @@
-"""The traced steps from the correlations to the likelihood, and to the matrix behind its slopes."""
+"""The fused likelihood's linear algebra, from the correlations to the value and the gradient.
+
+These functions are traced: see `_runtime.tracing`.
+"""
 
 from typing import Any
 
 from ..._runtime.tracing import Sum, choose, elementary, fortran, leave, span, when
 
 exp, log, sqrt = map(elementary, ("exp", "log", "llvm.sqrt.f64"))
-_BLOCK = 48  # rows of a triangle that LAPACK inverts; products of matrices do the rest faster
+_BLOCK = 48  # LAPACK inverts diagonal blocks this large; matrix products do the rest faster
 
 
 def condition(lapack: Any, data: Any, work: Any, count: Any, failed: Any) -> Any:
@@ -66,7 +69,7 @@ def condition(lapack: Any, data: Any, work: Any, count: Any, failed: Any) -> Any
 
 
 def project(lapack: Any, data: Any, work: Any) -> None:
-    """Find `outer`, and begin the gradient with the slopes in the nugget and the scales."""
+    """Invert L, find `Work.outer`, and start the gradient with the nugget and the scales."""
     root, outer, coef, sd, gradient = work.root, work.outer, work.coef, work.sd, work.gradient
     (t, q), n = coef.shape, outer.length
     for first in span(0, n, _BLOCK):

@@ -1,4 +1,7 @@
-"""The traced steps from the parameters to the correlations, and back to their slopes."""
+"""The fused likelihood's maps and kernel, and the gradient in their parameters.
+
+These functions are traced: see `_runtime.tracing`.
+"""
 
 from typing import Any
 
@@ -11,20 +14,21 @@ _TINY = 1e-300
 
 
 def place(lapack: Any, geometry: Any, work: Any, count: Any) -> None:
-    """The points' coordinates, and their speeds in each parameter."""
-    theta, mapped, scales, along = work.theta, work.mapped, work.scales, work.along
+    """Compute the first `count` points' coordinates, and their derivatives `Work.speeds`."""
+    theta, mapped, inverse_ranges, along = work.theta, work.mapped, work.inverse_ranges, work.along
     d, speeds, pairs = mapped.length, work.speeds, geometry.pairs
     for k in span(d):
-        scales[k] = exp(-theta[k]) / geometry.spans[k]
+        inverse_ranges[k] = exp(-theta[k]) / geometry.spans[k]
     for w in span(geometry.warped.length):
         _warp(lapack, geometry, work, w, count)
 
     first = speeds.length - pairs.length
     for k in span(d):
-        _combine(along[k], 0.0, scales[k], mapped[k], count)
+        _combine(along[k], 0.0, inverse_ranges[k], mapped[k], count)
     for p in span(pairs.length):
         given, k = pairs[p, 0], pairs[p, 1]
-        _combine(speeds[first + p], 0.0, geometry.ratios[p] * scales[k], mapped[given], count)
+        rate = geometry.ratios[p] * inverse_ranges[k]
+        _combine(speeds[first + p], 0.0, rate, mapped[given], count)
         _combine(along[k], 1.0, theta[first + p], speeds[first + p], count)
     for k in span(d):
         _combine(speeds[k], 0.0, -1.0, along[k], count)
@@ -32,7 +36,7 @@ def place(lapack: Any, geometry: Any, work: Any, count: Any) -> None:
         _combine(along[d + k], 0.0, 1.0, along[k], count)
     for p in span(choose(along.length > d, pairs.length, 0)):
         given, k = pairs[p, 0], pairs[p, 1]
-        rate = theta[first + p] * geometry.ratios[p] * scales[k] / scales[given]
+        rate = theta[first + p] * geometry.ratios[p] * inverse_ranges[k] / inverse_ranges[given]
         _combine(along[d + given], 1.0, rate, along[k], count)
 
 
@@ -43,21 +47,17 @@ def _combine(out: Any, keep: float, factor: Any, given: Any, count: Any) -> None
 
 
 def _warp(lapack: Any, geometry: Any, work: Any, w: Any, count: Any) -> None:
-    """The w-th warped input, and its speeds: see `Warp`."""
-    shapes, steepest, knots, widths = (
-        geometry.shapes,
-        geometry.steepest,
-        work.knots,
-        geometry.widths[w],
-    )
+    """Compute the w-th warped input and its derivatives, by the formulas of `Warp`."""
+    shapes, steepest = geometry.shapes, geometry.steepest
+    knots, widths = work.knots, geometry.widths[w]
     (d, width), (c, size), k = work.mapped.shape, shapes.shape, geometry.warped[w]
     first, slopes, rates, total = d + w * c, knots[c], work.lines[0], Sum()
     for j in span(size):
         log_slope = Sum()
         for f in span(c):
             log_slope += work.theta[first + f] * shapes[f, j]
-        level = tanh(log_slope / steepest)
-        slopes[j], rates[j] = exp(steepest * level), 1 - level * level
+        steepness = tanh(log_slope / steepest)
+        slopes[j], rates[j] = exp(steepest * steepness), 1 - steepness * steepness
         total += widths[j] * slopes[j]
     for f in span(c):
         mean = Sum()
@@ -65,24 +65,22 @@ def _warp(lapack: Any, geometry: Any, work: Any, w: Any, count: Any) -> None:
             mean += widths[j] * slopes[j] * rates[j] * shapes[f, j]
         for j in span(size):
             knots[f, j] = slopes[j] * (rates[j] * shapes[f, j] - mean / total)
-    of_input, of_speeds = (
-        (knots[c:], 1.0, work.mapped[k]),
-        (knots[:c], work.scales[k], work.speeds[first]),
-    )
+    of_input = knots[c:], 1.0, work.mapped[k]
+    of_speeds = knots[:c], work.inverse_ranges[k], work.speeds[first]
     for rows, factor, out in (of_input, of_speeds):
         product = factor / total, geometry.integrals[w], size, rows, size
         fortran(lapack.dgemm, "TN", count, rows.length, size, *product, 0.0, out, width)
 
 
 def correlate(geometry: Any, work: Any, count: Any) -> None:
-    """The correlations of each point with the runs before it, into `root`."""
+    """Write each point's correlations with the runs before it into `Work.root`."""
     n, values, rates, along = work.kept.length, work.lines[0], work.lines[1], work.along
     for k in span(choose(geometry.is_anova, work.mapped.length, 0)):
         logit = work.theta[work.speeds.length + k]
         work.shares[k, 0], work.shares[k, 1] = 1 / (1 + exp(-logit)), 1 / (1 + exp(logit))
     for i in span(count):
         size, row = choose(i < n, i, n), work.root[i]
-        kept = work.kept[choose(i < n, i, 0)]  # the first row is never read
+        kept = work.kept[choose(i < n, i, 0)]  # monitor points write to row 0, which is unused
         with when(geometry.is_anova):
             for j in span(size):
                 row[j] = 1.0
@@ -111,7 +109,10 @@ def _padded(line: Any, size: Any) -> Any:
 
 
 def _along_input(geometry: Any, x: Any, others: Any, values: Any, rates: Any, size: Any) -> None:
-    """The inner kernel of `Anova`, and unless `rates` is empty its slopes over the distances."""
+    """Write the inner kernel of `Anova`, between x and the `others` in one input, into `values`.
+
+    Unless `rates` is empty, it gets the kernel's slopes divided by the distances.
+    """
     padded = _padded(values, size)
     for j in wide(padded.length):
         values[j] = fabs(x - others[j])
@@ -127,11 +128,8 @@ def sweep(geometry: Any, data: Any, work: Any, n_shown: Any) -> None:
     values, rates, slopes = (work.lines[k] for k in range(3))
     n, sources, starts = work.kept.length, data.sources, geometry.starts
     for u in span(starts.length - 1):
-        movers, others, pulls = (
-            geometry.movers[starts[u] : starts[u + 1]],
-            work.along[u],
-            work.pulls[u],
-        )
+        movers = geometry.movers[starts[u] : starts[u + 1]]
+        others, pulls = work.along[u], work.pulls[u]
         logit = choose(geometry.is_anova, work.speeds.length + u, 0)
         has_logit, in_logit = geometry.is_anova & (sources[logit] >= 0), Sum()
         for i in span(n):
@@ -168,7 +166,7 @@ def sweep(geometry: Any, data: Any, work: Any, n_shown: Any) -> None:
 
 
 def _add_image(image: Any, slopes: Any, w: Any, i: Any, speeds: Any = None) -> None:
-    """What row i of a symmetric D, and its column i, add to D w."""
+    """Add to `image`, which is D w, the terms from row i and column i of the symmetric D."""
     total, own, speed = Sum(), w[i], None if speeds is None else speeds[i]
     for j in wide(i):
         slope = slopes[j] if speeds is None else slopes[j] * (speed - speeds[j])

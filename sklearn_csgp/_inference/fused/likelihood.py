@@ -18,17 +18,17 @@ from ..._numerics.statistics import SMALLEST_PIVOT
 from ..._runtime.lanes import LANES
 from ..._typing import Floats, Ints
 from ...kernels import Anova
-from .records import CURVATURE, Data, Flight, Geometry, Routines, Work
+from .records import CURVATURE, Data, Geometry, Routines, Trajectory, Work
 from .trajectory import fly
 
-# In the arithmetic that BLAS does meanwhile: the overhead of a call, and that for each entry of the
-# matrix, along with what each direction adds to it under a radial kernel and under `Anova`.
+# Costs, in the flops that BLAS would do in the same time: of a call, of each entry of the matrix,
+# and of each direction at each entry, under a radial kernel and under `Anova`.
 _OF_A_CALL, _OF_A_PAIR, _OF_A_GAP, _OF_A_FACTOR = 5e5, 250, 12, 120
 _NO_PRIOR = np.empty((0, 0))
 
 
 def can_fuse(model: Model, base: Parameters, learns_nugget: bool) -> bool:
-    """Whether the loops serve this model. They add no jitter, so it must have some nugget."""
+    """Whether the compiled code covers this model. It adds no jitter, so it needs some nugget."""
     covariance, runs = base.covariance, model.runs
     parts = (
         (Warp, AnovaWeights) if isinstance(covariance.base_kernel, Anova) else (Warp, Anisotropy)
@@ -43,9 +43,10 @@ def can_fuse(model: Model, base: Parameters, learns_nugget: bool) -> bool:
 
 
 class FusedLikelihood:
-    """`slices` place the free parameters in x, and any monitored `points` follow the runs.
+    """The compiled likelihood of one model. It owns its work arrays, so it serves one thread.
 
-    It holds the arrays that the loops work in, so it serves one thread.
+    `slices` say where each free parameter lies in x. Any monitor `points` are placed after the
+    runs.
     """
 
     def __init__(
@@ -59,28 +60,36 @@ class FusedLikelihood:
         self._size, self._n_runs = sources.max(initial=-1) + 1, len(model.y)
         self._work = _work(self._geometry, self._data, theta, self._size)
         self._slices = slices
-        self._still = Flight._make([*np.zeros((4, self._size)), *[_NO_PRIOR] * 3, np.zeros(2)])
+        self._at_rest = Trajectory._make(
+            [*np.zeros((4, self._size)), *[_NO_PRIOR] * 3, np.zeros(2)]
+        )
 
     def evaluate(self, x: Floats, wanted: int, monitors: bool) -> float | None:
-        """The log likelihood, or None if a matrix fails."""
-        self._still.x[:] = x
-        is_done = self.leapfrog(self._still, 0.0, 1, -np.inf, wanted, monitors) > 0
-        return float(self._still.found[0]) if is_done else None
+        """The log likelihood, or None if a matrix cannot be factorised."""
+        self._at_rest.x[:] = x
+        is_done = self.leapfrog(self._at_rest, 0.0, 1, -np.inf, wanted, monitors) > 0
+        return float(self._at_rest.found[0]) if is_done else None
 
     def leapfrog(
-        self, flight: Flight, step: float, n_leaps: int, lowest: float, wanted: int, monitors: bool
+        self,
+        state: Trajectory,
+        step: float,
+        n_leaps: int,
+        lowest: float,
+        wanted: int,
+        monitors: bool,
     ) -> int:
-        """See `fly`."""
+        """Call `fly`. With `monitors`, its last step includes the monitor points."""
         work = self._work
         if wanted == CURVATURE:
             work.images[:] = 0
         count = len(work.root) if monitors else self._n_runs
         model = _routines(), self._geometry, self._data, work
-        return fly(*model, flight, step, n_leaps, lowest, wanted, count)
+        return fly(*model, state, step, n_leaps, lowest, wanted, count)
 
     @property
     def flops(self) -> float:
-        """In a likelihood with its gradient."""
+        """The cost of one likelihood with its gradient."""
         (n_columns, n), n_directions = self._data.columns.shape, len(self._work.pulls)
         each = _OF_A_FACTOR if self._geometry.is_anova else _OF_A_GAP
         return _OF_A_CALL + n * n * (n + _OF_A_PAIR + each * n_directions + 4 * n_columns)
@@ -90,7 +99,7 @@ class FusedLikelihood:
         return self._work.gradient.copy()
 
     def information(self) -> Floats:
-        """The average information of `_model.score`, from the images that the loops left."""
+        """The average information of `_model.score`, from the last call's `Work.images`."""
         data, work, q = self._data, self._work, len(self._work.precision)
         terms, excess = work.white[:q], np.exp(work.theta[data.at_nugget])
         nugget, root_precision = data.floor + excess, np.sqrt(work.precision)
@@ -140,6 +149,7 @@ def _routines() -> Routines:
 
 
 def _series(covariance: Covariance) -> Floats | None:
+    """The kernel's coefficients for `sum_series`, or None if it has no such form."""
     kernel = covariance.base_kernel
     if isinstance(kernel, Anova):
         kernel = kernel._inner
@@ -149,7 +159,7 @@ def _series(covariance: Covariance) -> Floats | None:
 
 
 def _parameters(base: Parameters, slices: Mapping[str, slice]) -> tuple[Floats, Ints]:
-    """`Work.theta` and `Data.sources`."""
+    """Return the first `Work.theta`, and `Data.sources`."""
     covariance = base.covariance
     values = covariance.values(covariance.names)
     if isinstance(kernel := covariance.base_kernel, Anova) and covariance.shape is None:
@@ -219,7 +229,10 @@ def _data(model: Model, floor: float, at_nugget: int, sources: Ints) -> Data:
 
 
 def _work(geometry: Geometry, data: Data, theta: Floats, size: int) -> Work:
-    """For an x of this size. A padded row may reach beyond the points, so `along` has room."""
+    """Allocate the arrays for an x of this `size`.
+
+    Rows are padded to a multiple of `LANES`, so `along` and `lines` have that much to spare.
+    """
     (d, width), (n_columns, n) = geometry.points.shape, data.columns.shape
     q, n_directions = len(data.scale_index), len(geometry.starts) - 1
     n_shapes, n_knots = geometry.shapes.shape
@@ -227,7 +240,7 @@ def _work(geometry: Geometry, data: Data, theta: Floats, size: int) -> Work:
     shapes = {
         "knots": (n_shapes + 1, n_knots),
         "lines": (3, max(n + LANES, n_knots)),
-        "scales": d,
+        "inverse_ranges": d,
         "shares": (d, 2),
         "along": (n_directions, width + LANES),
         "speeds": (n_movers, width),

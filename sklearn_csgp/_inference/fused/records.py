@@ -12,7 +12,7 @@ VALUE, GRADIENT, CURVATURE = range(3)  # how much is wanted; each includes those
 
 
 class Routines(NamedTuple):
-    """Their addresses."""
+    """The addresses of the BLAS routines, and from `dlacpy` on of the LAPACK ones."""
 
     dgemm: int
     dsyrk: int
@@ -25,17 +25,18 @@ class Routines(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """The parameters that move the points come first in `Work.theta`: the log ranges, then the
-    warp's, then the metric's. The logits of `Anova` follow.
+    """What is fixed about the points, the kernel and the maps.
 
-    Each of those moves every point along one direction, at a speed of the point's own. The first
-    directions are the axes. Under a metric, each warped input has a further one.
+    The parameters that move the points come first in `Work.theta`: the log ranges, then the warp's,
+    then the metric's. Each moves all the points along one direction, at a speed that differs
+    between them. The first directions are the axes, and under a metric each warped input has a
+    further one. The logits of `Anova` follow those parameters.
     """
 
     points: Floats  # (input, point): the runs, and then any monitored points
-    series: Floats  # the kernel's, for `sum_series`
+    series: Floats  # the kernel's coefficients, for `sum_series`
     is_anova: bool
-    warped: Ints
+    warped: Ints  # the inputs that are warped
     shapes: Floats  # (shape, knot): the terms of a warp's log slope
     widths: Floats  # (warped input, knot): the weights of the trapezoidal rule
     integrals: Floats  # (warped input, point, knot): from a spline's slopes to its values
@@ -48,13 +49,17 @@ class Geometry(NamedTuple):
 
 
 class Data(NamedTuple):
-    """The log of the nugget above `floor`, and the log scales, come last in `Work.theta`."""
+    """What is fixed about the mean, the outputs and the noise.
+
+    The log of the nugget's excess over `floor`, and then the log prior variances of the coefficient
+    groups, come last in `Work.theta`.
+    """
 
     columns: Floats  # (term and then output, run)
     scale_index: Ints
-    noise: Floats  # each run's, for a nugget of 1
-    scatter: Floats  # of each output's replicates, for a nugget of 1
-    n_repeats: float
+    noise: Floats  # each run's noise variance, for a nugget of 1
+    scatter: Floats  # each output's sum of squares among replicates, for a nugget of 1
+    n_repeats: float  # the rows beyond the first at each site
     constant: float  # what the replicates add to the log determinant, for a nugget of 1
     dof: float
     power: float
@@ -62,19 +67,19 @@ class Data(NamedTuple):
     least_pivot: float
     least_squares: float
     least_precision: float  # as a share of what the runs give a term
-    at_nugget: int
-    sources: Ints  # the entry of x that sets each of theta, or -1
+    at_nugget: int  # the nugget's index in theta
+    sources: Ints  # the entry of x that sets each entry of theta, or -1 if that is fixed
     shown: Ints  # the outputs that give the curvature
 
 
 class Work(NamedTuple):
-    """What a call leaves behind. With G = L L' and A = R R', it is in the names of `Fit`."""
+    """The arrays that a call writes. Here G = L L' and A = R R', in the notation of the manual."""
 
-    theta: Floats
-    knots: Floats  # (shape and one more, knot)
-    lines: Floats  # (3, padded row)
+    theta: Floats  # all the parameters, free or fixed
+    knots: Floats  # (shape + 1, knot): the derivatives of one warp's slope, and then that slope
+    lines: Floats  # (3, padded row): scratch space
     mapped: Floats  # (input, point): after the warp
-    scales: Floats  # (input,): what turns those into coordinates
+    inverse_ranges: Floats  # (input,): each is also divided by the metric's span
     shares: Floats  # (input, 2): the weights of `Anova`, and what they leave of 1
     along: Floats  # (direction, point): the coordinates' products with each direction
     speeds: Floats  # (parameter, point)
@@ -83,24 +88,24 @@ class Work(NamedTuple):
     kept: Floats  # (run, run): `Anova`'s values, or a radial kernel's slopes over the distances
     outer: Floats  # (run, run): the sum over the outputs of w w' / scale - P
     white: Floats  # (term and then output, run): L^-1 F R^-T, and L^-1 (y - F b) / sd
-    weights: Floats  # the same times L^-T
+    weights: Floats  # L^-T times `white`
     coef_root: Floats  # R^-1
-    precision: Floats
+    precision: Floats  # the prior precision of each term
     coef: Floats  # (output, term)
     sd: Floats  # of each output's process
-    images: Floats  # (shown output, entry of x, run): D w / sd, but for the scales
+    images: Floats  # (shown output, entry of x, run): D w / sd, for the covariance's parameters
     gradient: Floats
-    failure: Ints
+    failure: Ints  # LAPACK's `info`
 
 
-class Flight(NamedTuple):
-    """A trajectory from x, along `axes` (axis, entry of x) that whiten the mass."""
+class Trajectory(NamedTuple):
+    """The state of a trajectory from x, along `axes` (axis, entry of x) that whiten the mass."""
 
     x: Floats
     momentum: Floats
     force: Floats  # the log posterior's slope along the axes
-    slopes: Floats  # and along x
+    slopes: Floats  # its gradient in x
     axes: Floats
     prior: Floats  # `JointPrior.coefficients`
-    limits: Floats  # (3, entry of x): a box, and `JointPrior.sum_weights`
+    limits: Floats  # (3, entry of x): the lower and upper limits, and `JointPrior.sum_weights`
     found: Floats  # the log likelihood, and that plus the log prior

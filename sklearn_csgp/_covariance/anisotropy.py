@@ -10,16 +10,17 @@ from .._typing import Floats, Ints
 from .maps import Mixing
 from .parts import Map, Tangents
 
-# More inputs than this get as high a rank as about so many parameters allow.
+# With more inputs than the first number, the rank is cut to leave about the second in parameters.
 _MOST_IN_FULL, _VALUES_AT_LOW_RANK = 20, 120
 
 
 @dataclass(frozen=True, eq=False)
 class Anisotropy(Map):
-    """Each axis is one input, plus multiples of those that matter less than it.
+    """Each axis is one input, plus multiples of the inputs whose ranges are longer.
 
-    That triangle and the ranges give every metric exactly once. The multiples are measured in
-    the ranges `units`, so an inert input is hardly mixed in. Each axis is then divided by its span.
+    That triangular matrix and the ranges give every metric exactly once. The multiples are measured
+    in the ranges `units`, so an inert input is hardly mixed in. Each axis is then divided by its
+    span.
 
     With a `rank`, only so many axes take multiples. The metric is then one of that rank plus a
     diagonal one, and has parameters in proportion to the inputs.
@@ -43,13 +44,12 @@ class Anisotropy(Map):
         return cls(np.zeros(size), ranges, np.ones(len(ranges)), moved, rank)
 
     def matching(self, metric: Floats) -> tuple[Self, Floats]:
-        """The values and the ranges with which a step h has the squared length h' `metric` h."""
+        """The part and the ranges with which a step h has the squared length h' `metric` h."""
         order, root = self._order, np.diag(1 / self.units)
         root[np.ix_(order, order)] = np.linalg.cholesky(metric[np.ix_(order, order)])
         ranges, (inputs, axes) = 1 / np.diagonal(root), self.pairs
-        return self.at(
-            (root * ranges)[inputs, axes] * self.units[inputs] / self.units[axes]
-        ), ranges
+        values = (root * ranges)[inputs, axes] * self.units[inputs] / self.units[axes]
+        return self.at(values), ranges
 
     @cached_property
     def fixed(self) -> Mixing:
@@ -64,7 +64,7 @@ class Anisotropy(Map):
 
     @cached_property
     def _order(self) -> Ints:
-        """The inputs that it mixes, from the one that matters most."""
+        """The inputs that it mixes, from the shortest range to the longest."""
         return self.moved[self.units[self.moved].argsort(kind="stable")]
 
     @cached_property

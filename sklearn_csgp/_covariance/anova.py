@@ -14,7 +14,7 @@ from .parts import Shape
 
 @dataclass(frozen=True, eq=False)
 class AnovaWeights(Shape):
-    """Its values are their logits."""
+    """The values are the logits of the weights, one for each input."""
 
     name = "anova"
     prior_sd = 3.0  # from additive to a plain product, both to within a few percent

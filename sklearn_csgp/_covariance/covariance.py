@@ -1,4 +1,4 @@
-"""The correlation of two points is the kernel, at their distance in `coordinates`."""
+"""A covariance: the kernel, the ranges, and the parts that map the inputs or alter the kernel."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
@@ -17,11 +17,12 @@ from .parts import Map, Part, Shape, Tangents
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The maps act in order, and the ranges divide their output. A shape alters `base_kernel`.
+    """The correlation of two points is the `kernel` at the distance between their `coordinates`.
 
-    A list of `names` picks parameters: "ranges", which are on the log scale, and parts. They
-    always come in the order of `self.names`. The coordinates of one category, in any
-    `embedding`, share their parameters.
+    The maps act in order, and the ranges divide their output. A shape alters `base_kernel`. An
+    argument `names` picks parameters: "ranges", which are on the log scale, and parts. They always
+    come in the order of `self.names`. The coordinates of one category, in any `embedding`, share
+    their parameters.
     """
 
     base_kernel: Kernel
@@ -58,7 +59,10 @@ class Covariance:
         return self.base_kernel if self.shape is None else self.shape.apply(self.base_kernel)
 
     def with_part(self, new: Part) -> Self:
-        """In place of any of the same name. The order is: maps, those that mix, a shape, noise."""
+        """A copy with this part, in place of any of the same name. A shape replaces any other.
+
+        Parts are kept in order: maps of single inputs, maps that mix inputs, the shape, and noises.
+        """
         kept = [one for one in self.parts if not (isinstance(new, Shape) and one is self.shape)]
         parts = {part.name: part for part in (*kept, new)}.values()
         ordered = sorted(
@@ -74,13 +78,13 @@ class Covariance:
         return ranges | {part.name: part.values for part in self.named(names)}
 
     def is_by_factor(self, name: str) -> bool:
-        """Whether the free values of this name are fewer than the coordinates that they serve."""
+        """Whether this parameter has just one free value for all the coordinates of a category."""
         if self.embedding is None or not self.embedding.has_categories:
             return False
         return name == "ranges" or any(one.is_per_column for one in self.named([name]))
 
     def free_values(self, names: Collection[str]) -> dict[str, Floats]:
-        """As `values`, with one for each category."""
+        """As `values`, but with a single value for all the coordinates of a category."""
         found = self.values(names)
         if self.embedding is not None:
             found |= {
@@ -89,7 +93,7 @@ class Covariance:
         return found
 
     def at(self, values: Mapping[str, Floats]) -> Self:
-        """With those of these `free_values` that are its own."""
+        """A copy with these `free_values`. Names that the covariance does not have are ignored."""
         if self.embedding is not None:
             shared = filter(self.is_by_factor, values)
             values = {**values, **{name: values[name][self.embedding.factors] for name in shared}}
@@ -103,7 +107,7 @@ class Covariance:
 
     @property
     def spans_in_ranges(self) -> Floats:
-        """How far apart each input alone can take two points."""
+        """The distance in `coordinates` that the whole span of each input covers."""
         mixings = [one.matrix for one in self.fixed_maps if isinstance(one, Mixing)]
         return np.linalg.norm(mixings[0] / self.ranges, axis=1) if mixings else 1 / self.ranges
 

@@ -1,8 +1,8 @@
 """Fixed maps of the inputs, as plain arrays.
 
-Each takes points (point, input) to as many outputs. `pull_back` turns gradients (input, point,
-column) in those outputs into gradients in the points. A `stacked` map holds one for each draw, and
-its points and gradients have a first axis for the draws.
+Each maps an array (point, input) to another. `pull_back` is the chain rule: it turns gradients
+(input, point, column) with respect to the map's output into gradients with respect to its input. A
+`stacked` map holds one for each draw, and its points and gradients have a first axis for the draws.
 """
 
 from collections.abc import Iterable, Sequence
@@ -18,7 +18,7 @@ from .._typing import Floats
 from .splines import Splines
 
 FARTHEST = 1e6  # scaled inputs are clipped here, so that no power of them overflows
-_NO_VARIANCE = 1e-13  # of the first principal component's
+_NO_VARIANCE = 1e-13  # whitening drops a component with under this share of the first's variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,10 @@ class Scaling:
 
     @classmethod
     def of(cls, X: Floats, whiten: bool = False, log_scales: Floats | None = None) -> Self:
-        """Onto [0, 1], along the principal axes if it is to `whiten`. What never varied gives 0."""
+        """The map of these rows onto [0, 1], along their principal axes if it is to `whiten`.
+
+        An input that never varied maps to 0.
+        """
         data, d = _logged(X, log_scales), X.shape[1]
         origin, spans = data.min(axis=0), np.ptp(data, axis=0)
         varies = spans > rounding_of(origin)
@@ -60,7 +63,7 @@ class Scaling:
 
     @cached_property
     def may_drop(self) -> bool:
-        """Whether it may send some direction to 0."""
+        """Whether the matrix may be singular, so that a move in some direction is lost."""
         return self.whiten or not self.matrix.any(axis=1).all()
 
     def logged(self, X: Floats) -> Floats:
@@ -71,7 +74,7 @@ class Scaling:
         return out if self.log_scales is None else out * self._rates(X).T[:, :, None]
 
     def spans_at(self, X: Floats) -> Floats:
-        """What moves each input by about its span, at its rate at X; 0 if it never varied."""
+        """The change in each input, near X, that moves the scaled point by 1; 0 for a constant."""
         lengths = np.linalg.norm(self.matrix, axis=1)
         return 1 / np.where(lengths > 0, lengths, np.inf) / self._rates(X)
 
@@ -91,7 +94,7 @@ def _logged(X: Floats, scales: Floats | None) -> Floats:
 
 
 def unit_scaled(X: Floats) -> Floats:
-    """With each input on [0, 1]."""
+    """X with each input scaled to [0, 1]."""
     return Scaling.of(X)(X)
 
 
@@ -110,14 +113,14 @@ class Subset:
         return self.padded(gradients, 0.0, axis=0)
 
     def padded(self, values: np.ndarray, fill: ArrayLike, axis: int = -1) -> np.ndarray:
-        """With an entry along this axis for every input."""
+        """The values with `fill` inserted along this axis, for each input that was left out."""
         values = np.moveaxis(values, axis, 0)
         out = np.full((len(self.is_kept), *values.shape[1:]), fill, values.dtype)
         out[self.is_kept] = values
         return np.ascontiguousarray(np.moveaxis(out, 0, axis))
 
     def embedded(self, matrix: Floats, diagonal: Floats | float = 1.0) -> Floats:
-        """A square matrix for all the inputs, in which each other one has only its own entry."""
+        """Extend a square matrix to all the inputs. Those left out get only a `diagonal` entry."""
         out = np.diag(np.full(len(self.is_kept), diagonal))
         out[np.ix_(self.is_kept, self.is_kept)] = matrix
         return out
@@ -134,7 +137,7 @@ class Warping:
 
     @classmethod
     def stacked(cls, maps: Sequence[Self]) -> Self:
-        """The draws' inputs are taken for further inputs of one map."""
+        """One map for all the draws, which treats each draw's inputs as further inputs."""
         return cls(np.vstack([one.knots for one in maps]), np.vstack([one.slopes for one in maps]))
 
     def __call__(self, X: Floats) -> Floats:
@@ -171,6 +174,7 @@ class Mixing:
 
     @classmethod
     def stacked(cls, maps: Sequence[Self]) -> Self:
+        """One map for all the draws. It leaves out their offsets."""
         return cls(np.array([one.matrix for one in maps]))
 
     def __call__(self, X: Floats) -> Floats:

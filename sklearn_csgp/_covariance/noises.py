@@ -9,7 +9,8 @@ from .._data.observations import Observations
 from .._typing import Floats, Ints
 from .parts import Part
 
-# Of the process variance: midway, in logarithms, between the nugget's floor and pure noise.
+# A noise's prior median and its starting value, as shares of the process variance. The median is
+# midway, in logarithms, between the nugget's floor and pure noise.
 _MEDIAN, _FIRST = 1e-5, 1e-2
 
 
@@ -17,8 +18,9 @@ _MEDIAN, _FIRST = 1e-5, 1e-2
 class MissingNoise(Part):
     """A run that lacks an input has a further, independent error, with one variance for each input.
 
-    If a reading was lost, that is the effect of its unknown value. If the run's design has no such
-    input, it tends to 0. The values are the logarithms of the variances over their prior median.
+    If a reading was lost, the error is the effect of its unknown value. If the input does not apply
+    to the run, the variance tends to 0. The values are the logs of the variances over their prior
+    median.
     """
 
     indicators: Ints  # the coordinates that are 1 where each input is missing
@@ -31,7 +33,10 @@ class MissingNoise(Part):
         return cls(np.full(len(indicators), np.log(_FIRST / _MEDIAN)), indicators)
 
     def by_input(self, X: Floats) -> Floats:
-        """(input, point), in process variances. Each is also its own slope in its value."""
+        """The variance (input, point) that each missing input adds, over the process variance.
+
+        It is also the derivative of that variance in the input's entry of `values`.
+        """
         return _MEDIAN * np.exp(self.values)[:, None] * np.abs(X[:, self.indicators].T)
 
 
@@ -58,7 +63,7 @@ class SlopeNoise(Part):
         return np.log(variances / _MEDIAN)
 
     def by_input(self, runs: Observations) -> Floats:
-        """(input, run), as in `MissingNoise`."""
+        """The variance (input, run) of each slope's noise, as in `MissingNoise.by_input`."""
         if runs.axes is None:
             return np.zeros((len(self.axes), len(runs)))
         is_along = (runs.axes == self.axes[:, None]) & ~runs.is_value

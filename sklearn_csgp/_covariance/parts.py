@@ -1,4 +1,4 @@
-"""What a structure must say of itself, to be fitted, sampled and saved like any other.
+"""The base classes of a covariance's parts, which let a new one be fitted, sampled and saved.
 
 A `Map` moves the inputs, and a `Shape` changes the kernel. A shape needs only one method: its
 derivatives are taken by differences unless it gives them.
@@ -20,7 +20,10 @@ STEP = 1e-5  # of central differences: it balances their truncation against roun
 
 @dataclass(frozen=True)
 class Tangents:
-    """Parameter j moves the point i with the velocity `speeds[i, j] * directions[axes[j]]`."""
+    """The derivatives of mapped points in the parameters of their maps.
+
+    That of point i in parameter j is the vector `speeds[i, j] * directions[axes[j]]`.
+    """
 
     speeds: Floats  # (n, p)
     axes: Ints  # (p,)
@@ -59,7 +62,7 @@ class Part:
         return replace(self, values=values)
 
     def nudged(self) -> list[tuple[Self, Self]]:
-        """With each value in turn a `STEP` higher, and a `STEP` lower."""
+        """For each value, a pair of copies in which it is a `STEP` higher and a `STEP` lower."""
         steps = STEP * np.eye(len(self.values))
         return [(self.at(self.values + step), self.at(self.values - step)) for step in steps]
 
@@ -88,9 +91,9 @@ class Shape(Part, ABC):
         """The kernel at these values."""
 
     def slopes(self, kernel: Kernel, t: Floats) -> Floats:
-        """The derivative of the correlation in each value, at distances with a row for each factor.
+        """The derivative of the correlation in each value, at the distances `t`.
 
-        `kernel` is that to which this shape is applied.
+        `t` has a row for each factor of the kernel, and `kernel` is the one that this shape alters.
         """
         sides = [
             [one.apply(kernel)._factors(t).prod(axis=0) for one in two] for two in self.nudged()
@@ -99,9 +102,9 @@ class Shape(Part, ABC):
 
 
 class Map(Part, ABC):
-    """Parameters of a map of the inputs, each of which moves one output.
+    """Parameters of a map of the inputs, each of which moves one coordinate of its output.
 
-    One that `mixes` inputs comes after one that does not.
+    A map that `mixes` inputs comes after one that does not.
     """
 
     mixes: ClassVar[bool] = False

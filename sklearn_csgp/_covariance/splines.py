@@ -1,4 +1,4 @@
-"""Functions whose slope is piecewise linear between knots, and constant beyond them."""
+"""Quadratic splines for the warps, whose slope is linear between knots and constant beyond."""
 
 import numpy as np
 
@@ -7,16 +7,22 @@ from .._typing import Floats
 
 
 class Splines:
-    """For `knots` (input, knot) and `slopes` (input, knot, function). Each starts at 0."""
+    """Several functions of each input, each of which is 0 at the first knot.
+
+    `knots` are (input, knot), and the `slopes` there are (input, knot, function).
+    """
 
     def __init__(self, knots: Floats, slopes: Floats) -> None:
         self._knots = np.array(knots, float, order="C")
-        self._pieces = np.zeros((3, *slopes.shape))  # the level, the slope and half the bend
+        self._pieces = np.zeros((3, *slopes.shape))  # each piece's coefficients of 1, u and u^2
         self._pieces[1] = slopes
         _complete(self._knots, self._pieces)
 
     def __call__(self, X: Floats, derivative: bool = False) -> Floats:
-        """(point, input, function). A stack of points takes each set of inputs in turn."""
+        """The values or derivatives (point, input, function) at X (point, input).
+
+        If X has a first axis for draws, each draw takes the next of the splines' sets of inputs.
+        """
         out = np.empty((*X.shape, self._pieces.shape[-1]))
         points = np.array(X, float, order="C").reshape(-1, *X.shape[-2:])
         _evaluate(points, self._knots, self._pieces, derivative, out.reshape(*points.shape, -1))
@@ -25,9 +31,9 @@ class Splines:
     def inverse(self, values: Floats) -> Floats:
         """Where the first function of each input, which must rise, has these values."""
         out = np.empty(values.shape)
-        for k, (levels, slopes, bends) in enumerate(self._pieces[..., 0].swapaxes(0, 1)):
-            j = np.searchsorted(levels[1:], values[:, k], side="right")
-            rise = values[:, k] - levels[j]
+        for k, (heights, slopes, bends) in enumerate(self._pieces[..., 0].swapaxes(0, 1)):
+            j = np.searchsorted(heights[1:], values[:, k], side="right")
+            rise = values[:, k] - heights[j]
             end_slope = np.sqrt(slopes[j] ** 2 + 4 * bends[j] * np.maximum(rise, 0))
             out[:, k] = self._knots[k, j] + 2 * rise / (slopes[j] + end_slope)
         return out
@@ -35,7 +41,10 @@ class Splines:
 
 @compiled_in_place
 def _complete(knots: Floats, pieces: Floats) -> None:
-    """A nearly singular saved emulator keeps its last digits only with this order of rounding."""
+    """Fill in the constant and the quadratic coefficients of the pieces, from their slopes.
+
+    A nearly singular saved emulator keeps its last digits only with this order of rounding.
+    """
     for k in range(len(knots)):
         for j in range(knots.shape[1] - 1):
             gap = knots[k, j + 1] - knots[k, j]

@@ -15,18 +15,18 @@ from .splines import Splines
 
 # The knots' ranks among the runs. They are closest at the ends, where a logarithm bends most.
 _RANKS = np.sin(np.linspace(0, np.pi / 2, 33)) ** 2
-_DEGREES = 4, 8  # of the polynomial in the log slope; between them, the fourth root of the runs
-_NEAREST_POLE = 0.02  # of the power laws, beyond each end
-_STEEP = 3.0  # a log slope that any design may have; n runs may show a slope of their root
-_QUANTILES = np.linspace(0, 1, 9)  # through which the inputs' distribution is drawn
+_DEGREES = 4, 8  # on n runs, the log slope's polynomial has the degree n^(1/4), within these limits
+_NEAREST_POLE = 0.02  # how far beyond each end, in rank, the power laws have their poles
+_STEEP = 3.0  # the limit of the log slope on few runs; on n runs it is at least log(n) / 2
+_QUANTILES = np.linspace(0, 1, 9)  # an input's quantile function is interpolated between these
 
 
 @dataclass(frozen=True, eq=False)
 class Warp(Map):
-    """Its values are, for each input, the coefficients of `shapes` in the log of its slope.
+    """A warp whose values are, for each input, the coefficients of `shapes` in its log slope.
 
-    That levels off at plus or minus `steepest`. Where the output is flat, the likelihood would
-    otherwise gain without end by shrinking the runs to one point.
+    The log slope levels off at plus or minus `steepest`. Where the output is flat, the likelihood
+    would otherwise gain without end by shrinking the runs to one point.
     """
 
     knots: Floats  # (d, knots)
@@ -38,7 +38,7 @@ class Warp(Map):
 
     @classmethod
     def identity(cls, X: Floats, moved: Ints | None = None) -> Self:
-        """For inputs in [0, 1]."""
+        """The warp that changes nothing, with knots that suit the rows X in [0, 1]."""
         moved = np.arange(X.shape[1]) if moved is None else moved
         count = 2 + int(np.clip(np.round(len(X) ** 0.25), *_DEGREES))
         return cls(
@@ -67,7 +67,7 @@ class Warp(Map):
 
     @cached_property
     def _steepness(self) -> Floats:
-        """The log slopes, between -1 and 1 for their limits."""
+        """The log slopes at the knots, as shares of `steepest`."""
         logs = np.zeros(self.knots.shape)
         logs[self.moved] = self.values.reshape(len(self.moved), -1) @ self.shapes.T
         return np.tanh(logs / self.steepest)
@@ -81,16 +81,17 @@ class Warp(Map):
 
 @cache
 def _centred_shapes(count: int) -> Floats:
-    """(knot, shape): polynomials in the rank, and a power law at each end."""
+    """The log slope's basis (knot, shape): polynomials in the rank, and a power law at each end."""
     ends = np.log(np.column_stack([_RANKS, 1 - _RANKS]) + _NEAREST_POLE) / 2
     shapes = np.column_stack([legvander(2 * _RANKS - 1, count - 2)[:, 1:], ends])
     return shapes - np.trapezoid(shapes, _RANKS, axis=0)
 
 
 def _knots(x: Floats) -> Floats:
-    """At quantiles of the distinct values, less what chance alone would make of an even spread.
+    """Place knots at quantiles of the distinct values, shrunk towards those of a uniform law.
 
-    A warp is only as smooth as its knots are regular.
+    A warp is only as smooth as its knots are regular, so a departure from uniformity that could be
+    chance is ignored.
     """
     values = np.union1d(x, [0, 1])
     shifts = np.quantile(values, _QUANTILES) - _QUANTILES

@@ -1,1 +1,1 @@
-"""Threads, memory, compilation, progress bars and the cluster."""
+"""Threads, jobs, the cluster, memory, compilation, files, progress bars and warnings."""

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-# By the type of the file system: the limit, the use, and the prefix of the keys for the page cache.
+# For each version of control groups: the files of the limit and the usage, and the prefix of the
+# page cache's keys in memory.stat.
 _FILES = {
     "cgroup2": ("memory.max", "memory.current", ""),
     "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -15,7 +16,7 @@ _PAGE_CACHE = ("active_file", "inactive_file")  # the kernel gives up both befor
 
 
 def room_in_groups(process: Path = Path("/proc/self")) -> list[int]:
-    """The bytes left under each limit, from the process's own group up to the root."""
+    """The bytes left under each limit, from the process's own control group up to the root."""
     room = []
     for kind, folder in _groups(process):
         limit, usage, prefix = _FILES[kind]
@@ -35,6 +36,7 @@ def _statistic(folder: Path, key: str) -> int:
 
 
 def _groups(process: Path) -> Iterator[tuple[str, Path]]:
+    """Yield the type and the folder of the process's memory control groups and their ancestors."""
     try:
         memberships, mounts = (_lines(process / name) for name in ("cgroup", "mountinfo"))
     except OSError:
@@ -54,10 +56,10 @@ def _groups(process: Path) -> Iterator[tuple[str, Path]]:
 
 
 def _lines(file: Path) -> list[str]:
-    """The paths in them may be in any encoding."""
+    """Read a file's lines, whose paths may be in any encoding."""
     return [os.fsdecode(line) for line in file.read_bytes().split(b"\n") if line]
 
 
 def _unescaped(path: str) -> Path:
-    """A list of mounts writes a space, for one, as its octal code."""
+    """Decode a path from mountinfo, which writes spaces and the like as octal codes."""
     return Path(re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path))

@@ -16,7 +16,8 @@ from joblib.parallel import get_active_backend
 
 from .threads import split
 
-_BUNDLES_PER_THREAD = 4  # few enough to hide the scheduler, and enough to share out after a loss
+# Few bundles keep the scheduler's overhead small, and several can be shared out if a worker dies.
+_BUNDLES_PER_THREAD = 4
 _ATTEMPTS, _PAUSE, _WAIT_FOR_WORKER = 8, 0.25, 120  # the last two in seconds
 
 _client: ContextVar[Any] = ContextVar("client", default=None)
@@ -53,13 +54,14 @@ def _is_on_worker() -> bool:
 
 
 def _require_our_version(client: Any, workers: Collection[str]) -> None:
-    """The sources decide, since an editable install keeps the version that it was built at.
+    """Raise unless these workers have the same source code as this process.
 
-    A worker that does not answer is leaving, which `Placement` deals with.
+    The sources are compared, since an editable install keeps the version number that it was built
+    at. A worker that does not answer is leaving, which `Placement` deals with.
     """
 
     def version() -> tuple[str, str]:
-        """It is nested so that it travels whole, to workers that may lack this module."""
+        """It is nested so that it is pickled by value, for workers that may lack this module."""
         import hashlib
         from importlib import import_module
         from importlib.resources import files
@@ -89,13 +91,13 @@ def _require_our_version(client: Any, workers: Collection[str]) -> None:
 
 @dataclass(frozen=True)
 class _Bundle:
-    """Dask would look inside a plain list."""
+    """The pieces of one task. They are wrapped because Dask would look inside a plain list."""
 
     pieces: list[Any]
 
 
 def _apply(function: Callable[[list[Any]], Any], bundle: _Bundle) -> Any:
-    """The function's own OSError is returned, since a raised one means a broken connection."""
+    """Return any OSError of the function's own, since a raised one means a broken connection."""
     try:
         return function(bundle.pieces)
     except OSError as error:
@@ -103,7 +105,10 @@ def _apply(function: Callable[[list[Any]], Any], bundle: _Bundle) -> Any:
 
 
 class Placement:
-    """Each piece is sent once, and again only if the workers change. Dropping this frees them."""
+    """Keeps numbered pieces of data on the workers, for as long as this object lives.
+
+    Each piece is sent once, and again only if the workers change.
+    """
 
     def __init__(self, client: Any, n_pieces: int) -> None:
         self.client, self._threads = client, _workers(client)
@@ -111,7 +116,7 @@ class Placement:
         self._placed: dict[int, tuple[str, Any]] = {}  # each bundle's worker and future
 
     def map(self, function: Callable[[list[Any]], Any], piece: Callable[[int], Any]) -> list[Any]:
-        """Apply the function to lists of pieces, in order. `piece` makes the one of that number."""
+        """Apply the function to each bundle's pieces, in order. `piece(k)` makes the k-th piece."""
         results = self._gather(partial(_apply, function), piece)
         if errors := [result for result in results if isinstance(result, OSError)]:
             raise errors[0]
@@ -142,7 +147,7 @@ class Placement:
         ) from cause
 
     def _follow_workers(self) -> None:
-        """Find where each bundle is now. Forget the lost, and those beyond a worker's share."""
+        """Find where each bundle is. Forget any that is lost, or beyond its worker's share."""
         threads = _workers(self.client)
         _require_our_version(self.client, threads.keys() - self._threads.keys())
         held, loads, kept = self.client.has_what(), Counter[str](), {}
@@ -169,7 +174,7 @@ def _key() -> str:
 
 
 def _workers(client: Any) -> dict[str, int]:
-    """The threads of each."""
+    """The number of threads of each worker, by its address. It waits if there is no worker."""
     while not (threads := dict(client.nthreads())):
         client.wait_for_workers(1, timeout=_WAIT_FOR_WORKER)
     return threads

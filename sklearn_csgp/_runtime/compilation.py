@@ -29,11 +29,15 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
-_SIGNS = (b"@compiled", b"numba", b"tracing import")  # of a module that may end up in machine code
+# A module that contains any of these texts, even in a comment, may end up in machine code.
+_SIGNS = (b"@compiled", b"numba", b"tracing import")
 
 
 def compiled_sources(folder: Traversable = PACKAGE) -> dict[Any, bytes]:
-    """A test checks that compiled functions take nothing from any other module of ours."""
+    """The text of each module that may end up in machine code, by its path.
+
+    A test checks that compiled functions take nothing from any other module of ours.
+    """
     out: dict[Any, bytes] = {}
     for path in sorted(folder.iterdir(), key=lambda one: one.name):
         if path.is_dir() and path.name != "__pycache__":
@@ -43,7 +47,7 @@ def compiled_sources(folder: Traversable = PACKAGE) -> dict[Any, bytes]:
     return out
 
 
-# Taken on import, since an upgrade may replace the files while this process runs.
+# The cache's version. It is taken on import, since an upgrade may replace the files at any time.
 _STAMP = hashlib.sha256(b"".join(compiled_sources().values())).hexdigest()
 
 
@@ -57,22 +61,24 @@ def compiled(function: Callable[..., R], allocates: bool = True) -> Callable[...
 
 
 def compiled_in_place(function: Callable[..., R]) -> Callable[..., R]:
-    """For a function that makes no array and returns none. Without the counting of references to
-    each view, it compiles sooner and its short loops are quicker.
+    """As `compiled`, for a function that makes no array and returns none.
+
+    It counts no references to array views, so it compiles sooner and its short loops are quicker.
     """
     return compiled(function, allocates=False)
 
 
 def compiled_part(function: Callable[..., R]) -> Callable[..., R]:
-    """For a function that only compiled ones call. It compiles sooner without an entry for Python.
+    """As `compiled`, for a function that only compiled ones call.
 
-    What is returned is the plain function, which numba knows to replace.
+    It compiles sooner without an entry for Python. This returns the plain function, which numba
+    knows to replace.
     """
     return cast("Callable[..., R]", register_jitable(**_OPTIONS, forceinline=True)(function))
 
 
 class _Cache(NullCache):
-    """It reads from any of its folders, and writes to the first that allows it. It never raises."""
+    """A cache that reads from any of its folders, writes to the first it can, and never raises."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         source = Path(inspect.getfile(function))

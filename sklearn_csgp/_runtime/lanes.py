@@ -17,7 +17,7 @@ from numba.extending import intrinsic, models, overload, register_model
 LANES = 8
 _FRACTION_BITS = 52
 ROUNDER = 2.0**_FRACTION_BITS  # adding it rounds a number, and leaves that in the lowest bits
-# It drops the first argument of what it decorates, which type checkers do not see.
+# `intrinsic` drops the first argument of what it decorates, which type checkers do not see.
 _intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -160,6 +160,8 @@ def halved(typing: Any, value: Any, times: Any) -> Any:
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
+    """Overload these Python operators on lanes with one LLVM instruction."""
+
     @_intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

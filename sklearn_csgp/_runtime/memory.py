@@ -9,8 +9,8 @@ import psutil
 from .cgroups import room_in_groups
 
 FLOAT_BYTES = 8.0
-_NEGLIGIBLE = 2**26
-_LARGEST_REUSED = 30 * 2**20  # bytes; glibc learns nothing from a block of over 32 MiB
+_NEGLIGIBLE = 2**26  # bytes; an allocation up to this size is not checked
+_LARGEST_REUSED = 30 * 2**20  # bytes; glibc's mmap threshold adapts only to blocks up to 32 MiB
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -40,9 +40,9 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
 
 @cache
 def reuse_freed_memory() -> None:
-    """Allocate one large block, and free it untouched.
+    """Allocate one large block and free it untouched, which raises glibc's mmap threshold.
 
-    Until glibc has seen that, it hands each likelihood's freed matrices back to the system, and the
-    page faults of getting them again take a tenth of a small fit. Elsewhere this does nothing.
+    Until then, glibc hands each likelihood's freed matrices back to the system, and the page faults
+    of getting them again take a tenth of a small fit. With other allocators this does nothing.
     """
     np.empty(_LARGEST_REUSED, np.uint8)

@@ -33,7 +33,7 @@ def held_back() -> Iterator[list[Warning]]:
 
 
 def remarking(function: Callable[P, R]) -> Callable[P, R]:
-    """For a public function. Its warnings point to the line that called it."""
+    """Decorate a public function, so that its warnings point to the line that called it."""
 
     @wraps(function)
     def wrapper(*arguments: P.args, **options: P.kwargs) -> R:

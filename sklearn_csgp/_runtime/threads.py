@@ -1,4 +1,4 @@
-"""Threads.
+"""Split work among threads, in place of the threads of BLAS.
 
 The package runs BLAS on one thread and splits the work itself. That keeps every core
 busy on the many small blocks of a sparse factor, and stops the separate thread pools of
@@ -30,10 +30,10 @@ R = TypeVar("R")
 
 
 class _Usage:
-    """Who is inside `own_threads`, and which of them holds the process-wide BLAS limit.
+    """How many threads are inside `own_threads`, and which holds the process-wide BLAS limit.
 
-    threadpoolctl lets only the thread that set a limit lift it. So the holder lifts it on
-    leaving, and any who remain leave the threading to BLAS until another takes it.
+    threadpoolctl lets only the thread that set a limit lift it. So the holder lifts it on leaving,
+    and any who remain leave the threading to BLAS until another takes it.
     """
 
     def __init__(self) -> None:
@@ -59,6 +59,7 @@ _local = threading.local()
 
 
 def _forget_other_threads() -> None:
+    """Reset the shared state after a fork, which only the calling thread survives."""
     _usage.lock = threading.Lock()
     _usage.callers = int(getattr(_local, "inside", False))
     if _usage.holder != threading.get_ident():

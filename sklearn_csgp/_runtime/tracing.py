@@ -23,7 +23,7 @@ from numba.np.arrayobj import populate_array
 
 _INTEGER, _REAL = ir.IntType(64), ir.DoubleType()
 _FAST = ("reassoc", "contract", "nsz")
-_intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic  # it drops the first argument
+_intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic  # retyped, as in `lanes`
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ _trace = ContextVar[_Trace]("trace")
 
 
 def traced(function: Callable[..., Any]) -> Callable[..., int]:
-    """For compiled code to call with one tuple of its arguments. It returns an integer.
+    """Make a function that compiled code can call, with all its arguments in one tuple.
 
-    They may be numbers, arrays, and named tuples of those.
+    The arguments may be numbers, arrays, and named tuples of those. It must return an integer.
     """
 
     @_intrinsic
@@ -61,6 +61,7 @@ def traced(function: Callable[..., Any]) -> Callable[..., int]:
 
 
 def _symbols(kind: Any, value: Any) -> Any:
+    """Wrap an LLVM value of this numba type as a `Number`, a `View`, or a tuple of those."""
     trace, named = _trace.get(), getattr(kind, "instance_class", None)
     if issubclass(type(kind), types.BaseTuple):
         each = map(_symbols, kind, cgutils.unpack_tuple(trace.builder, value))
@@ -74,7 +75,7 @@ def _symbols(kind: Any, value: Any) -> Any:
 
 
 def _code(number: Any, kind: Any = None) -> Any:
-    """The value of a symbol or a constant. An integer becomes real if that `kind` is asked for."""
+    """The LLVM value of a symbol or a constant. An integer becomes real if `kind` asks for that."""
     if not isinstance(number, Number):
         return (kind or (_REAL if isinstance(number, float) else _INTEGER))(number)
     value = number.value
@@ -82,7 +83,7 @@ def _code(number: Any, kind: Any = None) -> Any:
 
 
 def _operator(of_reals: str, of_integers: str = "", is_reflected: bool = False) -> Any:
-    """An instruction, or a comparison if it is given as its sign."""
+    """Make an operator from the names of two LLVM instructions, or from a comparison's sign."""
 
     def apply(left: Any, right: Any) -> "Number":
         builder, both = _trace.get().builder, (right, left) if is_reflected else (left, right)
@@ -173,7 +174,7 @@ class View:
 
 
 def span(start: Any, stop: Any = None, step: int = 1, is_wide: bool = False) -> Iterator[Any]:
-    """As `range`."""
+    """A loop like one over `range`. Python runs its body once, to write its code."""
     builder, ends = _trace.get().builder, (0, start) if stop is None else (start, stop)
     with cgutils.for_range_slice(builder, *map(_code, (*ends, step))) as (index, _):
         yield Number(index)
@@ -207,7 +208,7 @@ def leave(result: Any) -> None:
 
 
 def choose(condition: Any, if_so: Any, otherwise: Any) -> Any:
-    """Both are computed. Two arrays must have the same shape."""
+    """Select one of two values, both of which are computed. Arrays must have the same shape."""
     if isinstance(if_so, View):
         data = _trace.get().builder.select(condition.value, if_so.data, otherwise.data)
         return View(data, if_so.shape)
@@ -215,7 +216,7 @@ def choose(condition: Any, if_so: Any, otherwise: Any) -> Any:
 
 
 def elementary(name: str) -> Callable[[Any], Any]:
-    """A function of the C library, or one of LLVM's own, from a real number to another."""
+    """Wrap a function from reals to reals, by its name in the C library or in LLVM."""
 
     def apply(number: Any) -> Number:
         builder, kind = _trace.get().builder, ir.FunctionType(_REAL, [_REAL])
@@ -226,7 +227,7 @@ def elementary(name: str) -> Callable[[Any], Any]:
 
 
 def call(function: Any, *arguments: Any) -> None:
-    """A `compiled` function of real arrays and truth values, which returns nothing."""
+    """Call a `compiled` function that takes real arrays and truth values, and returns nothing."""
     context, builder = _trace.get().context, _trace.get().builder
     kinds, values = [], []
     for one in arguments:
@@ -245,10 +246,10 @@ def call(function: Any, *arguments: Any) -> None:
 
 
 def fortran(address: Any, *arguments: Any) -> None:
-    """Call BLAS or LAPACK. An array goes as its first entry, and each letter of a text by itself.
+    """Call BLAS or LAPACK, passing everything by reference. Each letter of a text is one argument.
 
-    An integer takes 64 bits, of which a routine that wants fewer reads the first. Every processor
-    that numba supports keeps the lowest bits there.
+    Integers are stored in 64 bits. A routine that wants 32 reads the first half, which holds the
+    lowest bits on every processor that numba supports.
     """
     builder, pointers = _trace.get().builder, []
     for given in arguments:

@@ -1,4 +1,7 @@
-"""Evaluate a kernel, and its derivatives, on a pattern of pairs."""
+"""Evaluate any kernel, and its derivatives, on a sparse pattern of pairs of points.
+
+An upper pattern has only the pairs i < j of one set of points.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._numerics.statistics import TINY
 from .._runtime.compilation import compiled
 from .._runtime.threads import n_threads, split, spread
 from .._typing import Floats, Ints
@@ -18,6 +22,8 @@ from .pairs import BoxTree, Pairs
 
 R = TypeVar("R")
 _BLOCK = 2**16  # distances given to the kernel at once; its temporaries stay in cache
+_BLOCKS_PER_THREAD = 4  # the fewest for which a thread is started
+_GRAM_DENSITY = 1 / 8  # with more pairs than this share of n^2, a whole Gram matrix is formed
 
 
 def reach(kernel: Kernel, ranges: Floats) -> Floats:
@@ -32,7 +38,7 @@ def product_values(kernel: Kernel, t: Floats) -> Floats:
 
 
 def product_slopes(kernel: Kernel, t: Floats) -> Floats:
-    """The derivative of that product in each of its distances."""
+    """The derivative of `product_values` in each of its distances."""
     slopes = kernel._factor_slopes(t).reshape(len(t), -1)
     if len(t) > 1:
         _times_other_factors(slopes, kernel._factors(t).reshape(slopes.shape))
@@ -58,7 +64,7 @@ class Correlations:
 
     @classmethod
     def across(cls, kernel: Kernel, ranges: Floats, X: Floats, tree: BoxTree) -> "Correlations":
-        """Between the rows of X and the points of a tree, in its order."""
+        """The correlations between the rows of X and the points of a tree, in the tree's order."""
         X = np.array(X, order="C")
         return cls(kernel, ranges, X, tree.points, tree.search(X, reach(kernel, ranges)))
 
@@ -67,7 +73,7 @@ class Correlations:
         return self.on_pairs(partial(product_values, self.kernel))
 
     def on_pairs(self, function: Callable[[Floats], Floats], *shape: int) -> Floats:
-        """A function of the distances that the kernel takes, with this shape for each pair."""
+        """Apply a function to the kernel's distances. Its result has this `shape` for each pair."""
         out = np.empty((*shape, len(self.pairs.indices)))
 
         def fill(blocks: list[slice]) -> None:
@@ -92,7 +98,8 @@ class Correlations:
     def row_products(self, columns: Floats) -> Floats:
         """The entries of `columns @ columns.T` on an upper pattern."""
         n, indices = len(self.left), self.pairs.indices
-        is_full = (len(indices) > n * n / 8 or n <= columns.shape[1]) and columns.shape[1] > 1
+        is_dense = len(indices) > _GRAM_DENSITY * n * n
+        is_full = (is_dense or n <= columns.shape[1]) and columns.shape[1] > 1
         rows = dense.gram(np.ascontiguousarray(columns.T)) if is_full else columns
         out = np.empty(len(indices))
 
@@ -105,8 +112,10 @@ class Correlations:
         return out
 
     def range_derivatives(self, products: Floats, vectors: Floats) -> tuple[Floats, Floats]:
-        """For an upper pattern, with D_k the derivative of the symmetric matrix in log range k:
-        its inner product with the matrix of `products`, and D_k vectors as (input, row, column).
+        """Differentiate the symmetric matrix of an upper pattern in each log range.
+
+        Return each derivative's inner product with the symmetric matrix that has `products` on the
+        pairs, and its product with the `vectors` as (input, row, column).
         """
         indptr, indices = self.pairs.indptr, self.pairs.indices
         n, d = self.left.shape
@@ -145,7 +154,7 @@ class Correlations:
             return [work([slice(0, len(self.left))])]
         ends = np.unique([*np.searchsorted(indptr, marks), len(self.left)]).tolist()
         blocks = [slice(*pair) for pair in pairwise(ends)]
-        shares = split(len(blocks), min(n_threads(), len(blocks) // 4))
+        shares = split(len(blocks), min(n_threads(), len(blocks) // _BLOCKS_PER_THREAD))
         return spread(work, [blocks[share] for share in shares])
 
     def _entries(self, rows: slice) -> slice:
@@ -168,7 +177,7 @@ class Correlations:
         if not self.kernel._is_radial:
             return product_slopes(self.kernel, t)
         radii = self._radii(t)
-        return t * (product_slopes(self.kernel, radii) / (radii + 1e-100))
+        return t * (product_slopes(self.kernel, radii) / (radii + TINY))
 
 
 @compiled
@@ -183,6 +192,7 @@ def _scaled_gaps(
     start: int,
     stop: int,
 ) -> Floats:
+    """The gaps (input, pair) of the rows `start:stop`, times `scale` and capped at `limit`."""
     out = np.empty((scale.size, indptr[stop] - indptr[start]))
     for i in range(start, stop):
         partners = indices[indptr[i] : indptr[i + 1]]

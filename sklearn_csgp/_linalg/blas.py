@@ -20,7 +20,7 @@ from scipy.linalg import blas, lapack
 from .._typing import Floats
 
 _NUMBERS_KEPT = 1024
-_SMALL = 2**14  # entries
+_SMALL = 2**14  # the most entries in a matrix that goes through SciPy's Python wrappers
 
 
 @cache
@@ -31,7 +31,7 @@ def _integer() -> Any:
 
 
 def address(library: str, name: str) -> int:
-    """Of a routine of "blas" or "lapack", in this process."""
+    """The address in this process of a routine of the library "blas" or "lapack"."""
     return int(get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
 
@@ -42,7 +42,7 @@ def _routine(library: str, name: str, n_arguments: int) -> Any:
 
 @lru_cache(maxsize=_NUMBERS_KEPT, typed=True)
 def _reference(number: float) -> Any:
-    """BLAS only reads it, so one serves many calls."""
+    """A pointer to the number. BLAS only reads it, so one pointer serves many calls."""
     return ctypes.byref((ctypes.c_double if isinstance(number, float) else _integer())(number))
 
 
@@ -106,12 +106,12 @@ def multiply_from_left(scale: float, upper: Floats, b: Floats) -> None:
 
 
 def copy_triangle(upper: Floats, out: Floats) -> None:
-    """The rest of `out` stays as it is."""
+    """Copy the upper triangle into `out`, and leave the rest of `out` as it is."""
     _call("lapack", "dlacpy", b"L", len(upper), len(upper), upper, out)
 
 
 def _lapack(name: str, a: Floats, *flags: bytes) -> None:
-    """A routine that replaces the upper triangle of a."""
+    """Call a routine that replaces the upper triangle of a, and raise if it fails."""
     if _is_small(a):
         options = (
             {"clean": False, "overwrite_a": True} if name == "dpotrf" else {"overwrite_c": True}

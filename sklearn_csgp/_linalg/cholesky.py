@@ -1,7 +1,7 @@
 """What the exact solvers ask of a Cholesky factor, and what follows from any such factor."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -9,11 +9,12 @@ from scipy.sparse import csr_array, eye_array
 from .._numerics.statistics import TINY
 from .._runtime.threads import chunks
 from .._typing import Floats, Ints
-from . import dense
-from .interface import Factor, L
-from .regression import Columns
+from ..kernels import Kernel
+from . import blas, dense
+from .interface import Factor, L, with_least_jitter
+from .regression import Columns, Regression
 
-_COLUMNS_PER_SOLVE = 256
+_COLUMNS_PER_SOLVE = 256  # bounds the memory of the dense right-hand sides
 
 
 class Cholesky(ABC):
@@ -48,7 +49,7 @@ class Cholesky(ABC):
 
 
 class CholeskyFactor(Factor[L]):
-    """All of G. Its weights for columns v are G^-1 v, and the points' own are the correlations."""
+    """An exact factor. Its weights for columns v are G^-1 v, and the points' weights are r."""
 
     @abstractmethod
     def unwhiten(self, b: Floats) -> Floats:
@@ -109,6 +110,41 @@ class CholeskyFactor(Factor[L]):
     @abstractmethod
     def _among(self, at_points: L) -> Floats:
         """The correlations of the points with each other."""
+
+
+class DenseFactor(CholeskyFactor[L]):
+    """G = U' U, with U in the upper triangle of one matrix. `attempt` finds U, given a jitter."""
+
+    def __init__(self, attempt: Callable[[float], Floats], kernel: Kernel) -> None:
+        self._root, self.jitter = with_least_jitter(attempt, kernel)
+        self.log_determinant = 2 * np.log(self._root.diagonal()).sum()
+
+    def whiten(self, b: Floats) -> Floats:
+        out = np.array(b, order="C")
+        dense.solve(self._root, out, transpose=True)
+        return out
+
+    def unwhiten(self, b: Floats) -> Floats:
+        out = np.array(b, order="C")
+        dense.solve(self._root, out, transpose=False)
+        return out
+
+    @property
+    def inverse_root(self) -> Floats:
+        """The upper triangle R with G^-1 = R R'."""
+        return dense.inverse_triangle(self._root)
+
+    def inverse_diagonal(self) -> Floats:
+        return dense.squared_norms(self.inverse_root, 1)
+
+    def variance(self, at_points: L) -> Floats:
+        return self.krige(at_points, ())[1]
+
+    def _projected_inverse(self, regression: Regression, out: Floats) -> None:
+        """Write the upper triangle of P = G^-1 - G^-1 F A^-1 F' G^-1 to `out`, and zeros below."""
+        of_terms = self.weights(regression.terms) @ regression.inverse_root
+        blas.square_triangle(dense.inverse_triangle(self._root, out))
+        blas.add_gram(out, -1.0, np.ascontiguousarray(of_terms.T))
 
 
 def _as_columns(matrix: csr_array | Floats) -> Floats:

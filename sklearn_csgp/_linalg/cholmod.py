@@ -1,4 +1,4 @@
-"""CHOLMOD, through scikit-sparse 0.4 or 0.5."""
+"""An optional sparse Cholesky factor: CHOLMOD, through scikit-sparse 0.4 or 0.5."""
 
 import ctypes
 from collections.abc import Iterator
@@ -49,12 +49,12 @@ def _printing_off(cholmod: ModuleType) -> Iterator[None]:
     try:
         yield
     finally:
-        if before:  # otherwise another thread has it, and will put it back
+        if before:  # otherwise another thread had already unset it, and will restore it
             write(before)
 
 
 class CholmodCholesky(Cholesky):
-    """Factorises afresh each time: 0.4's in-place update ignores new non-zeros.
+    """It factorises afresh each time, since scikit-sparse 0.4's update ignores new non-zeros.
 
     Only the supernodal mode reports an indefinite matrix, so it is always used.
     """

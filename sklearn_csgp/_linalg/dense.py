@@ -11,10 +11,10 @@ from .._runtime.threads import n_threads, split, spread
 from .._typing import Floats
 from . import blas
 
-_FLOPS_PER_TASK = 2e7
-_CHOLESKY_BLOCK = 384
-_ROUNDING = np.geomspace(1e-16, 1e-4, 13)  # what it may have taken from a correlation
-_SMALL_TRIANGLE, _FEW_COLUMNS = 96, 16
+_FLOPS_PER_TASK = 2e7  # the least arithmetic that is given a thread of its own
+_CHOLESKY_BLOCK = 384  # the rows eliminated in each step of a threaded factorisation
+_JITTERS = np.geomspace(1e-16, 1e-4, 13)  # tried in turn, to make up for a covariance's rounding
+_SMALL_TRIANGLE, _FEW_COLUMNS = 96, 16  # smaller problems go to BLAS whole, and not by halves
 
 
 def _tasks(flops: float) -> int:
@@ -43,7 +43,7 @@ def multiply_by_rows(a: Floats, b: Floats, is_triangle: bool = False) -> Floats:
 
 @compiled_in_place
 def _multiply_by_rows(a: Floats, b: Floats, is_triangle: bool, out: Floats) -> None:
-    """A single column is one sum. With more, four rows of b share each pass over the result."""
+    """If b has several columns, four of its rows share each pass over the result."""
     n, t = b.shape[1:]
     for s in range(len(a)):
         for i in range(a.shape[1]):
@@ -91,7 +91,7 @@ def _solve_by_halves(upper: Floats, b: Floats, transpose: bool) -> None:
 
 
 def _half(size: int) -> int:
-    """In whole vector registers."""
+    """About half the size, rounded down to fill whole vector registers."""
     return size // 32 * 16
 
 
@@ -144,22 +144,17 @@ def cho_solve(upper: Floats, b: Floats) -> Floats:
     return out
 
 
-def inverse_triangle(upper: Floats) -> Floats:
-    """Return the inverse of an upper triangle, with zeros below it."""
-    out = np.empty(upper.shape)
-    invert_triangle(upper, out)
-    return out
-
-
-def invert_triangle(upper: Floats, out: Floats) -> None:
-    """As `inverse_triangle`, into a contiguous matrix."""
+def inverse_triangle(upper: Floats, out: Floats | None = None) -> Floats:
+    """Return the inverse of an upper triangle, with zeros below it. `out` must be contiguous."""
+    out = np.empty(upper.shape) if out is None else out
     out[:] = 0
     blas.copy_triangle(np.ascontiguousarray(upper), out)
     _invert_by_halves(out)
+    return out
 
 
 def _invert_by_halves(upper: Floats) -> None:
-    """On a few hundred rows this takes half as long as LAPACK's own blocks."""
+    """Invert in place. On a few hundred rows this takes half as long as LAPACK's own blocking."""
     if len(upper) <= _SMALL_TRIANGLE:
         blas.invert_triangle(upper)
         return
@@ -172,14 +167,14 @@ def _invert_by_halves(upper: Floats) -> None:
 
 
 def semidefinite_root(a: Floats) -> Floats:
-    """Return R with a = R R', and as many columns as a has rank. Its rows follow a's."""
+    """Return R with a = R R', by pivoted Cholesky. It has as many columns as a has rank."""
     lower, order, rank, _ = dpstrf(a, lower=True)
     return np.tril(lower[:, :rank])[np.argsort(order)]
 
 
 def ordered_root(a: Floats) -> Floats:
-    """Return the lower triangle L with a = L L', but for the least jitter that rounding needs."""
-    for jitter in _ROUNDING * max(1.0, np.diagonal(a).max()):
+    """Return the lower triangle L with a = L L', after adding the least jitter that a needs."""
+    for jitter in _JITTERS * max(1.0, np.diagonal(a).max()):
         root = a + jitter * np.eye(len(a))
         with suppress(np.linalg.LinAlgError):
             cholesky(root)

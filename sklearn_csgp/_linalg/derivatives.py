@@ -1,4 +1,4 @@
-"""The derivatives D of the whole correlation matrix, in a covariance's parameters."""
+"""The derivatives D of G in a covariance's parameters, from its correlations on a list of pairs."""
 
 from collections.abc import Iterator
 
@@ -20,10 +20,10 @@ def covariance_derivatives(
     weights: Floats,
     shown: Ints,
 ) -> Iterator[Found]:
-    """For the named parameters in order, a few at a time: the traces of probes' D probes and of
-    weights' D weights, and D times the `shown` weights.
+    """Yield traces, forms and images for the named parameters in order, a few at a time.
 
-    The `correlations` are those among the rows of X, on an upper pattern.
+    They are trace(probes' D probes), trace(weights' D weights), and D times the `shown` weights.
+    The `correlations` are those of the pairs i < j among the rows of X.
     """
     if not covariance.values(names):
         return
@@ -46,8 +46,11 @@ def covariance_derivatives(
 def _of_maps(
     correlations: Correlations, tangents: Tangents, products: Floats, vectors: Floats
 ) -> Found:
-    """With A the antisymmetric matrix of the slopes along one input, and the velocities f along it
-    on a diagonal, D is the sum over the inputs of f A - A f.
+    """The derivatives in the parameters of the maps, which move the points.
+
+    Let A be the antisymmetric matrix of the correlations' slopes along one input, and let the
+    diagonal matrix f hold the points' velocities along it. D is the sum over the inputs of f A - A
+    f.
     """
     (n, p), ones = tangents.speeds.shape, np.ones(len(vectors))
     sums, images = np.zeros((2, p)), np.zeros((n, p, vectors.shape[1]))

@@ -16,7 +16,9 @@ from .._typing import Floats, Ints
 from .pairs import SPARSER, BoxTree, Pairs
 
 _LEAF = 160  # below this, one dense block beats the bookkeeping of three
-_BINS = 64
+_BINS = 64  # the planes that are tried lie at the quantiles between so many equal bins
+_SAMPLE_FOR_CUT = 2000  # planes are scored on at most so many points
+_SMALLEST_SIDE = 1 / 16  # each side of a cut must hold more than this share of the points
 _FULL = 0.4  # above this density no cut pays
 
 
@@ -69,7 +71,7 @@ class Structure:
 
     @cached_property
     def peak_bytes(self) -> float:
-        """The factor, and the largest set of update matrices alive together."""
+        """The bytes of the factor, and of the largest update matrices that are held together."""
         squares = [len(front.border) ** 2 for front in self.fronts]
         stored = sum(f.size * (f.size + len(f.border)) for f in self.fronts)
         families = (
@@ -91,16 +93,16 @@ def analyse(X: Floats, ranges: Floats, reach: Floats, dissect: bool = True) -> S
     if not dissect or n <= _LEAF or len(pairs.indices) > _FULL * n * n / 2:
         return Structure(tree.order, tree.points, pairs, [Front(0, n, np.empty(0, np.int64), ())])
 
-    groups, children = _dissect(tree.points, _extents(tree.points, pairs.indptr, pairs.indices))
-    order = np.concatenate(groups)
+    pieces, children = _dissect(tree.points, _extents(tree.points, pairs.indptr, pairs.indices))
+    order = np.concatenate(pieces)
     rank = np.empty(n, np.int64)
     rank[order] = np.arange(n)
     pairs = Pairs(*_renumber(pairs.indptr, pairs.indices, rank))
 
     fronts: list[Front] = []
     seen, found, start = np.full(n, -1), np.empty(n, np.int64), 0
-    for group, below in zip(groups, children, strict=True):
-        stop = start + len(group)
+    for piece, below in zip(pieces, children, strict=True):
+        stop = start + len(piece)
         sources = [pairs.indices[pairs.indptr[start] : pairs.indptr[stop]]]
         sources += [fronts[child].border.astype(np.int32) for child in below]
         count = _distinct_from(np.concatenate(sources), stop, len(fronts), seen, found)
@@ -111,7 +113,7 @@ def analyse(X: Floats, ranges: Floats, reach: Floats, dissect: bool = True) -> S
 
 def _dissect(points: Floats, extents: Floats) -> tuple[list[Ints], list[tuple[int, ...]]]:
     """The points and the children of each front."""
-    groups: list[Ints] = []
+    pieces: list[Ints] = []
     children: list[tuple[int, ...]] = []
 
     def visit(members: Ints) -> int:
@@ -119,12 +121,12 @@ def _dissect(points: Floats, extents: Floats) -> tuple[list[Ints], list[tuple[in
         if len(members) > _LEAF and (sides := _best_cut(points, extents, members)) is not None:
             below = (visit(members[sides[0]]), visit(members[sides[1]]))
             members = members[~(sides[0] | sides[1])]
-        groups.append(members)
+        pieces.append(members)
         children.append(below)
-        return len(groups) - 1
+        return len(pieces) - 1
 
     visit(np.arange(len(points)))
-    return groups, children
+    return pieces, children
 
 
 def _best_cut(points: Floats, extents: Floats, members: Ints) -> tuple[Ints, Ints] | None:
@@ -134,7 +136,7 @@ def _best_cut(points: Floats, extents: Floats, members: Ints) -> tuple[Ints, Int
     other. Both choices of side are tried: `extents` holds each point's highest partner
     in each input, then minus its lowest.
     """
-    sample = members[:: 1 + len(members) // 2000]
+    sample = members[:: 1 + len(members) // _SAMPLE_FOR_CUT]
     signed = np.hstack([points[sample], -points[sample]]).T
     axis, plane, score = _score_planes(np.sort(signed), np.sort(extents[sample].T.copy()))
     if not np.isfinite(score):
@@ -146,6 +148,7 @@ def _best_cut(points: Floats, extents: Floats, members: Ints) -> tuple[Ints, Int
 
 @compiled
 def _score_planes(coordinates: Floats, extents: Floats) -> tuple[int, float, float]:
+    """The axis, position and score of the best plane, from arrays sorted along each axis."""
     size = coordinates.shape[1]
     best = (0, 0.0, np.inf)
     for axis in range(coordinates.shape[0]):
@@ -153,7 +156,7 @@ def _score_planes(coordinates: Floats, extents: Floats) -> tuple[int, float, flo
             plane = coordinates[axis, size * step // _BINS]
             left = np.searchsorted(extents[axis], plane)
             right = size - np.searchsorted(coordinates[axis], plane)
-            if min(left, right) > size / 16:
+            if min(left, right) > size * _SMALLEST_SIDE:
                 score = (size - left - right + 1) * (1 / left + 1 / right)
                 if score < best[2]:
                     best = (axis, plane, score)
@@ -162,6 +165,7 @@ def _score_planes(coordinates: Floats, extents: Floats) -> tuple[int, float, flo
 
 @compiled
 def _extents(points: Floats, indptr: Ints, indices: Ints) -> Floats:
+    """For each point, the highest coordinates of it and its partners, and then minus the lowest."""
     n, d = points.shape
     signed = np.empty((n, 2 * d))
     for i in range(n):

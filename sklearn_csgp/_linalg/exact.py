@@ -31,8 +31,9 @@ from .interface import (
 from .pairs import BoxTree
 from .regression import Regression
 
-_EXACT_TRACES_BELOW = 520  # rows; up to here a complete set of probes is cheap
-_FEWEST_PROBES, _MOST_PROBES, _NUMBERS_IN_PROBES = 32, 96, 1_000_000
+_EXACT_TRACES_UP_TO = 520  # rows; up to here a complete set of probe vectors is cheap
+_FEWEST_PROBES, _MOST_PROBES, _NUMBERS_IN_PROBES = 32, 96, 1_000_000  # for estimated traces
+_COUNTED_RUNS, _TYPICAL_QUANTILE = 200, 0.9  # `typical_count` is this quantile over so many runs
 
 
 def factor_cost(flops: float, entries: float, n_distances: float, n_terms: int) -> float:
@@ -42,7 +43,7 @@ def factor_cost(flops: float, entries: float, n_distances: float, n_terms: int) 
 
 @dataclass(frozen=True)
 class ExactWeights:
-    """The correlations r themselves. They are found in the order of `tree`."""
+    """The correlations r between `points`, after the maps, and the runs that `tree` holds."""
 
     kernel: Kernel
     ranges: Floats
@@ -65,6 +66,7 @@ class ExactWeights:
         return self.matrix @ weights
 
     def _in_order(self, values: Floats) -> csr_array:
+        """A sparse matrix of values on the pairs, with the columns in the order of the runs."""
         matrix = self.correlations.matrix(values)
         matrix.indices = self.tree.order[matrix.indices].astype(matrix.indices.dtype)
         return matrix
@@ -83,9 +85,9 @@ class ExactIndex(KrigingIndex[ExactWeights]):
         return 16.0 * len(self._tree.points)
 
     def typical_count(self, covariance: Covariance) -> float:
-        sample, reaches = self._X[:200], reach(covariance.kernel, covariance.ranges)
+        sample, reaches = self._X[:_COUNTED_RUNS], reach(covariance.kernel, covariance.ranges)
         counts = self._tree_for(covariance).count(covariance.transform(sample), reaches)
-        return float(np.quantile(counts, 0.9))
+        return float(np.quantile(counts, _TYPICAL_QUANTILE))
 
     def _tree_for(self, covariance: Covariance) -> BoxTree:
         if not covariance.maps:
@@ -211,10 +213,11 @@ class ExactFactor(CholeskyFactor[ExactWeights]):
         return self._cholesky.inverse_diagonal()
 
     def _probes(self, regression: Regression) -> tuple[Floats, Floats]:
-        """Columns whose outer products sum to P, and their counterparts for the coefficients.
+        """Probe vectors whose outer products sum to P, and their counterparts for the coefficients.
 
-        Averaging traces over m random ones needs only solves, and misplaces the mode by
-        1 / sqrt(m) posterior standard deviations.
+        The squared rows of the counterparts sum to `Derivatives.determined`. On many runs both hold
+        only in expectation, over m random probes (Hutchinson's estimator). That needs only solves,
+        and misplaces the mode by 1 / sqrt(m) posterior standard deviations.
         """
         n, q = regression.terms.white.shape
         if m := _n_probes(n):
@@ -230,6 +233,6 @@ class ExactFactor(CholeskyFactor[ExactWeights]):
 
 def _n_probes(n_rows: int) -> int:
     """How many random vectors estimate a trace; 0 where a complete set is used."""
-    if n_rows <= _EXACT_TRACES_BELOW:
+    if n_rows <= _EXACT_TRACES_UP_TO:
         return 0
     return int(np.clip(_NUMBERS_IN_PROBES // n_rows, _FEWEST_PROBES, _MOST_PROBES))

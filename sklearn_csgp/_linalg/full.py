@@ -1,7 +1,7 @@
-"""The exact solver on few runs, for the kernels that the compiled loops serve.
+"""The exact solver on few runs, for the kernels that `matrices` can evaluate.
 
-With whole matrices in place of lists of pairs, the time goes to arithmetic. Any other kernel
-takes the general way of `exact`.
+Whole matrices spare the search for pairs and their indexing, so the time goes to arithmetic. Any
+other kernel falls back on the general code of `exact`.
 """
 
 from dataclasses import dataclass
@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from .._covariance import AnovaWeights, Covariance, Tangents
+from .._covariance import AnovaWeights, Covariance
 from .._covariance.parts import STEP, Shape
 from .._numerics.statistics import SMALLEST_PIVOT
 from .._runtime.memory import FLOAT_BYTES
 from .._typing import Floats
-from . import blas, dense
-from .cholesky import CholeskyFactor
+from . import blas
+from .cholesky import DenseFactor
 from .exact import ExactIndex, ExactSolver, factor_cost
-from .interface import Cost, Derivatives, KrigingIndex, Slopes, with_least_jitter
-from .matrices import KernelMatrix, has_fast_matrix, kernel_matrix
+from .interface import Cost, Derivatives, KrigingIndex, Slopes
+from .matrices import Found, KernelMatrix, has_fast_matrix, kernel_matrix, point_tangents
 from .regression import Regression
 
 MOST_RUNS = 1000  # prediction keeps a whole matrix for each draw
@@ -27,7 +27,7 @@ MOST_RUNS = 1000  # prediction keeps a whole matrix for each draw
 
 @dataclass(frozen=True)
 class FullWeights:
-    """The correlations r themselves, between points and `runs` in the covariance's coordinates."""
+    """The correlations r between `points` and `runs`, both in the covariance's coordinates."""
 
     covariance: Covariance
     points: Floats
@@ -88,9 +88,7 @@ class FullSolver(ExactSolver):
         return FullIndex(self.X, shape)
 
 
-class FullFactor(CholeskyFactor[FullWeights]):
-    """G = U' U."""
-
+class FullFactor(DenseFactor[FullWeights]):
     def __init__(self, X: Floats, covariance: Covariance, noise: Floats) -> None:
         self._X, self._covariance, self._points = X, covariance, covariance.coordinates(X)
         self._matrix = kernel_matrix(covariance.kernel, self._points, self._points)
@@ -106,31 +104,12 @@ class FullFactor(CholeskyFactor[FullWeights]):
                 raise np.linalg.LinAlgError
             return root
 
-        self._root, self.jitter = with_least_jitter(attempt, covariance.kernel)
-        self.log_determinant = 2 * np.log(self._root.diagonal()).sum()
-
-    def whiten(self, b: Floats) -> Floats:
-        out = np.array(b, order="C")
-        dense.solve(self._root, out, transpose=True)
-        return out
-
-    def unwhiten(self, b: Floats) -> Floats:
-        out = np.array(b, order="C")
-        dense.solve(self._root, out, transpose=False)
-        return out
-
-    @property
-    def inverse_root(self) -> Floats:
-        """The upper triangle R with G^-1 = R R'."""
-        return dense.inverse_triangle(self._root)
+        super().__init__(attempt, covariance.kernel)
 
     def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
-        of_terms = self.weights(regression.terms) @ regression.inverse_root
-        # Traces and forms are the inner products of each derivative with these two matrices.
+        # Traces and forms are the inner products of each derivative with P and with w w'.
         both = np.empty((2, *self._root.shape))
-        dense.invert_triangle(self._root, out=both[0])
-        blas.square_triangle(both[0])
-        blas.add_gram(both[0], -1.0, np.ascontiguousarray(of_terms.T))
+        self._projected_inverse(regression, out=both[0])
         blas.add_gram(both[1], 1.0, np.ascontiguousarray(wanted.weights.T), keep=0.0)
 
         vectors = wanted.weights[:, wanted.shown]
@@ -146,24 +125,13 @@ class FullFactor(CholeskyFactor[FullWeights]):
         images = np.concatenate([images for _, images in found], axis=1).reshape(len(vectors), -1)
         return Derivatives(traces, forms, [self.whiten(images)], regression.determined)
 
-    def variance(self, at_points: FullWeights) -> Floats:
-        return self.krige(at_points, ())[1]
-
     def _among(self, at_points: FullWeights) -> Floats:
         return kernel_matrix(self._covariance.kernel, at_points.points, at_points.points).values
 
-    def inverse_diagonal(self) -> Floats:
-        return dense.squared_norms(self.inverse_root, 1)
-
-    def _of_covariance(
-        self, names: tuple[str, ...], both: Floats, vectors: Floats
-    ) -> list[tuple[Floats, Floats]]:
-        """A few parameters at a time: their sums (2, p), and their images (run, p, column)."""
-        covariance, d = self._covariance, self._points.shape[1]
-        count = d * ("ranges" in names)
-        moves = Tangents.along_inputs(-self._points[:, :count], np.arange(count), d)
-        if (of_maps := covariance.tangents(self._X, names)) is not None:
-            moves = Tangents.joined([moves, of_maps])
+    def _of_covariance(self, names: tuple[str, ...], both: Floats, vectors: Floats) -> list[Found]:
+        """The traces, forms and images of the named parameters, a few parameters at a time."""
+        covariance = self._covariance
+        moves = point_tangents(covariance, self._X, self._points, names)
         of_moves, of_logits = self._matrix.derivatives(moves, both, vectors)
         if (shape := covariance.shape) is None or shape.name not in names:
             return [of_moves]
@@ -171,9 +139,7 @@ class FullFactor(CholeskyFactor[FullWeights]):
             return [of_moves, of_logits]
         return [of_moves, *(self._by_differences(pair, both, vectors) for pair in shape.nudged())]
 
-    def _by_differences(
-        self, nudged: tuple[Shape, Shape], both: Floats, vectors: Floats
-    ) -> tuple[Floats, Floats]:
+    def _by_differences(self, nudged: tuple[Shape, Shape], both: Floats, vectors: Floats) -> Found:
         kernels = (self._covariance.with_part(one).kernel for one in nudged)
         above, below = (kernel_matrix(one, self._points, self._points).values for one in kernels)
         slopes = (above - below) / (2 * STEP)

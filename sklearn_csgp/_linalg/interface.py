@@ -24,8 +24,8 @@ from .._typing import Floats, Ints
 from ..kernels import Kernel
 from .regression import Columns, Regression
 
-FLOPS_PER_DISTANCE = 250  # one kernel value, in the arithmetic that BLAS does meanwhile
-_ROWS_PER_TASK, _PAIRS_PER_TASK = 192, 2**16
+FLOPS_PER_DISTANCE = 250  # the arithmetic that BLAS does in the time of one kernel value
+_ROWS_PER_TASK, _PAIRS_PER_TASK = 192, 2**16  # a thread's fewest points, and pairs with the runs
 T = TypeVar("T")
 
 
@@ -35,7 +35,10 @@ class TooDenseError(ValueError):
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """How many neighbours a site has, and the covariance in whose coordinates they are near."""
+    """How many neighbours a site has, in the fit and in prediction.
+
+    Nearness is measured in the coordinates of the covariance `metric`.
+    """
 
     metric: Covariance
     in_fit: int
@@ -53,11 +56,12 @@ class Cost:
 
 @dataclass(frozen=True)
 class Slopes:
-    """A request for derivatives D of G: in the covariance's parameters of these `names`, then
-    along some diagonals.
+    """A request for the derivatives D of G.
 
-    `weights` are those of the residuals y - F b, and `white` their whitened form, both in
-    units of the process's standard deviation. Images are wanted for the columns `shown`.
+    They are in the covariance's parameters with these `names`, and then one for each of the
+    `diagonals`, which is the diagonal of its D. `weights` are the factor's weights for the
+    residuals y - F b, and `white` the whitened residuals, both in units of the process's standard
+    deviation. `shown` lists the outputs whose images are wanted: see `Derivatives`.
     """
 
     names: tuple[str, ...]
@@ -69,11 +73,13 @@ class Slopes:
 
 @dataclass(frozen=True)
 class Derivatives:
-    """With P the inverse of G after projecting out the mean, and w = P y, for each D:
+    """What the likelihood's gradient and information need, for each derivative D of G.
 
-    trace(P D); the sum over outputs of w' D w; and the whitened D w, or an image with the
-    same expected products, in blocks of columns. `determined` is, for each coefficient,
-    the share of its prior variance that the data remove.
+    Let P be the inverse of G with the mean projected out, and w = P y. `traces` has trace(P D), and
+    `forms` has w' D w, summed over the outputs. The image of an output is its D w. `images` has
+    them whitened, in blocks of columns; an approximate solver gives other columns with the same
+    expected products. `determined` is the share of each coefficient's prior variance that the data
+    remove.
     """
 
     traces: list[float]
@@ -83,11 +89,11 @@ class Derivatives:
 
 
 class KrigingWeights(Protocol):
-    """Between some new points and the runs."""
+    """The linear map from a factor's `weights` at the runs to kriged values at some new points."""
 
     @property
     def matrix(self) -> csr_array | Floats:
-        """A row for each point and a column for each run."""
+        """The map, with a row for each point and a column for each run."""
 
     def times(self, weights: Floats) -> Floats:
         """`matrix @ weights`."""
@@ -109,7 +115,7 @@ class Predictive(ABC, Generic[L]):
 
     @abstractmethod
     def covariance(self, at_points: L) -> Floats:
-        """The upper triangle of the matrix whose diagonal is `variance`."""
+        """The upper triangle of the kriging errors' covariance, whose diagonal is `variance`."""
 
     @abstractmethod
     def variance_slopes(self, at_points: L) -> Floats:
@@ -119,11 +125,12 @@ class Predictive(ABC, Generic[L]):
     def leave_out(
         self, residuals: Floats, leverages: Floats, runs: Ints, blocks: Ints | None
     ) -> tuple[Floats, Floats]:
-        """Predict each of the `runs` without the others of its block, or else without itself.
+        """Predict each of the `runs` without the rest of its block, or else without itself.
 
         Return the errors (run, output) and their variances (run,). `blocks` has a label for every
-        run. The first two are the factor's weights for y - F b and for F A^-1/2, by which the
-        coefficients are estimated again. Without any columns in the second, they stay as they are.
+        run. `residuals` and `leverages` are the factor's weights for y - F b and for F A^-1/2. The
+        leverages allow for estimating the coefficients again; if they have no columns, the
+        coefficients are held.
         """
 
 
@@ -140,7 +147,7 @@ class Factor(Predictive[L]):
 
     @abstractmethod
     def weights(self, columns: Columns) -> Floats:
-        """What the matrix of any `KrigingWeights` multiplies, to krige these columns."""
+        """Return what the matrix of any `KrigingWeights` must multiply to krige these columns."""
 
     @abstractmethod
     def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
@@ -151,7 +158,7 @@ class Factor(Predictive[L]):
         """The columns kriged to a few points, and `variance`, without forming `weights`."""
 
     def for_prediction(self) -> Predictive[L]:
-        """Without whatever only the likelihood needs."""
+        """Return the factor without whatever only the likelihood needs."""
         return self
 
     def columns(self, plain: Floats) -> Columns:
@@ -159,7 +166,7 @@ class Factor(Predictive[L]):
 
 
 class Solver(ABC, Generic[L]):
-    """For runs at the scaled inputs X. It must pickle, to reach joblib's workers."""
+    """Factorises G for runs at the scaled inputs X. It must pickle, to reach joblib's workers."""
 
     name: str
     X: Floats
@@ -167,12 +174,12 @@ class Solver(ABC, Generic[L]):
     counted: Ints | slice = slice(None)  # the runs with a term in the likelihood
 
     @property
-    @abstractmethod
     def gradient_noise(self) -> float:
-        """The covariance of the likelihood's gradient, as a multiple of the information."""
+        """The Monte Carlo covariance of the gradient, as a multiple of the information."""
+        return 0.0
 
     def prepare(self, progress: Progress) -> None:
-        """Do any work that all factorisations share, counting a step for each row."""
+        """Do any work that all factorisations share, with a step of progress for each site."""
 
     @abstractmethod
     def factorise(self, covariance: Covariance, noise: Floats, reserve: float = 0.0) -> Factor[L]:
@@ -186,7 +193,8 @@ class Solver(ABC, Generic[L]):
     def index(self, shape: Floats, quick: bool = False) -> "KrigingIndex[L]":
         """Prepare to krige new points, for ranges roughly in the proportions of `shape`.
 
-        `quick` weights need only show how predictions change with the parameters.
+        A `quick` index may use fewer neighbours: it need only show how predictions change with the
+        parameters.
         """
 
 
@@ -195,24 +203,24 @@ class KrigingIndex(ABC, Generic[L]):
 
     @abstractmethod
     def __call__(self, points: Floats, covariance: Covariance, noise: Floats) -> L:
-        """Those of the points, under the arguments that `Solver.factorise` takes."""
+        """Return the points' weights, under the covariance and noise given to `factorise`."""
 
     def under_each(self, points: Floats, draws: Iterable[tuple[Covariance, Floats]]) -> Iterator[L]:
-        """The same for several covariances and noises, which may share some of the work."""
+        """Yield the points' weights under each covariance and noise. They may share a search."""
         return (self(points, *arguments) for arguments in draws)
 
     @abstractmethod
     def typical_count(self, covariance: Covariance) -> float:
-        """How many runs have a weight at most points, at the most."""
+        """A generous estimate of how many runs have a weight at one point, for planning memory."""
 
     @property
     @abstractmethod
     def joint_bytes(self) -> float:
-        """The work space that `Factor.covariance` needs for each point."""
+        """The bytes of work space that `Factor.covariance` needs for each point."""
 
 
 def rows_per_task(n_runs: int) -> int:
-    """How many points' variances to give a thread. On few runs, only many repay its start."""
+    """How many points' variances to give a thread. On few runs, it needs many to be worthwhile."""
     return max(_ROWS_PER_TASK, _PAIRS_PER_TASK // n_runs)
 
 

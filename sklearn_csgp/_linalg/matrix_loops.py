@@ -18,7 +18,7 @@ from .._runtime.lanes import LANES
 from .._runtime.tracing import call, choose, elementary, span, traced, when, wide
 from .._typing import Floats
 
-_TINY = 1e-300
+_TINY = 1e-300  # the least factor that a product is divided by
 _fabs = elementary("llvm.fabs.f64")
 
 
@@ -26,7 +26,10 @@ _fabs = elementary("llvm.fabs.f64")
 def radial(
     series: Floats, left: Floats, right: Floats, out: Floats, is_square: bool, wants_rates: bool
 ) -> None:
-    """The values, or the slopes over the distances. Those multiply no gap at distance 0."""
+    """Fill `out` with a radial kernel's values, or with its rates: the slopes over the distances.
+
+    A rate is set to 0 at distance 0, where it would only multiply a gap of 0.
+    """
     _radial((series, left, right, out, np.empty((3, right.shape[2])), is_square, wants_rates))
 
 
@@ -53,7 +56,7 @@ def _radial(series: Any, left: Any, right: Any, out: Any, lines: Any, *flags: An
 
 
 def _keep_row(row: Any, out: Any, i: Any, is_square: Any) -> None:
-    """Of a square matrix, the lower triangle is found, and copied onto the upper one."""
+    """Store row i. A square matrix has its lower triangle computed, and mirrored in the upper."""
     for j in wide(choose(is_square, i + 1, out.shape[1])):
         out[i, j] = row[j]
     for j in span(choose(is_square, i, 0)):
@@ -61,8 +64,8 @@ def _keep_row(row: Any, out: Any, i: Any, is_square: Any) -> None:
 
 
 @compiled
-def radial_pulls(rates: Floats, matrices: Floats, points: Floats, pulls: Floats) -> None:
-    """`points` are (input, point)."""
+def radial_row_sums(rates: Floats, matrices: Floats, points: Floats, row_sums: Floats) -> None:
+    """Add up the row sums of `KernelMatrix._sweep`. `points` are (input, point)."""
     n = len(rates)
     row = np.empty(n)
     for w in range(len(matrices)):
@@ -72,18 +75,19 @@ def radial_pulls(rates: Floats, matrices: Floats, points: Floats, pulls: Floats)
                 row[j] = own[j] * entries[j]
             for k in range(len(points)):
                 total, x = 0.0, points[k, i]
-                others, later = points[k][i + 1 :], pulls[w, k][i + 1 :]
+                others, later = points[k][i + 1 :], row_sums[w, k][i + 1 :]
                 for j in range(len(own)):
-                    pull = row[j] * (x - others[j])
-                    total += pull
-                    later[j] -= pull
-                pulls[w, k, i] += total
+                    term = row[j] * (x - others[j])
+                    total += term
+                    later[j] -= term
+                row_sums[w, k, i] += total
 
 
 @compiled
 def product(
     series: Floats, weights: Floats, left: Floats, right: Floats, out: Floats, is_square: bool
 ) -> None:
+    """Fill `out` with the values of a product kernel."""
     _product((series, weights, left, right, out, np.empty((2, right.shape[2])), is_square))
 
 
@@ -112,7 +116,7 @@ def _product(series: Any, weights: Any, left: Any, right: Any, out: Any, *rest: 
 def product_slopes(
     series: Floats, weights: Floats, left: Floats, right: Floats, products: Floats, out: Floats
 ) -> None:
-    """In the left point, along each input."""
+    """Fill `out` with the slopes of the `products` in their left point, along each input."""
     values, rates = np.empty(right.shape[2]), np.empty(right.shape[2])
     count, d, m, n = out.shape
     for s in range(count):
@@ -131,7 +135,7 @@ def product_sweep(
 ) -> None:
     """See `KernelMatrix._sweep`. Each pair is visited once, and serves both of its points."""
     (series, weights, points, products), (matrices, plain, moved, directions) = kernel, given
-    pulls, of_plain, of_moved, in_logits, of_logits = found
+    row_sums, of_plain, of_moved, in_logits, of_logits = found
     n, width = len(products), points.shape[1]
     values, rates = np.empty(width), np.empty(width)
     for i in range(n - 1):
@@ -145,13 +149,13 @@ def product_sweep(
                 rates[j] *= rest * (x - later[j])
                 values[j] = rest * (1 - a) * (values[j] - 1)
             for w in range(len(matrices)):
-                pull, in_logit = 0.0, 0.0
-                entries, of_later = matrices[w, i][i + 1 :], pulls[w, k][i + 1 :]
+                total, in_logit = 0.0, 0.0
+                entries, of_later = matrices[w, i][i + 1 :], row_sums[w, k][i + 1 :]
                 for j in range(len(others)):
-                    pull += rates[j] * entries[j]
+                    total += rates[j] * entries[j]
                     in_logit += values[j] * entries[j]
                     of_later[j] -= rates[j] * entries[j]
-                pulls[w, k, i] += pull
+                row_sums[w, k, i] += total
                 in_logits[w, k] += 2 * in_logit
             for c in range(len(plain)):
                 _add_row_and_column(rates, 1.0, -1.0, plain[c][i:], of_plain[k, c][i:])
@@ -164,7 +168,7 @@ def product_sweep(
 
 @compiled_part
 def _divisor(weight: float, value: float) -> float:
-    """One input's factor. Where that is 0, so is the product that it divides."""
+    """One input's factor, kept above 0. Where it would be 0, so is the product that it divides."""
     factor = (1 - weight) + weight * value
     return factor if factor > _TINY else _TINY
 
@@ -173,7 +177,10 @@ def _divisor(weight: float, value: float) -> float:
 def _add_row_and_column(
     entries: Floats, across: float, down: float, x: Floats, out: Floats
 ) -> None:
-    """out += M x, where M has these multiples of the entries to the right of, and below, (0, 0)."""
+    """out += M x, where M is 0 but for its first row and column beyond the diagonal.
+
+    The row holds `across` times the entries, and the column `down` times them.
+    """
     total, first = 0.0, down * x[0]
     for j in range(len(x) - 1):
         total += entries[j] * x[j + 1]
@@ -183,6 +190,7 @@ def _add_row_and_column(
 
 @compiled_part
 def _along_input(series: Floats, x: float, others: Floats, values: Floats, rates: Floats) -> None:
+    """Fill in the function's values and rates at the distances from x to the `others`."""
     count = len(values) if len(values) < len(others) else len(others)
     for j in range(count):
         values[j] = abs(x - others[j])

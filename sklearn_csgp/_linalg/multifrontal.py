@@ -1,4 +1,8 @@
-"""The builtin solver: multifrontal Cholesky on LAPACK. With one front it is dense."""
+"""The builtin sparse Cholesky factor: the multifrontal method, on LAPACK.
+
+`dissection` divides the rows into fronts. Each front is eliminated as a dense block, and passes its
+Schur complement, the update matrix, to its parent. With one front the factor is dense.
+"""
 
 from functools import cached_property
 
@@ -12,9 +16,10 @@ from . import blas, dense
 from .cholesky import Cholesky
 from .dissection import Front, Structure
 
-_COLUMNS_PER_SOLVE = 512
-_SERIAL_FLOPS = 5e7
-_ROWS_PER_ADDITION = 512
+_COLUMNS_PER_SOLVE = 512  # the most right-hand sides that pass through the fronts together
+_SERIAL_FLOPS, _FEWEST_TO_SPLIT = 5e7, 16  # less work, or fewer right-hand sides, get one thread
+_SUBTREES_PER_THREAD = 8  # a subtree has at most a thread's share of the work, over this
+_ROWS_PER_ADDITION, _ROWS_PER_COPY = 512, 2048
 
 
 class MultifrontalCholesky(Cholesky):
@@ -56,7 +61,7 @@ class MultifrontalCholesky(Cholesky):
         x = np.empty(b.shape)
 
         def forward(columns: slice) -> None:
-            for rows in chunks(len(x), 2048):
+            for rows in chunks(len(x), _ROWS_PER_COPY):
                 x[rows, columns] = b[self._order[rows], columns]
             for index, front in enumerate(self._fronts):
                 _forward(self._panels[index], x, front.start, front.border, columns)
@@ -116,16 +121,16 @@ class MultifrontalCholesky(Cholesky):
             for index in reversed(indices):
                 front, panel, outer = self._fronts[index], self._panels[index], inherited.pop(index)
                 p, rows = front.size, self._order[front.start : front.stop]
-                gain = panel[:, p:].copy()
-                dense.solve(panel[:, :p], gain, transpose=False)
-                cross = dense.matmul(gain, outer)
+                solved = panel[:, p:].copy()
+                dense.solve(panel[:, :p], solved, transpose=False)
+                cross = dense.matmul(solved, outer)
                 if not front.children:
                     out[rows] = dense.squared_norms(dense.inverse_triangle(panel[:, :p]), axis=1)
-                    out[rows] += np.einsum("ij,ij->i", cross, gain)
+                    out[rows] += np.einsum("ij,ij->i", cross, solved)
                     continue
                 inner = dense.inverse_triangle(panel[:, :p])
                 blas.square_triangle(inner)
-                inner += np.triu(inner, 1).T + dense.matmul(cross, gain.T)
+                inner += np.triu(inner, 1).T + dense.matmul(cross, solved.T)
                 out[rows] = np.diagonal(inner)
                 for child in front.children:
                     border = self._fronts[child].border
@@ -140,7 +145,8 @@ class MultifrontalCholesky(Cholesky):
 
     def _column_blocks(self, b: Floats) -> list[slice]:
         width = b.shape[1]
-        threads = n_threads() if width >= 16 and 2 * self._entries * width > _SERIAL_FLOPS else 1
+        is_large = width >= _FEWEST_TO_SPLIT and 2 * self._entries * width > _SERIAL_FLOPS
+        threads = n_threads() if is_large else 1
         return split(width, threads * -(-width // (threads * _COLUMNS_PER_SOLVE)))
 
     @cached_property
@@ -170,7 +176,7 @@ def _schedule(fronts: list[Front]) -> tuple[list[range], list[int]]:
     for index, front in enumerate(fronts):
         work.append(front.flops + sum(work[child] for child in front.children))
         first.append(first[front.children[0]] if front.children else index)
-    limit = max(work[-1] / (8 * n_threads()), _SERIAL_FLOPS)
+    limit = max(work[-1] / (_SUBTREES_PER_THREAD * n_threads()), _SERIAL_FLOPS)
     top = [index for index in range(len(fronts)) if work[index] > limit or index == len(fronts) - 1]
     roots = [child for index in top for child in fronts[index].children if work[child] <= limit]
     if not roots or work[-1] <= _SERIAL_FLOPS:

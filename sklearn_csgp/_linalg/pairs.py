@@ -9,8 +9,11 @@ from .._runtime.memory import require_memory
 from .._runtime.threads import chunks, spread
 from .._typing import Floats, Ints
 
-_LEAF = 32
+_LEAF = 32  # the points in a leaf of the tree
 _QUERIES_PER_TASK = 1024
+# Among more points than this, the number of pairs is first estimated from a sample of them,
+# since counting a pattern that is far too large for memory would itself take minutes.
+_ESTIMATE_ABOVE, _SAMPLE_FOR_ESTIMATE = 20_480, 200
 BYTES_PER_PAIR = 40  # indices, values and the work arrays of a gradient
 SPARSER = (
     "Lower C or density (or ranges, if they are fixed), with a compact kernel and a sparse solver."
@@ -47,9 +50,9 @@ class BoxTree:
         starts = np.arange(0, len(X), _LEAF)
         for box, extreme in ((self.low, np.minimum), (self.high, np.maximum)):
             box[width : width + leaves] = extreme.reduceat(self.points, starts)
-            for level in range(width.bit_length() - 2, -1, -1):
-                children = box[2 << level : 4 << level]
-                box[1 << level : 2 << level] = extreme(children[::2], children[1::2])
+            for depth in range(width.bit_length() - 2, -1, -1):
+                children = box[2 << depth : 4 << depth]
+                box[1 << depth : 2 << depth] = extreme(children[::2], children[1::2])
 
     def count(self, queries: Floats, reach: Floats) -> Ints:
         """The number of points within `reach` of each query."""
@@ -62,9 +65,9 @@ class BoxTree:
     def upper_pairs(self, reach: Floats) -> Pairs:
         """The pairs i < j among the tree's own points."""
         n = len(self.points)
-        if n > 20 * _QUERIES_PER_TASK:
-            # Counting a hopeless pattern in full would itself take minutes.
-            _require_pairs(0.4 * n * self.count(self.points[:: n // 200], reach).mean())
+        if n > _ESTIMATE_ABOVE:
+            counts = self.count(self.points[:: n // _SAMPLE_FOR_ESTIMATE], reach)
+            _require_pairs(0.4 * n * counts.mean())  # a low estimate: 0.5 would be unbiased
         return self._collect(self.points, np.arange(1, n + 1), reach)
 
     def _collect(self, queries: Floats, first: Ints, reach: Floats) -> Pairs:
@@ -91,7 +94,10 @@ def _require_pairs(n_pairs: float) -> None:
 
 
 def _kd_order(scaled: Floats) -> Ints:
-    """Halve along the widest input, at multiples of a power of two leaves."""
+    """The order of the points in a k-d tree. Each node is split along its most scattered input.
+
+    A node's first child gets a whole power of two of leaves.
+    """
     order = np.arange(len(scaled))
     width = _LEAF << (-(-len(scaled) // _LEAF) - 1).bit_length()
     while width > _LEAF:
@@ -105,7 +111,7 @@ def _kd_order(scaled: Floats) -> Ints:
 
 @compiled
 def _widest_coordinate(scaled: Floats, order: Ints, width: int) -> Floats:
-    """For each block of `width` points, the most scattered input; inf as padding."""
+    """Each point's most scattered input within its block of `width` points, padded with inf."""
     keys = np.full(-(-order.size // width) * width, np.inf)
     for start in range(0, order.size, width):
         stop = min(start + width, order.size)
@@ -136,7 +142,10 @@ def _walk(
     offsets: Ints,
     out: Ints,
 ) -> Ints:
-    """Count the matches numbered `first` or later; list them too unless `out` is empty."""
+    """Count each query's points within reach, among those numbered `first` or later.
+
+    Unless `out` is empty, also list them there, from the query's entry in `offsets`.
+    """
     width = low.shape[0] // 2
     counts = np.zeros(queries.shape[0], np.int64)
     nodes, spans = np.empty(64, np.int64), np.empty(64, np.int64)

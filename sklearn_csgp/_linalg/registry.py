@@ -40,8 +40,10 @@ def solver_for(
     neighbourhood: Neighbourhood | None = None,
     most_terms: int | None = None,
 ) -> Solver[Any]:
-    """As `make_solver`, for runs that may hold slopes. An exact solver's matrix is then dense, and
-    the likelihood of neighbours is a sample if it has over `most_terms`.
+    """As `make_solver`, for runs that may include slopes.
+
+    With slopes, every exact solver uses a dense matrix, and "vecchia" takes a sample of
+    `most_terms` terms if its likelihood has more.
     """
     if runs.steps is None:
         return make_solver(name, runs.X, max_density, neighbourhood)

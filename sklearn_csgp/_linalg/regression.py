@@ -8,8 +8,9 @@ import numpy as np
 from .._typing import Floats
 from . import dense
 
-_FLOORS = (1, 1e2, 1e4, 1e6)  # a sum of n products may lose n times as much as one
-_VAGUE = 1e-12  # of the largest precision that the runs give any term
+# The multiples of `least_precision` to try: a sum of n products may round n times as much as one.
+_FLOORS = (1, 1e2, 1e4, 1e6)
+_VAGUE = 1e-12  # the prior precision of last resort, as a share of the largest in F' G^-1 F
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Columns:
 
 
 def least_precision(n_terms: int) -> float:
-    """The rounding in a factorisation of A, as a share of what the runs give each term."""
+    """The rounding error in factorising A, as a share of each term's diagonal entry."""
     return 2e-16 * (n_terms + 10)
 
 
@@ -64,7 +65,7 @@ class NormalEquations:
 
 
 class Regression(NormalEquations):
-    """With the terms F at hand."""
+    """The normal equations together with the terms F, so that any columns can be regressed."""
 
     def __init__(self, terms: Columns, precision: Floats) -> None:
         super().__init__(dense.gram(terms.white), precision)

@@ -1,7 +1,8 @@
 """Vecchia's approximation for values and slopes, in blocks (Stein, Chi and Welty 2004).
 
-A few nearby runs, with their slopes, are conditioned together on the nearest earlier runs and all
-of theirs. So no slope crowds a run out of a set, and the work goes to large matrix products.
+A few nearby runs, with their slopes, are conditioned together on the nearest earlier runs with
+their slopes. So slopes never take the place of a run in a conditioning set, and the work goes to
+large matrix products.
 """
 
 from collections.abc import Sequence
@@ -19,18 +20,20 @@ from ..._typing import Floats, Ints
 from .. import dense
 from ..interface import Cost, Derivatives, Factor, Neighbourhood, Slopes, Solver, with_least_jitter
 from ..regression import Columns, Regression
+from ..vecchia.kriging import LocalPredictive
 from ..vecchia.solver import trace_mixing
 from .local import LocalFunctionals, LocalIndex, LocalWeights, nearest_to_any
 from .matrix import FunctionalMatrix, Functionals, flops_of_matrix
-from .whole import with_noises
 
-_OBSERVATIONS_EACH = 12  # at most, for each neighbour that is asked for; so there may be fewer runs
-_MATRICES = 48  # of the size of a block's, which the threads hold at once
+# A block is conditioned on at most so many observations for each neighbour that is asked for.
+# Runs with many slopes therefore get fewer neighbours.
+_OBSERVATIONS_EACH = 12
+_MATRICES = 48  # the memory of all the threads, in matrices of the size of the largest block
 
 
 @dataclass(frozen=True)
 class Block:
-    """Its `rows` are those that are given, and then the last `size`, which are its own."""
+    """`rows` lists the observations that it is conditioned on, and then `size` of its own."""
 
     rows: Ints
     size: int
@@ -47,7 +50,7 @@ class BlockSolver(Solver[LocalWeights]):
     all the runs.
     """
 
-    name, gradient_noise = "vecchia", 0.0
+    name = "vecchia"
     neighbourhood: Neighbourhood
 
     def __init__(
@@ -63,25 +66,20 @@ class BlockSolver(Solver[LocalWeights]):
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """Each stage has as many runs as all those before it, so early blocks tie distant runs."""
+        """The blocks, in stages that each double the runs, so that early ones tie distant runs."""
         runs, values = self.runs, self.runs.values
         points = self.neighbourhood.metric.coordinates(runs.X[values])
         done = min(len(values), self._n_given + self._n_own)
-        out, is_given = (
-            [Block(first := runs.with_slopes(values[:done]), len(first))],
-            np.arange(len(values)) < done,
-        )
+        first = runs.with_slopes(values[:done])
+        out, is_given = [Block(first, len(first))], np.arange(len(values)) < done
         while done < len(values):
             stage, tree = np.arange(done, min(2 * done, len(values))), KDTree(points[: 2 * done])
             labels = halved(points[stage], self._n_own)
-            for own in np.split(
-                stage[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1]
-            ):
+            by_label = stage[np.argsort(labels, kind="stable")]
+            for own in np.split(by_label, np.cumsum(np.bincount(labels))[:-1]):
                 near = nearest_to_any(tree, points[own], 2 * self._n_given + len(own))
-                given, rows = (
-                    values[near[is_given[near]][: self._n_given]],
-                    runs.with_slopes(values[own]),
-                )
+                given = values[near[is_given[near]][: self._n_given]]
+                rows = runs.with_slopes(values[own])
                 out.append(Block(np.append(runs.with_slopes(given), rows), len(rows)))
                 is_given[own] = True
             done += len(stage)
@@ -113,7 +111,7 @@ class BlockSolver(Solver[LocalWeights]):
         return LocalFunctionals(self.index(covariance.ranges), covariance, noise)
 
 
-class BlockFactor(Factor[LocalWeights]):
+class BlockFactor(LocalPredictive[LocalWeights], Factor[LocalWeights]):
     """A block's matrix is U' U. The last columns of the inverse of U whiten its own rows."""
 
     def __init__(self, solver: BlockSolver, covariance: Covariance, noise: Floats) -> None:
@@ -162,15 +160,6 @@ class BlockFactor(Factor[LocalWeights]):
     def for_prediction(self) -> LocalFunctionals:
         return self._solver.kriging(self._covariance, self._noise)
 
-    def variance(self, at_points: LocalWeights) -> Floats:
-        return at_points.variance
-
-    def covariance(self, at_points: LocalWeights) -> Floats:
-        return at_points.covariance()
-
-    def variance_slopes(self, at_points: LocalWeights) -> Floats:
-        return at_points.variance_slopes
-
     def leave_out(
         self, residuals: Floats, leverages: Floats, runs: Ints, blocks: Ints | None
     ) -> tuple[Floats, Floats]:
@@ -181,17 +170,14 @@ class BlockFactor(Factor[LocalWeights]):
         return matrix, matrix.root(self._noise[block.rows])
 
     def _of_block(self, block: Block, probes: Floats, wanted: Slopes) -> tuple[Floats, Floats]:
-        """Its traces and forms, and the images of its own rows.
+        """Return one block's traces and forms, and the images of its own rows.
 
-        For columns v, let a and b be the parts of G^-1 v that its own rows and the given ones
-        make. A derivative D then lowers the squares of the whitened own rows by a' D (a + 2 b).
-        The images give the conditional's own information, as in `vecchia.root`.
+        For columns v, split the block's G^-1 v into a, from its own whitened rows, and b, from the
+        given ones. A derivative D then lowers the squares of the own whitened rows by a' D (a + 2
+        b). The images give the conditional's own information, as in `vecchia.root`.
         """
-        (matrix, root), k, n_given = (
-            self._root(block),
-            probes.shape[1],
-            len(block.rows) - block.size,
-        )
+        matrix, root = self._root(block)
+        k, n_given = probes.shape[1], len(block.rows) - block.size
         contrasts = _last_columns(root, block)
         b = np.hstack([probes[block.rows], wanted.weights[block.rows]])
         dense.solve(root, b, transpose=True)
@@ -202,7 +188,7 @@ class BlockFactor(Factor[LocalWeights]):
         both = [contrasts @ contrasts.T - halves[0] - halves[0].T, halves[1] + halves[1].T]
         vectors = (a + np.sqrt(2) * b)[:, k + wanted.shown]
         diagonals = [own[block.rows] for own in wanted.diagonals]
-        sums, images = with_noises(matrix, wanted.names, diagonals, np.array(both), vectors)
+        sums, images = matrix.derivatives(wanted.names, diagonals, np.array(both), vectors)
         return sums, contrasts.T @ images.reshape(len(images), images[0].size)
 
 
@@ -212,7 +198,7 @@ def _last_columns(root: Floats, block: Block) -> Floats:
 
 
 def _sample(blocks: list[Block], n_terms: int) -> list[Block]:
-    """Evenly spaced ones with just so many rows of their own. The last is cut short."""
+    """Evenly spaced blocks, with `n_terms` rows of their own in all. The last is cut short."""
     sizes, count = np.array([block.size for block in blocks]), 1
     while sizes[chosen := np.linspace(0, len(blocks) - 1, count).astype(int)].sum() < n_terms:
         count += 1

@@ -1,8 +1,8 @@
 """Krige from the values and slopes of nearby runs.
 
-With its slopes a run is many observations, so one point's own neighbours would be dear. The runs
-are therefore divided into leaves of a few, and a point takes the neighbours of its nearest run's
-leaf. All the points of a leaf share one factor.
+With its slopes a run is many observations, so a factor for each point's own neighbours would be
+costly. The runs are therefore divided into small cells, the leaves. A point takes the neighbours of
+its nearest run's leaf, and all the points of a leaf share one factor.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,21 +15,21 @@ from scipy.spatial import KDTree
 
 from ..._covariance import Covariance
 from ..._numerics.partition import halved
-from ..._numerics.statistics import TINY
 from ..._runtime.threads import chunks, spread
 from ..._typing import Floats, Ints
 from .. import dense
-from ..interface import KrigingIndex, Predictive, with_least_jitter
-from .matrix import FunctionalMatrix, Functionals, correlations
+from ..interface import KrigingIndex, with_least_jitter
+from ..vecchia.kriging import LocalPredictive, with_mean_refitted
+from .matrix import NUMBERS_PER_STRIP, FunctionalMatrix, Functionals, correlations
 
-# For each neighbour that is asked for. The usual number then holds all that an exact solver takes.
+# A neighbourhood has so many observations for each neighbour that is asked for. With the usual
+# number of neighbours, it then holds the whole of any table that an exact solver would take.
 _OBSERVATIONS_EACH = 17
-_LEAVES_IN_A_NEIGHBOURHOOD = 4
-_NUMBERS_AT_ONCE = 2**22
+_LEAVES_IN_A_NEIGHBOURHOOD = 4  # a neighbourhood has so many times the runs of the largest leaf
 
 
 def nearest_to_any(tree: KDTree, points: Floats, count: int) -> Ints:
-    """Of the tree's points: each one's nearest, then each one's second nearest, and so on."""
+    """The tree's nearest to each point, then the second nearest to each, and so on, once each."""
     ranked = tree.query(points, range(1, min(count, tree.n) + 1))[1].T.ravel()
     return ranked[np.sort(np.unique(ranked, return_index=True)[1])]
 
@@ -39,10 +39,8 @@ class LocalIndex(KrigingIndex["LocalWeights"]):
 
     def __init__(self, runs: Functionals, members: Ints, metric: Covariance, count: int) -> None:
         self.runs, self._members, self._metric = runs, members, metric
-        self._points, self._size = (
-            metric.coordinates(runs.X[members]),
-            max(2, _OBSERVATIONS_EACH * count * len(runs.values) // len(runs)),
-        )
+        self._points = metric.coordinates(runs.X[members])
+        self._size = max(2, _OBSERVATIONS_EACH * count * len(runs.values) // len(runs))
         most = max(1, self._size // _LEAVES_IN_A_NEIGHBOURHOOD)
         self._leaves = halved(self._points, len(members) if len(members) <= self._size else most)
         self._tree = KDTree(self._points)
@@ -58,11 +56,11 @@ class LocalIndex(KrigingIndex["LocalWeights"]):
         return self._size * len(self.runs) / len(self.runs.values)
 
     def of_points(self, points: Floats) -> Iterator[tuple[Ints, Ints]]:
-        """For each leaf that has any of them: their positions, and the rows of its neighbours."""
+        """For each leaf with any of the points, yield their positions and its neighbours' rows."""
         return self._by_leaf(self._leaves[self._tree.query(self._metric.coordinates(points))[1]])
 
     def of_values(self, rows: Ints) -> Iterator[tuple[Ints, Ints]]:
-        """Likewise for some of the members, each of which is among its own leaf's neighbours."""
+        """As `of_points`, for some of the members. Each is among its own leaf's neighbours."""
         return self._by_leaf(self._leaves[np.searchsorted(self._members, rows)])
 
     def _by_leaf(self, labels: Ints) -> Iterator[tuple[Ints, Ints]]:
@@ -98,7 +96,7 @@ class LocalWeights:
         return self.matrix @ weights
 
     def covariance(self) -> Floats:
-        """That of the points' kriging errors under the exact model, as an upper triangle."""
+        """The upper triangle of the covariance of the kriging errors, under the exact model."""
         prior = correlations(self._covariance.kernel, self._points, self._points)
         out = self._across_leaves(prior) if len(self._leaves) > 1 else prior.copy()
         for own, rows in self._leaves:  # a shared factor gives these with far less rounding
@@ -111,14 +109,14 @@ class LocalWeights:
         used = np.unique(self.matrix.indices)
         on_used, every = self.matrix[:, used], FunctionalMatrix(self._runs[used], self._covariance)
         noise = ((on_used * self._noise[used]) @ on_used.T).toarray()
-        parts = chunks(len(prior), max(1, _NUMBERS_AT_ONCE // len(used)))
+        parts = chunks(len(prior), NUMBERS_PER_STRIP // len(used))
         with_points = np.hstack(
             [on_used @ every.with_values_at(self._points[own]).T for own in parts]
         )
         return prior - with_points - with_points.T + every.quadratic_form(on_used) + noise
 
     def _whitened(self, leaf: tuple[Ints, Ints]) -> tuple[Floats, Floats]:
-        """Its factor U, and its points' covariances with its neighbours, solved with U'."""
+        """The leaf's factor U, and U^-T times its neighbours' covariances with its points."""
         matrix, root = _factor(self._runs, leaf[1], self._covariance, self._noise)
         white = np.ascontiguousarray(matrix.with_values_at(self._points[leaf[0]]).T)
         dense.solve(root, white, transpose=True)
@@ -132,18 +130,18 @@ class LocalWeights:
 
     @cached_property
     def _derivatives(self) -> list[tuple[Floats, Floats]]:
-        """By leaf: of the coefficients (input, point, neighbour), and of the variances."""
+        """Each leaf's gradients of the coefficients (input, point, neighbour) and the variances."""
 
         def of_leaf(leaf: tuple[Ints, Ints]) -> tuple[Floats, Floats]:
             matrix, root = _factor(self._runs, leaf[1], self._covariance, self._noise)
-            pulls = matrix.with_slopes_at(self._points[leaf[0]])
-            solved = dense.cho_solve(root, pulls.reshape(-1, len(root)).T).T.reshape(pulls.shape)
-            return solved, -2 * np.vecdot(pulls, self.matrix[leaf[0]][:, leaf[1]].toarray())
+            slopes = matrix.with_slopes_at(self._points[leaf[0]])
+            solved = dense.cho_solve(root, slopes.reshape(-1, len(root)).T).T.reshape(slopes.shape)
+            return solved, -2 * np.vecdot(slopes, self.matrix[leaf[0]][:, leaf[1]].toarray())
 
         return spread(of_leaf, self._leaves)
 
     def _joined(self, each: Sequence[Floats]) -> csr_array:
-        """From a matrix for each leaf, with a column for each of its neighbours."""
+        """Join the leaves' matrices (point, neighbour) into one sparse matrix (point, run)."""
         parts = []
         for values, (own, rows) in zip(each, self._leaves, strict=True):
             pattern = np.tile(rows, len(own)), len(rows) * np.arange(len(own) + 1)
@@ -152,26 +150,20 @@ class LocalWeights:
 
 
 @dataclass(frozen=True, eq=False)
-class LocalFunctionals(Predictive[LocalWeights]):
-    """Variances and leaving out, with no factor of all the runs."""
+class LocalFunctionals(LocalPredictive[LocalWeights]):
+    """Predictive variances and leave-one-out errors, with no factor of all the runs."""
 
     index: LocalIndex
     _covariance: Covariance
     _noise: Floats
 
-    def variance(self, at_points: LocalWeights) -> Floats:
-        return at_points.variance
-
-    def covariance(self, at_points: LocalWeights) -> Floats:
-        return at_points.covariance()
-
-    def variance_slopes(self, at_points: LocalWeights) -> Floats:
-        return at_points.variance_slopes
-
     def leave_out(
         self, residuals: Floats, leverages: Floats, runs: Ints, blocks: Ints | None
     ) -> tuple[Floats, Floats]:
-        """For values. Each leaves its leaf's neighbours with its slopes, which are its block."""
+        """Predict each of the `runs`, which must be values, from the rest of its leaf's neighbours.
+
+        A value's slopes are always left out with it, so `blocks` is not read.
+        """
         t, every = residuals.shape[1], self.index.runs
         errors, variances = np.empty((len(runs), t + leverages.shape[1])), np.empty(len(runs))
 
@@ -190,8 +182,7 @@ class LocalFunctionals(Predictive[LocalWeights]):
                 errors[place], variances[place] = inverse @ columns, inverse @ inverse
 
         spread(of_leaf, self.index.of_values(runs))
-        inflation = 1 / np.maximum(1 - dense.squared_norms(errors[:, t:], 1) / variances, TINY)
-        return errors[:, :t] * inflation[:, None], variances * inflation
+        return with_mean_refitted(errors, variances, t)
 
 
 def _factor(

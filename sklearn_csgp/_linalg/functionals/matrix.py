@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._covariance import AnovaWeights, Covariance, Tangents
+from ..._covariance import AnovaWeights, Covariance
 from ..._data.observations import Observations
 from ..._numerics.differences import central_differences
 from ..._numerics.statistics import SMALLEST_PIVOT, TINY
@@ -23,21 +23,19 @@ from ...kernels import Kernel
 from .. import blas
 from ..assembly import full_matrix
 from ..interface import FLOPS_PER_DISTANCE
-from ..matrices import has_fast_matrix, kernel_matrix
+from ..matrices import Found, has_fast_matrix, kernel_matrix, point_tangents
 
-# In ranges. The differences are then exact to about its square, and rounding is 1e-16 over that.
+# The half-width of a central difference, in ranges. The truncation error is about its square, and
+# the rounding error is 1e-16 over its square.
 HALF_WIDTH = 1e-3
-_FLOOR = 1e-9  # of a slope's variance, which it always has as noise: ten times that rounding
-_NUDGE = 1e-4  # of a parameter, where the compiled loops cannot give the derivative of G
-
-_NUMBERS_PER_STRIP = 2**22
-
-Found = tuple[Floats, Floats]  # (matrix, parameter), and (run, parameter, vector)
+_FLOOR = 1e-9  # the share of its variance that a slope always has as noise: ten times that rounding
+_NUDGE = 1e-4  # the step in a parameter, where the derivative of G is taken by differences
+NUMBERS_PER_STRIP = 2**22  # a joint covariance takes the kernel's matrix in strips of this size
 
 
 @dataclass(frozen=True, eq=False)
 class Functionals:
-    """Runs as in `Observations`. `owners` has the row of each one's value."""
+    """Values and slopes, as in `Observations`. `owners` has the row of each one's owner."""
 
     X: Floats
     owners: Ints
@@ -52,7 +50,7 @@ class Functionals:
         return len(self.X)
 
     def __getitem__(self, rows: Ints) -> Self:
-        """They must include the owner of each."""
+        """Select some rows, which must include the owner of each."""
         order = np.argsort(rows)
         owners = order[np.searchsorted(rows, self.owners[rows], sorter=order)]
         return type(self)(self.X[rows], owners, self.steps[rows])
@@ -62,7 +60,7 @@ class Functionals:
         return np.flatnonzero(self.steps == 0)
 
     def with_slopes(self, values: Ints) -> Ints:
-        """These rows, each followed by those of its slopes."""
+        """The rows of these values, each followed by the rows of its slopes."""
         order, starts = self._by_owner
         counts = starts[values + 1] - starts[values]
         ends = np.cumsum(counts)
@@ -75,7 +73,10 @@ class Functionals:
 
 
 class FunctionalMatrix:
-    """For some runs under one covariance. `points` are in its coordinates."""
+    """G for some observations under one covariance.
+
+    `points` are those of the central differences, in the covariance's coordinates.
+    """
 
     def __init__(self, runs: Functionals, covariance: Covariance) -> None:
         self._runs, self._covariance, self._is_slope = runs, covariance, runs.steps != 0
@@ -103,41 +104,45 @@ class FunctionalMatrix:
         return out
 
     def quadratic_form(self, matrix: csr_array) -> Floats:
-        """matrix @ among() @ matrix', a strip of the points at a time."""
+        """Return matrix @ among() @ matrix', computed for a strip of the points at a time."""
         on_points, kernel = (matrix @ self._differences).tocsc(), self._covariance.kernel
         out = ((matrix * (_FLOOR * np.sum(self._directions**2, axis=1))) @ matrix.T).toarray()
-        for strip in chunks(len(self.points), max(1, _NUMBERS_PER_STRIP // len(self.points))):
-            out += (
-                on_points[:, strip]
-                @ (on_points @ correlations(kernel, self.points, self.points[strip])).T
-            )
+        for strip in chunks(len(self.points), NUMBERS_PER_STRIP // len(self.points)):
+            with_strip = on_points @ correlations(kernel, self.points, self.points[strip])
+            out += on_points[:, strip] @ with_strip.T
         return np.asarray(out)
 
     def with_values_at(self, points: Floats) -> Floats:
-        """(point, run), for points in the covariance's coordinates."""
+        """The covariances (point, run) with the values at `points`, which are in coordinates."""
         return (self._differences @ correlations(self._covariance.kernel, self.points, points)).T
 
     def with_slopes_at(self, points: Floats) -> Floats:
-        """Its derivative along each input after the maps: (input, point, run)."""
+        """The slopes of `with_values_at` along each input after the maps: (input, point, run)."""
         steps, ranges = HALF_WIDTH * np.eye(points.shape[1]), self._covariance.ranges
         rises = [self.with_values_at(points + h) - self.with_values_at(points - h) for h in steps]
         return np.array(rises) / (2 * HALF_WIDTH * ranges[:, None, None])
 
-    def derivatives(self, names: tuple[str, ...], matrices: Floats, vectors: Floats) -> Found:
-        """For each derivative D of G in the covariance's named parameters: its inner products with
-        some whole symmetric `matrices`, and D times the `vectors`.
+    def derivatives(
+        self, names: tuple[str, ...], diagonals: list[Floats], matrices: Floats, vectors: Floats
+    ) -> Found:
+        """Each derivative's inner products with whole symmetric `matrices`, and its images D v.
+
+        The derivatives D of G are in the covariance's named parameters, and then the `diagonals`.
         """
+        sums, images = self._of_covariance(names, matrices, vectors)
+        noises = np.reshape(diagonals, (-1, len(vectors))).T
+        sums = np.hstack([sums, np.diagonal(matrices, 0, 1, 2) @ noises])
+        return sums, np.hstack([images, noises[:, :, None] * vectors[:, None]])
+
+    def _of_covariance(self, names: tuple[str, ...], matrices: Floats, vectors: Floats) -> Found:
         covariance, shape = self._covariance, self._covariance.shape
         has_shape = shape is not None and shape.name in names
         if not has_fast_matrix(covariance.kernel) or (
             has_shape and not isinstance(shape, AnovaWeights)
         ):
             return self._by_differences(names, matrices, vectors)
-        d, A = self.points.shape[1], self._differences
-        count, runs = d * ("ranges" in names), covariance.coordinates(self._runs.X)
-        moves = Tangents.along_inputs(-runs[:, :count], np.arange(count), d)
-        if (of_maps := covariance.tangents(self._runs.X, names)) is not None:
-            moves = Tangents.joined([moves, of_maps])
+        A, runs = self._differences, covariance.coordinates(self._runs.X)
+        moves = point_tangents(covariance, self._runs.X, runs, names)
         at_points, by_point = np.empty((len(matrices), *2 * [len(self.points)])), A.tocsc()
         _to_points(matrices, by_point.indices, by_point.data, at_points)
         (sums, images), of_logits = kernel_matrix(
@@ -168,7 +173,7 @@ class FunctionalMatrix:
         return np.reshape(sums, (-1, len(matrices))).T, np.reshape(images, shape).swapaxes(0, 1)
 
     def _along(self, columns: Floats) -> Floats:
-        """The derivative of columns that were taken at the rows of X, for each slope; or 0."""
+        """Differentiate columns, given at the rows of X, along each slope's step. Values get 0."""
         steps = np.where(self._is_slope, self._runs.steps, 1)
         return (columns - columns[self._runs.owners]) / steps[:, None]
 
@@ -205,5 +210,5 @@ def correlations(kernel: Kernel, left: Floats, right: Floats) -> Floats:
 
 
 def flops_of_matrix(n: float, n_terms: int = 0) -> float:
-    """In factorising the matrix of n observations, which has about 2n points."""
+    """The arithmetic in building and factorising G for n observations, on about 2n points."""
     return n**3 / 3 + (2 * FLOPS_PER_DISTANCE + n_terms) * n * n

@@ -8,18 +8,17 @@ import numpy as np
 from ..._covariance import Covariance
 from ..._runtime.memory import FLOAT_BYTES, require_memory
 from ..._typing import Floats
-from .. import blas, dense
-from ..cholesky import CholeskyFactor
-from ..interface import Cost, Derivatives, KrigingIndex, Slopes, Solver, with_least_jitter
+from ..cholesky import DenseFactor
+from ..interface import Cost, Derivatives, KrigingIndex, Slopes, Solver
 from ..regression import Regression
 from .matrix import FunctionalMatrix, Functionals, correlations, flops_of_matrix
 
-_MATRICES = 24  # of the size of G, which a gradient holds at once
+_MATRICES = 24  # the memory of a gradient, in matrices of the size of G
 
 
 @dataclass(frozen=True)
 class WholeWeights:
-    """The covariances r themselves, of points in the covariance's coordinates."""
+    """The covariances r of the runs with `points`, which are in the covariance's coordinates."""
 
     runs: FunctionalMatrix
     points: Floats
@@ -52,8 +51,6 @@ class WholeIndex(KrigingIndex[WholeWeights]):
 
 
 class WholeSolver(Solver[WholeWeights]):
-    gradient_noise = 0.0
-
     def __init__(self, name: str, runs: Functionals) -> None:
         self.name, self.X, self._runs = name, runs.X, runs
 
@@ -74,58 +71,23 @@ class WholeSolver(Solver[WholeWeights]):
         return WholeIndex(self._runs)
 
 
-class WholeFactor(CholeskyFactor[WholeWeights]):
-    """G = U' U."""
-
+class WholeFactor(DenseFactor[WholeWeights]):
     density = 1.0
 
     def __init__(self, runs: Functionals, covariance: Covariance, noise: Floats) -> None:
         self._matrix, self._kernel = FunctionalMatrix(runs, covariance), covariance.kernel
-        self._root, self.jitter = with_least_jitter(
-            lambda jitter: self._matrix.root(noise + jitter), self._kernel
-        )
-        self.log_determinant = 2 * np.log(self._root.diagonal()).sum()
-
-    def whiten(self, b: Floats) -> Floats:
-        dense.solve(self._root, out := np.array(b, order="C"), transpose=True)
-        return out
-
-    def unwhiten(self, b: Floats) -> Floats:
-        dense.solve(self._root, out := np.array(b, order="C"), transpose=False)
-        return out
-
-    def inverse_diagonal(self) -> Floats:
-        return dense.squared_norms(dense.inverse_triangle(self._root), 1)
-
-    def variance(self, at_points: WholeWeights) -> Floats:
-        return self.krige(at_points, ())[1]
+        super().__init__(lambda jitter: self._matrix.root(noise + jitter), self._kernel)
 
     def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
+        # Traces and forms are the inner products of each derivative with P and with w w'.
         both = np.empty((2, *self._root.shape))
-        dense.invert_triangle(self._root, out=both[0])
-        blas.square_triangle(both[0])
-        of_terms = self.weights(regression.terms) @ regression.inverse_root
-        blas.add_gram(both[0], -1.0, np.ascontiguousarray(of_terms.T))
+        self._projected_inverse(regression, out=both[0])
         both[0] += np.triu(both[0], 1).T
         np.matmul(wanted.weights, wanted.weights.T, out=both[1])
         vectors = wanted.weights[:, wanted.shown]
-        sums, images = with_noises(self._matrix, wanted.names, wanted.diagonals, both, vectors)
+        sums, images = self._matrix.derivatives(wanted.names, wanted.diagonals, both, vectors)
         white = [self.whiten(images.reshape(len(images), -1))] if images.size else []
         return Derivatives(sums[0].tolist(), sums[1].tolist(), white, regression.determined)
 
     def _among(self, at_points: WholeWeights) -> Floats:
         return correlations(self._kernel, at_points.points, at_points.points)
-
-
-def with_noises(
-    matrix: FunctionalMatrix,
-    names: tuple[str, ...],
-    diagonals: list[Floats],
-    matrices: Floats,
-    vectors: Floats,
-) -> tuple[Floats, Floats]:
-    """`FunctionalMatrix.derivatives`, followed by those along the diagonals."""
-    sums, images = matrix.derivatives(names, matrices, vectors)
-    noises = np.reshape(diagonals, (-1, len(vectors))).T
-    sums = np.hstack([sums, np.diagonal(matrices, 0, 1, 2) @ noises])
-    return sums, np.hstack([images, noises[:, :, None] * vectors[:, None]])

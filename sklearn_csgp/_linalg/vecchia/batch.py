@@ -3,23 +3,23 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from ..._numerics.statistics import SMALLEST_PIVOT
+from ..._numerics.statistics import TINY
 from ..._runtime.lanes import LANES
 from ..._runtime.threads import chunks, n_threads, split, spread
 from ..._typing import Floats, Ints
 from ...kernels import Kernel
 from ..assembly import product_slopes, product_values
-from ..interface import not_positive_definite
 from . import loops
 from .lockstep import Sets
 
 R = TypeVar("R")
 Chunks = Iterator[tuple[slice, Sets]]
-_PAIRS_PER_CHUNK, _PAIRS_PER_THREAD = 2_000_000, 100_000  # the second repays starting a thread
+_PAIRS_PER_CHUNK = 2_000_000  # in a chunk whose kernel is compiled
+_PAIRS_PER_THREAD = 100_000  # the fewest that repay starting a thread
 _SHARES_PER_THREAD = 4  # with one each, all would wait for the thread that started last
 _DISTANCES_IN_CACHE = 60_000  # in a chunk whose kernel is evaluated in Python
 
@@ -30,23 +30,19 @@ def distances_per_pair(kernel: Kernel, n_inputs: int) -> int:
 
 @dataclass(frozen=True)
 class Contrasts:
-    """For each set: see `lockstep`. `least_pivots` are those among the neighbours."""
+    """The result of kriging each set's point from its neighbours: see `lockstep`."""
 
-    weights: Floats
-    variances: Floats
-    least_pivots: Floats
-    kernel: Kernel
-
-    def checked(self) -> Self:
-        """Raise unless every set's whole matrix is positive definite."""
-        if not np.minimum(self.variances, self.least_pivots).min() > SMALLEST_PIVOT:
-            raise not_positive_definite(self.kernel)
-        return self
+    weights: Floats  # (set, member): the contrast u
+    variances: Floats  # the conditional variance of the point
+    least_pivots: Floats  # in the Cholesky factor of the neighbours' matrix K
 
 
 @dataclass(frozen=True)
 class Batch:
-    """`members` lists rows of `points` (in ranges) and of `noise`: neighbours, then the point."""
+    """Many sets. Each row of `members` lists rows of `points` and `noise`.
+
+    It has the neighbours and then the set's own point. The points are in units of their ranges.
+    """
 
     kernel: Kernel
     points: Floats
@@ -54,9 +50,9 @@ class Batch:
     members: Ints
 
     def contrasts(self, columns: Floats | None = None) -> Contrasts:
-        """Also apply K^-1, in place, to any `columns` (set, column, neighbour)."""
+        """Krige every set. Also apply its K^-1, in place, to `columns` (set, column, neighbour)."""
         n, size = self.members.shape
-        out = Contrasts(np.empty((n, size)), np.empty(n), np.empty(n), self.kernel)
+        out = Contrasts(np.empty((n, size)), np.empty(n), np.empty(n))
         solved = np.empty((n, 0, size - 1)) if columns is None else columns
 
         def fill(share: Chunks) -> None:
@@ -68,7 +64,7 @@ class Batch:
         return out
 
     def spread(self, work: Callable[[Chunks], R], with_rates: bool = False) -> list[R]:
-        """Cut the chunks into shares, which the threads take as they come free."""
+        """Apply `work` to shares of the chunks of sets, which threads take as they come free."""
         n, size = self.members.shape
         pairs, groups = max(1, size * (size - 1) // 2), -(-n // LANES)
         most = _PAIRS_PER_CHUNK if len(self._series) else _DISTANCES_IN_CACHE // self._width
@@ -82,7 +78,7 @@ class Batch:
         shares = split(groups, _SHARES_PER_THREAD * threads if threads > 1 else 1)
         return spread(lambda share: work(chunked(share)), shares)
 
-    def pulls_on_point(self) -> Floats:
+    def point_gradients(self) -> Floats:
         """The gradient of each neighbour's correlation in the point: (set, input, neighbour)."""
         gaps = (self.points[self.members[:, -1:]] - self.points[self.members[:, :-1]]).T
         is_radial = self.kernel._is_radial
@@ -92,7 +88,10 @@ class Batch:
         )
 
     def shape_slopes(self, members: Ints, of_shape: Callable[[Floats], Floats] | None) -> Floats:
-        """(parameter, group, pair and lane): the derivatives of some sets' correlations."""
+        """The derivatives of some sets' correlations in the parameters of the kernel's shape.
+
+        They are (parameter, lane group, pair and lane), as in `lockstep`.
+        """
         if of_shape is None:
             return np.empty((0, 0, 0))
         return np.ascontiguousarray(of_shape(self._distances(members)))
@@ -116,7 +115,7 @@ class Batch:
 
     def _rates(self, distances: Floats) -> Floats:
         """Each slope over its distance. At distance 0 it will multiply a gap of 0."""
-        return product_slopes(self.kernel, distances) / (distances + 1e-100)
+        return product_slopes(self.kernel, distances) / (distances + TINY)
 
     @property
     def _width(self) -> int:

@@ -1,11 +1,11 @@
-"""Compiled steps on one group of LANES small sets, side by side.
+"""Compiled steps on a lane group: LANES small sets, side by side in vector registers.
 
 A set has m neighbours and then its own point. With K the matrix of the neighbours and k their
-correlations with the point, the kriging coefficients are b = K^-1 k, and the variance left is
-the point's own less k' b. The contrast u = (-b, 1) turns a set's values into that error.
+correlations with the point, the kriging coefficients are b = K^-1 k, and the conditional variance
+is the point's own less k' b. The contrast u = (-b, 1) turns a set's values into the kriging error.
 
-Work arrays are flat, with the lane as their last index. A set's symmetric matrix is stored as
-its strict lower triangle, row by row: the pair (a, b) with b < a is at `row(a) + b`.
+Work arrays are flat, with the lane as their last index. A set's symmetric matrix is stored as its
+strict lower triangle, row by row: the pair (a, b) with b < a is at `row(a) + b`.
 """
 
 from typing import Any, NamedTuple
@@ -19,29 +19,29 @@ from ..._typing import Floats, Ints
 
 
 class Sets(NamedTuple):
-    """`members` lists rows of `points`, in ranges, and of `noise`. Neighbours may end in -1s.
+    """`members` lists rows of `points` and `noise`. Missing neighbours are -1, after the others.
 
-    The kernel is given by its `series`, or else by its `values` and `rates` on all the pairs. A
-    correlation's derivative in the gap along an input is its rate there times that gap. A radial
-    kernel has one rate for all inputs.
+    The points are in units of their ranges. The kernel is given by its `series`, or else by its
+    `values` and `rates` on all the pairs. A correlation's derivative in the gap along an input is
+    its rate there times that gap. A radial kernel has one rate for all inputs.
     """
 
     points: Floats  # (n, d)
     noise: Floats  # (n, 1)
     members: Ints  # (set, m + 1)
     series: Floats
-    values: Floats  # (group, pair and lane)
-    rates: Floats  # (1 or d, group, pair and lane)
+    values: Floats  # (lane group, pair and lane)
+    rates: Floats  # (1 or d, lane group, pair and lane)
 
 
 class Work(NamedTuple):
-    """What `krige_group` leaves of one group."""
+    """The work arrays that `krige_group` fills for one lane group."""
 
     points: Floats  # (member, input)
     lower: Floats  # (pair): Cholesky's triangle
     rates: Floats  # (1 or d, pair), with no pairs if they are not wanted
-    pivots: Floats  # (member): the last is the variance left; NaN or negative on failure
-    scales: Floats  # (member): one over their roots
+    pivots: Floats  # (member): the last is the conditional variance; NaN or negative on failure
+    scales: Floats  # (member): one over the square roots of the pivots
     contrast: Floats  # (member)
     starts: Ints  # for `gather`
 
@@ -76,9 +76,9 @@ def aligned(size: int) -> Floats:
 
 @compiled
 def gather(source: Floats, members: Ints, first: int, starts: Ints, out: Floats) -> None:
-    """The rows of `source` as (member, column). `starts` is work space.
+    """Copy the members' rows of `source` to `out`, as (member, column). `starts` is work space.
 
-    The last set also fills any spare lanes, and the first row any missing neighbour.
+    The last set also fills any spare lanes, and row 0 stands in for any missing neighbour.
     """
     width, flat = source.shape[1], source.reshape(source.size)
     for a in range(members.shape[1]):
@@ -92,7 +92,7 @@ def gather(source: Floats, members: Ints, first: int, starts: Ints, out: Floats)
 
 @compiled
 def pair_squares(points: Floats, size: int, d: int, start: int, stop: int, out: Floats) -> None:
-    """The squared distances over the inputs from `start` to `stop`. Four at once share loads."""
+    """The squared distances over the inputs `start:stop`. Four pairs at a time share loads."""
     for a in range(size - 1, 0, -2):
         top, bottom = row(a - 1), row(a)
         for b in range(0, a, 2):
@@ -112,7 +112,7 @@ def pair_squares(points: Floats, size: int, d: int, start: int, stop: int, out: 
 
 @compiled
 def krige_group(sets: Sets, first: int, work: Work) -> None:
-    """Factorise the group that begins with the set `first`, and find its contrasts."""
+    """Factorise the lane group that begins with the set `first`, and find its contrasts."""
     size, lower, contrast = sets.members.shape[1], work.lower, work.contrast
     _correlate(sets, first, work)
     gather(sets.noise, sets.members, first, work.starts, work.pivots)
@@ -158,6 +158,7 @@ def _correlate(sets: Sets, first: int, work: Work) -> None:
 
 @compiled
 def _isolate(a: int, lane: int, size: int, lower: Floats, rates: Floats) -> None:
+    """Make the missing neighbour a uncorrelated with the rest of its set, so it gets no weight."""
     for b in range(size):
         if b != a:
             pair = (row(max(a, b)) + min(a, b)) * LANES + lane
@@ -168,7 +169,7 @@ def _isolate(a: int, lane: int, size: int, lower: Floats, rates: Floats) -> None
 
 @compiled
 def _factorise(lower: Floats, pivots: Floats, scales: Floats, size: int) -> None:
-    """`pivots` enters as the noise on the unit diagonal.
+    """Cholesky's factorisation, in place. On entry, `pivots` holds the noise on the unit diagonal.
 
     Two rows and two columns go together: their four sums share loads, and fit in the registers.
     """

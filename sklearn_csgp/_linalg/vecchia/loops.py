@@ -1,6 +1,7 @@
-"""Compiled passes over many sets, a group at a time, so that all their work stays in cache.
+"""Compiled passes over many sets: their contrasts, and the derivatives of those.
 
-`lockstep` explains the layout.
+They take one lane group at a time, so that all the work stays in cache. `lockstep` explains the
+layout.
 """
 
 from typing import Any
@@ -15,7 +16,10 @@ from .lockstep import Sets, Work, aligned, gather, krige_group, new_work, pair_s
 
 @compiled
 def squared_distances(points: Floats, members: Ints, width: int) -> Floats:
-    """(1 or d, group, pair and lane): Euclidean, or along each input."""
+    """The squared distances within the sets, as (`width`, lane group, pair and lane).
+
+    They are Euclidean if `width` is 1, and along each input otherwise.
+    """
     size, d = members.shape[1], points.shape[1]
     out = np.empty((width, -(-len(members) // LANES), row(size) * LANES))
     own, starts, step = aligned(size * d * LANES), np.empty(LANES, np.int64), d // width
@@ -58,11 +62,12 @@ def contrasts(sets: Sets, out: Floats, variances: Floats, least: Floats, columns
 def changes(
     sets: Sets, n_ranges: int, shapes: Floats, diagonals: Floats, vectors: Floats
 ) -> Floats:
-    """Derivatives (set, 1 + vector, parameter): in the log ranges, in the parameters by which the
-    correlations have the slopes `shapes`, and along the `diagonals`.
+    """Differentiate each set's conditional distribution. Return (set, 1 + vector, parameter).
 
-    First is that of the log variance v. The others are those of x' u / sqrt(v), for the
-    `vectors` x (set, vector, member).
+    The parameters are the log ranges, those in which the correlations have the slopes `shapes`, and
+    one for each column of `diagonals`. The first quantity is log v, for the conditional variance v.
+    The others are x' u / sqrt(v), for the contrast u and each of the `vectors` x (set, vector,
+    member).
     """
     (n, size), work = sets.members.shape, new_work(sets, n_ranges > 0)
     n_own, u = n_ranges + len(shapes), work.contrast
@@ -134,7 +139,7 @@ def movements(
 def _chain_rule(
     gradient: Floats, speeds: Floats, axes: Ints, directions: Floats, along: Floats, out: Floats
 ) -> None:
-    """From a gradient in the positions (member, input) to one in the parameters."""
+    """Turn a gradient in the positions (member, input) into one in the parameters."""
     p, d = len(axes), directions.shape[1]
     out[:] = 0.0
     for a in range(gradient.size // (d * LANES)):
@@ -149,7 +154,7 @@ def _chain_rule(
 
 @compiled
 def _symmetric_times(lower: Floats, x: Floats, out: Floats) -> None:
-    """For a matrix with this strict lower triangle, and a diagonal of zeros."""
+    """out = M x, where the symmetric M has this strict lower triangle and a diagonal of zeros."""
     for a in range(x.size // LANES):
         total = everywhere(0.0)
         for b in range(a):
@@ -199,7 +204,10 @@ def _range_image(work: Work, k: int, out: Floats) -> None:
 
 @compiled
 def _point_gradient(work: Work, left: Floats, products: Floats, out: Floats) -> None:
-    """That of left' (the set's matrix) contrast, in each member's position: (member, input)."""
+    """The gradient of left' M u in each member's position, as (member, input).
+
+    M is the set's matrix, and u its contrast. `products` is work space.
+    """
     z, u = work.points, work.contrast
     size, d = u.size // LANES, z.size // u.size
     rates, stride = work.rates.reshape(work.rates.size), row(size) * (len(work.rates) > 1)
@@ -209,7 +217,7 @@ def _point_gradient(work: Work, left: Floats, products: Floats, out: Floats) -> 
         for k in range(d):
             total, here, start = everywhere(0.0), load(z, a * d + k), k * stride + row(a)
             for b in range(a):
-                pull = load(products, b) * load(rates, start + b) * (here - load(z, b * d + k))
-                total += pull
-                store(out, b * d + k, load(out, b * d + k) - pull)
+                term = load(products, b) * load(rates, start + b) * (here - load(z, b * d + k))
+                total += term
+                store(out, b * d + k, load(out, b * d + k) - term)
             store(out, a * d + k, total)

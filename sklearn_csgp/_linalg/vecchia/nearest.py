@@ -12,16 +12,18 @@ from ..pairs import BoxTree
 
 _QUERIES_PER_TASK = 256
 _ROWS_PER_SEARCH = 2**18
-_SMALLEST_TREE, _MOST_SORTED = 1024, 500
-_LEAVES_PER_NEIGHBOUR, _FEWEST_LEAVES = 4, 128  # a search is exact if it needs no more
-_HOPELESS = 256.0  # the slack at four times as many leaves, where a search ends
+_SMALLEST_TREE = 1024  # `earlier_sets` stops halving its tree at so many points
+_MOST_SORTED = 500  # up to so many points, `searcher` sorts all the distances
+_LEAVES_PER_NEIGHBOUR, _FEWEST_LEAVES = 4, 128  # a search is exact if it needs no more leaves
+_LARGEST_SLACK = 256.0  # a search ends here, which is at four times as many leaves
 
 
 class NearestTree:
-    """Euclidean distances between points that are already in units of their ranges.
+    """Finds neighbours by Euclidean distance, among points that are in units of their ranges.
 
-    In many inputs an exact search visits most of the tree. Unless it `is_exhaustive`, a search
-    that has used its share of leaves opens only boxes that are ever more promising.
+    In many inputs an exact search visits most of the tree. So unless it `is_exhaustive`, a search
+    that has used its `effort` opens a box only if it is nearer than the worst neighbour by a
+    growing factor, the slack.
     """
 
     def __init__(self, points: Floats, is_exhaustive: bool = False) -> None:
@@ -45,7 +47,7 @@ class NearestTree:
         return out
 
     def effort(self, count: int) -> int:
-        """The leaves that a search may visit before it grows choosy."""
+        """The number of leaves that a search may visit before it becomes approximate."""
         if self._is_exhaustive:
             return len(self.order)
         return max(_FEWEST_LEAVES, _LEAVES_PER_NEIGHBOUR * count)
@@ -58,7 +60,7 @@ class NearestTree:
 
 
 class _AllDistances(NearestTree):
-    """Among few points, sorting is quick enough, and needs nothing compiled. Ties may differ."""
+    """Sorts all the distances, which is quick among few points and needs nothing compiled."""
 
     def __init__(self, points: Floats) -> None:
         self._points, self.order = points, np.arange(len(points))
@@ -73,7 +75,11 @@ class _AllDistances(NearestTree):
 
 
 def searcher(points: Floats) -> NearestTree:
-    """For searches that no saved emulator repeats, and that want no more than all the points."""
+    """The quickest way to search these points, for at most as many neighbours as there are points.
+
+    It may break ties otherwise than a tree, so it is not for a search that a saved emulator
+    repeats.
+    """
     return _AllDistances(points) if len(points) <= _MOST_SORTED else NearestTree(points)
 
 
@@ -84,9 +90,10 @@ def earlier_sets(
     is_exhaustive: bool = False,
     progress: Progress = silent,
 ) -> Ints:
-    """For each of `rows`, its nearest earlier points and then itself. Nearby rows come together.
+    """The set of each of the `rows`: its nearest earlier points, and then itself.
 
-    Each row is searched for among at most twice as many points as it may see.
+    The sets are not in the order of `rows`: nearby ones come together. The tree is halved as the
+    rows get earlier, so that a row may use at least half of the points that are searched.
     """
     out, stop = np.empty((len(rows), count + 1), np.int32), len(points)
     places = np.full(len(points), -1, np.int32)
@@ -151,7 +158,7 @@ def _search(
         query = queries[i]
         heap[:], found[:] = np.inf, -1
         nodes[0], gaps[0], top, visited, slack = 1, 0.0, 1, 0, 1.0
-        while top and not (slack > _HOPELESS and found[0] >= 0):
+        while top and not (slack > _LARGEST_SLACK and found[0] >= 0):
             top -= 1
             node = nodes[top]
             if gaps[top] * slack >= heap[0]:
@@ -184,7 +191,7 @@ def _search(
 
 @compiled
 def _gaps_to_children(query: Floats, low: Floats, high: Floats, node: int) -> tuple[float, float]:
-    """The squared distances to their boxes."""
+    """The squared distances from the query to the boxes of the node's two children."""
     left, right, a, b = 0.0, 0.0, np.uint64(2 * node), np.uint64(2 * node + 1)
     for k in range(query.size):
         left += max(low[a, k] - query[k], query[k] - high[a, k], 0.0) ** 2
@@ -194,7 +201,7 @@ def _gaps_to_children(query: Floats, low: Floats, high: Floats, node: int) -> tu
 
 @compiled
 def _replace_worst(heap: Floats, rows: Ints, size: int, square: float, row: int) -> None:
-    """In a heap with its largest entry first. Unsigned places spare the checks for wrapping."""
+    """Replace the largest entry of a max-heap. Unsigned indices spare the checks for negatives."""
     at, one, last = np.uint64(0), np.uint64(1), np.uint64(size - 1)
     while at + at < last:
         child = at + at + one

@@ -6,18 +6,20 @@ Row i of W is the contrast of site i with its neighbours, over its standard devi
 import numpy as np
 
 from ..._covariance import Covariance
+from ..._numerics.statistics import SMALLEST_PIVOT
 from ..._runtime.compilation import compiled, compiled_part
 from ..._runtime.lanes import LANES, everywhere, load_at, store_at
 from ..._runtime.threads import chunks, spread
 from ..._typing import Floats, Ints
+from ..interface import not_positive_definite
 from . import loops
 from .batch import Batch, Chunks
 from .lockstep import aligned
 
 _PRODUCTS_PER_TASK = 2**23
-_NARROW = 4 * LANES  # columns; fewer than these take about as long
+_NARROW = 4 * LANES  # the columns in a strip; fewer than these take about as long
 _WIDE = 4 * _NARROW  # columns; from here on, the rows that nearby sets share overflow the cache
-_USES_TO_COPY = 4  # of a row, on average, which repay copying it
+_USES_TO_COPY = 4  # copying a strip pays if the sets use each of its rows so often, on average
 
 
 def weigh_rows(weights: Floats, sets: Ints, b: Floats, scales: Floats | None = None) -> Floats:
@@ -35,12 +37,14 @@ def weigh_rows(weights: Floats, sets: Ints, b: Floats, scales: Floats | None = N
 
 
 class InverseRoot:
-    """A row for each set, which holds a site's earlier neighbours and the site, as rows of X."""
+    """W, with a row for each of the `sets`. Their members are rows of X."""
 
     def __init__(self, covariance: Covariance, X: Floats, noise: Floats, sets: Ints) -> None:
         self._covariance, self._X, self._sets = covariance, X, sets
         self._batch = Batch(covariance.kernel, covariance.coordinates(X), noise, sets)
-        found = self._batch.contrasts().checked()
+        found = self._batch.contrasts()
+        if not np.minimum(found.variances, found.least_pivots).min() > SMALLEST_PIVOT:
+            raise not_positive_definite(covariance.kernel)
         self._contrasts, self.variances = found.weights, found.variances
 
     def multiply(self, b: Floats) -> Floats:
@@ -106,8 +110,10 @@ class InverseRoot:
 def _vectors(
     sets: Ints, probes: Floats, residuals: Floats, white_probes: Floats, white: Floats, shown: Ints
 ) -> Floats:
-    """(set, vector, member): the probes and the residuals times the set's own whitened row of
-    each, and then the residuals that are shown.
+    """The vectors (set, vector, member) whose contrasts `loops.changes` differentiates.
+
+    The first is the members' probes, weighted by the set's own row of whitened probes. The second
+    is the same for the residuals. The rest are the residuals of the outputs that are `shown`.
     """
     out = np.zeros((len(sets), 2 + len(shown), sets.shape[1]))
     for i in range(len(sets)):
@@ -126,7 +132,7 @@ def _vectors(
 
 @compiled
 def _multiply(entries: Floats, scales: Floats, sets: Ints, b: Floats, out: Floats) -> None:
-    """A missing neighbour's entry is 0, so any row serves for it."""
+    """The loop of `weigh_rows`. A missing neighbour's entry is 0, so any row serves for it."""
     width, size = b.shape[1], sets.shape[1]
     source, target, step = b.reshape(b.size), out.reshape(out.size), _NARROW
     for i in range(len(sets) if width < step else 0):
@@ -171,7 +177,10 @@ def _weigh(
     target: Floats,
     place: int,
 ) -> None:
-    """Set i's sums for a narrow strip, from this `column` of the flattened rows of this `width`."""
+    """Write set i's weighted sums of one narrow strip to `target`, starting at `place`.
+
+    `source` is a flattened matrix of this `width`, in which the strip starts at `column`.
+    """
     s0 = s1 = s2 = s3 = everywhere(0.0)
     for a in range(sets.shape[1]):
         at, entry = max(sets[i, a], 0) * width + column, everywhere(entries[i, a])

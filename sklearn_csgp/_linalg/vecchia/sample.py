@@ -14,9 +14,10 @@ from .solver import VecchiaSolver, require_room_for_sets
 
 
 class SampledSolver(VecchiaSolver):
-    """For distinct sites in random order. It takes only `rows`: the `chosen` and their neighbours.
+    """The likelihood of the `chosen` sites, among distinct sites in random order.
 
-    It serves the likelihood, not prediction.
+    Its runs are only the `rows` of X: the chosen sites and their neighbours. It does not serve
+    prediction.
     """
 
     def __init__(self, X: Floats, neighbourhood: Neighbourhood, chosen: Ints) -> None:
@@ -29,5 +30,5 @@ class SampledSolver(VecchiaSolver):
 
 
 def evenly_spaced(n_sites: int, count: int) -> Ints:
-    """Early sites have far neighbours and late ones near, so a sample needs both."""
+    """Choose sites evenly along the order, as early ones have far neighbours and late ones near."""
     return np.linspace(0, n_sites - 1, min(n_sites, count)).astype(int)

@@ -1,4 +1,7 @@
-"""The solver and its factor. Neighbours are sites, so replicates cannot crowd a set."""
+"""The solver and the factor of Vecchia's approximation.
+
+Neighbours are sites and not rows, so that the replicates at one site cannot fill a set.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,8 +35,9 @@ from .root import InverseRoot
 from .weights import VecchiaIndex, VecchiaWeights
 
 _BYTES_PER_NEIGHBOUR = 12  # its number and its coefficient
-_BYTES_PER_LOCAL_PAIR = 400  # a group's work arrays, for all its lanes
+_BYTES_PER_LOCAL_PAIR = 400  # the work arrays of `lockstep`, for each pair of a set's neighbours
 _SITES_PER_BLOCK, _FEWEST_BLOCKS = 2**14, 8
+# Beyond this arithmetic, the mean's part of a trace is estimated from so many random probes.
 _FLOPS_FOR_EXACT_TRACE, _PROBES = 1e8, 48
 
 
@@ -62,12 +66,8 @@ class VecchiaSolver(Solver[VecchiaWeights]):
         self._blocks: list[Block] = []
 
     @property
-    def gradient_noise(self) -> float:
-        return 0.0
-
-    @property
     def blocks(self) -> list[Block]:
-        """Together they hold each site's set once."""
+        """The sites' sets, in blocks of nearby sites. Each set is in one block."""
         self.prepare(silent)
         return self._blocks
 
@@ -130,14 +130,14 @@ class VecchiaSolver(Solver[VecchiaWeights]):
 
     @cached_property
     def _sets(self) -> Ints:
-        """Nearby sites come together, and so find their neighbours in cache."""
+        """All the sets. Those of nearby sites come together, so their neighbours stay in cache."""
         return np.vstack([np.append(b.sites, np.int32(-1))[b.sets] for b in self.blocks])
 
 
 class VecchiaFactor(LocalKriging, Factor[VecchiaWeights]):
     """Whitened rows are the sites' contrasts, and then the replicates' deviations.
 
-    The points' own weights do all the kriging, so the factor's for columns v are v itself.
+    The points' weights do all the kriging, so the factor's weights for columns v are v itself.
     """
 
     def __init__(
@@ -192,7 +192,10 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaWeights]):
         return LocalKriging(self._index, self._covariance, self._pooling)
 
     def _add_replicates(self, out: Derivatives, wanted: Slopes) -> None:
-        """A change in the noise acts on each row, where `out` has it act on the sites' means."""
+        """Correct the derivatives in the noise, which `out` has for the sites' means alone.
+
+        A change in the noise acts on each replicate.
+        """
         pooling, shown = self._pooling, wanted.shown
         sites, n = pooling.sites, len(pooling.sites)
         on_sites = self._root.multiply_transposed(wanted.white[:n])
@@ -212,7 +215,7 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaWeights]):
 
 
 def require_room_for_sets(covariance: Covariance, n_sites: int, count: int, besides: float) -> None:
-    """For the work arrays of sets with `count` neighbours, and so many other bytes."""
+    """Raise unless the work arrays for `count` neighbours fit, with some bytes `besides`."""
     width = distances_per_pair(covariance.kernel, len(covariance.ranges))
     require_memory(
         besides + _BYTES_PER_LOCAL_PAIR * width * count**2,

@@ -19,7 +19,7 @@ from .batch import Batch
 from .nearest import NearestTree, renumber, searcher
 from .root import weigh_rows
 
-_NUMBERS_PER_STRIP = 2**20
+_NUMBERS_PER_STRIP = 2**20  # a joint covariance takes the kernel's matrix in strips of this size
 
 
 class VecchiaWeights:
@@ -58,7 +58,7 @@ class VecchiaWeights:
 
     @property
     def slopes(self) -> list[csr_array]:
-        """With the neighbours held as they are."""
+        """The derivatives of `matrix` along each input, with the neighbours held as they are."""
         return list(map(self._on_runs, self._derivatives[0].swapaxes(0, 1)))
 
     @property
@@ -69,31 +69,31 @@ class VecchiaWeights:
         return self.matrix @ weights
 
     def krige(self, means: Floats) -> Floats:
-        """From values at the sites."""
+        """Krige columns that have a row for each site, where `times` takes one for each run."""
         return weigh_rows(self._coefficients, self._neighbours, means)
 
     @cached_property
     def _derivatives(self) -> tuple[Floats, Floats]:
-        """Those of the coefficients (point, input, neighbour), and of the variance."""
+        """The gradients of the coefficients (point, input, neighbour) and of the variance."""
         (m, size), d = self._neighbours.shape, len(self._ranges)
         of_coefficients, of_variance = np.empty((m, d, size)), np.empty((m, d))
         for jitter in np.unique(self._jitters):
             batch = self._batch(same := np.flatnonzero(self._jitters == jitter), jitter)
-            pulls = batch.pulls_on_point() / self._ranges[:, None]
-            of_variance[same] = -2 * np.einsum("mkj,mj->mk", pulls, self._coefficients[same])
-            batch.contrasts(pulls)
-            of_coefficients[same] = pulls
+            gradients = batch.point_gradients() / self._ranges[:, None]
+            of_variance[same] = -2 * np.einsum("mkj,mj->mk", gradients, self._coefficients[same])
+            batch.contrasts(gradients)
+            of_coefficients[same] = gradients
         return of_coefficients, of_variance
 
     def _on_runs(self, values: Floats) -> csr_array:
-        """From a value for each neighbour."""
+        """Spread a value for each point and neighbour over a sparse matrix (point, run)."""
         m, size = self._neighbours.shape
         pattern = (self._neighbours.flatten(), size * np.arange(m + 1))
         on_sites = csr_array((values.flatten(), *pattern), (m, len(self._pooling.noise)))
         return on_sites @ self._pooling.matrix if len(self._pooling.sites.replicated) else on_sites
 
     def covariance(self) -> Floats:
-        """That of the points' kriging errors under the exact model, as an upper triangle.
+        """The upper triangle of the covariance of the kriging errors, under the exact model.
 
         Each error is a contrast of the point and its neighbours, so the matrix is positive
         semi-definite, with `variance` on its diagonal.
@@ -132,7 +132,7 @@ class VecchiaWeights:
 
 @dataclass(frozen=True, eq=False)
 class VecchiaIndex(KrigingIndex[VecchiaWeights]):
-    """For the `count` nearest sites. `tree` holds their `centres` in `metric`'s coordinates.
+    """Finds the `count` nearest sites. `tree` holds their `centres` in `metric`'s coordinates.
 
     If it holds only some of the sites, those are its `members`.
     """
@@ -146,7 +146,7 @@ class VecchiaIndex(KrigingIndex[VecchiaWeights]):
 
     @classmethod
     def among(cls, X: Floats, members: Ints, metric: Covariance, count: int) -> Self:
-        """For distinct sites, of which only some may serve as neighbours."""
+        """An index of the distinct sites X, of which only the `members` may be neighbours."""
         tree, count = searcher(metric.coordinates(X[members])), min(count, len(members) - 1)
         return cls(X, Sites.distinct(len(X)), tree, metric, count, members)
 

@@ -1,4 +1,4 @@
-"""How far to trust a set of chains."""
+"""Diagnostics of Markov chains: effective sample size, R-hat and Monte Carlo error."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -8,8 +8,8 @@ from .._typing import Floats
 from .statistics import TINY
 
 HIGHEST_R_HAT = 1.1  # beyond it, chains disagree
-STUCK_R_HAT = 2.0  # and beyond this, their pieces hardly overlap
-FEWEST_DRAWS = 8  # in a chain, for any of these
+STUCK_R_HAT = 2.0  # beyond it, the chains or their halves hardly overlap
+FEWEST_DRAWS = 8  # a shorter chain has no diagnostics; also the number of batch means
 
 
 def convergence(draws: Floats) -> tuple[Floats, Floats]:
@@ -40,7 +40,7 @@ def _halves(draws: Floats) -> Floats:
 
 
 def _normal_scores(draws: Floats) -> Floats:
-    """Blom's, of the ranks over all chains."""
+    """Blom's normal scores of each parameter's ranks over all chains."""
     ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
     return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
 
@@ -51,7 +51,7 @@ def _r_hat(draws: Floats) -> Floats:
 
 
 def _effective_size(draws: Floats) -> Floats:
-    """By Geyer's initial monotone sequence of the sums of adjacent autocorrelations."""
+    """The effective sample size, by Geyer's initial monotone sequence estimator."""
     m, n, p = draws.shape
     spectra = np.abs(np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * n, axis=1)) ** 2
     covariances = np.fft.irfft(spectra.mean(axis=0), axis=0)[:n] / n
@@ -68,7 +68,7 @@ def _effective_size(draws: Floats) -> Floats:
 
 
 def monte_carlo_error(values: Floats) -> float:
-    """The root mean square standard error of the means of values (draw, quantity)."""
+    """The root mean square of the batch-means standard errors of values (draw, quantity)."""
     if len(values) < FEWEST_DRAWS:
         return np.nan
     means = [batch.mean(axis=0) for batch in np.array_split(values, FEWEST_DRAWS)]

@@ -16,7 +16,7 @@ from .._runtime.memory import FLOAT_BYTES, require_memory
 from .._typing import Floats, Ints
 from .statistics import TINY
 
-_FOLDS = 10
+_FOLDS = 10  # in the cross-validation of the eigenvalues
 # The most alike output is sought within so many columns, which keeps the time linear in a field.
 _REACH = 500
 _LEAST_VARIANCE = 1e-12  # keeps the matrix positive definite if an output repeats another
@@ -24,7 +24,11 @@ _LEAST_VARIANCE = 1e-12  # keeps the matrix positive definite if an output repea
 
 @dataclass(frozen=True)
 class OutputCorrelation:
-    """A matrix with `variances` along its `axes` and `rest` across them, on a unit diagonal."""
+    """The correlation among t outputs.
+
+    It is that of a covariance with the `variances` along its `axes`, and `rest` in every direction
+    orthogonal to them.
+    """
 
     axes: Floats  # (t, k)
     variances: Floats  # (k,)
@@ -32,7 +36,7 @@ class OutputCorrelation:
 
     @classmethod
     def of(cls, errors: Floats) -> Self:
-        """From errors (run, output) that each have about the same variance at all runs."""
+        """Estimate it from errors (run, output). An output's must have about equal variances."""
         sizes = np.sqrt(np.mean(errors**2, axis=0))
         if (varies := sizes > 0).sum() < 2:
             return cls(np.empty((len(sizes), 0)), np.empty(0), 1.0)
@@ -43,7 +47,7 @@ class OutputCorrelation:
         return cls(axes, np.array(variances), rest)
 
     def matrix(self) -> Floats:
-        """(t, t)."""
+        """The whole correlation matrix (t, t)."""
         t = len(self.axes)
         what = f"The correlation matrix of {t:,} outputs"
         require_memory(FLOAT_BYTES * t * t, what, "Fit fewer outputs, such as every tenth.")
@@ -59,7 +63,7 @@ class OutputCorrelation:
         return (along + np.sqrt(self.rest) * normals) / self._sds
 
     def draw(self, shape: tuple[int, ...], outputs: Ints, rng: np.random.Generator) -> Floats:
-        """Normal numbers with a further axis for some of the outputs."""
+        """Correlated standard normal numbers of this shape, with a last axis for the `outputs`."""
         loadings = self.axes[outputs] * np.sqrt(self.variances - self.rest)
         shared = rng.standard_normal((*shape, len(self.variances))) @ loadings.T
         own = np.sqrt(self.rest) * rng.standard_normal(shared.shape)
@@ -71,14 +75,18 @@ class OutputCorrelation:
 
 
 def completed(errors: Floats) -> Floats:
-    """Draw each error that is NaN, given that of the output most like it which the run has."""
+    """Impute each error that is NaN, at random, given the most correlated output that its run has.
+
+    If any is missing, each output is also scaled to a root mean square of 1.
+    """
     if not (is_missing := np.isnan(errors)).any():
         return errors
     z, is_there = np.nan_to_num(errors), (~is_missing).astype(float)
     z /= np.sqrt(np.sum(z**2, axis=0) / (is_there.sum(axis=0) + TINY)) + TINY
     normals = np.random.default_rng(0).standard_normal(z.shape)
     filled, has_it = z.copy(), ~is_missing
-    order = np.argsort(is_missing.sum(axis=0), kind="stable")  # so a curve goes on from its end
+    # The most complete outputs come first, so that a curve that is cut short goes on from its end.
+    order = np.argsort(is_missing.sum(axis=0), kind="stable")
     for k in order[np.sum(is_missing, axis=0)[order] > 0]:
         near = slice(max(k - _REACH, 0), k + _REACH + 1)
         squares = (z[:, k] ** 2 @ is_there[:, near]) * (is_there[:, k] @ z[:, near] ** 2)
@@ -92,9 +100,10 @@ def completed(errors: Floats) -> Floats:
 
 
 def _held_out_variances(scores: Floats, n_outputs: int) -> Floats:
-    """Along each leading axis in falling order, and last along any one direction across them.
+    """The cross-validated variances along the leading principal axes, in falling order.
 
-    `scores` are the errors in any orthonormal coordinates that span them.
+    The last entry is the variance in any one direction orthogonal to those axes. `scores` are the
+    errors in any orthonormal coordinates that span them.
     """
     n, gram = len(scores), scores.T @ scores
     folds = [scores[k::_FOLDS] for k in range(min(_FOLDS, n))]

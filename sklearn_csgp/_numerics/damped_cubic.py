@@ -1,4 +1,7 @@
-"""The compact functions (1 - u)^m p(u), for a cubic p, where u is the distance t or t^(3/2)."""
+"""The compact correlation functions (1 - u)^m p(u), for a cubic p, in compiled form.
+
+u is the distance t, or t^(3/2). These cover Wendland's functions and the usual truncated powers.
+"""
 
 from functools import cache
 
@@ -8,20 +11,24 @@ from numpy.polynomial import polynomial
 from .._runtime.compilation import compiled, compiled_part
 from .._typing import Floats
 
-LARGEST_EXPONENT = 7
+LARGEST_EXPONENT = 7  # `_power` reads three bits of m
 _TINY = 1e-100  # keeps a slope over its distance finite
 
 
 @cache
 def coefficients(exponent: int, cubic: tuple[int, ...], has_root: bool = False) -> Floats:
-    """Whether u has the root; m; p; and the q for which the slope in u is (1 - u)^(m - 1) q."""
+    """Pack a function into the vector that `evaluate_cubic` takes.
+
+    It holds whether u is t^(3/2), then m, then p, and last the cubic q for which the slope in u is
+    (1 - u)^(m - 1) q.
+    """
     slope = polynomial.polymul([1, -1], polynomial.polyder(cubic))
     q = [*polynomial.polysub(slope, np.multiply(exponent, cubic)), 0, 0, 0]
     return np.array([has_root, exponent, *cubic, *q[:4]], float)
 
 
 def damped_cubic(t: Floats, function: Floats, derivative: bool = False) -> Floats:
-    """At distances of any shape, for a function's `coefficients`."""
+    """Evaluate the `function` from `coefficients`, or its derivative, at distances of any shape."""
     values = np.array(t, float).ravel()
     slopes = np.empty(values.size * derivative)
     evaluate_cubic(function, values, slopes, False)
@@ -49,7 +56,7 @@ def evaluate_cubic(function: Floats, values: Floats, slopes: Floats, over_distan
 
 @compiled_part
 def _power(base: float, exponent: int) -> float:
-    """Up to `LARGEST_EXPONENT`, in a form that vectorises."""
+    """The power, for an exponent up to `LARGEST_EXPONENT`, in a form that vectorises."""
     square = base * base
     out = (base if exponent & 1 else 1.0) * (square if exponent & 2 else 1.0)
     return out * (square * square if exponent & 4 else 1.0)

@@ -9,10 +9,11 @@ from .._typing import Floats, Ints
 def central_differences(
     X: Floats, owners: Ints, steps: Floats, half_widths: Floats | float
 ) -> tuple[Floats, csr_array]:
-    """Points, and the matrix from a function's values there to each row's value or derivative.
+    """Return points, and the matrix that turns a function's values there into each row's quantity.
 
-    A row whose step is not 0 is the derivative at the row `owners[i]`, in the direction in which
-    it lies from that. The points are one for each row, and then a second for each derivative.
+    A row whose step is 0 stands for the value at that row of X. Any other row i stands for the
+    derivative at the row `owners[i]`, in the direction from there to `X[i]`. There is a point for
+    each row, and then a second for each derivative.
     """
     n, slopes = len(X), np.flatnonzero(steps)
     widths, centres = np.broadcast_to(half_widths, n)[slopes], X[owners[slopes]]

@@ -22,7 +22,7 @@ def count_terms(n_inputs: int, degree: int, max_interaction: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Legendre:
-    """`powers` has the degree of each input in each term, in order of their total."""
+    """A basis. `powers` (term, input) has the degrees, with the terms in order of total degree."""
 
     powers: Ints
     degree: int
@@ -41,11 +41,11 @@ class Legendre:
         return cls(np.array(rows), degree, max_interaction)
 
     def within(self, highest_powers: Ints) -> Self:
-        """Without the terms in which some input's degree passes its entry here."""
+        """The basis without the terms in which some input's degree exceeds its `highest_powers`."""
         return replace(self, powers=self.powers[(self.powers <= highest_powers).all(axis=1)])
 
     def __call__(self, X: Floats) -> Floats:
-        """(point, term)."""
+        """Evaluate the basis, as (point, term)."""
         _require_memory(len(X), len(self.powers))
         out = np.ones((len(X), len(self.powers)))
         if len(self.powers) > 1:
@@ -54,7 +54,11 @@ class Legendre:
 
     @cached_property
     def _plan(self) -> tuple[Ints, int, float]:
-        """Each term's few factors, as places in a table (input, degree); and the table's limits."""
+        """The arguments of `_multiply_terms`.
+
+        They are each term's factors, as places in a table (input, degree); the highest degree; and
+        the limit on a centred input that keeps the terms finite.
+        """
         is_used, degree = self.powers > 0, int(self.powers.max())
         inputs = np.argsort(~is_used, axis=1, kind="stable")[:, : is_used.sum(axis=1).max()]
         factors = inputs * (degree + 1) + np.take_along_axis(self.powers, inputs, axis=1)
@@ -63,7 +67,7 @@ class Legendre:
 
 @compiled
 def _multiply_terms(X: Floats, factors: Ints, degree: int, limit: float, out: Floats) -> None:
-    """The table follows Bonnet's recursion."""
+    """Tabulate each point's polynomials by Bonnet's recursion, and multiply out the terms."""
     table = np.empty(X.shape[1] * (degree + 1))
     for i in range(len(X)):
         for k in range(X.shape[1]):

@@ -1,7 +1,7 @@
 """The Matérn function and its derivative, in one vectorised pass for the usual orders."""
 
 from functools import cache, lru_cache
-from math import factorial, log
+from math import comb, factorial, log, perm
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from .._typing import Floats
 _HALF_INTEGERS = (0.5, 1.5, 2.5, 3.5, 4.5)
 _LARGEST_EXPONENT = 100.0  # keeps products of many values clear of slow subnormal numbers
 _SERIES_KEPT = 64
-SQUARED, PLAIN = np.True_, np.False_  # for each of Python's own, numba would compile anew
+# The values of `are_squared`. For Python's True and False, numba would compile a version each.
+SQUARED, PLAIN = np.True_, np.False_
 _LOG_2 = log(2)
 _TINY = 1e-100  # keeps a slope over its distance finite
 # Taylor's series of exp: exact to rounding within log(2) / 2 of zero.
@@ -23,7 +24,7 @@ _SERIES = tuple(1 / factorial(k) for k in range(13))
 
 
 def matern(t: Floats, nu: float, derivative: bool = False) -> Floats:
-    """At distances t, in length scales."""
+    """The Matérn correlation of order nu, or its derivative, at distances t in length scales."""
     flat = np.ravel(t)
     if (series := matern_series(nu)) is None:
         return _by_bessel(flat, nu, derivative).reshape(np.shape(t))
@@ -36,7 +37,10 @@ def matern(t: Floats, nu: float, derivative: bool = False) -> Floats:
 
 @lru_cache(maxsize=_SERIES_KEPT)
 def matern_series(nu: float, share: float = 1.0, length: float = 1.0) -> Floats | None:
-    """`share` times the function of t / `length`, as a row for `sum_series`, if it can be one."""
+    """`share` times the function of t / `length`, as a row for `sum_series`.
+
+    It is None unless the order is one of the usual half-integers, or infinite.
+    """
     if nu == np.inf:
         return np.array([[0.0, 1 / length, share, *np.zeros(5), -share / length, *np.zeros(3)]])
     if nu not in _HALF_INTEGERS:
@@ -47,17 +51,9 @@ def matern_series(nu: float, share: float = 1.0, length: float = 1.0) -> Floats 
 
 @cache
 def _coefficients(nu: float, derivative: bool) -> tuple[float, ...]:
-    """Of the polynomial in s = sqrt(2 nu) t that multiplies exp(-s), lowest power first."""
+    """The polynomial in s = sqrt(2 nu) t that multiplies exp(-s), lowest power first."""
     p = int(nu)
-    series = Polynomial(
-        [
-            2**k
-            * factorial(p)
-            * factorial(2 * p - k)
-            / (factorial(2 * p) * factorial(k) * factorial(p - k))
-            for k in range(p + 1)
-        ]
-    )
+    series = Polynomial([2**k * comb(p, k) / perm(2 * p, k) for k in range(p + 1)])
     if derivative:
         series = np.sqrt(2 * nu) * (series.deriv() - series)
     return tuple(np.pad(series.coef, (0, 5 - len(series.coef))).tolist())
@@ -77,7 +73,7 @@ def sum_series(series: Floats, values: Floats, rates: Floats, are_squared: bool)
 
     `rates`, unless it is empty, gets each slope over its distance. A row of `series` holds 1 (or
     0 for a Gaussian), the rate of decay, and then the quartics of the value and of the slope.
-    There are one or two rows. Each root is begun a step early, and so is ready when it is needed.
+    There are one or two rows. Each square root is begun a step early, to be ready when needed.
     """
     count = len(values) // LANES
     if not count:
@@ -100,7 +96,7 @@ def sum_series(series: Floats, values: Floats, rates: Floats, are_squared: bool)
 
 @compiled_part
 def _term(r: Floats) -> tuple[float, ...]:
-    """As numbers, which the compiler need not read again after each store."""
+    """A row of `series` as a tuple, which the compiler need not read again after each store."""
     return r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9], r[10], r[11]
 
 
@@ -134,5 +130,5 @@ def _decay(s: Any) -> Any:
 
 
 @compiled_part
-def _line(level: float, slope: float, x: Any) -> Any:
-    return everywhere(level) + everywhere(slope) * x
+def _line(intercept: float, slope: float, x: Any) -> Any:
+    return everywhere(intercept) + everywhere(slope) * x

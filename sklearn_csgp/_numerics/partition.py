@@ -6,7 +6,7 @@ from .._typing import Floats, Ints
 
 
 def halved(points: Floats, most: int) -> Ints:
-    """Labels of cells, which are halved along their widest input until none has over `most`."""
+    """Label cells, which are halved along their widest input until none has over `most` points."""
     waiting, labels, count = [np.arange(len(points))], np.empty(len(points), int), 0
     while waiting:
         if len(own := waiting.pop()) > most:

@@ -1,4 +1,4 @@
-"""Small statistics that several layers share."""
+"""Small statistics and numerical tolerances that several layers share."""
 
 import numpy as np
 from scipy.special import erf
@@ -6,10 +6,11 @@ from scipy.special import erf
 from .._typing import Floats
 
 TINY = 1e-100  # keeps a ratio or a logarithm finite, and is lost beside any real quantity
-LEAST = 1e-300  # the same in the user's units, in which a real quantity may be very small
+LEAST = 1e-300  # replaces TINY in the user's units, in which a real quantity may be very small
 JITTERS = (0.0, 1e-10, 1e-8, 1e-6)  # what may be added to the diagonal of a correlation matrix
 SMALLEST_PIVOT = 1e-13  # below this a pivot is rounding error
-# A wider log-normal has its mean in a tail that no run has seen, ever further above its bulk.
+# A log-normal's mean counts the variance of its logarithm only up to this. Beyond it, the mean lies
+# in a tail that no run has seen, ever further above the bulk.
 _WIDEST_FOR_MEAN = 4.0
 
 
@@ -24,7 +25,7 @@ def varying(y: Floats) -> np.ndarray:
 
 
 def winsorised(X: Floats) -> Floats:
-    """With the outermost 1% of each column's values at either end pulled in."""
+    """Clip each column at its 1% and 99% quantiles."""
     return np.clip(X, *np.quantile(X, [0.01, 0.99], axis=0, method="nearest"))
 
 
@@ -44,5 +45,5 @@ def normal_crps(errors: Floats, std: Floats) -> Floats:
 
 
 def log_normal_lift(variance: Floats) -> Floats:
-    """The log of the mean over the median, given the variance of the logarithm."""
+    """The log of a log-normal's mean over its median, given the variance of its logarithm."""
     return np.minimum(variance, _WIDEST_FOR_MEAN) / 2

@@ -1,4 +1,7 @@
-"""The heavy-tailed proposal of the samplers. SciPy's own checks its matrix at every call."""
+"""The multivariate Student t, which is the heavy-tailed proposal of the samplers.
+
+SciPy's version is not used, because it checks its matrix at every call.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +15,7 @@ _TAIL_DOF = 6.0
 
 @dataclass(frozen=True)
 class MultivariateT:
-    """With the scale matrix `root` @ `root`.T, for a lower triangle."""
+    """Its scale matrix is `root` @ `root`.T, where `root` is a lower triangle."""
 
     centre: Floats
     root: Floats
@@ -23,7 +26,7 @@ class MultivariateT:
         return self.centre + (normal * widths) @ self.root.T
 
     def log_density(self, z: Floats) -> Floats:
-        """But for a constant."""
+        """The log density of each row of z, up to a constant."""
         squares = np.square((z - self.centre) @ self._whitener).sum(axis=1)
         return -(_TAIL_DOF + len(self.centre)) / 2 * np.log1p(squares / _TAIL_DOF)
 

@@ -1,6 +1,6 @@
-"""Subset simulation (Au and Beck 2001): reach a rare event of standard normal numbers by levels.
+"""Subset simulation (Au and Beck 2001): reach a rare event of standard normal numbers in stages.
 
-Each level keeps the quarter of its points that score highest, and spreads copies of those over
+Each stage keeps the quarter of its points that score highest, and spreads copies of those over
 their region by adaptive conditional sampling (Papaioannou et al. 2015).
 """
 
@@ -11,13 +11,14 @@ import numpy as np
 
 from .._typing import Floats
 
-_KEPT, _MOVES = 0.25, 3
-_FIRST_STEP, _ACCEPTANCE = 0.6, 0.44  # in sds of the points; and the share that steps aim for
+_KEPT, _MOVES = 0.25, 3  # the share of the points that a stage keeps, and its Metropolis steps
+_FIRST_STEP = 0.6  # in sds of the kept points
+_ACCEPTANCE = 0.44  # the share of accepted proposals that the size of the steps is tuned to
 
 
 @dataclass(frozen=True)
 class Level:
-    """Points from a region of this `probability`. The next region holds those that it `passes`."""
+    """One stage: points from a region of this `probability`. `passes` marks those in the next."""
 
     points: Floats
     scores: Floats
@@ -31,7 +32,7 @@ def subset_levels(
     rng: np.random.Generator,
     goal: float = np.inf,
 ) -> Iterator[Level]:
-    """With points of this shape, until all score above the goal, or all score the same."""
+    """Yield stages of points (point, dimension), until all score above the goal or all the same."""
     points, probability, step = rng.standard_normal(shape), 1.0, _FIRST_STEP
     scores = score(points)
     while True:
@@ -59,7 +60,10 @@ def move_within(
     sds: Floats | float,
     rng: np.random.Generator,
 ) -> float:
-    """One Crank-Nicolson step, in place, among scores above the threshold. Return the share."""
+    """Move the points by one preconditioned Crank-Nicolson step, in place.
+
+    A move is accepted if its score is above the threshold. Return the share that are accepted.
+    """
     proposed = np.sqrt(1 - sds**2) * points + sds * rng.standard_normal(points.shape)
     moves = (found := score(proposed)) > threshold
     points[moves], scores[moves] = proposed[moves], found[moves]

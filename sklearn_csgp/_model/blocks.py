@@ -1,4 +1,7 @@
-"""Vecchia's likelihood is a sum over sites. `BlockData` holds what one block of them needs."""
+"""One block's share of Vecchia's likelihood, which is a sum over sites.
+
+`split` cuts the sites into blocks, and adds up what `BlockData` computes for each.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +23,7 @@ Task = Callable[["BlockData"], Addends]
 
 @dataclass(frozen=True)
 class BlockData:
-    """The runs in a block's sets: its own, and their neighbours."""
+    """A block's own runs and their neighbours. `sets` has the conditioning sets of the former."""
 
     runs: Observations
     terms: Terms
@@ -49,8 +52,10 @@ class BlockData:
         names: tuple[str, ...],
         shown: Ints,
     ) -> Addends:
-        """Traces and forms; then, for the images v of each output shown, the products of
-        G^-1 v with v, with the residuals and with F.
+        """The block's share of the sums from which `SplitConditional.sums` builds the `Sums`.
+
+        Return the traces and the quadratic forms. Then, with v = D w for each output in `shown`,
+        return v' G^-1 v, v' G^-1 r and F' G^-1 v, where r holds the standardised residuals.
         """
         root, terms = self._root(parameters, jitter), self.terms[:]
         residuals, probes = (self.runs.y - terms @ coef) / sd, terms @ mixing

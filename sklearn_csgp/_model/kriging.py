@@ -17,7 +17,11 @@ from .terms import Terms, combine
 
 @dataclass(frozen=True, eq=False)
 class Kriging:
-    """The factor, its weights for the terms F and for the residuals, A's inverse root, and S."""
+    """What prediction keeps of a `Fit`, in the notation of `likelihood`.
+
+    `term_weights` and `weights` are the factor's weights for the terms F and for the residuals.
+    `inverse_root` is that of A, and `squares` is S.
+    """
 
     factor: Predictive[Any]
     term_weights: Terms
@@ -30,7 +34,7 @@ class Kriging:
         return cls(*fit.for_prediction(), fit.weights, fit.regression.inverse_root, fit.squares)
 
     def variance(self, at_points: KrigingWeights, terms: Floats) -> Floats:
-        """1 - r' G^-1 r + u' A^-1 u."""
+        """The universal kriging variance at each point: 1 - r' G^-1 r + u' A^-1 u."""
         matrix = at_points.matrix
 
         def leverage(rows: slice) -> Floats:
@@ -67,14 +71,17 @@ class Kriging:
     def leave_out(
         self, runs: Ints, blocks: Ints | None = None, holds_mean: bool = False
     ) -> tuple[Floats, Floats]:
-        """See `Predictive.leave_out`. If it `holds_mean`, the coefficients stay as they are."""
+        """Return the errors and their variances, as in `Predictive.leave_out`.
+
+        With `holds_mean`, the coefficients are not estimated again without the runs left out.
+        """
         leverages: Floats = np.empty((len(self.weights), 0))
         if not holds_mean:
             dense.multiply(leverages := self.term_weights[:].copy(), self.inverse_root)
         return self.factor.leave_out(self.weights, leverages, runs, blocks)
 
     def mean_error(self, at_points: csr_array | Floats, terms: Floats) -> Floats:
-        """Rows u' A^-1/2, where u = f - F' G^-1 r."""
+        """The error that comes of estimating the mean: rows u' A^-1/2, for u = f - F' G^-1 r."""
         out = np.ascontiguousarray(terms - combine(at_points, self.term_weights))
         dense.multiply(out, self.inverse_root)
         return out

@@ -27,10 +27,10 @@ SMALLEST_VARIANCE = 1e-22  # of the standardised y; keeps an exact fit's likelih
 
 @dataclass(frozen=True)
 class Parameters:
-    """The coefficients' prior variances `scales`, and `nugget`, are relative to the process's.
+    """One value of everything that inference moves.
 
-    `variance` is the process variance itself. It counts only when the noise is known;
-    otherwise it is integrated out.
+    The `nugget`, and the coefficients' prior variances `scales`, are multiples of the process
+    `variance`. That variance is used only if the noise is known; otherwise it is integrated out.
     """
 
     covariance: Covariance
@@ -43,7 +43,7 @@ class Parameters:
         return self.covariance.ranges
 
     def with_covariance(self, **changes: Any) -> "Parameters":
-        """With these fields of the covariance replaced."""
+        """A copy with these fields of the covariance replaced."""
         return replace(self, covariance=replace(self.covariance, **changes))
 
     def diagonal(self, runs: Observations) -> Floats:
@@ -51,21 +51,21 @@ class Parameters:
         return self.row_noise(runs) / runs.counts
 
     def row_noise(self, runs: Observations) -> Floats:
-        """The noise in each row of a run."""
-        out, parts = runs.row_noise(self.nugget, self.variance), self._of_parts(runs)
+        """The noise variance of a single row at each run, as a multiple of the process variance."""
+        out, parts = runs.row_noise(self.nugget, self.variance), self._noise_of_parts(runs)
         if not parts:
             return out
         out[self._has_own_noise(runs)] = 0
         return out + np.vstack(list(parts.values())).sum(axis=0)
 
     def other_noise(self, runs: Observations) -> Floats:
-        """A column with the part of that which is not the nugget's."""
+        """A column with each run's known noise, plus the noise due to its missing inputs."""
         known = 0 if runs.known_noise is None else runs.known_noise / self.variance
         return (known + self.covariance.missing_noise(runs.X))[:, None]
 
     def noise_slopes(self, runs: Observations, names: tuple[str, ...]) -> list[Floats]:
         """The derivatives of each row's noise, in the logs of the named fields that move it."""
-        parts = self._of_parts(runs)
+        parts = self._noise_of_parts(runs)
         out = [row for name, rows in parts.items() if name in names for row in rows]
         if "nugget" in names:
             out.append(runs.learned_noise(self.nugget))
@@ -74,7 +74,7 @@ class Parameters:
             out.append(-runs.known_noise / self.variance)
         return out
 
-    def _of_parts(self, runs: Observations) -> dict[str, Floats]:
+    def _noise_of_parts(self, runs: Observations) -> dict[str, Floats]:
         """The noises (parameter, run) that the covariance's parts add, in their order."""
         out = {}
         for part in self.covariance.parts:
@@ -85,15 +85,16 @@ class Parameters:
         return out
 
     def _has_own_noise(self, runs: Observations) -> np.ndarray:
-        """Other slopes have the nugget."""
+        """A mask of the slopes whose noise is a parameter of its own, in place of the nugget."""
         own = self.covariance.slope_noise
         return np.zeros(len(runs), bool) if own is None else own.by_input(runs).sum(axis=0) > 0
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A solver for the runs' inputs, the runs, regression terms (n, q) and their `scale_index`.
+    """The runs, their regression terms (n, q), and a solver for their inputs.
 
+    `scale_index` gives each term's coefficient group, as a place in `Parameters.scales`, or `FLAT`.
     A likelihood in blocks is estimated from every `stride`-th block alone: see `split.coarse`.
     Inference raises the likelihood to the `power`, so that outputs that are alike count as fewer.
     """
@@ -111,7 +112,7 @@ class Model:
 
     @property
     def n_outputs(self) -> float:
-        """As many as inference takes them for."""
+        """The effective number of independent outputs."""
         return self.power * self.y.shape[1]
 
     @cached_property
@@ -140,12 +141,15 @@ class Model:
 
 
 def degrees_of_freedom(n_rows: int, scale_index: Ints) -> int:
-    """Rows less the coefficients with a flat prior."""
+    """The number of rows, less that of the coefficients with a flat prior."""
     return n_rows - int(np.sum(scale_index == FLAT))
 
 
 def off_the_diagonal(names: tuple[str, ...]) -> tuple[str, ...]:
-    """Those for a solver. It is given the `Parameters.noise_slopes` of the others."""
+    """The names of the parameters in which a solver differentiates G by itself.
+
+    The noise parts move only the diagonal, so a solver is given their `Parameters.noise_slopes`.
+    """
     return tuple(name for name in names if name not in (MissingNoise.name, SlopeNoise.name))
 
 
@@ -156,11 +160,15 @@ def prior_precision(scale_index: Ints, scales: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Sums:
-    """`Derivatives` for p parameters, with the images v = D w of s outputs reduced to products."""
+    """What `score` needs of the solver's `Derivatives`, for p parameters and s outputs.
 
-    traces: Floats  # (p,)
-    forms: Floats  # (p,)
-    determined: Floats  # (q,)
+    D, P and w are as in `score`. Each image v = D w has a row for every run, so only its products
+    are kept.
+    """
+
+    traces: Floats  # (p,): trace(P D)
+    forms: Floats  # (p,): w' D w, summed over all the outputs
+    determined: Floats  # (q,): the share of a coefficient's prior variance that the data remove
     products: Floats  # (s, p, p): v' P v
     with_y: Floats  # (s, p): v' P y, with y in its process's standard deviations
     fitted: Floats  # (s, q, p): A^-1 F' G^-1 v
@@ -198,7 +206,10 @@ class Fit(ABC):
 
     @abstractmethod
     def sums(self, names: tuple[str, ...], shown: Ints) -> Sums:
-        """For the covariance's named parameters, and then the `Parameters.noise_slopes`."""
+        """The `Sums` in the covariance's named parameters, and then in those of the noise.
+
+        The products of images are taken only for the outputs in `shown`.
+        """
 
     @abstractmethod
     def _misfit(self) -> Floats:
@@ -210,7 +221,7 @@ class Fit(ABC):
 
     @cached_property
     def squares(self) -> Floats:
-        """S."""
+        """S for each output, with the prior's penalty and the replicates' scatter."""
         squares = self._misfit() + self.regression.precision @ self.coef**2
         if len(self.replicates):
             squares += dense.squared_norms(self.white_scatter, 0)
@@ -248,7 +259,7 @@ class Fit(ABC):
 
 
 class Conditional(Fit):
-    """From one factor of all the runs."""
+    """A `Fit` from one factorisation of all the runs."""
 
     regression: Regression
 

@@ -11,9 +11,9 @@ from .._typing import Floats
 
 SHORTEST_RANGE, LONGEST_RANGE = 1e-12, 1e4
 NUGGET_FLOOR = 1e-10  # an inferred nugget stays above this, so rounding cannot break G
-_FARTHEST = 12  # prior sds, within which a mode is sought
+_FARTHEST = 12  # the mode of a normal parameter is sought within so many prior sds
 ABSURD = 200.0  # a logarithm beyond which arithmetic overflows
-_INSIDE = 1 - 1e-9
+_INSIDE = 1 - 1e-9  # the share of the cutoff that ranges may take, and be strictly inside it
 # The noise's share of the variance is Beta(this, 1): as likely below 0.1% as above. A uniform
 # share would all but rule out a deterministic simulator, until many rows insist on one.
 _SMALL_SHARE = 0.1
@@ -21,9 +21,10 @@ _SMALL_SHARE = 0.1
 
 @dataclass(frozen=True)
 class RangePrior:
-    """Uniform where sum(weights * ranges), or with `cube` their maximum, is within `cutoff`.
+    """A uniform prior on the ranges, where sum(weights * ranges) is at most `cutoff`.
 
-    A finite `fade` multiplies the density by (1 + range / fade)^-tail for each input.
+    With `cube`, the maximum takes the place of the sum. A finite `fade` multiplies the density by
+    (1 + range / fade)^-tail for each input.
     """
 
     cutoff: float
@@ -46,12 +47,12 @@ class RangePrior:
 
 @dataclass(frozen=True)
 class ScalarPrior:
-    """For one log parameter x, whose mode is sought from `lower` to `upper`. Its log density is
+    """The prior of one parameter x on the real line, usually a logarithm. Its log density is
 
         slope x - tail log(1 + exp(x - knee)) - precision x^2 / 2 - wall exp(-x).
 
-    That covers a normal x, and a beta prime or an inverse gamma exp(x). REML drops the density
-    unless it is a `penalty`: part of the model for y.
+    That covers a normal x, and a beta prime or an inverse gamma exp(x). The mode is sought from
+    `lower` to `upper`. REML drops the density unless it is a `penalty`: part of the model for y.
     """
 
     lower: float
@@ -68,15 +69,15 @@ class ScalarPrior:
         return self.slope, self.tail, self.knee, self.precision, self.wall
 
     def beta_prime_draw(self, rng: np.random.Generator) -> float:
-        """A random x, if there is no `precision` and no `wall`."""
+        """Sample x from the prior, which must have no `precision` and no `wall`."""
         above, below = rng.gamma([self.slope, self.tail - self.slope])
         return self.knee + float(np.log((above + LEAST) / below))
 
 
 NUGGET = ScalarPrior(-27.0, 12.0, slope=1.0, tail=2.0)  # nugget / (1 + nugget) is uniform
 SIMULATOR_NUGGET = replace(NUGGET, slope=_SMALL_SHARE, tail=1 + _SMALL_SHARE)
-VARIANCE = ScalarPrior(-25.0, 25.0, precision=1 / 5**2)
-SCALE = ScalarPrior(-16.0, 28.0, penalty=True, slope=-0.01, wall=1e-6)
+VARIANCE = ScalarPrior(-25.0, 25.0, precision=1 / 5**2)  # the process variance is log-normal
+SCALE = ScalarPrior(-16.0, 28.0, penalty=True, slope=-0.01, wall=1e-6)  # inverse gamma
 
 
 def normal_penalty(sd: float) -> ScalarPrior:
@@ -86,7 +87,7 @@ def normal_penalty(sd: float) -> ScalarPrior:
 
 @dataclass(frozen=True)
 class JointPrior:
-    """What inference sees: the ranges (none, if they are fixed), then the other parameters."""
+    """The prior of inference's vector x: the log ranges, unless fixed, and then the others."""
 
     ranges: RangePrior
     others: tuple[ScalarPrior, ...] = ()
@@ -97,13 +98,14 @@ class JointPrior:
 
     @cached_property
     def sum_weights(self) -> Floats | None:
+        """The w for which the cutoff is w' exp(x) <= 1, or None if it is no bound on a sum."""
         if self.ranges.cube or not self.n_bounded:
             return None
         return np.append(self.ranges.weights / self.ranges.cutoff, np.zeros(len(self.others)))
 
     @cached_property
     def coefficients(self) -> Floats:
-        """(5, entry of x): those of `ScalarPrior`, whose form a range's prior has too."""
+        """`ScalarPrior.coefficients` (5, entry of x). A range's prior has that form too."""
         fade, tail = self.ranges.fade, self.ranges.tail
         of_range = (1.0, tail, np.log(fade), 0, 0) if fade < np.inf else (1.0, 0, 0, 0, 0)
         each = [of_range] * self.n_bounded + [other.coefficients for other in self.others]
@@ -111,10 +113,11 @@ class JointPrior:
 
     @cached_property
     def penalties(self) -> Floats:
-        """Likewise, with zeros for the priors that are no penalties."""
+        """The `coefficients`, with zeros for each prior that is not a penalty."""
         return self.coefficients * ([False] * self.n_bounded + [one.penalty for one in self.others])
 
     def admits(self, bounded: Floats) -> bool:
+        """Whether these ranges, which are not logarithms, are positive and within the cutoff."""
         return bool(bounded.min() > 0 and self.ranges.usage(bounded) <= 1)
 
     def contains(self, x: Floats) -> bool:
@@ -122,13 +125,13 @@ class JointPrior:
         return bool(np.abs(x).max() < ABSURD) and (not d or self.admits(np.exp(x[:d])))
 
     def log_densities(self, x: Floats, penalties_only: bool = False) -> Floats:
-        """One term for each entry of x, ignoring the cutoff."""
+        """The log prior density of each entry of x, ignoring the cutoff."""
         slope, tail, knee, precision, wall = self.penalties if penalties_only else self.coefficients
         falls = tail * np.logaddexp(0, x - knee) + wall * np.exp(-x)
         return (slope - precision / 2 * x) * x - falls
 
     def limits(self) -> tuple[Floats, Floats]:
-        """A box that holds the mode."""
+        """The lower and upper corners of the box in which the mode is sought."""
         return self._limits
 
     @cached_property

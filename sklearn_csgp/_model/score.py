@@ -14,11 +14,14 @@ from .._numerics.statistics import TINY
 from .._typing import Floats, Ints
 from .likelihood import Fit, Sums, prior_precision
 
-_OUTPUTS_FOR_CURVATURE = 3
+_OUTPUTS_FOR_CURVATURE = 3  # the information is estimated from at most so many outputs
 
 
 def score(fit: Fit, names: tuple[str, ...], curvature: bool = True) -> tuple[Floats, Floats]:
-    """The gradient and information for the names of `Target.free`; 0 without `curvature`."""
+    """The gradient and the information in the named parameters, ordered as in `Target.free`.
+
+    Without `curvature`, the information is left at zero.
+    """
     t = fit.model.y.shape[1]
     shown = shown_outputs(t) if curvature else np.empty(0, int)
     found, members = fit.sums(names, shown), _members(fit, names)
@@ -39,7 +42,7 @@ def score(fit: Fit, names: tuple[str, ...], curvature: bool = True) -> tuple[Flo
     for column, output in enumerate(shown):
         products, with_y = _products(fit, found, column, output, rates, members)
         of_y = fit.squares[output] / fit.scale[output]
-        if "variance" in names:  # its image has y added
+        if "variance" in names:  # its image is that of the known noise, plus y
             is_variance = np.arange(len(traces)) == len(found.traces) - 1
             cross = np.outer(is_variance, with_y + of_y / 2 * is_variance)
             products += cross + cross.T
@@ -51,12 +54,12 @@ def score(fit: Fit, names: tuple[str, ...], curvature: bool = True) -> tuple[Flo
 
 @cache
 def shown_outputs(n_outputs: int) -> Ints:
-    """The few that give the information."""
+    """The few evenly spaced outputs from which the information is estimated."""
     return np.linspace(0, n_outputs - 1, min(n_outputs, _OUTPUTS_FOR_CURVATURE)).astype(int)
 
 
 def _replicate_rates(fit: Fit, names: tuple[str, ...], size: int) -> Floats:
-    """The slope of the log noise (replicated run, parameter). The last parameters move it."""
+    """The derivatives (replicated run, parameter) of the log noise, whose parameters come last."""
     rates = np.zeros((len(fit.replicate_noise), size))
     slopes = fit.parameters.noise_slopes(fit.replicates, names) if len(rates) else []
     for k, own in enumerate(slopes, start=size - len(slopes)):
@@ -65,7 +68,7 @@ def _replicate_rates(fit: Fit, names: tuple[str, ...], size: int) -> Floats:
 
 
 def _members(fit: Fit, names: tuple[str, ...]) -> Floats:
-    """(term, free prior variance): the share of a term's precision that is that variance's."""
+    """The share (term, coefficient group) of each term's precision that is due to each group."""
     scale_index, scales = fit.model.scale_index, fit.parameters.scales
     if "scales" not in names:
         return np.empty((len(scale_index), 0))

@@ -24,38 +24,44 @@ from .likelihood import Conditional, Fit, Model, Parameters, Sums
 from .terms import StreamedTerms, Terms, combine
 
 _MOST_SITES_AT_ONCE = 2**16  # beyond this, blocks are also faster: their rows stay in cache
-_BLOCKS_AT_ONCE = 64  # between additions, which bounds the sums that wait
-_FEWEST_IN_A_SAMPLE, _STRIDES = 16, (3, 16)  # blocks; a shorter stride would save nothing
-_HARMLESS_ROUNDING = 1e-5  # in log density
+_BLOCKS_AT_ONCE = 64  # their sums are added before the next are computed, which bounds the memory
+_FEWEST_IN_A_SAMPLE = 16  # blocks, in the sample of a `coarse` likelihood
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 3, 16  # of that sample; a shorter stride would save nothing
+_HARMLESS_ROUNDING = 1e-5  # in log density; a larger rounding error calls for a second pass
 
 _placements: WeakKeyDictionary[Model, Placement] = WeakKeyDictionary()
 
 
 def condition(model: Model, parameters: Parameters) -> Fit:
+    """Condition the model on its runs, in blocks if it `is_split`."""
     return (SplitConditional if is_split(model) else Conditional)(model, parameters)
 
 
 def can_split(solver: Any) -> bool:
-    """Runs that share a site but not their known noise would tie the blocks together."""
+    """Whether the solver's likelihood is a sum over blocks.
+
+    Runs that share a site but not their known noise would tie the blocks together.
+    """
     return type(solver) is VecchiaSolver and not len(solver.sites.replicated)
 
 
 def is_split(model: Model) -> bool:
+    """Whether to work in blocks, as on many sites, with streamed terms, or on a cluster."""
     is_large = len(model.y) > _MOST_SITES_AT_ONCE or isinstance(model.terms, StreamedTerms)
     return can_split(model.solver) and (is_large or active_client() is not None)
 
 
 def coarse(model: Model) -> Model | None:
-    """An estimate of the model's likelihood from a sample of its blocks, if it has many."""
+    """A model whose likelihood is estimated from a sample of the blocks; None if they are few."""
     if not is_split(model):
         return None
     assert isinstance(model.solver, VecchiaSolver)
-    stride = min(len(model.solver.blocks) // _FEWEST_IN_A_SAMPLE, _STRIDES[1])
-    return replace(model, stride=stride) if stride >= _STRIDES[0] else None
+    stride = min(len(model.solver.blocks) // _FEWEST_IN_A_SAMPLE, _LONGEST_STRIDE)
+    return replace(model, stride=stride) if stride >= _SHORTEST_STRIDE else None
 
 
 class SplitConditional(Fit):
-    """For a model whose solver `can_split`."""
+    """A `Fit` from sums over blocks, for a model whose solver `can_split`."""
 
     def __init__(self, model: Model, parameters: Parameters) -> None:
         super().__init__(model, parameters)
@@ -98,11 +104,13 @@ class SplitConditional(Fit):
         return Sums(traces, forms, self.regression.determined, products, with_y, fitted)
 
     def _misfit(self) -> Floats:
-        return self._left
+        return self._squares_left
 
     def _refine(self, jitter: float) -> float:
-        """Move `coef` to the best ones. Return the rounding error, in log density, that comes of
-        taking the residuals' squares as a difference. A second call makes it negligible.
+        """Solve the normal equations for a step in `coef`, and take it, in one pass over the runs.
+
+        The new residuals' squares are found as a difference. Return the rounding error that this
+        may cause in the log density. A second call makes it negligible.
         """
         task = partial(BlockData.moments, parameters=self.parameters, jitter=jitter, coef=self.coef)
         self.log_determinant, gram, moments, squares = self._over_blocks(task)
@@ -111,11 +119,12 @@ class SplitConditional(Fit):
         step = dense.cho_solve(self.regression.root, moments - precision * self.coef)
         self.coef = self.coef + step
         explained = np.sum(step * (moments + precision * self.coef), axis=0)
-        self._left = np.maximum(squares - explained, 0)
-        cancelled = (squares + sizes @ step**2) / (self._left + TINY)
+        self._squares_left = np.maximum(squares - explained, 0)
+        cancelled = (squares + sizes @ step**2) / (self._squares_left + TINY)
         return float(np.finfo(float).eps * self.model.dof * cancelled.max())
 
     def _over_blocks(self, task: Task) -> Addends:
+        """The task's sums over every `stride`-th block, scaled up to stand for all the sites."""
         blocks = self._solver.blocks[:: self.model.stride]
         share = sum(len(block.sets) for block in blocks) / len(self.model.y)
         return tuple(total / share for total in self._over(blocks, task))

@@ -22,7 +22,7 @@ POISSON = -46.0  # the logarithm of a dispersion a that adds nothing to any coun
 
 @dataclass(frozen=True)
 class Tallies:
-    """Each field has an entry for each site."""
+    """The sufficient statistics in the formula above. Each field has an entry for each site."""
 
     total: Floats
     weight: Floats
@@ -48,12 +48,16 @@ class Tallies:
 
     @property
     def least_noise(self) -> float:
-        """The variance in f that one of the more telling rows would leave by itself."""
+        """The noise variance in f of one informative row, which is its inverse Fisher information.
+
+        For classes it is that at even odds. For counts it is taken at the sites' 90% quantile of
+        the information, and is no larger than for classes.
+        """
         information = self.total * (1 - self.total / self.weight) / self.count
         return 4.0 if not self.offset.any() else 1 / max(np.quantile(information, 0.9), 0.25)
 
     def log_density(self, f: Floats) -> Floats:
-        """Without the constant. The last axis of f is the sites'."""
+        """Each site's log likelihood, without the constant. The last axis of f is the sites'."""
         return self.total * f - self.weight * np.logaddexp(0, f + self.offset)
 
     def slope(self, f: Floats) -> Floats:
@@ -65,7 +69,7 @@ class Tallies:
 
 
 def count_constants(y: Floats, sites: Ints, log_dispersion: Floats) -> Floats:
-    """What `Tallies.log_density` lacks at each site, for the counts y at these sites."""
+    """The constant that `Tallies.log_density` lacks at each site, for counts y at these `sites`."""
     logs, some = log_dispersion[sites], np.maximum(y, 1)
     # Beyond this size, the ratio of the gamma functions is its Poisson limit but for rounding.
     is_limit = logs < -np.log(1e8 * some**2)

@@ -13,16 +13,20 @@ from .._numerics.legendre import Legendre
 from .._runtime.threads import chunks, spread
 from .._typing import Floats
 
-_MOST_HELD, _NUMBERS_PER_CHUNK = 2**26, 2**21  # entries of the terms
+_MOST_HELD = 2**26  # entries; a larger matrix of terms is streamed
+_NUMBERS_PER_CHUNK = 2**21  # entries of streamed terms that are computed at once
+# `combine` takes a sparse matrix in tiles of so many rows, and makes those dense in which more than
+# this share of the entries is non-zero.
 _ROWS_PER_TILE, _FULL = 64, 0.08
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The terms are the Legendre ones, and then those of any fitted transformer, after the `maps`.
+    """The regression terms as a function of the inputs, which first go through the `maps`.
 
-    With a flat prior they are multiplied by a `projection` onto orthogonal columns that span the
-    same space. That changes the log likelihood by the constant `-log_volume`.
+    The Legendre terms come first, and then those of any fitted transformer `extra`. With a flat
+    prior they are multiplied by a `projection` onto orthogonal columns that span the same space.
+    That changes the log likelihood by the constant `-log_volume`.
     """
 
     legendre: Legendre
@@ -43,7 +47,7 @@ class Basis:
 
 
 def _transformed(step: Any, X: Floats) -> Floats:
-    """scikit-learn's checks take far longer than one point does, so our own steps are spared."""
+    """The transformer's terms. Ours skip scikit-learn's checks, which cost more than a point."""
     if "_apply" in vars(type(step)) and type(step).__module__.startswith("sklearn_csgp."):
         return step._apply(X)
     # joblib's Dask backend would send a union's parts to the cluster, whatever its n_jobs.
@@ -82,13 +86,13 @@ Terms = Floats | StreamedTerms
 
 
 def held_or_streamed(basis: Basis, X: Floats, width: int) -> Terms:
-    """For a solver that can take its rows in blocks."""
+    """The matrix of terms, or `StreamedTerms` if it is too large. The solver must take blocks."""
     terms = StreamedTerms(basis, X, width)
     return terms[:] if len(X) * width <= _MOST_HELD else terms
 
 
 def combine(matrix: csr_array | Floats, terms: Terms) -> Floats:
-    """matrix @ terms, where a sparse matrix uses few of their rows."""
+    """matrix @ terms. Of streamed terms, only the rows that a sparse matrix uses are computed."""
     if isinstance(matrix, np.ndarray):
         return matrix @ terms[:]
     if terms.shape[1] < 2 * _ROWS_PER_TILE and not isinstance(terms, StreamedTerms):

@@ -18,7 +18,7 @@ from .._runtime.compilation import compiled
 from .._typing import Floats
 from .tallies import Tallies
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)  # on each side of the mode
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)  # the quadrature on each side of the mode
 _DROP = 20.0  # in log density, from the mode to either end of the quadrature
 _NEWTON_STEPS, _BISECTIONS = 200, 16
 _NARROW = 0.003  # a cavity's variance, below which the mean and the mode differ by next to nothing
@@ -34,13 +34,13 @@ class PseudoObservations:
     precisions: Floats
 
     def towards(self, other: Self, share: float) -> Self:
-        """A step in the natural parameters."""
+        """Move this share of the way to the other's natural parameters, which damps an update."""
         old, new = (1 - share) * self.precisions, share * other.precisions
         return type(self)((old * self.values + new * other.values) / (old + new), old + new)
 
 
 class Tilted:
-    """For cavities with these means and variances."""
+    """The tilted distribution at each site, for cavities with these means and variances."""
 
     def __init__(self, tallies: Tallies, mean: Floats, variance: Floats) -> None:
         self.tallies, self.mean = tallies, np.ascontiguousarray(mean, float)
@@ -72,7 +72,7 @@ class Tilted:
         return logsumexp(self.quadrature[1], axis=0)
 
     def pseudo_observations(self, matches_moments: bool) -> PseudoObservations:
-        """Those of expectation propagation, or else Laplace's."""
+        """By expectation propagation if it `matches_moments`, or else by Laplace's method."""
         centre, pull = self.mode.copy(), self.tallies.slope(self.mode)
         precisions = self.tallies.curvature(centre)
         if matches_moments and len(wide := np.flatnonzero(self.variance > _NARROW)):
@@ -84,6 +84,7 @@ class Tilted:
 
     @cached_property
     def _packed(self) -> Floats:
+        """A row for each site, in the layout that the compiled functions read."""
         own = self.tallies
         return np.column_stack([own.total, own.weight, own.offset, self.mean, self.variance])
 

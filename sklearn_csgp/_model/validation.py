@@ -1,4 +1,4 @@
-"""Predict sites that a model is not given. Selection and the variance model both start here."""
+"""Cross-validation: predict sites that a model is not given, for selection and the variances."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,15 +21,18 @@ from .likelihood import Conditional, Fit, Model, Parameters
 
 @dataclass(frozen=True)
 class Residuals:
-    """At m sites, in units of each output's process variance or of its root."""
+    """Held-out errors at m sites, and what makes up their variance.
+
+    Errors are in units of each output's process sd, and variances in units of its square.
+    """
 
     sites: Ints  # (m,)
     errors: Floats  # (m, t): of the mean of the site's rows
-    latent: Floats  # (m,): the function's part of their variance
+    latent: Floats  # (m,): the function's part of the errors' variance
     known: Floats  # (m, 1): one row's known noise, and that of its missing inputs
-    counts: Ints  # (m, 1)
-    scatter: Floats  # (m, t)
-    nugget: Floats  # (m, 1): refitted folds have their own
+    counts: Ints  # (m, 1): the rows at each site
+    scatter: Floats  # (m, t): their sum of squares about their mean
+    nugget: Floats  # (m, 1): it differs between folds that were refitted
 
     @classmethod
     def joined(cls, several: Sequence[Self]) -> Self:
@@ -45,10 +48,11 @@ class Residuals:
 
 
 class Validator:
-    """A model with one run at each site, given only the sites `among`, in rising order.
+    """Predicts any site of a model, from the sites `among` alone, which are in rising order.
 
-    Sites are numbered among the `Observations.values`, and each is given with its slopes or not at
-    all. `scale` holds the process variances in which residuals are measured.
+    The model must have one run at each site. Sites are numbered among the `Observations.values`,
+    and each is given with its slopes or not at all. `scale` holds the process variances in which
+    residuals are measured.
 
     Without `n_neighbours` it is exact, and a `fit` to the given sites saves a factorisation. With
     them, it kriges from so many of the nearest, and the coefficients stay those of the `fit`.
@@ -68,7 +72,7 @@ class Validator:
         self._fit = fit or Conditional(model.subset(self._given), parameters)
 
     def residuals(self, sites: Ints, n_neighbours: int | None = None) -> Residuals:
-        """A site that is among the given ones is left out in its turn.
+        """The residuals at these sites. Each that is among the given ones is left out in its turn.
 
         Fewer `n_neighbours` than in prediction make an approximate model quicker.
         """
@@ -101,30 +105,26 @@ class Validator:
         )
 
     def nearest(self, sites: Ints, count: int) -> Ints:
-        """For each of the sites, up to `count` of the given ones, other than itself."""
+        """For each of the sites, the `count` nearest given ones, other than itself."""
         index = self._index
         if self._model.runs.is_slope is not None:
             index = index.among(self._model.runs.without_slopes.X, self._among, index.metric, count)
         return replace(index, count=min(count, len(self._among) - 1)).others(sites)
 
     def _kriging(self, n_neighbours: int | None) -> tuple[Kriging, KrigingIndex[Any], Observations]:
-        """Also the runs by which those two number their rows."""
+        """Return the kriging, its index, and the runs by which those two number their rows."""
         fit, covariance, model = self._fit, self._parameters.covariance, self._model
         if self._n_neighbours is None:
             return Kriging.of(fit), fit.model.solver.index(covariance.ranges), fit.model.runs
+        count, noise = n_neighbours or self._n_neighbours, self._parameters.diagonal(model.runs)
+        given = model.terms, self._departures, fit.regression.inverse_root, fit.squares
         if model.runs.steps is not None:
-            count, values = n_neighbours or self._n_neighbours, model.runs.values[self._among]
+            values = model.runs.values[self._among]
             near = LocalIndex(Functionals.of(model.runs), values, covariance, count)
-            own = LocalFunctionals(near, covariance, self._parameters.diagonal(model.runs))
-            root = fit.regression.inverse_root
-            return Kriging(own, model.terms, self._departures, root, fit.squares), near, model.runs
-        index = replace(
-            self._index, count=min(n_neighbours or self._n_neighbours, len(self._given) - 1)
-        )
-        pooling = Pooling(index.sites, self._parameters.diagonal(model.runs))
-        local = LocalKriging(lambda: index, covariance, pooling)
-        root = fit.regression.inverse_root
-        return Kriging(local, model.terms, self._departures, root, fit.squares), index, model.runs
+            return Kriging(LocalFunctionals(near, covariance, noise), *given), near, model.runs
+        index = replace(self._index, count=min(count, len(self._given) - 1))
+        local = LocalKriging(lambda: index, covariance, Pooling(index.sites, noise))
+        return Kriging(local, *given), index, model.runs
 
     @cached_property
     def _index(self) -> VecchiaIndex:
@@ -132,10 +132,11 @@ class Validator:
 
     @cached_property
     def _departures(self) -> Floats:
+        """The outputs less the regression mean, y - F b."""
         return self._model.y - self._model.terms @ self._fit.coef
 
 
 def _places(wanted: Ints, among: Ints) -> Ints:
-    """In `among`, which is sorted, or -1."""
+    """The place of each wanted number in the sorted array `among`, or -1 if it is not there."""
     places = np.minimum(np.searchsorted(among, wanted), len(among) - 1)
     return np.where(among[places] == wanted, places, -1)

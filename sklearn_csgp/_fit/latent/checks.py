@@ -1,4 +1,4 @@
-"""What counts must be, and what the user should hear about them."""
+"""Check that counts can be fitted, and warn if they vary too much for Poisson's likelihood."""
 
 import numpy as np
 
@@ -7,8 +7,9 @@ from ..._emulator.latent import SiteSums
 from ..._runtime.remarks import remark
 from ..._typing import Floats
 
-_LARGEST = 2.0**53
-_HARMFUL, _SURE = 1.5, 5.0  # a ratio of variances; and its excess over 1, in standard errors
+_LARGEST = 2.0**53  # beyond this, a float cannot hold every whole number
+# A warning needs this ratio of the variance to Poisson's, and an excess of so many standard errors.
+_HARMFUL, _SURE = 1.5, 5.0
 
 
 def require_counts(y: Floats, labels: list[str | int], likelihood: str) -> None:
@@ -33,7 +34,10 @@ def require_plain_rows(rows: Observations, gradient: Floats | None) -> None:
 
 
 def warn_of_overdispersion(sums: SiteSums) -> None:
-    """By Pearson's statistic among replicates. Without any, short ranges take up the excess."""
+    """Test Pearson's statistic among the replicates.
+
+    Without replicates there is no test, and short ranges take up the excess variance.
+    """
     means, dof = (sums.total / sums.count)[sums.sites], np.sum((sums.count - 1) * (sums.total >= 1))
     pearson = np.sum((sums.y - means) ** 2 / np.where(means > 0, means, 1)) * sums.y.any()
     if dof and pearson > dof * max(_HARMFUL, 1 + _SURE * np.sqrt(2 / dof)):

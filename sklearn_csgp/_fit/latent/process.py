@@ -24,20 +24,21 @@ from ..settings import SAMPLERS, Settings
 from .checks import warn_of_overdispersion
 from .dispersion import first_dispersion
 from .inducing import InducingKernel, with_inducing_points
-from .settling import FINE, ROUGH, Latent, first_runs
+from .settling import Latent, first_runs
 
-# Selection sees the first sites: at least so many, and more while they hold few of the rarer
-# events.
+# Selection sees the first sites, and goes on until enough of them have one of `Tallies.events`.
 _FEWEST_SEEN, _MOST_SEEN, _ENOUGH_EVENTS = 2400, 20_000, 200
-_ROUNDS_IF_EXACT, _ROUNDS_WITH_NEIGHBOURS = 12, 2
-_TOLERANCE = 0.02  # in log density; a round of the alternation gains less than a joint step would
-_LEAST_MARGIN = 2.0  # by which f may pass its values at the sites
+_ROUNDS_IF_EXACT, _ROUNDS_WITH_NEIGHBOURS = 12, 2  # the most that `Latent.settled` may take
+# The optimiser's tolerance, in log density. A round of the alternation gains less than a joint step
+# would, so that of an exact model is small.
+_TOLERANCE_IF_EXACT, _TOLERANCE_WITH_NEIGHBOURS = 0.02, 1.0
+_LEAST_MARGIN = 2.0  # a prediction of f may always pass its values at the sites by this much
 
 
 def fit_latent(
     emulator: Emulator, table: Observations, recipe: Recipe, rng: np.random.Generator
 ) -> Evaluator:
-    """Give an emulator without any its processes, and its link any dispersions."""
+    """Fit the processes of an emulator that has none yet, and any dispersions of its link."""
     link, processes, dispersions = emulator.link, [], []
     assert isinstance(link, Discrete)
     for k in range(table.y.shape[1]):
@@ -52,6 +53,10 @@ def fit_latent(
 def _fit_output(
     table: Observations, link: Discrete, recipe: Recipe, rng: np.random.Generator
 ) -> tuple[Process, Discrete]:
+    """Make a quick first fit, select a model for its pseudo-observations, settle, and sample.
+
+    Return the process, and the link with this output's dispersion.
+    """
     settings = recipe.settings
     require_enough_rows(len(table))
     sums = site_sums(table, rng)
@@ -65,8 +70,8 @@ def _fit_output(
     pseudo = first.state.model.runs.at(sums.inputs[:n_seen]).followed_by(pseudo[n_seen:])
     index = RowIndex(table.numbers, sums.sites)
     runs = Runs(pseudo, index, np.zeros(1), np.ones(1), len(pseudo))
-    levels = recipe.find_levels(pseudo, len(pseudo))
-    plan = recipe.latent_search(pseudo, first.state.tallies, levels, rng).run()
+    grids = recipe.find_levels(pseudo, len(pseudo))
+    plan = recipe.latent_search(pseudo, first.state.tallies, grids, rng).run()
 
     state = replace(first.state, tallies=tallies)
     latent = replace(first, sums=sums, varies=settings.heteroscedastic, state=state)
@@ -77,7 +82,7 @@ def _fit_output(
         progress(1)
     state = latent.state
     plan = replace(plan, model=state.model, start=state.parameters, tallies=state.tallies)
-    process = infer_process(runs, levels, plan, recipe, rng)
+    process = infer_process(runs, grids, plan, recipe, rng)
     if settings.likelihood == "poisson":
         warn_of_overdispersion(sums)
     bounds = latent_bounds(posterior(latent.state.pseudo, latent.cavities)[0], process.bounds.trend)
@@ -97,7 +102,11 @@ def _wants_inducing_points(plan: Plan, settings: Settings) -> bool:
 def _on_inducing_points(
     latent: Latent, plan: Plan, settings: Settings, rng: np.random.Generator
 ) -> Plan:
-    """The chosen kernel gives the pseudo-observations to which it is then refitted."""
+    """The plan with inducing points in its mean.
+
+    Unless the user gave the kernel or its ranges, the points' kernel is refitted to the
+    pseudo-observations that the selected one gives.
+    """
     first = with_inducing_points(plan, kernel := InducingKernel.like(plan.start), rng)
     if settings.kernel is not None or settings.ranges is not None:
         return first
@@ -108,20 +117,21 @@ def _on_inducing_points(
 
 
 def _settled(latent: Latent, plan: Plan, settings: Settings) -> Latent:
-    """Under the plan's model, whose maps stay as they are."""
+    """Settle the pseudo-observations and the parameters of the plan's model, but not its maps."""
     covariance, is_exact = plan.start.covariance, plan.model.solver.neighbourhood is None
     optimiser = settings.optimiser(
         plan.bound,
         parts=[one.name for one in covariance.parts if one not in covariance.maps],
-        tolerance=_TOLERANCE if is_exact else 1.0,
+        tolerance=_TOLERANCE_IF_EXACT if is_exact else _TOLERANCE_WITH_NEIGHBOURS,
         is_point=settings.inference not in SAMPLERS,
     )
     latent = latent.under(plan.model, plan.start)
     if not is_exact:
-        return latent.settled(optimiser, _ROUNDS_WITH_NEIGHBOURS, ROUGH)
-    return latent.settled(optimiser, _ROUNDS_IF_EXACT, ROUGH).converged(FINE)
+        return latent.settled(optimiser, _ROUNDS_WITH_NEIGHBOURS)
+    return latent.settled(optimiser, _ROUNDS_IF_EXACT).converged()
 
 
 def latent_bounds(f: Floats, trend: Floats | None) -> PredictionBounds:
+    """Bounds on the predicted f, from its posterior means at the sites."""
     margin = np.array([max(np.ptp(f), _LEAST_MARGIN)])
     return PredictionBounds(np.array([f.min() - margin, f.max() + margin]), margin, trend)

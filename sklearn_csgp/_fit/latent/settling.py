@@ -26,15 +26,15 @@ from ..._typing import Floats
 from ...kernels import Matern
 from .dispersion import learn_dispersion
 
-ROUGH, FINE = 0.03, 0.002  # tolerances of propagation
-_SWEEPS_IN_A_ROUND, _STEPS_IN_A_ROUND = 4, 6
-_FIRST_ROUNDS = 5
-_SETTLED = 0.1  # in the log dispersion
+ROUGH, FINE = 0.03, 0.002  # tolerances of `LatentModel.propagated`, in posterior sds
+_SWEEPS_IN_A_ROUND, _STEPS_IN_A_ROUND = 4, 6  # of propagation, and of the optimiser
+_FIRST_ROUNDS = 5  # in the quick fit before selection
+_SETTLED = 0.1  # a smaller mean change in the log dispersion counts as none
 
 
 @dataclass(frozen=True)
 class Latent:
-    """The rows of one output, its link, and its model with the latest cavities.
+    """The state of one output's fit: its rows, its link, and its model with the latest cavities.
 
     `varies` is the argument `heteroscedastic`.
     """
@@ -59,15 +59,18 @@ class Latent:
         state = LatentModel(with_a_constant(solver, runs), Parameters(covariance), tallies)
         out = cls(sums, link, False, *state.propagated(ROUGH, _SWEEPS_IN_A_ROUND, False))
         optimiser = Optimiser(RangeBound(len(X), embedding), learns_nugget=False)
-        return out.settled(optimiser, _FIRST_ROUNDS, ROUGH)
+        return out.settled(optimiser, _FIRST_ROUNDS)
 
     def under(self, model: Model, parameters: Parameters) -> Self:
-        """With another model of the same pseudo-observations."""
+        """Switch to another model of the same sites, and renew the pseudo-observations under it."""
         state = LatentModel(model, parameters, self.state.tallies)
-        return self._propagated(state, ROUGH, _SWEEPS_IN_A_ROUND)
+        return self._propagated(state)
 
-    def settled(self, optimiser: Optimiser, most_rounds: int, tolerance: float) -> Self:
-        """Until the optimiser takes no step and the dispersion stays, or the rounds are spent."""
+    def settled(self, optimiser: Optimiser, most_rounds: int) -> Self:
+        """Update the parameters, the dispersion and the pseudo-observations in turn.
+
+        Stop once the optimiser takes no step and the dispersion stays, or after `most_rounds`.
+        """
         out, optimiser = self, replace(optimiser, most_steps=_STEPS_IN_A_ROUND)
         for _ in range(most_rounds):
             found = optimiser.optimise(out.state.model, out.state.parameters)
@@ -79,13 +82,16 @@ class Latent:
             if not has_moved:
                 break
             state = replace(state, tallies=out.state.tallies)
-            out = out._propagated(state, tolerance, _SWEEPS_IN_A_ROUND)
+            out = out._propagated(state)
         return out
 
-    def converged(self, tolerance: float) -> Self:
-        return self._propagated(self.state, tolerance, MOST_SWEEPS)
+    def converged(self) -> Self:
+        """Propagate to the fine tolerance, with the parameters held."""
+        return self._propagated(self.state, FINE, MOST_SWEEPS)
 
-    def _propagated(self, state: LatentModel, tolerance: float, most_sweeps: int) -> Self:
+    def _propagated(
+        self, state: LatentModel, tolerance: float = ROUGH, most_sweeps: int = _SWEEPS_IN_A_ROUND
+    ) -> Self:
         state, cavities = state.propagated(tolerance, most_sweeps)
         return replace(self, state=state, cavities=cavities)
 
@@ -100,7 +106,7 @@ class Latent:
 def first_runs(sums: SiteSums, link: Discrete, X: Floats) -> tuple[Tallies, Observations]:
     """The tallies, and pseudo-observations at these inputs that know only the overall mean."""
     total, count = sums.total.sum(), sums.count.sum()
-    level = np.log(total / (count if isinstance(link, Counts) else max(count - total, 1 / 2)))
-    tallies = sums.tallies(link, 0, np.full(len(X), level))
+    overall = np.log(total / (count if isinstance(link, Counts) else max(count - total, 1 / 2)))
+    tallies = sums.tallies(link, 0, np.full(len(X), overall))
     runs = Observations.of_single_rows(X, np.zeros((len(X), 1)))
-    return tallies, with_pseudo(runs, first_pseudo(tallies, level))
+    return tallies, with_pseudo(runs, first_pseudo(tallies, overall))

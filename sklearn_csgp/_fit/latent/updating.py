@@ -24,15 +24,17 @@ from ..variances.between_levels import split_gaps
 from .process import latent_bounds
 from .settling import FINE, ROUGH
 
-_LIVELY_RANGE, _LIVELY_VARIANCE, _SWEEPS = 0.5, 4.0, 4
-# In log evidence: what a livelier process must gain for a warning, in all and by the new rows.
+# The fit is compared with a more flexible process, which has this much more variance, perhaps no
+# range above this, and pseudo-observations from so many sweeps.
+_ADDED_VARIANCE, _SHORT_RANGE, _SWEEPS = 4.0, 0.5, 4
+# For a warning, that process must gain so much log evidence in all, and so much by the new rows.
 _BETTER, _BY_NEW_ROWS = 1.0, 3.0
 
 
 def update_latent(
     old: Evaluator, emulator: Emulator, table: Observations, options: UpdateOptions
 ) -> list[Predictor]:
-    """With these further rows, which the emulator's own table already has."""
+    """A predictor for each output, given the new rows in `table`. The `emulator` has them too."""
     out = []
     for predictor in old.predictors:
         rows = table[~np.isnan(table.y[:, predictor.process.outputs[0]])]
@@ -71,7 +73,10 @@ def _update_output(
 
 
 def _appended(emulator: Emulator, old: Predictor, table: Observations) -> tuple[Process, Tallies]:
-    """With the new rows and sites. A new site's first cavity is the old prediction there."""
+    """The process with the new rows and sites, and the tallies of all its sites.
+
+    A new site's first cavity is the old prediction there.
+    """
     process, n = old.process, len(old.process.runs)
     X = through(process.maps, table.X)
     order = np.lexsort(X.T)[np.random.default_rng(0).permutation(len(X))]
@@ -95,8 +100,8 @@ def _evidences(state: LatentModel, krigings: Krigings) -> Floats:
 
 def _warn_if_too_flat(before: LatentModel, after: LatentModel) -> None:
     """A process that was fitted to nearly flat rows cannot follow new ones that are not."""
-    gain = _gain_of_a_livelier(after)
-    if gain > _BETTER and gain - _gain_of_a_livelier(before) > _BY_NEW_ROWS:
+    gain = _gain_by_flexibility(after)
+    if gain > _BETTER and gain - _gain_by_flexibility(before) > _BY_NEW_ROWS:
         remark(
             "The new rows lie far from what any draw expected. They were added, but the emulator "
             "is too flat to follow them, and may be wrong near them. Check the rows, and call fit "
@@ -104,9 +109,9 @@ def _warn_if_too_flat(before: LatentModel, after: LatentModel) -> None:
         )
 
 
-def _gain_of_a_livelier(state: LatentModel) -> float:
-    """In log evidence, of a process with more variance, with or without its long ranges."""
-    wider = replace(state.parameters, variance=state.parameters.variance + _LIVELY_VARIANCE)
-    rivals = wider, wider.with_covariance(ranges=np.minimum(wider.ranges, _LIVELY_RANGE))
+def _gain_by_flexibility(state: LatentModel) -> float:
+    """The log evidence that more variance would add, with the same ranges or with short ones."""
+    wider = replace(state.parameters, variance=state.parameters.variance + _ADDED_VARIANCE)
+    rivals = wider, wider.with_covariance(ranges=np.minimum(wider.ranges, _SHORT_RANGE))
     found = (replace(state, parameters=one).propagated(ROUGH, _SWEEPS)[0] for one in rivals)
     return max(one.log_evidence() for one in found) - state.log_evidence()

@@ -1,1 +1,1 @@
-"""Turn each "auto" into a value, from the training data alone."""
+"""Turn each "auto" into a value, from the training data alone. Start at `search`."""

@@ -29,16 +29,19 @@ _FEWEST_INPUTS = 11  # among fewer, the ranges find the inert ones at little cos
 _FEW, _SHARE_IF_FEW, _SHARE_IF_MANY = 10, 1 / 2, 1 / 4
 _FEWEST_ROWS = 20
 _MOST_FITTED = 300  # rows in the stepwise fits
+# The first round proposes an input for each so many rows, within these limits.
 _ROWS_PER_PROPOSAL, _FEWEST_PROPOSED, _MOST_PROPOSED = 8, 8, 24
-_PATIENCE = 2  # rounds that find nothing
-_STEPS = 12
+_PATIENCE = 2  # the search ends after so many rounds in a row that find nothing
+_STEPS = 12  # of the optimiser, in each refit
 _OCCAM = 2.0  # what a range takes from the evidence, in log density
-_TRIFLE = 0.5  # for each input, a loss at which several go at once
-_BENEFIT_OF_DOUBT, _MOST_ON_TRIAL = 1.0, 2  # in log odds, and in inputs
+_TRIFLE = 0.5  # several inputs are dropped at once if each loses no more log likelihood than this
+# An input whose log odds fall short by less than this is in doubt. At most so many are tried.
+_BENEFIT_OF_DOUBT, _MOST_ON_TRIAL = 1.0, 2
+_UNEXPLAINED = 1 / 4  # an input stays if the active ones leave less than this share of its variance
 
 
 def may_screen(table: Observations, settings: Settings) -> bool:
-    """What is screened out must be able to pass for noise, and no argument may refer to it."""
+    """Whether to screen. The inputs left out must pass for noise, and no argument may name them."""
     is_plain = table.is_value.all() and settings.design is None and settings.nugget is None
     has_weights = getattr(settings.kernel, "weights", None) is not None
     if not is_plain or has_weights or settings.has_given_basis or settings.whiten:
@@ -49,7 +52,7 @@ def may_screen(table: Observations, settings: Settings) -> bool:
 
 def find_active(table: Observations, settings: Settings) -> np.ndarray:
     """A mask of the coordinates to keep."""
-    if len(table) > MOST_TESTED:  # in an order of their own
+    if len(table) > MOST_TESTED:  # take a sample that does not depend on the rows' order
         order = np.argsort(unit_scaled(table.X) @ np.sqrt(np.arange(table.X.shape[1]) + 2))
         table = table[np.sort(order[:: -(-len(table) // MOST_TESTED)])]
     runs = prepare_runs(table, settings, np.random.default_rng(0)).observations
@@ -63,9 +66,8 @@ def find_active(table: Observations, settings: Settings) -> np.ndarray:
             return np.ones(runs.X.shape[1], bool)
         found = found.fitted(found.is_active, runs)
         effects = found.omitted_effects()
-        if (wider := admitted(found.is_active, effects, runs.X, settings)).all():
-            return wider
-        if np.array_equal(wider, found.is_active):
+        wider = admitted(found.is_active, effects, runs.X, settings)
+        if wider.all() or np.array_equal(wider, found.is_active):
             return wider
         found = replace(found, runs=runs[:_MOST_FITTED]).fitted(wider).optimised()
 
@@ -73,23 +75,27 @@ def find_active(table: Observations, settings: Settings) -> np.ndarray:
 def admitted(
     is_active: np.ndarray, effects: OmittedEffects, X: Floats, settings: Settings
 ) -> np.ndarray:
-    """With the inputs that clearly have an effect, or that cannot be shown to have none."""
-    out, plain = is_active.copy(), settings.embedding.plain
-    out[~is_active] = effects.log_bayes_factors > _OCCAM + np.log(len(plain))
+    """Widen the mask by the inputs that clearly have an effect, or cannot be shown to have none.
+
+    All inputs are kept if the omitted ones matter together, or if too many would be active.
+    """
+    out, threshold = is_active.copy(), _OCCAM + np.log(len(settings.embedding.plain))
+    out[~is_active] = effects.log_bayes_factors > threshold
     if np.array_equal(out, is_active):
-        if effects.log_odds_together > _OCCAM + np.log(len(plain)):
+        if effects.log_odds_together > threshold:
             return np.ones(len(out), bool)
         out |= _is_determined(X[:MOST_TESTED], is_active)
     return out | (not _is_sparse(out, settings))
 
 
 def _is_sparse(is_active: np.ndarray, settings: Settings) -> bool:
+    """Whether so few inputs are active that screening applies."""
     own = is_active[settings.embedding.plain]
     return bool(own.mean() <= (_SHARE_IF_FEW if own.sum() <= _FEW else _SHARE_IF_MANY))
 
 
 def on_trial(is_active: np.ndarray, effects: OmittedEffects, settings: Settings) -> np.ndarray:
-    """With the likeliest inputs in doubt, if the tests had so few runs that those may matter.
+    """Widen the mask by the likeliest inputs in doubt, if the tests had only few runs.
 
     A flexible model of few runs absorbs much of an omitted effect, and so hides it from a test.
     """
@@ -100,20 +106,18 @@ def on_trial(is_active: np.ndarray, effects: OmittedEffects, settings: Settings)
 
 
 def price(count: int, settings: Settings) -> float:
-    """In log density, of the active input that makes so many."""
+    """The log density that the `count`-th active input must gain."""
     n_left = len(settings.embedding.plain) - count + 1
     return _OCCAM + float(np.log(max(1.0, n_left / count)))
 
 
 def _is_determined(X: Floats, is_active: np.ndarray) -> np.ndarray:
-    """If the active inputs give most of another's variance, the runs hardly show it apart."""
+    """A mask of the inputs that the active ones nearly determine, so that no test can part them."""
     centred = unit_scaled(X)
     centred -= centred.mean(axis=0)
     fitted, _, rank, _ = np.linalg.lstsq(centred[:, is_active], centred)
-    left = np.sum((centred - centred[:, is_active] @ fitted) ** 2, axis=0) / max(
-        1, len(X) - rank - 1
-    )
-    return left < np.var(centred, axis=0) / 4
+    squares = np.sum((centred - centred[:, is_active] @ fitted) ** 2, axis=0)
+    return squares / max(1, len(X) - rank - 1) < _UNEXPLAINED * np.var(centred, axis=0)
 
 
 @dataclass(frozen=True)
@@ -162,7 +166,7 @@ class _Selection:
         return OmittedEffects.of(self.runs.X[:, ~self.is_active], partners, weights)
 
     def fitted(self, is_active: np.ndarray, runs: Observations | None = None) -> Self:
-        """With the parameters as they are. A new input starts as weak as the weakest, or weaker."""
+        """Switch to these inputs, without optimising. A new one gets twice the median range."""
         runs, old = self.runs if runs is None else runs, self.fit.parameters
         ranges = np.full(len(is_active), 2 * np.median(old.ranges))
         ranges[self.is_active] = old.ranges
@@ -175,7 +179,7 @@ class _Selection:
         return replace(self, fit=self.fit.optimised(_STEPS))
 
     def smoothed(self) -> Self:
-        """A Gaussian kernel resolves far weaker effects, if the function is that smooth."""
+        """The better of Matérn 5/2 and the Gaussian, which shows far weaker effects if it suits."""
         orders = {2.5: np.inf, np.inf: 2.5}
         kernel = Matern(orders[self.fit.parameters.covariance.kernel.get_params()["nu"]])
         other = replace(
@@ -204,5 +208,5 @@ class _Selection:
 
     @property
     def _log_likelihood(self) -> float:
-        """Of as many outputs as are effectively independent."""
+        """The log likelihood of as many outputs as are effectively independent."""
         return effective_share(self.runs.y) * self.fit.log_likelihood

@@ -15,8 +15,10 @@ _KEPT = 0.1  # the old metric's share, so that no direction is lost for good
 
 
 def metric_of_gradients(base: Candidate, runs: Observations) -> Floats:
-    """The mean outer product of the gradients, which for a stationary process is proportional to
-    its metric. It is for the inputs after the candidate's maps, and keeps the size of its ranges.
+    """The mean outer product of the fit's gradients, as a metric of the inputs after its maps.
+
+    For a stationary process the two are proportional. The result is scaled to the trace of the
+    candidate's own metric.
     """
     runs, parameters, ranges = runs[:_MOST_RUNS], base.parameters, base.covariance.ranges
     solver = solver_for("dense", runs)

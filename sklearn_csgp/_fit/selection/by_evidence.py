@@ -1,4 +1,4 @@
-"""The search for a latent process. It has the usual moves, and compares them by their evidence.
+"""The search for a latent process. It compares the candidates by their evidence.
 
 The errors at held-out pseudo-observations are nearly all noise, and could not tell candidates
 apart.
@@ -23,9 +23,9 @@ from .search import SearchByScore
 from .selector import Selector
 from .trials import SampledTerms, Trials, WholeData
 
-_SWEEPS = 2
-# These need held-out errors, or look for a texture finer than classes and counts can show.
-_UNFIT = (
+_SWEEPS = 2  # of propagation, which adapt the pseudo-observations to each candidate
+# These moves need held-out errors, or look for finer detail than classes and counts can show.
+_UNSUITABLE = (
     moves.two_scales,
     moves.anova_on_many_runs,
     moves.radial_basis,
@@ -35,7 +35,7 @@ _UNFIT = (
 
 
 class SelectorByEvidence(Selector):
-    """On the whole data, each candidate's evidence is that under pseudo-observations of its own."""
+    """Scores by the evidence. On `WholeData`, each candidate gets its own pseudo-observations."""
 
     def __init__(self, *arguments: Any, tallies: Tallies | None) -> None:
         super().__init__(*arguments)
@@ -61,23 +61,24 @@ class SearchByEvidence(SearchByScore):
 
     @property
     def moves(self) -> list[Move]:
-        """A map needs an event for each parameter. With neighbours, which weak runs make a poor
-        approximation, a polynomial would only make up for that, as inducing points do better.
+        """A plane, and then those of the usual moves that suit classes and counts.
+
+        An oblique metric needs an event for each of its parameters. Vecchia's approximation is poor
+        for such weak runs, and a polynomial would only make up for that, which inducing points do
+        better.
         """
-        unfit, d = list(_UNFIT), len(self.settings.embedding.numeric)
+        skipped, d = list(_UNSUITABLE), len(self.settings.embedding.numeric)
         n_events = np.inf if self.tallies is None else self.tallies.events.sum()
-        unfit += [moves.anisotropy] * bool(n_events < d * (d - 1) / 2)
-        is_exact = self._solver(self.split.runs.X, 0).name == "dense"
-        if not (is_exact or self.settings.fixes_mean):
-            unfit += [moves.polynomial, moves.plane]
-        return [one for one in (moves.plane, *moves.MOVES) if one not in unfit]
+        skipped += [moves.anisotropy] * bool(n_events < d * (d - 1) / 2)
+        if not (self._is_exact or self.settings.fixes_mean):
+            skipped += [moves.polynomial, moves.plane]
+        return [one for one in (moves.plane, *moves.MOVES) if one not in skipped]
 
     def _begin(self, plain: MappedInputs, start: Parameters) -> tuple[Selector, Candidate]:
         selector, first = super()._begin(plain, start)
-        return selector, replace(
-            first, is_provisional=first.is_provisional and self.settings.fixes_mean
-        )
+        is_provisional = first.is_provisional and self.settings.fixes_mean
+        return selector, replace(first, is_provisional=is_provisional)
 
     def first_maps(self) -> tuple[tuple[InputMap, ...], dict[str, float]]:
-        """Whitening is judged by least squares, which would not know how much each run counts."""
+        """Whitening is never tried, since least squares would ignore the runs' weights."""
         return (self._scaling(bool(self.settings.whiten), self._log_scales()),), {}

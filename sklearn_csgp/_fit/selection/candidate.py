@@ -1,4 +1,4 @@
-"""A candidate is a covariance and a mean. Its score, and what it takes to beat it, are here too."""
+"""A candidate of model selection: a covariance and a mean, with their score once fitted."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,9 +15,10 @@ from .score import Merit
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """`mean` takes the inputs after the covariance's maps.
+    """The `mean` is built on the inputs after the covariance's maps: see `TransformedInputs`.
 
-    A provisional candidate lacks something that the winner must have, but may lead to it.
+    A provisional candidate lacks a mean that the winner must have. It cannot win, but moves may
+    build on it.
     """
 
     parameters: Parameters
@@ -34,7 +35,7 @@ class Candidate:
 
     @cached_property
     def description(self) -> str:
-        """It tells any two structures apart."""
+        """A name for the structure, which is its key in `Selector.candidates` and in reports."""
         legendre, more = self.mean.basis.legendre, self.n_prediction_neighbours
         added = self.mean.terms.shape[1] - len(legendre.powers)
         kind = "inducing" if isinstance(self.mean.basis.extra, InducingFeatures) else "more"
@@ -49,5 +50,5 @@ class Candidate:
         return replace(self, parameters=self.parameters.with_covariance(**changes))
 
     def beats(self, other: Self) -> bool:
-        """The one rule of acceptance. Whatever a structure must earn is already in its score."""
+        """Whether its score is higher. There is no margin, since the score has every penalty."""
         return self.score > other.score

@@ -1,4 +1,4 @@
-"""Which inputs were laid out on a logarithmic scale. Whether it suits y is for the score to say."""
+"""Find the inputs that span decades. The search decides whether their logarithms suit y."""
 
 import numpy as np
 
@@ -16,7 +16,10 @@ def log_scales(inputs: Floats) -> Floats:
 
 
 def _log_scale(x: Floats) -> float:
-    """Zeros or both signs need the linear middle of asinh, and get as little of it as will do."""
+    """The scale s for which asinh(x / s) stands in for the logarithm, or 0 if x needs none.
+
+    Zeros or both signs need the linear middle of asinh, and get as little of it as will do.
+    """
     values = np.unique(x)
     if len(values) <= 2 or np.ptp(values) < np.abs(values).min():
         return 0.0

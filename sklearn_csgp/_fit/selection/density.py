@@ -1,4 +1,4 @@
-"""Measure on the actual design how ranges translate into non-zero entries."""
+"""Measure, on the actual design, how dense a compact kernel's matrix is at given ranges."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from ..._numerics.statistics import TINY
 from ..._typing import Floats
 
 PRECISE = 20_000  # query rows that measure a density to better than 1%
+_ENOUGH_PAIRS = 500_000  # they settle the elasticities well enough
 
 
 class DensityGauge:
@@ -22,7 +23,7 @@ class DensityGauge:
         return float(neighbours / max(1, len(self._tree.points) - 1))
 
     def repeats(self) -> float:
-        """The density that no ranges can go below."""
+        """The density that repeated rows give by themselves, below which no ranges can go."""
         return self.density(np.full(self._queries.shape[1], 1e-9))
 
     def stretch(self, shape: Floats, density: float) -> Floats:
@@ -48,9 +49,8 @@ class DensityGauge:
 
     def elasticities(self, ranges: Floats) -> Floats:
         """The slope of the log density in each log range; 0 once a range spans its input."""
-        # Half a million pairs settle these well enough.
         counts = self._tree.count(self._queries, ranges)
-        queries = self._queries[:: 1 + int(counts.sum() // 500_000)]
+        queries = self._queries[:: 1 + int(counts.sum() // _ENOUGH_PAIRS)]
         step = 1.15
         out = np.empty(len(ranges))
         for k, stretch in enumerate(np.where(np.eye(len(ranges)), step, 1)):

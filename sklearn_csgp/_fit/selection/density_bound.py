@@ -15,12 +15,18 @@ from ..._typing import Floats
 from ..settings import Settings
 from .density import PRECISE, DensityGauge
 
+# The budget for one factorisation. Between its limits, it grows as the rows to the power 1.5.
 _FLOPS_AT_20K_ROWS, _LEAST_FLOPS, _MOST_FLOPS = 4e10, 1.2e10, 1e12
 _MOST_BYTES = 5e9
 _SHARE_OF_FREE_MEMORY = 0.5  # later ranges may be longer than those that were costed
-_COSTING_ROUNDS, _NEAR_ENOUGH = 6, (0.7, 1.4)  # the budget, as a multiple of the cost
+# The density is adjusted so many times, or until the budget over the cost lies in this interval.
+_COSTING_ROUNDS, _NEAR_ENOUGH = 6, (0.7, 1.4)
 _BYTES_PER_DENSE_ENTRY = 22.0
-_FIRST_PARTNERS = 8  # of a row, in the density from which the costing starts
+_FIRST_PARTNERS = 8  # the costing starts at a density with so many non-zero entries in a row
+_SHARE_OF_DENSITY = 0.97  # of a given density, since the plane only approximates the surface
+_PRESSING = 0.7  # ranges that use more than this share of the cutoff press against the plane
+# Once the shape of the ranges has `_moved` so far, the plane follows, or the cost is found again.
+_MOVE_TO_FOLLOW, _MOVE_TO_RECOST = 0.15, 0.5
 
 
 class DensityBound(RangeBound):
@@ -47,7 +53,7 @@ class DensityBound(RangeBound):
         )
         self.density = settings.density or (1.0 if self.is_dense else _FIRST_PARTNERS / n)
         self._touching = self._costed = np.full(d, np.inf)
-        self.was_cut = False  # otherwise the budget depends on the data alone
+        self.was_cut = False  # whether the machine's free memory has lowered the density
         self._bytes_for_terms = 2 * FLOAT_BYTES * n * n_terms
 
     def prior(self, shape: Floats, recost: bool = True) -> RangePrior:
@@ -55,7 +61,8 @@ class DensityBound(RangeBound):
             return super().prior(shape)
         shape = np.full(len(shape), shape.min()) if self.cube else shape
         gauge = DensityGauge(self._X, shape, self._n_queries)
-        if self._settings.density is None and recost and _moved(shape, self._costed) > 0.5:
+        may_recost = self._settings.density is None and recost
+        if may_recost and _moved(shape, self._costed) > _MOVE_TO_RECOST:
             self._afford(gauge, shape)
         self._touching = edge = gauge.stretch(shape, self._limit(gauge))
         if self.cube:
@@ -67,18 +74,18 @@ class DensityBound(RangeBound):
         return RangePrior(float(weights @ self.embedding.by_factor(edge)), weights, fade=FADE)
 
     def rebound(self, prior: JointPrior, x: Floats, recost: bool = True) -> JointPrior:
-        """Move the plane after ranges that press against it."""
+        """Move the plane to follow ranges that press against it."""
         if self.C is not None or self.is_dense or self.cube or not prior.n_bounded:
             return prior
         ranges = np.exp(x[: prior.n_bounded])
         usage, ranges = prior.ranges.usage(ranges), ranges[self.embedding.factors]
-        if usage > 0.7 and _moved(ranges / usage, self._touching) > 0.15:
+        if usage > _PRESSING and _moved(ranges / usage, self._touching) > _MOVE_TO_FOLLOW:
             return replace(prior, ranges=self.prior(ranges, recost))
         return prior
 
     def _limit(self, gauge: DensityGauge) -> float:
         if self._settings.density is not None:
-            return 0.97 * self.density  # the plane only approximates the surface
+            return _SHARE_OF_DENSITY * self.density
         return min(1.0, self.density + gauge.repeats())
 
     def _afford(self, gauge: DensityGauge, shape: Floats) -> None:

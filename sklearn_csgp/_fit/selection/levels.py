@@ -1,4 +1,7 @@
-"""Find the inputs that take only a few values, or nearly so, and what those can determine."""
+"""Find the numeric inputs that take only a few grid values, and limit the mean's degree by them.
+
+A grid value need not be exact. It may be a narrow cluster of values.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,23 +14,23 @@ from ..._data.observations import Observations
 from ..._numerics.statistics import rounding_of
 from ..._typing import Floats, Ints
 
-MOST_LEVELS = 24  # with more, a kernel sees enough of the input to judge its own errors
-_SITES_PER_LEVEL = 2  # on average; with fewer, the other inputs are not what varies within a level
-_GROUPS_PER_TERM = 10  # with fewer, a polynomial fits the groups themselves
-_NARROW = 0.1  # the widest level, as a share of the narrowest gap between levels
+MOST_GRID_VALUES = 24  # with more, a kernel sees enough of the input to judge its own errors
+_SITES_PER_GRID_VALUE = 2  # on average; with fewer, the other inputs do not vary at a grid value
+_GROUPS_PER_TERM = 10  # with fewer site groups for each term, a polynomial fits the groups
+_NARROW = 0.1  # the widest cluster of values, as a share of the narrowest gap between two
 _ANY_POWER = np.iinfo(int).max
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The least and the greatest value in each level of one input, in rising order."""
+    """One input's grid values, in rising order, as the two ends of each one's cluster."""
 
     low: Floats
     high: Floats
 
     @property
     def highest_power(self) -> int:
-        """L levels determine the powers below L, and those above 2 sqrt(L) swing between them."""
+        """L grid values determine the powers below L. Those above 2 sqrt(L) swing between them."""
         return min(len(self.low) - 1, int(2 * np.sqrt(len(self.low))))
 
 
@@ -45,26 +48,29 @@ class DegreeLimit:
 
 
 def find_levels(inputs: Floats, n_sites: int, embedding: Embedding) -> dict[int, Levels]:
-    """By the numbers of the inputs that have levels. Constants and categories have none."""
-    most = min(MOST_LEVELS, n_sites // _SITES_PER_LEVEL)
-    found = {k: _levels(np.unique(inputs[:, k]), most) for k in embedding.numeric.tolist()}
-    return {k: levels for k, levels in found.items() if levels is not None}
+    """The grid of each input that has one, by the input's number. Constants have none."""
+    most = min(MOST_GRID_VALUES, n_sites // _SITES_PER_GRID_VALUE)
+    found = {k: _grid(np.unique(inputs[:, k]), most) for k in embedding.numeric.tolist()}
+    return {k: grid for k, grid in found.items() if grid is not None}
 
 
 def degree_limit(
-    levels: dict[int, Levels], maps: Sequence[InputMap], embedding: Embedding
+    grids: dict[int, Levels], maps: Sequence[InputMap], embedding: Embedding
 ) -> DegreeLimit:
-    """For polynomials in the output of `maps`. Once inputs are mixed, every term holds each."""
+    """The limit for polynomials in the inputs after these `maps`.
+
+    Once inputs are mixed, every term holds each of them, so the limit is on the total degree.
+    """
     powers = np.where(embedding.is_level, 1, _ANY_POWER)
-    highest = [one.highest_power for one in levels.values()]
+    highest = [one.highest_power for one in grids.values()]
     if any(isinstance(one, Mixing) or (isinstance(one, Scaling) and one.whiten) for one in maps):
         return DegreeLimit(powers, min(highest, default=_ANY_POWER))
-    powers[list(levels)] = highest
+    powers[list(grids)] = highest
     return DegreeLimit(powers)
 
 
 def within_groups(limit: DegreeLimit, runs: Observations) -> DegreeLimit:
-    """For an input that hardly varies within a group of sites, each group is only one run."""
+    """Lower the powers of inputs that hardly vary within a site group, which is one run to them."""
     if runs.site_groups is None:
         return limit
     groups = [runs.X[runs.site_groups == label] for label in np.unique(runs.site_groups)]
@@ -74,8 +80,8 @@ def within_groups(limit: DegreeLimit, runs: Observations) -> DegreeLimit:
     return replace(limit, powers=np.minimum(limit.powers, np.where(is_held, power, _ANY_POWER)))
 
 
-def _levels(values: Floats, most: int) -> Levels | None:
-    """Cut sorted values at their widest gaps, into as many narrow levels as there can be."""
+def _grid(values: Floats, most: int) -> Levels | None:
+    """Cut sorted values at their widest gaps, into as many narrow clusters as there can be."""
     gaps = np.diff(values)
     widest = np.argsort(-gaps, kind="stable")[: max(0, most - 1)]
     rounding = 1e-9 * np.ptp(values) + rounding_of(np.abs(values).max())

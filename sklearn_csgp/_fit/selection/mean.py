@@ -1,4 +1,4 @@
-"""Choose the regression terms, and a first guess at their prior variances."""
+"""Choose the mean's regression terms by least squares, and sort them into coefficient groups."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,20 +21,21 @@ from ...features import KernelFeatures
 from ..settings import Settings
 from .levels import DegreeLimit
 
-_STUDY_ROWS, MOST_ENTRIES_IN_A_STUDY = 4000, 3e7
+_STUDY_ROWS, MOST_ENTRIES_IN_A_STUDY = 4000, 3e7  # the second limits the rows times the terms
 _HIGHEST_DEGREE, _MOST_INTERACTION = 10, 4
-_MOST_TERMS, _MOST_TERMS_BESIDE_OTHERS = 500, 100
+_MOST_TERMS, _MOST_TERMS_BESIDE_OTHERS = 500, 100  # Legendre terms, alone and with an extra basis
+_ROWS_PER_TERM, _SITES_PER_TERM = 4, 2  # the fewest that a basis usually needs
 _AS_GOOD = 1.03  # a smaller basis wins if its held-out error is within this ratio of the best
 # On few rows, a basis that leaves this held-out error may use all but a few of the sites.
 _EXACT, _SPARE_SITES, _MOST_TERMS_IF_EXACT = 1e-4, 2, 30
-_STRONG_TREND = 0.5  # of the variance
-_NEARLY_AS_MUCH = 0.9
+_STRONG_TREND = 0.5  # a plane that explains this share of the variance is a trend
+_NEARLY_AS_MUCH = 0.9  # an ample mean explains this share of what the best in the study does
 _ROWS_FOR_KERNEL_FEATURES = 1000
 
 
 @dataclass(frozen=True)
 class Mean:
-    """A basis, the study that chose it, and its terms at the runs."""
+    """A basis, the `degree_study` that chose it, its terms at the runs, and `Model.scale_index`."""
 
     basis: Basis
     study: Bunch | None
@@ -42,19 +43,13 @@ class Mean:
     scale_index: Ints
 
     @property
-    def explained(self) -> float:
-        """The best held-out share of the variance in the study, or 0 without one."""
-        return 0.0 if self.study is None else float(np.fmax.reduce(self.study.nse, initial=0))
-
-    @property
     def is_ample(self) -> bool:
         """Whether no higher degree in the study explains much more."""
         if self.study is None:
             return True
-        own = np.fmax.reduce(
-            self.study.nse[self.study.degree <= self.basis.legendre.degree], initial=0
-        )
-        return bool(own >= _NEARLY_AS_MUCH * self.explained)
+        nse, is_within = self.study.nse, self.study.degree <= self.basis.legendre.degree
+        own, best = np.fmax.reduce(nse[is_within], initial=0), np.fmax.reduce(nse, initial=0)
+        return bool(own >= _NEARLY_AS_MUCH * best)
 
     @property
     def has_trend(self) -> bool:
@@ -64,7 +59,7 @@ class Mean:
 
 
 def wants_kernel_features(n_rows: int, settings: Settings) -> bool:
-    """Whether basis="auto" may add them."""
+    """Whether basis="auto" may add `KernelFeatures` to the mean."""
     is_open = settings.basis is None and settings.coef_prior != "flat"
     return is_open and n_rows >= _ROWS_FOR_KERNEL_FEATURES
 
@@ -76,7 +71,10 @@ def choose_mean(
     rng: np.random.Generator,
     with_features: bool = False,
 ) -> Mean:
-    """The mean that suits runs at scaled inputs by itself, perhaps with `KernelFeatures`."""
+    """The mean that best suits the runs without any process. Their inputs must be scaled.
+
+    `with_features` adds `KernelFeatures`, unless the user gave a basis.
+    """
     X, y = runs.X, runs.y
     n, extra, degree = len(X), KernelFeatures() if with_features else None, settings.degree
     if settings.has_given_basis:
@@ -95,7 +93,8 @@ def choose_mean(
             limit.terms,
         )
         n_sites = len(Sites.of(X[:_STUDY_ROWS]))  # replicates determine no more terms
-        usual = min(most, max(runs.n_rows, limit.n_rows) // 4, n_sites // 2)
+        n_rows = max(runs.n_rows, limit.n_rows)
+        usual = min(most, n_rows // _ROWS_PER_TERM, n_sites // _SITES_PER_TERM)
         most = max(usual, min(most, n_sites - _SPARE_SITES, _MOST_TERMS_IF_EXACT))
         study = degree_study(runs[:_STUDY_ROWS], degree, interaction, int(most), limit)
         best = _best_in_study(study, usual)
@@ -111,26 +110,19 @@ def choose_mean(
 
 
 def _best_in_study(study: Bunch, usual_terms: float) -> int:
-    """The smallest basis that is about as good as any. An unusually large one must be exact."""
+    """The place of the smallest basis that is about as good as any.
+
+    One with more than `usual_terms` counts only if it fits exactly.
+    """
     errors = np.sqrt(np.fmax(1 - study.nse, 1e-12))
     errors[(study.n_terms > max(usual_terms, study.n_terms.min())) & (errors > _EXACT)] = np.inf
     return int(np.argmin(np.where(errors <= _AS_GOOD * errors.min(), study.n_terms, np.inf)))
 
 
-def lowered(runs: Observations, study: Bunch | None, degree: int, settings: Settings) -> Mean:
-    """Legendre terms of this degree alone."""
-    legendre = Legendre.complete(runs.X.shape[1], degree, settings.max_interaction or 1)
-    return build_mean(runs, legendre, None, study, settings)
-
-
 def build_mean(
-    runs: Observations,
-    legendre: Legendre,
-    extra: Any,
-    study: Bunch | None,
-    settings: Settings,
+    runs: Observations, legendre: Legendre, extra: Any, study: Bunch | None, settings: Settings
 ) -> Mean:
-    """Evaluate a basis at the runs, and put their terms under the requested prior."""
+    """Evaluate a basis at the runs, and put its coefficients under the requested prior."""
     terms = runs.observed(basis := Basis(legendre, extra))
     _check_size(runs, terms.shape[1], settings)
     if settings.coef_prior == "flat":

@@ -1,4 +1,8 @@
-"""The moves, in their order. Each builds on the best candidates so far, and proposes others."""
+"""The moves of model selection. `MOVES` has their order.
+
+A move takes the selector, builds on the best candidates so far, and proposes others. The "leader"
+is the best candidate so far, and a "plain" candidate is one with a constant mean.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -26,22 +30,26 @@ RADIAL_KERNELS = [Matern(nu) for nu in (0.5, 1.5, 2.5, 4.5, np.inf)]
 ANOVA_KERNELS = [Anova(kernel) for kernel in RADIAL_KERNELS]
 PRODUCT_KERNELS = [TruncatedPower(1.0), TruncatedPower(1.5), *map(Wendland, (1, 2, 3))]
 _MOST_WARPED = 20  # inputs; weaker ones could not show a warp, and would each add its parameters
-_FLOPS_FOR_A_METRIC = 2e10  # in fitting that of `KernelFeatures`
+_FLOPS_FOR_A_METRIC = 2e10  # the budget is charged this for fitting the metric of `KernelFeatures`
 _MOST_ROWS_FOR_BASES = 500_000  # beyond, an affordable basis is too small to help
-_RUNS_IN_A_PILOT = 400  # and the first number of inducing features
-_GO_ON = 0.75  # gains dwindle and costs quadruple, so a basis doubles only after this ratio of CRPS
-_STILL_GAINING = 0.99  # likewise for the neighbours; a smaller gain could not repay their price
+_RUNS_IN_A_PILOT = 400  # this is also the first number of inducing features
+# Gains dwindle and costs quadruple, so a basis doubles only if it has cut the CRPS to this ratio.
+_GO_ON = 0.75
+_STILL_GAINING = 0.99  # the same ratio for neighbours; a smaller gain could not repay their price
 
 
 def smoothness(selector: Selector) -> None:
-    """Other kernels of the leader's family. Maps that will be sampled must be fitted with them."""
+    """Try other kernels of the leader's family, unless it has maps that will be sampled.
+
+    Such maps must be refitted with each kernel, which `smoothness_in_the_maps` does.
+    """
     best = selector.best()
     if not (selector.inputs.samples_maps and best.covariance.maps):
         _walk(selector, best)
 
 
 def roughest(selector: Selector) -> None:
-    """A walk may stop short of it, since it can suit the runs in quite another way."""
+    """Try the roughest kernel. It can suit the runs in another way, which `_walk` may miss."""
     best = selector.best()
     if selector.settings.kernel is None and best.covariance.base_kernel in RADIAL_KERNELS:
         rival = selector.consider(best.with_covariance(base_kernel=RADIAL_KERNELS[0]))
@@ -50,13 +58,14 @@ def roughest(selector: Selector) -> None:
 
 
 def smoothness_in_the_maps(selector: Selector) -> None:
-    """A function can look smoother in better coordinates. The maps then follow the kernel."""
+    """Try other kernels after the maps, where a function can look smoother, and refit the maps."""
     if (base := _plainest(selector)).covariance.maps:
         best = _walk(selector, base)
         selector.consider(best, refit=best.covariance.names)
 
 
 def warp(selector: Selector, base: Candidate | None = None) -> None:
+    """Try a warp of the numeric inputs with the shortest ranges. If asked for, it is required."""
     settings, base = selector.settings, base or _plainest(selector)
     if settings.warp or (settings.warp is None and _may_map(selector)):
         numeric = settings.embedding.numeric
@@ -66,9 +75,9 @@ def warp(selector: Selector, base: Candidate | None = None) -> None:
 
 
 def anova(selector: Selector) -> None:
-    """A product kernel that may turn into a sum, for inputs that act alone or in small sets.
+    """Try `Anova`, a product that may turn into a sum, for inputs that act alone or in small sets.
 
-    A sum ties distant runs together, so it needs the exact model, and that on few runs.
+    A sum ties distant runs together, so this move needs the exact model of all the seen runs.
     """
     if not (selector.is_exact and isinstance(selector.trials, WholeData)):
         return
@@ -81,10 +90,11 @@ def anova(selector: Selector) -> None:
 
 
 def anova_on_many_runs(selector: Selector) -> None:
-    """Neighbours cannot judge `Anova`, so on more runs an exact pilot does, on a few of them.
+    """Try `Anova` in an exact pilot on a few of many runs, since neighbours cannot judge it.
 
-    If it wins there, the search goes on exactly where the final fit is exact. Elsewhere it joins
-    the mean as `InducingFeatures`, with the parameters and the warp of a pilot twice as large.
+    If it wins there and the final fit is exact, the search starts again with the exact model. If
+    the final fit is not exact, it joins the mean as `InducingFeatures`, with the parameters and the
+    warp of a pilot twice as large.
     """
     inputs, settings, base = selector.inputs, selector.settings, _plainest(selector)
     if isinstance(selector.trials, WholeData) or inputs.n_rows != inputs.n_values:
@@ -95,7 +105,7 @@ def anova_on_many_runs(selector: Selector) -> None:
         return
     anova(pilot := selector.pilot(base, _RUNS_IN_A_PILOT))
     radial, found = pilot.best(lambda one: not one.covariance.shape), pilot.best()
-    if found is not radial and _may_map(selector):  # it may only be making up for a warp
+    if found is not radial and _may_map(selector):  # `Anova` may only be making up for a warp
         warp(pilot, found)
         warp(pilot, radial)
         _walk(pilot, pilot.best(lambda one: not one.covariance.shape))
@@ -115,9 +125,9 @@ def anova_on_many_runs(selector: Selector) -> None:
 
 
 def _induce(selector: Selector, base: Candidate, found: Covariance) -> None:
-    """Put this covariance into the base's mean, with twice the features while that helps much.
+    """Add inducing features of the `found` covariance to the base's mean, in doubling numbers.
 
-    The first of them need only predict better than the winner so far.
+    The first doubling needs only a lower CRPS than the winner's. Later ones need `_GO_ON`.
     """
     inputs, settings = selector.inputs, selector.settings
     best = base.with_covariance(parts=found.maps)
@@ -134,7 +144,7 @@ def _induce(selector: Selector, base: Candidate, found: Covariance) -> None:
 
 
 def anisotropy(selector: Selector) -> None:
-    """Not on top of `anova`, since oblique axes would lose what made that simple."""
+    """Try an oblique metric, but not on a chosen `Anova`, which is simple only on its own axes."""
     is_given = selector.settings.kernel is not None
     base = selector.best(lambda one: _is_plain(one) and (is_given or not one.covariance.shape))
     ranges = base.covariance.ranges
@@ -150,7 +160,10 @@ def anisotropy(selector: Selector) -> None:
 def add_part(
     selector: Selector, part: Part, base: Candidate | None = None, is_required: bool = False
 ) -> Candidate | None:
-    """Give this part to the best candidate with a constant mean, and fit all its parts together."""
+    """Add a part to `base`, or else to the best plain candidate, and fit all its parts together.
+
+    Return the scored candidate, or None if it was not fitted.
+    """
     base = base or _plainest(selector)
     rival = base.with_covariance(parts=base.covariance.with_part(part).parts)
     is_futile = selector.best().merit.rmse < RESOLUTION and not is_required
@@ -160,14 +173,14 @@ def add_part(
 
 
 def two_scales(selector: Selector) -> None:
-    """Fine texture on a broad landscape. It is as smooth as the leader between close neighbours."""
+    """Try a sum of two kernels, for fine detail on a broad shape. It keeps the best smoothness."""
     base = _plainest(selector)
     if selector.settings.kernel is None and isinstance(kernel := base.covariance.kernel, Matern):
         selector.consider(base.with_covariance(base_kernel=TwoScaleMatern(max(kernel.nu, 1.5))))
 
 
 def polynomial(selector: Selector) -> None:
-    """The Legendre terms that least squares prefers, and a plane if the runs have a trend.
+    """Try the Legendre terms that least squares prefers, and a plane if the runs have a trend.
 
     A kernel can mimic a trend within the data but not carry it on, so the plane is not optional.
     """
@@ -183,21 +196,20 @@ def polynomial(selector: Selector) -> None:
 
 
 def plane(selector: Selector) -> None:
-    """Least squares may miss it where the runs differ greatly in their noise."""
+    """Try a plane, which least squares may miss where the runs differ greatly in their noise."""
     if not selector.settings.fixes_mean:
         base = _plainest(selector)
         _with_mean(selector, base, selector.inputs.low_mean(base.covariance, 1))
 
 
 def compact_kernel(selector: Selector) -> None:
-    """The paper's kernels return to the mean between groups of sites, where others may swing."""
+    """Try the paper's kernels, which return to the mean between site groups where others swing."""
     if selector.settings.kernel is not None or not (selector.is_exact and selector.trials.n_groups):
         return
     rising = sorted(selector.candidates.values(), key=lambda one: one.score)
-    plain = (one for one in rising if not (one.covariance.parts or one.is_provisional))
-    for base in {
-        one.mean.basis.legendre.degree: one for one in plain
-    }.values():  # each degree's best
+    without_parts = (one for one in rising if not (one.covariance.parts or one.is_provisional))
+    best_of_each_degree = {one.mean.basis.legendre.degree: one for one in without_parts}
+    for base in best_of_each_degree.values():
         ranges = base.covariance.ranges * LENGTHS_IN_A_SUPPORT
         rival = base.with_covariance(base_kernel=PRODUCT_KERNELS[2], ranges=ranges)
         if scored := selector.consider(rival):
@@ -205,7 +217,7 @@ def compact_kernel(selector: Selector) -> None:
 
 
 def radial_basis(selector: Selector) -> None:
-    """Smooth `KernelFeatures`, doubling while that helps much. Neighbours serve for rough ones."""
+    """Try Gaussian `KernelFeatures` in doubling numbers. The neighbours serve for rough detail."""
     inputs, best = selector.inputs, selector.winner
     if not wants_kernel_features(inputs.n_values, selector.settings):
         return
@@ -225,7 +237,10 @@ def radial_basis(selector: Selector) -> None:
 
 
 def more_neighbours(selector: Selector) -> None:
-    """Candidates were compared with few. If the usual number does much better, so may twice it."""
+    """Score the winner with the usual neighbours in prediction, and if they help, twice as many.
+
+    The candidates were compared with fewer.
+    """
     n_sites, winner = selector.trials.n_training, selector.winner
     usual = usual_counts(n_sites, selector.settings.n_neighbors)[1]
     has_slopes = selector.trials.runs.steps is not None  # their neighbourhoods are large already
@@ -256,7 +271,7 @@ MOVES: list[Move] = [
 
 
 def _walk(selector: Selector, first: Candidate) -> Candidate:
-    """Go smoother while that wins; if it never does, rougher. Return the best on the way."""
+    """Try ever smoother kernels while they win, or failing that rougher ones. Return the best."""
     kernel, best = first.covariance.base_kernel, first
     ladders: list[Sequence[Kernel]] = [RADIAL_KERNELS, ANOVA_KERNELS, PRODUCT_KERNELS]
     ladder = next((one for one in ladders if kernel in one), None)
@@ -283,7 +298,7 @@ def _with_mean(
 
 
 def _plainest(selector: Selector) -> Candidate:
-    """The best with a constant mean, which does not depend on the maps."""
+    """The best candidate with a constant mean. New maps leave such a mean as it is."""
     return selector.best(_is_plain)
 
 
@@ -292,5 +307,5 @@ def _is_plain(candidate: Candidate) -> bool:
 
 
 def _may_map(selector: Selector) -> bool:
-    """Maps must be in the posterior, or have reserved sites to check their intervals."""
+    """Whether maps may be tried: `TransformedInputs.allows_maps`, and the outputs vary."""
     return selector.inputs.allows_maps and bool(selector.trials.runs.y.any())

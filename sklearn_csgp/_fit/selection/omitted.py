@@ -17,22 +17,22 @@ from ..._numerics.statistics import TINY
 from ..._typing import Floats
 
 MOST_TESTED = 10_000  # runs
-_MOST_PARTNERS = 8  # active inputs
+_MOST_PARTNERS = 8  # active inputs with which an omitted one is tested for interaction
 _N_WAVES = 6  # cosines of an input's rank, with up to so many half periods
 _END_POWER = 16  # of that rank, for an effect that sets in only near one end
-_MOST_SIGNALS = 8  # principal components of the outputs' weights
+_MOST_SIGNALS = 8  # of more outputs, so many principal components of the weights w are tested
 _EFFECT_VARIANCE = 20.0  # that an effect adds to its z score, a priori
-_WORTH_LEARNING = 0.1  # of the residual variance
+_WORTH_LEARNING = 0.1  # the share of the residual variance that the omitted inputs must remove
 _SHARES = ((np.arange(100) + 0.5) / 100) ** 2  # quantiles of a Beta(1/2, 1) prior
 
 
 @dataclass(frozen=True)
 class OmittedEffects:
-    """Each omitted input has its `log_bayes_factors` for an effect against none.
+    """The tests' results. `log_bayes_factors` has each omitted input's, for an effect over none.
 
-    Together they may have effects too small to show singly. `share` is the posterior mean of their
-    part in the residual variance, and `log_odds_together` are those that a fit with them all would
-    remove a good part of that variance.
+    Together the inputs may have effects too small to show singly. `share` is the posterior mean of
+    their part in the residual variance, and `log_odds_together` are the log odds that a fit with
+    them all would remove a good part of that variance.
     """
 
     log_bayes_factors: Floats
@@ -42,9 +42,9 @@ class OmittedEffects:
 
     @classmethod
     def of(cls, omitted: Floats, partners: Floats, weights: Floats) -> Self:
-        """The inputs may act alone, in pairs, with the `partners`, or on the size of the errors.
+        """Test for effects alone, in pairs, with the `partners`, and on the size of the errors.
 
-        Each run is a row of all three arguments.
+        All three arguments have a row for each run. `weights` holds w.
         """
         signals, partners = _leading(weights), _standardised(partners)
         ranks = (rankdata(omitted, axis=0) - 0.5) / len(omitted)
@@ -53,7 +53,7 @@ class OmittedEffects:
         for k in range(_N_WAVES + 1):
             terms = _standardised(np.cos(np.pi * k * ranks) if k else omitted)
             alone.append(_z_scores(terms, signals))
-            if k in (0, 2):  # a line and a bowl
+            if k in (0, 2):  # a line, and a cosine of one period, which is like a parabola
                 factors = [partners, terms] if k == 0 else [partners]
                 others += [_of_products(terms, own, signals) for own in factors if own.size]
                 others.append(_log_bayes_factors(_z_scores(terms, sizes)))
@@ -84,6 +84,7 @@ def partners_among(X: Floats, ranges: Floats, means: Floats) -> Floats:
 
 
 def _leading(weights: Floats) -> Floats:
+    """The centred weights, or their leading principal components if there are many outputs."""
     centred = weights - weights.mean(axis=0)
     if centred.shape[1] <= _MOST_SIGNALS:
         return centred
@@ -96,25 +97,27 @@ def _standardised(columns: Floats) -> Floats:
 
 
 def _z_scores(terms: Floats, signals: Floats) -> Floats:
-    """(input, signal)."""
+    """The statistic u' w / |w| for each column u of `terms` and w of `signals`."""
     return terms.T @ (signals / (np.linalg.norm(signals, axis=0) + TINY))
 
 
 def _log_bayes_factors(z: Floats) -> Floats:
-    """For each input, if any one of its z scores may hold the effect."""
+    """Each input's log Bayes factor, if any one of the z scores in its row may hold the effect."""
     g = _EFFECT_VARIANCE
     return logsumexp((z**2 * g / (1 + g) - np.log1p(g)) / 2, axis=1, b=1 / z.shape[1])
 
 
 def _of_products(terms: Floats, partners: Floats, signals: Floats) -> Floats:
+    """Each input's log Bayes factor for the product of its term with any one of the partners."""
     each = [_log_bayes_factors(_z_scores(terms, partners * one[:, None])) for one in signals.T]
     return logsumexp(each, axis=0, b=1 / len(each))
 
 
 def _variance_components(z: Floats, n_runs: int) -> tuple[float, float]:
-    """If m like effects have the share s, each z score has the variance 1 + s n / m.
+    """Return `OmittedEffects.share` and `log_odds_together`, from z (kind, input, signal).
 
-    `z` is (kind of effect, input, signal). The shares of the kinds add up.
+    If m like effects have the share s of the variance, each z score has the variance 1 + s n / m.
+    The shares of the kinds of effect add up.
     """
     m = z.shape[1]
     added = _SHARES * n_runs / m

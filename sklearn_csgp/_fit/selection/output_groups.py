@@ -1,7 +1,7 @@
 """Which outputs can share one factorisation, and lose little by it.
 
 A few outputs get quick fits of their own. Each such kernel then scores all outputs at once, and the
-fewest kernels that serve them all define the groups.
+fewest kernels that serve them all define the output groups.
 """
 
 from dataclasses import replace
@@ -22,12 +22,12 @@ _MOST_ROWS = 5000
 # Few outputs are cheap to fit apart, so they tolerate less.
 _LOSS_PER_OUTPUT, _LARGEST_LOSS = 0.04, 0.4
 _PATIENCE = 3  # fits in a row that find nothing new, after which no more are made
-_NUDGE = 3.0
+_NUDGE = 3.0  # the factor by which `_nudged` moves a range
 _NOISE_RATIOS = np.geomspace(1e-10, 100, 25)
 
 
 def group_by_kernel(runs: Observations, settings: Settings) -> list[Ints]:
-    """The columns of y in each group, for runs at scaled inputs in random order."""
+    """The columns of y in each output group, for runs at scaled inputs in random order."""
     shared = _quick_fit(runs, settings)
     model = shared.model(shared.parameters)
     largest = settings.effort.largest_loss or _LARGEST_LOSS
@@ -38,7 +38,7 @@ def group_by_kernel(runs: Observations, settings: Settings) -> list[Ints]:
 
 
 def group_by_noise(runs: Observations, settings: Settings) -> list[Ints]:
-    """Likewise, for outputs that must share their ranges."""
+    """The columns of y in each output group, if outputs may differ only in their noise."""
     if settings.nugget is not None and runs.known_noise is None:
         return [np.arange(runs.y.shape[1])]
     shared = _quick_fit(runs, settings)
@@ -49,13 +49,15 @@ def group_by_noise(runs: Observations, settings: Settings) -> list[Ints]:
 
 def _quick_fit(runs: Observations, settings: Settings) -> QuickFit:
     runs = runs[:_MOST_ROWS].by_site(Sites.of(runs.X[:_MOST_ROWS]))
-    return QuickFit.start(runs, Matern(), settings.embedding, settings.nugget).optimised(
-        restarts=True
-    )
+    start = QuickFit.start(runs, Matern(), settings.embedding, settings.nugget)
+    return start.optimised(restarts=True)
 
 
 def _tolerance(model: Model, loss: float) -> float:
-    """A fit of its own also gains an output about half a unit for each parameter, by chance."""
+    """The log likelihood that an output may lose by sharing a kernel, given the `loss` per site.
+
+    The rest allows for chance, by which a fit of its own gains about a half for each parameter.
+    """
     return loss * len(model.y[model.solver.counted]) + model.runs.X.shape[1] + 2
 
 
@@ -67,7 +69,7 @@ def _output_scores(model: Model, parameters: Parameters) -> Floats:
 
 
 def _explore(shared: QuickFit, scores: list[Floats], settings: Settings, tolerance: float) -> None:
-    """Add all outputs' scores under the own kernels of the least typical ones."""
+    """Fit the least typical outputs alone, and append all outputs' scores under each such fit."""
     best, idle, probed = scores[0], 0, list[int]()
     distances = np.linalg.norm(_profiles(scores) - _profiles(scores).mean(axis=0), axis=1)
     while len(probed) < len(best) and idle < _PATIENCE:
@@ -81,7 +83,7 @@ def _explore(shared: QuickFit, scores: list[Floats], settings: Settings, toleran
 
 
 def _noise_ratios(shared: Parameters, runs: Observations) -> list[Parameters]:
-    """With the noise at each of many multiples of the process variance."""
+    """Copies of the parameters, with the noise at many multiples of the process variance."""
     if runs.known_noise is None:
         return [replace(shared, nugget=ratio) for ratio in _NOISE_RATIOS]
     known = float(runs.known_noise.mean()) or 1.0
@@ -89,7 +91,7 @@ def _noise_ratios(shared: Parameters, runs: Observations) -> list[Parameters]:
 
 
 def _nudged(shared: Parameters, settings: Settings) -> list[Parameters]:
-    """As they are; and with each range, all ranges, and the nugget, a step up and a step down."""
+    """The parameters, and copies with one range, all ranges, or the nugget, moved up or down."""
     d, out = len(shared.ranges), [shared]
     for step in (_NUDGE, 1 / _NUDGE):
         stretches = [*np.where(np.eye(d), step, 1), step]
@@ -105,7 +107,10 @@ def _profiles(scores: list[Floats]) -> Floats:
 
 
 def _cover(scores: list[Floats], tolerance: float) -> list[Ints]:
-    """Greedily pick kernels (rows) until each output has one within the tolerance."""
+    """Return the output groups of a greedy set cover by the kernels, which are the rows.
+
+    A kernel covers the outputs whose score under it is within the tolerance of their best.
+    """
     losses = np.max(scores, axis=0) - scores
     serves, picks = losses <= tolerance, list[int]()
     while (waiting := ~serves[picks].any(axis=0)).any():

@@ -35,7 +35,7 @@ _WINDOW_ROWS, _N_WINDOWS = 200, 12
 
 
 class SearchByPosterior(Search):
-    """The log posterior alone decides."""
+    """The search of the paper's model, in which the log posterior alone decides."""
 
     @property
     def kernels(self) -> Sequence[Kernel]:
@@ -46,13 +46,13 @@ class SearchByPosterior(Search):
         return [smoothness]
 
     def first_maps(self) -> tuple[tuple[InputMap, ...], dict[str, float]]:
-        """It cannot learn a warp, so it takes any from a plain model that can."""
+        """This search cannot learn a warp, so it takes any from a `SearchByScore`."""
         maps, whitening = super().first_maps()
         if not self.settings.warp:
             return maps, whitening
         plain = replace(self.settings.for_a_trial(), degree=0, basis="legendre", coef_prior=None)
         split = split_for_validation(self.split.runs, plain)
-        selector = SearchByScore(split, self.levels, plain, self.rng).selector(maps)
+        selector = SearchByScore(split, self.grids, plain, self.rng).selector(maps)
         smoothness(selector)
         warp(selector)
         return selector.inputs.after_maps(selector.best().covariance).maps, whitening
@@ -60,10 +60,8 @@ class SearchByPosterior(Search):
     def _begin(self, plain: MappedInputs, start: Parameters) -> tuple[Selector, Candidate]:
         settings, X, axes = self.settings, plain.X, self.polynomial_axes
         require_room(X, settings)
-        seen, limit = (
-            self.split.seen.at(X),
-            degree_limit(self.levels, plain.maps, settings.embedding),
-        )
+        seen = self.split.seen.at(X)
+        limit = degree_limit(self.grids, plain.maps, settings.embedding)
         adds_basis = start.covariance.kernel.compact and wants_kernel_features(len(X), settings)
         mean = choose_mean(seen.without_slopes, settings, limit, self.rng, adds_basis)
         if len(mean.terms) < len(seen):
@@ -77,11 +75,10 @@ class SearchByPosterior(Search):
             trials = Windows(seen, mean, find_windows(X[seen.values]))
         else:  # both scalings are judged on the same rows
             trials = Windows(seen, None, find_windows(axes))
-        inputs = TransformedInputs(plain, self.split, len(X), self.levels, settings, self.rng)
+        inputs = TransformedInputs(plain, self.split, len(X), self.grids, settings, self.rng)
         bound = DensityBound(X, settings, n_terms, _QUERIES)
-        return PosteriorSelector(trials, inputs, bound, settings, is_exact=True), Candidate(
-            start, mean
-        )
+        selector = PosteriorSelector(trials, inputs, bound, settings, is_exact=True)
+        return selector, Candidate(start, mean)
 
     def _solver(self, X: Floats, n_terms: int) -> SolverChoice:
         settings, bound = self.settings, DensityBound(X, self.settings, n_terms)
@@ -93,7 +90,7 @@ class SearchByPosterior(Search):
 
 
 class PosteriorSelector(Selector):
-    """Its few trials are small, so it has no budget."""
+    """Scores by the log posterior. Its few trials are small, so it has no budget."""
 
     _tolerance_per_value = 0.0
 
@@ -111,17 +108,17 @@ class PosteriorSelector(Selector):
 
 
 class Windows(Trials):
-    """On many runs: the mean's residuals, in a few windows of nearby rows.
+    """Trials on many runs, which fit the mean's residuals in a few windows of nearby runs.
 
-    They judge a compact kernel on the short distances that it will serve.
+    The windows judge a compact kernel on the short distances that it will serve.
     """
 
     def __init__(self, runs: Observations, mean: Mean | None, windows: list[Ints]) -> None:
         super().__init__(runs)
-        self._windows, self._left = windows, runs.y
+        self._windows, self._residuals = windows, runs.y
         self._scales: Floats = np.empty(0)
         if mean is not None:
-            self._left, self._scales = ridge_fit(mean.terms, mean.scale_index, runs.y)
+            self._residuals, self._scales = ridge_fit(mean.terms, mean.scale_index, runs.y)
 
     def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
         return self._model
@@ -130,19 +127,19 @@ class Windows(Trials):
         return replace(parameters, scales=self._scales * (1 + parameters.nugget))
 
     def residuals(self, fit: Fit) -> tuple[Floats, Floats]:
-        return self.runs.X, self._left
+        return self.runs.X, self._residuals
 
     @cached_property
     def _model(self) -> Model:
         """Independent windows as one sparse model: each is moved out of the others' range."""
-        runs = replace(self.runs, y=self._left).without_slopes[np.concatenate(self._windows)]
+        runs = replace(self.runs, y=self._residuals).without_slopes[np.concatenate(self._windows)]
         numbers = np.repeat(np.arange(len(self._windows)), len(self._windows[0]))
         runs.X[:, 0] += numbers * 2 * LONGEST_RANGE
         return with_a_constant(make_solver("builtin", runs.X), runs)
 
 
 def find_windows(X: Floats) -> list[Ints]:
-    """The nearest neighbours of the first few rows, which are in random order."""
+    """The rows in each window. Its centre is one of the first rows, which are in random order."""
     standard, size = X / robust_spread(X), min(_WINDOW_ROWS, len(X))
     centres = standard[: min(_N_WINDOWS, -(-len(X) // _WINDOW_ROWS))]
     distances = (dense.squared_norms(standard - centre, 1) for centre in centres)

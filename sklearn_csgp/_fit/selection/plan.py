@@ -15,10 +15,11 @@ from .mean import Mean
 class Plan:
     """A model without any "auto" left, where to start fitting it, and why it was chosen.
 
-    `maps` give the model's inputs, and `modal_maps` are those that it samples, as they start.
-    `score` is the winner's for each site. No choice has seen the last `n_reserved` sites, and
-    there is a selection bias if the errors at all of them helped to choose. `n_factorizations`
-    counts those of the whole model so far.
+    `maps` give the model's inputs. `modal_maps` are the further maps that the posterior will
+    sample, at their starting values. `score` is the winner's score per site. No choice has seen the
+    last `n_reserved` sites. If none were reserved and held-out errors chose the winner, those
+    errors have a selection bias. `n_factorizations` counts the factorisations of all the runs so
+    far.
     """
 
     maps: tuple[InputMap, ...]

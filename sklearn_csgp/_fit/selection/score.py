@@ -24,18 +24,19 @@ from ...kernels import Anova, Matern
 
 _PRICE = 0.03  # for each site, and each factor of e in the cost: twice the time must gain 2%
 ROUNDING = 1e-10  # of the outputs' sd; smaller errors say nothing of the model
-RESOLUTION = NUGGET_FLOOR**0.5  # and below this, they say more of that floor than of the kernel
+RESOLUTION = NUGGET_FLOOR**0.5  # smaller errors say more of the nugget's floor than of the kernel
 # A kernel that is too smooth is sure and wrong, where a rough one is only vague. So these orders
 # are less likely a priori, by so much in log density.
-_SMOOTHNESS_PENALTIES = {4.5: 0.75, np.inf: 1.5}
+SMOOTHNESS_PENALTIES = {4.5: 0.75, np.inf: 1.5}
 
 
 @dataclass(frozen=True)
 class Complexity:
-    """Of a part at its mode, for each site and output in the likelihood that found it.
+    """The complexity of a covariance's part at its mode, per site and output of the likelihood.
 
-    Laplace's approximation takes `occam` from the evidence. The effective number of parameters
-    makes cross-validation optimistic, by the factor of generalised cross-validation.
+    `occam` is the Occam factor, which Laplace's approximation takes from the log evidence.
+    `n_effective` is the effective number of parameters (MacKay 1992). It makes cross-validation
+    optimistic, by the factor of generalised cross-validation.
     """
 
     occam: float
@@ -51,10 +52,11 @@ class Complexity:
 
 @dataclass(frozen=True)
 class Merit:
-    """On `n_sites` sites, which may come in groups. `log_posterior` is that of one output.
+    """What a candidate's score is computed from, on `n_sites` sites in any `n_groups` site groups.
 
-    Sites that are cross-validated `apart` from those had no say in the parameters.
-    `trust` is the same for all the candidates of one search: see `trust_in_likelihood`.
+    `log_posterior` is per output. `apart` says that the cross-validated sites had no part in
+    fitting the parameters. `trust` is shared by all the candidates of a search: see
+    `trust_in_likelihood`.
     """
 
     log_posterior: float = np.nan
@@ -67,10 +69,10 @@ class Merit:
     trust: float | None = None
 
     def score(self, parameters: Parameters, flops: float) -> float:
-        """`flops` is what the candidate would cost, in any fixed unit."""
+        """The score of the module's docstring. `flops` is the candidate's cost, in any unit."""
         assert self.trust is not None
         n, parts = self.n_sites, self.complexities.values()
-        # Half of the CRPS may be at whole groups, each of which is only one new trial.
+        # Half of the error may be measured on whole site groups, each of which is only one trial.
         n_trials, effective = min(n, self.n_groups or n), n * sum(p.n_effective for p in parts)
         counts = [n_trials] * (n_trials < n) if self.apart else [n, n_trials]
         left_over = np.prod([max(1 - effective / count, 1 / n) for count in counts])
@@ -78,28 +80,32 @@ class Merit:
         validated = -n * np.log(error + RESOLUTION)
         fit = validated + self.trust / 2 * (self.log_posterior - validated)
 
-        # The groups make up a quarter of the score, in which chance counts for more.
+        # Site groups make up a quarter of the score. They are few, so chance counts for more there.
         by_chance = self._by_chance(parameters) * (3 + n / n_trials) / 4
         occam = sum(part.occam for part in parts) * (self.trust / 2 if self.apart else 1)
         return float(fit - by_chance - n * (occam + _PRICE * np.log(flops)))
 
     def evidence(self, parameters: Parameters) -> float:
-        """The score of the likelihood alone."""
+        """The score without cross-validation or cost: an approximate log evidence."""
         occam = self.n_sites * sum(part.occam for part in self.complexities.values())
         return self.log_posterior - self._by_chance(parameters) - occam
 
     def _by_chance(self, parameters: Parameters) -> float:
-        """Each part, and each prior variance of the mean's coefficients, gains about 1."""
+        """The penalty for what a candidate gains by chance, and for a very smooth kernel.
+
+        Each part, and each prior variance of the mean's coefficients, gains about 1.
+        """
         kernel = parameters.covariance.kernel
         kernel = kernel._inner if isinstance(kernel, Anova) else kernel
-        penalty = _SMOOTHNESS_PENALTIES.get(kernel.nu, 0) if isinstance(kernel, Matern) else 0
+        penalty = SMOOTHNESS_PENALTIES.get(kernel.nu, 0) if isinstance(kernel, Matern) else 0
         return len(self.complexities) + len(parameters.scales) + penalty
 
 
 def trust_in_likelihood(table: Residuals) -> float:
     """The power, at most 1, that corrects a normal likelihood ratio for the errors' tails.
 
-    For a variance that is 2 / (kurtosis - 1): the information, over the variance of the score.
+    It is the information over the variance of the score, which for a variance parameter is
+    2 / (kurtosis - 1).
     """
     squares = table.errors**2 / (_variance(table) + TINY)
     return float(min(1, 2 * squares.mean() ** 2 / (squares.var() + TINY)))
@@ -119,5 +125,6 @@ def cross_validated(tables: list[Residuals], scale: Floats) -> tuple[float, floa
 
 
 def _variance(table: Residuals) -> Floats:
+    """The variance that the stationary model gives each error."""
     stationary = Factors(*np.ones((2, len(table), 1)))
     return stationary.variance(table.latent, table.nugget, table.known, table.counts)

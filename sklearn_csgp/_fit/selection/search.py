@@ -38,10 +38,13 @@ from .split import MOST_SEEN, Split, most_for_whole
 from .trials import SampledTerms, Trials, WholeData
 from .whitening import PENALTY_FOR_AXES, cubic_residuals, may_whiten
 
-# Runs, or twice as many with slopes. There a dense likelihood costs some ten of Vecchia's.
+# The final fit is exact up to so many runs, or twice as many with slopes. At that size a dense
+# likelihood costs some ten of Vecchia's.
 MOST_FOR_EXACT = 1000
 _MOST_TERMS_WITH_SLOPES = 8000  # in the likelihood; each costs as much as a few dozen runs without
-_MOST_JUDGED_SINGLY = 4  # inputs over decades; more take their logarithms all together, or none
+# Up to so many inputs that span decades are each tried without their logarithm. More take their
+# logarithms all together, or not at all.
+_MOST_JUDGED_SINGLY = 4
 
 
 @dataclass(frozen=True)
@@ -54,13 +57,14 @@ class SolverChoice:
 
 @dataclass(frozen=True)
 class Search(ABC):
-    """For runs in random order, with standardised outputs.
+    """One selection, for runs in random order with standardised outputs.
 
-    `polynomial_axes` are given if the seen outputs are residuals of a polynomial in them.
+    `grids` has the grid values of the inputs that take few. `polynomial_axes` are given only in the
+    trial of whitening, where the seen outputs are the residuals of a polynomial in those axes.
     """
 
     split: Split
-    levels: dict[int, Levels]
+    grids: dict[int, Levels]
     settings: Settings
     rng: np.random.Generator
     polynomial_axes: Floats | None = None
@@ -77,7 +81,7 @@ class Search(ABC):
             return self._on_all_runs(selector, {"whitening": whitening})
 
     def first_maps(self) -> tuple[tuple[InputMap, ...], dict[str, float]]:
-        """Those that all candidates share, and the scores with and without whitening.
+        """Return the maps that all candidates share, and any scores with and without whitening.
 
         Collinear inputs are whitened if that suits a cubic's residuals clearly better.
         """
@@ -95,13 +99,11 @@ class Search(ABC):
             polynomial_axes=axes,
         )
         of_raw, of_white = (on_residuals.selector((one,)).best().score for one in (raw, white))
-        return (white if of_white - PENALTY_FOR_AXES > of_raw else raw,), {
-            "raw": of_raw,
-            "whitened": of_white,
-        }
+        chosen = white if of_white - PENALTY_FOR_AXES > of_raw else raw
+        return (chosen,), {"raw": of_raw, "whitened": of_white}
 
     def selector(self, maps: tuple[InputMap, ...]) -> Selector:
-        """One that has scored its initial candidate, on the inputs after these maps."""
+        """A selector that has scored its initial candidate, on the inputs after these maps."""
         settings, plain = self.settings, MappedInputs(maps, through(maps, self.split.shown.X))
         ranges = first_guess(plain.X) if settings.ranges is None else settings.ranges
         kernel = settings.kernel or self.kernels[len(self.kernels) // 2]
@@ -123,7 +125,7 @@ class Search(ABC):
     @property
     @abstractmethod
     def kernels(self) -> Sequence[Kernel]:
-        """From rough to smooth. The search starts in the middle."""
+        """The family of kernels, from rough to smooth. The search starts in the middle."""
 
     @property
     @abstractmethod
@@ -135,20 +137,26 @@ class Search(ABC):
 
     @abstractmethod
     def _solver(self, X: Floats, n_terms: int) -> SolverChoice:
-        """For the winner, with so many terms in its mean."""
+        """Choose the solver of the final fit, whose mean has `n_terms` terms."""
 
     def _log_scales(self) -> Floats | None:
         return None
 
     def _scaling(self, whiten: bool, logs: Floats | None) -> Scaling:
-        """The coordinate of a level that no run has is kept, since new points may have it."""
+        """The map of the inputs onto the unit cube.
+
+        It keeps the coordinate of a category's level that no run has, since new points may have it.
+        """
         design = self.settings.design
         scaling = Scaling.of(self.split.runs.X if design is None else design, whiten, logs)
         unseen = self.settings.embedding.is_level & ~scaling.matrix.any(axis=1)
         return replace(scaling, matrix=scaling.matrix + np.diag(unseen))
 
     def _on_all_runs(self, selector: Selector, report: dict[str, Any]) -> Plan:
-        """The winner, with its maps held fixed. On few runs the covariance keeps them."""
+        """Turn the winner into a plan for all the runs.
+
+        Its maps become fixed maps of the inputs, unless they will be sampled with the covariance.
+        """
         settings, split, best, inputs = self.settings, self.split, selector.winner, selector.inputs
         mapped, of_mean = inputs.after_maps(best.covariance), inputs.for_mean(best.covariance).maps
         maps = inputs.plain.maps if split.samples_maps else mapped.maps
@@ -190,7 +198,7 @@ class Search(ABC):
 
 @dataclass(frozen=True)
 class SearchByScore(Search):
-    """It starts with a constant mean, and `score` decides."""
+    """The automatic search. It starts with a constant mean, and `Merit.score` decides."""
 
     tries_logarithms: bool = True
 
@@ -202,6 +210,11 @@ class SearchByScore(Search):
     def moves(self) -> list[Move]:
         return moves.MOVES
 
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the final fit will be exact."""
+        return self._solver(self.split.runs.X, 0).name == "dense"
+
     def _begin(self, plain: MappedInputs, start: Parameters) -> tuple[Selector, Candidate]:
         settings, split = self.settings, self.split
         seen = split.seen.at(plain.X[: len(split.seen)])
@@ -210,14 +223,12 @@ class SearchByScore(Search):
             if len(seen) <= most_for_whole(seen)
             else self._with_neighbours(seen)
         )
-        inputs = TransformedInputs(plain, split, trials.n_training, self.levels, settings, self.rng)
+        inputs = TransformedInputs(plain, split, trials.n_training, self.grids, settings, self.rng)
         studied = inputs.studied_mean(start.covariance)
         needs_more = len(studied.scale_index) > 1 if settings.fixes_mean else studied.has_trend
         bound = settings.range_bound(len(plain.X))
         bound.cube |= settings.C is None  # it then never binds, and a box is the cheapest kind
-        selector = self._selector(
-            trials, inputs, bound, settings, self._solver(split.runs.X, 0).name == "dense"
-        )
+        selector = self._selector(trials, inputs, bound, settings, self._is_exact)
         return selector, Candidate(start, inputs.low_mean(start.covariance, 0), needs_more)
 
     def _with_neighbours(self, seen: Observations) -> Trials:
@@ -235,12 +246,11 @@ class SearchByScore(Search):
         return SolverChoice("vecchia", f"the exact model is slow on {len(X):,} rows", bound)
 
     def _log_scales(self) -> Floats | None:
-        """Those that suit the initial candidate clearly better."""
+        """The `log_scales` of the inputs whose logarithms suit the initial candidate, or None."""
         if self.settings.warp is False or not self.tries_logarithms:
             return None
-        if not len(
-            open_ := np.flatnonzero(scales := log_scales(self.split.shown.without_slopes.X))
-        ):
+        scales = log_scales(self.split.shown.without_slopes.X)
+        if not len(open_ := np.flatnonzero(scales)):
             return None
 
         def score(scales: Floats) -> float:

@@ -22,16 +22,17 @@ from .trials import Trials, WholeData, dense_flops
 _BUDGET_AT_2000_ROWS, _LEAST_BUDGET = 2e11, 1e11
 _LARGEST_SHARE = 0.15  # of the budget, for one candidate
 _FEWEST_STEPS = 3  # with fewer, a candidate could not show its worth
-# A lower evidence than its parent's by so much, and so much more for each site, is not made up.
-_HOPELESS = 10.0, 0.1
-_OVERHEAD = 6e7  # of one step, in Python
+# A fit is abandoned if its evidence will fall short of that of the candidate it came from, by so
+# much, and so much more for each site.
+_HOPELESS, _HOPELESS_PER_SITE = 10.0, 0.1
+_OVERHEAD = 6e7  # the time that one step spends in Python, as flops
 _GRADIENT = 3.0  # a likelihood with its gradient costs as much as so many without
 _PER_PARAMETER = 0.02  # and each parameter of a part adds this share of one
 _LIKELIHOODS_PER_PREDICTION = 100  # in a typical use, if as many points are predicted as fitted
 
 
 class Selector:
-    """`candidates` holds all that were scored, by their descriptions.
+    """Fits and scores candidates, and keeps them in `candidates` by their descriptions.
 
     `is_exact` says whether the winner will be fitted by an exact solver.
     """
@@ -50,17 +51,16 @@ class Selector:
         self.candidates: dict[str, Candidate] = {}
         self.n_evaluations, self._bound = 0, bound
         self._budget = max(_LEAST_BUDGET, _BUDGET_AT_2000_ROWS * np.sqrt(len(trials.runs) / 2000))
-        self._budget *= np.sqrt(len(trials.runs) / len(trials.runs.values))  # slopes are dear runs
+        self._budget *= np.sqrt(
+            len(trials.runs) / len(trials.runs.values)
+        )  # slopes get a larger one
         self._left, self._offsets = self._budget, dict[int, float]()
 
     def best(self, where: Callable[[Candidate], bool] = lambda _: True) -> Candidate:
-        """Among those that have what the user's arguments demand of the covariance, if any has."""
+        """The best candidate that satisfies `where`. If a warp was asked for, warped ones lead."""
         found = [one for one in self.candidates.values() if where(one)]
         warped = [one for one in found if self.settings.warp and "warp" in one.covariance.names]
-        best, *others = warped or found
-        for rival in others:
-            best = rival if rival.beats(best) else best
-        return best
+        return max(warped or found, key=lambda one: one.score)
 
     @property
     def winner(self) -> Candidate:
@@ -73,14 +73,14 @@ class Selector:
         return best.merit.crps < 10 * ROUNDING and not (best.is_provisional or self.settings.warp)
 
     def pay(self, flops: float) -> bool:
-        """Take these from the budget, if it has them."""
+        """Take these flops from the budget if it has them, and say whether it had."""
         if flops > self._left:
             return False
         self._left -= flops
         return True
 
     def can_afford(self, candidate: Candidate, n_terms_of_mean: int) -> bool:
-        """Whether it could be considered with a mean of this size."""
+        """Whether the budget allows the candidate to be fitted with a mean of this size."""
         return self._steps(self._price(candidate, (), n_terms_of_mean)) >= _FEWEST_STEPS
 
     def consider(
@@ -99,7 +99,7 @@ class Selector:
             return known
         covariance = candidate.covariance
         if self.inputs.samples_maps and candidate.mean.terms.shape[1] == 1:
-            refit = covariance.names  # it must be scored where its chain will go
+            refit = covariance.names  # maps that will be sampled are scored at their own mode
         held = {one.name for one in covariance.maps} - set(refit)
         parts = [part.name for part in covariance.parts if part.name not in held]
         price = self._price(candidate, parts, candidate.mean.terms.shape[1])
@@ -130,12 +130,13 @@ class Selector:
         self.start_from(replace(first, merit=Merit()), explore=False)
 
     def pilot(self, base: Candidate, size: int) -> "Selector":
-        """Another, which is exact on the first runs and has fitted this plain candidate to them."""
+        """A new selector, exact on the first `size` runs, that has fitted `base` to them.
+
+        `base` must have a constant mean.
+        """
         runs = replace(self.trials.runs[: min(size, self.trials.n_training)], site_groups=None)
-        split, plain = (
-            Split(runs, runs, runs, samples_maps=True),
-            replace(self.inputs.plain, X=runs.X),
-        )
+        split = Split(runs, runs, runs, samples_maps=True)
+        plain = replace(self.inputs.plain, X=runs.X)
         inputs = TransformedInputs(plain, split, len(runs), {}, self.settings, self.inputs.rng)
         out = Selector(
             WholeData(runs, "dense", split.power), inputs, self._bound, self.settings, True
@@ -172,8 +173,9 @@ class Selector:
     def _fit(
         self, candidate: Candidate, parts: list[str], steps: int, explore: bool, is_required: bool
     ) -> Optimum:
+        """Find the candidate's mode, and choose the neighbours anew whenever they grow stale."""
         trials, start, spent = self.trials, candidate.parameters, 0
-        n_parameters = _count(candidate, parts) + candidate.mean.terms.shape[1]
+        n_parameters = _n_parameters(candidate, parts) + candidate.mean.terms.shape[1]
 
         def model_at(parameters: Parameters) -> Model:
             return trials.model(candidate, parameters, n_parameters)
@@ -199,11 +201,12 @@ class Selector:
         return replace(optimum, n_evaluations=spent)
 
     def _needed(self, candidate: Candidate, model: Model) -> float:
-        """The log likelihood below which it has no hope against the candidate that it came from."""
+        """The log likelihood below which a candidate has no hope against the one it came from."""
         merit, n_terms = candidate.merit, len(model.y[model.solver.counted])
         if n_terms not in self._offsets or not merit.n_sites:
             return -np.inf
-        least = merit.evidence(candidate.parameters) - _HOPELESS[0] - _HOPELESS[1] * merit.n_sites
+        evidence = merit.evidence(candidate.parameters)
+        least = evidence - _HOPELESS - _HOPELESS_PER_SITE * merit.n_sites
         return (least - self._offsets[n_terms]) * n_terms * model.n_outputs / merit.n_sites
 
     def _score(self, candidate: Candidate, optimum: Optimum) -> Candidate:
@@ -224,7 +227,7 @@ class Selector:
         return self._validate(fitted, fit, merit)
 
     def _validate(self, candidate: Candidate, fit: Fit, merit: Merit) -> Candidate:
-        """With the merit completed by cross-validation, and the score that it gives."""
+        """The candidate with its merit completed by cross-validation, and with its score."""
         tables, trust = self.trials.cross_validate(candidate, fit), candidate.merit.trust
         trust = trust_in_likelihood(tables[0]) if trust is None else trust
         crps, rmse = cross_validated(tables, fit.scale)
@@ -233,9 +236,10 @@ class Selector:
         return replace(candidate, merit=merit, score=score)
 
     def _offset(self, model: Model, n_terms: int, weight: float) -> float:
-        """What puts the first sample's likelihood on the scale of minus the log of the errors' sd.
+        """The constant that is added to the log likelihood of a sample of `n_terms` sites.
 
-        On a larger sample, the leader must score the same.
+        For the first sample, it puts the likelihood on the scale of -N log(sd of the errors). For a
+        larger one, it is such that the leader scores the same on both.
         """
         if n_terms not in self._offsets:
             each = np.log(model.dof) if model.runs.known_noise is None else 1
@@ -254,9 +258,9 @@ class Selector:
 
     def _price(self, candidate: Candidate, parts: Collection[str], q: int) -> float:
         """The flops in one step of a candidate's fit, with q terms in its mean."""
-        p = _count(candidate, parts)
+        p = _n_parameters(candidate, parts)
         n = self.trials.n_terms(p + q)
-        plain = self.trials.flops(candidate.covariance, n, p)
+        plain = self.trials.flops(candidate.covariance, n)
         algebra = 2 * n * (p * p + q * q) + p**3
         return _OVERHEAD + plain * (_GRADIENT + _PER_PARAMETER * p) + algebra
 
@@ -272,5 +276,5 @@ class Selector:
         )
 
 
-def _count(candidate: Candidate, parts: Collection[str]) -> int:
+def _n_parameters(candidate: Candidate, parts: Collection[str]) -> int:
     return sum(len(part.values) for part in candidate.covariance.named(parts))

@@ -1,9 +1,9 @@
-"""Find the runs, stations, profiles or tracks that sites come in.
+"""Find site groups: the time series, stations, profiles or tracks that sites may come in.
 
-A site that is left out alone is then given away by the others of its group, and says nothing of
-how a new group would be predicted. The sign is that sites lie far closer to each other than they
-would if each input were shuffled: in all the inputs, or in all but one, such as time. A dense
-map with holes has the same trouble, and gets groups of the holes' size.
+A site that is left out alone is then predicted from the others of its group, and says nothing of
+how a new group would be. The sign is that sites lie far closer to each other than they would if
+each input were shuffled: in all the inputs, or in all but one, such as time. A dense spatial map
+with holes has the same trouble, and gets groups of the holes' size.
 """
 
 import numpy as np
@@ -20,13 +20,15 @@ _FEWEST_GROUPS = 5  # with fewer, holding one out is extrapolation
 _JOINS = 8  # the nearest sites that a site may be joined to
 # The 8th neighbour is 4 times as far as the 2nd along a curve, and twice as far on a surface.
 _ALONG_A_CURVE = 2.7
-_DENSE, _MOST_INPUTS_OF_A_MAP = 5000, 3  # sites, and inputs
-_IN_A_HOLE = 0.95  # the quantile of the distance to a site, from points midway between two
-_FOLDS, _ENOUGH_HELD = 6, 1000  # sites, over all the folds
+# Holes are looked for only among at least so many sites, in at most so many inputs.
+_DENSE, _MOST_INPUTS_OF_A_MAP = 5000, 3
+_IN_A_HOLE = 0.95  # a hole's depth is this quantile of the distances from midpoints to a site
+_FOLDS = 6
+_ENOUGH_HELD = 1000  # sites, over all the folds
 
 
 def find_site_groups(X: Floats) -> Ints | None:
-    """A label from 0 for each of these distinct, scaled sites in random order, if they have any."""
+    """Each site's group, from 0, or None. The sites are distinct, scaled and in random order."""
     (n, d), found = X.shape, []
     if n < 2 * _FEWEST_GROUPS:
         return None
@@ -69,7 +71,7 @@ def _spacings(X: Floats) -> tuple[float, float]:
 
 
 def _joined(X: Floats, radius: float) -> Ints:
-    """Label the sets of sites that steps shorter than the radius join."""
+    """Label the connected components of the graph that joins near sites within the radius."""
     sites = Sites.of(X)
     nearest, distances = _nearest(X[sites.first], len(sites))
     pairs = np.nonzero(distances < radius)
@@ -84,7 +86,10 @@ def _is_on_curves(X: Floats) -> bool:
 
 
 def _stretches(X: Floats, reach: float) -> Ints | None:
-    """Tracks that cross cannot be told apart, so cut them into cells some `reach` in radius."""
+    """Cut the sites into Voronoi cells of a few times `reach` in radius, or return None.
+
+    This serves for tracks that cross, which cannot be told apart.
+    """
     count = _FEWEST_GROUPS
     while count < len(X) / 2:
         labels = searcher(X[:count]).nearest(X, 1)[:, 0]
@@ -95,7 +100,7 @@ def _stretches(X: Floats, reach: float) -> Ints | None:
 
 
 def _like_the_holes(X: Floats) -> Ints | None:
-    """Cells as large as the holes in a dense map or series, since those will be asked about."""
+    """Cells as large as any holes in a dense map or series, where predictions will be wanted."""
     if len(X) < _DENSE or X.shape[1] > _MOST_INPUTS_OF_A_MAP:
         return None
     between = (X[:_QUERIES] + X[_QUERIES : 2 * _QUERIES]) / 2
@@ -105,7 +110,7 @@ def _like_the_holes(X: Floats) -> Ints | None:
 
 
 def _nearest(X: Floats, n_queries: int) -> tuple[Ints, Floats]:
-    """The first sites' nearest others, and their distances."""
+    """The nearest other sites of the first `n_queries`, and the distances to them."""
     rows = np.arange(min(len(X), n_queries))
     nearest = searcher(X).others(X[rows], rows, min(_JOINS, len(X) - 1))
     return nearest, np.linalg.norm(X[nearest] - X[rows, None], axis=2)

@@ -1,4 +1,7 @@
-"""Which runs selection may see. Rows that accept a choice must not set the intervals' width."""
+"""Split the runs into those that selection sees, and those reserved to check the intervals.
+
+The errors at runs that chose a model are too small, so they must not set the intervals' width.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,7 +17,8 @@ from .site_groups import find_site_groups
 
 MOST_SEEN = 2**17  # runs; outside the paper's model, selection sees only the first so many
 _FEWEST_TO_RESERVE = 100  # sites; of fewer, none can be spared
-# A share of the sites at first, then a multiple of their root, and at last enough for any width.
+# The reserve is the least of: this share of the sites, this multiple of the root of their number,
+# and a number that is enough to measure any width.
 _LARGEST_RESERVE, _RESERVE_PER_ROOT, _MOST_RESERVED = 0.2, 6, 1500
 
 
@@ -31,7 +35,8 @@ class Split:
     seen: Observations
     n_reserved: int = 0
     samples_maps: bool = False
-    needs_no_check: bool = False  # the errors of fitted maps are slight beside a likelihood's noise
+    # For classes and counts, whose noise is far larger than the errors of fitted maps.
+    needs_no_check: bool = False
 
     @property
     def power(self) -> float:
@@ -43,7 +48,7 @@ class Split:
 
 
 def effective_share(y: Floats) -> float:
-    """Of the outputs: their participation ratio, over their number."""
+    """The effective share of independent outputs: their participation ratio over their number."""
     if y.shape[1] == 1 or not y.any():
         return 1.0
     variances = np.linalg.svd(y, compute_uv=False) ** 2
@@ -51,18 +56,21 @@ def effective_share(y: Floats) -> float:
 
 
 def most_for_whole(runs: Observations) -> int:
-    """With slopes, the sets of neighbours are large too, so the exact model keeps up for longer."""
+    """The most runs on which candidates are exact.
+
+    With slopes, the sets of neighbours are large too, so the exact model keeps up for longer.
+    """
     return MOST_FOR_WHOLE * (1 if runs.is_slope is None else 2)
 
 
 def split_by_site(runs: Observations) -> Split:
-    """For runs in random order. Selection sees them all, with those at one site pooled."""
+    """A split that reserves nothing, and pools each site's runs. The runs are in random order."""
     shown = runs[:MOST_SEEN].by_site(Sites.of(unit_scaled(runs.X)[:MOST_SEEN]))
     return Split(runs, shown, shown)
 
 
 def split_for_validation(runs: Observations, settings: Settings) -> Split:
-    """Likewise, with any groups of sites marked, and the last sites reserved if they must be."""
+    """`split_by_site`, with any site groups marked, and the last sites reserved if need be."""
     shown, scaling = split_by_site(runs).shown, Scaling.of(runs.X)
     n_sites = len(Sites.of(scaling(runs.X))) - len(runs) + len(runs.values)
     samples_maps = len(runs) <= most_for_whole(runs) and not settings.demands_neighbours
@@ -74,14 +82,12 @@ def split_for_validation(runs: Observations, settings: Settings) -> Split:
     numbers = scaling(shown.without_slopes.X)[:, settings.embedding.numeric]
     if numbers.size and (groups := find_site_groups(numbers)) is not None:
         shown = replace(shown, site_groups=groups[shown.places_of_owners])
-    seen = shown[
-        : np.append(shown.values, len(shown))[min(n_sites - n_reserved, len(shown.values))]
-    ]
-    return Split(runs, shown, seen, n_reserved, samples_maps)
+    end = np.append(shown.values, len(shown))[min(n_sites - n_reserved, len(shown.values))]
+    return Split(runs, shown, shown[:end], n_reserved, samples_maps)
 
 
 def split_for_evidence(runs: Observations, n_seen: int, settings: Settings) -> Split:
-    """For the runs of a latent process, of which selection sees the first."""
+    """The split for a latent process, of whose runs selection sees the first `n_seen`."""
     samples_maps = len(runs) <= MOST_FOR_WHOLE and not settings.demands_neighbours
     is_flat = settings.coef_prior == "flat"
     seen = runs[:n_seen]

@@ -1,4 +1,8 @@
-"""The data on which candidates are fitted and checked. Cost alone decides which kind serves."""
+"""The data on which candidates are fitted and cross-validated.
+
+Few runs get the exact model, `WholeData`, and many get a sample of Vecchia's likelihood,
+`SampledTerms`. A "term" here is one site's term in the likelihood, not a term of the mean.
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -20,15 +24,17 @@ from ..._typing import Floats, Ints
 from .candidate import Candidate
 from .site_groups import group_folds
 
-_VALIDATION_SHARE, _MOST_VALIDATED = 6, 1200  # one site in so many, up to so many
+_VALIDATION_SHARE, _MOST_VALIDATED = 6, 1200  # one site in so many is held out, up to so many
 _FEWEST_TERMS, _TERMS_PER_PARAMETER = 2000, 10  # in a sample of Vecchia's likelihood
 _STALE = 0.1  # the sd of the log ratios of distances at which neighbours are found anew
-_PAIRS = 200  # those on which that is measured
+_PAIRS = 200  # the number of sites, paired in turn, on which that sd is measured
 
 
 class Trials(ABC):
-    """For `runs` at scaled inputs in random order, of which candidates are fitted to the first
-    `n_training`.
+    """The likelihood and the cross-validation by which a selector judges its candidates.
+
+    The `runs` are at scaled inputs, in random order. Candidates are fitted to the first
+    `n_training` of them.
     """
 
     def __init__(self, runs: Observations) -> None:
@@ -37,32 +43,32 @@ class Trials(ABC):
 
     @abstractmethod
     def model(self, candidate: Candidate, parameters: Parameters, n_parameters: int = 0) -> Model:
-        """The candidate's likelihood near these parameters, of which so many are to be fitted."""
+        """The candidate's model near these parameters, with enough data to fit `n_parameters`."""
 
     def n_terms(self, n_parameters: int) -> int:
-        """The sites in that likelihood."""
+        """The number of sites in the likelihood of a `model` for so many parameters."""
         return self.n_training
 
     def on_all_runs(self, parameters: Parameters) -> Parameters:
-        """Where the final fit starts, if a candidate has these."""
+        """The parameters at which the final fit starts, if the winner has these."""
         return parameters
 
     def is_stale(self, fit: Fit) -> bool:
-        """Whether the parameters have moved too far for the model that was made for them."""
+        """Whether the parameters have moved so far that the model needs new neighbours."""
         return False
 
     def residuals(self, fit: Fit) -> tuple[Floats, Floats]:
-        """Some inputs, and a measure of what the fit leaves at each."""
+        """Some inputs and the fit's residuals there, in which a restart looks for short waves."""
         return self.runs.X, fit.weights
 
-    def flops(self, covariance: Covariance, n_terms: int, n_parameters: int) -> float:
-        """In one likelihood with a constant mean, on so many sites."""
+    def flops(self, covariance: Covariance, n_terms: int) -> float:
+        """The flops in one likelihood with a constant mean, on `n_terms` sites."""
         if self.runs.steps is not None:
             return flops_of_matrix(n_terms)
         return dense_flops(n_terms, len(covariance.ranges))
 
     def cross_validate(self, candidate: Candidate, fit: Fit) -> list[Residuals]:
-        """A table for sites that are left out singly, and one for any whole groups."""
+        """The residuals at single held-out sites, and then those at any whole site groups."""
         sites = np.arange(len(self.runs.values))
         training, later = np.split(sites, [np.searchsorted(self.runs.values, self.n_training)])
         singles = later if len(later) else sites
@@ -97,8 +103,8 @@ class WholeData(Trials):
 class SampledTerms(Trials):
     """A sample of the terms of Vecchia's likelihood, which grows with the parameters to be fitted.
 
-    The last sites are in no term, and serve cross-validation. Each site must have one run. If it
-    `is_whole`, every site has a term.
+    The last sites are in no term, and serve cross-validation. Each site must have one run. With
+    `is_whole` nothing is sampled or held out, and every site has a term.
     """
 
     def __init__(
@@ -129,12 +135,13 @@ class SampledTerms(Trials):
         assert isinstance(fit, Conditional)
         return fit.model.runs.X[fit.model.solver.counted], fit.residuals.white
 
-    def flops(self, covariance: Covariance, n_terms: int, n_parameters: int) -> float:
+    def flops(self, covariance: Covariance, n_terms: int) -> float:
         if self.runs.steps is not None:
             return self._solver(covariance, n_terms).cost(covariance, 0).flops
         return n_terms * flops_per_site(covariance, self._counts[0])
 
     def _solver(self, covariance: Covariance, n_terms: int) -> SampledSolver | BlockSolver:
+        """A solver for so many terms. An earlier one is reused while its neighbours still suit."""
         for old in reversed(self._solvers):
             if len(old.rows[old.counted]) == n_terms and not self._differ(
                 old.neighbourhood.metric, covariance
@@ -149,17 +156,18 @@ class SampledTerms(Trials):
         return self._solvers[-1]
 
     def _differ(self, one: Covariance, other: Covariance) -> bool:
+        """Whether the two covariances measure distances so differently as to change neighbours."""
         X = self.runs.X[self.runs.values[:_PAIRS]]
         steps = [np.diff(each.coordinates(X), axis=0) for each in (one, other)]
         return bool(np.std(np.log(np.divide(*np.linalg.norm(steps, axis=2)))) > _STALE)
 
     def _validator(self, candidate: Candidate, fit: Fit, among: Ints) -> Validator:
-        in_fit, usual = self._counts  # with fewer than usual, comparing takes a fraction as long
+        in_fit, usual = self._counts  # candidates are compared with fewer neighbours, to save time
         count = candidate.n_prediction_neighbours or min(2 * in_fit, usual)
         model = Model(fit.model.solver, self.runs, candidate.mean.terms, candidate.mean.scale_index)
         return Validator(model, fit.parameters, fit.scale, among, fit, count)
 
 
 def dense_flops(n: int, n_inputs: int) -> float:
-    """In one exact likelihood with a constant mean."""
+    """The flops in one exact likelihood of n runs, with a constant mean."""
     return n**3 / 3 + FLOPS_PER_DISTANCE * n_inputs * n * n / 8

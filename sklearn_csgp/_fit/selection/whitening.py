@@ -1,4 +1,4 @@
-"""When to try rotating the inputs to their principal components, and on what."""
+"""Decide whether to try whitening: rotating the inputs to their principal components."""
 
 import numpy as np
 
@@ -10,14 +10,16 @@ from ..._typing import Floats
 from ..settings import Settings
 from .mean import MOST_ENTRIES_IN_A_STUDY
 
-PENALTY_FOR_AXES = 3.0  # in log density: the ranges no longer refer to the user's inputs
+# The log density that whitening or logarithms must gain, since the ranges then do not refer to the
+# user's own inputs.
+PENALTY_FOR_AXES = 3.0
 _COLLINEAR = 10.0  # the condition number of the correlation matrix that makes whitening a candidate
 _ROWS_PER_INPUT = 10  # with fewer, inputs look collinear by chance
-_DEGREE, _ROWS_PER_TERM, _MOST_TERMS = 3, 5, 200
+_DEGREE, _ROWS_PER_TERM, _MOST_TERMS = 3, 5, 200  # of the polynomial in `cubic_residuals`
 
 
 def may_whiten(X: Floats, settings: Settings) -> bool:
-    """Whether the choice is ours, and worth a trial."""
+    """Whether the arguments leave whitening open, and the inputs are clearly collinear."""
     is_open = (
         settings.whiten is None
         and settings.ranges is None
@@ -27,7 +29,10 @@ def may_whiten(X: Floats, settings: Settings) -> bool:
 
 
 def cubic_residuals(X: Floats, y: Floats) -> Floats:
-    """What a polynomial leaves for the kernel. Its span is the same along any axes."""
+    """The residuals of a cubic, or of a lower degree if rows are few, which judge whitening.
+
+    A complete polynomial spans the same functions along any axes, so it favours neither choice.
+    """
     n, d = X.shape
     most = max(1, min(n / _ROWS_PER_TERM, _MOST_TERMS, MOST_ENTRIES_IN_A_STUDY / n))
     degree = max(p for p in range(_DEGREE + 1) if count_terms(d, p, _DEGREE) <= most)

@@ -1,6 +1,7 @@
 """Fit the additive parts of the two log variances to a model's residuals.
 
-Each is a sum of up to three components: one that they share, the function's own, and the noise's.
+They are sums of three components: one that both share, one for the function's variance alone, and
+one for the noise's alone.
 """
 
 import numpy as np
@@ -12,21 +13,24 @@ from ..._numerics.statistics import TINY, robust_spread
 from ..._typing import Floats, Ints
 from .scoring import TAILS, repeats, t_divisor, variances
 
-_WIDTH = 2.5  # in robust sds of an input: where its terms start to level off
-_MOST_TERMS = 49  # all those of a dozen inputs; each step takes time as their cube
-_STEPS, _LONGEST_STEP, _SETTLED = 15, 2.5, 0.02  # the last two in log variance, at any site
-# Prior sds of the three components' constants. Those of their other coefficients are learned, from
-# one of the sets below, and drawn to `_USUAL_SD`.
-_CONSTANT_SDS = (3.0, 0.3, 0.5)
+_WIDTH = 2.5  # in robust sds of an input: where its terms start to flatten
+_MOST_TERMS = 49  # all those of a dozen inputs; a step's time grows as the cube of their number
+_STEPS = 15
+_LONGEST_STEP, _SETTLED = 2.5, 0.02  # in the largest change of a log variance at any site
+_CONSTANT_SDS = (3.0, 0.3, 0.5)  # the prior sds of the three components' constants
+# The prior sds of their other coefficients are learned. Each is shrunk towards this value, which
+# weighs as much as so many well-determined coefficients.
 _USUAL_SD, _ITS_WEIGHT = 0.1, 1.0
-_COMPONENTS = np.array([[1.0, 1.0, 0.0], [1.0, 0.0, 1.0]])  # each variance as a sum of those
+_COMPONENTS = np.array([[1.0, 1.0, 0.0], [1.0, 0.0, 1.0]])  # (log variance, component)
 
-PriorSds = tuple[float, float, float]  # to start from; a component with 0 stays constant
+# Where the learned sds start. A component with 0 stays constant, so the two variances are constant,
+# share one shape, or each have their own.
+PriorSds = tuple[float, float, float]
 CONSTANT, TOGETHER, APART = (0, 0, 0), (1, 0, 0), (1, 0.3, 0.3)
 
 
 def fit_additive_part(X: Floats, residuals: Residuals, first_sds: PriorSds) -> AdditivePart:
-    """By Fisher scoring, with MacKay's updates of the prior sds."""
+    """Fit the coefficients by Fisher scoring, with MacKay's updates of their prior sds."""
     centre, width = np.median(X, axis=0), _WIDTH * robust_spread(X)
     every = additive_terms((X - centre) / width)
     means = np.append(0, every[:, 1:].mean(axis=0))
@@ -60,7 +64,7 @@ def fit_additive_part(X: Floats, residuals: Residuals, first_sds: PriorSds) -> A
 
 
 def _likeliest(terms: Floats, residuals: Residuals) -> Ints | slice:
-    """The constant, and the other terms with the largest scores if there are too many."""
+    """The columns to use: all, or if they are too many, the constant and the largest scores."""
     if terms.shape[1] <= _MOST_TERMS:
         return slice(None)
     squares = residuals.errors**2 / variances(residuals, np.zeros((2, len(terms), 1)))[0]
@@ -82,14 +86,15 @@ def _score(terms: Floats, residuals: Residuals, logs: Floats) -> tuple[Floats, F
     share = noise / in_rows[:, 0] * (dof > 0)
     slopes[1] += share * by_scatter
     curvatures[1, 1] += share**2 * information
-    both, own = (
-        terms.T * curvatures[0, 1] @ terms,
-        [terms.T * curvatures[k, k] @ terms for k in (0, 1)],
-    )
+    both = terms.T * curvatures[0, 1] @ terms
+    own = [terms.T * curvatures[k, k] @ terms for k in (0, 1)]
     return (slopes @ terms).ravel(), np.block([[own[0], both], [both, own[1]]])
 
 
 def _in_log_variance(squares: Floats, counts: Floats) -> tuple[Floats, Floats]:
-    """The slope and the information for sums of `counts` standardised squares (site, output)."""
+    """The gradient and the information of the t's log density in each site's log variance.
+
+    Each entry of `squares` (site, output) is a sum of `counts` squared standardised errors.
+    """
     pull = np.mean(squares / (t_divisor(counts)[:, None] + squares), axis=1)
     return ((TAILS + counts) * pull - counts) / 2, counts * TAILS / (2 * (TAILS + counts + 2))

@@ -29,22 +29,24 @@ from .width import at_the_rim, for_new_groups, larger_rise, standardised, std_mu
 ModeFinder = Callable[[Plan], Parameters]
 
 _FEWEST_ROWS = 50  # for "auto"; fewer could not show that a variance varies
-_ROUNDING = 1e-18  # a process variance this small, beside that of y, is an exact fit's
-# A point estimate fits some of the noise with each range, which counts with so few sites.
+_ROUNDING = 1e-18  # a process variance below this share of that of y means that the mean is exact
+# A point estimate fits some of the noise with each range. That matters from so many inputs, with
+# fewer than so many sites for each.
 _MANY_INPUTS, _AMPLE_SITES_PER_INPUT = 5, 10
 # With more sites for each parameter, refits of the maps differ mostly by the runs that they lack.
 _AMPLE_SITES_PER_PARAMETER = 4
-_SITES_FOR_RIM = 500  # they settle the quantile at which it begins
-_STEPS = 8  # in the trial of the noise's weights
-_FINE_TOLERANCE = 0.01  # the last small gains are what overfits
+_SITES_FOR_RIM = 500  # enough to settle the quantile at which `at_the_rim` begins to widen
+_STEPS = 8  # of the optimiser, when it tries weighting the runs by their noise
+_FINE_TOLERANCE = 0.01  # for refits of a point estimate, since the last small gains overfit most
 
 
 @dataclass(frozen=True)
 class Variances:
-    """`improvement` is the held-out log density at each site that any surface tried would add.
+    """The fitted variance model. See `VarianceModel` for `c`, `surface` and `rise`.
 
-    `with_refits` is the c that the mode alone needs, once no fold has a say in its own errors.
-    `refits` are the parameters of folds that each learned the covariance's maps anew.
+    `with_refits` is the c that the mode alone needs if each fold's parameters are refitted without
+    it. `improvement` is the held-out log density that the best surface adds at each site, whether
+    or not it was kept. `refits` are the parameters of folds that each learned the maps anew.
     """
 
     c: float = 1.0
@@ -55,11 +57,12 @@ class Variances:
     refits: tuple[Parameters, ...] = ()
 
     def std_factor(self, spread_of_posterior: float) -> float:
-        """c, where the posterior's stds are already this many times the mode's."""
+        """The final c, given that the posterior's stds are already this many times the mode's."""
         return max(self.c, self.with_refits / spread_of_posterior)
 
 
 def may_overfit(plan: Plan, settings: Settings, n_sites: int) -> bool:
+    """Whether the fit is a point estimate of many ranges from few sites."""
     d = len(plan.start.ranges)
     return (
         settings.inference == "map" and d >= _MANY_INPUTS and n_sites < _AMPLE_SITES_PER_INPUT * d
@@ -69,17 +72,17 @@ def may_overfit(plan: Plan, settings: Settings, n_sites: int) -> bool:
 def fit_variances(
     plan: Plan, settings: Settings, n_sites: int, find_mode: ModeFinder
 ) -> tuple[Plan, Variances]:
-    """The plan may come back weighted by the noise. `find_mode` is last called with that plan."""
+    """Return the plan, perhaps with its runs weighted by their noise, and the variance model.
+
+    `find_mode` is last called with the model of the plan that is returned.
+    """
     if settings.heteroscedastic and n_sites < N_FOLDS:
         raise ValueError(
             f"heteroscedastic=True needs at least {N_FOLDS} distinct inputs, and there are "
             f'{n_sites}. Add runs at new inputs, or use heteroscedastic="auto".'
         )
-    parameters, runs, wanted = (
-        find_mode(plan),
-        plan.model.runs.without_slopes,
-        settings.heteroscedastic,
-    )
+    parameters, runs = find_mode(plan), plan.model.runs.without_slopes
+    wanted = settings.heteroscedastic
     if degrees_of_freedom(n_sites - -(-n_sites // N_FOLDS), plan.model.scale_index) <= 2:
         return plan, Variances()
     table = ResidualTable(plan, condition(plan.model, parameters))
@@ -98,7 +101,8 @@ def fit_variances(
         surface, logs = _scaled(surface, learner, table)
 
     held = table.reserved.held if table.reserved else table.in_folds
-    # Sites that chose the winner flatter it by about a standard error, but no choice fits noise.
+    # At the sites that chose the winner, the function's errors are too small by about a standard
+    # error. The noise's share of the errors has no such selection bias.
     margin = float(np.exp(plan.has_selection_bias * (1 - noise_share(held)) / np.sqrt(n_sites)))
     # Smaller errors among the runs say nothing of points beyond them, so c only widens.
     c = max(1.0, margin * _multiple(held, logs))
@@ -121,9 +125,10 @@ def fit_variances(
 def _scaled(
     surface: VarianceSurface, learner: SurfaceLearner, table: ResidualTable
 ) -> tuple[VarianceSurface, Floats]:
-    """It was fitted to quick residuals by a robust score, and is now scaled to the folds' own.
+    """Scale a surface to the folds' errors, since it was fitted to rougher ones by a robust loss.
 
-    Also return its log factors at the sites that measure c, none of which has a say in its scale.
+    Return the scaled surface, and its log factors at the sites that measure c. Each such site's
+    factors are scaled by the other folds alone.
     """
     residuals, logs = table.in_folds, surface.adjust(learner.in_folds)
     offset = 2 * np.log(_multiple(residuals, logs))
@@ -140,7 +145,7 @@ def _scaled(
 def _multiple_with_refits(
     plan: Plan, settings: Settings, table: ResidualTable, logs: Floats | None
 ) -> float:
-    """0 where the folds' own errors are free of bias, or refits would be dear."""
+    """The multiple of the stds that refitted folds need; 0 if refits are needless or too dear."""
     if may_overfit(plan, settings, len(table.X)):
         refit, logs = from_the_start(plan, settings, _FINE_TOLERANCE), None
     elif plan.has_selection_bias and plan.model.solver.neighbourhood is None:
@@ -163,7 +168,11 @@ def _refits_of_maps(plan: Plan, settings: Settings, table: ResidualTable) -> tup
 def _rise_to_new_groups(
     plan: Plan, settings: Settings, table: ResidualTable, held: Residuals, model: VarianceModel
 ) -> Floats | None:
-    """Each group has a say in the parameters. Few rows make few groups, and cheap refits."""
+    """The `Factors.rise` that held-out site groups need, if any.
+
+    Each group also influences the parameters. An exact model has few rows, and so few groups and
+    cheap refits, so there each fold of groups is refitted.
+    """
     assert plan.site_groups is not None
     is_exact = plan.model.solver.neighbourhood is None
     again = ResidualTable(plan, table.fit, from_the_start(plan, settings) if is_exact else None)
@@ -172,6 +181,6 @@ def _rise_to_new_groups(
 
 
 def _multiple(residuals: Residuals, logs: Floats | None) -> float:
-    """Of the stds that any log factors give."""
+    """The `std_multiple` of the residuals, under these log factors or the stationary model."""
     factors = Factors(*np.exp(np.zeros((2, len(residuals), 1)) if logs is None else logs))
     return std_multiple(standardised(residuals, factors))

@@ -9,14 +9,15 @@ from ..selection.plan import Plan
 from ..settings import Settings
 from .table import Refit
 
-# Steps near a mode, after which little of the fold's pull is left. Many parameters take longer.
+# So many steps from the mode undo most of a fold's influence, with one more for each so many
+# parameters of the covariance's parts.
 _FEW_STEPS, _PARAMETERS_PER_STEP = 4, 8
-# Where loosened maps start: at this share of their parameters, with at least this nugget.
+# Loosened maps start at this share of their parameters, with at least this nugget.
 _KEPT_OF_MAPS, _BLURRING_NUGGET = 0.8, 1e-4
 
 
 def from_the_mode(plan: Plan, settings: Settings) -> Refit:
-    """Quick, but it stays near whichever mode all the runs chose."""
+    """A refit of a few steps. It is quick, but stays near whichever mode all the runs chose."""
     covariance = plan.start.covariance
     steps = _FEW_STEPS + sum(len(part.values) for part in covariance.parts) // _PARAMETERS_PER_STEP
     optimiser = settings.optimiser(plan.bound, parts=covariance.names, most_steps=steps)
@@ -24,9 +25,10 @@ def from_the_mode(plan: Plan, settings: Settings) -> Refit:
 
 
 def from_loosened_maps(plan: Plan, settings: Settings) -> Refit:
-    """Maps can fit a few runs so exactly that no small step undoes it.
+    """A refit that starts from weaker maps, and from a nugget that hides fine detail.
 
-    So a fold starts from weaker maps and a nugget that hides such detail, and must find it again.
+    Maps can fit a few runs so exactly that no small step undoes it. This way each fold must find
+    such detail again by itself.
     """
     optimiser = settings.optimiser(plan.bound, parts=plan.start.covariance.names)
 
@@ -40,7 +42,7 @@ def from_loosened_maps(plan: Plan, settings: Settings) -> Refit:
 
 
 def from_the_start(plan: Plan, settings: Settings, tolerance: float = TOLERANCE) -> Refit:
-    """A point estimate that knows nothing of the held-out runs."""
+    """A refit to a point estimate, from a fresh guess at the ranges, the parts and the nugget."""
     covariance = plan.start.covariance
     optimiser = settings.optimiser(
         plan.bound,

@@ -1,4 +1,4 @@
-"""Turn the errors that the additive part leaves into local factors."""
+"""Fit the local smoother of the variance surface to the errors that the additive part leaves."""
 
 from dataclasses import replace
 from itertools import product
@@ -11,6 +11,7 @@ from ..._model.validation import Residuals
 from ..._typing import Floats
 from .scoring import repeats, variances
 
+# The folds choose among these values of `LocalSmoother.reach` and `LocalSmoother.prior`.
 _REACHES, _PRIORS = (2.0, 4.0, 8.0, 16.0, 32.0), (0.3, 2.0, 12.0)
 # The scatter of very many replicates is precise, but only for their own site.
 _MOST_WEIGHT = 20.0
@@ -18,10 +19,11 @@ _LEAST_SIZE = 1e-6
 
 
 def fit_smoother(residuals: Residuals, logs: Floats, n_sites: int) -> LocalSmoother:
-    """Where the additive part is `logs` (2, m). Sites without a residual get no weight.
+    """A smoother of the errors' sizes, relative to the additive part `logs` (2, m).
 
     Sizes are absolute errors, not squares, so that one outlier does not swamp its neighbours.
-    Without replicates, they say the same of the function and of the noise.
+    Without replicates, the function and the noise get the same sizes. Sites without a residual get
+    no weight.
     """
     of_errors, in_rows = variances(residuals, logs[:, :, None])
     dof, sites = repeats(residuals), residuals.sites
@@ -35,7 +37,7 @@ def fit_smoother(residuals: Residuals, logs: Floats, n_sites: int) -> LocalSmoot
 
 
 def variants(smoother: LocalSmoother) -> list[LocalSmoother]:
-    """With each reach and each weight of the prior."""
+    """A copy of the smoother for each reach and each weight of the prior."""
     return [replace(smoother, reach=k, prior=prior) for k, prior in product(_REACHES, _PRIORS)]
 
 

@@ -19,16 +19,18 @@ from .table import FEW_NEIGHBOURS, Fold, ResidualTable
 
 _SITES_FOR_ADDITIVE = 4000
 _CONSTANT, _ADDITIVE, _SMOOTHED = 0, 1, 2  # places among the options: see `_options`
-# A richer option must gain this at held-out sites: in standard errors, and in log density each.
+# At held-out sites, a surface must gain so many standard errors, and this log density at each.
 _SURE, _WORTHWHILE = 2.0, 0.004
-_NEGLIGIBLE_SHARE = 0.02  # of the noise in a typical error's variance
-_HARMLESS = 1.002  # how much the plain RMSE may grow, where the errors that count more shrink
+_NEGLIGIBLE_SHARE = 0.02  # noise with less of a typical error's variance gets no shape of its own
+_HARMLESS = 1.002  # the factor by which the plain RMSE may grow, while the weighted errors shrink
 
 
 class SurfaceLearner:
-    """`improvement` is the held-out log density that its choice adds at each site.
+    """Chooses between an additive surface and one with a smoother, by cross-validation.
 
-    `residuals` are those of the first sites, each from all the others.
+    `improvement` is the held-out log density that the choice adds at each site, over constant
+    variances, and `is_clear` says whether that is significant. `residuals` are the leave-one-out
+    residuals of the first sites.
     """
 
     def __init__(self, table: ResidualTable) -> None:
@@ -50,10 +52,11 @@ class SurfaceLearner:
         return self._held_out[self._choice]
 
     def without(self, fold: Fold) -> Floats:
-        """The same for another fold."""
+        """The chosen log factors at the sites of any one fold, learned without that fold."""
         return self._options(fold)[self._choice]
 
     def on_all_sites(self) -> VarianceSurface:
+        """The surface of the chosen kind, with no fold held out."""
         residuals, n = self.residuals, len(self.table.X)
         if self._choice >= _SMOOTHED and len(residuals) < n:
             rest = self.table.everywhere.residuals(np.arange(len(residuals), n), FEW_NEIGHBOURS)
@@ -69,10 +72,10 @@ class SurfaceLearner:
         return bool(is_harmless) and is_clear(error_gains(old, new, logs), standard_errors)
 
     def _choose_priors(self) -> PriorSds:
-        """Whether the two variances may go their own ways.
+        """Decide whether s and h may differ in shape.
 
-        The sizes of errors show only their sum, which two surfaces always fit better than one.
-        So without replicates, their ratio must prove itself by kriging better.
+        The sizes of errors show only the sum of the variances, which two shapes always fit better
+        than one. So without replicates, two are allowed only if their ratio makes kriging better.
         """
         table, residuals = self.table, self.residuals
         if repeats(residuals).mean() >= 1 / 2:
@@ -85,8 +88,9 @@ class SurfaceLearner:
         return APART if self.is_improved(other, logs[:, residuals.sites, None], _SURE) else TOGETHER
 
     def _options(self, fold: Fold) -> list[Floats]:
-        """The log factors (2, m, t or 1) at a fold's sites: constant, additive, and then that
-        with each variant of the smoother.
+        """The log factors (2, m, t or 1) at a fold's sites, under each kind of surface.
+
+        The constant comes first, then the additive part, and then that with each smoother.
         """
         X, held = self.table.X, fold.held.sites
         nearest = fold.validator.nearest(held, N_NEAREST)

@@ -14,22 +14,22 @@ from ..._typing import Floats, Ints
 from ..selection.plan import Plan
 from ..selection.site_groups import group_folds
 
-# From the model of the other folds, and the parameters that all the runs gave.
+# A refit takes the model without one fold, and the parameters that all the runs gave.
 Refit = Callable[[Model, Parameters], Fit]
 
 N_FOLDS = 5
 _ENOUGH_HELD = 1500  # sites, beside the reserved ones; they settle a variance to about 4%
-_SITES_TO_FIX_A_TERM = 100  # with so many for each, a fold has no say in the mean's coefficients
-# Where errors are large shows as well with these neighbours as with all those of a prediction.
+_SITES_TO_FIX_A_TERM = 100  # with so many for each term, a fold hardly moves the coefficients
+# So many neighbours show where the errors are large as well as all those of a prediction do.
 FEW_NEIGHBOURS = 40
 
 
 @dataclass(frozen=True)
 class Fold:
-    """`held` is predicted as new points would be, by a `validator` that has only the `kept` sites.
+    """The residuals at `held`-out sites, from a `validator` that has only the `kept` sites.
 
-    An error at one site is partly its neighbours' doing. So whatever is checked on a fold must be
-    learned from that validator's own residuals.
+    Neighbouring sites share part of their errors. So whatever is checked on a fold must be learned
+    from that validator's own residuals.
     """
 
     held: Residuals
@@ -39,9 +39,9 @@ class Fold:
 
 
 class ResidualTable:
-    """For a plan's model, which `fit` conditions on all the runs. Sites are in random order.
+    """The folds of a plan's model, which `fit` conditions on all the runs.
 
-    A `refit` finds the parameters anew for each fold, from the other folds alone.
+    Sites are in random order. A `refit` finds the parameters anew for each fold, without it.
     """
 
     def __init__(self, plan: Plan, fit: Fit, refit: Refit | None = None) -> None:
@@ -53,7 +53,7 @@ class ResidualTable:
             self.model = replace(fit.model, runs=runs, terms=terms)
         self.X = self.model.runs.without_slopes.X
         self._all = np.arange(len(self.X))
-        # Refitted folds must all serve, since each has a few rows and parameters of its own.
+        # Refitted folds are small and each has its own parameters, so they cover all the sites.
         self.n_reserved = 0 if refit else plan.n_reserved
 
     @property
@@ -63,11 +63,11 @@ class ResidualTable:
 
     @cached_property
     def everywhere(self) -> Validator:
-        """Given all the sites, so that each is left out alone."""
+        """A validator that is given all the sites, so that its residuals are leave-one-out."""
         return self._validator(self._all, self.fit.parameters)
 
     def with_noise_shape(self, shape: Floats) -> Validator:
-        """As `everywhere`, with the nugget times a shape."""
+        """A validator like `everywhere`, with each site's nugget multiplied by its `shape`."""
         fit = self.fit
         runs = replace(self.model.runs, noise_shape=shape[self.model.runs.places_of_owners])
         model = replace(self.model, runs=runs)
@@ -78,12 +78,12 @@ class ResidualTable:
 
     @cached_property
     def reserved(self) -> Fold | None:
-        """The last sites, which have had no part in any choice."""
+        """The fold of the last sites, which have had no part in any choice."""
         return self._fold(self._all[-self.n_reserved :]) if self.n_reserved else None
 
     @cached_property
     def folds(self) -> list[Fold]:
-        """Of the other sites, from the last backwards, until enough are held out."""
+        """Folds of the sites that are not reserved, from the last, until enough are held out."""
         others = self._all[: len(self._all) - self.n_reserved][::-1]
         count = min(N_FOLDS - bool(self.n_reserved), len(others))
         parts = np.array_split(others, max(count, len(others) // _ENOUGH_HELD))
@@ -94,7 +94,7 @@ class ResidualTable:
         return Residuals.joined([fold.held for fold in self.folds])
 
     def of_groups(self, labels: Ints) -> Residuals:
-        """With whole groups of sites held out."""
+        """The residuals when whole site groups are held out."""
         folds = group_folds(labels[: len(self._all)])
         return Residuals.joined([self._fold(held, kept).held for held, kept in folds])
 

@@ -11,10 +11,11 @@ from .scoring import log_densities, noise_share
 from .surface import SurfaceLearner
 from .table import FEW_NEIGHBOURS, ResidualTable
 
-_LEAST_NOISE_SHARE = 0.2  # of a typical error's variance; with less, the weights hardly matter
-_LEAST_VARIATION = 0.25  # likewise, the sd over the sites of the log noise variance
+# The weights hardly matter unless the noise has this share of a typical error's variance, and its
+# log variance has this sd over the sites.
+_LEAST_NOISE_SHARE, _LEAST_VARIATION = 0.2, 0.25
 # The likelihood takes the function's own variance for constant. If it is not, the quiet regions
-# would dictate the ranges. So that may cost only this much log density at each site.
+# would dictate the ranges. So a constant s may lose only this much log density at each site.
 _LARGEST_MISFIT = 0.05
 
 

@@ -13,19 +13,20 @@ from ..._typing import Floats
 from .scoring import repeats
 
 _COVERAGES = np.array([0.5, 0.95])
-_WEIGHT_OF_MIDDLE = 0.3  # beside that of the tail, by which users judge an interval
+_WEIGHT_OF_MIDDLE = 0.3  # the 95% interval has the rest, since users judge an interval by its tail
 _LEAST_MIDDLE = 0.6  # of the tail's multiple: errors that mostly vanish must not shrink the rest
-_SITES_TO_TRUST = 30  # with so many, the factor goes half of the way, in logarithms
-_DEVIATIONS = 16  # rows drawn at each replicated site
-# The rim begins in the middle of this share of the sites, by their latent variance. At so many
-# times that variance, the function's std has risen by this factor.
+_SITES_TO_TRUST = 30  # with so many sites, the log of the multiple is shrunk to a half
+_DEVIATIONS = 16  # rows that are simulated at each site, if any site has replicates
+# The outer sites are this share, with the largest latent variances. The rim begins at their median.
+# At so many times that variance, the function's std has risen by up to this factor.
 _OUTER_SHARE, _RIM_WIDTH, _RIM_FACTOR = 0.2, 10.0, 2.0
-_EASY_SHARE = 0.25  # of the sites of new groups; the others get the whole of the factor
-_LARGEST_LOG_FACTOR, _NEAR_ENOUGH, _LEAST_RISE = 20.0, 0.03, 2.0  # all are logarithms
+_EASY_SHARE = 0.25  # of the sites of new site groups; the others get the whole of the factor
+_LARGEST_LOG_FACTOR, _NEAR_ENOUGH = 20.0, 0.03  # the end and the tolerance of the search for it
+_LEAST_RISE = 2.0  # the factor rises over at least this span of the log latent variance
 
 
 def standardised(residuals: Residuals, factors: Factors) -> Floats:
-    """(site, any number): the errors of single new rows, in the stds that the factors give."""
+    """The errors (site, any number) of single new rows, in the stds that the factors give."""
     counts, known = residuals.counts, residuals.known + TINY
     size = _DEVIATIONS if counts.max() > 1 else 1
     deviations = np.random.default_rng(0).standard_normal((size, len(counts), 1))
@@ -38,9 +39,10 @@ def standardised(residuals: Residuals, factors: Factors) -> Floats:
 
 
 def std_multiple(z: Floats) -> float:
-    """That which suits both the 50% and the 95% intervals, for errors z (site, output).
+    """The multiple of the stds that suits both the 50% and the 95% intervals of the errors z.
 
-    For normal errors the two agree. For heavier tails this misses both by about the same odds.
+    z is standardised, with a row for each site. For normal errors the two intervals agree. For
+    heavier tails this misses both by about the same odds.
     """
     middle, tail = np.quantile(np.abs(z), _COVERAGES) / norm.ppf((1 + _COVERAGES) / 2)
     middle = max(middle, _LEAST_MIDDLE * tail)
@@ -63,7 +65,7 @@ def at_the_rim(left_out: Residuals, factors: Factors) -> Floats:
 
 
 def larger_rise(one: Floats, other: Floats | None) -> Floats:
-    """The higher of the two at the corners of both."""
+    """A `Factors.rise` that takes the higher of these two at each corner of either."""
     if other is None:
         return one
     corners = np.union1d(one[0], other[0])
@@ -73,9 +75,10 @@ def larger_rise(one: Floats, other: Floats | None) -> Floats:
 def for_new_groups(
     single: Residuals, grouped: Residuals, factors: Factors, n_groups: int
 ) -> Floats | None:
-    """`Factors.rise`, if sites whose whole group is held out need wider intervals.
+    """`Factors.rise`, if sites need wider intervals when their whole site group is held out.
 
-    The same groups chose the model, so they get a standard error to spare.
+    `grouped` has those residuals, and `single` the ordinary folds'. The same site groups chose the
+    model, so they get a standard error to spare.
     """
     near = np.log(np.median(single.latent) + TINY)
     far = np.log(np.quantile(grouped.latent, _EASY_SHARE) + TINY)
@@ -89,7 +92,8 @@ def for_new_groups(
         widened = replace(factors, rise=rising_to(log_factor))
         return float(np.log(std_multiple(standardised(grouped, widened))) + n_groups**-0.5)
 
-    # Errors at sites that are no harder than those within a group are not for this term to cover.
+    # The rise cannot widen sites whose latent variance is below `near`. So it aims only at what the
+    # largest factor could achieve.
     goal = max(0, shortfall(_LARGEST_LOG_FACTOR) + _NEAR_ENOUGH)
     if shortfall(0) <= goal:
         return None

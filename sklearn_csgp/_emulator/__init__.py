@@ -1,1 +1,1 @@
-"""What a fit leaves: start at `frozen`, which is the form, and `evaluator`, which reads it."""
+"""The fitted emulator: its data (`frozen`), its predictions (`evaluator`), its file (`saving`)."""

@@ -22,7 +22,7 @@ _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
 def write(path: Any, content: dict[str, Any]) -> None:
-    """A failure leaves any old file whole."""
+    """Save the content. If that fails, any old file at the path is left whole."""
     arrays: dict[int, np.ndarray] = {}
     document = {"product": _PRODUCT, "format": FORMAT, "content": _encode(content, arrays)}
     with replacing(path) as file, ZipFile(file, "w") as archive:
@@ -33,18 +33,18 @@ def write(path: Any, content: dict[str, Any]) -> None:
 
 
 def read(path: Any, build: Callable[[Any], Any]) -> Any:
-    """What `build` makes of the content that was written."""
+    """Return `build(content)`. An error in `build` is reported as damage to the file."""
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
-            raise _foreign(path)
-        with _blaming(path):
+            raise _not_an_emulator(path)
+        with _reporting_damage(path):
             archive = ZipFile(file)
             document = (
                 json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else {}
             )
             version = int(document["format"]) if document.get("product") == _PRODUCT else None
         if version is None:
-            raise _foreign(path)
+            raise _not_an_emulator(path)
         require_known_format(version)
 
         @cache
@@ -54,11 +54,11 @@ def read(path: Any, build: Callable[[Any], Any]) -> Any:
                 member.read()  # the checksum is compared only at the end
             return found
 
-        with _blaming(path):
+        with _reporting_damage(path):
             return build(_decode(document["content"], array))
 
 
-def _foreign(path: Any) -> ValueError:
+def _not_an_emulator(path: Any) -> ValueError:
     return ValueError(
         f"{path} is not an emulator that an estimator's save wrote. If it came from pickle, "
         "joblib or skops, and you trust it, open it with that."
@@ -66,7 +66,7 @@ def _foreign(path: Any) -> ValueError:
 
 
 @contextmanager
-def _blaming(path: Any) -> Iterator[None]:
+def _reporting_damage(path: Any) -> Iterator[None]:
     """A damaged archive can raise almost anything, depending on where the damage is."""
     try:
         yield
@@ -80,7 +80,7 @@ def _blaming(path: Any) -> Iterator[None]:
 
 
 def _encode(value: Any, arrays: dict[int, np.ndarray]) -> Any:
-    """As JSON. What that lacks becomes a dict with its `_KIND`, and an array joins `arrays`."""
+    """Convert to JSON's types. Any other becomes a dict with its `_KIND`; arrays join `arrays`."""
 
     def tagged(kind: str, content: Any) -> dict[str, Any]:
         return {_KIND: kind, "content": _encode(content, arrays)}

@@ -14,7 +14,7 @@ from .link import LevelScales
 
 
 def fitted_attributes(emulator: Emulator) -> dict[str, Any]:
-    """Most describe the first process of the highest level."""
+    """The attributes by name. Most describe the first process of the highest fidelity."""
     schema, processes = emulator.schema, emulator.at_level(emulator.top)
     groups = np.zeros(len(schema.outputs), int)
     for label, process in enumerate(processes):
@@ -32,13 +32,13 @@ def fitted_attributes(emulator: Emulator) -> dict[str, Any]:
 
 
 def active_inputs(emulator: Emulator) -> np.ndarray:
-    """A mask of those that any process uses."""
+    """A mask of the inputs that any process uses."""
     is_kept = np.any([process.subset.is_kept for process in emulator.processes], axis=0)
     return is_kept[emulator.schema.embedding.first]
 
 
 def training_rows(emulator: Emulator) -> Bunch:
-    """Copies, so that nobody can change the emulator through them."""
+    """The user's rows and how they were read, as copies that cannot change the emulator."""
     table, like_y = emulator.table, 0 if emulator.schema.is_vector else slice(None)
     rows, n_slopes = table[np.flatnonzero(emulator.own_rows)], len(table) - len(table.values)
     noise = None if rows.noise_variance is None else rows.noise_variance[:, like_y]
@@ -90,7 +90,7 @@ def _of_process(process: Process) -> dict[str, Any]:
 
 
 def _pipeline(process: Process) -> Pipeline:
-    """Every step takes all the inputs, and passes on those that were screened out."""
+    """The process's maps and basis as `pipeline_`. Inputs that were screened out pass through."""
     subset, own, extra = process.subset, process.basis.legendre, process.basis.extra
     first, *rest = (one for one in process.maps if not isinstance(one, Subset))
     maps = [first, *(_padded(one, subset) for one in (*rest, *process.modal_maps))]
@@ -109,7 +109,7 @@ def _pipeline(process: Process) -> Pipeline:
 
 
 def _padded(fixed: InputMap, subset: Subset) -> InputMap:
-    """The same map, as the identity in any other inputs."""
+    """Extend a map of the kept inputs to all the inputs, as the identity in the others."""
     if subset.is_kept.all():
         return fixed
     if isinstance(fixed, Warping):

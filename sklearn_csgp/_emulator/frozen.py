@@ -1,12 +1,15 @@
-"""What a fit leaves behind: plain arrays, which never change, and which are also what is saved.
+"""The fitted emulator as plain arrays, which never change, and which are also what is saved.
 
-Output j at the level of fidelity l is, before any link, a sum of independent Gaussian processes:
+Output j at the fidelity level l is, before any link, a sum of independent Gaussian processes:
 
-    f[l, j] = coefficients[l - 1, j] f[l - 1, j] + (the process of level l that has output j)
+    f[l, j] = coefficients[l - 1, j] f[l - 1, j] + (the process of fidelity l that has output j)
 
-An output that was seldom measured may have one more level, `DONOR`, below the lowest: a copy of the
-process of a related output. Each process is conditioned on its own rows, less what the levels below
-predict of them. `cokriging` then accounts for the errors of that prediction.
+An output that was seldom measured may have one more fidelity, `DONOR`, below the lowest: a copy of
+the process of a related output. Each process is conditioned on its own rows, less what the lower
+fidelities predict of them. `cokriging` then accounts for the errors of that prediction.
+
+In this package, `level` is the position of a fidelity in `Emulator.levels`, and a "run" of a
+process is one observation of its model: the mean of some replicate rows, or a slope.
 """
 
 from collections.abc import Sequence
@@ -33,7 +36,7 @@ from .mixture import MixtureWeights
 from .variance_surface import VarianceSurface
 
 DONOR = -1
-_FEWEST_LACKING = 12  # runs
+_FEWEST_LACKING = 12  # rows that must lack an input to show what its absence does to the outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +50,18 @@ class Draws:
     ranges: Floats  # (k, coordinate)
     parts: dict[str, Floats]  # (k, parameter), for each part of the covariance
     nugget: Floats  # (k,)
-    variance: Floats  # (k, t): the process's
+    variance: Floats  # (k, t): the process variance
     coef: Floats  # (k, q, t)
     residual_weights: Floats  # (k, n, t): the solver's weights for y - F b
     mean_weights: Floats  # (k,): each draw's weight among the conditional means
-    variance_weights: Floats  # (k,): and among the conditional variances
-    latent_weights: Floats | None = None  # (k,): both weights, where the function needs its own
-    updated_weights: Floats | None = None  # (k,): replaces all weights, if added runs moved them
+    variance_weights: Floats  # (k,): each draw's weight among the conditional variances
+    latent_weights: Floats | None = None  # (k,): replace both, in predictions without noise
+    updated_weights: Floats | None = None  # (k,): replace all weights, if an update moved them
     log_likelihoods: Floats | None = None  # (k,): on the runs of the fit
     # (k, q, q): each `Draw.coef_root`. Without them, the first std takes a pass over all the runs.
     coef_roots: Floats | None = None
-    # The last so many are no draws, and have no weight. They are the modes of refitted folds, and
-    # the spread of their means joins the discrepancy.
+    # The last `n_refits` entries are not draws but the modes of refitted folds. They have no
+    # weight, and the spread of their means joins the discrepancy.
     n_refits: int = 0
     # (n, n). Unit vectors would serve too, but their weights are huge under a smooth kernel, and
     # rounding would spoil the sum. Those of the eigenvectors are huge only where y has no part.
@@ -68,7 +71,10 @@ class Draws:
         return len(self.nugget)
 
     def mixture(self, noisy: bool) -> MixtureWeights:
-        """The weights for a new observation, which also give the mean; or for the function."""
+        """The weights for a new observation if `noisy`, and otherwise for the function.
+
+        The reported mean always takes the weights for a new observation.
+        """
         if self.updated_weights is not None:
             return MixtureWeights(self.updated_weights, self.updated_weights)
         if noisy or self.latent_weights is None:
@@ -78,23 +84,23 @@ class Draws:
 
 @dataclass(frozen=True, eq=False)
 class RowIndex:
-    """The table's row `numbers[i]` is in the run `runs[i]`, and deviates so much from its mean."""
+    """Ties a process's runs to the table: row `numbers[i]` was pooled into the run `runs[i]`."""
 
     numbers: Ints
     runs: Ints
-    deviations: Floats | None = None  # None if no rows were pooled
+    deviations: Floats | None = None  # each row less its run's mean; None if no rows were pooled
 
     def values(self, runs: Observations) -> Floats:
-        """The rows' own outputs, in the units of the runs'."""
+        """Each row's outputs, standardised as those of the runs are."""
         return runs.y[self.runs] + (0 if self.deviations is None else self.deviations)
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """One Gaussian process, for the `outputs` that share its covariance at one level of fidelity.
+    """One Gaussian process, for the `outputs` that share its covariance at one fidelity.
 
-    Its `runs` are in its own units: their inputs have been through the `maps`, and their outputs
-    are (y - y_mean) / y_scale. The maps of its `covariance` are sampled, and come after those.
+    Its `runs` are standardised: their inputs have been through the `maps`, and their outputs are (y
+    - y_mean) / y_scale. The maps of its `covariance` are sampled, and come after those `maps`.
     """
 
     outputs: Ints
@@ -112,9 +118,9 @@ class Process:
     solver: str
     neighbourhood: Neighbourhood | None
     bounds: PredictionBounds
-    anchor: Floats | None  # one run, before the maps
+    anchor: Floats | None  # one run's inputs before the maps, from which `domain` measures steps
     gaps: LevelGaps
-    # The variance model. Its surface was learned from the first `n_fitted` runs.
+    # The arguments of `VarianceModel`. The surface was learned from the first `n_fitted` runs.
     std_factor: float
     surface: VarianceSurface | None
     rise: Floats | None
@@ -123,11 +129,11 @@ class Process:
     # attributes that follow from nothing else here.
     modal_maps: tuple[InputMap, ...]
     report: dict[str, Any]
-    # (run, output), in the user's units: the estimated errors of the levels below, which were also
-    # taken from its rows.
+    # (run, output), not standardised: the estimated errors of the lower fidelities' prediction.
+    # They were subtracted from the rows along with that prediction.
     offsets: Floats | None = None
     doubts: Doubts | None = None
-    # Of the noise: the share that may be the function's own, along inputs that were screened out.
+    # The share of the noise that may really be the effect of inputs that were screened out.
     omitted_share: float = 0.0
     has_inducing_points: bool = False  # whether the basis's extra terms are those of its kernel
     doubts_its_warp: bool = False  # see `edges`; False before format 7, and in the paper's model
@@ -139,33 +145,36 @@ class Process:
 
     @property
     def subset(self) -> Subset:
-        """The coordinates that it uses."""
+        """The coordinates that screening kept, which are all of them if there was no screening."""
         every = Subset(np.ones(len(self.scaling.origin), bool))
         return next((one for one in self.maps if isinstance(one, Subset)), every)
 
     @property
     def dof(self) -> float:
-        """Those of its Student t distributions. They are normal where the process variance is not
-        estimated from the runs: under known noise, and on two or three runs.
+        """The degrees of freedom of the predictive Student t distributions.
+
+        They are infinite where the process variance is not estimated from the runs: under known
+        noise, and on two or three runs.
         """
         dof = degrees_of_freedom(self.runs.n_rows, self.scale_index)
         return dof if dof > 2 and self.runs.noise_variance is None else np.inf
 
     @property
     def main_draw(self) -> int:
-        """The one that counts most."""
+        """The number of the draw with the largest weight in the predictive variance."""
         return int(np.argmax(self.draws.mixture(noisy=True).variances))
 
     @property
     def varies(self) -> bool:
-        """Constant outputs have processes of their own."""
+        """Whether its outputs vary at all. Constant outputs have processes of their own."""
         return bool(self.runs.y.any() or self.runs.scatter.any())
 
     def to_user(self, y: Floats) -> Floats:
+        """Undo the standardisation of the outputs. Any link is still to be undone."""
         return y * self.y_scale + self.y_mean
 
     def of_eigenvectors(self) -> Self:
-        """With those of its draws in the place of its outputs. It serves only for kriging."""
+        """A copy whose outputs are `draws.eigenvectors`. It serves only for kriging."""
         runs, draws, n = self.runs, self.draws, len(self.runs)
         assert draws.eigenvectors is not None
         return replace(
@@ -176,7 +185,7 @@ class Process:
         )
 
     def of_outputs(self, places: Ints | slice) -> Self:
-        """For those at these places among its own. A slice copies nothing."""
+        """A copy for the outputs at these positions in `outputs`. A slice copies no arrays."""
         if not isinstance(places, slice) and np.array_equal(places, np.arange(len(self.outputs))):
             return self
 
@@ -207,14 +216,14 @@ class Process:
 
 @dataclass(frozen=True, eq=False)
 class Donors:
-    """For each output: the one that it borrows from, or -1; the coefficient, or 0; and its sd."""
+    """The related outputs from which seldom measured outputs borrow, as from a lower fidelity."""
 
-    outputs: Ints
-    coefficients: Floats
-    sds: Floats
+    outputs: Ints  # for each output, the one that it borrows from, or -1
+    coefficients: Floats  # the autoregressive coefficient of that donor, or 0
+    sds: Floats  # the sd of that coefficient
 
     def of_outputs(self, columns: Ints) -> Self:
-        """An output whose donor is not among them keeps its copy as it is."""
+        """An output whose donor is not among the columns keeps its copy of the donor's process."""
         places = np.full(len(self.outputs) + 1, -1)
         places[columns] = np.arange(len(columns))
         own = places[self.outputs[columns]], self.coefficients[columns], self.sds[columns]
@@ -223,25 +232,27 @@ class Donors:
 
 @dataclass(frozen=True, eq=False)
 class Emulator:
-    """`table` has every row given to `fit` and `update` as it was read, and a row for each slope.
+    """All that a fit leaves.
 
-    The `processes` go from the lowest level. Within a level, their order numbers the groups.
+    `table` has every row given to `fit` and `update` as it was read, and a row for each slope. The
+    `processes` go from the lowest fidelity. Within a fidelity, their order numbers the output
+    groups.
     """
 
     schema: Schema
     table: Observations
     processes: tuple[Process, ...]
-    levels: Floats  # of fidelity, in rising order
-    coefficients: Floats  # (level but the last, output): autoregressive, from each to the next
+    levels: Floats  # the user's values of the fidelity, in rising order
+    coefficients: Floats  # (fidelity but the last, output): autoregressive, from each to the next
     link: Link | None  # None if the processes describe y itself
-    is_robust: bool
+    is_robust: bool  # whether wild values are looked for
     outliers: Ints  # rows of the table
     draws_apart: bool = False  # whether outputs are drawn independently, as before format 4
-    # How far each of the `coefficients` may be off. Before format 6, the levels' errors just add.
+    # The sds of the `coefficients`. Files before format 6 have none, and so get no co-kriging.
     coefficient_sds: Floats | None = None
     donors: Donors | None = None
     failed: Ints = field(default_factory=lambda: np.empty(0, int))  # rows whose run failed
-    failures: "Emulator | None" = None  # the classifier of those, if there are any
+    failures: "Emulator | None" = None  # the classifier of failed runs, if there are any
 
     @classmethod
     def without_processes(cls, schema: Schema, table: Observations, link: Link | None) -> Self:
@@ -251,19 +262,20 @@ class Emulator:
 
     @property
     def top(self) -> int:
-        """The highest level's place."""
+        """The position of the highest fidelity in `levels`."""
         return len(self.levels) - 1
 
     @property
     def own_rows(self) -> np.ndarray:
-        """A mask of the table's rows that are the user's, up to the highest level."""
+        """A mask of the table's rows that are not slopes, nor of a fidelity above `top`."""
         fidelity = self.table.fidelity
         return self.table.is_value & (True if fidelity is None else fidelity <= self.levels[-1])
 
     @cached_property
     def runs_by_level(self) -> dict[int, Ints]:
-        """For each category, by position: the distinct runs (2, its level, output), at any fidelity
-        and at the highest.
+        """For each categorical input, by position: the number of sites, as (2, its level, output).
+
+        The first count is over all fidelities, and the second at the highest alone.
         """
         table, out = self.table.without_slopes, {}
         for k, column in self.schema.categories.items():
@@ -278,32 +290,34 @@ class Emulator:
 
     @cached_property
     def seldom_missing(self) -> Ints:
-        """The inputs that so few runs lacked that they cannot show what that does to the outputs.
+        """The inputs that so few rows lacked that they cannot show what that does to the outputs.
 
-        One that every run at some level of a category lacks is absent from that design.
+        An input is not listed if each row that lacks it is at a level of some category that never
+        has it, since it then does not apply at that level.
         """
         X, out = self.table.without_slopes.X, []
         for k in np.flatnonzero(~np.isnan(self.schema.embedding.fills)):
             lacks = np.isnan(X[:, k])
             others = (X[:, j] for j in np.flatnonzero(self.schema.is_categorical) if j != k)
             is_absent = any(not np.isin(codes[lacks], codes[~lacks]).any() for codes in others)
-            out += [k] * bool(lacks.sum() < _FEWEST_LACKING and not is_absent)
+            if lacks.sum() < _FEWEST_LACKING and not is_absent:
+                out.append(k)
         return np.array(out, int)
 
     def at_level(self, level: int) -> list[Process]:
         return [process for process in self.processes if process.level == level]
 
     def level_weights(self, level: int) -> Floats:
-        """(level, output): how much of each one's own process there is in this level.
+        """(fidelity, output): the weight of each fidelity's own process in the one at `level`.
 
-        A last row is for the level `DONOR`.
+        A last row is for `DONOR`, so that a process's `level` always indexes its row.
         """
         steps = np.vstack([self.coefficients[:level], np.ones(len(self.schema.outputs))])
         own = np.cumprod(steps[::-1], axis=0, dtype=float)[::-1]
         return np.vstack([own, own[0] * (self.donors.coefficients if self.donors else 0)])
 
     def up_to(self, level: int) -> Self:
-        """Without the levels above."""
+        """A copy without the fidelities above `level`."""
         processes = tuple(process for process in self.processes if process.level <= level)
         levels, coefficients = self.levels[: level + 1], self.coefficients[:level]
         sds = None if self.coefficient_sds is None else self.coefficient_sds[:level]
@@ -312,7 +326,7 @@ class Emulator:
         )
 
     def of_outputs(self, columns: Ints) -> Self:
-        """For some of them, in rising order."""
+        """A copy for the outputs at these positions, which must be in rising order."""
         found = ((one, np.flatnonzero(np.isin(one.outputs, columns))) for one in self.processes)
         kept = [one.of_outputs(places) for one, places in found if len(places)]
         outputs = [self.schema.outputs[k] for k in columns]
@@ -330,7 +344,10 @@ class Emulator:
         )
 
     def with_groups(self, groups: Sequence[Self]) -> Self:
-        """With the rows that its groups, each made by `of_outputs`, have since been given."""
+        """A copy with the rows that were added to the emulators of its output groups.
+
+        Each of those `groups` was made by `of_outputs`, and may since have been updated by itself.
+        """
         table, outliers, processes, n = self.table, [self.outliers], [], len(self.table)
         if all(len(group.table) == n for group in groups):
             return self
@@ -345,7 +362,7 @@ class Emulator:
         return replace(self, table=table, processes=in_order, outliers=np.concatenate(outliers))
 
     def places_of(self, fidelity: Any, n_rows: int) -> Ints:
-        """For each row, its place among the `levels`. None means the highest."""
+        """Each row's position in `levels`, from the user's `fidelity`. None means the highest."""
         if fidelity is None:
             return np.full(n_rows, self.top)
         if self.table.fidelity is None:

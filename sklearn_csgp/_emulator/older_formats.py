@@ -1,7 +1,8 @@
-"""Convert what was pickled in formats 1 to 5. Only the opening of such a file comes here.
+"""Convert estimators that were pickled in formats 1 to 5, when such a file is opened.
 
-Each of those formats is first brought to the next. An estimator of format 5 held further ones, for
-its groups of outputs and its cheaper levels. Unpickling has converted them by the time it comes.
+Each of those formats is brought to the next, and format 5 to an `Emulator`. An estimator of format
+5 holds further estimators, for its output groups and its lower fidelities. Those are unpickled, and
+so converted, before it is.
 """
 
 from collections import defaultdict
@@ -52,16 +53,14 @@ def converted(saved: dict[str, Any], version: int) -> tuple[dict[str, Any], Emul
     old = _LATER_ARGUMENTS | saved
     if "_state" not in old:
         return old, None
-    for last, step in enumerate(
-        (_from_format_1, _from_format_2, _from_format_3, _from_format_4), 1
-    ):
-        old = step(old) if version <= last else old
-    is_fitted = [name for name in old if name.endswith("_") and not name.endswith("_in_")]
-    return {k: v for k, v in old.items() if k not in (*is_fitted, *_PRIVATE)}, _emulator(old)
+    for step in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[version - 1 :]:
+        old = step(old)
+    fitted = [name for name in old if name.endswith("_") and not name.endswith("_in_")]
+    return {k: v for k, v in old.items() if k not in (*fitted, *_PRIVATE)}, _emulator(old)
 
 
 def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    """It held scikit-learn's containers themselves, and only exact models without warps."""
+    """Format 1 holds scikit-learn's containers themselves, and only exact models without warps."""
     *maps, (_, features) = old["pipeline_"].steps
     legendre, extra = features, None
     if isinstance(features, FeatureUnion):
@@ -82,18 +81,18 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_2(old: dict[str, Any]) -> dict[str, Any]:
-    """It had constant variances, untransformed outputs, and exactly the nearest neighbours."""
+    """Format 2 has constant variances, untransformed outputs, and an exact neighbour search."""
     selection = {**old["selection_"], "heteroscedastic": None}
     return old | {"_state": old["_state"] | {"is_exhaustive": True}, "selection_": selection}
 
 
 def _from_format_3(old: dict[str, Any]) -> dict[str, Any]:
-    """It drew the outputs independently, and the same seed must give the same draws."""
+    """Format 3 samples the outputs independently, and the same seed must give the same samples."""
     return old | {"_state": old["_state"] | {"draws_apart": True}}
 
 
 def _from_format_4(old: dict[str, Any]) -> dict[str, Any]:
-    """It had complete tables of numbers, at one level of fidelity."""
+    """Format 4 has complete tables of numbers, at one fidelity."""
     state = {_RENAMED_IN_FORMAT_5.get(name, name): value for name, value in old["_state"].items()}
     if (surface := state.get("variance_surface")) is not None:
         names = {"trend": "additive", "patches": "smoother"}
@@ -139,7 +138,7 @@ def _emulator(old: dict[str, Any]) -> Emulator:
         outliers=np.delete(np.arange(ledger["n_rows"]), ledger["slopes"])[ledger["outliers"]],
         draws_apart=state.get("draws_apart", False),
     )
-    # A group that was updated by itself has rows beyond the whole estimator's.
+    # An output group that was updated by itself has rows beyond the whole estimator's.
     groups = [part._evaluator.emulator for part in old["_parts"]]
     most = max([ledger["n_rows"], *(len(group.table) for group in groups)])
     table = _table(emulator, ledger | {"n_rows": most})[: ledger["n_rows"]]
@@ -229,10 +228,13 @@ def _process(old: dict[str, Any]) -> Process:
 
 
 def _table(emulator: Emulator, ledger: dict[str, Any]) -> Observations:
-    """Those formats kept most rows only as runs, so the maps are undone. Wild values are lost."""
+    """Rebuild the user's rows from the runs, which are all that these formats keep of most rows.
+
+    Wild values are in no run, and so are lost.
+    """
     n, embedding = ledger["n_rows"], emulator.schema.embedding
     X, y = np.zeros((n, len(embedding.inputs))), np.full((n, len(emulator.schema.outputs)), np.nan)
-    # Whitening may have dropped a direction, so any other process has the last word.
+    # Whitening may have dropped a direction, so processes without it come last, and overwrite.
     for process in sorted(emulator.processes, key=lambda one: not one.scaling.whiten):
         X[process.rows.numbers] = _inputs_of_runs(process)[process.rows.runs]
     X[ledger["kept"]], noise, evaluator = ledger["inputs"], np.zeros(y.shape), Evaluator(emulator)

@@ -1,6 +1,7 @@
-"""The saved form of an estimator: plain containers, arrays, and our own public classes.
+"""Convert an emulator to its saved form, of plain containers, arrays and our public classes.
 
-It names no private module and holds none of scikit-learn's containers, so that both may change.
+That form names no private module and holds none of scikit-learn's containers, so that both may
+change. Pickles and the files of `archive` both hold it.
 """
 
 from collections.abc import Callable
@@ -52,7 +53,7 @@ def require_known_format(version: int) -> None:
 
 
 def to_plain(value: Any) -> Any:
-    """With each of the stored classes as a dict, which has its name under the key `TYPE`."""
+    """Replace each instance of a stored class by a dict, with the class's name under `TYPE`."""
     if isinstance(value, Part):
         return {TYPE: "Part", **value.to_dict()}
     if _STORED.get(name := type(value).__name__) is type(value):
@@ -83,9 +84,10 @@ def from_plain(value: Any) -> Any:
 
 
 def _labels(outputs: list[Column]) -> int | tuple[str | int, ...]:
-    """An output has only a label, and a field has very many. Positions are stored as their count.
+    """The outputs' labels, or their count if the labels are just their positions.
 
-    Format 6 stored a list of the columns.
+    An output has nothing but a label, and a field has very many. Files of format 6 hold a list of
+    the columns instead, which `from_plain` also reads.
     """
     labels = tuple(column.label for column in outputs)
     return len(labels) if labels == tuple(range(len(labels))) else labels

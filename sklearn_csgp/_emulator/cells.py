@@ -1,7 +1,11 @@
-"""What co-kriging needs of each process, at the upper levels' runs and at new points.
+"""What co-kriging needs of each process, at the runs of the higher fidelities and at new points.
 
-Its cost grows with the cube of those runs. So many of them are divided into cells of nearby ones,
-and a new point is co-kriged from the cell of its nearest run.
+The cost of co-kriging grows with the cube of the number of those runs. So where they are many, they
+are divided into cells of nearby ones, and a new point is co-kriged from the cell of its nearest
+run.
+
+A "lower" process is one whose errors another inherits, and an "upper" process is one that inherits.
+A process of a middle fidelity is both. Each is known by its position among the predictors.
 """
 
 from collections.abc import Collection, Sequence
@@ -21,17 +25,21 @@ from .._typing import Floats, Ints
 from .frozen import Emulator, Process
 from .predictor import Predictor
 
-# Runs in a cell: at most so many, and fewer where their square times the outputs would pass this.
+# A cell may hold `_MOST_RUNS`. The limit falls, as far as `_FEWEST_RUNS`, where its square times
+# the number of outputs would pass `_MOST_NUMBERS`.
 _MOST_RUNS, _MOST_NUMBERS, _FEWEST_RUNS = 500, 4e6, 50
-_GROWTH, _ROUNDING_MARGIN = 4, 10.0
+_GROWTH = 4  # multiplies that limit for runs with offsets, which would jump between cells
+_ROUNDING_MARGIN = 10.0  # times the measured rounding error, which joins a covariance's diagonal
 _ROUNDING = 1e-13  # of the process variance; a smaller kriging variance has no correlations
 
 
 class Runs:
-    """The `numbers` of an upper process's runs that lie in one cell, under given parameters.
+    """The runs of an upper process that lie in one cell, under given parameters.
 
-    `from_points` takes a function's values at the cell's points to these runs. `contrasts` whiten
-    columns of the runs, free of the mean, and `white` are those of the process's own outputs.
+    `numbers` are their positions in the process; there are none if they are too few to fit its
+    mean. `from_points` takes a function's values at the cell's points to what these runs observe.
+    `contrasts` removes the fitted mean from any values at the runs, and whitens them. `white` is
+    that matrix times the process's outputs.
     """
 
     def __init__(
@@ -54,7 +62,7 @@ class Runs:
             self.white = self.contrasts @ runs.y
 
     def weights(self, inputs: Floats) -> Floats:
-        """(point, run): those of the kriging mean."""
+        """The kriging weights (point, run) of these runs, including their part through the mean."""
         if not len(self.numbers):
             return np.empty((len(inputs), 0))
         fit, X = self._fit, through(self._process.maps, inputs)
@@ -65,38 +73,36 @@ class Runs:
 
 @dataclass(frozen=True)
 class Features:
-    """Of `size` points, by the number of a process: the lower ones' `means`, the upper ones'
-    `weights`, and the lower ones' kriging errors.
+    """What co-kriging needs at `size` points. Each dict is by the number of a process.
 
-    Those have the main draw's covariance, `shapes`, among these points and then the cell's. It is
-    multiplied by `sizes` (point, output) on each side, so as to give the stds that are reported.
+    A lower process's kriging errors have the main draw's covariance, multiplied by `sizes` on each
+    side so as to give the stds that are reported. Both list these points and then the cell's,
+    except that the cell's own features list its points only once.
     """
 
     size: int
-    means: dict[int, Floats]
-    weights: dict[int, Floats]
-    shapes: dict[int, Floats]
-    sizes: dict[int, Floats]
+    means: dict[int, Floats]  # (point, output), of the lower processes
+    weights: dict[int, Floats]  # (point, run), of the upper processes
+    covariances: dict[int, Floats]  # (point, point), of the lower processes
+    sizes: dict[int, Floats]  # (point, output), of the lower processes
 
     def variance(self, process: int, column: int) -> Floats:
-        return (np.diagonal(self.shapes[process]) * self.sizes[process][:, column] ** 2)[
-            : self.size
-        ]
+        variances = np.diagonal(self.covariances[process]) * self.sizes[process][:, column] ** 2
+        return variances[: self.size]
 
     def covariance(self, process: int, column: int, among: bool = False) -> Floats:
-        """With the errors at the cell's points, or `among` these points."""
+        """The covariance of these points' errors with the cell's points', or `among` themselves."""
         sizes, own = self.sizes[process][:, column], slice(self.size)
-        other = own if among else slice(-self._n_of_cell(process), None)
-        return self.shapes[process][own, other] * sizes[own, None] * sizes[other]
-
-    def _n_of_cell(self, process: int) -> int:
-        """The cell's own features list its points only once."""
-        return len(self.shapes[process]) - self.size or self.size
+        other = own if among or len(sizes) == self.size else slice(self.size, None)
+        return self.covariances[process][own, other] * sizes[own, None] * sizes[other]
 
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """`points` are in the embedding's coordinates."""
+    """The upper processes' `runs` in one cell, and the `points` at which they observe.
+
+    The points are in the embedding's coordinates.
+    """
 
     points: Floats
     lower: dict[int, Predictor]
@@ -104,13 +110,15 @@ class Cell:
 
     @cached_property
     def own_features(self) -> Features:
-        """Rounding can leave the smallest variances negative, and they are inverted. So it is
-        measured by those, and counted as noise.
+        """The features at the cell's own points.
+
+        Rounding can leave a covariance with negative eigenvalues, and it is to be inverted. So the
+        most negative one measures the rounding, which is then counted as noise.
         """
         out = self._features(self.points, self.points)
-        for shape in out.shapes.values():
-            rounding = max(-np.linalg.eigvalsh(shape)[0], 0)
-            shape[np.diag_indices(len(shape))] += _ROUNDING_MARGIN * rounding
+        for covariance in out.covariances.values():
+            rounding = max(-np.linalg.eigvalsh(covariance)[0], 0)
+            covariance[np.diag_indices(len(covariance))] += _ROUNDING_MARGIN * rounding
         return out
 
     def features(self, inputs: Floats) -> Features:
@@ -120,18 +128,20 @@ class Cell:
         weights = {p: runs.weights(inputs) for p, runs in self.runs.items()}
         out = Features(len(inputs), {}, weights, {}, {})
         for p, predictor in self.lower.items():
-            out.shapes[p] = _kriging_covariance(predictor, both)
+            out.covariances[p] = _kriging_covariance(predictor, both)
             mean, std = predictor.moments(inputs, noisy=False).swapaxes(0, 1)
-            sizes = (
-                std / np.sqrt(np.maximum(np.diagonal(out.shapes[p]), _ROUNDING))[: len(std), None]
-            )
+            variances = np.maximum(np.diagonal(out.covariances[p]), _ROUNDING)
+            sizes = std / np.sqrt(variances)[: len(std), None]
             of_cell = [] if both is inputs else [self.own_features.sizes[p]]
             out.means[p], out.sizes[p] = mean, np.vstack([sizes, *of_cell])
         return out
 
 
 class Cells:
-    """For the processes of these numbers. Any `parameters` replace the upper ones' main draws."""
+    """The division of the upper processes' runs into cells, each of which is built on first use.
+
+    Any `parameters` replace those of the upper processes' main draws.
+    """
 
     def __init__(
         self,
@@ -149,11 +159,10 @@ class Cells:
         sites = Sites.of(scaled := self._scaling(stacked))
         most = np.sqrt(_MOST_NUMBERS / len(emulator.schema.outputs))
         most = np.clip(most, _FEWEST_RUNS, _MOST_RUNS) * len(sites)
-        # Offsets would jump between cells, so runs that have them stay together while they can.
         most *= _GROWTH if any(predictors[p].process.offsets is not None for p in upper) else 1
-        most /= len(
-            Sites.of(self._scaling(np.vstack([one.stencil()[0] for one in self._runs.values()])))
-        )
+        # The limit is on points, of which a site with slopes has several.
+        points = np.vstack([one.stencil()[0] for one in self._runs.values()])
+        most /= len(Sites.of(self._scaling(points)))
         self._labels = halved(scaled[sites.first], max(int(most), 2))
         self._tree = KDTree(scaled[sites.first])
         ends = np.cumsum([len(one) for one in owners.values()])[:-1]
@@ -183,9 +192,8 @@ class Cells:
         for p, numbers in chosen.items():
             from_points = np.zeros((0, len(points)))
             if p in stencils:
-                from_points = (
-                    stencils[p][1] @ np.eye(len(points))[tree.query(stencils[p][0], p=1)[1]]
-                )
+                own_points, stencil = stencils[p]
+                from_points = stencil @ np.eye(len(points))[tree.query(own_points, p=1)[1]]
             process, draws = self._predictors[p].process, self._predictors[p].krigings.parameters
             parameters = draws[process.main_draw] if self._given is None else self._given[p]
             runs[p] = Runs(process, parameters, numbers, from_points)
@@ -200,7 +208,10 @@ def runs_at_inputs(emulator: Emulator, process: Process) -> Observations:
 
 
 def _kriging_covariance(predictor: Predictor, inputs: Floats) -> Floats:
-    """Under the main draw, in units of the process variance, with the error of missing inputs."""
+    """The covariance of the kriging errors under the main draw, in units of the process variance.
+
+    It includes the error that is due to missing inputs.
+    """
     process, krigings = predictor.process, predictor.krigings
     X, main = through(process.maps, inputs), process.main_draw
     parameters = krigings.parameters[main]

@@ -1,14 +1,16 @@
-"""Co-kriging: condition an output's levels on each other's runs (Kennedy and O'Hagan 2000).
+"""Co-kriging: condition an output's fidelities on each other's runs (Kennedy and O'Hagan 2000).
 
-Each process was given its rows less the plug-in mean of the level below, as if that mean were
-exact. Its error u is inherited. With k for a process's kriging error, and L for its weights on its
-own runs H, the error of a level's plug-in mean is
+Each process was fitted to its rows less the plug-in mean m of the fidelity below, as if that mean
+were exact. So it inherits an error u. With k for a process's kriging error, L for its weights on
+its own runs H, and rho for the autoregressive coefficient, the error of the plug-in mean at
+fidelity l is
 
     e[l](x) = u[l](x) - L(x) u[l](H) + k[l](x),    u[l] = rho e[l - 1] + (error of rho) m[l - 1]
 
-All that ties the levels together is then one normal vector z: the kriging errors at the upper
-levels' runs, the errors of the coefficients, and a constant 1. Each level's contrasts observe z
-linearly, so one more conditioning gives the joint posterior exactly.
+All that ties the fidelities together is then one normal vector z: the lower processes' kriging
+errors at the upper ones' runs, the errors of the coefficients, and a constant 1. Each fidelity's
+contrasts, which are its whitened residuals, observe z linearly. So one more conditioning gives the
+joint posterior exactly.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,9 +33,10 @@ _FEWEST_AT_ONCE = 128  # points; they share a matrix with the runs of their cell
 
 @dataclass(frozen=True)
 class Step:
-    """One level of one output: a `column` of the process of this number.
+    """One fidelity of one output, which is the output `column` of the process numbered `process`.
 
-    It inherits the level before with this `coefficient`, which may be off by `sd`.
+    `coefficient` is the autoregressive coefficient of the fidelity below, and `sd` is its
+    uncertainty.
     """
 
     process: int
@@ -45,19 +48,24 @@ class Step:
 
 @dataclass(frozen=True)
 class Innovations:
-    """A level's contrasts, made independent given the levels below, in its process's sds.
+    """One fidelity's contrasts, made independent given the lower fidelities.
 
-    Their variances are 1 plus the `inherited` ones. `rotation` takes its contrasts to them.
+    In units of the process's sd, the `values` have the variances 1 + `inherited`. `rotation` takes
+    the contrasts to their axes.
     """
 
     values: Floats
     inherited: Floats
     rotation: Floats
-    variance: float  # the process's, in the output's squared units
+    variance: float  # the process variance, not standardised
 
 
 class Chain:
-    """The posterior of z, for one output in one cell. Its `steps` go from the lowest level."""
+    """The posterior of z, for one output in one cell. Its `steps` go from the lowest fidelity.
+
+    With P = `_prior` and K = `_gains`, the posterior covariance is P - P K' K P. The posterior mean
+    is the prior's plus P `_pull`. `innovations` are those of the last step.
+    """
 
     def __init__(self, steps: list[Step], cell: Cell, predictors: Sequence[Predictor]) -> None:
         self.steps, self._cell, self._below = steps, cell, steps[:-1]
@@ -80,7 +88,7 @@ class Chain:
             self.innovations = self._condition(observed, values, float(variance))
 
     def moments(self, features: Features, level: int) -> tuple[Floats, Floats]:
-        """What it adds to the plug-in mean, and the variance of all but the last step's process."""
+        """The shift of the plug-in mean, and the variance of all errors but the last step's own."""
         shift, weights, loadings, with_z = self._errors(features, np.full(features.size, level))
         own = [features.variance(one.process, one.column) for one in self._below]
         total = with_z + loadings @ self._prior
@@ -88,7 +96,7 @@ class Chain:
         return shift, np.maximum(variance - np.sum((total @ self._gains.T) ** 2, axis=1), 0)
 
     def covariance(self, features: Features, levels: Ints) -> tuple[Floats, Floats]:
-        """As `moments`, for points that each have a level."""
+        """As `moments`, but with a whole covariance, and with a fidelity for each point."""
         shift, weights, loadings, with_z = self._errors(features, levels)
         total = with_z + loadings @ self._prior
         explained = total @ self._gains.T
@@ -99,7 +107,7 @@ class Chain:
 
     @property
     def unexplained_offsets(self) -> Floats:
-        """What the last step's runs inherit beyond their offsets, on average."""
+        """The posterior mean of the errors that the last step's runs inherit, less any offsets."""
         return self._at_runs[len(self._below)] @ self._mean
 
     @property
@@ -107,7 +115,7 @@ class Chain:
         return self._prior @ self._pull + (np.arange(len(self._pull)) == len(self._pull) - 1)
 
     def _condition(self, observed: Floats, values: Floats, variance: float) -> Innovations:
-        """On values that are `observed` @ z, plus standard normal errors."""
+        """Update the posterior, given that `values` = `observed` @ z + standard normal errors."""
         new = observed - (observed @ self._prior @ self._gains.T) @ self._gains
         inherited, axes = np.linalg.eigh(new @ self._prior @ observed.T)
         inherited, values = np.maximum(inherited, 0), axes.T @ (values - observed @ self._mean)
@@ -117,8 +125,10 @@ class Chain:
         return Innovations(values, inherited, axes.T, variance)
 
     def _errors(self, features: Features, levels: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-        """The points' errors: their mean; their weights on their own kriging errors; their
-        loadings on z; and the covariance of that weighted sum with z.
+        """Write each point's error as a weighted sum of its kriging errors, plus loadings on z.
+
+        Return its posterior mean, the weights, the loadings, and the prior covariance of the
+        weighted sum with z.
         """
         weights, loadings = self._loadings(features)
         steps = levels - self.steps[0].level
@@ -129,9 +139,9 @@ class Chain:
         return loadings @ self._mean + with_z @ self._pull, weights, loadings, with_z
 
     def _loadings(self, features: Features) -> tuple[Floats, Floats]:
-        """For each step: weights (step, lower step), and loadings (step, point, entry of z).
+        """The weights (step, lower step) and loadings (step, point, entry of z) of `_errors`.
 
-        The first call must be for the cell's own points, and prepares the later ones.
+        The first call must be for the cell's own points, since it fills `_centres` and `_at_runs`.
         """
         count, n = len(self._below), len(self._cell.points)
         weights, mean = np.eye(count + 1, count), np.zeros(features.size)
@@ -153,7 +163,10 @@ class Chain:
 
 
 class CoKriging:
-    """For the outputs that have more than one step. Any `parameters` replace the main draws'."""
+    """The chains of all the outputs that have several steps, in all the cells.
+
+    Any `parameters`, one for each process, replace those of the upper processes' main draws.
+    """
 
     def __init__(
         self,
@@ -172,7 +185,7 @@ class CoKriging:
         return Cells(self._emulator, self._predictors, lower, upper, self._parameters)
 
     def chains(self, number: int) -> dict[int, Chain]:
-        """Those of one cell, by output. They are made when they are first needed."""
+        """The chains of the cell of this number, by output. They are built on first use."""
         if number not in self._chains:
             with own_threads():
                 cell = self.cells.cell(number)
@@ -200,7 +213,7 @@ class CoKriging:
         return out
 
     def add_covariance(self, inputs: Floats, levels: Ints, mean: Floats, out: Floats) -> None:
-        """Add to a mean and a covariance. The errors in different cells count as independent."""
+        """Add `Chain.covariance` to `mean` and `out`. Different cells count as independent."""
         for number, rows in self.cells.divide(inputs):
             with own_threads():
                 features = self.cells.cell(number).features(inputs[rows])

@@ -13,20 +13,20 @@ from .frozen import DONOR, Emulator
 from .left_out import run_factors, without_run
 from .predictor import Predictor
 
-_MOST_RUNS = 2000  # whose errors are used; they settle each entry to about 0.02
-_POINTS_FOR_SIZES = 64  # at which the levels' stds are compared
+_MOST_RUNS = 2000  # the errors at so many runs settle each correlation to about 0.02
+_POINTS_FOR_SIZES = 64  # the stds of the fidelities are compared at up to so many points
 
 
 @dataclass(frozen=True, eq=False)
 class Correlations:
-    """Each level's is estimated from leave-one-out errors, when it is first needed."""
+    """The correlations at each fidelity, estimated from leave-one-out errors on first use."""
 
     emulator: Emulator
     predictors: Sequence[Predictor]
     _found: dict[int, OutputCorrelation] = field(default_factory=dict)
 
     def of_level(self, level: int) -> OutputCorrelation:
-        """That of one level's own processes."""
+        """The correlation among the outputs of one fidelity's own processes."""
         if level not in self._found:
             with own_threads():
                 own = [one for one in self.predictors if one.process.level == level]
@@ -34,7 +34,7 @@ class Correlations:
         return self._found[level]
 
     def overall(self, level: int) -> Floats:
-        """That of the sum of the processes, at a typical point."""
+        """The correlation matrix of a fidelity's whole error, summed over the processes in it."""
         donors = self.emulator.donors
         if not (level or donors):
             return self.of_level(0).matrix()
@@ -62,7 +62,11 @@ class Correlations:
 
 
 def _error_correlation(predictors: list[Predictor]) -> OutputCorrelation:
-    """Among all their outputs, from runs that the order of the user's rows does not decide."""
+    """Estimate the correlation among all the outputs of these predictors.
+
+    The runs are chosen in the process's own order, so that the order of the user's rows has no
+    effect.
+    """
     processes = [one.process for one in predictors]
     if (n_outputs := sum(len(one.outputs) for one in processes)) == 1:
         return OutputCorrelation.of(np.zeros((1, 1)))
@@ -81,7 +85,7 @@ def _error_correlation(predictors: list[Predictor]) -> OutputCorrelation:
 
 
 def left_out_errors(predictor: Predictor) -> tuple[Floats, Floats]:
-    """Each run's error, and the std that the main draw would give it."""
+    """Each run's leave-one-out error under the main draw, and the std of that error."""
     process, runs = predictor.process, predictor.process.runs
     main = process.main_draw
     parameters = predictor.krigings.parameters[main]

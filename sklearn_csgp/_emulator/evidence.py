@@ -1,4 +1,4 @@
-"""The likelihood of an upper level's process variance, given the errors that its runs inherit."""
+"""The likelihood of an upper fidelity's process variance, given the errors its runs inherit."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,15 +13,17 @@ from .._typing import Floats
 from .cokriging import CoKriging
 from .frozen import Process
 
-# The grid of log variances reaches so far below the present one, and above any that the runs allow.
+# The grid of log variances reaches `_BELOW` under the present one, and `_ABOVE` over the estimate
+# that the runs would give if they inherited nothing.
 _BELOW, _ABOVE, _WIDEST_STEP = 12.0, 10.0, 0.25
 
 
 @dataclass(frozen=True)
 class Contrasts:
-    """Independent normal `values`, with the process variance plus the `inherited` ones.
+    """Independent normal `values`, whose variances are the process variance plus `inherited`.
 
-    They are in the process's units. `scatter` is that of any replicates, and `dof` counts it too.
+    All are standardised. `scatter` is the weighted sum of squares within any replicates, and `dof`
+    counts their degrees of freedom too.
     """
 
     values: Floats
@@ -33,7 +35,7 @@ class Contrasts:
     def of(
         cls, cokriging: CoKriging, number: int, process: Process, parameters: Parameters
     ) -> dict[int, Self]:
-        """By column, for the process of this number."""
+        """The contrasts of the process of this number, from all cells, by the output's column."""
         found: dict[int, list[tuple[Floats, Floats, int]]] = {}
         for cell, chain in cokriging.ending_in(number):
             own, column = chain.innovations, chain.steps[-1].column
@@ -61,9 +63,10 @@ class Contrasts:
         return -float(minimize_scalar(lambda x: -self.log_likelihood(x), bounds=ends).fun)
 
     def variance(self, present: float) -> float:
-        """From the posterior mean of the sd, under a flat prior on its logarithm.
+        """Estimate the process variance from the posterior mean of the sd.
 
-        It is scaled to be the usual sum of squares over `dof`, if nothing is inherited.
+        The prior is flat in its logarithm. The estimate is scaled so that, if nothing is inherited,
+        it is the usual sum of squares over `dof`.
         """
         grid, half = self._grid(present), self.dof / 2
         sd = softmax([self.log_likelihood(one) for one in grid]) @ np.exp(grid / 2)
@@ -78,7 +81,7 @@ class Contrasts:
 def process_variances(
     cokriging: CoKriging, number: int, process: Process, parameters: Parameters
 ) -> Floats:
-    """For each column. Where the runs do not estimate it, it stays the main draw's."""
+    """Each output's process variance. Where the runs do not estimate it, it is the main draw's."""
     out = process.draws.variance[process.main_draw].copy()
     if np.isfinite(process.dof):
         for column, contrasts in Contrasts.of(cokriging, number, process, parameters).items():

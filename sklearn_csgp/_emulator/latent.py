@@ -1,4 +1,8 @@
-"""What a latent process says of its own rows, whose tallies its runs only stand for."""
+"""Leave-one-out predictions and the likelihood of the rows, for a process of classes or counts.
+
+The runs of such a latent process are only Gaussian pseudo-observations. So these functions go back
+to the table for the rows themselves, which enter by their number and their sum at each site.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -21,7 +25,7 @@ from .frozen import Emulator, Process
 from .left_out import without_run
 from .predictor import Predictor
 
-_TOLERANCE = 1e-6  # of propagation, for a likelihood
+_TOLERANCE = 1e-6  # expectation propagation is run to this tolerance for a reported likelihood
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,11 @@ class SiteSums:
 
     @property
     def total(self) -> Floats:
-        """If all are zero, a flat prior gives no posterior. Jeffreys's then adds a half."""
+        """The sum of y at each site.
+
+        If every y is zero, a flat prior gives no posterior. Then a half is shared among the rows,
+        as under Jeffreys's prior.
+        """
         sums = np.bincount(self.sites, self.y).astype(float)
         return sums if self.y.any() else self.count / (2 * len(self.y))
 
@@ -58,14 +66,13 @@ class SiteSums:
 
 
 def site_sums(table: Observations, rng: np.random.Generator) -> SiteSums:
-    """For one output, with its sites in a random order that the rows' own does not decide."""
+    """The sums of a table of one output. The sites are shuffled, whatever the rows' order."""
     X = unit_scaled(table.X)
     sites = Sites.of(X[order := np.lexsort(X.T)])
     if len(sites) == 1:  # a cavity needs another site, so the rows make two at the same inputs
         sites = Sites(np.arange(2), np.arange(len(X)) % 2)
-    shuffle = (np.random.default_rng(0) if len(sites) <= MOST_FOR_WHOLE else rng).permutation(
-        len(sites)
-    )
+    shuffler = np.random.default_rng(0) if len(sites) <= MOST_FOR_WHOLE else rng
+    shuffle = shuffler.permutation(len(sites))
     of_rows = np.argsort(shuffle)[sites.of_rows][np.argsort(order)]
     return SiteSums(table.y[:, 0], of_rows, table.X[order[sites.first[shuffle]]])
 
@@ -73,7 +80,7 @@ def site_sums(table: Observations, rng: np.random.Generator) -> SiteSums:
 def latent_left_out(
     emulator: Emulator, predictor: Predictor, parameters: Parameters, whole_sites: bool
 ) -> Floats:
-    """The mean and the std of f at each row (row, 2, 1), without it or without its site."""
+    """The mean and the std of f at each row (row, 2, 1), without that row or its whole site."""
     process, link = predictor.process, emulator.link
     assert isinstance(link, Discrete)
     kriging = Kriging.of(condition(predictor.krigings.model(), parameters))
@@ -90,7 +97,7 @@ def latent_left_out(
 
 
 def latent_model(emulator: Emulator, predictor: Predictor, parameters: Parameters) -> LatentModel:
-    """That of a fitted process, with its pseudo-observations and any dispersion as they are."""
+    """The model of a fitted process, with its pseudo-observations and any dispersion as fitted."""
     link, sums = emulator.link, SiteSums.of(emulator, process := predictor.process)
     assert isinstance(link, Discrete)
     tallies = sums.tallies(link, int(process.outputs[0]), predictor.mean(sums.inputs)[:, 0])

@@ -1,4 +1,4 @@
-"""What one process says of its own rows, when each is left out of it."""
+"""Leave-one-out predictions of one process's rows, leaving out a row or its whole site."""
 
 from dataclasses import dataclass, replace
 
@@ -22,7 +22,7 @@ from .variance_model import Factors
 
 @dataclass(frozen=True)
 class _LeftOut:
-    """For each of the process's rows, with variances in units of the process's.
+    """The leave-one-out errors of a process's rows, with variances over the process variance.
 
     Leaving out `n_rows` takes `squares` from the residual sum of squares.
     """
@@ -34,12 +34,12 @@ class _LeftOut:
 
 
 def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) -> Floats:
-    """The mean and the std of each row (row, 2, output), without it or without its site.
+    """Each row's mean and std (row, 2, output) without that row, or with `sites` without its site.
 
     The coefficients and the process variance are estimated again.
     """
     process, krigings, rows = predictor.process, predictor.krigings, predictor.process.rows
-    own = krigings.parameters[0]  # a point estimate's own share the factor that its stds use
+    own = krigings.parameters[0]  # at a point estimate, the factor that its stds use serves too
     is_same = np.array_equal(own.ranges, parameters.ranges) and own.nugget == parameters.nugget
     if len(process.draws) == 1 and is_same:
         kriging = krigings.of([0])[0]
@@ -56,10 +56,8 @@ def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) 
     scale = np.full(left.errors.shape, parameters.variance)
     if np.isfinite(process.dof):
         scale = np.maximum(kriging.squares - left.squares, 0) / (dof - 2)
-    factors, known = (
-        run_factors(predictor)[rows.runs],
-        parameters.other_noise(process.runs)[rows.runs],
-    )
+    factors = run_factors(predictor)[rows.runs]
+    known = parameters.other_noise(process.runs)[rows.runs]
     std = np.sqrt(scale * factors.variance(left.latent, parameters.nugget, known))
     mean = rows.values(process.runs) - left.errors
     clipped = process.bounds.clip(process.runs.X[rows.runs], mean)
@@ -70,8 +68,9 @@ def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) 
 def cokriged_moments(
     cokriging: CoKriging, number: int, predictor: Predictor, parameters: Parameters, sites: bool
 ) -> tuple[Floats, Floats]:
-    """For the rows of the upper process of this number: the errors of their predictions without
-    them or their sites, and the stds. Both are (row, output), and NaN where it cannot say.
+    """As `left_out_moments` under co-kriging, but return the errors and the stds (row, output).
+
+    `number` is that of the upper process. Both are NaN for runs that no chain conditions on.
     """
     process, runs, rows = predictor.process, predictor.process.runs, predictor.process.rows
     errors, latent = np.full((2, *runs.y.shape), np.nan)
@@ -97,24 +96,25 @@ def cokriged_moments(
     factors, known = run_factors(predictor)[rows.runs], parameters.other_noise(runs)[rows.runs]
     noise = np.broadcast_to(factors.row_noise(parameters.nugget, known), out.shape[1:])
     for k in range(len(variances)):
-        one = process.of_outputs(np.array([k]))
-        left = _without_row(one, parameters, errors[:, [k]], latent[:, k])
         if sites:
             deviations = rows.values(runs) - runs.y[rows.runs]
-            left = _LeftOut(
-                (errors[rows.runs] + deviations)[:, [k]], latent[rows.runs, k], left.squares
-            )
-        variance = (
-            variances[k] * t_variance(process.dof) * (factors.c**2 * left.latent + noise[:, k])
-        )
-        out[:, :, k] = left.errors[:, 0], np.sqrt(variance)
+            row_errors, row_latent = errors[rows.runs, k] + deviations[:, k], latent[rows.runs, k]
+        else:
+            one = process.of_outputs(np.array([k]))
+            left = _without_row(one, parameters, errors[:, [k]], latent[:, k])
+            row_errors, row_latent = left.errors[:, 0], left.latent
+        scale = variances[k] * t_variance(process.dof)
+        out[:, :, k] = row_errors, np.sqrt(scale * (factors.c**2 * row_latent + noise[:, k]))
     return out[0] * process.y_scale, out[1] * process.y_scale
 
 
 def without_run(
     predictor: Predictor, parameters: Parameters, kriging: Kriging
 ) -> tuple[Floats, Floats]:
-    """Each run's error, and the function's part of its variance. A slope gets its owner's."""
+    """Each run's leave-one-out error, and the function's part of its variance.
+
+    A slope is left out with the value that it belongs to, and gets that value's results.
+    """
     runs, near = predictor.process.runs, predictor.process.neighbourhood
     if runs.is_slope is None:
         errors, variances = kriging.leave_out(np.arange(len(runs)))
@@ -129,11 +129,11 @@ def without_run(
 def _without_row(
     process: Process, parameters: Parameters, errors: Floats, latent: Floats
 ) -> _LeftOut:
-    """The run was predicted from the other runs, and is now updated by its remaining rows."""
+    """Leave out each row alone: update the prediction without its run by the run's other rows."""
     runs, at, deviations = process.runs, process.rows.runs, process.rows.deviations
     errors, latent, counts = errors[at], latent[at, None], runs.counts[at, None]
     noise = parameters.row_noise(runs)[at, None]
-    if deviations is not None and runs.is_slope is not None:  # its replicates share its slopes
+    if deviations is not None and runs.is_slope is not None:  # replicates share slopes, so all go
         errors, noise = errors + deviations, noise / counts
     elif deviations is not None:
         others = np.maximum(counts - 1, 1)
@@ -144,15 +144,14 @@ def _without_row(
 
 
 def _without_site(model: Model, parameters: Parameters, rows: RowIndex) -> _LeftOut:
-    """At these parameters, each site is as good as one run with a known noise."""
+    """Leave out whole sites. At fixed parameters, each site is like one run with a known noise."""
     sites, old = Sites.of(model.runs.X), model.runs
     pooling = Pooling(sites, parameters.diagonal(old))
     means = pooling.means(model.y)
     runs = Observations.of_single_rows(old.X[sites.first], means, pooling.noise)
     pooled = replace(model.subset(sites.first), runs=runs)
-    parts = tuple(
-        one for one in parameters.covariance.parts if one is not parameters.covariance.missing
-    )
+    covariance = parameters.covariance
+    parts = tuple(one for one in covariance.parts if one is not covariance.missing)
     fit = condition(pooled, replace(parameters.with_covariance(parts=parts), nugget=0, variance=1))
     errors, variances = Kriging.of(fit).leave_out(np.arange(len(sites)))
     in_rows = np.maximum(parameters.row_noise(old), JITTERS[1])
@@ -165,6 +164,6 @@ def _without_site(model: Model, parameters: Parameters, rows: RowIndex) -> _Left
 
 
 def run_factors(predictor: Predictor) -> Factors:
-    """At the runs. A slope has its owner's."""
+    """The variance model's factors at the runs. A slope has those of the value it belongs to."""
     runs = predictor.process.runs
     return predictor.variance_model.at_runs(runs.without_slopes.X)[runs.places_of_owners]

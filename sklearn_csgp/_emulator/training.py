@@ -1,4 +1,4 @@
-"""What an emulator says of its own table: fitted values, leave-one-out, and the likelihood."""
+"""An emulator's fitted values, leave-one-out predictions and likelihood, on its own table."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -25,7 +25,7 @@ from .predictor import Predictor
 
 
 def given_parameters(evaluator: Evaluator, ranges: Any, nugget: float | None) -> list[Parameters]:
-    """For each process, its posterior means. The user's own replace those of the highest level."""
+    """Each process's posterior means. Any `ranges` or `nugget` replace the highest fidelity's."""
     out, embedding = [], evaluator.emulator.schema.embedding
     for predictor in evaluator.predictors:
         report, is_top = predictor.process.report, predictor.process.level == evaluator.emulator.top
@@ -35,29 +35,27 @@ def given_parameters(evaluator: Evaluator, ranges: Any, nugget: float | None) ->
         own = check_ranges(own, len(embedding.first))[embedding.inputs]
         draws = predictor.process.draws
         weights = draws.mixture(noisy=True).means
-        subset = predictor.process.subset
-        own[embedding.indicators] = (
-            weights @ subset.padded(draws.ranges, 0)[:, embedding.indicators]
-        )
+        subset, indicators = predictor.process.subset, embedding.indicators
+        own[indicators] = weights @ subset.padded(draws.ranges, 0)[:, indicators]
         out.append(predictor.krigings.parameters_at(subset(own), own_nugget, weights))
     return out
 
 
 def fitted_values(evaluator: Evaluator, workers: Workers) -> Floats:
-    """The mean at each of the user's rows; under a curved link, the median."""
+    """The mean at each of the user's rows; under a nonlinear link, the median."""
     emulator = evaluator.emulator
     rows = emulator.table[emulator.own_rows]
     method = partial(evaluator.linked_mean, workers=workers)
-    means = evaluator.row_by_row(method, emulator.schema.embedding(rows.X), rows.fidelity)
-    return evaluator.unlinked(emulator.schema.embedding(rows.X), means)
+    inputs = emulator.schema.embedding(rows.X)
+    return evaluator.unlinked(inputs, evaluator.row_by_row(method, inputs, rows.fidelity))
 
 
 def leave_out(
     evaluator: Evaluator, parameters: list[Parameters], sites: bool
 ) -> tuple[Floats, Floats]:
-    """The mean and the std of each of the user's rows, without it or without its site.
+    """The mean and std of each of the user's rows without it, or with `sites` without its site.
 
-    The cheaper levels keep all their runs. A value that no process has is predicted as a new one.
+    The lower fidelities keep all their runs. A value that no process has is predicted as a new one.
     """
     emulator, table = evaluator.emulator, evaluator.emulator.table
     out, inputs = np.nan + evaluator.zeros(len(table), 2), emulator.schema.embedding(table.X)
@@ -73,7 +71,7 @@ def leave_out(
 
 
 def log_likelihood(evaluator: Evaluator, parameters: list[Parameters]) -> float:
-    """That of y itself, so that a fit with a link compares with one without."""
+    """The log likelihood of y itself, so that a fit with a link compares with one without."""
     emulator, total = evaluator.emulator, 0.0
     if emulator.link and emulator.link.is_discrete:
         both = zip(evaluator.predictors, parameters, strict=True)
@@ -88,11 +86,11 @@ def log_likelihood(evaluator: Evaluator, parameters: list[Parameters]) -> float:
             total += fit.log_likelihood - _log_jacobian(evaluator, process)
             total -= np.sum(process.basis.log_volume + fit.model.dof * np.log(process.y_scale))
             found = Contrasts.of(cokriging, number, process, own) if cokriging else {}
-            total += sum(_gain(one, fit, column) for column, one in found.items())
+            total += sum(_correction(one, fit, column) for column, one in found.items())
     return float(total)
 
 
-def _gain(contrasts: Contrasts, fit: Fit, column: int) -> float:
+def _correction(contrasts: Contrasts, fit: Fit, column: int) -> float:
     """What the inherited errors change in a column's log likelihood."""
     scale, dof = fit.scale[column], contrasts.dof
     if fit.model.runs.known_noise is None:
@@ -102,7 +100,7 @@ def _gain(contrasts: Contrasts, fit: Fit, column: int) -> float:
 
 
 def _log_jacobian(evaluator: Evaluator, process: Process) -> float:
-    """Of the link, at a process's rows."""
+    """The sum of log(dy / df) under the link, over a process's rows."""
     emulator = evaluator.emulator
     if not isinstance(link := emulator.link, Transform):
         return 0.0
@@ -116,7 +114,7 @@ def _log_jacobian(evaluator: Evaluator, process: Process) -> float:
 def _left_out_at(
     evaluator: Evaluator, parameters: list[Parameters], level: int, sites: bool
 ) -> Iterator[tuple[Process, Floats]]:
-    """Each of a level's processes, and the moments of its rows (row, 2, output)."""
+    """Each process of one fidelity, with its rows' left-out means and stds (row, 2, output)."""
     cokriging, members = _up_to(evaluator, parameters, level)
     if not cokriging:
         members = [(k, block, own) for k, one, own in members for block in one.blocks]
@@ -146,7 +144,10 @@ def _left_out_at(
 def _up_to(
     evaluator: Evaluator, parameters: list[Parameters], level: int
 ) -> tuple[CoKriging | None, list[tuple[int, Predictor, Parameters]]]:
-    """Any co-kriging without the higher levels, and this level's processes with their numbers."""
+    """Any co-kriging without the higher fidelities, and this fidelity's processes.
+
+    Each process comes as its number in that co-kriging, its predictor and its parameters.
+    """
     both = zip(evaluator.predictors, parameters, strict=True)
     predictors, kept = zip(*(one for one in both if one[0].process.level <= level), strict=True)
     members = [(k, one, kept[k]) for k, one in enumerate(predictors) if one.process.level == level]

@@ -1,9 +1,9 @@
-"""Kriging errors as sums of features with independent normal weights (Wilson et al. 2020).
+"""Kriging errors as sums of random Fourier features with normal weights (Wilson et al. 2020).
 
-A draw from the prior is a sum of waves, and kriging it from its noisy values at the runs leaves a
-draw of the error. Under a smooth kernel nearly all waves are kriged perfectly, and the error comes
-from frequencies as rare as one in a billion. So the frequencies are found by subset simulation,
-and chosen in proportion to what they add to the error.
+A sample from the prior is a sum of waves, and kriging it from its noisy values at the runs leaves a
+sample of the error. Under a smooth kernel nearly all waves are kriged perfectly, and the error
+comes from frequencies as rare as one in a billion. So the frequencies are found by subset
+simulation, and chosen in proportion to what they add to the error at a few probe points.
 """
 
 from collections.abc import Callable
@@ -26,13 +26,14 @@ from .._typing import Floats
 from .krigings import Krigings
 from .spectra import Spectrum
 
-_PROBES, _MOST_LEVELS = 16, 24
-# The search takes as many frequencies as cost about so many values for each wave, within limits.
+_PROBES, _MOST_STAGES = 16, 24  # the points that measure the error; the stages of subset simulation
+# The search holds so many frequencies that scoring them takes about `_VALUES_PER_WAVE` phases for
+# each wave that is wanted, within the limits `_POPULATION`.
 _VALUES_PER_WAVE, _POPULATION = 256, (384, 4096)
-_NEGLIGIBLE = 0.05  # a share of the error's variance, which needs no further level
-_EVEN_SHARE = 0.25  # of the frequencies: they serve points unlike the probes, such as far ones
+_NEGLIGIBLE = 0.05  # the search may end once less than this share of the error lies further out
+_EVEN_SHARE = 0.25  # this share of the frequencies is chosen evenly, for points unlike the probes
 _SLIGHT = 1e-3  # a kriging weight, in sds of the error, that the choice of frequencies ignores
-_LEAST_VARIANCE = 1e-16  # of the process's; rounding hides a smaller one
+_LEAST_VARIANCE = 1e-16  # of the process variance; rounding hides a smaller one
 _NUMBERS_AT_ONCE = 2**20
 
 
@@ -55,7 +56,7 @@ class Waves:
 
 @dataclass(frozen=True)
 class ErrorFeatures:
-    """For the `draw` of this number. `weights` krige each wave from its noisy values."""
+    """The features under one posterior `draw`. `weights` krige each wave from its noisy values."""
 
     draw: int
     waves: Waves
@@ -92,9 +93,10 @@ class ErrorFeatures:
     def at(
         self, krigings: Krigings, X: Floats, at_points: KrigingWeights, latent: Floats
     ) -> Floats:
-        """(point, feature), with rows of length 1. `latent` is the error's exact variance.
+        """The features (point, feature), with rows of length 1.
 
-        The last features are those of the error in the mean's coefficients.
+        `latent` is the error's exact variance. The last features are those of the error in the
+        mean's coefficients.
         """
         of_process = self.waves.at(krigings.parameters[self.draw].covariance, X)
         of_process -= at_points.matrix @ self.weights
@@ -108,7 +110,7 @@ class ErrorFeatures:
 
 
 def _solver(krigings: Krigings, draw: int) -> tuple[Callable[[Floats], Floats], float]:
-    """What turns columns at the runs into the weights that krige them, and the factor's jitter."""
+    """A function from values at the runs to the weights that krige them, and any jitter."""
     if krigings.process.neighbourhood is not None:
         return lambda columns: columns, 0.0
     factor = Conditional(krigings.model(), krigings.parameters[draw]).factor
@@ -136,29 +138,32 @@ def _pool(
     population: int,
     rng: np.random.Generator,
 ) -> Floats:
-    """A weighted sample of the spectrum. A row has a weight, its error times that, and its normals.
+    """A weighted sample of the spectrum, by subset simulation.
 
-    The mean `error` of all waves should be this `share`. The runs' noise gives the rest.
+    Each row holds a weight, that weight times the wave's error, and the normal numbers that give
+    its frequency. `share` is the expected mean `error` of all waves: the runs' noise gives the rest
+    of 1.
     """
 
     def score(normals: Floats) -> Floats:
         frequencies, ratios = spectrum(normals)
         return ratios * error(frequencies)
 
-    # A level's points that do not pass stand for a stratum. The last level keeps all of its own.
+    # A stage's points that do not pass stand for a stratum. The last stage keeps all of its own.
     strata, found = [], 0.0
-    levels = subset_levels(score, (population, spectrum.n_normals), rng)
-    for level in islice(levels, _MOST_LEVELS):
-        masses = np.full(population, level.probability / population)
-        columns = np.column_stack([masses, masses * level.scores, level.points])
-        strata.append(columns[~level.passes])
-        found, above = found + strata[-1][:, 1].sum(), columns[level.passes]
+    stages = subset_levels(score, (population, spectrum.n_normals), rng)
+    for stage in islice(stages, _MOST_STAGES):
+        masses = np.full(population, stage.probability / population)
+        columns = np.column_stack([masses, masses * stage.scores, stage.points])
+        strata.append(columns[~stage.passes])
+        found, above = found + strata[-1][:, 1].sum(), columns[stage.passes]
         if above[:, 1].sum() < _NEGLIGIBLE * found and found > share / 2:
             break
     return np.vstack([*strata, above])
 
 
 def _choose(spectrum: Spectrum, pool: Floats, n_waves: int, rng: np.random.Generator) -> Waves:
+    """Resample the pool systematically, with importance weights in the amplitudes."""
     chances = (1 - _EVEN_SHARE) * pool[:, 1] / (pool[:, 1].sum() + TINY) + _EVEN_SHARE / len(pool)
     chances /= chances.sum()
     chosen = np.searchsorted(np.cumsum(chances)[:-1], (rng.random() + np.arange(n_waves)) / n_waves)

@@ -1,4 +1,4 @@
-"""One process's joint distribution at several points: its covariance, and draws from it."""
+"""One process's joint distribution at several points: its covariance, and samples from it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ from .mixture import t_variance
 from .predictor import Predictor
 from .variance_model import Factors
 
-_COPIES = 4  # of a matrix or of the draws, which are held at once
+_COPIES = 4  # so many copies of a covariance matrix, or of the samples, are in memory at once
 
 
 def joint_covariance(predictor: Predictor, inputs: Floats, noisy: bool) -> tuple[Floats, Floats]:
@@ -27,7 +27,7 @@ def joint_covariance(predictor: Predictor, inputs: Floats, noisy: bool) -> tuple
     out, factors = np.zeros((len(process.outputs), m, m)), predictor.factors(X, noisy)
     weights = draws.mixture(noisy).variances * t_variance(process.dof)
     with own_threads():
-        for k, shape in _shapes(predictor, X, own.of_variances.tolist()):
+        for k, shape in _kriging_covariances(predictor, X, own.of_variances.tolist()):
             scale = weights[k] * draws.variance[k]
             sds = np.sqrt(scale * factors.of_function(np.diagonal(shape)))
             noise = scale * _row_noise(predictor, k, X, factors)
@@ -44,14 +44,14 @@ def joint_covariance(predictor: Predictor, inputs: Floats, noisy: bool) -> tuple
 
 
 def joint_draws(predictor: Predictor, inputs: Floats, noisy: bool, variates: "Variates") -> Floats:
-    """(draw, point, output), each from one component's multivariate t."""
+    """Samples (sample, point, output), each from the multivariate t of one mixture component."""
     process, own, size = predictor.process, predictor.conditionals(noisy), variates.size
     X, (weights, *places) = through(process.maps, inputs), own.components
     of_means, of_variances = np.array(places)[:, variates.components(weights)]
     out, factors = np.zeros((size, len(X), len(process.outputs))), predictor.factors(X, noisy)
     draws = own.of_variances[of_variances]
     with own_threads():
-        for k, shape in _shapes(predictor, X, np.unique(draws).tolist()):
+        for k, shape in _kriging_covariances(predictor, X, np.unique(draws).tolist()):
             chosen = np.flatnonzero(draws == k)
             out[chosen] = _deviations(predictor, k, X, shape, factors, chosen, variates)
         centres = predictor.centres(inputs, X, own, own.at(X, latent=True), factors)
@@ -62,20 +62,26 @@ def joint_draws(predictor: Predictor, inputs: Floats, noisy: bool, variates: "Va
 def normal_draws(
     covariance: Floats, correlation: Floats, size: int, rng: np.random.Generator
 ) -> Floats:
-    """(draw, point, output), about 0, for each output's covariance and their `correlation`."""
-    normals = rng.standard_normal((size, *covariance.shape[1:])) @ _root(correlation).T
+    """Centred normal samples (sample, point, output).
+
+    `covariance` (point, point, output) is between the points, and `correlation` between the
+    outputs.
+    """
+    normals = rng.standard_normal((size, *covariance.shape[1:])) @ _symmetric_root(correlation).T
     with own_threads():
-        roots = (_root(own) for own in np.moveaxis(covariance, -1, 0))
+        roots = (_symmetric_root(own) for own in np.moveaxis(covariance, -1, 0))
         return np.stack([normals[..., k] @ root.T for k, root in enumerate(roots)], axis=-1)
 
 
-def _root(covariance: Floats) -> Floats:
-    """The symmetric one, which gives the same normal numbers to the same points in each output."""
+def _symmetric_root(covariance: Floats) -> Floats:
+    """Unlike a pivoted root, it gives the same normal numbers to the same points in each output."""
     variances, axes = np.linalg.eigh(covariance)
     return axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
 
 
-def _shapes(predictor: Predictor, X: Floats, draws: list[int]) -> Iterator[tuple[int, Floats]]:
+def _kriging_covariances(
+    predictor: Predictor, X: Floats, draws: list[int]
+) -> Iterator[tuple[int, Floats]]:
     """Each draw's kriging covariance. Only one is in memory at a time."""
     terms, krigings = predictor.process.basis(X), predictor.factorised.krigings
     factors = krigings.of(draws)
@@ -97,16 +103,17 @@ def _deviations(
     chosen: Ints,
     variates: "Variates",
 ) -> Floats:
-    """The chosen draws of one multivariate t, less its centre."""
+    """The `chosen` samples, less their centre, from the multivariate t of the posterior draw k.
+
+    `shape` is that draw's kriging covariance, and may be overwritten.
+    """
     draws, dof = predictor.process.draws, predictor.process.dof
-    noise, of_function = (
-        _row_noise(predictor, k, X, factors),
-        factors.of_function(np.diagonal(shape)),
-    )
+    noise = _row_noise(predictor, k, X, factors)
+    of_function = factors.of_function(np.diagonal(shape))
     variances = draws.variance[k]
     if np.isfinite(dof):
         variances = variances * (dof / variates.chi_squares(dof, chosen))
-    if predictor.variance_model.is_constant:  # one root then serves for both
+    if predictor.variance_model.is_constant:  # one root then serves the function and the noise
         shape[np.diag_indices(len(shape))] += (noise / of_function)[:, 0]
         return variates.process(shape, chosen) * np.sqrt(of_function * variances)
     out = variates.process(shape, chosen) * np.sqrt(of_function)
@@ -114,7 +121,7 @@ def _deviations(
 
 
 def require_room_for_joint(predictor: Predictor, m: int, numbers_each: int) -> None:
-    """For a result with so many numbers for each of m points."""
+    """Check that a joint result, with `numbers_each` for each of m points, fits in memory."""
     numbers = 2 * numbers_each + _COPIES * (m + len(predictor.process.scale_index))
     require_memory(
         m * (FLOAT_BYTES * numbers + predictor.krigings.index.joint_bytes),
@@ -126,9 +133,9 @@ def require_room_for_joint(predictor: Predictor, m: int, numbers_each: int) -> N
 
 @dataclass(frozen=True)
 class Variates:
-    """The random numbers behind `size` draws of the outputs `columns`, which are independent.
+    """The random numbers behind `size` samples of the outputs `columns`, which are independent.
 
-    `chosen` are the numbers of some of those draws, and results are (chosen, point, output).
+    `chosen` are the positions of some of those samples, and results are (chosen, point, output).
     """
 
     size: int
@@ -136,24 +143,24 @@ class Variates:
     columns: Ints
 
     def components(self, weights: Floats) -> Ints:
-        """Of the mixture, for all the draws."""
+        """Choose a component of the mixture for each sample."""
         return self.rng.choice(len(weights), self.size, p=weights)
 
     def chi_squares(self, dof: float, chosen: Ints) -> Floats:
-        """One for all the points."""
+        """The chi-squares that turn normal samples into Student t ones. All points share them."""
         return self.rng.chisquare(dof, (len(chosen), 1, len(self.columns)))
 
     def process(self, covariance: Floats, chosen: Ints) -> Floats:
-        """With this covariance over the points."""
+        """Normal numbers with this covariance over the points."""
         root = dense.semidefinite_root(covariance)
         return root @ self.noise(root.shape[1], chosen)
 
     def noise(self, m: int, chosen: Ints) -> Floats:
-        """Standard, and independent over the points."""
+        """Standard normal numbers, independent over the m points."""
         return self.rng.standard_normal((len(chosen), m, len(self.columns)))
 
     def discrepancies(self, discrepancy: Discrepancy) -> Floats:
-        """For all the draws."""
+        """The discrepancy in each of the `size` samples."""
         roots = map(discrepancy.root, range(len(self.columns)))
         each = [self.rng.standard_normal((self.size, root.shape[1])) @ root.T for root in roots]
         return np.stack(each, axis=2)
@@ -161,9 +168,11 @@ class Variates:
 
 @dataclass(frozen=True)
 class CorrelatedVariates(Variates):
-    """Drawn once for all outputs, when the first process asks. Each takes its `columns`.
+    """Variates that are correlated between outputs, even between those of different processes.
 
-    The blocks of a field also share whatever is drawn for their process, which has this `number`.
+    They are drawn for all outputs when the first process asks, and each process takes its
+    `columns`. What is drawn for one process alone is kept under its `number`, for the blocks of a
+    field to share.
     """
 
     correlation: OutputCorrelation
@@ -193,7 +202,7 @@ class CorrelatedVariates(Variates):
 
     def discrepancies(self, discrepancy: Discrepancy) -> Floats:
         normals = self._normals("discrepancies", 1 + len(discrepancy.sds))[:, :, self.columns]
-        # The correlation, not the side on which an output was clipped, gives its sign.
+        # The outputs' correlation gives this error its sign, whichever bound clipped an output.
         clipped = discrepancy.clipped * np.copysign(1, discrepancy.clipped.sum(axis=0))
         out = clipped * normals[:, :1] + discrepancy.loadings @ (normals[:, 1:] * discrepancy.sds)
         # A refit moves all the outputs of its process at once.

@@ -6,7 +6,6 @@ a map, the distribution can be followed far into its tails.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -14,12 +13,14 @@ from scipy.fft import dct
 from scipy.optimize import nnls
 from scipy.special import gammaincinv, ndtr, ndtri
 
-from .._typing import Floats
+from .._typing import Floats, Ints
 from ..kernels import Anova, Kernel, Matern, RadialKernel, TwoScaleMatern
 
-_DEVIATES = np.linspace(-9, 9, 721)  # at which a scale is tabulated
-_FOR_A_SCALE, _FOR_A_FACTOR = 2, 4  # normal numbers
-_GRID, _REACH = 2**18, 32  # of a cosine transform: its points, and its length in ranges
+_DEVIATES = np.linspace(-9, 9, 721)  # the normal numbers at which a Matérn scale is tabulated
+# The normal numbers that a radial kernel's scale takes, and each factor of a product kernel.
+_FOR_A_SCALE, _FOR_A_FACTOR = 2, 4
+_GRID, _REACH = 2**18, 32  # the points of a cosine transform, and its length in ranges
+# Any other radial kernel is fitted, at these distances, by Gaussian kernels of these scales.
 _SCALES, _DISTANCES = np.geomspace(1e-2, 1e4, 121), np.geomspace(1e-4, 1e2, 300)
 
 Sampler = Callable[[Floats], Floats]
@@ -54,9 +55,10 @@ class Spectrum:
         return self.n_inputs + _FOR_A_SCALE if is_radial else self.n_inputs * _FOR_A_FACTOR
 
     def __call__(self, normals: Floats) -> tuple[Floats, Floats]:
-        """A frequency for each row, and its importance weight.
+        """A frequency for each row of normal numbers, and its importance weight.
 
-        Those differ from 1 since an input of small weight is switched on more often than that.
+        The importance weights differ from 1 because an input with a small entry in `weights` gets a
+        nonzero frequency more often than that entry says.
         """
         if (weights := self.weights) is None:
             return normals[:, _FOR_A_SCALE:] * self.sampler(normals)[:, None], np.ones(len(normals))
@@ -68,7 +70,7 @@ class Spectrum:
 
 
 def _scales(kernel: RadialKernel) -> Sampler:
-    """From the first numbers along the last axis. A user's kernel is fitted by Gaussians."""
+    """The sampler of a radial kernel's scale, which reads the first normals on the last axis."""
     if type(kernel) is Matern:
         return _matern_scales(kernel.nu)
     if type(kernel) is TwoScaleMatern:
@@ -76,11 +78,12 @@ def _scales(kernel: RadialKernel) -> Sampler:
         return lambda u: np.where(u[..., 1] > edge, short(u), long(u) / kernel.stretch)
     gaussians = np.exp(-(np.outer(_DISTANCES, _SCALES) ** 2) / 2)
     masses = nnls(gaussians, kernel(_DISTANCES), maxiter=100 * len(_SCALES))[0]
-    return partial(_at_upper_tails, _SCALES, masses)
+    index = _index_sampler(masses)
+    return lambda normals: _SCALES[index(normals)]
 
 
 def _matern_scales(nu: float) -> Sampler:
-    """Its frequencies have a Student t distribution, with 2 nu degrees of freedom."""
+    """A Matérn kernel's frequencies have a Student t distribution with 2 nu degrees of freedom."""
     if nu == np.inf:
         return lambda normals: np.ones(normals.shape[:-1])
     squares = gammaincinv(nu, np.minimum(ndtr(-_DEVIATES), 1 - 1e-15)) / nu
@@ -89,18 +92,22 @@ def _matern_scales(nu: float) -> Sampler:
 
 
 def _by_cosine_transform(kernel: Kernel) -> Sampler:
-    """Each frequency is spread over its cell of the grid, so that no function is periodic."""
+    """The sampler of a one-input kernel's frequencies, from its discrete cosine transform.
+
+    Each frequency is spread over its cell of the grid, so that no sampled function is periodic.
+    """
     masses = np.maximum(dct(kernel(np.linspace(0, _REACH, _GRID + 1)), type=1), 0)
     masses[0] /= 2
-    tails = np.cumsum(masses[::-1]) / masses.sum()
+    index = _index_sampler(masses)
 
     def frequencies(normals: Floats) -> Floats:
-        cells = _GRID - np.searchsorted(tails[:-1], ndtr(-normals[..., 0]))
+        cells = index(normals)
         return np.copysign(cells + ndtr(normals[..., 1]) - 1 / 2, normals[..., 2]) * np.pi / _REACH
 
     return frequencies
 
 
-def _at_upper_tails(values: Floats, masses: Floats, normals: Floats) -> Floats:
+def _index_sampler(masses: Floats) -> Callable[[Floats], Ints]:
+    """Sample positions in proportion to `masses`, summed from the far tail to keep its digits."""
     tails = np.cumsum(masses[::-1]) / masses.sum()
-    return values[::-1][np.searchsorted(tails[:-1], ndtr(-normals[..., 0]))]
+    return lambda normals: len(tails) - 1 - np.searchsorted(tails[:-1], ndtr(-normals[..., 0]))

@@ -1,6 +1,6 @@
-"""Predict where an input is missing that no run lacked, by averaging over the runs' values."""
+"""Predict where an input is missing that few runs lacked, or none, by averaging over its values."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,25 +10,24 @@ from .batches import HERE, Workers
 from .evaluator import Evaluator
 from .frozen import Emulator
 
-_COMPLETIONS = 32  # of each point; they settle the spread of its means to about a tenth
+_COMPLETIONS = 32  # so many completions of a point settle the spread of its means to about a tenth
 
 
 class OverUnknownInputs:
-    """As an `Evaluator`, for points with NaN in some coordinates.
+    """The methods of an `Evaluator`, for points with NaN in some coordinates.
 
-    Those are taken from one run at a time, as if they were independent of the known ones.
+    A "completion" fills those coordinates from one run, as if they were independent of the known
+    ones. The results are those of the mixture over the completions.
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, self._donors = evaluator, donors_of(evaluator.emulator)
+        self._evaluator, self._fills = evaluator, donors_of(evaluator.emulator)
 
     def mean(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
-        each = [self._evaluator.mean(X, level, workers) for X in self._completed(inputs)]
-        return np.mean(each, axis=0)
+        return self._each(self._evaluator.mean, inputs, level, workers).mean(axis=0)
 
     def probabilities(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
-        each = [self._evaluator.probabilities(X, level, workers) for X in self._completed(inputs)]
-        return np.mean(each, axis=0)
+        return self._each(self._evaluator.probabilities, inputs, level, workers).mean(axis=0)
 
     def moments(self, inputs: Floats, level: int, noisy: bool, workers: Workers = HERE) -> Floats:
         means, stds = self._moments(inputs, level, noisy, workers)
@@ -37,14 +36,12 @@ class OverUnknownInputs:
     def interval(
         self, inputs: Floats, level: int, coverage: float, noisy: bool, workers: Workers = HERE
     ) -> Floats:
-        """The reach of the completions' middles, and their own typical one, add in squares.
+        """Add in squares the spread of the completions' midpoints and their typical half-width.
 
-        Under a curved link, it stays within the completions' own intervals, and so within bounds.
+        Under a nonlinear link, the result stays within the completions' intervals, and so within
+        the output's bounds.
         """
-        method = self._evaluator.interval
-        ends = np.array(
-            [method(X, level, coverage, noisy, workers) for X in self._completed(inputs)]
-        )
+        ends = self._each(self._evaluator.interval, inputs, level, coverage, noisy, workers)
         middles, sides = ends.mean(axis=2), np.array([-1, 1])
         reaches = np.quantile(middles, (1 + sides * coverage) / 2, axis=0) - middles.mean(axis=0)
         own = np.sqrt(np.mean(np.diff(ends, axis=2)[:, :, 0] ** 2, axis=0)) / 2
@@ -58,8 +55,7 @@ class OverUnknownInputs:
         self, inputs: Floats, level: int, of: str, noisy: bool, workers: Workers = HERE
     ) -> Floats:
         def slopes(of: str) -> Floats:
-            method = self._evaluator.gradient
-            return np.array([method(X, level, of, noisy, workers) for X in self._completed(inputs)])
+            return self._each(self._evaluator.gradient, inputs, level, of, noisy, workers)
 
         if of == "mean":
             return slopes("mean").mean(axis=0)
@@ -73,33 +69,36 @@ class OverUnknownInputs:
         means, total = list[Floats](), np.zeros(())
         for X in self._completed(inputs):
             mean, covariance = self._evaluator.covariance(X, level, noisy)
-            means, total = [*means, mean], total + covariance / len(self._donors)
+            means, total = [*means, mean], total + covariance / len(self._fills)
         total[np.diag_indices(len(inputs))] += np.var(means, axis=0)
         return np.mean(means, axis=0), total
 
     def sample(
         self, inputs: Floats, level: int, size: int, noisy: bool, rng: np.random.Generator
     ) -> Floats:
-        """Over the batches of draws, each point meets every donor once, in an order of its own."""
-        count, parts = len(self._donors), []
+        """Sample in batches, in which each point takes the completions in an order of its own."""
+        count, parts = len(self._fills), []
         orders = rng.permuted(np.tile(np.arange(count), (len(inputs), 1)), axis=1)
         for batch, chosen in zip(np.array_split(np.arange(size), count), orders.T, strict=True):
             if len(batch):
-                X = np.where(np.isnan(inputs), self._donors[chosen], inputs)
+                X = np.where(np.isnan(inputs), self._fills[chosen], inputs)
                 parts.append(self._evaluator.sample(X, level, len(batch), noisy, rng))
         return rng.permutation(np.concatenate(parts))
 
     def _completed(self, inputs: Floats) -> Iterator[Floats]:
-        return (np.where(np.isnan(inputs), donor, inputs) for donor in self._donors)
+        return (np.where(np.isnan(inputs), fill, inputs) for fill in self._fills)
+
+    def _each(self, method: Callable[..., Floats], inputs: Floats, *arguments: Any) -> Floats:
+        """The method's results, with a first axis of completions."""
+        return np.array([method(X, *arguments) for X in self._completed(inputs)])
 
     def _moments(self, inputs: Floats, level: int, noisy: bool, workers: Workers) -> Floats:
-        """(2, completion, point, output)."""
-        each = [self._evaluator.moments(X, level, noisy, workers) for X in self._completed(inputs)]
-        return np.moveaxis(np.array(each), 2, 0)
+        """The means and the stds (2, completion, point, output)."""
+        return np.moveaxis(self._each(self._evaluator.moments, inputs, level, noisy, workers), 2, 0)
 
 
 def donors_of(emulator: Emulator) -> Floats:
-    """Some runs' coordinates, which the order of the user's rows does not decide."""
+    """The coordinates of the runs that fill unknown inputs, whatever the order of the rows."""
     runs = emulator.schema.embedding(emulator.table.without_slopes.X)
     return np.random.default_rng(0).permutation(runs[np.lexsort(runs.T)])[:_COMPLETIONS]
 
@@ -107,7 +106,7 @@ def donors_of(emulator: Emulator) -> Floats:
 def pointwise(
     evaluator: Evaluator, name: str, options: dict[str, Any], inputs: Floats, level: int
 ) -> Floats:
-    """Call the method of this name. Only the points that need them pay for completions."""
+    """Call the evaluator's method of this name, averaging over completions for points with NaN."""
     if not np.isnan(inputs).any():
         return getattr(evaluator, name)(inputs, level, **options)
     lacks = np.isnan(inputs).any(axis=1)

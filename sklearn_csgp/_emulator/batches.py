@@ -20,8 +20,10 @@ from .conditionals import CompiledConditionals
 from .predictor import Predictor
 from .variance_surface import N_NEAREST
 
+# On the general path: the numbers in a chunk's work space, and the most points in a chunk.
 _NUMBERS_PER_CHUNK, _MOST_IN_A_CHUNK = 2**23, 2**15
-# For the compiled path. Each chunk reads all the draws' factors, so it must not be too small.
+# On the compiled path: the numbers in a chunk's work space, and the fewest points in a chunk and in
+# a job. Each chunk reads all the draws' factors, so it must not be too small.
 _NUMBERS_IN_CACHE, _FEWEST_IN_A_CHUNK, _FEWEST_FOR_A_JOB = 2**18, 96, 2**12
 _FEWEST_FOR_A_FIELD = 32  # each point has a mean for every draw and every output of a block
 _TOO_FEW_FOR_THREADS = 2**15  # numbers; even asking BLAS for its threads would take a while
@@ -31,7 +33,7 @@ Pointwise = Callable[[Predictor, Floats], Floats]
 
 @dataclass(frozen=True)
 class Workers:
-    """The estimator's arguments of these names."""
+    """The estimator's arguments `n_jobs` and `verbose`."""
 
     n_jobs: int | None = None
     verbose: int = 0
@@ -43,7 +45,7 @@ HERE = Workers()  # in this process, and in silence
 def in_batches(
     predictor: Predictor, method: Pointwise, inputs: Floats, workers: Workers, width: int = 1
 ) -> Floats:
-    """The method takes `width` times the work space that a mean does."""
+    """Return `method(predictor, inputs)`, which takes `width` times the work space of a mean."""
     process, own = predictor.process, predictor.factorised.conditionals(noisy=True)
     q, t, m, count = len(process.scale_index), len(process.outputs), len(inputs), len(own.of_means)
     order: Ints | slice = slice(None)
@@ -78,7 +80,7 @@ def _chunk_by_chunk(
     verbose: int,
     inputs: Floats,
 ) -> Floats:
-    """The compiled path's chunks are small, so the threads take whole ones."""
+    """Apply the method to chunks of `size` points. Threads share the compiled path's small ones."""
     parts = chunks(len(inputs), size)
     shown = progress_bar(verbose * (len(parts) > 1), "predict", len(inputs))
 
@@ -88,6 +90,6 @@ def _chunk_by_chunk(
         return result
 
     with own_threads(), compilation_bar(verbose), shown as bar:
-        first = run(parts[0])  # it prepares what the others share
+        first = run(parts[0])  # the first chunk fills the caches that the others share
         rest = spread(run, parts[1:]) if is_compiled else map(run, parts[1:])
         return np.concatenate([first, *rest])

@@ -1,7 +1,7 @@
-"""Keep predictive means from exploding, and let an established trend go on.
+"""Keep predictive means from exploding far from the runs, but let an established trend go on.
 
-A mean is clipped to the `limits` around the training values. Where the trend passes one
-of them, that limit follows it at the same margin.
+A mean is clipped to the `limits` around the training values. Where the trend, with the same margin
+around it, passes a limit, that limit follows it.
 """
 
 from dataclasses import dataclass
@@ -15,9 +15,9 @@ from .._typing import Floats, Ints
 
 @dataclass(frozen=True)
 class PredictionBounds:
-    """For standardised outputs. `trend` holds a quadratic form in (1, x) for each of them.
+    """Bounds on standardised outputs. `trend` holds a quadratic form in (1, x) for each output.
 
-    It may lack its last rows, which are then 0.
+    The matrix of a form may lack its last rows, which are then 0.
     """
 
     limits: Floats
@@ -26,17 +26,17 @@ class PredictionBounds:
 
     @classmethod
     def around(cls, y: Floats, spans: Floats | float, trend: Floats | None) -> Self:
-        """So many of their spans beyond the outputs y."""
+        """Bounds whose margin beyond each output of y is `spans` times that output's span."""
         margin = spans * np.ptp(y, axis=0)
         return cls(np.array([y.min(axis=0) - margin, y.max(axis=0) + margin]), margin, trend)
 
     @property
     def widens(self) -> bool:
-        """Whether what is cut from a mean joins its std. Saved format 1 knows neither."""
+        """Whether what is cut from a mean joins its std. It does not in files of format 1."""
         return self.trend is not None
 
     def clip(self, X: Floats, means: Floats) -> Floats:
-        """Means (draw, m, t) or (m, t) at the scaled inputs X. If none moves, the same array."""
+        """Clip means ([draw,] m, t) at the scaled inputs X. Return the same array if none moves."""
         low, high = self.limits
         if not np.count_nonzero(is_out := (means < low) | (means > high)):
             return means
@@ -56,7 +56,10 @@ class PredictionBounds:
 
 
 def reached(runs: Observations) -> Floats:
-    """The values, and those to which the slopes would lead halfway to the next run."""
+    """The outputs that the bounds must hold: the values, and where slopes lead from them.
+
+    A slope is followed in both directions, for half the typical spacing of the runs.
+    """
     if runs.steps is None:
         return runs.y
     half_gap = len(runs.values) ** (-1 / runs.X.shape[1]) / 2

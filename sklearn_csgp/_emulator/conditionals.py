@@ -1,8 +1,9 @@
-"""Krige new points under each draw of a mixture. What they do not affect is prepared once.
+"""Krige new points conditionally on each posterior draw. What the points do not affect is cached.
 
-Whole matrices of the built-in kernels take the compiled path, in which each step serves all the
-draws. Any other kernel or solver takes the general one. A field's means are the kriging weights of
-either path, times its y. Points are in the process's own units.
+A built-in kernel on a whole (dense) matrix takes the compiled path, in which each step serves all
+the draws. Any other kernel or solver takes the general path. A field's means are the kriging
+weights of either path, times its y. Points have been through the process's maps, and results are
+standardised.
 """
 
 from abc import ABC, abstractmethod
@@ -24,12 +25,12 @@ from .krigings import Krigings
 from .mixture import t_variance
 
 _BASIS_STEP = 3e-5  # of an input's spread: a basis can be any transformer, so it takes differences
-_POINTS_FOR_BLAS = 8  # fewer would not repay its copy of a factor
+_POINTS_FOR_BLAS = 8  # fewer points would not repay the copy of a factor that BLAS makes
 
 
 @dataclass
 class Kriged:
-    """`latent` is what kriging leaves of the function's variance, in units of the process's."""
+    """Each draw's kriging. `latent` is the function's variance over the process variance."""
 
     means: Floats  # (draw, point, output)
     latent: Floats  # (draw, point); without any draws, unless it was asked for
@@ -38,19 +39,20 @@ class Kriged:
 
 
 def conditionals(krigings: Krigings, noisy: bool) -> "KrigedConditionals":
-    """For the mixture of a new observation, or for that of the function."""
+    """Choose the path. The draws are those of a new observation if `noisy`, else the function's."""
     kernels = (one.covariance.kernel for one in krigings.parameters)
     is_whole = isinstance(krigings.solver, FullSolver) and all(map(has_fast_matrix, kernels))
     return (CompiledConditionals if is_whole else GeneralConditionals)(krigings, noisy)
 
 
 class Conditionals(ABC):
-    """Means are given for the draws `of_means`, and variances for those `of_variances`.
+    """Kriging under a mixture's draws: means under `of_means`, variances under `of_variances`.
 
-    `weights` and the places in `components` are the mixture's, among those. `weighted_variance` is
-    each process variance's part in the mixture's variance, and `noise` is the nugget's part.
-    The `reported_weights` give the one mean that is reported with either mixture. The last
-    `n_refits` means are those of refitted folds.
+    `weights` are the mixture's weights of those means, and `reported_weights` give the mean that is
+    reported, which is the same with or without noise. The last `n_refits` means are of refitted
+    folds. `components` are those of `MixtureWeights`, as positions in `of_means` and
+    `of_variances`. `weighted_variance` is each draw's process variance times its weight and
+    `t_variance`, and `noise` is the variance that the nugget adds to the mixture.
     """
 
     def __init__(self, krigings: Krigings, noisy: bool) -> None:
@@ -74,7 +76,7 @@ class Conditionals(ABC):
         self.noise = (self.nugget * self.weighted_variance).sum(axis=0)
 
     def missing_noise(self, X: Floats) -> Floats | float:
-        """(draw, point, 1), for the draws `of_variances`."""
+        """The variance (draw, point, 1) that missing inputs add, under the draws `of_variances`."""
         if self._process.covariance.missing is None:
             return 0.0
         each = (self._krigings.parameters[k].covariance for k in self.of_variances)
@@ -86,7 +88,7 @@ class Conditionals(ABC):
 
 
 class FieldConditionals(Conditionals):
-    """From the conditionals of the eigenvectors, which all the blocks of a field share."""
+    """Kriges a block of a field through the eigenvectors, which all its blocks share."""
 
     def __init__(self, krigings: Krigings, noisy: bool, of_eigenvectors: Conditionals) -> None:
         super().__init__(krigings, noisy)
@@ -107,7 +109,7 @@ class FieldConditionals(Conditionals):
 
 
 class KrigedConditionals(Conditionals):
-    """From the coefficients and the weights that the draws keep for each output."""
+    """Kriges with the coefficients and the weights that the draws keep for each output."""
 
     def __init__(self, krigings: Krigings, noisy: bool) -> None:
         super().__init__(krigings, noisy)
@@ -137,21 +139,21 @@ class KrigedConditionals(Conditionals):
         return terms @ self._coef
 
     def _terms_and_slopes(self, X: Floats) -> tuple[Floats, Floats]:
-        """(point, term) and (input, point, term)."""
+        """The basis (point, term), and its central differences (input, point, term)."""
         (m, d), (shifts, widths) = X.shape, self._basis_steps
         found = self._process.basis((X + shifts).reshape(-1, d)).reshape(len(shifts), m, -1)
         return found[0], (found[1 : d + 1] - found[d + 1 :]) / widths
 
     @cached_property
     def _basis_steps(self) -> tuple[Floats, Floats]:
-        """No shift, one up each input, and one down each; and the width between those two."""
+        """The shifts of a point (none, up each input, down each), and each difference's width."""
         steps = _BASIS_STEP * robust_spread(self._process.runs.X)
         shifts = np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
         return shifts[:, None], 2 * steps[:, None, None]
 
 
 class GeneralConditionals(KrigedConditionals):
-    """One draw's kriging weights are in memory at a time."""
+    """The path for any kernel and solver. One draw's kriging weights are in memory at a time."""
 
     def _add_process(
         self, out: Kriged, X: Floats, terms: Floats, term_slopes: Floats | None
@@ -178,7 +180,7 @@ class GeneralConditionals(KrigedConditionals):
 
 
 class CompiledConditionals(KrigedConditionals):
-    """Its formulas are those of `Kriging`, for a stack of draws."""
+    """The path for whole matrices. It applies the formulas of `Kriging` to a stack of draws."""
 
     def __init__(self, krigings: Krigings, noisy: bool) -> None:
         super().__init__(krigings, noisy)
@@ -221,14 +223,14 @@ class CompiledConditionals(KrigedConditionals):
         return X[None].repeat(len(self._ranges), axis=0)
 
     def _pull_back(self, points: Floats, slopes: Floats) -> Floats:
-        """From slopes in the kernel's coordinates, whose last axes may be run together."""
+        """Turn slopes in the kernel's coordinates, perhaps flattened, into slopes in the points."""
         slopes = slopes.reshape(*points.mT.shape, -1)
         slopes /= self._ranges.mT[..., None]
         return pull_back_through(self._maps, points, slopes)
 
     @cached_property
     def _factors(self) -> list[Floats]:
-        """A stack of each of `Kriging.as_matrices`."""
+        """The three matrices of `Kriging.as_matrices`, each stacked over the draws."""
         count, n, q = len(self.of_variances), self._layout.n, self._coef.shape[1]
         out: list[Floats] = [np.empty((count, *shape)) for shape in ((n, n), (n, q), (q, q))]
         with own_threads():
@@ -239,7 +241,7 @@ class CompiledConditionals(KrigedConditionals):
 
 
 def _times_triangles(rows: Floats, upper: Floats) -> Floats:
-    """For two stacks. The rows may be overwritten."""
+    """Multiply two stacks of matrices, the second upper triangular. `rows` may be overwritten."""
     if rows.shape[1] < _POINTS_FOR_BLAS:
         return dense.multiply_by_rows(rows, upper, is_triangle=True)
     for own, triangle in zip(rows, upper, strict=True):

@@ -1,9 +1,8 @@
-"""Errors that the likelihood cannot see, since they vanish at every run.
+"""The discrepancy D: errors of the emulator that the likelihood cannot see.
 
-One is what the bounds cut from a mean, with any doubt about values that were left out. Some are the
-ways in which the mean moves if its maps are learned from other runs. The others lie in the gaps
-between the levels of an input that took few values. Each is a fixed function times an independent
-normal number.
+They come from clipping the mean to its bounds, from values that were left out as wild, from how far
+the mean moves if its maps are learned from other runs, and from the gaps between the grid values of
+a numeric input. Each is a fixed function times an independent normal number.
 """
 
 from dataclasses import dataclass
@@ -16,13 +15,16 @@ from scipy.spatial import KDTree
 from .._numerics.statistics import TINY
 from .._typing import Floats
 
-_FARTHEST = 1e6  # in widths of a gap; keeps the squares finite
+_FARTHEST = 1e6  # widths of a gap; a point further out counts as there, so that squares stay finite
 
 
 @dataclass(frozen=True, eq=False)
 class LevelGaps:
-    """A row of `ends` holds an input's number, then the gap's two ends, and then the values below
-    and above which its parabola goes on, outside all of the input's levels.
+    """The errors in the gaps between the grid values of inputs that took few values.
+
+    A row of `ends` holds the input's number, the gap's two ends, and two limits. Below the first
+    limit and above the second, which are finite only for the outermost gaps, the gap's parabola
+    goes on.
     """
 
     ends: Floats
@@ -46,9 +48,9 @@ class LevelGaps:
 
 @dataclass(frozen=True, eq=False)
 class Doubts:
-    """A value that was taken for wild may be a real peak, so narrow that no other run saw it.
+    """The uncertainty around wild values, each of which may be a peak that no other run saw.
 
-    Each lies at one of the `centres`, which are scaled inputs, and has a bump of this radius.
+    Each gets a bump of unknown height at one of the `centres`, which are scaled inputs.
     """
 
     centres: Floats
@@ -56,7 +58,7 @@ class Doubts:
     sds: Floats  # (centre, output): at the top of the bump
 
     def at(self, scaled: Floats) -> Floats:
-        """The sd (point, output)."""
+        """The sd (point, output) of the nearest bump, at these scaled inputs."""
         distances, nearest = self._tree.query(scaled)
         heights = np.maximum(1 - (distances / (self.radii[nearest] + TINY)) ** 2, 0) ** 2
         return heights[:, None] * self.sds[nearest]
@@ -68,17 +70,14 @@ class Doubts:
 
 @dataclass(frozen=True)
 class Discrepancy:
-    """At m points: `clipped` is (m, t), `refits` (fold, m, t), `loadings` (m, gap) and `sds`
-    (gap, t).
-    """
+    """The fixed functions of the discrepancy, at m points and for t outputs."""
 
-    clipped: Floats
-    refits: Floats
-    loadings: Floats
-    sds: Floats
+    clipped: Floats  # (m, t): what clipping cut off, with what `Predictor.centres` adds in squares
+    refits: Floats  # (fold, m, t): see `beyond_variance`
+    loadings: Floats  # (m, gap): see `LevelGaps`
+    sds: Floats  # (gap, t)
 
     def variance(self) -> Floats:
-        """(m, t)."""
         out = self.clipped * self.clipped
         if len(self.refits):
             out += (self.refits * self.refits).sum(axis=0)

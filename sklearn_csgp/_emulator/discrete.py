@@ -1,4 +1,4 @@
-"""The links of classes and counts. Their processes are latent: no row observes f itself."""
+"""The links of classes and counts, whose process f is latent: no row observes f itself."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -15,8 +15,8 @@ from .._numerics.statistics import TINY
 from .._typing import Floats, Ints
 from .link import Link, Pair, exponential, log_normal, log_normal_covariance
 
-_LARGEST_COUNT = 2.0**53  # beyond, floats are not all the whole numbers
-_LARGEST_POISSON = 1e12  # the sampler takes no far larger mean, whose noise is normal anyway
+_LARGEST_COUNT = 2.0**53  # beyond it, floats skip some whole numbers
+_LARGEST_POISSON = 1e12  # NumPy's sampler refuses far larger means, whose noise is normal anyway
 _LEAST_DISPERSION = 1e-10  # times the mean; a smaller one changes no probability
 
 
@@ -25,12 +25,12 @@ class Discrete(Link):
 
     @abstractmethod
     def tallies(self, output: int, total: Floats, count: Floats, at: Pair) -> Tallies:
-        """For the sums of y and the numbers of rows at some sites: `at` their inputs and f."""
+        """The likelihood of sites whose `count` rows sum to `total`, `at` their inputs and f."""
 
 
 @dataclass(frozen=True, eq=False)
 class Classes(Discrete):
-    """Each output is the log odds of one class against the rest. Of two classes, the second's."""
+    """Each output is the log odds of a class against the rest; with two classes, of the second."""
 
     labels: list[object]
     dtype: str
@@ -39,7 +39,7 @@ class Classes(Discrete):
         return expit(f)
 
     def moments(self, inputs: Floats, mean: Floats, std: Floats, noisy: bool) -> Pair:
-        """Those of a class's indicator."""
+        """The mean and the std of each class's indicator."""
         chance = logistic_mean(mean, std)
         return chance, np.sqrt(chance * np.maximum(1 - chance, 0))
 
@@ -61,10 +61,10 @@ class Dispersion:
     limits: Floats
 
     def terms(self, inputs: Floats, f: Floats) -> Floats:
-        """Beyond the runs, they stay as they are at the edge."""
+        """The terms at these points. Beyond the span of the runs, they keep their edge values."""
         low, high = self.span_of_f
-        level = np.clip((2 * f - low - high) / (high - low + TINY), -1, 1)
-        return np.column_stack([self.legendre(np.clip(self.scaling(inputs), 0, 1)), level])
+        scaled_f = np.clip((2 * f - low - high) / (high - low + TINY), -1, 1)
+        return np.column_stack([self.legendre(np.clip(self.scaling(inputs), 0, 1)), scaled_f])
 
     def log_at(self, inputs: Floats, f: Floats) -> Floats:
         return np.clip(self.terms(inputs, f) @ self.coef, *self.limits)
@@ -80,13 +80,13 @@ class Counts(Discrete):
         return exponential(f)
 
     def moments(self, inputs: Floats, mean: Floats, std: Floats, noisy: bool) -> Pair:
-        expected, spread = log_normal(mean, std * _taming(std))
+        expected, spread = log_normal(mean, std * _damping(std))
         if not noisy:
             return expected, spread
         return expected, np.sqrt(spread**2 + self._noise(inputs, mean, expected, spread**2))
 
     def covariance(self, inputs: Floats, mean: Floats, covariance: Floats, noisy: bool) -> Pair:
-        shares = _taming(np.sqrt(np.maximum(np.diagonal(covariance).T, 0)))
+        shares = _damping(np.sqrt(np.maximum(np.diagonal(covariance).T, 0)))
         expected, out = log_normal_covariance(mean, covariance * shares * shares[:, None])
         if noisy:
             diagonal = np.diag_indices(len(out))
@@ -111,7 +111,7 @@ class Counts(Discrete):
         return high
 
     def draw(self, inputs: Floats, mean: Floats, f: Floats, rng: np.random.Generator) -> Floats:
-        """Counts for draws of f. A negative binomial is Poisson with a gamma-distributed mean."""
+        """Sample counts, given samples of f. A negative binomial is a gamma mixture of Poissons."""
         dispersion = self._dispersion(inputs, mean)
         rates = exponential(f) * rng.gamma(1 / dispersion, dispersion, f.shape)
         normal = np.round(rates + np.sqrt(rates) * rng.standard_normal(f.shape))
@@ -129,7 +129,8 @@ class Counts(Discrete):
     def _dispersion(self, inputs: Floats, mean: Floats) -> Floats:
         logs = np.full(mean.shape, POISSON)
         for k, own in enumerate(self.dispersions):
-            logs[:, k] = POISSON if own is None else own.log_at(inputs, mean[:, k])
+            if own is not None:
+                logs[:, k] = own.log_at(inputs, mean[:, k])
         return np.exp(logs)
 
     def _noise(self, inputs: Floats, mean: Floats, expected: Floats, variance: Floats) -> Floats:
@@ -137,7 +138,7 @@ class Counts(Discrete):
         return expected + self._dispersion(inputs, mean) * (expected**2 + variance)
 
 
-def _taming(std: Floats) -> Floats:
+def _damping(std: Floats) -> Floats:
     """The share of the std of f that goes into the moments of its exponential.
 
     Among zeros f is only known to be low, and the upper tail of its normal approximation would make
@@ -148,6 +149,7 @@ def _taming(std: Floats) -> Floats:
 
 
 def _cdf(count: Floats, rate: Floats, dispersion: Floats) -> Floats:
+    """The negative binomial distribution function, or Poisson's at a negligible dispersion."""
     if np.all(is_poisson := dispersion * np.minimum(rate, count + 1) < _LEAST_DISPERSION):
         return gammaincc(count + 1, rate)
     size = 1 / np.where(is_poisson, 1, dispersion)

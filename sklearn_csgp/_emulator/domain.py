@@ -1,4 +1,4 @@
-"""Notice new points that vary in a way that the training rows never did."""
+"""Warn of new points that vary in a way that the training rows never did."""
 
 from collections.abc import Sequence
 
@@ -13,14 +13,16 @@ from .._typing import Floats
 from .frozen import Emulator, Process
 from .link import LevelScales
 
-_ROUNDING = 1e-14  # relative
-_AWAY = 0.5  # of the discrepancy in the middle of the gap
-_FAR_BEYOND, _MANY_ROWS = 0.5, 0.1  # of an input's span, and of the rows
-_OFF_THE_PLANE = 1e-3  # of the inputs' spans
+_ROUNDING = 1e-14  # values with a smaller relative difference are the same
+_AWAY = 0.5  # a point is off the grid where a gap's parabola passes this share of its height
+# An input that was screened out gets a warning if more than the share `_MANY_ROWS` of the points
+# lie over `_FAR_BEYOND` spans outside the runs.
+_FAR_BEYOND, _MANY_ROWS = 0.5, 0.1
+_OFF_THE_PLANE = 1e-3  # spans by which a point may leave the subspace that holds the runs
 
 
 def warn_of_rare_levels(emulator: Emulator, X: Floats) -> None:
-    """For points to predict, whose categories are codes."""
+    """Warn of categories' levels that few runs had, or none. In X, categories are codes."""
     schema, link = emulator.schema, emulator.link
     scaled = schema.embedding.inputs[link.coordinates[0]] if isinstance(link, LevelScales) else None
     for k, (counts, at_top) in emulator.runs_by_level.items():
@@ -60,7 +62,7 @@ def warn_of_rare_levels(emulator: Emulator, X: Floats) -> None:
 
 
 def warn_of_unseen(process: Process, inputs: Floats, names: Sequence[str]) -> None:
-    """For points to predict. `names` are those of their coordinates."""
+    """Warn of changes whose effect the runs could not show. `names` are the coordinates' names."""
     if cause := unseen_change(process, inputs, names):
         remark(
             f"{cause}, but not in X. The emulator knows nothing of that change: its predictions "
@@ -81,7 +83,7 @@ def warn_of_unseen(process: Process, inputs: Floats, names: Sequence[str]) -> No
 
 
 def warn_of_screened(process: Process, inputs: Floats, names: Sequence[str]) -> None:
-    """An input showed no effect only over the values that it had in the runs."""
+    """Warn of points far beyond the runs in an input that was screened out, but may act there."""
     if not any(isinstance(one, Subset) for one in process.maps):
         return
     shares = np.mean(np.abs(process.scaling(inputs) - 1 / 2) > 1 / 2 + _FAR_BEYOND, axis=0)
@@ -95,7 +97,7 @@ def warn_of_screened(process: Process, inputs: Floats, names: Sequence[str]) -> 
 
 
 def unseen_change(process: Process, inputs: Floats, names: Sequence[str]) -> str | None:
-    """Why the process's scaling drops a part of these inputs, if it does."""
+    """If the points vary in a direction that the process's scaling drops, say why it drops it."""
     scaling = process.scaling
     if not scaling.may_drop:
         return None
@@ -112,7 +114,7 @@ def unseen_change(process: Process, inputs: Floats, names: Sequence[str]) -> str
 
 
 def _is_same(new: Floats, old: Floats) -> np.ndarray:
-    """But for rounding, also where one side is a fraction that has been through float32."""
+    """Equality but for rounding, also where one side is a fraction that went through float32."""
     with np.errstate(over="ignore"):
         as_single = (new == old.astype(np.float32)) | (new.astype(np.float32) == old)
     return np.isclose(new, old, _ROUNDING, atol=0) | (as_single & (old != np.round(old)))

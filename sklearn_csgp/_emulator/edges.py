@@ -1,7 +1,7 @@
-"""Beyond the runs, nothing shows how a warp goes on.
+"""The uncertainty of a warp beyond the runs, where nothing shows how it goes on.
 
-It is continued as a straight line, which a smooth kernel would trust. How far the mean would move
-if the warp kept on bending joins the discrepancy.
+The warp is continued as a straight line, which a smooth kernel would trust. How far the mean would
+move if the warp kept on bending joins the discrepancy.
 """
 
 from dataclasses import dataclass
@@ -18,10 +18,10 @@ _MOST_BEND = 1.0  # the most by which the warp's mean slope beyond an edge may c
 
 @dataclass(frozen=True)
 class WarpEdges:
-    """The maps `before` a warp, and the process's own maps `after` those.
+    """A process's warp at its two ends. The process's maps are split into `before` and `after`.
 
-    `ends` (2, input) are where the runs end, and `bends` are the warp's second derivatives at its
-    outermost knots over its slopes there.
+    `after` starts with the warp, unless that is sampled. `ends` (2, input) are where the runs end,
+    and `bends` are the warp's second derivatives at its outermost knots over its slopes there.
     """
 
     before: tuple[InputMap, ...]
@@ -31,7 +31,7 @@ class WarpEdges:
 
     @classmethod
     def of(cls, process: Process) -> Self | None:
-        """A warp that is sampled counts as it is at the mode."""
+        """None if the process has no warp, or trusts it. A sampled warp is taken at the mode."""
         every = (*process.maps, *process.covariance.fixed_maps)
         warps = [(k, one) for k, one in enumerate(every) if isinstance(one, Warping)]
         if not (process.doubts_its_warp and warps):
@@ -46,7 +46,10 @@ class WarpEdges:
         return cls(process.maps[:place], process.maps[place:], ends, bends.T)
 
     def bent(self, inputs: Floats) -> tuple[Ints, Floats]:
-        """The rows beyond the runs, and where the further bend takes them, after all the maps."""
+        """The positions of the points beyond the runs, and where the further bend takes them.
+
+        Those places have been through all the process's maps.
+        """
         X = through(self.before, inputs)
         beyond = X - np.clip(X, *self.ends)
         changes = np.where(beyond < 0, *self.bends) * beyond / 2

@@ -1,4 +1,4 @@
-"""The one reader of a frozen emulator. It sums the processes' predictions, and applies the link."""
+"""Predict from a frozen emulator: sum its processes' predictions, and undo any link."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -29,22 +29,23 @@ from .joint import (
 )
 from .predictor import Predictor
 
-_RESULTS_HELD = 3  # a result, one process's part of it, and that in chunks
-_STEP, _LINK_STEP = 1e-4, 1e-6  # of an input's span, in differences of co-kriging and of a link
+_RESULTS_HELD = 3  # arrays in memory at once: a result, one process's part, and that part's chunks
+# The steps of the central differences of co-kriging and of a link, as shares of an input's span.
+_COKRIGING_STEP, _LINK_STEP = 1e-4, 1e-6
 _SIDES = np.array([[-1], [1]])
 
 
 @dataclass(frozen=True)
 class Term:
-    """One process's part in a level: its outputs' `columns`, times these weights."""
+    """One process's part in a fidelity: its predictions, times `weights`, go to these `columns`."""
 
     predictor: Predictor
     columns: Ints | slice
     weights: Floats
-    is_own: bool  # only a level's own processes add their noise to it
+    is_own: bool  # whether the process is of that fidelity; only then does its noise count
 
     def in_blocks(self) -> list["Term"]:
-        """One for each block of a field, or else just itself."""
+        """A term for each block of a field's outputs, or else just this term."""
         if (blocks := self.predictor.blocks)[0] is self.predictor:
             return [self]
         both = zip(blocks, blocks_of(len(self.weights)), strict=True)
@@ -52,14 +53,15 @@ class Term:
 
 
 class Evaluator:
-    """It takes points in the embedding's coordinates, and a level's place among the emulator's.
+    """Predicts at points in the embedding's coordinates, and at the fidelity in position `level`.
 
     Results have a first axis of points and a last one of outputs. `noisy` asks about a new
-    observation. A method called `linked_` answers for what the processes describe: see `link`.
+    observation, not the function alone. A method called `linked_` answers on the scale that the
+    processes describe, before any link is undone: see `link`.
     """
 
     def __init__(self, emulator: Emulator, predictors: Sequence[Predictor] = ()) -> None:
-        """Any `predictors` keep the work that they have done, and replace the processes."""
+        """Any `predictors` replace the emulator's processes, and keep their cached factors."""
         self.predictors = list(predictors or map(Predictor, emulator.processes))
         self.emulator = replace(emulator, processes=tuple(one.process for one in self.predictors))
         self._n_outputs = len(emulator.schema.outputs)
@@ -79,7 +81,7 @@ class Evaluator:
     def row_by_row(
         self, method: Callable[[Floats, int], Floats], inputs: Floats, fidelity: Any
     ) -> Floats:
-        """The method's results, with each point at its own level."""
+        """Call `method(inputs, level)`, with each point at the `fidelity` that the user gave it."""
         if fidelity is None:
             return method(inputs, self.emulator.top)
         places = self.emulator.places_of(fidelity, len(inputs))
@@ -96,7 +98,7 @@ class Evaluator:
         return out + self.cokriging.moments(inputs, level)[0] if self.cokriging else out
 
     def plug_in_mean(self, inputs: Floats, terms: list[Term], workers: Workers = HERE) -> Floats:
-        """The sum of these terms' means."""
+        """The weighted sum of these terms' means, without the correction of co-kriging."""
         out = self.zeros(len(inputs))
         for term in _in_blocks(terms):
             found = in_batches(term.predictor, Predictor.mean, inputs, workers)
@@ -104,7 +106,7 @@ class Evaluator:
         return out
 
     def carried_mean(self, inputs: Floats, level: int) -> Floats:
-        """What the levels below add to the plug-in mean of this one."""
+        """What the lower fidelities add to the plug-in mean of this one."""
         return self.plug_in_mean(inputs, [term for term in self.terms[level] if not term.is_own])
 
     def moments(self, inputs: Floats, level: int, noisy: bool, workers: Workers = HERE) -> Floats:
@@ -116,12 +118,12 @@ class Evaluator:
         self, inputs: Floats, level: int, noisy: bool, workers: Workers = HERE
     ) -> Floats:
         self.require_room(len(inputs), 2)
-        # One point then takes a tenth less time.
+        # This shortcut for a single process saves a tenth of the time on one point.
         if len(self.predictors) == 1 and self.predictors[0].factorised is self.predictors[0]:
             method = partial(Predictor.moments, noisy=noisy)
             return in_batches(self.predictors[0], method, inputs, workers)
         mean, variance = out = self._inherited(inputs, level, noisy, workers)
-        for term in _in_blocks(self._apart(level)):
+        for term in _in_blocks(self._independent(level)):
             method = partial(Predictor.moments, noisy=noisy and term.is_own)
             found = term.weights * in_batches(term.predictor, method, inputs, workers)
             mean[:, term.columns] += found[:, 0]
@@ -130,21 +132,28 @@ class Evaluator:
         return out.swapaxes(0, 1)
 
     def probabilities(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
-        """(point, 2, output): of the rest and of each class, so that rounding loses neither."""
+        """The probabilities (point, 2, output) of not being in each class, and of being in it.
+
+        Both are integrated, since 1 - p would round a tiny probability to 0.
+        """
         both = self.linked_moments(inputs, level, False, workers)
         return logistic_mean(_SIDES * both[:, :1], both[:, 1:].repeat(2, axis=1))
 
     def interval(
         self, inputs: Floats, level: int, coverage: float, noisy: bool, workers: Workers = HERE
     ) -> Floats:
-        """(point, 2, output). The terms' reaches add in squares, which is exact for normal ones."""
+        """The two ends (point, 2, output) of the central interval.
+
+        Each term's distances from its mean to its ends add in squares, which is exact for normal
+        terms.
+        """
         if noisy and isinstance(link := self.emulator.link, Counts):
             both = self.linked_moments(inputs, level, noisy, workers).swapaxes(0, 1)
             ends = (1 + coverage * _SIDES[:, 0]) / 2
             return np.stack([link.quantile(inputs, both[0], both[1], end) for end in ends], axis=1)
         mean, variance = self._inherited(inputs, level, noisy, workers)[:, :, None]
         reaches = ndtri((1 + coverage) / 2) * np.sqrt(variance) * _SIDES
-        for term in _in_blocks(self._apart(level)):
+        for term in _in_blocks(self._independent(level)):
             method = partial(Predictor.interval, coverage=coverage, noisy=noisy and term.is_own)
             found = term.weights * in_batches(term.predictor, method, inputs, workers)
             own = np.sort(found[:, 1:], axis=1) - found[:, :1]
@@ -157,13 +166,12 @@ class Evaluator:
     def gradient(
         self, inputs: Floats, level: int, of: str, noisy: bool, workers: Workers = HERE
     ) -> Floats:
-        """That `of` the "mean" or the "std": (point, coordinate, output)."""
+        """The gradient (point, coordinate, output) `of` the "mean" or the "std"."""
         d, noisy, link = inputs.shape[1], noisy or of == "mean", self.emulator.link
         needs_std = of == "std" or not (link is None or link.is_linear)
         of_mean, of_variance = self._cokriging_slopes(inputs, level, noisy and needs_std)
-        apart = self._apart(level) * needs_std
-        for whole, term in ((one, part) for one in self.terms[level] for part in one.in_blocks()):
-            if any(whole is one for one in apart):
+        for term in _in_blocks(self.terms[level]):
+            if needs_std and self._is_independent(term):
                 method = partial(Predictor.gradients, noisy=noisy and term.is_own)
                 found = term.weights * in_batches(term.predictor, method, inputs, workers, d)
                 of_mean[..., term.columns] += found[:, 0]
@@ -175,7 +183,7 @@ class Evaluator:
         both, of_std = self.zeros(len(inputs), 2), of_variance
         if needs_std:
             both = self.linked_moments(inputs, level, noisy, workers)
-            # Where the std is 0 it is at its least, and has no slope.
+            # A std of 0 is a minimum, so its slope is taken to be 0.
             of_std = of_variance / np.where(both[:, 1:] > 0, 2 * both[:, 1:], np.inf)
         if link is not None:
             moments, steps = (both[:, 0], both[:, 1]), self._steps(inputs, _LINK_STEP)
@@ -183,7 +191,7 @@ class Evaluator:
         return of_std if of == "std" else of_mean
 
     def covariance(self, inputs: Floats, level: int | Ints, noisy: bool) -> tuple[Floats, Floats]:
-        """The mean, and the covariance (point, point, output). Points may differ in level."""
+        """The mean, and the covariance (point, point, output). Points may differ in fidelity."""
         mean, out = self.linked_covariance(inputs, level, noisy)
         link = self.emulator.link
         return link.covariance(inputs, mean, out, noisy) if link else (mean, out)
@@ -200,7 +208,7 @@ class Evaluator:
             if noisy and (place < top or np.ptp(levels)):
                 out[rows, rows] = self.noise(inputs[rows], place)
         is_plain = noisy and levels.min() == top
-        for term in _in_blocks(self._apart(top)):
+        for term in _in_blocks(self._independent(top)):
             process = term.predictor.process
             weights = np.zeros((top + 1, len(process.outputs)))
             for place in range(max(process.level, 0), top + 1):
@@ -217,38 +225,39 @@ class Evaluator:
     def sample(
         self, inputs: Floats, level: int, size: int, noisy: bool, rng: np.random.Generator
     ) -> Floats:
-        """Joint draws (draw, point, output). Those of co-kriging are normal."""
+        """Joint samples (sample, point, output). Under co-kriging they are normal."""
         require_room_for_joint(self.predictors[-1], len(inputs), size * self._n_outputs)
         out, shared = self.zeros(size, len(inputs)), dict[int, CorrelatedVariates]()
         if self.cokriging:
             mean, covariance = self.linked_covariance(inputs, level, noisy)
             out = mean + normal_draws(covariance, self.correlations.overall(level), size, rng)
-        for number, whole in enumerate([] if self.cokriging else self.terms[level]):
-            process = whole.predictor.process
-            variates = Variates(size, rng, process.outputs)
-            if self._n_outputs > 1 and not self.emulator.draws_apart:
-                correlation = self.correlations.of_level(process.level)
-                first = CorrelatedVariates(size, rng, process.outputs, correlation)
-                variates = replace(shared.setdefault(process.level, first), number=number)
-            for term in whole.in_blocks():
-                variates = replace(variates, columns=term.predictor.process.outputs)
-                own = joint_draws(term.predictor, inputs, noisy and term.is_own, variates)
-                out[..., term.columns] += term.weights * own
+        else:
+            for number, whole in enumerate(self.terms[level]):
+                process = whole.predictor.process
+                variates = Variates(size, rng, process.outputs)
+                if self._n_outputs > 1 and not self.emulator.draws_apart:
+                    correlation = self.correlations.of_level(process.level)
+                    first = CorrelatedVariates(size, rng, process.outputs, correlation)
+                    variates = replace(shared.setdefault(process.level, first), number=number)
+                for term in whole.in_blocks():
+                    variates = replace(variates, columns=term.predictor.process.outputs)
+                    own = joint_draws(term.predictor, inputs, noisy and term.is_own, variates)
+                    out[..., term.columns] += term.weights * own
         if noisy and isinstance(link := self.emulator.link, Counts):
             return link.draw(inputs, self.linked_mean(inputs, level), out, rng)
         return self.unlinked(inputs, out)
 
     def unlinked(self, inputs: Floats, values: Floats) -> Floats:
-        """In the outputs' own units, for values whose last axes are the points and the outputs."""
+        """Undo any link, for values whose last axes are the points and the outputs."""
         return self.emulator.link.inverse(inputs, values) if self.emulator.link else values
 
     def unlinked_moments(self, inputs: Floats, both: Floats, noisy: bool) -> Floats:
-        """Likewise, for means and stds (point, 2, output)."""
+        """Undo any link, for means and stds (point, 2, output)."""
         link = self.emulator.link
         return np.stack(link.moments(inputs, both[:, 0], both[:, 1], noisy), 1) if link else both
 
     def zeros(self, *shape: int) -> Floats:
-        """For a result with a last axis of outputs, if it fits in memory."""
+        """Zeros of this shape and a last axis of outputs, after a check that they fit in memory."""
         self.require_room(*shape)
         return np.zeros((*shape, self._n_outputs))
 
@@ -257,23 +266,24 @@ class Evaluator:
         what = f"Predicting an array of shape {(*shape, self._n_outputs)}"
         require_memory(n_bytes, what, "Pass fewer rows of X at a time.")
 
-    def _apart(self, level: int) -> list[Term]:
-        """The terms whose errors are independent of all the others'. Co-kriging has the rest."""
-        top = self.emulator.top
-        return [
-            t for t in self.terms[level] if not self.cokriging or t.predictor.process.level == top
-        ]
+    def _is_independent(self, term: Term) -> bool:
+        """Whether its errors are independent of the other terms'. Co-kriging covers the rest."""
+        return not self.cokriging or term.predictor.process.level == self.emulator.top
+
+    def _independent(self, level: int) -> list[Term]:
+        return [term for term in self.terms[level] if self._is_independent(term)]
 
     def _inherited(self, inputs: Floats, level: int, noisy: bool, workers: Workers) -> Floats:
-        """The mean and the variance (2, point, output) of all but the terms that stand `_apart`."""
+        """The mean and the variance (2, point, output) of all but the `_independent` terms."""
         if not self.cokriging:
             return self.zeros(2, len(inputs))
-        top, out = self.emulator.top, self._cokriged(inputs, level, noisy)
-        lower = [term for term in self.terms[level] if term.predictor.process.level < top]
+        out = self._cokriged(inputs, level, noisy)
+        lower = [term for term in self.terms[level] if not self._is_independent(term)]
         out[0] += self.plug_in_mean(inputs, lower, workers)
         return out
 
     def _cokriged(self, inputs: Floats, level: int, noisy: bool) -> Floats:
+        """`CoKriging.moments`, with the noise of a lower fidelity if it is asked for."""
         assert self.cokriging is not None
         out = self.cokriging.moments(inputs, level)
         if noisy and level < self.emulator.top:
@@ -285,19 +295,19 @@ class Evaluator:
         m, d = inputs.shape
         if not self.cokriging:
             return self.zeros(2, m, d)
-        steps = self._steps(inputs, _STEP)
+        steps = self._steps(inputs, _COKRIGING_STEP)
         steps[:, self.emulator.schema.embedding.is_level] = TINY
         moved = inputs[:, None] + _SIDES[..., None, None] * steps[:, None] * np.eye(d)
         found = self._cokriged(moved.reshape(-1, d), level, noisy).reshape(2, 2, m, d, -1)
         return (found[:, 1] - found[:, 0]) / (2 * steps[..., None])
 
     def _steps(self, inputs: Floats, share: float) -> Floats:
-        """For differences: this share of each input's span."""
+        """Steps (point, coordinate) for central differences: this share of each input's span."""
         spans = self.at_level(0)[0].process.scaling.spans_at(inputs)
         return np.maximum(share * spans, rounding_of(inputs)) + TINY
 
     def noise(self, inputs: Floats, level: int) -> Floats:
-        """The variance (point, output) by which an observation at this level differs."""
+        """The variance (point, output) of an observation at this fidelity about the function."""
         out = self.zeros(len(inputs))
         for predictor in self.at_level(level):
             out[:, predictor.process.outputs] = predictor.noise(inputs)
@@ -307,14 +317,9 @@ class Evaluator:
         out, weights = [], self.emulator.level_weights(level)
         for predictor in self.predictors:
             if (process := predictor.process).level <= level:
-                columns = (
-                    slice(None) if len(process.outputs) == weights.shape[1] else process.outputs
-                )
-                out.append(
-                    Term(
-                        predictor, columns, weights[process.level, columns], process.level == level
-                    )
-                )
+                has_all, is_own = len(process.outputs) == self._n_outputs, process.level == level
+                columns = slice(None) if has_all else process.outputs
+                out.append(Term(predictor, columns, weights[process.level, columns], is_own))
         return out
 
 

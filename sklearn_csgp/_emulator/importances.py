@@ -7,8 +7,8 @@ from .._typing import Floats
 from .attributes import active_inputs
 from .evaluator import Evaluator
 
-_POINTS = 512  # they settle a share to about a fifteenth of itself
-_MOST_OUTPUTS = 256
+_POINTS = 512  # so many settle an input's share to about a fifteenth of itself
+_MOST_OUTPUTS = 256  # of more, an evenly spaced sample is used
 
 
 def importances(evaluator: Evaluator) -> Floats:
@@ -29,7 +29,7 @@ def importances(evaluator: Evaluator) -> Floats:
         return evaluator.linked_mean(embedding(X), emulator.top)
 
     plain, effects = mean(first), np.zeros(labels.max() + 1)
-    size = np.ptp(plain, axis=0) + LEAST  # it keeps the squares finite
+    size = np.ptp(plain, axis=0) + LEAST  # dividing by it keeps the squares finite
     variances = np.var(plain / size, axis=0) + TINY
     for label in np.unique(labels[active_inputs(emulator)]):
         changes = (mean(np.where(labels == label, second, first)) - plain) / size

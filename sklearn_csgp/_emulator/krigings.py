@@ -1,4 +1,4 @@
-"""A process's model under each of its draws. Factors are made when wanted, and never saved."""
+"""A process's solver and its factors under each draw: built on first use, and never saved."""
 
 import threading
 from collections.abc import Iterable, Iterator
@@ -21,7 +21,7 @@ from .frozen import Process
 
 
 class Krigings:
-    """`kept` holds the factors so far, by the number of their draw."""
+    """A process's `Kriging` under each draw. `kept` caches them by the number of the draw."""
 
     def __init__(self, process: Process, kept: dict[int, Kriging] | None = None) -> None:
         self.process, self.kept, self._lock = process, kept or {}, threading.Lock()
@@ -38,20 +38,20 @@ class Krigings:
 
     @cached_property
     def quick_index(self) -> KrigingIndex[Any]:
-        """With fewer neighbours, if the solver has any."""
+        """As `index`, but with fewer neighbours if the solver uses neighbours."""
         if self.process.neighbourhood is None:
             return self.index
         return self.solver.index(self.process.draws.ranges[0], quick=True)
 
     @cached_property
     def typical_count(self) -> float:
-        """How many runs have a weight at most points, at the most."""
+        """About how many runs have a kriging weight at a point, under the draws' longest ranges."""
         ranges = self.process.draws.ranges.max(axis=0)
         return self.index.typical_count(replace(self.parameters[0].covariance, ranges=ranges))
 
     @cached_property
     def parameters(self) -> list[Parameters]:
-        """Each draw's."""
+        """The parameters of each draw."""
         draws = self.process.draws
         return [
             self.parameters_at(draws.ranges[k], draws.nugget[k], weights)
@@ -59,7 +59,7 @@ class Krigings:
         ]
 
     def parameters_at(self, ranges: Floats, nugget: float, weights: Floats) -> Parameters:
-        """Whatever else was sampled is at its mean over the draws, with these weights."""
+        """These ranges and this nugget, with all else at its mean over the draws by `weights`."""
         process, draws = self.process, self.process.draws
         values = {name: weights @ each for name, each in draws.parts.items()}
         covariance = replace(process.covariance, ranges=ranges).at(values)
@@ -67,7 +67,11 @@ class Krigings:
         return Parameters(covariance, float(nugget), process.coef_variances, variance)
 
     def model(self) -> Model:
-        """Vecchia's is kept: kriging needs its terms anyway, and a cluster may hold its parts."""
+        """The model of the process's runs.
+
+        It is cached only where it can be split into blocks, as under Vecchia's approximation:
+        kriging then needs its terms anyway, and a cluster may hold its parts.
+        """
         process = self.process
         if can_split(self.solver):
             return self._model_in_blocks
@@ -104,5 +108,5 @@ class Krigings:
             return Kriging.of(condition(model, parameters))
         assert isinstance(self.solver, VecchiaSolver | BlockSolver)
         local = self.solver.kriging(parameters.covariance, parameters.diagonal(model.runs))
-        squares = draws.variance[k] * model.dof  # under known noise, nothing reads them
+        squares = draws.variance[k] * model.dof  # this is not S under known noise, but then unused
         return Kriging(local, model.terms, draws.residual_weights[k], draws.coef_roots[k], squares)

@@ -1,8 +1,8 @@
-"""From what the processes describe, f, back to the outputs.
+"""Links between the outputs y and the quantity f that the processes describe, such as log y.
 
 A link takes the points' inputs too. Its other arguments have the points and the outputs as their
-last axes. Intervals and draws pass through it exactly. Means and variances are those for a normal f
-with the same mean and variance, since a Student t's exponential has none.
+last axes. Intervals and samples pass through it exactly. Means and variances are those for a normal
+f with the same mean and variance, since the exponential of a Student t has no moments.
 """
 
 from abc import ABC, abstractmethod
@@ -18,8 +18,8 @@ from .._numerics.expectations import hermite_coefficients, normal_moments
 from .._numerics.statistics import TINY, log_normal_lift
 from .._typing import Floats, Ints
 
-_LARGEST_LOG, _LARGEST_VARIANCE = 300.0, 100.0  # they keep squares finite
-_LONGEST_TAIL = 3.0  # of a logarithm, above its mean
+_LARGEST_LOG, _LARGEST_VARIANCE = 300.0, 100.0  # limits on f and its variance, against overflow
+_LONGEST_TAIL = 3.0  # in the moments under `Log1p`, f is cut off so far above its mean
 _SIDES = (1, -1)
 
 Pair = tuple[Floats, Floats]
@@ -30,7 +30,7 @@ class Link(ABC):
 
     name: ClassVar[str | None] = None  # as `target_transform_`
     is_linear: ClassVar[bool] = False
-    is_discrete: ClassVar[bool] = False  # whether y is drawn from a likelihood, given that function
+    is_discrete: ClassVar[bool] = False  # whether the function gives only the expectation of y
 
     @abstractmethod
     def inverse(self, inputs: Floats, f: Floats) -> Floats: ...
@@ -40,7 +40,10 @@ class Link(ABC):
         return normal_moments(self._in_moments(inputs, mean), mean, std)
 
     def covariance(self, inputs: Floats, mean: Floats, covariance: Floats, noisy: bool) -> Pair:
-        """By Mehler's expansion in the correlations of f. What it leaves out joins the diagonal."""
+        """The mean and the covariance of y, by Mehler's expansion in the correlations of f.
+
+        What the truncated expansion leaves out joins the diagonal.
+        """
         std = np.sqrt(np.maximum(np.diagonal(covariance).T, 0))
         correlation, out = covariance / (std * std[:, None] + TINY), np.zeros(covariance.shape)
         for own in hermite_coefficients(self._in_moments(inputs, mean), mean, std)[::-1]:
@@ -51,9 +54,10 @@ class Link(ABC):
         return mean, out
 
     def slopes(self, inputs: Floats, both: Pair, of_both: Pair, noisy: bool, steps: Floats) -> Pair:
-        """The gradients (point, coordinate, output) of `moments`, given those of its arguments.
+        """The gradients (point, coordinate, output) of `moments`, by central differences.
 
-        They are central differences, with these steps (point, coordinate).
+        `both` are the mean and the std of f, `of_both` their gradients, and `steps` are (point,
+        coordinate).
         """
         out = np.empty((2, *of_both[0].shape))
         for k, unit in enumerate(np.eye(inputs.shape[1])):
@@ -73,7 +77,7 @@ class Link(ABC):
 
 
 class Transform(Link):
-    """One that can be applied to y itself."""
+    """A link that can also be applied to y itself, before the fit."""
 
     @abstractmethod
     def forward(self, inputs: Floats, y: Floats) -> Floats: ...
@@ -85,7 +89,7 @@ class Transform(Link):
 
 @dataclass(frozen=True, eq=False)
 class Logarithm(Transform):
-    """`noise_powers` has one for each output, for known noise: see `in_logarithms`."""
+    """f = log y. Each output has one of the `noise_powers`: see `_fit.logarithms.in_logarithms`."""
 
     noise_powers: Floats
 
@@ -133,7 +137,7 @@ class Log1p(Transform):
         return np.expm1(np.clip(f, 0, _LARGEST_LOG))
 
     def _in_moments(self, inputs: Floats, mean: Floats) -> Callable[[Floats], Floats]:
-        """Where f is very unsure, they would otherwise rest on a tail that no run has seen."""
+        """Cut off f, so that the moments of a very unsure f do not rest on an unseen tail."""
         return lambda f: self.inverse(inputs, np.minimum(f, np.maximum(mean, 0) + _LONGEST_TAIL))
 
 
@@ -141,7 +145,7 @@ class Log1p(Transform):
 class Logit(Transform):
     """f is the log odds of y within (-margin, 1 + margin), with a margin for each output.
 
-    That makes an exact 0 or 1 finite. Any f beyond theirs stands for the bound itself.
+    That makes the log odds of an exact 0 or 1 finite. Any f beyond those stands for 0 or 1 itself.
     """
 
     margins: Floats
@@ -176,7 +180,7 @@ class LevelScales(Transform):
     is_linear = True
 
     def at(self, inputs: Floats) -> Pair:
-        """Both, as (point, output)."""
+        """The means and the scales (point, output) of the points' levels."""
         codes = level_codes(inputs[:, self.coordinates], len(self.means) - 1)
         return self.means[codes], self.scales[codes]
 
@@ -207,7 +211,7 @@ class LevelScales(Transform):
 
 
 def level_codes(coordinates: Floats, n_levels: int) -> Ints:
-    """`n_levels` for a point that has none of them."""
+    """The code of each point's level, or `n_levels` for a point that has none of the levels."""
     if coordinates.shape[1] == 1:
         codes = np.round(coordinates[:, 0]).astype(int)
         return np.where((codes >= 0) & (codes < n_levels), codes, n_levels)
@@ -226,7 +230,7 @@ def log_normal(centre: Floats, std: Floats) -> Pair:
 
 
 def log_normal_covariance(centre: Floats, covariance: Floats) -> Pair:
-    """The mean and the covariance. That of the logarithm is overwritten."""
+    """The mean and the covariance, from those of the logarithm. `covariance` is overwritten."""
     mean = exponential(centre + log_normal_lift(np.diagonal(covariance).T))
     np.expm1(np.minimum(covariance, _LARGEST_VARIANCE, out=covariance), out=covariance)
     covariance *= mean

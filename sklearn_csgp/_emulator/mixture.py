@@ -11,7 +11,7 @@ from .._numerics.statistics import TINY
 from .._typing import Floats, Ints
 
 _BISECTIONS = 24
-_KNOTS = 2**15  # of a table of the distribution function, which is then right to about 1e-8
+_KNOTS = 2**15  # a table of the distribution function with so many knots is right to about 1e-8
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,10 @@ class MixtureWeights:
 
     @cached_property
     def components(self) -> tuple[Floats, Ints, Ints]:
-        """Weights, and a draw of each kind for each, paired so as to keep both sets of weights."""
+        """Each component's weight, the draw that gives its mean, and the one for its variance.
+
+        The draws are paired by their cumulative weights, so that both sets of weights are kept.
+        """
         ends = [np.round(np.cumsum(weights), 12) for weights in (self.means, self.variances)]
         edges = np.unique(np.concatenate([[0], *ends]))
         of_means, of_variances = (np.searchsorted(e, (edges[:-1] + edges[1:]) / 2) for e in ends)
@@ -53,23 +56,21 @@ class StudentMixture:
     dof: float
 
     def quantile(self, probability: float) -> Floats:
-        """By bisection: it lies between the least and the greatest of the components'."""
+        """Bisect between the least and the greatest of the components' quantiles."""
         scales = np.sqrt(np.maximum(self.spreads, TINY**2))
         each = self.means + scales * stdtrit(self.dof, probability)
         low, high = each.min(axis=0), each.max(axis=0)
         cdf = partial(_tabulated_cdf if is_field(each.shape[-1]) else stdtr, self.dof)
         for _ in range(_BISECTIONS if len(self.weights) > 1 else 0):
             middle = (low + high) / 2
-            below = self._average(cdf((middle - self.means) / scales)) < probability
+            chances = np.einsum("k,k...->...", self.weights, cdf((middle - self.means) / scales))
+            below = chances < probability
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return (low + high) / 2
 
-    def _average(self, values: Floats) -> Floats:
-        return np.einsum("k,k...->...", self.weights, values)
-
 
 def _tabulated_cdf(dof: float, z: Floats) -> Floats:
-    """Student's, linear between even steps in z / (1 + |z|). That is many times quicker."""
+    """Student's distribution function, interpolated in z / (1 + |z|): far quicker than `stdtr`."""
     values, rises = _cdf_table(dof)
     places = (z / (1 + np.abs(z)) + 1) * (_KNOTS / 2)
     below = places.astype(int)

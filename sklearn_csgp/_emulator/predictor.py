@@ -20,25 +20,25 @@ from .mixture import StudentMixture, t_variance
 from .variance_model import Factors, VarianceModel
 from .variance_surface import AnchoredSurface
 
-# Of an input's span. Only the mixing is differenced: the kriging beneath it has exact slopes.
+# The step of central differences, as a share of an input's span. Only the mixing is differenced:
+# the kriging beneath it gives its own slopes.
 _STEP = 1e-6
 
 
 @dataclass
 class Centres:
-    """The reported mean, each draw's offset from it, the function's variance over the mixture,
-    and what that does not account for.
-    """
+    """Where the mixture's components lie at some points, and the function's variance there."""
 
-    mean: Floats
-    offsets: Floats
-    variance: Floats
+    mean: Floats  # (point, output): the mean that is reported
+    offsets: Floats  # (draw, point, output): each draw's mean less the mixture's
+    variance: Floats  # (point, output): over the mixture, without the noise and the discrepancy
     discrepancy: Discrepancy
 
 
 class Predictor:
-    """It takes points in the embedding's coordinates, and answers in the units of the link.
+    """Predicts one process's outputs, on the scale that it describes: before any link is undone.
 
+    `inputs` are in the embedding's coordinates, and `X` has also been through the process's maps.
     Results have a first axis of points and a last one of outputs. `noisy` asks about a new
     observation, not the function alone.
     """
@@ -51,12 +51,15 @@ class Predictor:
 
     @property
     def blocks(self) -> list["Predictor"]:
-        """Predictors of its outputs in turn, of which each has few enough to mix the draws."""
+        """Predictors of consecutive blocks of a field's outputs, or else just this predictor.
+
+        A block has few enough outputs to hold the means of all the draws at once.
+        """
         return [self] if self.process.draws.eigenvectors is None else self._blocks
 
     @property
     def factorised(self) -> "Predictor":
-        """The one whose factors krige new points. Those of a field hold none of its outputs."""
+        """The predictor whose factors krige new points: this one, or a field's eigenvectors'."""
         return self if self.process.draws.eigenvectors is None else self._of_eigenvectors
 
     def mean(self, inputs: Floats) -> Floats:
@@ -91,20 +94,19 @@ class Predictor:
         return self.process.to_user(np.stack([centres.mean, *ends], axis=1))
 
     def mean_gradient(self, inputs: Floats) -> Floats:
-        """(point, input, output)."""
+        """The gradient (point, input, output) of the mean."""
         process, own = self.process, self._of_observation
         kriged = own.at(X := through(process.maps, inputs), slopes=True)
         slopes = pull_back_through(process.maps, inputs, _average(own.weights, kriged.mean_slopes))
         clipped = process.bounds.clip(X, kriged.means)
-        if (
-            clipped is not kriged.means
-            and (rows := (clipped != kriged.means).any(axis=(0, 2))).any()
-        ):
-            slopes[:, rows] = self._moment_slopes(inputs[rows], noisy=True)[0]
+        if clipped is not kriged.means:
+            rows = (clipped != kriged.means).any(axis=(0, 2))
+            if rows.any():
+                slopes[:, rows] = self._moment_slopes(inputs[rows], noisy=True)[0]
         return slopes.swapaxes(0, 1) * process.y_scale
 
     def gradients(self, inputs: Floats, noisy: bool) -> Floats:
-        """Those of the mean, and of the variance over 2 y_scale: (point, 2, input, output)."""
+        """The gradients (point, 2, input, output) of the mean, and of variance / (2 y_scale)."""
         of_mean, of_variance = self._moment_slopes(inputs, noisy) * self.process.y_scale
         return np.moveaxis(np.array([of_mean, of_variance / 2]), 2, 0)
 
@@ -118,13 +120,12 @@ class Predictor:
     def centres(
         self, inputs: Floats, X: Floats, own: Conditionals, kriged: Kriged, factors: Factors
     ) -> Centres:
-        """Whichever draws give the spread, they are centred on the one reported mean."""
+        """Clip the draws' means, centre them on the reported mean, and find the discrepancy."""
         process, means = self.process, kriged.means
         clipped = process.bounds.clip(X, means)
         mean, cut = _average(own.reported_weights, clipped), np.zeros(means.shape[1:])
-        offsets = clipped - (
-            mean if own is self._of_observation else _average(own.weights, clipped)
-        )
+        own_mean = mean if own is self._of_observation else _average(own.weights, clipped)
+        offsets = clipped - own_mean
         if clipped is not means and process.bounds.widens:
             cuts = means - clipped
             cut = np.copysign(np.sqrt(_average(own.weights, cuts**2)), _average(own.weights, cuts))
@@ -182,7 +183,10 @@ class Predictor:
         return out
 
     def _beyond_inducing_points(self, X: Floats) -> Floats:
-        """The prior sd that their terms lose away from them, less what the process makes up."""
+        """The prior sd that the inducing terms lose away from their points, less the process's.
+
+        The two are subtracted as variances, since the process makes up for that much of the loss.
+        """
         process, draws = self.process, self.process.draws
         terms = process.basis(X)[:, len(process.basis.legendre.powers) :]
         lost = process.coef_variances[-1] * (1 - np.vecdot(terms, terms)) - 1
@@ -191,20 +195,20 @@ class Predictor:
     def _mix(
         self, inputs: Floats, X: Floats, own: Conditionals, kriged: Kriged, factors: Factors
     ) -> tuple[Floats, Floats]:
-        """The mean and the variance, by the law of total variance, in the process's units."""
+        """The standardised mean and variance of the mixture, by the law of total variance."""
         centres = self.centres(inputs, X, own, kriged, factors)
         of_missing = (own.missing_noise(X) * own.weighted_variance).sum(axis=0)
         noise = factors.row_noise(own.noise, of_missing)
         return centres.mean, centres.variance + centres.discrepancy.variance() + noise
 
     def _moment_slopes(self, inputs: Floats, noisy: bool) -> Floats:
-        """Those of `_mix`: (2, input, point, output). Any neighbours are held as they are."""
+        """The gradients (2, input, point, output) of `_mix`, with any neighbours held fixed."""
         process, own, (m, d) = self.process, self.conditionals(noisy), inputs.shape
         kriged = own.at(X := through(process.maps, inputs), latent=True, slopes=True)
         steps = np.maximum(_STEP * process.scaling.spans_at(inputs), rounding_of(inputs))
         above, below = (inputs + side * steps * np.eye(d)[:, None] for side in (1, -1))
 
-        # Every moved point is a row, at which the kriging is continued along its own slopes.
+        # The moved points are not kriged anew: the kriging is extrapolated along its slopes.
         moved = np.vstack([above, below]).reshape(-1, d)
         there = through(process.maps, moved)
         shifts = (there.reshape(2 * d, m, -1) - X).swapaxes(0, 1)  # (point, move, coordinate)

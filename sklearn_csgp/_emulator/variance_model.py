@@ -2,8 +2,10 @@
 
     c^2 (s(x)^2 latent + (h(x) nugget + known) / count)
 
-`latent` is what kriging leaves of the function, and `count` the rows that are averaged. With
-c = s = h = 1 it is the stationary model's own. `discrepancy` adds what no run can show.
+`latent` is the kriging variance of the function, `known` is any noise beside the nugget, and
+`count` is the number of rows that are averaged. c, s and h correct the stationary model by its
+held-out errors, and with c = s = h = 1 this is that model's own variance. `discrepancy` adds what
+no run can show.
 """
 
 from dataclasses import dataclass, replace
@@ -17,10 +19,11 @@ from .variance_surface import AnchoredSurface
 
 @dataclass(frozen=True)
 class Factors:
-    """At m points. `function` is s^2 and `noise` is h, each of shape (m, t or 1).
+    """The factors at m points. `function` is s^2 and `noise` is h, each of shape (m, t or 1).
 
     s may also `rise` at points that the runs pin down less well than they do each other: beyond
-    their rim, or in a new group. That is a broken line, whose rows are log latent and log s^2.
+    their rim, or in a new site group. The further factor is piecewise linear in logarithms, and the
+    two rows of `rise` hold its knots: log latent, and the log of the factor on s^2.
     """
 
     function: Floats
@@ -35,14 +38,14 @@ class Factors:
         known: Floats | float = 0.0,
         count: Floats | Ints | float = 1,
     ) -> Floats:
-        """(m, t or 1), for a `latent` of shape (m,). The others are columns, or numbers.
+        """The module's formula (m, t or 1), for `latent` (m,). The others are columns or numbers.
 
         `latent` and `nugget` may both have a first axis for the draws, as the result then does.
         """
         return self.of_function(latent) * latent[..., None] + self.row_noise(nugget, known) / count
 
     def of_function(self, latent: Floats) -> Floats:
-        """c^2 s^2."""
+        """c^2 s^2, with any rise at this `latent`."""
         out = self.c**2 * self.function
         return out if self.rise is None else out * self._rises(latent)[..., None]
 
@@ -50,7 +53,7 @@ class Factors:
         """c^2 s^2 `latent` (draw, m) times `variances` (draw, t), summed over the draws."""
         if not is_field(variances.shape[1]):
             return (self.of_function(latent) * latent[..., None] * variances[:, None]).sum(axis=0)
-        # A field would not hold that product of all three axes in the cache.
+        # For a field, an array with all three axes would not fit in the processor's cache.
         shapes = latent if self.rise is None else latent * self._rises(latent)
         return np.einsum("km,kt->mt", self.c**2 * shapes, variances) * self.function
 
@@ -70,7 +73,7 @@ class Factors:
 
 @dataclass(frozen=True)
 class VarianceModel:
-    """Without a `surface`, s and h are 1 everywhere."""
+    """Gives the `Factors` at any points. Without a `surface`, s and h are 1 but for any `rise`."""
 
     c: float = 1.0
     surface: AnchoredSurface | None = None
@@ -81,12 +84,12 @@ class VarianceModel:
         return self.surface is None and self.rise is None
 
     def at(self, X: Floats, around: Floats | None = None) -> Factors:
-        """For new points. They may take their nearest sites from others `around` which they lie."""
+        """The factors at new points, with the sites nearest to them, or to the points `around`."""
         both = np.ones((2, len(X), 1)) if self.surface is None else self.surface.at(X, around)
         return Factors(both[0], both[1], self.c, self.rise)
 
     def at_runs(self, X: Floats) -> Factors:
-        """For all the runs. None of the factors depends on its own run's error."""
+        """The factors at all the runs X. None depends on its own run's error."""
         if self.surface is None:
             return self.at(X)
         both = self.surface.at_runs()

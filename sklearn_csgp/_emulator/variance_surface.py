@@ -1,4 +1,4 @@
-"""How the function's error variance and the noise's vary over the inputs.
+"""How the variance of the function's error (s^2) and that of the noise (h) vary over the inputs.
 
 Each is the stationary model's, times a smooth additive part, times a local smoother of the errors
 at the nearest sites. Away from the sites, both fade and the stationary model is left.
@@ -19,10 +19,11 @@ from .._runtime.threads import chunks
 from .._typing import Floats, Ints
 
 FUNCTION, NOISE = 0, 1  # the places of the two variances on an axis that holds both
-N_NEAREST = 64
-_DEGREE, _TINY = 4, 1e-100
+N_NEAREST = 64  # the sites whose errors the smoother averages
+_DEGREE = 4  # of the additive part's Legendre terms
+_TINY = 1e-100  # as `statistics.TINY`, which compiled code may not use: see `compilation`
 _SITES_PER_CHUNK = 2**14
-_SPACING_RANK = 4  # the sites reach as far around one of them as its neighbour of this rank
+_SPACING_RANK = 4  # a site's spacing is the distance to its neighbour of this rank
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class AdditivePart:
     limits: Floats  # (2, 2): the least and the greatest value of each at the sites
 
     def __call__(self, X: Floats) -> Floats:
-        """(2, m)."""
+        """The two log variances (2, m) at m points."""
         values = self.coef @ additive_terms((X - self.centre) / self.width).T
         return np.minimum(np.maximum(values, self.limits[:, :1]), self.limits[:, 1:])
 
@@ -77,7 +78,7 @@ class LocalSmoother:
         return out
 
     def _by_products(self, nearest: Ints) -> Floats:
-        """As `_smooth`. With more outputs than sites, whole matrices of weights are quicker."""
+        """As `_smooth`, but by matrix products, which are quicker with more outputs than sites."""
         decays = np.zeros((len(nearest), self.weights.shape[1]))
         np.put_along_axis(decays, nearest, np.exp(-np.arange(nearest.shape[1]) / self.reach), 1)
         out = np.empty((2, len(nearest), self.sizes.shape[2]))
@@ -92,7 +93,7 @@ class LocalSmoother:
 def _smooth(
     nearest: Ints, sizes: Floats, weights: Floats, reach: float, prior: float, out: Floats
 ) -> None:
-    """`out` enters as the overall sizes."""
+    """Replace `out`, which enters as the overall sizes, by the smoothed log variances."""
     rate = np.exp(-1 / reach)
     for kind in range(len(out)):
         for i in range(len(nearest)):
@@ -110,10 +111,10 @@ def _smooth(
 
 @dataclass(frozen=True)
 class VarianceSurface:
-    """All that is saved. Nearness is measured in the ranges `metric`.
+    """The saved form of both factors. Nearness is measured in the ranges `metric`.
 
-    If the fit weighed its runs by the noise, the surface serves `noise_only`: kriging then gives
-    the function's variance by itself. `offsets` are added to the two log factors.
+    If the fit weighted its runs by the noise, the surface is `noise_only`: kriging then gives the
+    function's variance by itself. `offsets` are added to the two log factors.
     """
 
     metric: Floats
@@ -123,7 +124,7 @@ class VarianceSurface:
     offsets: Floats = field(default_factory=lambda: np.zeros(2))
 
     def adjust(self, logs: Floats) -> Floats:
-        """From the sum of the two parts (2, m, t or 1) to the log factors."""
+        """Turn the sum (2, m, t or 1) of the additive and the local part into the log factors."""
         out = logs + self.offsets[:, None, None]
         if self.noise_only:
             out[FUNCTION] = self.offsets[FUNCTION]
@@ -131,9 +132,10 @@ class VarianceSurface:
 
 
 class AnchoredSurface:
-    """With its runs' scaled inputs X. It gives both factors, s^2 and h, as (2, m, t or 1).
+    """A surface with the runs X that it was learned from. It gives s^2 and h, as (2, m, t or 1).
 
-    Nearness is measured after the maps of the `covariance`.
+    X has been through the process's maps. Nearness is measured after the maps of the `covariance`
+    too.
     """
 
     def __init__(self, X: Floats, learned: VarianceSurface, covariance: Covariance) -> None:
@@ -146,21 +148,20 @@ class AnchoredSurface:
         self._spacings = np.full(len(self._X), np.nan)  # each is found when it is first needed
 
     def at(self, X: Floats, around: Floats | None = None) -> Floats:
-        """For new points, with the sites nearest to them or to those `around` which they lie."""
+        """The factors at new points, with the sites nearest to them, or to the points `around`."""
         count = 1 if self._smoother is None else min(N_NEAREST, len(self._points))
         points = self._coordinates(X)
         nearest = self._tree.nearest(points if around is None else self._coordinates(around), count)
         return self._factors(X, points, nearest)
 
     def at_runs(self) -> Floats:
-        """For each run, from the errors at the other sites."""
+        """The factors at each run, from the errors at the other sites."""
         n = len(self._points)
         count, parts = 1 if self._smoother is None else min(N_NEAREST, n - 1), []
         for sites in (self._tree.order[part] for part in chunks(n, _SITES_PER_CHUNK)):
             points = self._points[sites]
-            parts.append(
-                self._factors(self._X[sites], points, self._tree.others(points, sites, count))
-            )
+            nearest = self._tree.others(points, sites, count)
+            parts.append(self._factors(self._X[sites], points, nearest))
         return np.concatenate(parts, axis=1)[:, np.argsort(self._tree.order)[self._sites.of_rows]]
 
     def _factors(self, X: Floats, points: Floats, nearest: Ints) -> Floats:
@@ -191,10 +192,11 @@ def _fade(
     offsets: Floats,
     noise_only: bool,
 ) -> None:
-    """Turn the local parts of the log factors into the factors, as `VarianceSurface.adjust` does.
+    """Replace the smoother's log variances in `out` by the factors, faded away from the sites.
 
-    `squares` are the squared distances to the closest sites. Each weight is 1 within its reach, and
-    nearly 0 from three times as far.
+    The parts are combined as in `VarianceSurface.adjust`. `squares` are the squared distances to
+    the closest sites. The weight `is_near` is 1 within that site's spacing, and `is_within` is 1
+    within the design's `radius`. Each is nearly 0 from three times as far.
     """
     for i in range(len(squares)):
         is_near = np.exp(-(max(np.sqrt(squares[i]) / (spacings[i] + _TINY) - 1, 0.0) ** 2))

@@ -1,4 +1,7 @@
-"""Choose a model of the active inputs, and let its process take all the inputs."""
+"""Screen out inert inputs, and select a model of the active ones.
+
+The process that is fitted to those is then widened, so that it accepts all the inputs.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,18 +24,21 @@ from .selection.omitted import MOST_TESTED, OmittedEffects, partners_among
 from .selection.plan import Plan
 from .variances.table import FEW_NEIGHBOURS, ResidualTable
 
-_NO_WEIGHT = 36.0  # minus the logit of a weight that rounding loses
+_NO_WEIGHT = 36.0  # minus the logit of an `Anova` weight so small that rounding loses it
 
 
 @dataclass(frozen=True)
 class Selected:
-    """For the coordinates of the table that `is_active` marks. The `recipe` knows only those."""
+    """The model selected for the coordinates of the table that `is_active` marks.
+
+    The `recipe`, `runs`, `grid_values` and `plan` know only those coordinates.
+    """
 
     table: Observations
     is_active: np.ndarray
     recipe: Recipe
     runs: Runs
-    levels: dict[int, Levels]
+    grid_values: dict[int, Levels]
     plan: Plan
 
     @classmethod
@@ -45,23 +51,23 @@ class Selected:
             settings = replace(recipe.settings, embedding=embedding.of_coordinates(is_active))
             recipe = replace(recipe, settings=settings)
         runs = prepare_runs(own, recipe.settings, rng)
-        levels = recipe.find_levels(runs.observations, runs.n_sites)
-        plan = recipe.search(runs.observations, levels, rng).run()
-        return cls(table, is_active, recipe, runs, levels, plan)
+        grid_values = recipe.find_levels(runs.observations, runs.n_sites)
+        plan = recipe.search(runs.observations, grid_values, rng).run()
+        return cls(table, is_active, recipe, runs, grid_values, plan)
 
     @cached_property
     def omitted(self) -> OmittedEffects:
-        """The chosen model may show effects that the quick one of screening could not."""
+        """Score tests of the screened-out inputs, on the selected model's leave-one-out errors.
+
+        That model may show effects that the quick fit of screening could not.
+        """
         runs, start = self.runs, self.plan.start
         held = ResidualTable(self.plan, fit := condition(self.plan.model, start))
         left = held.everywhere.residuals(np.arange(min(len(held.X), MOST_TESTED)), FEW_NEIGHBOURS)
         sites = held.of_runs[runs.rows.runs]
         rows = np.flatnonzero(sites < len(left))[:MOST_TESTED]
-        left, values, X = (
-            left[sites[rows]],
-            runs.rows.values(runs.observations)[rows],
-            self.table.X[rows],
-        )
+        left, X = left[sites[rows]], self.table.X[rows]
+        values = runs.rows.values(runs.observations)[rows]
         means = held.model.y[sites[rows]] - left.errors * np.sqrt(fit.scale)
         weights = (values - means) / (left.latent[:, None] + left.nugget + left.known + TINY)
         partners = partners_among(unit_scaled(X[:, self.is_active]), start.ranges, means)
@@ -69,7 +75,7 @@ class Selected:
 
 
 def select(table: Observations, recipe: Recipe, rng: np.random.Generator) -> Selected:
-    """Screen the inputs and select a model. Select again, while that shows inputs to be missing."""
+    """Screen the inputs and select a model, and repeat while that shows an omitted effect."""
     settings, found = recipe.settings, Selected.of(table, recipe.find_active(table), recipe, rng)
     while not found.is_active.all():
         wider = admitted(found.is_active, found.omitted, table.X, settings)
@@ -86,7 +92,10 @@ def select(table: Observations, recipe: Recipe, rng: np.random.Generator) -> Sel
 
 
 def for_all_inputs(process: Process, selected: Selected, first: Ints) -> Process:
-    """`first` has the first coordinate of each input."""
+    """Widen a process of the active inputs, so that it accepts the others and ignores them.
+
+    `first` has the first coordinate of each input.
+    """
     if selected.is_active.all():
         return process
     subset, others = Subset(selected.is_active), Scaling.of(selected.table.X)
@@ -112,12 +121,9 @@ def for_all_inputs(process: Process, selected: Selected, first: Ints) -> Process
 
 
 def _report(old: dict[str, Any], inputs: Subset) -> dict[str, Any]:
-    """An input that was screened out has the longest range in every draw, and no weight."""
-    posterior, diagnostics, count = (
-        dict(old["posterior_"]),
-        dict(old["diagnostics_"]),
-        len(old["ranges_"]),
-    )
+    """Pad a report: a screened-out input has the longest range in every draw, and no weight."""
+    posterior, diagnostics = dict(old["posterior_"]), dict(old["diagnostics_"])
+    count = len(old["ranges_"])
     posterior["ranges"] = inputs.padded(posterior["ranges"], LONGEST_RANGE)
     if "anova" in posterior:
         posterior["anova"] = inputs.padded(posterior["anova"], -_NO_WEIGHT)

@@ -1,4 +1,4 @@
-"""What the user should hear about a fit."""
+"""Warn of a doubtful fit: ranges at their bound, a mode not found, or chains too short."""
 
 from typing import Any
 
@@ -13,15 +13,19 @@ from .budget import HARMFUL_ERROR
 from .selection.density_bound import DensityBound
 from .settings import SAMPLERS, Settings
 
-_LEAST_ESS, _AIMED_ESS = 20, 100  # of a given n_draws, and of the one that is advised
+_LEAST_ESS = 20  # a given n_draws is too few if the effective sample size (ESS) is below this
+_AIMED_ESS = 100  # the advised n_draws should reach this ESS
 _LONG_CHAIN = 1000  # draws; from here on, settled predictions excuse a smaller ESS
 _UNMIXED = 1.2  # an R-hat at which the Monte Carlo error itself cannot be believed
 _NO_DRIFT = 0.005  # where the mean alone fits the runs, no parameter moves a prediction
+# The ranges press against their bound if they leave less of it than both of these shares. The
+# second is divided by the number of ranges.
+_SLACK, _SLACK_IN_ALL = 0.02, 0.2
 _HARMFUL_SHORTFALL = 1.2  # stds this many times too small cover 90% where they claim 95%
 
 
 def advise(fitted: dict[str, Any], settings: Settings, bound: RangeBound) -> None:
-    """From a process's report."""
+    """Give the warnings that the report of one process, `fitted`, calls for."""
     if isinstance(bound, DensityBound) and bound.was_cut:
         remark(
             f"Too little memory was free for the usual budget, so the density was cut to "
@@ -36,9 +40,10 @@ def advise(fitted: dict[str, Any], settings: Settings, bound: RangeBound) -> Non
 
 
 def _on_the_bound(fitted: dict[str, Any], settings: Settings) -> str | None:
-    """An automatic budget draws no remark: it is meant to be used up."""
+    """Only a bound that the user gave draws a warning. An automatic one is meant to be used up."""
     slack = 1 - fitted["diagnostics_"]["cutoff_usage"]
-    if not (slack < min(0.02, 0.2 / len(fitted["ranges_"])) and (settings.C or settings.density)):
+    is_pressed = slack < min(_SLACK, _SLACK_IN_ALL / len(fitted["ranges_"]))
+    if not (is_pressed and (settings.C or settings.density)):
         return None
     name = "C" if settings.C else "density"
     return (
@@ -82,7 +87,7 @@ def _on_the_mode(fitted: dict[str, Any]) -> str | None:
 
 
 def warn_of_overfitting(shortfall: float) -> None:
-    """For stds that are known to be so many times too small."""
+    """Warn if cross-validation shows the stds to be too small by a harmful factor, `shortfall`."""
     message = (
         f"With so many inputs for the rows, the point estimate overfits: under cross-validation "
         f'its intervals are {shortfall:.1f} times too narrow. Use inference="mcmc".'

@@ -1,7 +1,7 @@
-"""Notice ranges that come from a fit in which they measured something else.
+"""Warn if the user passes `ranges` from a fit that whitened, warped or mixed its inputs.
 
-Such a fit's `ranges_` is an ordinary array, whose memory belongs to a marked one. So that very
-array is recognised, and a copy or an equal one is not.
+Those ranges refer to other axes. Such a fit's `ranges_` is an ordinary array, but a view of one
+whose class marks it. So that very array is recognised, and a copy or an equal one is not.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ class _AfterLearnedMaps(np.ndarray):
 
 
 def marked(ranges: Floats, maps: Sequence[Any]) -> Floats:
-    """The same ranges, which were inferred after these fitted maps."""
+    """Mark the ranges, if the fitted `maps` that come before them do more than scale the inputs."""
     if len(maps) == 1 and not maps[0].whiten:
         return ranges
     owner = (_AfterWhitening if len(maps) == 1 else _AfterLearnedMaps)(ranges.shape)
@@ -31,14 +31,11 @@ def marked(ranges: Floats, maps: Sequence[Any]) -> Floats:
 
 
 def warn_of_borrowed_ranges(ranges: Any, whiten: bool | None) -> None:
-    """For the user's own argument. With `whiten=True`, components are about what they were."""
+    """Check the user's argument. `whiten=True` gives about the same principal components again."""
     owner = getattr(ranges, "base", None)
-    if not (
-        isinstance(owner, _AfterLearnedMaps) or (isinstance(owner, _AfterWhitening) and not whiten)
-    ):
-        return
-    remark(
-        "These ranges are the ranges_ of a fit that whitened, warped or mixed its inputs. They "
-        "refer to that fit's axes, which this fit does not have. To add runs and keep what was "
-        "learned, call update(X, y) on that fit. Otherwise leave ranges out."
-    )
+    if isinstance(owner, _AfterLearnedMaps) or (isinstance(owner, _AfterWhitening) and not whiten):
+        remark(
+            "These ranges are the ranges_ of a fit that whitened, warped or mixed its inputs. They "
+            "refer to that fit's axes, which this fit does not have. To add runs and keep what was "
+            "learned, call update(X, y) on that fit. Otherwise leave ranges out."
+        )

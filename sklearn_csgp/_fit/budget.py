@@ -1,4 +1,7 @@
-"""How long the chains run: what a likelihood costs, and when the draws are enough."""
+"""Decide how long the chains run: what a likelihood costs, and when there are enough draws.
+
+Time is counted in evaluations of the likelihood, or "likelihoods" for short.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -21,74 +24,75 @@ from .settings import PATIENCE, SPARE_FLOPS, Settings
 from .thinning import standardise
 
 _ACCEPTABLE_ERROR = 0.1  # Monte Carlo error, as a share of the predictive std
-_ROUGH_ERROR = 0.15  # likewise, where draws are dear; it adds about 1% to the CRPS
-HARMFUL_ERROR = 0.25  # likewise; a mean this far off costs 1% of coverage
-_ROUNDING = 1e-16  # a variance, beside that of y, within which the draws of an exact fit may differ
+_ROUGH_ERROR = 0.15  # the same, allowed in a Hamiltonian chain; it adds about 1% to the CRPS
+HARMFUL_ERROR = 0.25  # the same, which draws a warning; a mean this far off costs 1% of coverage
+_ROUNDING = 1e-16  # a variance, relative to y's, by which the draws of an exact fit may differ
 _AMPLE_ESS = 100  # beyond it, what error remains in a long chain comes from rare, wide draws
 _USABLE_ESS = 50  # enough for a rough interval of each parameter
 _GOOD_R_HAT = 1.03  # what several chains wait for
 
-# The bookkeeping for each row, in the arithmetic that BLAS does meanwhile.
-_IF_EXACT, _WITH_NEIGHBOURS = 5e5, 4e4
-_MOVING_A_TERM = 1000  # likewise, for each of its entries
-# In the patience, the rows count within these limits: a few seconds are never long, and ten minutes
-# always are.
+# The overhead of a likelihood, as the flops that BLAS would do in that time.
+_ROW_IF_EXACT, _ROW_WITH_NEIGHBOURS = 5e5, 4e4  # for each row
+_ENTRY_OF_A_TERM = 1000  # for each row of each further term of the mean
+# The patience is timed as if the number of rows were within these limits, since a few seconds are
+# never long, and ten minutes always are.
 _PATIENT_ROWS = (16_000, 500_000)
-_PATIENT_WARMUP_SHARE = 4  # each needs a gradient, so a quarter as many take nearly as long
+_PATIENT_WARMUP_SHARE = 4  # warm-up needs gradients, so a quarter as many take nearly as long
 _LIKELIHOODS_PER_GRADIENT = 2.5  # in time, with neighbours
+_LIKELIHOODS_PER_LEAP = 4  # what one leapfrog step counts as, unless it is fused
 
-_FEWEST_WARMUP, _MOST_ROUTINE_WARMUP = 5, 60
+_FEWEST_WARMUP, _MOST_ROUTINE_WARMUP = 5, 60  # likelihoods
 _ROUTINE_WARMUP_EACH, _THOROUGH_WARMUP_EACH = 12, 50  # likelihoods for each parameter
-_FIRST_DRAWS = (16, 100)  # over all chains: as many as are affordable, within these
-_FIRST_OF_FEW = 64  # draws; with some rejected, fewer could hardly reach the usable ESS
+_DRAWS_PER_WARMUP = 3  # a Hamiltonian chain makes one trajectory of warm-up for so many draws
+_FIRST_DRAWS = (16, 100)  # over all chains: as many as are affordable, within these limits
+_FIRST_IF_SPARING = 64  # draws; with some rejected, fewer could hardly reach the usable ESS
 _STEPS_TO_DOUBLE = 8  # a chain that is checked so often overshoots its goal by little
 _FUSED_FLOPS = 2.5e9  # for a compiled chain: about what the rest of a small fit takes
-_MOST_LEAPS = 10
-_FEWEST_MOVES = 6  # with fewer, the Monte Carlo error is itself unknown
+_MOST_LEAPS = 10  # leapfrog steps in a trajectory
+_FEWEST_MOVES = 6  # accepted proposals; with fewer, the Monte Carlo error is itself unknown
 _LONG_CHAIN = 400  # likelihoods, after which the whole of _ACCEPTABLE_ERROR is allowed
-_CHEAP_SHARE, _MOST_CHEAP = 4, 800  # a quarter of the affordable likelihoods, up to so many
+# A lone chain is cheap until it has used a quarter of the affordable likelihoods, or so many.
+_CHEAP_SHARE, _MOST_CHEAP = 4, 800
 _MOST_AUTO_DRAWS = 3000
 
 
 @dataclass(frozen=True)
 class SamplingBudget:
-    """In likelihoods. The `affordable` ones take no noticeable time, and `patience` is how many
-    may go to the parameters' own convergence.
-    """
+    """How many likelihoods the sampling of one process may use."""
 
     settings: Settings
-    affordable: int
-    patience: int
-    is_exact: bool
-    fused: int | None = None  # the gradients that take no noticeable time, if they are compiled
+    affordable: int  # so many take no noticeable time
+    patience: int  # so many may go to the convergence of the parameters, not just the predictions
+    is_exact: bool  # False with Vecchia's approximation
+    fused: int | None = None  # with a `FusedLikelihood`: the gradients that take no noticeable time
 
     @classmethod
     def of(cls, plan: Plan, flops: float, settings: Settings) -> "SamplingBudget":
         """For a plan whose likelihood takes these flops."""
         solver, (n, q) = plan.model.solver, plan.model.terms.shape
         if solver.neighbourhood is None:
-            affordable = int(settings.effort.spare_flops / (flops + _IF_EXACT * n))
+            affordable = int(settings.effort.spare_flops / (flops + _ROW_IF_EXACT * n))
             return cls(settings, affordable, settings.effort.patience, is_exact=True)
-        each = flops + _WITH_NEIGHBOURS * n
+        each = flops + _ROW_WITH_NEIGHBOURS * n
         plain_row = flops_per_site(plan.start.covariance, solver.neighbourhood.in_fit)
-        plain_row += _WITH_NEIGHBOURS
-        share = np.clip(n, *_PATIENT_ROWS) * plain_row / (each + _MOVING_A_TERM * n * (q - 1))
+        plain_row += _ROW_WITH_NEIGHBOURS
+        share = np.clip(n, *_PATIENT_ROWS) * plain_row / (each + _ENTRY_OF_A_TERM * n * (q - 1))
         return cls(
             settings, int(SPARE_FLOPS / each), round(PATIENCE * min(share, 1)), is_exact=False
         )
 
     def for_fused(self, flops: float) -> "SamplingBudget":
-        """For a `FusedLikelihood` whose gradient takes these."""
+        """The budget with a `FusedLikelihood`, whose gradient takes these flops."""
         return replace(self, fused=max(1, int(_FUSED_FLOPS / flops)))
 
     @property
     def n_leaps(self) -> int:
-        """In a trajectory. A cheap one goes further, since keeping its end takes time too."""
+        """Leapfrog steps in a trajectory. Cheap ones go further, as keeping a draw takes time."""
         return int(np.clip((self.fused or 0) // _FIRST_DRAWS[1], LEAPS, _MOST_LEAPS))
 
     @property
     def suits_trajectories(self) -> bool:
-        """Whether a whole chain of them takes less time than teaching a surrogate would.
+        """Whether a whole Hamiltonian chain takes less time than training a surrogate would.
 
         The surrogate's draws are nearly independent, which is worth its time to someone who asks
         for draws or for chains to compare, or who gives the paper's model.
@@ -105,13 +109,13 @@ class SamplingBudget:
 
     @property
     def is_sparing(self) -> bool:
-        """Whether this is a lone automatic chain, for which every dear likelihood counts."""
+        """Whether this is a lone automatic chain whose likelihoods are too expensive to waste."""
         if not self.is_dear or self.settings.n_chains > 1:
             return False
         return not self.settings.n_draws and self.settings.n_warmup is None
 
     def after_warm_up(self, n_spared: int) -> "SamplingBudget":
-        """The time of the gradients that a sparing warm-up did not need may go to the draws."""
+        """Give the draws the time of the `n_spared` gradients that a sparing warm-up left."""
         extra = int(_LIKELIHOODS_PER_GRADIENT * n_spared) if self.is_sparing else 0
         return replace(self, patience=self.patience + extra)
 
@@ -131,14 +135,14 @@ class SamplingBudget:
         return max(_FEWEST_WARMUP, routine, thorough)
 
     def first_draws(self, likelihoods_each: int) -> int:
-        """In each chain."""
+        """How many draws each multiple-try chain makes before it is first checked."""
         affordable = self.affordable // (likelihoods_each if self.fused else 1)
         n_draws = self._in_each_chain(max(affordable, self.patience // likelihoods_each))
-        return min(n_draws, _FIRST_OF_FEW) if self.is_sparing else n_draws
+        return min(n_draws, _FIRST_IF_SPARING) if self.is_sparing else n_draws
 
     def first_trajectories(self) -> int:
-        """As `first_draws`, for a sampler in which each takes `LEAPS` gradients."""
-        gradients = self.fused or max(self.affordable, self.patience) // 4
+        """How many draws each Hamiltonian chain makes before it is first checked."""
+        gradients = self.fused or max(self.affordable, self.patience) // _LIKELIHOODS_PER_LEAP
         return self._in_each_chain(gradients // self.n_leaps)
 
     def _in_each_chain(self, n_draws: int) -> int:
@@ -146,8 +150,9 @@ class SamplingBudget:
         return max(FEWEST_DRAWS, total // self.settings.n_chains)
 
     def further_trajectories(self, chains: list[Chain]) -> int:
-        """As `further_draws`. A lone chain waits for the predictions to settle, and twice as long
-        for parameters that are stuck.
+        """How many more draws each Hamiltonian chain needs, or 0 to stop.
+
+        A lone chain waits for the predictions to settle, and twice as long if a parameter is stuck.
         """
         if len(chains) > 1:
             each = [replace(one, n_evaluations=one.n_evaluations // self.n_leaps) for one in chains]
@@ -160,23 +165,25 @@ class SamplingBudget:
         return len(chains[0].draws) // 2 * (spent(chains) < most)
 
     def warm_up_trajectories(self) -> int:
-        """In each chain."""
+        """How many trajectories each Hamiltonian chain discards."""
         if (given := self.settings.n_warmup) is not None:
             return given // (self.n_leaps * self.settings.n_chains)
-        return max(FEWEST_DRAWS, (self.settings.n_draws or self.first_trajectories()) // 3)
+        n_draws = self.settings.n_draws or self.first_trajectories()
+        return max(FEWEST_DRAWS, n_draws // _DRAWS_PER_WARMUP)
 
     def is_cheap(self, chains: list[Chain]) -> bool:
-        """Whether they have so far taken little time, or were asked for in order to be compared."""
+        """Whether the chains have so far taken little time. Several are allowed more than one."""
         if len(chains) > 1:
             return spent(chains) < int(np.clip(self.affordable, _MOST_CHEAP, _MOST_AUTO_DRAWS))
         return spent(chains) < min(self.affordable // _CHEAP_SHARE, _MOST_CHEAP)
 
     def further_draws(self, chains: list[Chain]) -> int:
-        """Half as many again, until the predictions and the parameters have settled.
+        """How many more draws each chain needs, or 0 to stop.
 
-        The parameters get no more than the patience. While the chains are cheap, they also go on
-        until they agree, and the function's own std has settled too. A sparing chain that lacks
-        only the parameters' convergence goes on in smaller steps.
+        A chain grows by half until the predictions and the parameters have settled, but the
+        parameters get no more than the patience. While the chains are cheap, they also go on until
+        they agree, and the function's own std has settled too. A sparing chain that lacks only the
+        parameters' convergence goes on in smaller steps.
         """
         done, used = len(chains[0].draws), spent(chains)
         ess, r_hat = convergence(positions(chains))
@@ -206,6 +213,7 @@ def spent(chains: list[Chain]) -> int:
 
 
 def positions(chains: list[Chain]) -> Floats:
+    """The sampled parameters, as (chain, draw, parameter)."""
     return np.array([[evaluation.x for evaluation in chain.draws] for chain in chains])
 
 
@@ -215,10 +223,10 @@ def prediction_error(chains: list[Chain], noisy: bool = True) -> float:
 
 
 def drift(chains: list[Chain]) -> float:
-    """How far the predictions of a half of a chain lie from those of all, in stds.
+    """How far the predictions of each half of a chain lie from those of all the draws, in stds.
 
-    Batch means take a slow chain for a precise one. Of a chain that hardly moved, nothing is known,
-    unless the mean alone fits the runs.
+    This shows slow mixing, which batch means mistake for precision. It is infinite if the chains
+    hardly moved, unless the mean alone fits the runs.
     """
     is_exact = monitored([chains[0].draws[0].payload], noisy=True)[1].max() < _ROUNDING
     if sum(chain.n_accepted for chain in chains) < _FEWEST_MOVES and not is_exact:
@@ -231,7 +239,7 @@ def drift(chains: list[Chain]) -> float:
 
 
 def _effects(chains: list[Chain], noisy: bool) -> tuple[Floats, Floats]:
-    """Each draw's on the predictive mean and on the std, in stds."""
+    """Each draw's effects on the predictive mean and on the predictive std, in stds."""
     draws = [evaluation.payload for chain in chains for evaluation in chain.draws]
     means, variances = monitored(draws, noisy)
     return standardise(means, variances + _ROUNDING)

@@ -1,4 +1,4 @@
-"""Fit one process: to the outputs that share a factorisation, at one level of fidelity."""
+"""Fit one Gaussian process, for one output group at one fidelity: select, sample and freeze."""
 
 from dataclasses import replace
 from functools import partial
@@ -36,23 +36,27 @@ from .variances.between_levels import measure_gaps
 from .variances.fitting import Variances
 
 _POINTS_AT_ONCE = 96  # an exact solver holds a dense column for each
-# How many spans of y a predictive mean may lie beyond the training values, or their trend.
+# How many spans of y a predictive mean may lie beyond the training values, or their trend: under a
+# shrinkage prior on the mean's coefficients, and under a flat one.
 _SHRINKAGE_MARGIN, _FLAT_MARGIN = 1.0, 5.0
 
 
 def fit_process(table: Observations, recipe: Recipe, rng: np.random.Generator) -> Process:
-    """Its outputs are the table's, and its level is the lowest."""
+    """Fit all the table's outputs together. The caller renumbers the outputs and the fidelity."""
     settings = recipe.settings
     require_room_for_draws(settings, table.y.shape[1], 1)
     found = select(table, recipe, rng)
-    process = infer_process(found.runs, found.levels, found.plan, found.recipe, rng)
+    process = infer_process(found.runs, found.grid_values, found.plan, found.recipe, rng)
     return for_all_inputs(process, found, settings.embedding.first)
 
 
 def infer_process(
-    runs: Runs, levels: dict[int, Levels], plan: Plan, recipe: Recipe, rng: np.random.Generator
+    runs: Runs, grid_values: dict[int, Levels], plan: Plan, recipe: Recipe, rng: np.random.Generator
 ) -> Process:
-    """All that follows selection. A latent process's likelihood stands for its variance model."""
+    """Fit the variance model of a selected plan, sample its posterior, and freeze the result.
+
+    A latent process of classes or counts gets no variance model: its likelihood stands for one.
+    """
     settings = recipe.settings
     require_room_for_draws(settings, plan.model.y.shape[1], len(plan.mean.scale_index))
     has_neighbours = plan.model.solver.neighbourhood is not None
@@ -70,9 +74,9 @@ def infer_process(
 
     with progress_bar(settings.verbose, "checks", 1) as bar:
         process, main = _frozen(runs, plan, posterior, variances, recipe)
-        if levels:
+        if grid_values:
             moments = partial(_moments, Predictor(process), condition(plan.model, main.parameters))
-            gaps = measure_gaps(levels, runs.observations.without_slopes.X, moments)
+            gaps = measure_gaps(grid_values, runs.observations.without_slopes.X, moments)
             process = replace(process, gaps=gaps)
             posterior.diagnostics.n_factorizations += 1
         bar(1)
@@ -85,13 +89,9 @@ def infer_process(
 def _frozen(
     runs: Runs, plan: Plan, posterior: Posterior, variances: Variances, recipe: Recipe
 ) -> tuple[Process, Draw]:
-    """With the draws that prediction needs. Also return the one that counts most."""
-    model, mean, near, draws = (
-        plan.model,
-        plan.mean,
-        plan.model.solver.neighbourhood,
-        posterior.draws,
-    )
+    """Make a `Process` of the draws that prediction needs. Also return the draw of most weight."""
+    model, mean, draws = plan.model, plan.mean, posterior.draws
+    near = model.solver.neighbourhood
     mixture, latent = recipe.thin(posterior)
     used = np.flatnonzero(mixture.means + mixture.variances + (0 if latent is None else latent))
     kept, main = [draws[k] for k in used], draws[np.argmax(mixture.variances)]
@@ -101,7 +101,7 @@ def _frozen(
         posterior.diagnostics.n_factorizations += sum(draw.weights is None for draw in kept)
         posterior.diagnostics.n_factorizations += len(refits)
     roots = [draw.coef_root for draw in kept if draw.coef_root is not None]
-    # An update compares with these, so a sample's or the pseudo-observations' would not serve.
+    # An update compares log likelihoods, so those of a sample or of pseudo-observations won't do.
     is_whole = len(model.y[model.solver.counted]) == len(model.y) and plan.tallies is None
     stacked = Draws(
         ranges=np.array([draw.parameters.ranges for draw in kept]),
@@ -120,7 +120,8 @@ def _frozen(
     covariance = replace(
         near.metric if near else posterior.mode.parameters.covariance, embedding=None
     )
-    # A plane kept beside a kernel that does the bending establishes no trend by itself.
+    # The fitted mean may show a trend only if a higher degree would explain little more. A plane
+    # beside a kernel that does the bending does not.
     values, first = model.runs.without_slopes, model.runs.values[:ROWS_FOR_TREND]
     regression = model.terms[first] @ main.coef if mean.is_ample else values.y
     margin = _SHRINKAGE_MARGIN if mean.basis.projection is None else _FLAT_MARGIN
@@ -157,9 +158,10 @@ def _frozen(
 
 
 def _in_units_of(draws: Draws, rise: Floats | None, mode: Draw) -> Floats | None:
-    """The rise was found at the mode, for variances as shares of the process variance.
+    """Convert the variance model's `rise` from the mode's process variance to the draws'.
 
-    Along the likelihood's ridge that variance changes many times over, while predictions stay.
+    Its knots are logs of shares of that variance, which changes many times over along the
+    likelihood's ridge while the predictions stay.
     """
     if rise is None:
         return None
@@ -168,8 +170,9 @@ def _in_units_of(draws: Draws, rise: Floats | None, mode: Draw) -> Floats | None
 
 
 def _at_refit(model: Model, main: Draw, refit: Parameters) -> Draw:
-    """A fold's covariance, conditioned on all the runs. With the main draw's noise, it agrees with
-    that draw at any run that is exact.
+    """Make a draw of the covariance that a fold refitted, conditioned on all the runs.
+
+    It has the main draw's noise, so the two agree at any run that has none.
     """
     fit = condition(model, replace(main.parameters, covariance=refit.covariance))
     found: dict[str, Any] = {"coef": fit.coef, "weights": fit.weights, "scale": fit.scale}
@@ -177,6 +180,7 @@ def _at_refit(model: Model, main: Draw, refit: Parameters) -> Draw:
 
 
 def _weights(model: Model, draw: Draw) -> Floats:
+    """The draw's `Draws.residual_weights`, which are computed again if it did not keep them."""
     if model.solver.neighbourhood:
         return model.y - model.terms @ draw.coef
     return condition(model, draw.parameters).weights if draw.weights is None else draw.weights

@@ -1,7 +1,7 @@
-"""A fit on very few runs is provisional: an update replaces it once new runs have outgrown it.
+"""Decide when an update should replace a fit that was made on very few runs.
 
-Its draws only follow new runs by their weights. Those soon collapse onto one draw, which is
-merely the least bad, of a kernel that was chosen on next to nothing.
+An update only reweighs the draws. After such a fit the weights soon collapse onto one draw, which
+is merely the least bad, of a kernel that was chosen on next to nothing.
 """
 
 import numpy as np
@@ -9,12 +9,13 @@ import numpy as np
 from .._emulator.frozen import Emulator, Process
 
 _RUNS_PER_INPUT = 10  # Loeppky, Sacks and Welch (2009); a fit on so many is no longer provisional
-_GROWTH = 1.5
-_MOST_RUNS = 500  # a new fit then takes seconds
+_GROWTH = 1.5  # the factor by which the runs must have grown since the fit
+_MOST_RUNS = 500  # up to here, a new fit takes seconds
+_FEWEST_EFFECTIVE = 2  # draws; weights that leave fewer have collapsed
 
 
 def is_outgrown(emulator: Emulator) -> bool:
-    """Only a plain table of values is fitted anew."""
+    """Whether to fit anew. A fit with a link, donors, fidelities or slopes never is."""
     table = emulator.table
     is_plain = emulator.link is None and emulator.donors is None and table.fidelity is None
     is_plain = is_plain and bool(table.is_value.all()) and len(table) <= _MOST_RUNS
@@ -23,9 +24,7 @@ def is_outgrown(emulator: Emulator) -> bool:
 
 def _has_collapsed(process: Process) -> bool:
     weights, n_inputs = process.draws.updated_weights, process.runs.X.shape[1]
-    if (
-        process.n_fitted >= _RUNS_PER_INPUT * n_inputs
-        or len(process.runs) < _GROWTH * process.n_fitted
-    ):
+    is_provisional = process.n_fitted < _RUNS_PER_INPUT * n_inputs
+    if weights is None or not is_provisional or len(process.runs) < _GROWTH * process.n_fitted:
         return False
-    return weights is not None and bool(1 / np.sum(weights**2) < 2)
+    return bool(1 / np.sum(weights**2) < _FEWEST_EFFECTIVE)

@@ -44,6 +44,7 @@ _PAPERS_EFFORT = Effort(
 
 
 def recipe_for(settings: Settings) -> "Recipe":
+    """Choose the paper's recipe if any argument belongs to its model, or else the automatic one."""
     is_product = not isinstance(settings.kernel, RadialKernel | Anova | None)
     is_bounded = any(value is not None for value in (settings.C, settings.density, settings.ranges))
     if not (is_product or is_bounded or settings.solver in EXACT_SOLVERS):
@@ -58,21 +59,18 @@ def recipe_for(settings: Settings) -> "Recipe":
 
 @dataclass(frozen=True)
 class Recipe:
-    """The automatic one, which may add maps, checks on held-out sites, and a variance model."""
+    """The automatic recipe, which may add maps, checks on held-out sites, and a variance model."""
 
     settings: Settings
 
-    reads_types: ClassVar[bool] = (
-        True  # whether booleans, declared types and one-hot mark categories
-    )
-
-    borrows: ClassVar[bool] = True  # whether outputs may borrow, and levels have their own scale
+    reads_types: ClassVar[bool] = True  # whether booleans, dtypes and one-hot mark categories
+    borrows: ClassVar[bool] = True  # whether outputs may have donors, and levels their own scales
     screens: ClassVar[bool] = True  # whether inert inputs may be left out
     renews: ClassVar[bool] = True  # whether an update may replace a provisional fit
     doubts_warps: ClassVar[bool] = True  # whether stds allow for a warp's course beyond the runs
 
     def for_a_trial(self) -> "Recipe":
-        """One whose scores can compare two links."""
+        """The recipe for trial fits, whose scores can compare two links."""
         return self
 
     def find_active(self, table: Observations) -> np.ndarray:
@@ -88,15 +86,20 @@ class Recipe:
         return find_levels(runs.without_slopes.X, n_sites, self.settings.embedding)
 
     def search(
-        self, runs: Observations, levels: dict[int, Levels], rng: np.random.Generator
+        self, runs: Observations, grid_values: dict[int, Levels], rng: np.random.Generator
     ) -> Search:
-        return SearchByScore(split_for_validation(runs, self.settings), levels, self.settings, rng)
+        split = split_for_validation(runs, self.settings)
+        return SearchByScore(split, grid_values, self.settings, rng)
 
     def latent_search(
-        self, runs: Observations, seen: Tallies, levels: dict[int, Levels], rng: np.random.Generator
+        self,
+        runs: Observations,
+        seen: Tallies,
+        grid_values: dict[int, Levels],
+        rng: np.random.Generator,
     ) -> Search:
         split = split_for_evidence(runs, len(seen.total), self.settings)
-        return SearchByEvidence(split, levels, self.settings, rng, tallies=seen)
+        return SearchByEvidence(split, grid_values, self.settings, rng, tallies=seen)
 
     def fit_variances(
         self, plan: Plan, n_sites: int, find_mode: ModeFinder
@@ -104,7 +107,7 @@ class Recipe:
         return fit_variances(plan, self.settings, n_sites, find_mode)
 
     def thin(self, posterior: Posterior) -> tuple[MixtureWeights, Floats | None]:
-        """The mixture for a new observation, and the function's own if it needs other weights."""
+        """The draws' weights for a new observation, and those for the function if they differ."""
         most = min(_most_factors(posterior), self.settings.effort.most_kept or sys.maxsize)
         noisy, latent = (thin_together(*monitored(posterior.draws, k), most) for k in (True, False))
         return noisy, None if np.array_equal(noisy.means, latent.means) else latent.means
@@ -119,7 +122,7 @@ class PapersRecipe(Recipe):
         return Recipe(self.settings.for_a_trial())
 
     def group_outputs(self, runs: Observations) -> list[Ints]:
-        """Its outputs share their ranges, so only their noise can part them."""
+        """With `degree` given, outputs share their ranges, so only their noise can part them."""
         if self.settings.degree is None:
             return super().group_outputs(runs)
         return group_by_noise(runs, self.settings)
@@ -128,22 +131,24 @@ class PapersRecipe(Recipe):
         return super().find_levels(runs, n_sites) if self.settings.degree is None else {}
 
     def search(
-        self, runs: Observations, levels: dict[int, Levels], rng: np.random.Generator
+        self, runs: Observations, grid_values: dict[int, Levels], rng: np.random.Generator
     ) -> Search:
         if self.settings.demands_neighbours:
-            return SearchByScore(
-                split_by_site(runs), levels, self.settings, rng, tries_logarithms=False
-            )
-        return SearchByPosterior(Split(runs, runs, runs), levels, self.settings, rng)
+            split = split_by_site(runs)
+            return SearchByScore(split, grid_values, self.settings, rng, tries_logarithms=False)
+        return SearchByPosterior(Split(runs, runs, runs), grid_values, self.settings, rng)
 
     def latent_search(
-        self, runs: Observations, seen: Tallies, levels: dict[int, Levels], rng: np.random.Generator
+        self,
+        runs: Observations,
+        seen: Tallies,
+        grid_values: dict[int, Levels],
+        rng: np.random.Generator,
     ) -> Search:
         if self.settings.demands_neighbours:
-            return SearchByEvidence(
-                Split(runs, runs, runs), levels, self.settings, rng, None, False
-            )
-        return self.search(runs, levels, rng)
+            split = Split(runs, runs, runs)
+            return SearchByEvidence(split, grid_values, self.settings, rng, tries_logarithms=False)
+        return self.search(runs, grid_values, rng)
 
     def fit_variances(
         self, plan: Plan, n_sites: int, find_mode: ModeFinder
@@ -158,7 +163,7 @@ class PapersRecipe(Recipe):
         return plan, Variances()
 
     def thin(self, posterior: Posterior) -> tuple[MixtureWeights, Floats | None]:
-        """An exact model's one mixture must reproduce the function's std too."""
+        """An exact model keeps one mixture, which reproduces the std with and without noise."""
         if self.settings.demands_neighbours:
             return super().thin(posterior)
         both = zip(*(monitored(posterior.draws, noisy) for noisy in (True, False)), strict=True)

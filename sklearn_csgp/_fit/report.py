@@ -1,4 +1,4 @@
-"""The fitted attributes that describe the search and the posterior, and no prediction reads."""
+"""Build the fitted attributes that describe the search and the posterior of one process."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,7 +15,7 @@ from .variances.fitting import Variances
 
 
 def part_values(draws: list[Draw]) -> dict[str, Floats]:
-    """(draw, parameter), for each part of their covariance."""
+    """The values (draw, parameter) of each part of the draws' covariance, by its name."""
     alike = zip(*(draw.parameters.covariance.parts for draw in draws), strict=True)
     return {parts[0].name: np.array([part.values for part in parts]) for parts in alike}
 
@@ -23,7 +23,7 @@ def part_values(draws: list[Draw]) -> dict[str, Floats]:
 def describe_fit(
     plan: Plan, posterior: Posterior, variances: Variances, y_scale: float, settings: Settings
 ) -> dict[str, Any]:
-    """With an entry for each of the user's inputs, where the model has one for each coordinate."""
+    """The attributes have an entry for each input, where the model has one for each coordinate."""
     draws, embedding, prior = posterior.draws, settings.embedding, posterior.range_prior
     names = ("ranges", "nugget") + ("variance",) * (plan.model.runs.known_noise is not None)
     samples = {name: np.array([getattr(one.parameters, name) for one in draws]) for name in names}
@@ -37,7 +37,8 @@ def describe_fit(
     if prior is not None:
         weights = prior.weights[factors] / (1 if prior.cube else np.bincount(factors)[factors])
         usage = float(replace(prior, weights=weights).usage(samples["ranges"]).mean())
-        for name, own in ((name, diagnostics[name]) for name in ("ess", "r_hat")):
+        for name in ("ess", "r_hat"):
+            own = diagnostics[name]
             diagnostics[name] = np.append(own[factors], own[len(prior.weights) :])
     ranges = samples["ranges"].mean(axis=(0, 1))
     return {

@@ -14,24 +14,25 @@ from .._numerics.statistics import varying
 from .._typing import Floats
 from .settings import Settings
 
-_SAME_INPUT = 1e-8  # of an input's span
+_SAME_INPUT = 1e-8  # of an input's span; rows are at one site if they agree when rounded to this
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Their outputs are (y - y_mean) / y_scale, at `n_sites` distinct inputs."""
+    """The runs of one process. Their outputs are (y - y_mean) / y_scale."""
 
     observations: Observations
-    rows: RowIndex
+    rows: RowIndex  # the run of each row
     y_mean: Floats
     y_scale: Floats
     n_sites: int
 
 
 def prepare_runs(table: Observations, settings: Settings, rng: np.random.Generator) -> Runs:
-    """Sort and then shuffle the rows, so that their given order cannot matter.
+    """Standardise the outputs, pool the replicates, and shuffle the runs.
 
-    The columns of any known noise must be multiples of each other.
+    The rows are sorted first, so that their given order cannot matter. The columns of any known
+    noise must be multiples of each other.
     """
     if not table.is_value.all():
         return _with_slopes(prepare_runs(table.without_slopes, settings, rng), table)
@@ -53,7 +54,7 @@ def prepare_runs(table: Observations, settings: Settings, rng: np.random.Generat
 
 
 def with_other_outputs(like: Process, table: Observations) -> Runs:
-    """A process's runs, for other outputs of its rows. Any known noise must be proportional."""
+    """Pool other outputs of a process's rows into its runs. Known noise must be proportional."""
     values, old, at = table.without_slopes, like.runs, like.rows.runs
     own, y_mean, y_scale = _standardised(replace(values, noise_variance=None))
     if values.noise_variance is not None and old.known_noise is not None and old.known_noise.any():
@@ -82,7 +83,10 @@ def require_enough_rows(n_rows: int) -> None:
 
 
 def _standardised(table: Observations) -> tuple[Observations, Floats, Floats]:
-    """Also their means and scales. Known noise asks for units in which all outputs share it."""
+    """Standardise the outputs, and also return their means and scales.
+
+    With known noise, the scales are those in which all the outputs have the same noise.
+    """
     y, noise, y_mean, varies = table.y, table.noise_variance, table.y.mean(axis=0), varying(table.y)
     size = np.where(varies, np.ptp(y, axis=0), np.abs(y_mean) + (y_mean == 0))
     centred = (y - y_mean) / size * varies
@@ -92,15 +96,12 @@ def _standardised(table: Observations) -> tuple[Observations, Floats, Floats]:
             y_scale = y_scale[0] * np.sqrt(noise.max(axis=0) / noise[:, 0].max())
         noise = noise[:, 0] / y_scale[0] ** 2
     y = centred * (size / y_scale)
-    return (
-        Observations.of_single_rows(table.X, y, noise, row_numbers=table.numbers),
-        y_mean,
-        y_scale,
-    )
+    rows = Observations.of_single_rows(table.X, y, noise, row_numbers=table.numbers)
+    return rows, y_mean, y_scale
 
 
 def _with_slopes(runs: Runs, table: Observations) -> Runs:
-    """Put each slope's row after its owner's run. Those of replicates are averaged."""
+    """Put each slope after the run at which it was taken. The slopes of replicates are averaged."""
     old, is_slope = runs.observations, ~table.is_value
     values, slopes = table.without_slopes, table[is_slope]
     assert slopes.owners is not None

@@ -1,4 +1,4 @@
-"""Run the inference that the settings ask for on a selected model."""
+"""Run inference on a selected model: find the mode, choose a sampler, and run its chains."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,15 +31,16 @@ from .selection.plan import Plan
 from .settings import SAMPLERS, Settings
 from .sizes import MONITOR_POINTS, PAPER_DRAWS, PAPER_WARMUP, monitored_outputs
 
-_ROWS_FOR_MONITOR = 100_000
+_ROWS_FOR_MONITOR = 100_000  # the monitor's points are placed among so many runs at most
+_POINTS_PER_UNIFORM = 6  # one in so many of them lies anywhere in the box
 
 # The search for the mode stops once a step promises less than this, in log density.
 _POINT_TOLERANCE, _START_TOLERANCE = 1e-5, 0.05  # for a point estimate, and to start chains
 # On more rows than this, a smaller gain for each of them changes no prediction.
 _LARGE, _TOLERANCE_PER_ROW = 520, 1e-5
-_MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30
+_MOST_STEPS, _MOST_ROUGH_STEPS = 150, 30  # the second serves on many rows, or with noisy gradients
 
-_MOST_WEIGHTS = 2**22  # numbers; further draws get theirs back only if prediction needs them
+_MOST_WEIGHTS = 2**22  # kriging weights that the draws keep; the rest are recomputed if needed
 _MOSTLY_ARITHMETIC = 3e7  # flops; in a smaller likelihood, threads would only queue for the GIL
 _BYTES_SIDE_BY_SIDE = 2**29  # over all threads, each of which then holds a factor of its own
 
@@ -72,7 +73,7 @@ class Posterior:
 
 
 class Inference:
-    """`find_mode` must come before `sample`, and be given the same model."""
+    """Inference for one process. Call `find_mode` and then `sample`, with the same model."""
 
     def __init__(self, plan: Plan, settings: Settings, rng: np.random.Generator) -> None:
         self._settings, self._rng, self._samples = settings, rng, settings.inference in SAMPLERS
@@ -81,7 +82,7 @@ class Inference:
         self._n_evaluations = 0
 
     def find_mode(self, plan: Plan) -> Parameters:
-        """Maps stay where selection left them: optimising on would only fit them to the noise."""
+        """Maps stay where selection left them, since optimising on would fit them to the noise."""
         model, settings, covariance = plan.model, self._settings, plan.start.covariance
         parts = [one.name for one in covariance.parts if one not in covariance.maps]
         free = free_parameters(model, settings.inference != "fixed", settings.nugget is None, parts)
@@ -92,7 +93,7 @@ class Inference:
         return self._mode.best.payload.parameters
 
     def sample(self, plan: Plan) -> Posterior:
-        """Around the mode, unless a point estimate is asked for."""
+        """Sample from the mode onwards. For a point estimate, the mode is the only draw."""
         target, mode, settings = self._target, self._mode, self._settings
         cost = plan.model.cost(mode.best.payload.parameters.covariance)
         chains, n_warmup = [Chain([mode.best])], 0
@@ -110,14 +111,12 @@ class Inference:
         draws = [[evaluation.payload for evaluation in chain.draws] for chain in chains]
         n_proposed = sum(chain.n_proposed for chain in chains)
         n_before = plan.n_factorizations + self._n_evaluations + n_warmup
-        n_before += (
-            set(target.free) != set(self._target.free) - {"scales"} and self._samples
-        )  # its start
+        if self._samples and set(target.free) != set(self._target.free) - {"scales"}:
+            n_before += 1  # the chains' start had to be evaluated anew
+        n_accepted = sum(chain.n_accepted for chain in chains)
         diagnostics = Bunch(
             **_mixing(target, chains),
-            acceptance_rate=sum(c.n_accepted for c in chains) / n_proposed
-            if n_proposed
-            else np.nan,
+            acceptance_rate=n_accepted / n_proposed if n_proposed else np.nan,
             monte_carlo_error=prediction_error(chains),
             drift=drift(chains) if n_proposed else np.nan,
             n_factorizations=n_before + spent(chains),
@@ -134,10 +133,10 @@ class Inference:
 
 
 def _mixing(target: Target, chains: list[Chain]) -> dict[str, Any]:
-    """`ess` and `r_hat` have an entry for each parameter outside the covariance's parts.
+    """The diagnostics of mixing: `ess` and `r_hat`, and the same for each part of the covariance.
 
     A range is measured after the maps and within the kernel, so it counts as no better mixed than
-    the slowest parameter of a part. The parts' own figures stand apart.
+    the slowest parameter of a part.
     """
     ess, r_hat = convergence(positions(chains))
     parts = {one.name: target.slices[one.name] for one in target.base.covariance.named(target.free)}
@@ -154,7 +153,7 @@ def _mixing(target: Target, chains: list[Chain]) -> dict[str, Any]:
 
 
 def _discarded_steps(settings: Settings) -> int:
-    """From each chain of the paper's sampler."""
+    """The steps of warm-up in each chain of the paper's sampler."""
     return PAPER_WARMUP if settings.n_warmup is None else settings.n_warmup
 
 
@@ -172,7 +171,7 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
         tolerance = _POINT_TOLERANCE if is_point else _START_TOLERANCE
     steps = _MOST_ROUGH_STEPS if is_rough else _MOST_STEPS
     sample = coarse(target.model)
-    if sample and is_point:  # a pass over all is dear
+    if sample and is_point:  # a pass over all the rows is expensive
         tolerance = max(tolerance, settings.effort.huge_tolerance_per_row * len(plan.model.y))
     search = ModeSearch(tolerance, steps, is_point, plan.bound.rebound)
     if is_rough and not noise:  # its few steps must also serve on a long, flat ridge
@@ -189,7 +188,7 @@ def _find_mode(target: Target, plan: Plan, settings: Settings) -> Mode[JointPrio
 def _approach_mode(
     target: Target, prior: JointPrior, x: Floats, search: ModeSearch[JointPrior], verbose: int
 ) -> Floats:
-    """On very many rows, most of the way can be found on the target of a sample of them."""
+    """On very many rows, go most of the way to the mode on the `target` of a sample of them."""
     estimate = replace(target, monitor=None)
     with progress_bar(verbose, "towards the mode", total=search.max_evaluations) as progress:
         first = estimate(x, gradient=True)
@@ -205,7 +204,7 @@ def _sample(
     budget: SamplingBudget,
     rng: np.random.Generator,
 ) -> tuple[list[Chain], int]:
-    """The chains, and the evaluations spent on warming them up."""
+    """Run the chains. Also return the number of evaluations that warm-up took."""
     start, n_chains, verbose = mode.best, settings.n_chains, settings.verbose
     prior = target.prior(mode.prior.ranges, settings.nugget_prior)
     # A likelihood that is spread over the cluster leaves no worker for a second one.
@@ -234,10 +233,8 @@ def _sample(
         with progress_bar(verbose, "warm-up", most) as progress:
             sampler.warm_up(settings.n_warmup or 0, most, noise, progress, budget.is_sparing)
         budget = budget.after_warm_up(most - sampler.n_warmup_evaluations)
-        first_draws, further = (
-            budget.first_draws(sampler.likelihoods_for_a_draw),
-            budget.further_draws,
-        )
+        first_draws = budget.first_draws(sampler.likelihoods_for_a_draw)
+        further = budget.further_draws
 
     n_rounds = settings.effort.n_rounds if isinstance(sampler, MultipleTryIndependence) else 1
     each = -(-(settings.n_draws or 0) // n_rounds)
@@ -263,7 +260,7 @@ def _needs_trajectories(target: Target, budget: SamplingBudget) -> bool:
 
 
 def _can_go_side_by_side(target: Target) -> bool:
-    """With a likelihood for each thread, none waits while another is in Python."""
+    """Whether each thread should evaluate a likelihood of its own, and not a share of one."""
     model = target.model
     if is_split(model) or not (model.solver.neighbourhood or model.solver.name == "dense"):
         return False
@@ -272,9 +269,10 @@ def _can_go_side_by_side(target: Target) -> bool:
 
 
 def _for_sampling(target: Target, best: Evaluation) -> tuple[Target, Evaluation]:
-    """Fix the coefficients' variances, which come last in x, and the slopes' noise at their mode.
+    """Turn the target of the mode's search into that of the chains, and return their start too.
 
-    Free all the other parts.
+    The coefficients' variances, which come last in x, and the slopes' noise are fixed at their
+    mode. All the other parts of the covariance are freed.
     """
     base = target.unpack(best.x)
     free = tuple(name for name in target.free if name != "scales")
@@ -289,12 +287,16 @@ def _for_sampling(target: Target, best: Evaluation) -> tuple[Target, Evaluation]
 
 
 def _monitor(plan: Plan, embedding: Embedding, size: int, rng: np.random.Generator) -> Monitor:
-    """Points like new rows: most lie among the neighbours of a row, a few anywhere in the box."""
+    """Choose the points at which every draw predicts, for diagnostics and for thinning.
+
+    They resemble new rows: most lie among the neighbours of a run, and a few anywhere in the box.
+    """
     X = plan.model.runs.without_slopes.X[:_ROWS_FOR_MONITOR]
     anchors = X[rng.integers(len(X), size=size)]
     neighbours = X[KDTree(X).query(anchors, k=[min(len(X), 2 * X.shape[1] + 1)])[1][:, 0]]
     points = np.clip(anchors + rng.uniform(-1, 1, anchors.shape) * (neighbours - anchors), 0, 1)
-    points[: size // 6] = rng.random((size // 6, X.shape[1])) * X.max(axis=0)
+    n_uniform = size // _POINTS_PER_UNIFORM
+    points[:n_uniform] = rng.random((n_uniform, X.shape[1])) * X.max(axis=0)
     points = np.where(embedding.is_level, anchors, points)
     index = plan.model.solver.index(plan.start.ranges, quick=True)
     noise = plan.tallies.least_noise if plan.tallies else 0.0

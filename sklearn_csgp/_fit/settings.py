@@ -1,4 +1,4 @@
-"""The estimator's arguments, checked, with None for each "auto"."""
+"""Check the estimator's arguments, and hold them as `Settings`, with None for each "auto"."""
 
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
@@ -15,8 +15,8 @@ from .._typing import Floats
 from ..kernels import Anova, Kernel
 
 SAMPLERS = ("mcmc", "adaptive_metropolis")
-SPARE_FLOPS = 5e10  # that likelihoods may take, beyond the least that are needed
-PATIENCE = 150  # likelihoods with a constant mean, which may go to settling the parameters
+SPARE_FLOPS = 5e10  # what sampling may spend without taking noticeable time
+PATIENCE = 150  # likelihoods with a constant mean, which may go to the parameters' convergence
 COUNTS = ("poisson", "negative_binomial")
 _TRANSFORMS = (None, "log", "log1p", "logit", "auto")
 _SWITCHES = ("whiten", "warp", "heteroscedastic", "robust")
@@ -26,22 +26,23 @@ _SWITCHES = ("whiten", "warp", "heteroscedastic", "robust")
 class Effort:
     """How hard inference tries, where no argument says. The defaults are the automatic recipe's."""
 
-    spare_flops: float = SPARE_FLOPS  # for an exact model, as is the patience
+    # These two serve only an exact model: see `SamplingBudget`.
+    spare_flops: float = SPARE_FLOPS
     patience: int = PATIENCE
-    limits_draws: bool = True  # whether a lone chain ends there, even if predictions are unsettled
-    insists_on_surrogate: bool = False  # for nearly independent draws, where others are quicker
-    n_rounds: int = 4  # of a chain of a given length, so that one which sticks early gets help
+    limits_draws: bool = True  # whether a lone chain ends at that budget, even if it is unsettled
+    insists_on_surrogate: bool = False  # whether to keep multiple-try where Hamiltonian is quicker
+    n_rounds: int = 4  # a chain of a given length is checked so often, and helped if it sticks
     most_monitored: int = 256  # outputs at which every draw predicts; a sample stands for more
     most_kept: int | None = None  # draws in a mixture, if fewer than memory allows
-    largest_loss: float | None = None  # of an output by sharing a kernel, if less than is usual
-    # In log density, the gain at which a point estimate on a huge table ends. No chain starts
-    # there, and each last step would be a pass over all the rows.
+    largest_loss: float | None = None  # what an output may lose by sharing a kernel, if not usual
+    # The gain in log density at which a point estimate on a huge table ends. It is coarse, since no
+    # chain starts there, and each last step would be a pass over all the rows.
     huge_tolerance_per_row: float = TOLERANCE_PER_VALUE
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Whatever was given for each input is repeated for each coordinate of the `embedding`."""
+    """The checked arguments. What was given for each input is repeated for its coordinates."""
 
     kernel: Kernel | None
     C: float | None
@@ -68,11 +69,11 @@ class Settings:
     robust: bool | None
     likelihood: str
     embedding: Embedding
-    # No argument names the rest. The paper's recipe changes them.
+    # The next three are no arguments of the estimator. The paper's recipe changes them.
     expects_inert: bool = True  # see `RangeBound`
     counts_copies: bool = False  # see `pool_replicates`
     effort: Effort = field(default_factory=Effort)
-    # For a process of fewer runs than could show the span of the inputs: points that do.
+    # Points that span the inputs, for a process whose own runs are too few to do so.
     design: Floats | None = None
 
     def with_embedding(self, embedding: Embedding) -> Self:
@@ -88,7 +89,7 @@ class Settings:
         return replace(self, embedding=embedding, kernel=kernel, ranges=ranges)
 
     def for_a_trial(self) -> Self:
-        """Without whatever asks for the paper's model, whose score cannot judge a map or a link."""
+        """Clear whatever asks for the paper's model, whose score cannot judge a map or a link."""
         cleared: dict[str, Any] = dict.fromkeys(("kernel", "C", "density", "ranges", "solver"))
         return replace(self, **cleared, inference="map", expects_inert=True, counts_copies=False)
 
@@ -97,7 +98,7 @@ class Settings:
 
     @classmethod
     def automatic(cls, embedding: Embedding) -> Self:
-        """Those of a point estimate, with everything else left to the data."""
+        """The settings of a point estimate, with everything else left to the data."""
         values: dict[str, Any] = {one.name: None for one in fields(cls) if one.name != "effort"}
         values |= {"range_prior": "simplex", "inference": "map", "likelihood": "gaussian"}
         values |= {"verbose": 0, "n_chains": 1, "expects_inert": True, "counts_copies": False}
@@ -116,7 +117,7 @@ class Settings:
 
     @property
     def nugget_prior(self) -> ScalarPrior:
-        """A point estimate has no prior. The paper's then guides its search, under any bound."""
+        """The paper's prior serves if C is given, and guides a point estimate under a density."""
         is_bounded = self.C is not None or (self.density is not None and self.inference == "map")
         return NUGGET if is_bounded else SIMULATOR_NUGGET
 
@@ -135,20 +136,15 @@ class Settings:
 
 
 def check_settings(arguments: dict[str, Any], n_inputs: int) -> Settings:
-    """Raise for any argument that cannot be obeyed. The inputs are taken to be numbers."""
+    """Raise for any argument that cannot be obeyed. `with_embedding` adds any categories later."""
     given = {
         k: v for k, v in arguments.items() if k not in ("random_state", "categorical_features")
     }
     check_number("C", given["C"], auto=True)
     check_number("density", given["density"], most=1, auto=True)
     check_number("nugget", given["nugget"], zero=True, auto=True)
-    for name, least in {
-        "degree": 0,
-        "max_interaction": 1,
-        "n_draws": 1,
-        "n_warmup": 0,
-        "n_neighbors": 1,
-    }.items():
+    lowest = {"degree": 0, "max_interaction": 1, "n_draws": 1, "n_warmup": 0, "n_neighbors": 1}
+    for name, least in lowest.items():
         given[name] = check_integer(name, given[name], least, auto=True)
     given["n_chains"] = check_integer("n_chains", given["n_chains"], least=1)
     check_integer("verbose", given["verbose"], least=0)

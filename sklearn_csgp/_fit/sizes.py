@@ -1,27 +1,27 @@
-"""Refuse a fit that is too large, before any slow step."""
+"""Estimate the memory that a fit needs, and refuse one that is too large before any slow step."""
 
 from .._data.fields import MOST_IN_A_TABLE
 from .._numerics.convergence import FEWEST_DRAWS
 from .._runtime.memory import FLOAT_BYTES, TooLargeError, require_memory
 from .settings import SAMPLERS, Settings
 
-MONITOR_POINTS = 96
-PAPER_WARMUP, PAPER_DRAWS = 500, 2500
+MONITOR_POINTS = 96  # at which every draw predicts
+PAPER_WARMUP, PAPER_DRAWS = 500, 2500  # the defaults of adaptive Metropolis
 _MOST_INPUTS = 1000  # each step towards the mode takes time as their cube
-_MATRICES_OF_INPUTS = 12  # square ones, that are held at once
-# The search for wild values, the grouping and the variance model hold so many numbers for each
-# output that they see, at up to so many rows. Of a field they see only a sample.
+_MATRICES_OF_INPUTS = 12  # matrices (input, input) that are held at once
+# The search for wild values, the grouping and the variance model hold so many copies of each output
+# that they see, at up to so many rows. Of a field they see only a sample.
 _COPIES_OF_Y, _ROWS_COPIED = 60, 4000
-# For each output of a field: the table's y, that of the runs, the local factors, the trend and the
-# masks, in copies of y; and its name, scales and variances, in numbers.
+# Any other output of a field takes so many copies (the table, the runs, the local factors, the
+# trend and the masks), and so many further numbers (its name, scales and variances).
 _COPIES_OF_A_FIELD, _BESIDE_Y = 4, 100
 _BYTES_PER_DRAW = 2000  # of Python objects, beside the arrays
-_NEW_DRAWS_IN_A_WALK = 0.3  # a random walk repeats the others, which costs no memory
+_NEW_DRAWS_IN_A_WALK = 0.3  # the share of a random walk's draws that are new; repeats are free
 _DRAWS_TO_SETTLE = 100  # what an automatic chain may well need
 
 
 def monitored_outputs(n_outputs: int, settings: Settings) -> slice:
-    """Those at which every draw predicts."""
+    """The outputs at which every draw predicts."""
     return slice(None, None, -(-n_outputs // settings.effort.most_monitored))
 
 
@@ -47,7 +47,7 @@ def require_room_for_table(n_rows: int, n_inputs: int, n_outputs: int, settings:
 
 
 def require_room_for_draws(settings: Settings, n_outputs: int, n_terms: int) -> None:
-    """For one group of outputs."""
+    """Raise if the draws of one output group would not fit in memory."""
     if settings.inference not in SAMPLERS:
         return
     is_walk = settings.inference != "mcmc"

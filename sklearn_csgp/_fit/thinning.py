@@ -1,4 +1,7 @@
-"""Choose the few draws that predict like all of them."""
+"""Thin the posterior: choose a few weighted draws that predict like all of them.
+
+The draws are compared by their means and variances at the monitored points.
+"""
 
 from collections.abc import Callable
 
@@ -9,9 +12,9 @@ from .._emulator.mixture import MixtureWeights
 from .._numerics.statistics import TINY
 from .._typing import Floats
 
-_MOST_PICKS = 128
-# Largest errors allowed at the monitored points, as weights of the predictive std. They
-# leave room for the points that are not monitored.
+_MOST_PICKS = 128  # steps of herding, each of which adds a draw
+# The largest errors that `thin` allows at the monitored points, as shares of the predictive std.
+# They leave room for the points that are not monitored.
 _MEAN_TOLERANCE = 0.02
 _STD_TOLERANCE = 0.007
 _NEGLIGIBLE_STD = 1e-9  # of the standardised y: a fit this exact differs between draws by rounding
@@ -19,7 +22,7 @@ _TYPICAL_MEAN_ERROR, _TYPICAL_STD_ERROR = 0.04, 0.015  # root mean squares, for 
 
 
 def standardise(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """Each draw's (row's) mean and variance as its effect on the mixture, in stds."""
+    """How each draw (row) moves the mixture's mean and adds to its std, in units of that std."""
     deviations = means - means.mean(axis=0)
     total = np.mean(variances + deviations**2, axis=0)
     total = np.maximum(total, max(1e-6 * total.mean(), _NEGLIGIBLE_STD**2))
@@ -58,9 +61,10 @@ def _herd(
     offset: Floats | float = 0.0,
     size: Callable[[Floats], float] = np.max,
 ) -> Floats:
-    """Weights for few rows, whose mean is within 1 of the mean of all, plus `offset`.
+    """Weights for a few rows, whose weighted mean is within 1 of the mean of all plus `offset`.
 
-    This is kernel herding with the weights fitted anew after each pick (Bach et al. 2012).
+    `size` measures that distance. This is kernel herding with the weights fitted anew after each
+    pick (Bach et al. 2012).
     """
     errors = values - values.mean(axis=0) - offset
     norms, weights = np.sum(errors**2, axis=1), np.zeros(len(values))
@@ -69,11 +73,11 @@ def _herd(
         left, picked = weights @ errors, np.flatnonzero(weights)
         if size(np.abs(left)) <= 1 or len(picked) >= most_distinct:
             break
-        # How much of what is left a step towards each row could remove.
+        # The gains say how much of the remaining error a step towards each row could remove.
         along = errors @ left
         gains = (left @ left - along) / np.sqrt(np.abs(norms - 2 * along + left @ left) + TINY)
         picked = np.append(picked, np.argmax(np.where(weights > 0, -np.inf, gains)))
-        # Whatever these weights sum to, they point to the best of those that sum to 1.
+        # Once normalised, this solution is the best set of weights that sum to 1.
         terms = np.vstack([errors[picked].T / np.linalg.norm(left), np.ones(len(picked))])
         found = nnls(terms, np.arange(len(terms)) == len(left))[0]
         if weights[picked[-1]] or not found[-1]:

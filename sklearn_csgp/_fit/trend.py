@@ -1,4 +1,7 @@
-"""The trend that predictions may follow beyond the runs."""
+"""Find the linear or quadratic trend that predictions may follow beyond the values of y.
+
+A trend is stored as a "form": the matrix A of the quadratic form z' A z, where z = (1, x).
+"""
 
 import numpy as np
 
@@ -6,7 +9,8 @@ from .._data.fields import blocks_of
 from .._emulator.bounds import with_ones
 from .._typing import Floats
 
-ROWS_FOR_TREND, _ROWS_PER_TERM, _MOST_TERMS = 5000, 2, 500
+ROWS_FOR_TREND = 5000  # the most rows that a trend is fitted to
+_ROWS_PER_TERM, _MOST_TERMS = 2, 500  # a polynomial needs so many rows, and may have so many terms
 # The share of the variance that a trend may leave. A parabola must do far better than a
 # line, since it resembles a part of many curves that do not go on like it.
 _LEFT_BY_A_LINE, _LEFT_BY_A_PARABOLA = 0.1, 0.01
@@ -15,9 +19,10 @@ _ROUNDING = 1e-20  # of a standardised output's variance
 
 
 def established_trend(X: Floats, y: Floats, regression: Floats) -> Floats:
-    """For each output, the line or parabola that nearly is y or, failing that, its fitted mean.
+    """For each output, the line or parabola that nearly equals y or, failing that, `regression`.
 
-    Rows must be in random order. An output without a trend gets the form 0.
+    `regression` holds the fitted mean. Rows must be in random order. An output without a trend gets
+    the form 0.
     """
     X, t = X[:ROWS_FOR_TREND], y.shape[1]
     both = np.hstack([y[:ROWS_FOR_TREND], regression[:ROWS_FOR_TREND]])
@@ -26,7 +31,7 @@ def established_trend(X: Floats, y: Floats, regression: Floats) -> Floats:
 
 
 def compact_trend(X: Floats, y: Floats) -> Floats:
-    """That of y alone, for a field. It is never larger than y.
+    """The trend of y alone, for a field, in an array that is never larger than y.
 
     If the runs are too few for a parabola, each form keeps only the first row, which is its line.
     """

@@ -1,4 +1,7 @@
-"""Add runs to a fit. What was learned stays; what follows from the runs is redone."""
+"""Add runs to a fitted process, without selecting or sampling again.
+
+The draws keep their parameters. They are conditioned on all the runs, and may be reweighted.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,25 +29,24 @@ from .._typing import Floats
 from .variances.between_levels import split_gaps
 from .wild_in_fields import MUCH_OF_A_FIELD
 
-_LARGEST_Z_SCORE = 10.0  # the new rows' typical error, in the stds that the emulator gave them
+_LARGEST_Z_SCORE = 10.0  # new rows draw a warning if their typical error is so many stds
 _ROUNDING = 1e-14  # a misfit this small, in variances of y, is never too large
-_HARDLY_MOVED = 0.8  # the share of the effective draws that reweighting would keep
-_NEGLIGIBLE = 0.01  # of the largest weight
-_SAME_NOISE = 1e-6  # relative
+_HARDLY_MOVED = 0.8  # draws are not reweighted if that would keep more of their effective number
+_NEGLIGIBLE = 0.01  # a draw is dropped if its weight is below this share of the largest
+_SAME_NOISE = 1e-6  # the relative difference within which outputs share their known noise
+_SDS_OF_SQUARES = 4  # under known noise, S may have lain so many sds above its expectation
 
 
 @dataclass(frozen=True)
 class UpdateOptions:
     """What an update needs to know of the estimator. `n_neighbors` is None for "auto"."""
 
-    names: list[str]
+    names: list[str]  # of the coordinates, for messages
     is_nugget_given: bool
     n_neighbors: int | None
     n_earlier: int = 0  # rows of the table, before those that are added
-    judges_rows: bool = True  # whether they may reweigh the draws, or be found far from them
-    in_a_field: bool = (
-        False  # whether the whole table is one; a process may have few of its outputs
-    )
+    judges_rows: bool = True  # whether new rows may reweigh the draws, or be warned of as far off
+    in_a_field: bool = False  # whether the whole table is a field, however few a process's outputs
     holds_constants: bool = True  # whether an output that was constant must stay so
 
 
@@ -53,7 +55,7 @@ class NotLearnedError(ValueError):
 
 
 def update_process(old: Process, table: Observations, options: UpdateOptions) -> Predictor:
-    """Without any rows, its draws follow its runs anew."""
+    """Add the table's rows to a process. With no rows, condition it on its own runs again."""
     if not len(table):
         return conditioned(old)[0]
     require_nothing_unseen(old, table.X, options.names)
@@ -62,7 +64,7 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
     y, noise = _standard_outputs(old, table, options), _standard_noise(old, table.noise_variance)
     runs, rows = _appended(old, replace(table, X=X, y=y, noise_variance=noise), options)
     if old.runs.noise_shape is not None and old.surface is not None:
-        # The offset that was set on held-out sites moves both variances, and is no part of it.
+        # The offset set on held-out sites moves both variances, so the noise's shape leaves it out.
         logs = np.log(before.variance_model.at(runs.X[len(old.runs) - 1 :]).noise).mean(axis=1)[1:]
         shape = np.exp(logs - old.surface.offsets[FUNCTION])
         runs = replace(runs, noise_shape=np.append(old.runs.noise_shape, shape))
@@ -91,9 +93,8 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
             draws, log_likelihoods=of_fit, updated_weights=reweighted(draws, values - of_fit)
         )
     # A kernel that cannot follow the new rows leaves the discrepancy where it was.
-    if not (
-        options.judges_rows and _warn_of_misfit(before, squares, X, options.in_a_field)
-    ) and len(table.values):
+    misfits = options.judges_rows and _warn_of_misfit(before, squares, X, options.in_a_field)
+    if not misfits and len(table.values):
         gaps = split_gaps(gaps, table.without_slopes.X)
     report = old.report | {"diagnostics_": diagnostics}
     return Predictor(replace(new, draws=draws, gaps=gaps, report=report), after.krigings.kept)
@@ -110,7 +111,7 @@ def require_nothing_unseen(old: Process, inputs: Floats, names: list[str]) -> No
 def _appended(
     old: Process, table: Observations, options: UpdateOptions
 ) -> tuple[Observations, RowIndex]:
-    """For rows in the process's units. Old runs keep their places."""
+    """Pool new rows, in the process's units, with its runs. The old runs keep their places."""
     # Vecchia's order must be random, and the order given must not matter.
     order = np.lexsort([*table.y.T, *table.X.T])[np.random.default_rng(0).permutation(len(table))]
     bare: dict[str, Any] = dict.fromkeys(("owners", "is_slope", "noise_shape", "fidelity"))
@@ -141,7 +142,10 @@ def _appended(
 
 
 def conditioned(stale: Process) -> tuple[Predictor, Floats, Floats]:
-    """With what each draw makes of its runs. Also their log likelihoods, and sums of squares S."""
+    """Condition each draw on the process's runs, after those have changed.
+
+    Return the predictor, and each draw's log likelihood and residual sums of squares S.
+    """
     if is_field(t := stale.runs.y.shape[1]) and t > len(stale.runs):
         return _conditioned_field(stale)
     krigings, found, kept = Krigings(stale), [], {}
@@ -159,7 +163,7 @@ def conditioned(stale: Process) -> tuple[Predictor, Floats, Floats]:
 
 
 def _conditioned_field(stale: Process) -> tuple[Predictor, Floats, Floats]:
-    """Only the eigenvectors get coefficients and weights: see `Draws`."""
+    """As `conditioned`, but only the eigenvectors get coefficients and weights: see `Draws`."""
     variance, values, squares = _in_blocks(Krigings(stale))
     eigenvectors = np.linalg.eigh(stale.runs.y @ stale.runs.y.T)[1]
     draws = replace(stale.draws, variance=variance, coef_roots=None, eigenvectors=eigenvectors)
@@ -184,10 +188,10 @@ def _in_blocks(krigings: Krigings) -> tuple[Floats, Floats, Floats]:
 
 
 def reweighted(old: Draws, log_ratios: Floats) -> Floats | None:
-    """The draws' weights by Bayes's rule, given how likely each made all the added runs.
+    """The draws' weights by Bayes's rule, given each one's log likelihood of all the added runs.
 
-    None if those runs hardly tell the draws apart. Otherwise the means and the variances must come
-    from the same draws, which are no more than the variances had.
+    Return None if those runs hardly tell the draws apart. Otherwise the means and the variances
+    share these weights, so no more draws are kept than the variances had.
     """
     prior = old.mean_weights + old.variance_weights
     prior = prior + (0 if old.latent_weights is None else old.latent_weights)
@@ -226,14 +230,16 @@ def _standard_noise(old: Process, noise: Floats | None) -> Floats | None:
 
 
 def _warn_of_misfit(before: Predictor, squares: Floats, X: Floats, in_a_field: bool) -> bool:
-    """The residual sums of squares rise by the new rows' squared standardised errors.
+    """Warn if the new rows are far from what every draw predicted, and return whether they are.
 
-    Some outputs of a field are always far off, so much of it must be.
+    The residual sums of squares rise by the new rows' squared standardised errors. Some outputs of
+    a field are always far off, so there a large share of them must be.
     """
     old = before.process
     scale, dof = old.draws.variance, degrees_of_freedom(old.runs.n_rows, old.scale_index)
     # Under known noise the sums were not kept, and only their distribution is known.
-    expected = scale * (dof if old.runs.noise_variance is None else dof + 4 * np.sqrt(2 * dof))
+    margin = 0 if old.runs.noise_variance is None else _SDS_OF_SQUARES * np.sqrt(2 * dof)
+    expected = scale * (dof + margin)
     typical = np.sqrt(np.maximum(squares - expected, 0) / (len(X) * scale + _ROUNDING))
     factors = before.variance_model.at(X)  # the sums know nothing of where the variances are larger
     widening = factors.c * np.sqrt(max(1, np.maximum(factors.function, factors.noise).mean()))
@@ -242,7 +248,7 @@ def _warn_of_misfit(before: Predictor, squares: Floats, X: Floats, in_a_field: b
 
 
 def warn_of_far_rows(worst: float) -> bool:
-    """If their typical standardised error, in the worst output, is absurd."""
+    """Warn, and return True, if the worst output's typical standardised error is absurd."""
     if worst < _LARGEST_Z_SCORE:
         return False
     remark(

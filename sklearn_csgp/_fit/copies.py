@@ -17,9 +17,9 @@ _COARSEST = 1e-3  # of a column's span; rows further apart are runs of their own
 # Rounding moves a row by less than this share of the usual distance between runs. On a lattice,
 # such as one of days, a round value lies a whole step from its neighbour.
 _NEAR = 0.1
-_RANK = 4  # the neighbour that gives that distance; nearer ones may be copies
-_FIRST_LOOK = 2000  # rows
-_MOST_OUTPUTS = 12  # in the search for close rows; what it finds is checked on them all
+_RANK = 4  # the usual distance is that to this neighbour, since nearer ones may be copies
+_FIRST_LOOK = 2000  # rows that are searched first; the rest only if those show a copy
+_MOST_OUTPUTS = 12  # in the search for close rows; the pairs found are checked on all outputs
 _DIGITS = 12  # a number with more has not been rounded
 
 
@@ -40,19 +40,20 @@ def rounded_copies(table: Observations) -> Ints:
     unit = np.nan_to_num((values - np.fmin.reduce(values)) / spans, nan=-1)
     tree = KDTree(unit, balanced_tree=False, compact_nodes=False)
 
-    def among(rows: Ints) -> Ints:
+    def close_pairs(rows: Ints) -> Ints:
         gaps, nearest = tree.query(unit[rows], 3, p=np.inf, distance_upper_bound=_COARSEST)
         places, ranks = np.nonzero((gaps > 0) & np.isfinite(gaps))
         pairs = np.column_stack([rows[places], nearest[places, ranks]])
         return np.vstack([pairs, pairs[:, ::-1]])
 
-    pairs = _copies_among(table, among(np.arange(0, len(unit), 1 + len(unit) // _FIRST_LOOK)))
+    pairs = _copies_among(table, close_pairs(np.arange(0, len(unit), 1 + len(unit) // _FIRST_LOOK)))
     if len(pairs) and len(unit) >= _FIRST_LOOK:
-        pairs = _copies_among(table, among(np.arange(len(unit))))
+        pairs = _copies_among(table, close_pairs(np.arange(len(unit))))
     return pairs[np.unique(pairs[:, 0], return_index=True)[1]]
 
 
 def _copies_among(table: Observations, pairs: Ints) -> Ints:
+    """The pairs whose first row is the second one rounded, and far nearer to it than is usual."""
     for part in (table.X, table.y):
         pairs = pairs[_is_rounded(*part[pairs.T]).all(axis=1)]
     if table.fidelity is not None:
@@ -65,7 +66,7 @@ def _copies_among(table: Observations, pairs: Ints) -> Ints:
 
 
 def _is_rounded(short: Floats, long: Floats) -> np.ndarray:
-    """Whether each is the other in single precision, or to some number of digits."""
+    """Whether each `short` is its `long`, rounded to single precision or to some digits."""
     with np.errstate(all="ignore"):
         is_same = (short == long.astype(np.float32)) | (np.isnan(short) & np.isnan(long))
         leading = 10 ** np.ceil(np.log10(np.maximum(np.abs(short), np.abs(long))))

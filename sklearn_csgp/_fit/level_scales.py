@@ -15,22 +15,22 @@ from .._typing import Floats, Ints
 from .recipes import Recipe
 from .transform import scores_better, transformed
 
-_LEAST_RATIO = 4.0  # of two levels' sds; a smaller one is not worth two trial fits
+_LEAST_RATIO = 4.0  # between two levels' sds; a smaller ratio is not worth two trial fits
 _LEAST_SCALE = 1e-6  # of the output's sd, for a level at which it is constant
 
 
 def choose_level_scales(
     table: Observations, schema: Schema, recipe: Recipe, rng: np.random.Generator
 ) -> LevelScales | None:
-    """Those of the category whose levels differ most, if they make y easier to predict."""
+    """The scales of the category whose levels differ most, if they make y easier to predict."""
     fullest = max(table.by_fidelity()[::-1], key=len)
     found = [_measured(fullest, *one) for one in _categories(schema)] if recipe.borrows else []
     if not found:
         return None
     scales, ratios = max(found, key=lambda one: one[1].max())
-    if not len(columns := np.flatnonzero(ratios > _LEAST_RATIO)):
-        return None
     is_scaled = ratios > _LEAST_RATIO
+    if not len(columns := np.flatnonzero(is_scaled)):
+        return None
     scales = replace(scales, means=scales.means * is_scaled, scales=scales.scales**is_scaled)
 
     def transform(sample: Observations, own: Ints) -> tuple[Observations, float]:
@@ -41,7 +41,7 @@ def choose_level_scales(
 
 
 def _categories(schema: Schema) -> list[tuple[Ints, int]]:
-    """The coordinates of each, and its number of levels."""
+    """For each categorical input, its coordinates and its number of levels."""
     embedding, out = schema.embedding, list[tuple[Ints, int]]()
     for k, column in enumerate(schema.inputs):
         own = np.flatnonzero(embedding.factors == embedding.factors[embedding.first[k]])
@@ -52,7 +52,7 @@ def _categories(schema: Schema) -> list[tuple[Ints, int]]:
 
 
 def _measured(table: Observations, coordinates: Ints, n_levels: int) -> tuple[LevelScales, Floats]:
-    """Also, for each output, the largest sd of a level over the smallest.
+    """Each level's mean and sd, and for each output the ratio of the largest sd to the smallest.
 
     An unordered level with too few runs gets the output's overall sd.
     """
@@ -73,6 +73,5 @@ def _measured(table: Observations, coordinates: Ints, n_levels: int) -> tuple[Le
             is_seen = np.isin(levels, codes[~np.isnan(table.y[:, k])])
             means[:-1, k] = np.interp(levels, levels[is_seen], means[:-1][is_seen, k])
     largest = np.max(scales, axis=0, where=is_measured, initial=0)
-    return LevelScales(coordinates, means, scales), largest / np.min(
-        scales, 0, where=is_measured, initial=np.inf
-    )
+    smallest = np.min(scales, axis=0, where=is_measured, initial=np.inf)
+    return LevelScales(coordinates, means, scales), largest / smallest

@@ -1,4 +1,7 @@
-"""Choose the link of a table, and take its rows to what the processes describe."""
+"""Choose the link of a table, such as a logarithm, and apply it to the rows.
+
+The Gaussian processes then describe the linked values in place of y.
+"""
 
 import numpy as np
 
@@ -12,13 +15,14 @@ from .logarithms import errors_under, in_logarithms, learn_errors, require_posit
 from .recipes import Recipe
 from .transform import choose_transform, transformed
 
-# The least and the most by which an exact 0 or 1 lies within the ends of a logit.
+# The least and the largest margin by which a logit's interval reaches past an exact 0 or 1.
 _MARGINS = 1e-4, 0.025
 
 
 def link_rows(
     rows: Observations, schema: Schema, recipe: Recipe, rng: np.random.Generator
 ) -> tuple[Transform | None, Observations]:
+    """Return the link that is asked for or chosen, if any, and the rows after it."""
     name, labels = recipe.settings.target_transform, schema.output_labels
     name = choose_transform(rows, recipe, rng) if name == "auto" else name
     if name == "log":
@@ -33,6 +37,7 @@ def link_rows(
 
 
 def link_new_rows(old: Evaluator, rows: Observations) -> Observations:
+    """Apply the emulator's link to the rows of an update."""
     link, labels = old.emulator.link, old.emulator.schema.output_labels
     if isinstance(link, Logarithm):
         require_positive(rows.y, labels)
@@ -44,7 +49,11 @@ def link_new_rows(old: Evaluator, rows: Observations) -> Observations:
 
 
 def bounded_link(name: str | None, y: Floats) -> Transform | None:
-    """An output with an exact 0 or 1 gets half of the least distance of any other from those."""
+    """The link "log1p" or "logit", or None for any other name.
+
+    An output with an exact 0 or 1 gets a margin: half the least distance of any other value from
+    those ends.
+    """
     if name != "logit":
         return Log1p() if name == "log1p" else None
     distances = np.minimum(y, 1 - y)

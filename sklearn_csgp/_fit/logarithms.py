@@ -1,9 +1,10 @@
-"""Take the logarithm of y, with any known noise.
+"""Take the logarithm of y, and carry any known noise over to it.
 
 Log-normal noise of variance v about a mean m has the variance s = log(1 + v / m^2) in the
-logarithm, and lowers that by s / 2. With y in the place of m, rows that came out high would count
-for more. So v / y^2 is first rid of its dependence on each row's own error. A v that was worked out
-from y itself has none: it is a relative error, which is taken to be centred in the logarithm.
+logarithm, and lowers the logarithm's mean by s / 2. With y in the place of m, rows that came out
+high would count for more. So v / y^2 is first rid of its dependence on each row's own error. A v
+that was worked out from y itself has no such dependence: it is a relative error, which is taken to
+be centred in the logarithm.
 """
 
 from dataclasses import replace
@@ -20,7 +21,7 @@ from .._typing import Floats
 from .settings import Settings
 
 _SLIGHT = 1e-3  # a relative variance below which y is as good as m
-_FEWEST_ROWS = 12
+_FEWEST_ROWS = 12  # of one fidelity, for their errors to be estimated
 
 
 def require_positive(y: Floats, labels: list[str | int]) -> None:
@@ -46,8 +47,10 @@ def in_logarithms(
 
 
 def learn_errors(rows: Observations, settings: Settings) -> tuple[Floats, Floats]:
-    """The `errors` and `powers` for a fit. The power is -2 if v is that of the true mean, and 0 if
-    it was worked out from y itself, as for a relative error.
+    """Estimate the `errors` and `powers` that `in_logarithms` takes.
+
+    The power is -2 if v is that of the true mean, and 0 if it was worked out from y itself, as for
+    a relative error.
     """
     errors, powers = np.zeros(rows.y.shape), np.zeros(rows.y.shape[1])
     if rows.noise_variance is None:
@@ -55,18 +58,14 @@ def learn_errors(rows: Observations, settings: Settings) -> tuple[Floats, Floats
     relative = rows.noise_variance / rows.y / rows.y
     for k, own in enumerate(relative.T):
         found = []
-        for level in replace(rows, y=np.log(rows.y)).of_outputs(np.array([k])).by_fidelity():
-            level = level[own[level.numbers] > 0]
-            shares = own[level.numbers]
-            if (
-                len(level) >= _FEWEST_ROWS
-                and shares.max() > _SLIGHT
-                and np.ptp(np.log(shares)) > _SLIGHT
-            ):
-                errors[level.numbers, k] = _noise_in(level, np.log1p(shares), settings)
-                found.append(
-                    np.array([errors[level.numbers, k], np.log(shares / np.median(shares))])
-                )
+        for part in replace(rows, y=np.log(rows.y)).of_outputs(np.array([k])).by_fidelity():
+            part = part[own[part.numbers] > 0]
+            shares = own[part.numbers]
+            if len(part) < _FEWEST_ROWS:
+                continue
+            if shares.max() > _SLIGHT and np.ptp(np.log(shares)) > _SLIGHT:
+                errors[part.numbers, k] = noise = _noise_in(part, np.log1p(shares), settings)
+                found.append(np.array([noise, np.log(shares / np.median(shares))]))
         if found:
             covariance = np.cov(np.hstack(found))
             powers[k] = np.clip(covariance[0, 1] / (covariance[0, 0] + TINY), -2, 0)
@@ -74,7 +73,7 @@ def learn_errors(rows: Observations, settings: Settings) -> tuple[Floats, Floats
 
 
 def errors_under(evaluator: Evaluator, rows: Observations) -> Floats:
-    """The `errors` for rows to be added."""
+    """Estimate the `errors` of an update's rows, from the emulator's predictions of them."""
     if rows.noise_variance is None:
         return np.zeros(rows.y.shape)
     mean, std = evaluator.row_by_row(
@@ -84,11 +83,14 @@ def errors_under(evaluator: Evaluator, rows: Observations) -> Floats:
     return share * np.log(np.abs(rows.y) / mean + TINY)
 
 
-def _noise_in(level: Observations, variances: Floats, settings: Settings) -> Floats:
-    """Each row's error from the others, shrunk to the noise's part. The rows count alike."""
-    order = np.random.default_rng(0).permutation(np.lexsort([*level.y.T, *level.X.T]))
-    y = (level.y - level.y.mean())[order]
-    X, sd = unit_scaled(level.X[order]), y.std() + TINY
+def _noise_in(rows: Observations, variances: Floats, settings: Settings) -> Floats:
+    """Estimate each row's noise: its leave-one-out error, shrunk to the share that is noise.
+
+    The quick fit gives all rows the same noise variance, so that none counts for more.
+    """
+    order = np.random.default_rng(0).permutation(np.lexsort([*rows.y.T, *rows.X.T]))
+    y = (rows.y - rows.y.mean())[order]
+    X, sd = unit_scaled(rows.X[order]), y.std() + TINY
     fit = rough_fit(X, y / sd, np.full(len(y), np.median(variances) / sd**2), settings.embedding)
     errors = (y - fit.from_others[0] @ y)[np.argsort(order), 0]
     return errors * np.minimum(1, variances.mean() / (errors.var() + TINY))

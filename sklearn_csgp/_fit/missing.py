@@ -1,21 +1,20 @@
-"""Outputs that lack some rows. Those that share most of theirs can still share one search."""
+"""Sort outputs by the rows that they lack.
+
+A "pattern" is a set of outputs with exactly the same rows. A "band" is a set with most rows in
+common, which can still share one search for a model.
+"""
 
 import numpy as np
 
-from .._typing import Floats, Ints
+from .._typing import Ints
 
 # The share of an output's rows that its band must have in common. The rest are added as an update
 # adds them, which learns no new ranges.
 _IN_COMMON = 0.75
 
 
-def in_common(y: Floats) -> np.ndarray:
-    """The rows that every output has."""
-    return np.asarray(~np.isnan(y).any(axis=1))
-
-
 def patterns(is_there: np.ndarray) -> list[Ints]:
-    """The columns of this mask that are alike, from those with the most rows."""
+    """The sets of identical columns of a mask (row, output), from the set with the most rows."""
     if is_there.all():
         return [np.arange(is_there.shape[1])]
     labels = np.unique(np.packbits(is_there, axis=0), axis=1, return_inverse=True)[1].ravel()

@@ -18,17 +18,25 @@ from .._typing import Floats, Ints
 from ..kernels import Matern
 
 _STEP = 1e-6  # of an input's span. It only shows the direction, so no map bends within it.
-_MOST_COMPARED = 2000  # runs, in the check
+
+# These serve `contradictions`, which compares the slopes with the rises between neighbouring runs.
+_MOST_COMPARED = 2000  # runs
 _LEAST_DOUBT = 0.007  # of the typical rise between neighbours, so that no pair has all the weight
 # A slope is contradicted if it is off by this factor and by so many standard errors, and if
 # rescaling the slopes would leave only this share of their misfit.
 _FACTOR, _SURE, _LEFT = 2.5, 5.0, 0.5
-_MOST_CHECKED, _FEWEST_EACH = 300, 4  # values: in all, and for each term of a plane
-_HARMLESS, _OVERRULED = 0.005, 5.0  # a misfit: in sds of y, and in errors of the values alone
+
+# These serve `overruled`, which compares a fit that has slopes with one of the values alone.
+_MOST_CHECKED, _FEWEST_EACH = 300, 4  # values: at most in all, and at least for each linear term
+_HARMLESS = 0.005  # a misfit of up to so many sds of y is ignored
+_OVERRULED = 5.0  # a misfit is too large at so many typical errors of the fit without slopes
 
 
 def with_slopes(table: Observations, gradient: Floats, scaling: Scaling) -> Observations:
-    """For a gradient (n, d, t), NaN where unknown. Steps go inwards, and so keep the spans."""
+    """Append a row for each known slope of the gradient (n, d, t), which is NaN where unknown.
+
+    A slope's X lies a tiny step from its run's. Steps go inwards, so the spans of X stay the same.
+    """
     X, spans = table.X, scaling.spans_at(table.X)
     steps = np.maximum(_STEP * spans, rounding_of(X))
     steps = (X + np.where(X.min(axis=0) / 2 + X.max(axis=0) / 2 < X, -steps, steps)) - X
@@ -53,7 +61,7 @@ def with_slopes(table: Observations, gradient: Floats, scaling: Scaling) -> Obse
 
 
 def with_steps(emulator: Emulator, process: Process) -> Process:
-    """Turn the slopes of a format before 6 into today's, so that more can join them."""
+    """Convert the slopes of a file saved before format 6, so that an update can add more."""
     if process.runs.is_slope is None or process.runs.steps is not None:
         return process
     runs = runs_at_inputs(emulator, process)
@@ -64,7 +72,7 @@ def with_steps(emulator: Emulator, process: Process) -> Process:
     y, slopes = runs.y.copy(), ~runs.is_value
     y[slopes] = (y - y[runs.rows_of_owners])[slopes] / steps[slopes, None]
     runs, draws = replace(process.runs, y=y, steps=steps, axes=axes), process.draws
-    # Each was the difference of two rows that had the nugget, and stays as precise as that.
+    # Such a slope is the difference of two rows that each have the nugget, and keeps that noise.
     part = SlopeNoise.first_guess(runs)
     values = SlopeNoise.values_for(2 * draws.nugget / np.median(steps[slopes] ** 2) + TINY)
     draws = replace(
@@ -74,7 +82,7 @@ def with_steps(emulator: Emulator, process: Process) -> Process:
 
 
 def contradictions(X: Floats, y: Floats, gradient: Floats) -> dict[tuple[int, int], float]:
-    """By input and output: where slopes do not fit the values, the factor that would make them."""
+    """For each (input, output) whose slopes contradict y, the factor that would mend them."""
     some = np.lexsort(X.T)[:: -(-len(X) // _MOST_COMPARED)]
     found: dict[tuple[int, int], float] = {}
     for output in range(y.shape[1]):
@@ -91,9 +99,9 @@ def overruled(evaluator: Evaluator, table: Observations, embedding: Embedding) -
     takes for noisy.
     """
     out = set()
-    for place, level in enumerate(table.by_fidelity()):
-        has_slopes = ~np.isnan(level.y[~level.is_value]).all(axis=0)
-        values = level.without_slopes[np.lexsort(level.without_slopes.X.T)]
+    for place, part in enumerate(table.by_fidelity()):
+        has_slopes = ~np.isnan(part.y[~part.is_value]).all(axis=0)
+        values = part.without_slopes[np.lexsort(part.without_slopes.X.T)]
         values = values[np.random.default_rng(0).permutation(len(values))[:_MOST_CHECKED]]
         errors = values.y - evaluator.linked_mean(values.X, place)
         for k in np.flatnonzero(has_slopes):
@@ -103,17 +111,18 @@ def overruled(evaluator: Evaluator, table: Observations, embedding: Embedding) -
                 continue
             runs = Observations.of_single_rows(X, (y - y.mean())[:, None] / y.std())
             alone = QuickFit.start(runs, Matern(4.5), embedding).optimised().from_others[0]
-            # The runs at the rim would dominate a mean square.
+            # This quantile stands for the sd, since the runs at the rim would dominate a variance.
             typical = np.quantile(np.abs(runs.y - alone @ runs.y), 0.68) * y.std()
             out |= {k} if misfit > _OVERRULED * typical else set()
     return np.array(sorted(out), int)
 
 
 def _of_one_output(X: Floats, y: Floats, gradient: Floats) -> dict[int, float]:
-    """By the trapezoidal rule, the rise between two runs is the step times their mean gradient.
+    """For each input whose slopes contradict this output, the factor that would mend them.
 
-    So the rises between neighbours are regressed on each input's part of that, and the
-    coefficients should be 1. Where a slope is not known, a constant one stands in for it.
+    By the trapezoidal rule, the rise between two runs is the step times their mean gradient. So the
+    rises between neighbours are regressed on each input's part of that, and the coefficients should
+    be 1. Where a slope is not known, a constant one stands in for it.
     """
     n, d = X.shape
     if n <= d + 2:

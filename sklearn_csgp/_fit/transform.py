@@ -12,21 +12,23 @@ from .._emulator.link import Transform
 from .._numerics.statistics import varying
 from .._typing import Ints
 from .logarithms import in_logarithms
-from .missing import bands, in_common
+from .missing import bands
 from .recipes import Recipe
 from .runs import prepare_runs
 from .settings import Settings
 
-# From a sample of some columns of a table, to what a process would describe, and the mean log of
-# the derivative of y in that.
+# A trial transforms a sample of some columns of a table. It also returns the mean log Jacobian,
+# which is the log of the derivative of y in the transformed value.
 Trial = Callable[[Observations, Ints], tuple[Observations, float]]
 
-_MOST_RUNS, _MOST_OUTPUTS = 2000, 3
-# For each site. A narrow range of y is nearly its own logarithm, and is then best left as it is.
+_MOST_RUNS, _MOST_OUTPUTS = 2000, 3  # in that sample
+# What a transform must gain, in log density at each site. A narrow range of y is nearly its own
+# logarithm, and is then best left as it is.
 _WORTHWHILE = 0.01
 
 
 def choose_transform(table: Observations, recipe: Recipe, rng: np.random.Generator) -> str | None:
+    """Resolve target_transform="auto" to "log" or None, on the fidelity with the most rows."""
     if np.nanmin(table.y) <= 0:
         return None
 
@@ -38,7 +40,7 @@ def choose_transform(table: Observations, recipe: Recipe, rng: np.random.Generat
 
 
 def transformed(table: Observations, link: Transform) -> Observations:
-    """Any known noise follows by the delta method."""
+    """Apply the link to y. Any known noise follows by the delta method."""
     f, noise = link.forward(table.X, table.y), table.noise_variance
     noise = None if noise is None else noise / link.rate(table.X, f) ** 2
     return replace(table, y=f, noise_variance=noise)
@@ -47,9 +49,12 @@ def transformed(table: Observations, link: Transform) -> Observations:
 def scores_better(
     table: Observations, transform: Trial, recipe: Recipe, rng: np.random.Generator
 ) -> bool:
-    """Select a model with it and without, and compare in the units of y. `rng` is left alone."""
+    """Whether the model selected with the transform beats that without, in the units of y.
+
+    `rng` is not advanced.
+    """
     band = max(bands(~np.isnan(table.y), table.is_value, FEWEST_ROWS), key=len)
-    table = table.of_outputs(band)[in_common(table.y[:, band])]
+    table = table.of_outputs(band)[~np.isnan(table.y[:, band]).any(axis=1)]
     if not len(columns := np.flatnonzero(varying(table.y))):
         return False
     columns = columns[:: -(-len(columns) // (_MOST_OUTPUTS if table.noise_variance is None else 1))]
@@ -67,10 +72,9 @@ def _sample(table: Observations, settings: Settings, rng: np.random.Generator) -
 
 
 def _score(table: Observations, recipe: Recipe, rng: np.random.Generator) -> float:
-    """The winner's, for each site and output, as a log density of the table's y."""
+    """The selected model's score for each site and output, as a log density of the table's y."""
     recipe = replace(recipe, settings=replace(recipe.settings, verbose=0))
     runs = prepare_runs(table, recipe.settings, rng)
-    search = recipe.search(
-        runs.observations, recipe.find_levels(runs.observations, runs.n_sites), rng
-    )
-    return search.run().score - np.log(runs.y_scale).mean()
+    grid_values = recipe.find_levels(runs.observations, runs.n_sites)
+    plan = recipe.search(runs.observations, grid_values, rng).run()
+    return plan.score - np.log(runs.y_scale).mean()

@@ -1,6 +1,7 @@
-"""Let an output that was seldom measured borrow from one that was measured more often.
+"""Let an output that was seldom measured borrow from a "donor", which was measured more often.
 
-It is then a multiple of that donor plus a process of its own, as a costly level is of a cheap one.
+The borrower is then a multiple of its donor plus a process of its own, as a costly fidelity is of a
+cheap one.
 """
 
 from dataclasses import replace
@@ -15,20 +16,20 @@ from .._emulator.frozen import DONOR, Donors, Emulator, Process
 from .._emulator.predictor import Predictor
 from .._numerics.statistics import LEAST
 from .._typing import Floats, Ints
-from .groups import fit_groups, in_order
-from .inheritance import Parents, settled, with_offsets
+from .groups import fit_columns, fit_groups, in_order
+from .inheritance import Parents, reestimated, with_offsets
 from .missing import bands
 from .recipes import Recipe
 
-_CANDIDATES = 3  # donors that are tried, by their correlation with the output
-# The log odds that the best must have. By chance, about one unrelated output in 50 reaches them.
+_CANDIDATES = 3  # donors that are tried for an output: those most correlated with it
+# The log odds that the best donor needs. By chance, about one unrelated output in 50 reaches them.
 _CONVINCING = 4.0
 
 
 def fit_lowest(
     emulator: Emulator, table: Observations, recipe: Recipe, rng: np.random.Generator
 ) -> Evaluator:
-    """The outputs with the most rows are fitted first, and the others may borrow from them."""
+    """Fit the lowest fidelity: first the outputs with the most rows, then those that may borrow."""
     # Co-kriging takes the outputs one by one, and draws from their whole correlation matrix.
     may_borrow = recipe.borrows and not is_field(table.y.shape[1])
     sets = bands(~np.isnan(table.y), table.is_value, FEWEST_ROWS) if may_borrow else []
@@ -36,24 +37,27 @@ def fit_lowest(
         return Evaluator(replace(emulator, processes=tuple(fit_groups(table, recipe, rng))))
     first, *others = sets
     rest = np.sort(np.concatenate(others))
-    found = [Predictor(one) for one in _fit_some(table, first, recipe, rng)]
+    found = [Predictor(one) for one in fit_columns(table, first, recipe, rng)]
     lenders = Evaluator(emulator, found)
     donors, offsets = _choose(lenders, table, first, rest)
     means = table.observed(lambda X: lenders.plug_in_mean(X, lenders.terms[0]))
     borrowed = donors.coefficients * means[:, donors.outputs]
-    more = _fit_some(replace(table, y=table.y - borrowed - offsets), rest, recipe, rng)
+    more = fit_columns(replace(table, y=table.y - borrowed - offsets), rest, recipe, rng)
     if not donors.coefficients.any():
         return Evaluator(emulator, in_order(found + [Predictor(one) for one in more]))
     found += copies_of_donors(donors, found, [])
     found += [Predictor(with_offsets(one, table, offsets)) for one in more]
     emulator = replace(emulator, donors=donors)
-    return Evaluator(emulator, settled(emulator, in_order(found)))
+    return Evaluator(emulator, reestimated(emulator, in_order(found)))
 
 
 def copies_of_donors(
     donors: Donors | None, originals: list[Predictor], old: list[Process]
 ) -> list[Predictor]:
-    """The processes of the level `DONOR`. An `old` copy stays if its original is missing."""
+    """Copy each donor's process for its borrowers, at the fidelity `DONOR` below the lowest.
+
+    An `old` copy stays if its donor is not among the `originals`.
+    """
     if donors is None:
         return []
     out, is_copied = [], np.zeros(len(donors.outputs), bool)
@@ -69,17 +73,10 @@ def copies_of_donors(
     return [Predictor(one) for one in out]
 
 
-def _fit_some(
-    table: Observations, columns: Ints, recipe: Recipe, rng: np.random.Generator
-) -> list[Process]:
-    found = fit_groups(table.of_outputs(columns), recipe, rng)
-    return [replace(one, outputs=columns[one.outputs]) for one in found]
-
-
 def _choose(
     lenders: Evaluator, table: Observations, first: Ints, rest: Ints
 ) -> tuple[Donors, Floats]:
-    """Donors among the `first` outputs for the `rest`, and the rows' offsets."""
+    """Choose donors among the `first` outputs for the `rest`. Also return the offsets, like y."""
     t, values = table.y.shape[1], table.without_slopes
     means = lenders.linked_mean(values.X, 0)[:, first]
     borrowers, candidates = list[int](), list[int]()
@@ -94,10 +91,7 @@ def _choose(
     odds, pairs = np.full(t, _CONVINCING), table.of_outputs(np.array(borrowers, int))
     for k, found in Parents.of(lenders).relate(pairs, np.array(candidates)) if borrowers else []:
         if found.log_odds > odds[j := borrowers[k]]:
-            odds[j], offsets[:, j], donors.outputs[j] = (
-                found.log_odds,
-                found.inherited,
-                candidates[k],
-            )
+            odds[j], offsets[:, j] = found.log_odds, found.inherited
+            donors.outputs[j] = candidates[k]
             donors.coefficients[j], donors.sds[j] = found.coefficient, found.sd
     return donors, offsets

@@ -1,4 +1,7 @@
-"""Runs that failed: how they are recognised, and the classifier of where they lie."""
+"""Recognise failed runs, and fit the classifier that predicts where runs fail.
+
+A failed run has NaN in all its outputs, or a "code" such as -9999 in place of a result.
+"""
 
 from dataclasses import replace
 
@@ -18,20 +21,20 @@ from .recipes import Recipe
 from .settings import COUNTS, Settings
 from .updating import NotLearnedError, UpdateOptions
 
-# A code lies so many spans of all the other values from them: among ample rows, and among fewer.
+# A code's distance from the other values, in their span: from `_AMPLE` rows, and with fewer.
 _GAP, _GAP_IF_FEW, _AMPLE = 3.0, 30.0, 12
 _LEAST_GAP_IN_COUNTS = 100.0  # a few counts of 5 beside many of 0 and 1 are ordinary
 _REFIT = 1.5  # the growth in failed rows, or in all, after which the classifier is fitted anew
 
 
 def failure_codes(y: Floats, settings: Settings) -> np.ndarray:
-    """A mask like y. A code recurs exactly, far from all the real values, and is not zero."""
+    """Mask the codes in y. A code recurs exactly, far from all the real values, and is not zero."""
     is_bound = (y == 0) | ((y == 1) & (settings.target_transform == "logit"))
     return _far_repeats(y, settings) & ~is_bound
 
 
 def codes_of_runs(y: Floats, settings: Settings) -> np.ndarray:
-    """`failure_codes`, and whatever another output has in several failed runs and in no other."""
+    """Mask the `failure_codes`, and any value that an output repeats in failed runs alone."""
     is_code = failure_codes(y, settings)
     has_failed = np.asarray(is_code.any(axis=1))
     for k in range(y.shape[1]) if has_failed.any() else ():
@@ -41,13 +44,14 @@ def codes_of_runs(y: Floats, settings: Settings) -> np.ndarray:
 
 
 def far_zeros(y: Floats, settings: Settings) -> np.ndarray:
+    """Mask the zeros in y that recur and lie as far out as a code, but may be real."""
     return _far_repeats(y, settings) & (y == 0)
 
 
 def with_classifier(emulator: Emulator, options: UpdateOptions | None = None) -> Emulator:
-    """With that of its failed rows, whose first input is any level of fidelity.
+    """Fit or update the classifier of failed rows. Any fidelity is its first input.
 
-    After an update, the `options` are those of that update.
+    `options` are given in an update.
     """
     if not len(emulator.failed):
         return emulator
@@ -56,10 +60,10 @@ def with_classifier(emulator: Emulator, options: UpdateOptions | None = None) ->
     X, schema = runs.X, replace(emulator.schema, outputs=[Column("failed")])
     if emulator.top:
         places = emulator.places_of(runs.fidelity, len(X))
-        X, schema = np.column_stack([places, X]), _after_level(schema)
+        X, schema = np.column_stack([places, X]), _with_fidelity_first(schema)
     table = Observations.of_single_rows(X, has_failed[:, None].astype(float))
     rows = replace(table, X=schema.embedding(X), row_numbers=np.arange(len(X)))
-    with held_back():  # their advice would be about arguments that the user cannot give it
+    with held_back():  # warnings would advise arguments that the user cannot give the classifier
         if old and options and _has_hardly_grown(old.table, table):
             try:
                 grown, new = replace(old, table=table), rows[len(old.table) :]
@@ -73,7 +77,7 @@ def with_classifier(emulator: Emulator, options: UpdateOptions | None = None) ->
     return replace(emulator, failures=found.emulator)
 
 
-def _after_level(schema: Schema) -> Schema:
+def _with_fidelity_first(schema: Schema) -> Schema:
     one_hot = [np.vstack([block[0] + 1, block[1:]]) for block in schema.one_hot]
     return replace(schema, inputs=[Column("fidelity"), *schema.inputs], one_hot=one_hot)
 
@@ -88,7 +92,7 @@ def _far_repeats(y: Floats, settings: Settings) -> np.ndarray:
 
 
 def _in_one_output(y: Floats, least_gap: float) -> np.ndarray:
-    """Twice, since there may be two codes. Most of the rows may hold one, if the others vary."""
+    """Mask the codes in one output. There may be two, so the extremes are tried twice."""
     out = np.zeros(len(y), bool)
     for _ in range(2):
         repeated = _repeated(rest := y[~(out | np.isnan(y))])
@@ -100,7 +104,11 @@ def _in_one_output(y: Floats, least_gap: float) -> np.ndarray:
 
 
 def _is_code(value: float, y: Floats, least_gap: float) -> bool:
-    """A few lone wild values among the others do not hide it, if it is commoner than they are."""
+    """Whether a repeated value lies far enough from the others to be a code.
+
+    A few lone wild values among the others do not hide it, if it is commoner than they are. Most of
+    the rows may hold it, if the others vary.
+    """
     others, spans = y[y != value], _GAP if len(y) >= _AMPLE else _GAP_IF_FEW
     if len(others) < FEWEST_ROWS:
         return False

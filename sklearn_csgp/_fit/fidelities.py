@@ -1,7 +1,7 @@
-"""Fit the levels of a simulator in turn, from the cheapest.
+"""Fit the fidelities of a simulator in turn, from the cheapest (Kennedy and O'Hagan 2000).
 
-Each is a multiple of the one before, plus processes of its own, with their own kernel, mean and
-noise. Co-kriging then conditions all the levels on all the runs.
+Each is a multiple of the one before, plus processes that have their own kernel, mean and noise.
+Co-kriging then conditions all the fidelities on all the runs.
 """
 
 from dataclasses import replace
@@ -20,26 +20,27 @@ from .._typing import Floats, Ints
 from ..kernels import Matern
 from .autoregression import USUAL_SIZE, usual_sizes
 from .donors import copies_of_donors, fit_lowest
-from .groups import fit_groups, update_groups
-from .inheritance import Parents, settled, update_heirs, with_offsets
+from .groups import fit_columns, update_groups
+from .inheritance import Parents, reestimated, update_inheriting, with_offsets
 from .missing import patterns
 from .process import fit_process
 from .recipes import Recipe, recipe_for
 from .updating import UpdateOptions, conditioned, warn_of_far_rows
 
-FEWEST_AT_A_HIGHER_LEVEL = 2
-# Two or three runs choose nothing. Their process has this kernel, and a range of so many radii of
-# the design. The posterior of its sd has a long tail, so its mean gets this margin, over the dof.
+FEWEST_AT_A_HIGHER_FIDELITY = 2
+# Two or three runs cannot choose a model. Their process has this kernel, and this range in radii of
+# the design. The posterior of its sd has a long tail, so its mean is raised by this share / dof.
 _PRIOR_KERNEL, _PRIOR_RANGE, _PRIOR_MARGIN = Matern(2.5), 1.5, 0.5
+_ROUNDING = 1e-14  # a squared error this small, relative to the squared prediction, is no misfit
 
 
-def fit_levels(
+def fit_fidelities(
     emulator: Emulator, table: Observations, recipe: Recipe, rng: np.random.Generator
 ) -> Evaluator:
-    """Give an emulator without any its processes and its coefficients."""
+    """Fit the processes and the autoregressive coefficients of an emulator that has none yet."""
     (lowest, *others), t = table.by_fidelity(), table.y.shape[1]
     found = fit_lowest(emulator.up_to(0), lowest, recipe, rng)
-    for level, own in enumerate(others, start=1):
+    for fidelity, own in enumerate(others, start=1):
         parents = Parents.of(found)
         relations = dict(parents.relate(own, np.arange(t), np.full(t, USUAL_SIZE)))
         if t > 1:
@@ -49,28 +50,28 @@ def fit_levels(
             np.transpose([getattr(relations[j], name) for j in range(t)])
             for name in ("coefficient", "sd", "inherited", "size")
         )
-        below = own.observed(partial(found.plug_in_mean, terms=found.terms[level - 1]))
+        below = own.observed(partial(found.plug_in_mean, terms=found.terms[fidelity - 1]))
         rest = replace(own, y=own.y - rho * below - offsets)
-        noise = rho**2 * found.noise(parents.design, level - 1).mean(axis=0)
-        processes = _fit_level(rest, parents.design, sizes, noise, recipe, rng)
+        noise = rho**2 * found.noise(parents.design, fidelity - 1).mean(axis=0)
+        processes = _fit_difference(rest, parents.design, sizes, noise, recipe, rng)
         more = [
-            Predictor(replace(with_offsets(one, own, offsets), level=level)) for one in processes
+            Predictor(replace(with_offsets(one, own, offsets), level=fidelity)) for one in processes
         ]
         assert found.emulator.coefficient_sds is not None
         grown = replace(
             found.emulator,
-            levels=emulator.levels[: level + 1],
+            levels=emulator.levels[: fidelity + 1],
             coefficients=np.vstack([found.emulator.coefficients, rho]),
             coefficient_sds=np.vstack([found.emulator.coefficient_sds, sds]),
         )
-        found = Evaluator(grown, settled(grown, found.predictors + more))
+        found = Evaluator(grown, reestimated(grown, found.predictors + more))
     return found
 
 
-def update_levels(
+def update_fidelities(
     old: Evaluator, emulator: Emulator, table: Observations, options: UpdateOptions
 ) -> list[Predictor]:
-    """With these further rows, which the emulator's own table already has."""
+    """Add the rows of `table` to the processes. The `emulator`'s own table already has them."""
     places, donors = emulator.places_of(table.fidelity, len(table)), emulator.donors
     borrowers = np.flatnonzero(donors.coefficients if donors else [])
     if old.cokriging:
@@ -78,27 +79,30 @@ def update_levels(
     plain = [one for one in emulator.at_level(0) if not np.isin(one.outputs, borrowers).any()]
     out = update_groups(plain, table[places == 0], options)
     out += copies_of_donors(emulator.donors, out, emulator.at_level(DONOR))
-    for level in range(len(emulator.levels)):
-        heirs = [one for one in emulator.at_level(level) if all(one is not p for p in plain)]
-        if heirs:
-            upto = emulator.up_to(level)
-            more = update_heirs(old, Evaluator(upto, out), heirs, table[places == level], options)
-            out = settled(upto, out + more)
+    for fidelity in range(len(emulator.levels)):
+        inheriting = [
+            one for one in emulator.at_level(fidelity) if all(one is not p for p in plain)
+        ]
+        if inheriting:
+            upto = emulator.up_to(fidelity)
+            rows = table[places == fidelity]
+            more = update_inheriting(old, Evaluator(upto, out), inheriting, rows, options)
+            out = reestimated(upto, out + more)
     return sorted(out, key=lambda one: one.process.level)
 
 
 def _warn_of_misfit(old: Evaluator, table: Observations, borrowers: Ints) -> None:
-    """For the values that inherit errors. The others' processes judge their own."""
+    """Check the new values that inherit errors. `update_process` checks all the others."""
     found = old.row_by_row(lambda X, k: old.linked_moments(X, k, True), table.X, table.fidelity)
     variances = found[:, 1] ** 2 + (0 if table.noise_variance is None else table.noise_variance)
-    squares = (table.y - found[:, 0]) ** 2 / (variances + 1e-14 * found[:, 0] ** 2 + LEAST)
-    is_heir = (old.emulator.places_of(table.fidelity, len(table)) > 0)[:, None]
-    is_heir = (is_heir | np.isin(range(table.y.shape[1]), borrowers)) & ~np.isnan(squares)
-    typical = np.sum(squares, axis=0, where=is_heir) / np.maximum(is_heir.sum(axis=0), 1)
+    squares = (table.y - found[:, 0]) ** 2 / (variances + _ROUNDING * found[:, 0] ** 2 + LEAST)
+    inherits = (old.emulator.places_of(table.fidelity, len(table)) > 0)[:, None]
+    inherits = (inherits | np.isin(range(table.y.shape[1]), borrowers)) & ~np.isnan(squares)
+    typical = np.sum(squares, axis=0, where=inherits) / np.maximum(inherits.sum(axis=0), 1)
     warn_of_far_rows(float(np.sqrt(typical.max())))
 
 
-def _fit_level(
+def _fit_difference(
     table: Observations,
     design: Floats,
     sizes: Floats,
@@ -106,11 +110,14 @@ def _fit_level(
     recipe: Recipe,
     rng: np.random.Generator,
 ) -> list[Process]:
-    """`sizes` are the outputs' sds by the grid of kernels. `noise` is that of the level below."""
+    """Fit the processes of one higher fidelity to what the fidelity below leaves unexplained.
+
+    For each output, `sizes` has the sd that `Autoregression` found, and `noise` the inherited noise
+    variance.
+    """
     has_enough = np.sum(~np.isnan(table.without_slopes.y), axis=0) >= FEWEST_ROWS
-    ample, few, out = np.flatnonzero(has_enough), np.flatnonzero(~has_enough), []
-    for one in fit_groups(table.of_outputs(ample), recipe, rng) if len(ample) else []:
-        out.append(replace(one, outputs=ample[one.outputs]))
+    ample, few = np.flatnonzero(has_enough), np.flatnonzero(~has_enough)
+    out = fit_columns(table, ample, recipe, rng) if len(ample) else []
     for columns in (few[own] for own in patterns(~np.isnan(table.y[:, few])) if len(own)):
         own = table.of_outputs(columns)[~np.isnan(table.y[:, columns[0]])]
         is_known = table.noise_variance is not None  # the outputs then share no factorisation
@@ -125,7 +132,7 @@ def _fit_level(
 def _from_the_prior(
     table: Observations, design: Floats, sizes: Floats, noise: Floats, recipe: Recipe
 ) -> Process:
-    """It is as noisy as the level below, unless the user says otherwise."""
+    """A process for two or three runs. Unless a nugget is given, it has the inherited noise."""
     settings, spans = recipe.settings, np.ptp(design, axis=0)
     radius = np.linalg.norm(design.std(axis=0)[spans > 0] / spans[spans > 0])
     kernel, ranges = _PRIOR_KERNEL, np.full(len(spans), _PRIOR_RANGE * (radius or 1))

@@ -1,9 +1,9 @@
-"""Fit a field: learn each group's process from a sample of outputs, and extend it to the others.
+"""Fit a field, which is a table of very many outputs, by learning from samples of them.
 
 Output j is m_j + s_j (f(x)' b_j + z_j(x)), where the z_j are independent given the parameters, and
-share a correlation function. A group's sample gives the posterior of that function, the basis f,
-and the parts of the variance model that its outputs share. Given those, each output's own runs give
-its group, mean m_j, scale s_j, coefficients b_j, process variance and local factors.
+share a correlation function. A sample of an output group gives the posterior of that function, the
+basis f, and the parts of the variance model that the group shares. Given those, each output's own
+runs give its group, mean m_j, scale s_j, coefficients b_j, process variance and local factors.
 """
 
 from copy import deepcopy
@@ -37,21 +37,22 @@ from .variances.table import FEW_NEIGHBOURS
 # The outputs of a field are far from independent, so a larger sample would hardly narrow the
 # posterior. The time of each likelihood grows with it.
 _SAMPLE = 250
-# The outputs at which every draw predicts, to choose those that are kept. For 256 of them, a chain
-# holds more memory than 30,000 outputs do.
+# The outputs at which every draw predicts, so that the draws to keep can be chosen. With 256, a
+# chain would hold more memory than 30,000 outputs do.
 _MONITORED = 32
-# Each kept draw costs a product with y in every prediction. So many give the intervals of forty,
-# where a single one makes them too narrow.
+# Each kept draw costs a product with y in every prediction. So many give the intervals of forty
+# draws, whereas a single draw makes them too narrow.
 _MOST_DRAWS = 6
-# In log density at each site. That is about a tenth of an output's error, and far less than in a
-# table, since a further group costs one fit however many outputs it serves.
+# What an output may lose by sharing a kernel, in log density at each site: about a tenth of its
+# error. A table allows far more, but a further group costs one fit however many outputs it serves.
 _LARGEST_LOSS = 0.1
-_WIDEST = 2.0  # in sds of an output; a std of one sd already says that the inputs explain nothing
+# The largest typical std, in sds of an output. One sd already says that the inputs explain nothing.
+_WIDEST = 2.0
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """Some `columns` of a table, at the rows in a mask. Only those that are read are copied."""
+    """Some `columns` of a table, at the `rows` of a mask. Nothing is copied until it is `read`."""
 
     table: Observations
     rows: np.ndarray
@@ -68,8 +69,8 @@ class Outputs:
 
 
 @dataclass(frozen=True)
-class Group:
-    """The process of the outputs at these `places`, and what its fit had to tell the user."""
+class OutputGroup:
+    """The process of the outputs at these `places`, and the warnings that its fit held back."""
 
     places: Ints
     process: Process
@@ -88,8 +89,12 @@ def for_a_field(recipe: Recipe) -> Recipe:
 
 def fit_parts(
     outputs: Outputs, parts: list[Ints], recipe: Recipe, rng: np.random.Generator
-) -> list[Group]:
-    """A group for each part. Those of a field need not cover it. `rng` is left as it is."""
+) -> list[OutputGroup]:
+    """Fit an output group to each of the `parts`, which hold places among the `outputs`.
+
+    In a field the parts may be samples, and every other output joins the group that predicts it
+    best. `rng` is not advanced.
+    """
     if not is_field(len(outputs)):
         return [_learned(outputs, part, recipe, rng) for part in parts]
     samples = (
@@ -99,13 +104,13 @@ def fit_parts(
     labels = _best_groups(outputs, groups)
     for label, group in enumerate(groups):
         places = np.flatnonzero(labels == label)
-        process = extended(group.process, outputs[places], np.searchsorted(places, group.places))
-        out.append(Group(places, process, group.remarks))
+        process = _extended(group.process, outputs[places], np.searchsorted(places, group.places))
+        out.append(OutputGroup(places, process, group.remarks))
     return out
 
 
-def extended(learned: Process, outputs: Outputs, sample: Ints) -> Process:
-    """For all the outputs, from a process that was fitted to those at the places `sample`."""
+def _extended(learned: Process, outputs: Outputs, sample: Ints) -> Process:
+    """Extend a process to all the `outputs`. It was `learned` from those at the places `sample`."""
     t = len(outputs)
     y, scatter = np.empty((len(learned.runs), t)), np.zeros((len(learned.runs), t))
     deviations = None if learned.rows.deviations is None else np.empty((len(learned.rows.runs), t))
@@ -117,7 +122,7 @@ def extended(learned: Process, outputs: Outputs, sample: Ints) -> Process:
             scatter[:, block], deviations[:, block] = own.observations.scatter, own.rows.deviations
     runs = replace(learned.runs, y=y, scatter=scatter)
 
-    # The doubt between an input's levels is the sample's, in the scale of each output.
+    # Between an input's grid values, each output gets the sample's sd, in its own scale.
     sds = np.sqrt(np.mean(learned.gaps.sds**2, axis=1, keepdims=True))
     stale = replace(
         learned,
@@ -138,15 +143,17 @@ def extended(learned: Process, outputs: Outputs, sample: Ints) -> Process:
     return replace(process, draws=replace(process.draws, log_likelihoods=of_fit), surface=surface)
 
 
-def _learned(outputs: Outputs, places: Ints, recipe: Recipe, rng: np.random.Generator) -> Group:
+def _learned(
+    outputs: Outputs, places: Ints, recipe: Recipe, rng: np.random.Generator
+) -> OutputGroup:
     with held_back() as remarks:
         process = fit_process(outputs[places].read(), recipe, deepcopy(rng))
     in_a_field = is_field(outputs.table.y.shape[1])
-    return Group(places, _within_the_spread(process) if in_a_field else process, remarks)
+    return OutputGroup(places, _within_the_spread(process) if in_a_field else process, remarks)
 
 
-def _best_groups(outputs: Outputs, groups: list[Group]) -> Ints:
-    """For each output, that whose main draw has the least mean absolute leave-one-out error.
+def _best_groups(outputs: Outputs, groups: list[OutputGroup]) -> Ints:
+    """For each output, the group whose main draw has the least mean absolute leave-one-out error.
 
     Likelihoods would not compare across different bases and noises. A sample stays in its group.
     """
@@ -161,7 +168,7 @@ def _best_groups(outputs: Outputs, groups: list[Group]) -> Ints:
 
 
 def _left_out_error(learned: Krigings, table: Observations) -> Floats:
-    """For each of the table's outputs, in its own units."""
+    """The mean absolute leave-one-out error of each of the table's outputs, in its own units."""
     process, runs = learned.process, with_other_outputs(learned.process, table)
     model = replace(learned.model(), runs=runs.observations)
     parameters, sites = learned.parameters[process.main_draw], np.arange(len(model.runs.values))
@@ -172,17 +179,17 @@ def _left_out_error(learned: Krigings, table: Observations) -> Floats:
 
 
 def _in_other_units(report: dict[str, Any], ratio: float) -> dict[str, Any]:
-    """Under known noise it has draws of the process variance, which are the first output's."""
+    """Rescale a report's draws of the process variance, which are in the first output's units."""
     if "variance" not in (posterior := report["posterior_"]):
         return report
     return report | {"posterior_": posterior | {"variance": posterior["variance"] * ratio**2}}
 
 
 def _within_the_spread(process: Process) -> Process:
-    """With a width c that leaves the typical std within a few sds of the outputs themselves.
+    """Cap the factor c, so that the typical std stays within a few sds of the outputs themselves.
 
-    At the rim of a constant region, an output moves in only a run or two. A fold without those has
-    no variance, so that its errors would ask for any c at all.
+    At the rim of a constant region, an output moves in only a run or two. A fold without those runs
+    has no variance, so that its errors could ask for an unlimited c.
     """
     if process.std_factor <= _WIDEST:
         return process
@@ -193,17 +200,18 @@ def _within_the_spread(process: Process) -> Process:
 
 
 def _bounds(learned: Process, runs: Observations) -> PredictionBounds:
-    """As many spans beyond each output's values as the sample's are."""
+    """Bounds that lie as many spans beyond each output's values as the sample's bounds do."""
     spans = learned.bounds.margin.sum() / (np.ptp(reached(learned.runs), axis=0).sum() + TINY)
     values = runs.without_slopes
     return PredictionBounds.around(reached(runs), spans, compact_trend(values.X, values.y))
 
 
 def _smoother(process: Process, sample: Ints) -> LocalSmoother:
-    """Each output's local factors, from its own leave-one-out errors. The process has the sample's.
+    """Find each output's local factors of the std, from its own leave-one-out errors.
 
-    Those came from the mode, and these from the main draw. So at each site they are scaled to agree
-    on the sample, for which the width of the intervals was set.
+    The process has the sample's factors, which came from the mode, whereas these come from the main
+    draw. So at each site they are scaled to agree on the sample, for which the width of the
+    intervals was set.
     """
     assert process.surface is not None
     additive, learned = process.surface.additive, process.surface.smoother

@@ -1,4 +1,8 @@
-"""Divide the outputs of one level into groups, and give each a process."""
+"""Divide the outputs of one fidelity into output groups, and fit or update a process for each.
+
+Outputs share a group only if they share most of their rows, any known noise, and a kernel that
+suits them all.
+"""
 
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
@@ -16,7 +20,7 @@ from .._emulator.predictor import Predictor
 from .._numerics.statistics import LEAST, varying
 from .._runtime.remarks import held_back, remark
 from .._typing import Floats, Ints
-from .fields import Group, Outputs, fit_parts, for_a_field
+from .fields import OutputGroup, Outputs, fit_parts, for_a_field
 from .growing_fields import part_moving_outputs
 from .missing import bands, patterns
 from .recipes import Recipe
@@ -28,12 +32,12 @@ _PROPORTIONAL = 1e-9  # the relative difference of known variances that is only 
 # The share of its rows that a field must learn from. Learning from three quarters raised the
 # errors by a fifth, which is worth a further fit for the outputs with gaps.
 _KEPT_BY_A_FIELD = 0.95
-# Groups, each of which costs a fit. Further ones would serve only a few outputs of the sample.
+# The most output groups. Each costs a fit, and more would serve only a few outputs of the sample.
 _MOST_IN_A_FIELD = 12
 
 
 def fit_groups(table: Observations, recipe: Recipe, rng: np.random.Generator) -> list[Process]:
-    """A group gets the fit that it would if passed alone. The largest that varies is first."""
+    """Each group gets the fit that it would get alone. The largest that varies comes first."""
     processes, is_there = [], ~np.isnan(table.y)
     recipe = for_a_field(recipe) if is_field(table.y.shape[1]) else recipe
     for band in _bands(is_there, table.is_value):
@@ -43,6 +47,14 @@ def fit_groups(table: Observations, recipe: Recipe, rng: np.random.Generator) ->
             found = _with_all_rows(group, own, is_there[:, own.columns], recipe, rng)
             processes += [replace(one, outputs=own.columns[one.outputs]) for one in found]
     return sorted(processes, key=_rank)
+
+
+def fit_columns(
+    table: Observations, columns: Ints, recipe: Recipe, rng: np.random.Generator
+) -> list[Process]:
+    """`fit_groups` for some columns. The processes number their outputs as the whole table does."""
+    found = fit_groups(table.of_outputs(columns), recipe, rng)
+    return [replace(one, outputs=columns[one.outputs]) for one in found]
 
 
 def _bands(is_there: np.ndarray, is_value: np.ndarray) -> list[Ints]:
@@ -58,7 +70,7 @@ def _bands(is_there: np.ndarray, is_value: np.ndarray) -> list[Ints]:
 
 
 def in_order(predictors: list[Predictor]) -> list[Predictor]:
-    """By level, and within each as `fit_groups` has them."""
+    """Sort by fidelity, and within each fidelity as `fit_groups` does."""
     return sorted(predictors, key=lambda one: (one.process.level, _rank(one.process)))
 
 
@@ -69,7 +81,7 @@ def _rank(process: Process) -> tuple[bool, int, int]:
 def update_groups(
     processes: list[Process], table: Observations, options: UpdateOptions
 ) -> list[Predictor]:
-    """Outputs part if they lack different rows."""
+    """Add rows to the processes. An output group is split if its outputs lack different rows."""
     if not is_field(table.y.shape[1]):
         return _updated(processes, table, options)
     others, moving = part_moving_outputs(processes, table)
@@ -96,9 +108,16 @@ def _updated(
 
 
 def _with_all_rows(
-    group: Group, outputs: Outputs, is_there: np.ndarray, recipe: Recipe, rng: np.random.Generator
+    group: OutputGroup,
+    outputs: Outputs,
+    is_there: np.ndarray,
+    recipe: Recipe,
+    rng: np.random.Generator,
 ) -> list[Process]:
-    """The group has the rows that all its outputs have. Give each whatever others it has."""
+    """The group was fitted to the rows that all its outputs have. Add each output's other rows.
+
+    An output is fitted anew if an update cannot take them.
+    """
     out = []
     for columns in patterns(is_there):
         own, remarks = replace(outputs[columns], rows=is_there[:, columns[0]]), group.remarks
@@ -114,7 +133,7 @@ def _with_all_rows(
 
 
 def _with_rows(shared: Process, table: Observations, settings: Settings) -> Process | None:
-    """None if these rows show something that the common ones did not."""
+    """Update the process with these rows, or return None if that would warn or be refused."""
     if not len(table):
         return shared
     options = UpdateOptions(
@@ -129,8 +148,8 @@ def _with_rows(shared: Process, table: Observations, settings: Settings) -> Proc
     return None
 
 
-def _groups(outputs: Outputs, recipe: Recipe, rng: np.random.Generator) -> Iterator[Group]:
-    """`rng` is left as it is."""
+def _groups(outputs: Outputs, recipe: Recipe, rng: np.random.Generator) -> Iterator[OutputGroup]:
+    """Divide outputs that have the same rows into groups, and fit each. `rng` is not advanced."""
     t, noise, settings = len(outputs), outputs.table.noise_variance, recipe.settings
     learns_nothing = settings.inference == "fixed" and settings.nugget is not None
     if t == 1 or (learns_nothing and noise is None):
@@ -147,9 +166,10 @@ def _groups(outputs: Outputs, recipe: Recipe, rng: np.random.Generator) -> Itera
 def _divide(
     outputs: Outputs, spans: Floats, recipe: Recipe, rng: np.random.Generator
 ) -> list[Ints]:
-    """The places of each group's outputs, or for a field of those that are in a sample.
+    """The places of each group's outputs. For a field, only a sample of the outputs is divided.
 
-    Half of that is drawn by the outputs' spans, so as not to miss a small region where all happens.
+    Half of that sample's weight follows the outputs' spans, so that a small region of large changes
+    is not missed.
     """
     t, settings = len(outputs), recipe.settings
     if t == 1 or not spans[0]:
@@ -164,7 +184,7 @@ def _divide(
 
 
 def _may_share(varies: np.ndarray, noise: Floats | None) -> list[Ints]:
-    """Constant outputs stay apart, and known noise must be the same but for its units."""
+    """Sets of outputs that may share a process: all constant or none, with proportional noise."""
     shapes = np.zeros((1, len(varies))) if noise is None else noise / (noise.max(axis=0) + LEAST)
     waiting, out = np.arange(len(varies)), []
     while len(waiting):

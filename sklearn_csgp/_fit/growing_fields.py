@@ -1,7 +1,8 @@
-"""New runs of a field often reach a little way into a region that was constant.
+"""Let an update of a field take outputs that were constant, but move in the new runs.
 
-An output there is like those at the region's edge. So it takes the parameters of the group whose
-outputs moved in the fewest runs, and an update can go on where that of a table must refuse.
+New runs often reach a little way into a constant region. An output there is like those at the
+region's edge, so it takes the parameters of the output group that moved in the fewest runs. An
+update of an ordinary table refuses such rows instead.
 """
 
 from dataclasses import replace
@@ -18,9 +19,9 @@ from .updating import conditioned
 def part_moving_outputs(
     processes: list[Process], table: Observations
 ) -> tuple[list[Process], list[Process]]:
-    """The processes without the constant outputs that move in these rows, and new ones for those.
+    """Return the processes less any constant outputs that move, and new processes for those.
 
-    Under known noise a group shares one process variance, so that it can take no such outputs.
+    Under known noise an output group shares one process variance, so it can take no such outputs.
     """
     if table.noise_variance is not None:
         return processes, []
@@ -41,7 +42,7 @@ def part_moving_outputs(
 
 
 def _lent(lender: Process, constant: Process, scales: Floats) -> Process:
-    """The constant outputs, with the lender's parameters and these scales."""
+    """A process for the constant outputs, with the lender's parameters and these scales."""
     t = len(scales)
     like, zeros = lender.of_outputs(np.zeros(t, int)), np.zeros((len(lender.runs), t))
     deviations = None if like.rows.deviations is None else 0 * like.rows.deviations

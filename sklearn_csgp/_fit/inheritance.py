@@ -1,7 +1,8 @@
-"""Fit and update processes whose rows inherit the errors of a level below.
+"""Fit and update processes whose rows inherit the errors of a lower fidelity or of a donor.
 
-A process is given its rows less the plug-in mean of that level, and less `offsets`, the estimated
-errors of that mean. Otherwise it would take those errors for roughness of its own.
+That "parent" is known only through its emulator. A process is given its rows less the parent's
+plug-in mean, and less `offsets`, the estimated errors of that mean. Otherwise it would take those
+errors for roughness of its own.
 """
 
 from collections.abc import Iterator
@@ -25,15 +26,15 @@ from .groups import update_groups
 from .missing import patterns
 from .updating import UpdateOptions, conditioned
 
-# Runs that relate two outputs: at most so many, and fewer where their cube times the outputs would
-# pass this. Beyond, a sample serves, and the rows get no offsets until their process is fitted.
+# An output is related to its parent on at most so many runs, or fewer if their cube times the
+# outputs would pass this work. If those are only a sample, the offsets are 0 until `reestimated`.
 _MOST_RUNS, _MOST_WORK, _FEWEST_RUNS = 120, 1e7, 30
-_POINTS_OF_DESIGN = 300  # from which its radius and the spread of a function are taken
+_POINTS_OF_DESIGN = 300  # so many sites give the design's radius, and a function's sd over it
 
 
 @dataclass(frozen=True)
 class Parents:
-    """The emulator of the highest level so far, and a sample of the inputs of its whole design."""
+    """The emulator fitted so far, a sample of all the sites, and each output's sd over those."""
 
     evaluator: Evaluator
     design: Floats
@@ -49,20 +50,21 @@ class Parents:
     def relate(
         self, table: Observations, parents: Ints, usual: Floats | None = None
     ) -> Iterator[tuple[int, Relation]]:
-        """Each column of the table to the output that is its parent: see `Autoregression`.
+        """Yield each column k of the table, with its `Relation` to the output `parents[k]`.
 
-        `inherited` is then for every row, and is the error of the parent's plug-in mean.
+        `usual` is as in `Autoregression.relate`, for each column. The relation's `inherited` has an
+        entry for every row of the table, and is measured from the parent's plug-in mean.
         """
         most = int(np.clip((_MOST_WORK / len(parents)) ** (1 / 3), _FEWEST_RUNS, _MOST_RUNS))
-        evaluator, level = self.evaluator, self.evaluator.emulator.top
+        evaluator, top = self.evaluator, self.evaluator.emulator.top
         is_whole = evaluator.cokriging is None or len(evaluator.cokriging.cells) == 1
         for columns in patterns(is_there := ~np.isnan(table.y)):
             every = np.flatnonzero(is_there[:, columns[0]])
             rows = every[table.is_value[every]]
             rows = rows[np.lexsort([*table.y[np.ix_(rows, columns)].T, *table.X[rows].T])]
             X = table.X[rows := rows[:: -(-len(rows) // most)]]
-            mean, covariance = evaluator.linked_covariance(X, level, noisy=False)
-            shift = mean - evaluator.plug_in_mean(X, evaluator.terms[level])
+            mean, covariance = evaluator.linked_covariance(X, top, noisy=False)
+            shift = mean - evaluator.plug_in_mean(X, evaluator.terms[top])
             grid = Autoregression(self._views(X))
             for k, j in zip(columns, parents[columns], strict=True):
                 moments = mean[:, j], covariance[..., j], self.spreads[j]
@@ -73,7 +75,7 @@ class Parents:
                 yield k, replace(found, inherited=inherited)
 
     def _views(self, X: Floats) -> list[Floats]:
-        """The inputs scaled, and as the cheapest level's kernel sees them."""
+        """The inputs once merely scaled, and once as the cheapest fidelity's kernel sees them."""
         first, both = self.evaluator.at_level(0)[0], np.vstack([self.design, X])
         covariance = first.krigings.parameters[first.process.main_draw].covariance
         views = (
@@ -85,15 +87,15 @@ class Parents:
 
 
 def with_offsets(process: Process, table: Observations, offsets: Floats) -> Process:
-    """Record those (row, output) that were taken from the table's rows."""
+    """Record in the process the offsets (row, output) that were taken from the table's y."""
     own = np.zeros(process.runs.y.shape)
     rows = np.searchsorted(table.numbers, process.rows.numbers)
     own[process.rows.runs] = offsets[np.ix_(rows, process.outputs)]
     return replace(process, offsets=own if own.any() else None)
 
 
-def settled(emulator: Emulator, predictors: list[Predictor]) -> list[Predictor]:
-    """With the variances and the offsets of the highest level's processes estimated jointly."""
+def reestimated(emulator: Emulator, predictors: list[Predictor]) -> list[Predictor]:
+    """Estimate the highest fidelity's process variances and offsets from the joint likelihood."""
     if (cokriging := Evaluator(emulator, predictors).cokriging) is None:
         return predictors
     out, last = list(predictors), {steps[-1].process for steps in cokriging.steps.values()}
@@ -106,7 +108,7 @@ def settled(emulator: Emulator, predictors: list[Predictor]) -> list[Predictor]:
 
     cokriging = Evaluator(emulator, out).cokriging
     assert cokriging is not None
-    if len(cokriging.cells) > 1:  # their estimates would not join up
+    if len(cokriging.cells) > 1:  # the offsets of different cells would not join up
         return out
     moves = {number: np.zeros(out[number].process.runs.y.shape) for number in last}
     for number in last:
@@ -118,31 +120,34 @@ def settled(emulator: Emulator, predictors: list[Predictor]) -> list[Predictor]:
         process = out[number].process
         offsets = move + (0 if process.offsets is None else process.offsets)
         moved = replace(_shifted(process, -move), offsets=offsets)
-        bounds = PredictionBounds(*_wider(moved), moved.bounds.trend)
-        out[number] = _with_variances(
-            conditioned(replace(moved, bounds=bounds))[0], process.draws.variance
-        )
+        predictor = conditioned(replace(moved, bounds=_wider_bounds(moved)))[0]
+        out[number] = _with_variances(predictor, process.draws.variance)
     return out
 
 
-def update_heirs(
+def update_inheriting(
     old: Evaluator,
     new: Evaluator,
     processes: list[Process],
     table: Observations,
     options: UpdateOptions,
 ) -> list[Predictor]:
-    """For some processes of one level, and the rows to add. `new` has the levels below, updated."""
-    level, is_joint, stale = processes[0].level, old.cokriging is not None, []
+    """Add the table's rows to some processes of one fidelity.
+
+    `new` has their parents, already updated. The old runs are shifted by the change in the parents'
+    mean.
+    """
+    fidelity, is_joint, stale = processes[0].level, old.cokriging is not None, []
     for process in processes:
         runs = runs_at_inputs(old.emulator, process)
-        shifts = runs.observed(lambda X: old.carried_mean(X, level) - new.carried_mean(X, level))
-        shifts = shifts[:, process.outputs]
+        shifts = runs.observed(
+            lambda X: old.carried_mean(X, fidelity) - new.carried_mean(X, fidelity)
+        )[:, process.outputs]
         shifts += 0 if process.offsets is None else process.offsets
         offsets = None if process.offsets is None else 0 * process.offsets
         stale.append(replace(_shifted(process, shifts), offsets=offsets))
     if len(table):
-        table = replace(table, y=table.y - table.observed(lambda X: new.carried_mean(X, level)))
+        table = replace(table, y=table.y - table.observed(lambda X: new.carried_mean(X, fidelity)))
     out = update_groups(stale, table, replace(options, judges_rows=not is_joint))
     if not is_joint:
         return out
@@ -163,14 +168,14 @@ def _with_variances(predictor: Predictor, variances: Floats) -> Predictor:
 
 
 def _shifted(process: Process, shifts: Floats) -> Process:
-    """With these added to the outputs of its runs. What follows from them is left stale."""
+    """Add `shifts` to the runs' outputs. The caller must condition the draws on them again."""
     runs = replace(process.runs, y=process.runs.y + shifts / process.y_scale)
     return replace(process, runs=runs, draws=replace(process.draws, log_likelihoods=None))
 
 
-def _wider(process: Process) -> tuple[Floats, Floats]:
-    """The limits and the margin of its bounds, which must hold its runs as they now are."""
+def _wider_bounds(process: Process) -> PredictionBounds:
+    """The process's bounds, widened to hold its shifted runs."""
     (low, high), margin, y = process.bounds.limits, process.bounds.margin, reached(process.runs)
     margin = np.maximum(margin, np.ptp(y, axis=0))
     ends = np.minimum(low, y.min(axis=0) - margin), np.maximum(high, y.max(axis=0) + margin)
-    return np.array(ends), margin
+    return PredictionBounds(np.array(ends), margin, process.bounds.trend)

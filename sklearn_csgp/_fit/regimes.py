@@ -1,8 +1,9 @@
 """Tell far values that belong to a regime of the simulator from those that strike at random.
 
-A classifier of the far rows is fitted. They form a regime if it predicts each row from the others
-clearly better than their overall share does, and if they may well be common where they lie. Wild
-values that only strike somewhat more often in one region make no regime.
+A regime is a region of the inputs in which such values are real results. A classifier of the far
+rows is fitted. They form a regime if it predicts each row from the others clearly better than their
+overall share does, and if they may well be common where they lie. Wild values that only strike
+somewhat more often in one region make no regime.
 """
 
 import numpy as np
@@ -18,15 +19,31 @@ from .._numerics.statistics import TINY
 from .._typing import Floats
 from .latent.settling import Latent
 
-_FEWEST_OTHERS = 300  # rows that are not far; of more, a sample serves
-_BY_CHANCE = 0.005
-_COMMON, _DOUBT = 0.25, 2.0  # a share of the rows, within so many stds of the log odds
+_LEAST_GAIN = 5.0  # what the classifier must gain, in log density, to show a regime
+_FEWEST_OTHERS = 300  # it sees a sample of so many rows that are not far, or as many as are far
+_BY_CHANCE = 0.005  # the p value below which far rows fill an end of an input
+# Far values may well be common if their share reaches this, within so many stds of its log odds.
+_COMMON, _DOUBT = 0.25, 2.0
 
 
-def predicted_by_inputs(
+def in_a_regime(
+    X: Floats, is_far: np.ndarray, embedding: Embedding, least_gain: float = _LEAST_GAIN
+) -> np.ndarray:
+    """Mask the far rows that are real results.
+
+    Among them are those at a category's level that has no other rows to disagree with them.
+    """
+    out = np.zeros(len(X), bool)
+    for column in X[:, embedding.is_level].T:
+        out |= is_far & ~np.isin(column, column[~is_far])
+    out[~out] = _predicted_by_inputs(X[~out], is_far[~out], embedding, least_gain)
+    return out
+
+
+def _predicted_by_inputs(
     X: Floats, is_far: np.ndarray, embedding: Embedding, least_gain: float
 ) -> np.ndarray:
-    """A mask of the far rows that lie in a regime. The gain is in log density."""
+    """Mask the far rows whose inputs predict that they are far."""
     out = np.zeros(len(X), bool)
     if not 1 < is_far.sum() < len(X):
         return out
@@ -48,14 +65,6 @@ def predicted_by_inputs(
     return out
 
 
-def without_peers(X: Floats, is_far: np.ndarray, embedding: Embedding) -> np.ndarray:
-    """A mask of the far rows at a category's level that has no other rows to disagree with them."""
-    out = np.zeros(len(X), bool)
-    for column in X[:, embedding.is_level].T:
-        out |= is_far & ~np.isin(column, column[~is_far])
-    return out
-
-
 def _fill_an_end(X: Floats, is_far: np.ndarray) -> bool:
     """Whether the far rows are most of those at one end of an input, and not by chance.
 
@@ -69,7 +78,7 @@ def _fill_an_end(X: Floats, is_far: np.ndarray) -> bool:
 
 
 def _with_remoteness(X: Floats, embedding: Embedding) -> tuple[Floats, Embedding]:
-    """The distance from the middle is one more input, for a regime all round the rim."""
+    """Add the distance from the middle as an input, to show a regime all round the rim."""
     numbers = X[:, embedding.numeric]
     standard = (numbers - numbers.mean(axis=0)) / (numbers.std(axis=0) + TINY)
     wider = Embedding(

@@ -1,4 +1,8 @@
-"""Decide what of a table says nothing of the function, tell the user, and keep some doubt there."""
+"""Set aside the wild values and failed runs of a table, and tell the user of them.
+
+`outliers` and `failures` judge the values. This module applies them to each fidelity, to slopes and
+to updates. A value that was set aside may be a real peak, so the std is also widened around it.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,27 +28,30 @@ from .._typing import Floats, Ints
 from ..kernels import Matern
 from .failures import codes_of_runs
 from .latent.checks import require_counts
-from .outliers import FEWEST_JUDGED, find_outliers, in_a_regime
+from .outliers import FEWEST_JUDGED, find_outliers
+from .regimes import in_a_regime
 from .selection.decades import log_scales
 from .settings import COUNTS, Settings
 from .wild_in_fields import judged
 
-_FAR = 10.0  # for an update: in spans of y, and in stds
+_FAR = 10.0  # a value in an update is wild if it misses by so many spans of y, and so many stds
 _ROWS_NAMED = 12  # in a warning
-# On few costly runs, a wild value is so many times further from the cheap level than the others,
-# and than this share of that level's sd.
+# Among few costly runs, a wild value lies so many times further from a line in the cheap fidelity
+# than is usual. What is usual is taken to be at least this share of the cheap fidelity's sd.
 _BEYOND_DOUBT, _USUAL_DIFFERENCE = 20.0, 0.15
-_FEWEST_FOR_SLOPE, _MOST_CHEAP = 5, 300  # costly runs, and cheap ones
-_RADIUS, _TALLEST = 0.25, 3.0  # of a doubt: in distances to the next run, and in spans of y
+_FEWEST_FOR_SLOPE = 5  # costly runs; with fewer, that line has the slope 1
+_MOST_CHEAP = 300  # cheap runs, in the quick fit that predicts them at the costly ones
+_RADIUS = 0.25  # of the bump of doubt around a wild value, in distances to the next run
+_TALLEST = 3.0  # the largest sd of that bump, in spans of y
 
 
 @dataclass(frozen=True)
-class Screening:
-    """Masks like y and like the gradient, and one of the rows whose run failed."""
+class WildValues:
+    """Masks of what a table has that says nothing of the function."""
 
-    is_wild: np.ndarray
-    is_wild_slope: np.ndarray | None
-    has_failed: np.ndarray
+    is_wild: np.ndarray  # like y
+    is_wild_slope: np.ndarray | None  # like the gradient
+    has_failed: np.ndarray  # for each row
 
     @property
     def outliers(self) -> Ints:
@@ -54,13 +61,11 @@ class Screening:
     def applied(
         self, rows: Observations, gradient: Floats | None
     ) -> tuple[Observations, Floats | None]:
-        """With NaN, which has no weight, in their places. The user is told."""
+        """Put NaN, which has no weight, in the places of the wild values, and warn of them."""
         self._warn(rows.y, gradient)
         if self.is_wild_slope is not None and gradient is not None:
             gradient = np.where(self.is_wild_slope, np.nan, gradient)
-        if not self.is_wild.any():
-            return rows, gradient
-        return replace(rows, y=np.where(self.is_wild, np.nan, rows.y)), gradient
+        return _without(rows, self.is_wild), gradient
 
     def _warn(self, y: Floats, gradient: Floats | None) -> None:
         learned = "The emulator learns where runs fail, and predict_failure gives the probability."
@@ -84,31 +89,32 @@ class Screening:
 
 def screen(
     rows: Observations, gradient: Floats | None, settings: Settings, labels: list[str | int]
-) -> Screening:
-    """For a fit. A code is recognised across all the levels of fidelity, and in each."""
-    levels, is_code = rows.by_fidelity(), np.zeros(rows.y.shape, bool)
-    for some in [rows, *levels * (len(levels) > 1)] if settings.robust is not False else []:
-        is_code[some.numbers] |= _codes(some.y, settings)
+) -> WildValues:
+    """Find the wild values for a fit. Codes are sought across all the fidelities, and in each."""
+    fidelities, is_code = rows.by_fidelity(), np.zeros(rows.y.shape, bool)
+    if settings.robust is not False:
+        for some in [rows, *fidelities] if len(fidelities) > 1 else [rows]:
+            is_code[some.numbers] |= _codes(some.y, settings)
     has_failed, is_wild = _without_results(rows) | is_code.any(axis=1), is_code.copy()
     if settings.likelihood in COUNTS:
         require_counts(np.where(is_code, np.nan, rows.y), labels, settings.likelihood)
     if settings.robust is False:
-        return Screening(is_wild, None, has_failed)
+        return WildValues(is_wild, None, has_failed)
 
     below, is_wild_slope = None, None if gradient is None else np.zeros(gradient.shape, bool)
-    for level in levels:
-        own = level.numbers
-        is_wild[own] |= _outliers(level := _without(level, is_wild[own]), settings)
+    for part in fidelities:
+        own = part.numbers
+        is_wild[own] |= _outliers(part := _without(part, is_wild[own]), settings)
         if below is not None:
-            is_wild[own] |= _beside_cheaper(_without(level, is_wild[own]), below, settings)
-        below = _without(level, is_wild[own])
+            is_wild[own] |= _beside_cheaper(_without(part, is_wild[own]), below, settings)
+        below = _without(part, is_wild[own])
         if gradient is not None and is_wild_slope is not None:
             is_wild_slope[own] = _wild_slopes(below, gradient[own], settings)
-    return Screening(is_wild, is_wild_slope, has_failed)
+    return WildValues(is_wild, is_wild_slope, has_failed)
 
 
-def screen_new(old: Evaluator, rows: Observations, gradient: Floats | None) -> Screening:
-    """For an update. New runs may well show a peak, so only the absurd count as wild."""
+def wild_in_update(old: Evaluator, rows: Observations, gradient: Floats | None) -> WildValues:
+    """Find the wild values among new rows. Those may well show a peak, so only the absurd count."""
     emulator, has_failed = old.emulator, _without_results(rows)
     link, earlier = emulator.link, emulator.table.without_slopes
     is_count = link is not None and link.is_discrete
@@ -118,7 +124,7 @@ def screen_new(old: Evaluator, rows: Observations, gradient: Floats | None) -> S
         likelihood=COUNTS[0] if is_count else "gaussian",
     )
     if not emulator.is_robust:
-        return Screening(np.zeros(rows.y.shape, bool), None, has_failed)
+        return WildValues(np.zeros(rows.y.shape, bool), None, has_failed)
     X, y = np.vstack([settings.embedding(earlier.X), rows.X]), np.vstack([earlier.y, rows.y])
     is_code, is_far = _codes(y, settings)[len(earlier) :], _far_beyond(old, rows)
     is_far &= ~(is_code | (is_count & ((rows.y < 0) | (rows.y % 1 > 0))))
@@ -127,18 +133,18 @@ def screen_new(old: Evaluator, rows: Observations, gradient: Floats | None) -> S
     def outside_regimes(columns: Ints | slice) -> np.ndarray:
         out = np.pad(is_far[:, columns], ((len(earlier), 0), (0, 0)))
         for own in (own for own in out.T if own.any()):
-            own &= ~in_a_regime(X, np.append(was_wild, own[len(earlier) :]), settings)
+            own &= ~in_a_regime(X, np.append(was_wild, own[len(earlier) :]), settings.embedding)
         return out
 
     y[np.flatnonzero(np.isin(emulator.table.values, emulator.outliers))] = np.nan
     y[len(earlier) :][is_code] = np.nan
     is_wild = judged(y, outside_regimes)[len(earlier) :]
     is_wild_slope = None if gradient is None else _absurd_slopes(old, rows, gradient)
-    return Screening(is_wild | is_code, is_wild_slope, has_failed | is_code.any(axis=1))
+    return WildValues(is_wild | is_code, is_wild_slope, has_failed | is_code.any(axis=1))
 
 
 def with_doubts(evaluator: Evaluator) -> Evaluator:
-    """Around each value that was taken for wild, but for those of failed runs."""
+    """Widen the std around each value that was taken for wild, unless its run failed."""
     emulator, out = evaluator.emulator, []
     if not len(numbers := np.setdiff1d(emulator.outliers, emulator.failed)):
         return evaluator
@@ -155,7 +161,7 @@ def with_doubts(evaluator: Evaluator) -> Evaluator:
             kept = emulator.schema.embedding(emulator.table.X[process.rows.numbers])
             centres, spans = process.scaling(inputs[is_own]), np.ptp(reached(process.runs), axis=0)
             sds = np.nan_to_num(np.abs(errors[is_own][:, process.outputs]) / process.y_scale)
-            # Of many that no input predicts, hardly more than one can be real.
+            # Of many wild values that no input predicts, hardly more than one can be real.
             sds = np.minimum(sds, _TALLEST * spans) / np.sqrt(is_own.sum())
             radii = _RADIUS * KDTree(process.scaling(kept)).query(centres)[0]
             process = replace(process, doubts=Doubts(centres, radii, sds * (radii > 0)[:, None]))
@@ -175,8 +181,8 @@ def _codes(y: Floats, settings: Settings) -> np.ndarray:
     return judged(y, lambda columns: codes_of_runs(y[:, columns], settings))
 
 
-def _outliers(level: Observations, settings: Settings) -> np.ndarray:
-    return judged(level.y, lambda columns: find_outliers(level.of_outputs(columns), settings))
+def _outliers(rows: Observations, settings: Settings) -> np.ndarray:
+    return judged(rows.y, lambda columns: find_outliers(rows.of_outputs(columns), settings))
 
 
 def _named(rows: Ints) -> str:
@@ -192,26 +198,26 @@ def _described(rows: Ints, values: Floats) -> str:
     )
 
 
-def _wild_slopes(level: Observations, gradient: Floats, settings: Settings) -> np.ndarray:
-    """Each input's slopes are judged as an output would be. Those of a wild value are not.
+def _wild_slopes(rows: Observations, gradient: Floats, settings: Settings) -> np.ndarray:
+    """Mask the wild slopes, judging each input's as an output. A wild value's slopes are skipped.
 
     Inputs that span decades are taken in their logarithms. If y is positive, a slope must look wild
-    as that of its logarithm too.
+    as a slope of log y too.
     """
-    scaling = Scaling.of(level.X, log_scales=log_scales(level.X))
-    X, plain = scaling.logged(level.X), replace(settings, target_transform=None)
+    scaling = Scaling.of(rows.X, log_scales=log_scales(rows.X))
+    X, plain = scaling.logged(rows.X), replace(settings, target_transform=None)
 
     def wild_among(slopes: Floats) -> np.ndarray:
         # An exact zero is the slope of any flat part.
-        columns = np.where(slopes == 0, np.nan, slopes).reshape(len(level), -1)
+        columns = np.where(slopes == 0, np.nan, slopes).reshape(len(rows), -1)
         out = np.zeros(columns.shape, bool)
         if len(used := np.flatnonzero(np.sum(~np.isnan(columns), axis=0) >= FEWEST_JUDGED)):
             out[:, used] = find_outliers(Observations.of_single_rows(X, columns[:, used]), plain)
         return out.reshape(slopes.shape)
 
-    y = level.y[:, None] + (settings.target_transform == "log1p")
-    slopes = np.where(np.isnan(y), np.nan, scaling.spans_at(level.X)[..., None] * gradient)
-    is_code = codes_of_runs(gradient.reshape(len(level), -1), plain).reshape(gradient.shape)
+    y = rows.y[:, None] + (settings.target_transform == "log1p")
+    slopes = np.where(np.isnan(y), np.nan, scaling.spans_at(rows.X)[..., None] * gradient)
+    is_code = codes_of_runs(gradient.reshape(len(rows), -1), plain).reshape(gradient.shape)
     is_code &= ~np.isnan(slopes)
     slopes[is_code] = np.nan
     is_wild = wild_among(slopes)
@@ -220,16 +226,16 @@ def _wild_slopes(level: Observations, gradient: Floats, settings: Settings) -> n
     return is_wild | is_code
 
 
-def _beside_cheaper(level: Observations, below: Observations, settings: Settings) -> np.ndarray:
-    """Costly values too few to judge each other are compared with a line in the cheap level."""
-    out, is_there = np.zeros(level.y.shape, bool), ~np.isnan(level.y)
+def _beside_cheaper(rows: Observations, below: Observations, settings: Settings) -> np.ndarray:
+    """Mask wild values among too few costly runs, by a robust line in the fidelity `below`."""
+    out, is_there = np.zeros(rows.y.shape, bool), ~np.isnan(rows.y)
     for k in np.flatnonzero((is_there.sum(axis=0) > 2) & (is_there.sum(axis=0) < FEWEST_JUDGED)):
         cheap = below.of_outputs(np.array([k]))[~np.isnan(below.y[:, k])]
-        y, sd = level.y[is_there[:, k], k], cheap.y.std()
-        # Nothing is fitted unless some value is far from the others even in the cheap level's sds.
+        y, sd = rows.y[is_there[:, k], k], cheap.y.std()
+        # Nothing is fitted unless some value is far from the others even in the cheap values' sds.
         if np.abs(y - np.median(y)).max() < _BEYOND_DOUBT * _USUAL_DIFFERENCE * sd or not sd:
             continue
-        mean = _cheap_mean(cheap, level.X[is_there[:, k]], settings)
+        mean = _cheap_mean(cheap, rows.X[is_there[:, k]], settings)
         slope = siegelslopes(y, mean)[0] if len(np.unique(mean)) >= _FEWEST_FOR_SLOPE else 1.0
         errors = np.abs(y - slope * mean - np.median(y - slope * mean))
         usual = median_abs_deviation(y - slope * mean, scale="normal")
@@ -241,6 +247,7 @@ def _beside_cheaper(level: Observations, below: Observations, settings: Settings
 
 
 def _cheap_mean(cheap: Observations, inputs: Floats, settings: Settings) -> Floats:
+    """Predict the cheap fidelity's one output at these inputs, by a quick fit."""
     cheap = cheap[np.lexsort(cheap.X.T)[:: -(-len(cheap) // _MOST_CHEAP)]]
     X, points = np.split(unit_scaled(np.vstack([cheap.X, inputs])), [len(cheap)])
     mean, sd = cheap.y.mean(), cheap.y.std() + TINY
@@ -253,17 +260,17 @@ def _cheap_mean(cheap: Observations, inputs: Floats, settings: Settings) -> Floa
 
 
 def _spans(evaluator: Evaluator) -> Floats:
-    """For each output, a bound on the span of any level's runs."""
+    """For each output, a bound on the span of any fidelity's runs."""
     out = np.zeros((len(evaluator.terms), len(evaluator.emulator.schema.outputs)))
-    for level, terms in enumerate(evaluator.terms):
+    for fidelity, terms in enumerate(evaluator.terms):
         for term, process in ((term, term.predictor.process) for term in terms):
             own = np.ptp(reached(process.runs), axis=0) * process.y_scale
-            out[level, term.columns] += abs(term.weights) * own
+            out[fidelity, term.columns] += abs(term.weights) * own
     return out.max(axis=0)
 
 
 def _far_beyond(evaluator: Evaluator, table: Observations) -> np.ndarray:
-    """A mask like y."""
+    """Mask the values of y that miss their prediction by many spans of y and many stds."""
     mean, std = evaluator.row_by_row(
         partial(evaluator.moments, noisy=True), table.X, table.fidelity
     ).swapaxes(0, 1)
@@ -271,16 +278,15 @@ def _far_beyond(evaluator: Evaluator, table: Observations) -> np.ndarray:
     if (link := evaluator.emulator.link) is not None:
         f = evaluator.row_by_row(evaluator.linked_mean, table.X, table.fidelity)
         reach = spans if link.is_linear else np.minimum(spans, _FAR)
-        span = link.inverse(table.X, f + reach) - link.inverse(
-            table.X, f - reach * (not link.is_linear)
-        )
+        low = f - reach * (not link.is_linear)
+        span = link.inverse(table.X, f + reach) - link.inverse(table.X, low)
         span = span * (link.is_linear | (table.y >= 0))
     std = np.hypot(std, 0 if table.noise_variance is None else np.sqrt(table.noise_variance))
     return (np.abs(table.y - mean) > _FAR * np.maximum(span, std)) & (spans > 0)
 
 
 def _absurd_slopes(evaluator: Evaluator, table: Observations, gradient: Floats) -> np.ndarray:
-    """A mask of those that would cross many spans of y before they reached the next run."""
+    """Mask the slopes that would cross many spans of y before they reached the next run."""
     rows = evaluator.emulator.table
     y = np.delete(rows.y, evaluator.emulator.outliers, axis=0)
     spans = np.fmax.reduce(y) - np.fmin.reduce(y)

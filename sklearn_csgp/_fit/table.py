@@ -1,4 +1,4 @@
-"""From the user's table to a frozen emulator, and from more rows to an updated one."""
+"""Fit a frozen emulator to the user's whole table, and update it with more rows."""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -18,13 +18,13 @@ from .._runtime.remarks import held_back, remark
 from .._typing import Floats
 from .copies import warn_of_rounded_copies
 from .failures import with_classifier
-from .fidelities import FEWEST_AT_A_HIGHER_LEVEL, fit_levels, update_levels
+from .fidelities import FEWEST_AT_A_HIGHER_FIDELITY, fit_fidelities, update_fidelities
 from .latent.checks import require_counts, require_plain_rows
 from .latent.process import fit_latent
 from .latent.updating import update_latent
 from .links import link_new_rows, link_rows
 from .recipes import Recipe
-from .screening import screen, screen_new, with_doubts
+from .screening import screen, wild_in_update, with_doubts
 from .selection.decades import log_scales
 from .settings import COUNTS
 from .sizes import require_room_for_table
@@ -40,7 +40,10 @@ def fit_emulator(
     rng: np.random.Generator,
     classes: Classes | None = None,
 ) -> Evaluator:
-    """`given` and `gradient` are as `read_rows` leaves them. A classifier's y are indicators."""
+    """Check the rows, set wild values aside, apply any link, and fit the processes.
+
+    `given` and `gradient` are as `read_rows` leaves them. A classifier's y are indicators.
+    """
     settings, t = recipe.settings, given.y.shape[1]
     link: Link | None = Counts([]) if settings.likelihood in COUNTS else classes
     if link is not None:
@@ -50,22 +53,22 @@ def fit_emulator(
     rows = given.at(schema.embedding(given.X))
     if link is None and not settings.counts_copies:
         warn_of_rounded_copies(rows)
-    screening = screen(rows, gradient, settings, schema.output_labels)
-    rows, gradient = screening.applied(rows, gradient)
+    wild = screen(rows, gradient, settings, schema.output_labels)
+    rows, gradient = wild.applied(rows, gradient)
     _require_enough(rows, schema)
     if link is None:
         link, rows = link_rows(rows, schema, recipe, rng)
     emulator = replace(
         Emulator.without_processes(schema, _to_keep(given, rows, schema), link),
         is_robust=settings.robust is not False,
-        outliers=screening.outliers,
-        failed=np.flatnonzero(screening.has_failed),
+        outliers=wild.outliers,
+        failed=np.flatnonzero(wild.has_failed),
     )
     emulator = with_classifier(emulator)
     if isinstance(link, Discrete):
         return with_doubts(fit_latent(emulator, rows, recipe, rng))
     if gradient is None:
-        return with_doubts(fit_levels(emulator, rows, recipe, rng))
+        return with_doubts(fit_fidelities(emulator, rows, recipe, rng))
     gradient = _consistent(rows, _linked_slopes(link, rows, gradient), schema)
     return with_doubts(_fit_with_slopes(emulator, rows, gradient, recipe, rng))
 
@@ -73,7 +76,7 @@ def fit_emulator(
 def update_emulator(
     old: Evaluator, given: Observations, gradient: Floats | None, options: UpdateOptions
 ) -> Evaluator:
-    """The old one is left as it is."""
+    """Return an emulator that also has the `given` rows. The old one is left as it is."""
     emulator, schema, n_earlier = old.emulator, old.emulator.schema, len(old.emulator.table)
     if isinstance(link := emulator.link, Discrete):
         require_plain_rows(given, gradient)
@@ -83,11 +86,11 @@ def update_emulator(
             f"theirs. Pass fidelity, as any of {emulator.levels.tolist()}."
         )
     _require_noise_as_before(emulator.table, given)
-    levels = emulator.levels[emulator.places_of(given.fidelity, len(given))]
-    given = replace(given, fidelity=None if emulator.table.fidelity is None else levels)
+    fidelities = emulator.levels[emulator.places_of(given.fidelity, len(given))]
+    given = replace(given, fidelity=None if emulator.table.fidelity is None else fidelities)
     rows = replace(given, X=schema.embedding(given.X), row_numbers=n_earlier + given.numbers)
-    screening = screen_new(old, rows, gradient)
-    rows, gradient = screening.applied(rows, gradient)
+    wild = wild_in_update(old, rows, gradient)
+    rows, gradient = wild.applied(rows, gradient)
     if isinstance(link, Counts):
         require_counts(rows.y, schema.output_labels, COUNTS[link.dispersions[0] is not None])
     rows = link_new_rows(old, rows)
@@ -100,11 +103,11 @@ def update_emulator(
     grown = replace(
         emulator,
         table=emulator.table.followed_by(_to_keep(given, rows, schema)),
-        outliers=np.append(emulator.outliers, n_earlier + screening.outliers),
-        failed=np.append(emulator.failed, n_earlier + np.flatnonzero(screening.has_failed)),
+        outliers=np.append(emulator.outliers, n_earlier + wild.outliers),
+        failed=np.append(emulator.failed, n_earlier + np.flatnonzero(wild.has_failed)),
     )
     grown = with_classifier(grown, options)
-    update = update_latent if isinstance(link, Discrete) else update_levels
+    update = update_latent if isinstance(link, Discrete) else update_fidelities
     return with_doubts(Evaluator(grown, update(old, grown, rows, options)))
 
 
@@ -115,12 +118,12 @@ def _fit_with_slopes(
     recipe: Recipe,
     rng: np.random.Generator,
 ) -> Evaluator:
-    """Once more without an output's slopes, if they turn out to overrule its values."""
+    """Fit values and slopes. If an output's slopes overrule its values, fit again without them."""
     schema, scaling = emulator.schema, Scaling.of(values.X, log_scales=log_scales(values.X))
     rows = with_slopes(values, gradient, scaling)
     with held_back() as remarks:
         table = _to_keep(emulator.table, rows, schema)
-        found = fit_levels(replace(emulator, table=table), rows, recipe, deepcopy(rng))
+        found = fit_fidelities(replace(emulator, table=table), rows, recipe, deepcopy(rng))
     if not len(wrong := overruled(found, rows, schema.embedding)):
         for warning in remarks:
             remark(warning)
@@ -136,10 +139,10 @@ def _fit_with_slopes(
 
 
 def _linked_slopes(link: Link | None, rows: Observations, gradient: Floats) -> Floats:
-    """For rows that have been through the link."""
-    return (
-        gradient / link.rate(rows.X, rows.y)[:, None] if isinstance(link, Transform) else gradient
-    )
+    """The slopes of the linked outputs, by the chain rule. The `rows` are already linked."""
+    if not isinstance(link, Transform):
+        return gradient
+    return gradient / link.rate(rows.X, rows.y)[:, None]
 
 
 def _require_noise_as_before(old: Observations, new: Observations) -> None:
@@ -156,17 +159,17 @@ def _require_noise_as_before(old: Observations, new: Observations) -> None:
 
 
 def _to_keep(given: Observations, rows: Observations, schema: Schema) -> Observations:
-    """A copy of the rows as they were given, and the inputs of the slopes that follow them."""
+    """The table that the emulator keeps: the rows as `given`, and then the inputs of any slopes."""
     slopes = rows[len(given) :]
     slopes = replace(slopes, X=schema.embedding.inverse(slopes.X), y=np.nan * slopes.y)
     return replace(given.followed_by(slopes), row_numbers=None, owners=None, steps=None, axes=None)
 
 
 def _consistent(rows: Observations, gradient: Floats, schema: Schema) -> Floats:
-    """Without an output's slopes along any input, where they contradict its values."""
+    """Put NaN for an output's slopes along any input where they contradict its values, and warn."""
     wrong, names = dict[tuple[int, int], float](), schema.coordinate_names
-    for level in rows.by_fidelity():
-        wrong |= contradictions(level.X, level.y, gradient[level.numbers - rows.numbers[0]])
+    for part in rows.by_fidelity():
+        wrong |= contradictions(part.X, part.y, gradient[part.numbers - rows.numbers[0]])
     if not wrong:
         return gradient
     factors, outputs = {k: factor for (k, _), factor in wrong.items()}, [j for _, j in wrong]
@@ -183,22 +186,25 @@ def _consistent(rows: Observations, gradient: Floats, schema: Schema) -> Floats:
 
 
 def _require_enough(table: Observations, schema: Schema) -> None:
-    """A table that is complete and of one level is checked when its runs are prepared."""
-    for place, level in enumerate(levels := table.by_fidelity()):
-        counts = np.sum(~np.isnan(level.y), axis=0)
-        is_plain = level.fidelity is None and counts.min() == len(level)
-        fewest = FEWEST_AT_A_HIGHER_LEVEL if place else FEWEST_ROWS
+    """Raise if an output has too few values at some fidelity.
+
+    A complete table without fidelities is checked later, when its runs are prepared.
+    """
+    for place, part in enumerate(fidelities := table.by_fidelity()):
+        counts = np.sum(~np.isnan(part.y), axis=0)
+        is_plain = part.fidelity is None and counts.min() == len(part)
+        fewest = FEWEST_AT_A_HIGHER_FIDELITY if place else FEWEST_ROWS
         if is_plain or not len(short := np.flatnonzero(counts < fewest).tolist()):
             continue
-        where = "" if level.fidelity is None else f" at fidelity {level.fidelity[0]:g}"
+        where = "" if part.fidelity is None else f" at fidelity {part.fidelity[0]:g}"
         labels = [schema.output_labels[k] for k in short]
         if_continuous = (
-            f" There are {len(levels)} levels. If the fidelity is continuous, such as a mesh size, "
-            "make it an input: add it to X as a column, and predict at its best value."
+            f" There are {len(fidelities)} levels. If the fidelity is continuous, such as a mesh "
+            "size, make it an input: add it to X as a column, and predict at its best value."
         )
         raise ValueError(
             f"y has only {counts.min()} value(s){where} in column {listed(labels)}, and each "
             f"output needs {fewest}{' there' * bool(where)}. Add runs, or drop that "
-            f"{'level' if counts.min() == len(level) else 'column'}."
-            f"{if_continuous * (len(levels) > 2)}"
+            f"{'level' if counts.min() == len(part) else 'column'}."
+            f"{if_continuous * (len(fidelities) > 2)}"
         )

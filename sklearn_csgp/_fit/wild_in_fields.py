@@ -6,7 +6,7 @@ A run is wild throughout if it is so in much of a sample of the outputs. A singl
 its own output only if it lies far outside the range of the whole sample.
 
 On either side of a sharp front, an output repeats one value far from its others, as it would a code
-for failure. That is a plateau, and no code, if other outputs have ordinary values as far out.
+for failure. That value is a plateau, not a code, if other outputs have ordinary values as far out.
 """
 
 from collections.abc import Callable
@@ -16,17 +16,16 @@ import numpy as np
 from .._data.fields import MOST_IN_A_TABLE, is_field, sample_of
 from .._typing import Floats, Ints
 
-_SAMPLE = 250  # outputs; they settle a share to about 0.03
-# Of the outputs that vary. Beside a front or a plume, a few in a hundred take a real run for wild.
+_SAMPLE = 250  # outputs; so many estimate a share to about 0.03
+# The share of the varying outputs in which a run must be wild, to be wild throughout. Beside a
+# front or a plume, a few outputs in a hundred take a real run for wild.
 MUCH_OF_A_FIELD = 0.25
 _FAR_OUTSIDE = 1.0  # in spans of the sample's values
-_NEARLY = (
-    0.01  # in those spans; the values beside a plateau come close to it, but need not reach it
-)
+_NEARLY = 0.01  # in those spans; the values beside a plateau come close, but need not reach it
 
 
 def judged(y: Floats, judge: Callable[[Ints | slice], np.ndarray]) -> np.ndarray:
-    """A mask like y, from a function that gives one for some columns, judging each by itself."""
+    """Mask the wild values of y. `judge` masks them in some columns, taking each by itself."""
     if not is_field(y.shape[1]):
         return judge(slice(None))
     out = np.zeros(y.shape, bool)
@@ -50,7 +49,7 @@ def judged(y: Floats, judge: Callable[[Ints | slice], np.ndarray]) -> np.ndarray
 
 
 def _at_a_plateau(y: Floats, is_ordinary: np.ndarray) -> np.ndarray:
-    """A zero is never taken for a code, so it needs no such excuse."""
+    """Mask the repeated values within the range of the ordinary ones. A zero is never a code."""
     if not len(ordinary := y[is_ordinary]):
         return np.zeros(y.shape, bool)
     order, margin = np.argsort(y, axis=0), _NEARLY * np.ptp(ordinary)

@@ -21,7 +21,7 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
 
 
 def check_integer(name: str, value: object, least: int, auto: bool = False) -> Any:
-    """Return it as Python's own integer, since products of NumPy's can overflow."""
+    """Return the value as a Python int, since products of NumPy's integers can overflow."""
     if auto and is_auto(value):
         return value
     if not (isinstance(value, Integral) and int(value) >= least):
@@ -59,7 +59,7 @@ def check_ranges(ranges: ArrayLike, n_inputs: int) -> Floats:
 
 
 def generator(random_state: Any) -> np.random.Generator:
-    """A generator that can spawn, from anything scikit-learn takes or from a generator."""
+    """A generator that can spawn others, from a generator or any seed that scikit-learn takes."""
     if isinstance(random_state, np.random.Generator):
         return np.random.default_rng(random_state.integers(2**31, size=4))
     return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1, size=4))

@@ -1,4 +1,4 @@
-"""Read the labels of a classifier's y."""
+"""Read a classifier's y: check its labels, and turn them into columns of 0 and 1."""
 
 from typing import Any
 
@@ -8,20 +8,14 @@ from sklearn.utils.validation import column_or_1d
 
 from .._typing import Floats
 from .labels import listed
-from .validation import is_missing, reject_masked
+from .validation import is_missing, reject_masked, require_same_length, require_target
 
 
 def read_classes(estimator: Any, y: Any, n_rows: int) -> np.ndarray:
-    if y is None:
-        raise ValueError(
-            f"{type(estimator).__name__} requires y to be passed, but the target y is None."
-        )
+    require_target(estimator, y)
     reject_masked(y, "y")
     labels = column_or_1d(np.asarray(y, object) if _has_gaps(y) else np.asarray(y), warn=True)
-    if len(labels) != n_rows:
-        raise ValueError(
-            f"X and y have inconsistent numbers of samples: {n_rows} and {len(labels)} rows."
-        )
+    require_same_length(n_rows, len(labels))
     if len(gaps := [row for row, label in enumerate(labels.tolist()) if _is_gap(label)]):
         raise ValueError(
             f"Input y contains NaN. A label is missing in row {gaps[0]} ({len(gaps)} such rows). "
@@ -36,7 +30,7 @@ def read_classes(estimator: Any, y: Any, n_rows: int) -> np.ndarray:
 
 
 def indicators(labels: np.ndarray, classes: np.ndarray) -> Floats:
-    """(row, class). Of two classes, only the second has one."""
+    """The one-hot matrix (row, class). With two classes, it has only the second one's column."""
     places = {label: k for k, label in enumerate(classes.tolist())}
     if new := [label for label in np.unique(labels).tolist() if label not in places]:
         raise ValueError(
@@ -48,7 +42,7 @@ def indicators(labels: np.ndarray, classes: np.ndarray) -> Floats:
 
 
 def _has_gaps(y: Any) -> bool:
-    """NumPy would turn a NaN among text into the text "nan"."""
+    """Whether a list has a missing label. NumPy would turn a NaN among text into the text "nan"."""
     return isinstance(y, list | tuple) and any(map(_is_gap, y))
 
 

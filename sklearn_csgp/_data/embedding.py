@@ -1,9 +1,9 @@
-"""From a table's columns to the coordinates in which the solvers measure distances.
+"""Map a table's columns to the coordinates in which the solvers measure distances.
 
-Level c of an unordered category lies at the c-th vertex of a simplex, and any new level at one
-more. So all levels are equally far apart, and all their coordinates share one range. An ordered
-category is its rank. An input that some runs lack has a fixed value there, and a second coordinate,
-with a range of its own, which indicates that it is missing.
+An unordered category is one-hot encoded, with one more coordinate for any new level. So all levels
+are equally far apart, and all their coordinates share one range. An ordered category is its rank.
+An input that some runs lack has a fixed value there, and a second coordinate, with a range of its
+own, which indicates that it is missing.
 """
 
 from collections.abc import Iterable, Sequence
@@ -18,11 +18,12 @@ from .._typing import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Embedding:
-    """From the inputs, in which a category is a code, to coordinates.
+    """The map from the inputs, in which a category is a code, to coordinates.
 
-    `inputs` has the input of each coordinate. Those of one `factor`, which are numbered from 0,
-    share their parameters. A factor is an input, the columns of the user's own one-hot encoding, or
-    an indicator. `fills` has the value that stands in for each input, or NaN if no run lacked it.
+    `inputs` and `factors` give each coordinate's input and factor, both numbered from 0. A factor
+    is a set of coordinates that share their parameters: those of one input, the columns of the
+    user's own one-hot encoding, or an indicator. `fills` has the value that stands in for each
+    input where it is missing, or NaN if no run lacked it.
     """
 
     inputs: Ints
@@ -35,7 +36,10 @@ class Embedding:
 
     @classmethod
     def of(cls, n_unordered: Sequence[int], fills: Floats, one_hot: Iterable[Ints]) -> Self:
-        """For inputs with so many unordered levels each, and blocks of them that share a range."""
+        """Build it from each input's number of levels, which is 0 unless they are unordered.
+
+        Each array in `one_hot` lists the inputs that are to share one range.
+        """
         leaders, has_gaps = np.arange(len(fills)), ~np.isnan(fills)
         inputs = leaders.repeat(np.add(n_unordered, 1) + has_gaps)
         for columns in one_hot:
@@ -45,7 +49,7 @@ class Embedding:
         return cls(inputs, factors, fills)
 
     def __call__(self, X: Floats) -> Floats:
-        """NaN remains where an input is missing that no run lacked."""
+        """The coordinates of X. A missing value stays NaN if its input has no fill."""
         if len(self.inputs) == X.shape[1]:
             return X
         out, is_vertex, indicators = X[:, self.inputs], self._is_vertex, self.indicators
@@ -75,7 +79,7 @@ class Embedding:
 
     @cached_property
     def is_level(self) -> np.ndarray:
-        """The indicators and the coordinates of unordered categories, which take no map."""
+        """A mask of the indicators and of unordered categories' coordinates, which no map moves."""
         is_indicator = np.isin(np.arange(len(self.inputs)), self.indicators)
         return is_indicator | (np.bincount(self.factors)[self.factors] > 1)
 
@@ -85,16 +89,16 @@ class Embedding:
 
     @property
     def numeric(self) -> Ints:
-        """The other coordinates."""
+        """The coordinates that `is_level` does not mark."""
         return np.flatnonzero(~self.is_level)
 
     @cached_property
     def plain(self) -> Ints:
-        """The numeric coordinates that are all there is of their input."""
+        """The numeric coordinates of inputs that no run lacks, which have no indicator."""
         return np.flatnonzero(~self.is_level & (self._widths == 1)[self.inputs])
 
     def of_coordinates(self, is_kept: np.ndarray) -> Self:
-        """Without some of the `plain` ones."""
+        """The embedding of the kept coordinates. Only `plain` ones may be dropped."""
         kept, inputs = np.unique(self.inputs[is_kept], return_inverse=True)
         factors = np.unique(self.factors[is_kept], return_inverse=True)[1]
         return type(self)(inputs, factors, self.fills[kept])
@@ -105,11 +109,12 @@ class Embedding:
         return np.eye(self.factors.max() + 1)[self.factors]
 
     def by_factor(self, values: Floats) -> Floats:
-        """The mean over the coordinates of each."""
+        """The mean of the values over the coordinates of each factor."""
         return np.bincount(self.factors, values) / np.bincount(self.factors)
 
     @cached_property
     def _is_vertex(self) -> np.ndarray:
+        """A mask of the coordinates that each stand for one level of an unordered category."""
         return ((self._widths > 1) & np.isnan(self.fills))[self.inputs]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Columns and rows of an array, or of a data frame of any library that narwhals knows.
+"""Read the columns and rows of an array, or of a data frame of any library that narwhals knows.
 
 A pandas frame is read directly, since its columns may have any labels, and the same one twice.
 """
@@ -13,7 +13,7 @@ from narwhals.dependencies import is_into_dataframe, is_pandas_like_dataframe
 
 
 def column_names(data: Any) -> list[Any] | None:
-    """None for anything but a data frame."""
+    """The labels of a data frame's columns, or None for anything else."""
     if is_pandas_like_dataframe(data):
         return list(data.columns)
     return list(_frame(data).columns) if is_frame(data) else None
@@ -24,7 +24,7 @@ def is_frame(data: Any) -> bool:
 
 
 def columns_of(data: Any, least_ndim: int = 1) -> list[tuple[Any, np.ndarray]]:
-    """The name or the position of each, and its values. Anything but a table has none."""
+    """Each column's name or position, with its values. The list is empty if `data` is no table."""
     if is_pandas_like_dataframe(data):
         return [(label, np.asarray(data.iloc[:, k])) for k, label in enumerate(data.columns)]
     if is_frame(data):
@@ -34,7 +34,7 @@ def columns_of(data: Any, least_ndim: int = 1) -> list[tuple[Any, np.ndarray]]:
 
 
 def has_only_numbers(data: Any) -> bool:
-    """Whether the types of an array or a pandas frame show that, without a look at each column."""
+    """Whether the dtypes of an array or a pandas frame show that it holds only numbers."""
     types = set(data.dtypes) if is_pandas_like_dataframe(data) else {getattr(data, "dtype", None)}
     return all(isinstance(one, np.dtype) and one.kind in "biuf" for one in types)
 
@@ -49,23 +49,21 @@ def declared_categories(data: Any) -> list[int]:
 
 
 def ordered_levels(data: Any) -> dict[int, list[Any]]:
-    """By position, the labels of each category whose type declares an order, from the lowest.
+    """The levels of each ordered category, from the lowest, by the position of its column.
 
-    A polars enum always has one, so it does not show that the order means anything.
+    A polars enum does not count: it always has an order, whether or not that means anything.
     """
     if is_pandas_like_dataframe(data):
-        columns = [data.iloc[:, k] for k in declared_categories(data)]
+        found = {k: _in_order(data.iloc[:, k]) for k in declared_categories(data)}
     elif is_frame(data) and _frame(data).implementation.is_pyarrow():
-        columns = [data.column(k) for k in declared_categories(data)]
+        found = {k: _in_order(data.column(k)) for k in declared_categories(data)}
     else:
         return {}
-    found = {
-        k: _in_order(column) for k, column in zip(declared_categories(data), columns, strict=True)
-    }
     return {k: levels for k, levels in found.items() if levels}
 
 
 def _in_order(column: Any) -> list[Any]:
+    """The levels of a pandas or Arrow category in their order, or none if it is unordered."""
     if getattr(getattr(column, "dtype", None), "ordered", False):
         return list(column.cat.categories.tolist())
     if hasattr(column, "array"):  # a pandas Series, which may hold an Arrow array
@@ -82,8 +80,13 @@ def take_rows(table: Any, rows: np.ndarray) -> Any:
     return _frame(table)[rows].to_native() if is_frame(table) else _array(table)[rows]
 
 
+def evenly_thinned(rows: Any, most: int) -> Any:
+    """Every k-th row, for the least k that leaves at most `most` of them."""
+    return rows[:: -(-len(rows) // most)]
+
+
 def frame_like(other: Any, columns: dict[str, Any]) -> Any:
-    """Of the library that made the `other` table, or else of one that is installed."""
+    """A data frame from the library that made `other`, or from an installed one if none did."""
     if is_frame(other):
         library = import_module(type(other).__module__.partition(".")[0])
     else:
@@ -97,13 +100,13 @@ def _frame(data: Any) -> Any:
 
 
 def _whole(data: Any) -> Any:
-    """An Arrow batch as a table."""
+    """Turn an Arrow record batch into a table, and leave anything else as it is."""
     is_batch = type(data).__name__ == "RecordBatch" and type(data).__module__.startswith("pyarrow")
     return import_module("pyarrow").table(data) if is_batch else data
 
 
 def _array(data: Any) -> np.ndarray:
-    """Numbers beside text stay numbers."""
+    """Convert to an array, without turning the numbers beside any text into text."""
     array = np.asarray(data)
     is_mixed = array.dtype.kind in "SU" and not isinstance(data, np.ndarray)
     return np.asarray(data, dtype=object) if is_mixed else array

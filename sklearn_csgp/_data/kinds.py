@@ -1,4 +1,4 @@
-"""Recognise the kind of each column of a training table."""
+"""Learn which columns of a training X are numbers, booleans, categories or one-hot encodings."""
 
 from dataclasses import replace
 from typing import Any
@@ -18,24 +18,23 @@ from .validation import check_inputs, reject_masked
 def learn_schema(
     estimator: Any, X: Any, wanted: Any, by_type: bool, joins_one_hot: bool
 ) -> tuple[Schema, Floats]:
-    """That of the inputs, and X as it reads it. `wanted` is `categorical_features`.
+    """The schema of the inputs, and X as numbers and codes.
 
-    Unless they go `by_type`, "auto" leaves as numbers whatever can be read as numbers.
+    `wanted` is the argument `categorical_features`. Its "auto" always takes text for a category,
+    and with `by_type` also booleans and the columns that a data frame declares to be categorical.
     """
     reject_masked(X, "X")
     columns = columns_of(X, least_ndim=2)
+    inputs = named_columns(column_names(X), len(columns))
     is_automatic = is_auto(wanted) or (isinstance(wanted, str) and wanted == "from_dtype")
     if is_automatic:
         is_categorical = _recognise(X, columns, by_type or not is_auto(wanted))
     else:
         if labels_of(wanted) is not None and np.asarray(wanted).dtype == bool:
-            names = Names.of_inputs(
-                Schema(named_columns(column_names(X), len(columns))).input_names
-            )
+            names = Names.of_inputs(Schema(inputs).input_names)
             wanted = names.entries(wanted, "categorical_features")
         is_categorical = _check_wanted(wanted, X, len(columns))
     labels.warn_of_stored_index(column_names(X), "X")
-    inputs = named_columns(column_names(X), len(columns))
     ordered = ordered_levels(X) if by_type else {}
     for k in np.flatnonzero(is_categorical).tolist():
         name, values = columns[k]
@@ -70,7 +69,7 @@ def learn_schema(
 
 
 def _recognise(X: Any, columns: list[tuple[Any, np.ndarray]], by_type: bool) -> np.ndarray:
-    """Text; and with `by_type`, booleans and whatever a data frame declares to be categorical."""
+    """A mask of the columns of text and, with `by_type`, of booleans and declared categories."""
     out, declared = np.zeros(len(columns), bool), declared_categories(X)
     for k, (name, column) in enumerate(columns):
         is_declared, is_text = k in declared, labels.is_text(column)
@@ -86,7 +85,7 @@ def _is_boolean(column: np.ndarray) -> bool:
 
 
 def _check_wanted(wanted: Any, X: Any, n_inputs: int) -> np.ndarray:
-    """The mask that names, positions or a mask give. None gives no categories."""
+    """A mask of the categories, from a list of names, of positions or of booleans, or from None."""
     chosen, names = np.asarray([] if wanted is None else wanted), column_names(X) or []
     if chosen.ndim == 1 and chosen.dtype.kind in "OU":
         if unknown := [name for name in chosen.tolist() if name not in names]:
@@ -107,17 +106,20 @@ def _check_wanted(wanted: Any, X: Any, n_inputs: int) -> np.ndarray:
 
 
 def _one_hot_blocks(columns: dict[int, Floats]) -> list[Floats]:
-    """Neighbouring columns of two values each, of which exactly one is high in every row."""
+    """Find neighbouring columns of two values each, of which exactly one is high in every row.
+
+    Each block that is found has the form that `Schema.one_hot` describes.
+    """
     ends = {k: (x.min(), x.max()) for k, x in columns.items()}
-    blocks, open_, is_taken = [], list[int](), dict[int, np.ndarray]()
+    blocks, pending, rows_on = [], list[int](), dict[int, np.ndarray]()
     for k in (k for k, (low, high) in ends.items() if low < high):
         is_on = columns[k] == ends[k][1]
         if not np.all(is_on | (columns[k] == ends[k][0])):
-            open_ = []
+            pending = []
             continue
-        clashes = [place for place, j in enumerate(open_) if np.any(is_taken[j] & is_on)]
-        open_, is_taken[k] = [*open_[max(clashes, default=-1) + 1 :], k], is_on
-        if sum(is_taken[j].sum() for j in open_) == len(is_on):
-            blocks.append(np.array([open_, *np.transpose([ends[j] for j in open_])]))
-            open_ = []
+        clashes = [place for place, j in enumerate(pending) if np.any(rows_on[j] & is_on)]
+        pending, rows_on[k] = [*pending[max(clashes, default=-1) + 1 :], k], is_on
+        if sum(rows_on[j].sum() for j in pending) == len(is_on):
+            blocks.append(np.array([pending, *np.transpose([ends[j] for j in pending])]))
+            pending = []
     return blocks

@@ -1,4 +1,7 @@
-"""Tell a column of labels from text that should have been numbers, dates or nothing at all."""
+"""Read and check the labels of a category in X.
+
+The checks catch text that is really numbers, dates or identifiers, and labels that are misspelt.
+"""
 
 import re
 import unicodedata
@@ -11,8 +14,8 @@ import numpy as np
 from .._runtime.remarks import remark
 from .validation import is_missing, reads_as_number
 
-MOST_LEVELS = 255  # each takes a coordinate
-_SHOWN = 3  # labels in a message
+MOST_LEVELS = 255  # of one category, since each level takes a coordinate
+_SHOWN = 3  # the most labels that a message lists
 
 # Digits with any separators, between an optional sign, comparison or currency and a short unit.
 _NUMBER = re.compile(
@@ -30,7 +33,7 @@ _IF_MEANT = "If it does hold categories, name it in categorical_features."
 
 
 def distinct_labels(name: Any, column: np.ndarray) -> list[Any]:
-    """In an order that does not depend on the rows'. Each stands for all its Unicode forms.
+    """The column's labels, sorted, with one for all the Unicode forms of the same text.
 
     None stands for whatever marks a missing value, and comes last.
     """
@@ -48,12 +51,12 @@ def distinct_labels(name: Any, column: np.ndarray) -> list[Any]:
 
 
 def composed(label: Any) -> Any:
-    """Text has one such form, whether its accents were characters of their own or not."""
+    """Text in Unicode's composed form (NFC), in which an accented letter has only one code."""
     return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
 
 
 def codes_among(levels: Sequence[Any], labels: list[Any]) -> list[int]:
-    """Each label's place among the levels, or their count if it is new."""
+    """Each label's position among the levels. A new label gets the number of levels."""
     labels = list(map(_or_none, labels))
     places = {composed(level): k for k, level in enumerate(levels)}
     places |= {level: k for k, level in enumerate(levels)}
@@ -62,14 +65,14 @@ def codes_among(levels: Sequence[Any], labels: list[Any]) -> list[int]:
 
 
 def is_text(column: np.ndarray) -> bool:
-    """Whether it holds any text that is not just a number."""
+    """Whether the column holds any text that is not just a number."""
     return column.dtype.kind in "OSUT" and any(
         isinstance(value, str | bytes) and not _is_number(value) for value in column
     )
 
 
 def reject_disguises(name: Any, column: np.ndarray) -> None:
-    """Raise if text is really dates or numbers. The reader of a file may have missed them."""
+    """Raise if half of the labels or more are dates, or numbers, that were left as text."""
     texts = [_as_text(label).strip() for label in distinct_labels(name, column)]
     if 2 * len(dates := list(filter(_DATE.match, texts))) >= len(texts):
         raise ValueError(
@@ -87,7 +90,7 @@ def reject_disguises(name: Any, column: np.ndarray) -> None:
 
 
 def reject_identifier(name: Any, labels: list[Any], n_rows: int) -> None:
-    """Labels that hardly repeat can predict nothing."""
+    """Raise if the labels hardly repeat, since they can then predict nothing."""
     if 2 * len(labels) > n_rows:
         raise ValueError(
             f"Column {name!r} of X looks like an identifier: {len(labels):,} different labels in "
@@ -104,7 +107,7 @@ def reject_too_many(name: Any, labels: list[Any]) -> None:
 
 
 def warn_of_near_twins(name: Any, labels: list[Any]) -> None:
-    """For labels that differ only in case, or in the spaces around them."""
+    """Warn of labels that differ only in case, or in the spaces around them."""
     alike = defaultdict(list)
     for label in labels:
         alike[unicodedata.normalize("NFKC", _as_text(label)).strip().casefold()].append(label)
@@ -118,7 +121,7 @@ def warn_of_near_twins(name: Any, labels: list[Any]) -> None:
 
 
 def warn_of_merged_labels(name: Any, column: np.ndarray) -> None:
-    """For text that is read as numbers, such as the versions "1.1" and "1.10"."""
+    """Warn if different texts are read as one number, as the versions "1.1" and "1.10" are."""
     alike = defaultdict(list)
     for text in sorted({_as_text(one).strip() for one in column if isinstance(one, str | bytes)}):
         alike[float(text)].append(text)
@@ -138,12 +141,13 @@ def warn_of_stored_index(names: Sequence[Any] | None, argument: str) -> None:
 
 
 def listed(labels: list[Any]) -> str:
+    """The first few labels and a count of the rest, for a message."""
     more = len(labels) - _SHOWN
     return ", ".join(map(repr, labels[:_SHOWN])) + f" and {more:,} more" * (more > 0)
 
 
 def _is_number(text: str | bytes) -> bool:
-    """Python also reads "1_11" as one, where people would only mark thousands so."""
+    """Whether the text is a number. Python reads "1_11" as one; here "_" must mark thousands."""
     plain = _as_text(text)
     return reads_as_number(text) and ("_" not in plain or bool(_THOUSANDS.fullmatch(plain)))
 

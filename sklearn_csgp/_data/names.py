@@ -21,7 +21,10 @@ from .labels import composed, listed
 
 @dataclass(frozen=True)
 class Names:
-    """The `wanted` ones among `all` the names of a `kind`, which is "input" or "output"."""
+    """The names of `all` the inputs or outputs, and of those for which values are `wanted`.
+
+    `kind` is "input" or "output". A method's `argument` is the name to quote in its messages.
+    """
 
     kind: str
     all: list[str]
@@ -38,16 +41,16 @@ class Names:
         )
 
     def are_among(self, labels: list[Any] | None) -> bool:
-        """Whether any of the labels is one of these."""
+        """Whether any of the labels is one of these names."""
         return labels is not None and not set(map(_key, self.all)).isdisjoint(map(_key, labels))
 
     def are_reordered(self, labels: list[Any] | None) -> bool:
-        """Whether the labels name the wanted ones in another order."""
+        """Whether the labels hold some wanted names, but not all of them in their order."""
         wanted = [*map(_key, self.wanted)]
         return [key for key in map(_key, labels or []) if key in wanted] not in ([], wanted)
 
     def place(self, one: Any, argument: str) -> int:
-        """The position of one that is given by its name or its position."""
+        """The position of the input or output that `one` gives by name or by position."""
         if isinstance(one, str) and (keys := [*map(_key, self.all)]).count(_key(one)) == 1:
             return keys.index(_key(one))
         if isinstance(one, Integral) and 0 <= int(one) < len(self.all):
@@ -59,11 +62,11 @@ class Names:
         )
 
     def index(self, one: int | str) -> int:
-        """As `place`, where a number is any index of NumPy's."""
+        """As `place`, but a number passes unchecked, and so may be negative."""
         return self.place(one, self.kind) if isinstance(one, str) else one
 
     def entries(self, given: Any, argument: str) -> Any:
-        """For one value each: a list if they have labels. A frame may have them as its columns."""
+        """Put one value for each wanted name in order. Values without labels stay as they are."""
         if self.are_among(getattr(given, "_fields", None)):  # a row from `itertuples`
             given = {name: value for name, value in given._asdict().items() if name != "Index"}
         if isinstance(given, Mapping):
@@ -75,7 +78,7 @@ class Names:
         return given if order is None else given.iloc[order].tolist()
 
     def columns(self, given: Any, argument: str) -> Any:
-        """For a table with a column each: a matrix if they had to be put in order."""
+        """Put a table's columns in order. If they had to be moved, the result is an array."""
         if isinstance(given, list | tuple) and given and labels_of(given[0]) is not None:
             return [self.entries(row, argument) for row in given]
         order = self._order(column_names(given), argument)
@@ -86,7 +89,7 @@ class Names:
         return np.array([columns[k] for k in order], dtype=object if is_mixed else None).T
 
     def rows(self, given: Any, argument: str) -> Any:
-        """For a table with a row each, which only pandas can label."""
+        """Put a table's rows in order. Only a pandas frame has labels for them."""
         if (
             not hasattr(given, "iloc")
             or (order := self._order(list(given.index), argument)) is None
@@ -95,7 +98,7 @@ class Names:
         return given.iloc[order]
 
     def _order(self, labels: list[Any] | None, argument: str) -> list[int] | None:
-        """None if the values are to be taken as they come."""
+        """Each wanted name's position among the labels, or None to take the values as they come."""
         if labels is None or (keys := [*map(_key, labels)]) == [*map(_key, self.wanted)]:
             return None
         if is_unlabelled(labels) and set(keys) != set(map(_key, self.wanted)):
@@ -114,6 +117,7 @@ class Names:
         return None
 
     def _match(self, labels: list[Any], argument: str) -> list[int]:
+        """As `_order`, but raise if a name is lacking, or if a label is unknown or repeated."""
         places, known = {_key(one): k for k, one in enumerate(labels)}, set(map(_key, self.all))
         faults = {
             "lacks": [name for name in self.wanted if _key(name) not in places],
@@ -137,11 +141,11 @@ def labels_of(given: Any) -> list[Any] | None:
 
 
 def is_unlabelled(labels: list[Any]) -> bool:
-    """Whether they are just the positions that pandas gives by default."""
+    """Whether the labels are just the positions that pandas gives by default."""
     return all(isinstance(label, Integral) and label == k for k, label in enumerate(labels))
 
 
 def _key(label: Any) -> str:
-    """The same for 2, 2.0 and "2", and for two Unicode forms of one text."""
+    """The text by which labels are compared. It is the same for 2, 2.0 and "2"."""
     text = composed(str(label[0] if isinstance(label, tuple) and len(label) == 1 else label))
     return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdigit() else text

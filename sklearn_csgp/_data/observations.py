@@ -1,10 +1,10 @@
-"""What was observed, as one value: from the user's rows to the runs of a fitted process.
+"""`Observations`: the training data as one value, from the user's rows to a process's runs.
 
-Each observation is a linear functional of the latent processes at one input: a value or a slope, of
-some outputs, at some level of fidelity. A slope's y is the derivative along one input, per span of
-that input. Its X lies a tiny step along that input from its owner's, so that any map of the inputs
-also maps its direction. No validation may part the two, and only the owners, which are the
-`values`, are ever held out and scored.
+An observation is the value or a slope of some outputs, at one input and one fidelity. A slope's y
+is the derivative along one input, per span of that input. Its owner is the value at the same point.
+The slope's X lies a tiny step from its owner's along that input, so that any map of the inputs also
+maps its direction. Cross-validation keeps the two together, and scores only the owners, which are
+the `values`.
 
 Replicates are `pooled` into one run, which is their mean. Their count and their scatter about it
 are sufficient for the rest of the likelihood.
@@ -23,15 +23,16 @@ from .._numerics.statistics import JITTERS, SMALLEST_PIVOT
 from .._typing import Floats, Ints
 from .sites import Sites
 
-_HALF_WIDTH = 1e-4  # of an input's span; it balances a function's bending against its rounding
+# Half the width of a central difference, in spans. It balances truncation against rounding error.
+_HALF_WIDTH = 1e-4
 _RUNS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
 class Observations:
-    """For n runs and t outputs. Every field has a row for each run, or is None.
+    """The data of n runs and t outputs. Every field has a row for each run, or is None.
 
-    Variances are those of a single row.
+    Variances are those of a single row, not of a run's mean.
     """
 
     X: Floats  # (n, d)
@@ -45,10 +46,10 @@ class Observations:
     owners: Ints | None = None  # (n,): with slopes, a label that each shares with its owner
     is_slope: np.ndarray | None = None  # (n,)
     # (n,): a slope's step, in spans, and the coordinate along which it was taken; 0 for a value.
-    # Before format 6 there were none, and a slope's y was the value at the end of a longer step.
+    # Files of format 5 or earlier lack both. There a slope's y is the value after a longer step.
     steps: Floats | None = None
     axes: Ints | None = None
-    row_numbers: Ints | None = None  # (n,): before pooling, each one's place in the whole table
+    row_numbers: Ints | None = None  # (n,): before pooling, each row's place in the whole table
 
     @classmethod
     def of_single_rows(
@@ -75,7 +76,7 @@ class Observations:
         return replace(self, y=y, scatter=np.zeros(y.shape), noise_variance=noise)
 
     def followed_by(self, more: Self) -> Self:
-        """A column that only one of the two has is filled in with its default."""
+        """These runs and then `more`. A field that only one side has is filled with its default."""
         both = [one._with_defaults(other._columns) for one, other in ((self, more), (more, self))]
         names = self._informative.keys() | more._informative.keys()
         return self._with({name: np.concatenate([one[name] for one in both]) for name in names})
@@ -92,13 +93,13 @@ class Observations:
         return replace(self, y=y, scatter=scatter, noise_variance=noise)
 
     def by_fidelity(self) -> list[Self]:
-        """From the lowest."""
+        """The runs of each fidelity, from the lowest."""
         if self.fidelity is None:
             return [self]
-        return [self[self.fidelity == level] for level in np.unique(self.fidelity)]
+        return [self[self.fidelity == one] for one in np.unique(self.fidelity)]
 
     def pooled(self, labels: Ints) -> Self:
-        """One run for each label from 0, at the input of its first row, with their mean noise."""
+        """Pool the rows that share a label, from 0 up, into one run at the first one's input."""
         first = np.empty(labels.max() + 1, int)
         first[labels[::-1]] = np.arange(len(labels))[::-1]
         if len(first) == len(self):
@@ -106,7 +107,7 @@ class Observations:
         counts = np.bincount(labels, self.counts).astype(int)
         sums = csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
         means = sums * (self.counts / counts[labels])
-        # Taken about the first row, so that rows which agree have no scatter at all.
+        # The mean is taken about the first row, so that rows which agree have no scatter at all.
         y = self.y[first] + means @ (self.y - self.y[first[labels]])
         scatter = sums @ (self.scatter + self.counts[:, None] * (self.y - y[labels]) ** 2)
         noise = None if self.noise_variance is None else means @ self.noise_variance
@@ -116,7 +117,7 @@ class Observations:
         return replace(out, owners=self.owners[first[labels[self.rows_of_owners]]][first])
 
     def by_site(self, sites: Sites) -> Self:
-        """With one run at each site."""
+        """These observations, pooled into one run at each site."""
         return self.pooled(sites.of_rows) if len(sites.replicated) else self
 
     @property
@@ -125,7 +126,7 @@ class Observations:
 
     @property
     def known_noise(self) -> Floats | None:
-        """(n,): once the outputs are in units in which they share it."""
+        """The given noise variances (n,). The outputs must be scaled so that they share them."""
         return None if self.noise_variance is None else self.noise_variance[:, 0]
 
     @property
@@ -134,7 +135,7 @@ class Observations:
 
     @cached_property
     def values(self) -> Ints:
-        """The runs that are no slopes."""
+        """The positions of the runs that are values, not slopes."""
         return np.flatnonzero(self.is_value)
 
     @property
@@ -163,7 +164,7 @@ class Observations:
         return central_differences(self.X, self.rows_of_owners, self.steps, _HALF_WIDTH)
 
     def observed(self, function: Callable[[Floats], Floats]) -> Floats:
-        """What these runs would observe of a function from points to columns."""
+        """The values or slopes, at these runs, of a function from points to rows of a matrix."""
         if self.steps is None:
             return function(self.X)
         (points, matrix), parts = self.stencil(), []
@@ -173,7 +174,7 @@ class Observations:
         return np.vstack(parts)
 
     def with_their_slopes(self, places: Ints) -> Ints:
-        """The runs that are these, among the `values`, or their slopes."""
+        """The positions of the runs at these `places` among the `values`, and of their slopes."""
         if self.owners is None:
             return places
         return np.flatnonzero(np.isin(self.places_of_owners, places))
@@ -184,7 +185,7 @@ class Observations:
 
     @cached_property
     def replicated(self) -> Ints:
-        """The runs of more than one row."""
+        """The positions of the runs that have more than one row."""
         return np.flatnonzero(self.counts > 1)
 
     def learned_noise(self, nugget: float) -> Floats:
@@ -207,7 +208,10 @@ class Observations:
 
     @property
     def _informative(self) -> dict[str, np.ndarray]:
-        """Single rows have no scatter. Fresh zeros take no memory, where a copy of them would."""
+        """The fields that are worth copying. Without replicates, `scatter` is not.
+
+        It is then all zeros, and fresh zeros take no memory, where a copy of them would.
+        """
         columns = self._columns
         if not len(self.replicated):
             del columns["scatter"]

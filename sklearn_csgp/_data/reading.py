@@ -16,7 +16,7 @@ from .validation import check_fidelity, check_gradient, check_noise, check_targe
 
 
 def read_outputs(estimator: Any, schema: Schema, y: Any, n_rows: int) -> tuple[Schema, Floats]:
-    """The schema with the columns of this y, and its values (row, output)."""
+    """The schema with the columns of this y as its outputs, and y as a matrix (row, output)."""
     values = check_targets(estimator, y, n_rows)
     columns, labels = values.reshape(n_rows, -1), column_names(y)
     warn_of_stored_index(labels, "y")
@@ -29,7 +29,7 @@ def read_outputs(estimator: Any, schema: Schema, y: Any, n_rows: int) -> tuple[S
 def read_rows(
     schema: Schema, X: Floats, y: Floats, noise: Any, gradient: Any, fidelity: Any
 ) -> tuple[Observations, Floats | None]:
-    """The values, and any slopes (row, coordinate, output), which are NaN where not known."""
+    """The rows as observations, and any slopes (row, coordinate, output), with NaN if unknown."""
     outputs = Names.of_outputs(schema.output_names)
     if isinstance(noise, Mapping) or (np.ndim(noise) == 1 and outputs.are_among(labels_of(noise))):
         noise = np.column_stack(np.broadcast_arrays(*outputs.entries(noise, "noise_variance")))
@@ -50,7 +50,7 @@ def read_rows(
 
 
 def require_known_levels(schema: Schema, X: Floats) -> None:
-    """For rows that are to be added."""
+    """Raise if an update's rows have a new level, or lack an input that no earlier run lacked."""
     is_new = np.isnan(X).any(axis=0) & np.isnan(schema.embedding.fills)
     for k, column in schema.categories.items():
         is_new[k] |= X[:, k].max() == len(column.levels)

@@ -1,4 +1,4 @@
-"""Decide which rows are replicates and which are copies, and pool them. `fit` and `update` agree.
+"""Decide which rows are replicates and which are copies, and pool them, for `fit` and `update`.
 
 A copy repeats both an input and its output. It says nothing new, and beside true replicates it
 would pass for proof that there is no noise. So it joins its run, but does not count there.
@@ -12,10 +12,11 @@ from .._typing import Floats, Ints
 from .observations import Observations
 from .sites import first_alike
 
-FEWEST_ROWS = 4
-SAME_OUTPUT = 1e-6  # of an output's standard deviation
-_FEW_VALUES = 0.5  # distinct outputs for each site; with fewer, outputs agree by chance
-_PAIRS_NAMED = 3
+FEWEST_ROWS = 4  # that a process can be fitted to
+SAME_OUTPUT = 1e-6  # outputs are equal if they differ by at most this many standard deviations
+# With fewer distinct values of y than this for each site, replicates may well agree by chance.
+_FEW_VALUES = 0.5
+_PAIRS_NAMED = 3  # in an error message
 
 
 def pool_replicates(
@@ -25,10 +26,12 @@ def pool_replicates(
     counts_copies: bool = False,
     n_pooled: int = 0,
 ) -> tuple[Observations, Ints]:
-    """The runs, in the order of their first rows, and the run of each row.
+    """The pooled runs, in the order of their first rows, and the run of each row.
 
-    The outputs are standardised. Copies have the same `sites`, and replicates the same X, too.
-    `nugget` is None if it is learned. The first `n_pooled` rows are runs already, and stay apart.
+    The outputs must be standardised. `sites` has the inputs after rounding: a copy need only match
+    those, but replicates must have exactly the same X. `nugget` is None if it is learned. With
+    `counts_copies`, copies count as replicates if the rows at any site differ. The first `n_pooled`
+    rows are runs already, and are not merged with each other.
     """
     own = np.arange(len(rows))
     originals, is_copy = _find_copies(rows, sites, nugget, counts_copies, n_pooled)
@@ -45,7 +48,7 @@ def pool_replicates(
 
 
 def _first_with_the_same(keys: Floats, rows: Observations, n_pooled: int) -> Ints:
-    """For each row, the first with these keys and its known noise."""
+    """For each row, the first row that has the same keys and the same known noise."""
     leaders = first_alike(keys if rows.known_noise is None else np.c_[keys, rows.known_noise])
     leaders[:n_pooled] = np.arange(n_pooled)
     return leaders
@@ -54,7 +57,7 @@ def _first_with_the_same(keys: Floats, rows: Observations, n_pooled: int) -> Int
 def _find_copies(
     rows: Observations, sites: Floats, nugget: float | None, counts_copies: bool, n_pooled: int
 ) -> tuple[Ints, np.ndarray]:
-    """The first row at each one's site, and whether it is a copy of that."""
+    """For each row, the first row at its site, and whether it is a copy of that row."""
     originals = _first_with_the_same(sites, rows, n_pooled)
     is_later = originals != np.arange(len(rows))
     differs = (np.abs(rows.y - rows.y[originals]) > SAME_OUTPUT).any(axis=1)

@@ -24,11 +24,12 @@ _NEW_LEVEL = (
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Column:
-    """`label` is its name, or else its position. Its `kind` is "number", "boolean" or "category".
+    """One column of X or y. Its `label` is its name, or else its position.
 
-    A category is read as a code: its label's place among the `levels`, or their count if it is new.
-    If it `is_ordered`, a new or missing label is read as NaN. An unordered one may have the level
-    None. Any other column that some runs lack has a `fill`: see `Embedding`.
+    Its `kind` is "number", "boolean" or "category". A category is read as a code: its label's
+    position among the `levels`, or their number if the label is new. If it `is_ordered`, a new or
+    missing label is read as NaN. An unordered one has the level None if some runs lack it. Any
+    other column that some runs lack has a `fill`: see `Embedding`.
     """
 
     label: str | int
@@ -47,10 +48,11 @@ def named_columns(names: Iterable[Any] | None, count: int) -> list[Column]:
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """`is_vector` says whether y had only one axis.
+    """The columns of the training X and y. `is_vector` says whether y had only one axis.
 
-    `one_hot` has the categories that the user encoded: rows of their columns' positions, values
-    when off, and values when on. If it `joins_one_hot`, the columns of each share one range.
+    `one_hot` has an array for each category that the user encoded. Its three rows are the columns'
+    positions, their values when off, and their values when on. With `joins_one_hot`, the columns of
+    each such category share one range.
     """
 
     inputs: list[Column]
@@ -73,7 +75,7 @@ class Schema:
 
     @cached_property
     def categories(self) -> dict[int, Column]:
-        """By position."""
+        """The inputs that are categories, other than booleans, by their position."""
         return {k: column for k, column in enumerate(self.inputs) if column.kind == "category"}
 
     @property
@@ -103,7 +105,7 @@ class Schema:
         return reduce(self._place_new_level, self.one_hot, matrix)
 
     def encode(self, columns: list[tuple[Any, np.ndarray]]) -> Floats:
-        """As `read`, for the labels and the values of the columns."""
+        """As `read`, for columns that `columns_of` has taken apart. One-hot ones go unchecked."""
         matrix, unseen = np.empty((len(columns[0][1]), len(columns))), []
         for k, (name, values) in enumerate(columns):
             if k not in self.categories:
@@ -112,7 +114,7 @@ class Schema:
             levels = self.inputs[k].levels
             matrix[:, k] = labels.codes_among(levels, values.tolist())
             if (is_new := matrix[:, k] == len(levels)).any():
-                labels.distinct_labels(name, values)  # it names the row of a blank one
+                labels.distinct_labels(name, values)  # raises for a blank label, with its row
                 new = labels.distinct_labels(name, values[is_new])
                 if self.inputs[k].is_ordered:
                     matrix[is_new, k] = np.nan
@@ -123,7 +125,11 @@ class Schema:
         return matrix
 
     def _place_new_level(self, matrix: Floats, block: Floats) -> Floats:
-        """A row with all its indicators off would lie among the levels, where the fit is sure."""
+        """Warn of rows that mark no known level of a one-hot block, and move those that are all 0.
+
+        Such a row would lie in the midst of the levels, where the fit is too sure. It is moved only
+        if the columns share one range.
+        """
         numbers, off, on = block
         columns = numbers.astype(int)
         shares = np.round((matrix[:, columns] - off) / (on - off), 6)

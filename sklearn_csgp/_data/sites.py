@@ -1,7 +1,7 @@
-"""Rows that repeat an input are replicates at one site.
+"""Find the sites, which are the distinct rows of inputs, and average the replicates at each.
 
-A site's mean, weighted by the precision of each row's noise, carries all that its rows say
-of the function. Their deviations from it are independent of everything else.
+A site's mean, weighted by the precision of each row's noise, carries all that its rows say of the
+function. Their deviations from it are independent of everything else.
 """
 
 from dataclasses import dataclass
@@ -13,17 +13,17 @@ from scipy.sparse import csr_array
 
 from .._typing import Floats, Ints
 
-SAME_SITE = 1e-12  # of an input's span: rounding error, after the maps of the inputs
-_LEAST_NOISE = 1e-150  # so that exact replicates still have weights
-_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
+SAME_SITE = 1e-12  # in spans of an input: a smaller gap is rounding error from the maps
+_LEAST_NOISE = 1e-150  # so that replicates without noise still have finite weights
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing: 2^64 over the golden ratio
 
 
 def first_alike(X: Floats) -> Ints:
-    """For each row, the first that equals it. Sorting rows is slow, so hashes rule most out."""
+    """For each row, the first row equal to it. Only rows that share a hash need the slow sort."""
     hashes, out = np.zeros(len(X), np.uint64), np.arange(len(X))
     for column in X.T:
         hashes ^= (column + 0.0).view(np.uint64)
-        hashes *= _SCRAMBLER
+        hashes *= _HASH_MULTIPLIER
         hashes ^= hashes >> np.uint64(29)
     ordered = np.sort(hashes)
     if len(shared := ordered[1:][ordered[1:] == ordered[:-1]]):
@@ -35,7 +35,7 @@ def first_alike(X: Floats) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Numbered in order of their `first` rows. Row j is at the site `of_rows[j]`."""
+    """The sites of a table, numbered in order of their `first` rows. Row j is at `of_rows[j]`."""
 
     first: Ints
     of_rows: Ints
@@ -49,6 +49,7 @@ class Sites:
 
     @classmethod
     def distinct(cls, n_rows: int) -> Self:
+        """A site for each row."""
         return cls(rows := np.arange(n_rows), rows)
 
     def __len__(self) -> int:
@@ -67,7 +68,7 @@ class Sites:
 
 
 class Pooling:
-    """The sites' means, for rows with the noise variances `row_noise`."""
+    """Averages the rows at each site, given their noise variances. `noise` is each mean's."""
 
     def __init__(self, sites: Sites, row_noise: Floats) -> None:
         self.sites, self.row_noise = sites, np.maximum(row_noise, _LEAST_NOISE)
@@ -82,14 +83,14 @@ class Pooling:
 
     @cached_property
     def matrix(self) -> csr_array:
-        """From rows to the means of sites."""
+        """The sparse matrix that takes values at the rows to their means at the sites."""
         return csr_array((self.proportions, (self.sites.of_rows, np.arange(len(self.proportions)))))
 
     def means(self, values: Floats) -> Floats:
         return self.matrix @ values if len(self.sites.replicated) else np.ascontiguousarray(values)
 
     def deviations(self, values: Floats, means: Floats) -> Floats:
-        """Those of the replicated rows from their sites' means, in units of their noise."""
+        """The replicated rows' deviations from their sites' means, in sds of their noise."""
         rows = self.sites.replicated
         return (values[rows] - means[self.sites.of_rows[rows]]) / np.sqrt(
             self.row_noise[rows, None]
@@ -101,7 +102,7 @@ class Pooling:
 
     @property
     def log_determinant(self) -> float:
-        """What the deviations add to that of the sites' matrix."""
+        """The log determinant of the rows' covariance, less that of the sites' means."""
         sites = self.sites
         return float(
             np.log(self.row_noise[sites.replicated]).sum()

@@ -28,7 +28,7 @@ def check_noise(noise_variance: ArrayLike, y: Floats) -> Floats:
 
 
 def check_gradient(gradient: Any, n_inputs: int, y: Floats) -> Floats:
-    """(n, d, t), for a y of one or two axes."""
+    """The slopes as an array (row, input, output). `y` has one axis or two, as the user's did."""
     values = as_floats(gradient, "gradient")
     shape = (len(y), n_inputs, *y.shape[1:])
     if values.shape != shape and (values.shape, y.size) != (shape[:2], len(y)):
@@ -81,7 +81,7 @@ def check_inputs(
 
 
 def _needs_no_checks(estimator: BaseEstimator, X: Any) -> bool:
-    """Whether X is a plain matrix that would pass them all. They take longer than a prediction."""
+    """Whether X is a plain matrix that would pass every check. Those outlast a small prediction."""
     if (
         type(X) is not np.ndarray
         or X.dtype != np.float64
@@ -92,12 +92,23 @@ def _needs_no_checks(estimator: BaseEstimator, X: Any) -> bool:
     return is_right_shape and bool(np.isfinite(X).all())
 
 
-def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
-    """y as a float64 vector or matrix. NaN marks a missing value."""
+def require_target(estimator: BaseEstimator, y: Any) -> None:
     if y is None:
         raise ValueError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
+
+
+def require_same_length(n_in_X: int, n_in_y: int) -> None:
+    if n_in_y != n_in_X:
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {n_in_X} and {n_in_y} rows."
+        )
+
+
+def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
+    """y as a float64 vector or matrix. NaN marks a missing value."""
+    require_target(estimator, y)
     data = check_array(
         y if issparse(y) else as_floats(y, "y"),
         dtype=np.float64,
@@ -105,16 +116,13 @@ def check_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Floats:
         ensure_all_finite=False,
         input_name="y",
     )
-    if len(data) != n_rows:
-        raise ValueError(
-            f"X and y have inconsistent numbers of samples: {n_rows} and {len(data)} rows."
-        )
+    require_same_length(n_rows, len(data))
     _reject_non_finite(data.reshape(n_rows, -1), "y", column_names(y), may_miss=True)
     return data
 
 
 def reject_non_numbers(data: Any, name: str, may_miss: bool = False) -> None:
-    """Name the column that holds dates, text or missing objects.
+    """Raise, naming the column, for dates or text, and without `may_miss` for None or pandas' NA.
 
     scikit-learn would silently read dates as numbers, and names no column for text.
     """
@@ -125,7 +133,7 @@ def reject_non_numbers(data: Any, name: str, may_miss: bool = False) -> None:
 
 
 def as_floats(data: Any, name: str) -> Floats:
-    """With NaN for whatever marks a missing value."""
+    """The data as an array of floats, with NaN for whatever marks a missing value."""
     reject_non_numbers(data, name, may_miss=True)
     values = _with_nan(np.asarray(data))
     try:
@@ -152,7 +160,7 @@ def _with_nan(values: np.ndarray) -> np.ndarray:
     return np.where(np.vectorize(is_missing, otypes=[bool])(values), np.nan, values)
 
 
-def _reject_in_column(name: str, label: Any, column: np.ndarray, may_miss: bool = False) -> None:
+def _reject_in_column(name: str, label: Any, column: np.ndarray, may_miss: bool) -> None:
     for row, value in enumerate(column if column.dtype.kind in "mMOSUT" else []):
         if column.dtype.kind in "mM" or hasattr(value, "isoformat"):
             cause, remedy = "a date or time", "Convert it to a number, such as days elapsed."
@@ -168,7 +176,7 @@ def _reject_in_column(name: str, label: Any, column: np.ndarray, may_miss: bool 
 
 
 def reject_masked(data: Any, name: str) -> None:
-    """NumPy's conversions drop a mask, and expose whatever lies under it."""
+    """Raise if a mask hides any value. NumPy's conversions would drop it, and expose that value."""
     if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
         data = np.ma.stack(data)
     if np.ma.is_masked(data):
@@ -199,7 +207,7 @@ def _reject_non_finite(data: Floats, name: str, labels: Any, may_miss: bool) -> 
 
 
 def _remedy_for_gaps(name: str) -> str:
-    """The emulator would take an imputed output for a result, and be sure of it."""
+    """Advice on a missing value. An imputed output would be trusted as a real result."""
     if name != "y":
         return "Drop those rows. CompactGPRegressor itself takes a plain NaN for a missing value."
     return (

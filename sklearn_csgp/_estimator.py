@@ -1,4 +1,7 @@
-"""What the regressor and the classifier share: each holds one emulator, and describes it."""
+"""The base class of the regressor and the classifier: saving, pickling and reading X.
+
+A fitted estimator holds one `Evaluator`, and its fitted attributes describe that one's emulator.
+"""
 
 import os
 from collections.abc import Callable
@@ -38,6 +41,12 @@ from ._typing import Floats, Ints
 from .kernels import Kernel
 
 
+def checked_recipe(arguments: dict[str, Any], input_names: np.ndarray) -> Recipe:
+    """Check the regressor's arguments, with any labelled `ranges` put in the inputs' order."""
+    ranges = Names.of_inputs(input_names).entries(arguments["ranges"], "ranges")
+    return recipe_for(check_settings(arguments | {"ranges": ranges}, len(input_names)))
+
+
 class EmulatorEstimator(BaseEstimator):
     inference: str
     n_neighbors: int | str
@@ -51,7 +60,7 @@ class EmulatorEstimator(BaseEstimator):
     diagnostics_: Bunch
     output_groups_: Ints
     _fitted: Evaluator
-    _views: dict[str, Any]
+    _views: dict[str, Any]  # caches what was derived from the emulator, until that is replaced
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted emulator to one file of arrays and JSON, which :func:`load` opens.
@@ -81,7 +90,10 @@ class EmulatorEstimator(BaseEstimator):
         return self._views["importances"].copy()
 
     def _all_or_nothing(self, change: Callable[[], Evaluator]) -> Self:
-        """The change may replace attributes, but not alter them."""
+        """Adopt the evaluator that `change` returns, or restore every attribute if it raises.
+
+        Only a shallow copy is kept, so `change` may replace attributes but must not mutate them.
+        """
         before = dict(vars(self))
         try:
             with own_threads(), config_context(transform_output="default"):
@@ -90,28 +102,24 @@ class EmulatorEstimator(BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _read_first(self, X: Any, arguments: dict[str, Any]) -> tuple[Recipe, Schema, Floats]:
-        """Check the regressor's `arguments`, and learn the columns of a fit's X."""
+    def _start_fit(self, X: Any, arguments: dict[str, Any]) -> tuple[Recipe, Schema, Floats]:
+        """The recipe for the regressor's `arguments`, the schema of X, and X as numbers."""
         shape = X.shape if hasattr(X, "shape") else np.asarray(X, dtype=object).shape
         if issparse(X) or len(shape) != 2 or 0 in shape:
-            check_inputs(self, X, reset=True)  # it has the words for these
+            check_inputs(self, X, reset=True)  # raises the usual error for each of these
         names = Schema(named_columns(column_names(X), shape[1])).input_names
-        ranges = Names.of_inputs(names).entries(arguments["ranges"], "ranges")
-        recipe = recipe_for(check_settings(arguments | {"ranges": ranges}, shape[1]))
+        recipe = checked_recipe(arguments, names)
         settings, by_type = recipe.settings, recipe.reads_types
         require_room_for_table(shape[0], shape[1], 1, settings)
-        categorical, joins_one_hot = (
-            arguments["categorical_features"],
-            by_type and not settings.whiten,
-        )
-        schema, inputs = learn_schema(self, X, categorical, by_type, joins_one_hot)
+        wanted, joins_one_hot = arguments["categorical_features"], by_type and not settings.whiten
+        schema, inputs = learn_schema(self, X, wanted, by_type, joins_one_hot)
         warn_of_borrowed_ranges(arguments["ranges"], settings.whiten)
         return replace(recipe, settings=settings.with_embedding(schema.embedding)), schema, inputs
 
     def _read(self, X: ArrayLike) -> Floats:
-        """New points' coordinates, with a warning if they vary where the runs did not.
+        """The coordinates of new points, with a warning if they vary where the runs did not.
 
-        NaN stays in those whose values are to be averaged over.
+        A missing input stays NaN if too few runs lacked it. Predictions then average over it.
         """
         emulator = self._evaluator.emulator
         embedding = emulator.schema.embedding
@@ -124,21 +132,21 @@ class EmulatorEstimator(BaseEstimator):
         return inputs
 
     def _lazily(self, method: str, X: Any, like: np.ndarray, labels: Any, **options: Any) -> Any:
-        """For a Dask collection, whose columns are checked at once. See `lazily`."""
+        """Apply a method lazily to a Dask collection, but check its columns now. See `lazily`."""
         if X.ndim != 2:
             raise ValueError(f"X must have two axes, of rows and inputs; got {X.ndim}.")
         validate_data(
             self, X if hasattr(X, "chunks") else X._meta, reset=False, skip_check_array=True
         )
-        twin = self._twin().set_params(n_jobs=None, verbose=0)
-        found = lazily(twin, method, X, like, list(labels), **options)
+        copy = self._snapshot().set_params(n_jobs=None, verbose=0)
+        found = lazily(copy, method, X, like, list(labels), **options)
         return found if len(found) > 1 else found[0]
 
-    def _twin(self) -> Self:
-        """A copy that outlives a later fit, which replaces attributes and never alters them."""
-        twin = object.__new__(type(self))
-        twin.__dict__ = dict(vars(self))
-        return twin
+    def _snapshot(self) -> Self:
+        """A shallow copy. A later fit leaves it as it is, since a fit only replaces attributes."""
+        copy = object.__new__(type(self))
+        copy.__dict__ = dict(vars(self))
+        return copy
 
     def _update_options(self, old: Evaluator, is_nugget_given: bool) -> UpdateOptions:
         count, emulator = None if is_auto(self.n_neighbors) else int(self.n_neighbors), old.emulator
@@ -146,7 +154,7 @@ class EmulatorEstimator(BaseEstimator):
         return UpdateOptions(names, is_nugget_given, count, len(emulator.table))
 
     def _adopt(self, evaluator: Evaluator) -> Self:
-        """Answer by this emulator, and describe it."""
+        """Predict with this evaluator from now on, and set the fitted attributes from it."""
         found = self._describe(evaluator)
         if self.inference != "fixed":
             maps = [step for _, step in found["pipeline_"].steps[:-1]]
@@ -158,12 +166,12 @@ class EmulatorEstimator(BaseEstimator):
         return fitted_attributes(evaluator.emulator)
 
     def _with_groups(self) -> Evaluator:
-        """The evaluator as it is to be saved or updated."""
+        """The evaluator to save or update. The regressor's includes updates of output groups."""
         return self._evaluator
 
     @property
     def _evaluator(self) -> Evaluator:
-        if "_fitted" not in vars(self):  # far quicker than the check that words the error
+        if "_fitted" not in vars(self):  # far quicker than check_is_fitted, which raises here
             check_is_fitted(self)
         return self._fitted
 
@@ -171,6 +179,7 @@ class EmulatorEstimator(BaseEstimator):
         saved = {**super().__getstate__(), "_format": FORMAT}
         if saved.pop("_fitted", None) is None:
             return saved
+        # The fitted attributes are derived again on loading, unless the user has replaced them.
         derived = saved.pop("_views")["attributes"]
         kept = {k: own for k, own in saved.items() if k not in derived or own is not derived[k]}
         return kept | {"_emulator": to_plain(self._with_groups().emulator)}

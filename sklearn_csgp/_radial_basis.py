@@ -1,4 +1,9 @@
-"""Fit a radial basis: its metric, its smoothness and its centres."""
+"""Fit the radial basis behind `KernelFeatures`: its metric, its smoothness and its centres.
+
+The basis is Nyström's low-rank approximation of a Matérn process. Its metric maximises the evidence
+of a small model on a subsample. Centres are then added in rounds that double their number, for as
+long as the error at held-out rows falls.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,14 +19,21 @@ from ._runtime.threads import chunks, split, spread
 from ._typing import Floats, Ints
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, np.inf)
-_BATCHES = 8
+_BATCHES = 8  # in which a round adds its centres, so that later ones avoid earlier ones
 _JITTER = 1e-9
 _EXPLAINED = 1e-6  # a share of the variance that further centres could not resolve from the jitter
-_METRIC_ROWS, _METRIC_CENTRES, _METRIC_STEPS = 2400, 240, 60
-_ROWS_IN_CACHE = 200  # with a column for each of those centres
+# The size of the small model that fits the metric, and the limits of its optimiser.
+_METRIC_ROWS, _METRIC_CENTRES, _METRIC_STEPS, _METRIC_TOLERANCE = 2400, 240, 60, 2e-5
+_ROWS_PER_OBLIQUE_ENTRY = 15  # with fewer, "auto" keeps the metric diagonal
+_ROWS_IN_CACHE = 200  # rows of the small model's features that are computed together
+_NUMBERS_PER_CHUNK = 2**17
+_FEWEST_USED, _ROWS_PER_CENTRE = 20_000, 12  # a sample of the rows meets both, if it can
+_MOST_HELD_OUT = 3000  # sites
 _WORTH_DOUBLING = 0.95  # the held-out error must fall to this share of what it was
+_SMALLEST_COMPARED = 120  # the fewest centres in the first round
+_STILL_CLOSE = 1.1  # later rounds drop a smoothness whose error is over this multiple of the best
+# The fit near a row is judged at so many neighbours, found along so many leading axes.
 _NEIGHBOURS, _NEIGHBOUR_AXES = 6, 8
-_STILL_CLOSE, _SMALLEST_COMPARED = 1.1, 120
 
 
 @dataclass(frozen=True)
@@ -51,7 +63,10 @@ def fit_basis(
     rotate: bool | None,
     rng: np.random.Generator,
 ) -> RadialBasis:
-    """Compare the smoothnesses on held-out rows while their bases double in size."""
+    """The basis with the least held-out error, among the smoothnesses, as their sizes double.
+
+    A `size` or a `rotate` of None is chosen automatically.
+    """
     bases, largest = _start_bases(X, y, size or _affordable_size(len(X)), smoothnesses, rotate, rng)
     best: tuple[float, RadialBasis] | None = None
     for step in _doublings(_SMALLEST_COMPARED, largest):
@@ -84,8 +99,7 @@ def inducing_basis(
     most: int,
     rng: np.random.Generator,
 ) -> tuple[RadialBasis, Ints, float]:
-    """Nyström's features of a known kernel, the rows that are their centres, and the share of the
-    variance that they leave.
+    """Nyström's basis for a known kernel, its centres' rows, and the share of variance it misses.
 
     Rows become centres by randomly pivoted Cholesky (Chen et al. 2025), until the variances that
     are left, times the `weights`, sum to less than 1.
@@ -105,6 +119,7 @@ def inducing_basis(
 
 
 def _doublings(least: int, largest: int) -> list[int]:
+    """Sizes that double up to `largest`, from `least` or more if there are several."""
     return [largest >> k for k in range(max(0, int(np.log2(largest / least))), -1, -1)]
 
 
@@ -116,21 +131,21 @@ def _start_bases(
     rotate: bool | None,
     rng: np.random.Generator,
 ) -> tuple[list["_GrowingBasis"], int]:
-    """An empty basis with a fitted metric for each smoothness, and the most centres there are."""
+    """An empty basis with a fitted metric for each smoothness, and the most centres it may get."""
     n, d = X.shape
     require_memory(
         FLOAT_BYTES * min(largest, n) * (n + 3 * min(largest, n)),
         f"A basis of {largest:,} kernel features on {n:,} rows",
         "Lower n_components.",
     )
-    rows = rng.permutation(n)[: max(20_000, 12 * largest)]
+    rows = rng.permutation(n)[: max(_FEWEST_USED, _ROWS_PER_CENTRE * largest)]
     is_held = _held_out(X[rows])
     rows, n_fit = rows[np.argsort(is_held, kind="stable")], int(np.sum(~is_held))
     X, y = X[rows], y[rows] - y.mean(axis=0)
     y = y / np.where(y.any(axis=0), np.sqrt(np.mean(y**2, axis=0)), 1)
     distinct = np.sort(np.unique(X, axis=0, return_index=True)[1])
     if rotate is None:
-        rotate = d > 1 and 15 * d * d <= min(n_fit, _METRIC_ROWS)
+        rotate = d > 1 and _ROWS_PER_OBLIQUE_ENTRY * d * d <= min(n_fit, _METRIC_ROWS)
 
     spreads = robust_spread(X)
     standard = (X - np.median(X, axis=0)) / spreads
@@ -146,20 +161,20 @@ def _start_bases(
 
 
 def _held_out(X: Floats) -> np.ndarray:
-    """Which rows are at the last sixth of the sites, so that replicates stay together."""
-    sites = np.unique(X, axis=0, return_index=True, return_inverse=True)
-    first, n = sites[1][sites[2].ravel()], len(sites[1])
-    return first > np.sort(sites[1])[n - 1 - min(n // 6, 3000)]
+    """A mask of the rows at the last sixth of the sites, so that replicates stay together."""
+    _, first, of_rows = np.unique(X, axis=0, return_index=True, return_inverse=True)
+    n_held = min(len(first) // 6, _MOST_HELD_OUT)
+    return first[of_rows.ravel()] > np.sort(first)[-1 - n_held]
 
 
 def _affordable_size(n: int) -> int:
-    """Each likelihood costs n q^2 flops and holds a few copies of the n by q terms."""
+    """The most centres q for n rows. A likelihood takes n q^2 flops, and a few n by q arrays."""
     return max(1, int(min(n / 3, 3000, np.sqrt(max(1e11 / n, 4e6)), 2e8 / n)))
 
 
 @dataclass
 class _GrowingBasis:
-    """One growing basis. Rows from `n_fit` onwards are held out."""
+    """A basis that gains centres among the `distinct` rows. Rows from `n_fit` on are held out."""
 
     X: Floats
     y: Floats
@@ -172,9 +187,9 @@ class _GrowingBasis:
 
     def __post_init__(self) -> None:
         self._chosen = np.empty(0, int)
-        self._need = np.ones(len(self.X))
-        # A row's need is judged by its neighbours. Its own residual would draw centres to
-        # the noise, and the intervals would then be too narrow.
+        self._local_error = np.ones(len(self.X))
+        # The error near a row is measured at its neighbours. Its own residual would draw centres
+        # to the noise, and the intervals would then be too narrow.
         axes, lengths, _ = np.linalg.svd(self.metric)
         self._points = (self.X - np.median(self.X, axis=0)) @ (axes * lengths)
         self._gaps = np.full(len(self.X), 1e4)
@@ -183,7 +198,7 @@ class _GrowingBasis:
         self._neighbours = KDTree(points[: self.n_fit]).query(points, ranks, eps=1)[1]
 
     def grow(self, size: int) -> tuple[float, RadialBasis]:
-        """Add centres where the fit is poor; give the held-out error and the basis."""
+        """Add centres up to this size. Return the RMSE at the held-out rows, and the basis."""
         for batch in split(size - len(self._chosen), _BATCHES):
             self._add_centres(batch.stop - batch.start)
         centres = self.X[self._chosen]
@@ -200,24 +215,24 @@ class _GrowingBasis:
 
         ridges = [max(self.ridge * step, 1e-9) for step in (0.1, 1, 10)]
         error, self.ridge, residuals = min(map(trial, ridges), key=lambda result: result[0])
-        self._need = dense.squared_norms(residuals, 1)[self._neighbours].mean(axis=1) + TINY
+        self._local_error = dense.squared_norms(residuals, 1)[self._neighbours].mean(axis=1) + TINY
         return error, RadialBasis(centres, self.metric, self.smoothness, mixing)
 
     def _add_centres(self, count: int) -> None:
-        """Draw rows by their need, and by their distance from the centres so far."""
+        """Sample rows with a large local error, far from the centres, by the Gumbel top-k trick."""
         free = np.setdiff1d(self.distinct, self._chosen)
-        odds = np.log(self._need[free]) + 2 * np.log(self._gaps[free] + TINY)
+        odds = np.log(self._local_error[free]) + 2 * np.log(self._gaps[free] + TINY)
         odds += self.rng.gumbel(size=len(free))
         odds[free >= self.n_fit] -= 1e4  # held-out rows serve only when the others run out
         new = free[np.argsort(-odds)[:count]]
         self._chosen = np.append(self._chosen, new)
-        for rows in chunks(len(self.X), 2**17 // count):
+        for rows in chunks(len(self.X), _NUMBERS_PER_CHUNK // count):
             squares = _squared_distances(self._points[rows], self._points[new])
             self._gaps[rows] = np.minimum(self._gaps[rows], squares.min(axis=1))
 
 
 def _mixing(between_centres: Floats) -> Floats:
-    """The inverse Cholesky factor, which makes equal prior variances right for the features."""
+    """The inverse Cholesky factor, which whitens the coefficients of the radial functions."""
     root = between_centres + _JITTER * len(between_centres) ** 0.5 * np.eye(len(between_centres))
     dense.cholesky(root)
     return dense.inverse_triangle(root)
@@ -231,13 +246,15 @@ def _squared_distances(a: Floats, b: Floats) -> Floats:
 
 
 def _radial(squares: Floats, smoothness: float, slope: bool = False) -> tuple[Floats, Floats]:
-    """The Matérn function of squared distances and, if asked, minus its derivative."""
+    """The Matérn function of squared distances and, with `slope`, minus its derivative in them."""
     if smoothness == np.inf:
         values = np.exp(np.maximum(squares / -6, -50))
         return values, values / 6 if slope else values
     distances = np.sqrt(squares)
     decay = np.exp(-distances)
-    if smoothness == 0.5:  # its cusp, where a point meets itself, moves with no parameter
+    if (
+        smoothness == 0.5
+    ):  # the slope at distance 0 is infinite, but no parameter moves that distance
         return decay, decay * (distances > 1e-6) / (2 * distances + 1e-12) if slope else decay
     distances += 1
     distances *= decay
@@ -253,7 +270,7 @@ def _radial_matrix(X: Floats, centres: Floats, metric: Floats, smoothness: float
     def fill(rows: slice) -> None:
         out[rows] = _radial(_squared_distances(points[rows], anchors), smoothness)[0]
 
-    spread(fill, chunks(len(X), 2**17 // len(centres)))
+    spread(fill, chunks(len(X), _NUMBERS_PER_CHUNK // len(centres)))
     return out
 
 
@@ -262,7 +279,9 @@ def _fit_metric(
 ) -> tuple[Floats, float, float]:
     (n, d), m = X.shape, max(1, min(_METRIC_CENTRES, len(X) // 2))
     start = np.hstack([np.full(d, np.log(2 / np.sqrt(d))), -4, np.zeros(d * d * rotate)])
-    return maximise_evidence(X, y, np.ones(n), m, smoothness, start, _METRIC_STEPS, 2e-5)
+    return maximise_evidence(
+        X, y, np.ones(n), m, smoothness, start, _METRIC_STEPS, _METRIC_TOLERANCE
+    )
 
 
 def maximise_evidence(
@@ -275,15 +294,16 @@ def maximise_evidence(
     most_steps: int,
     tolerance: float,
 ) -> tuple[Floats, float, float]:
-    """The metric and the ridge of a low-rank Gaussian process, and its log evidence.
+    """Fit a low-rank Gaussian process, and return its metric, its ridge and its log evidence.
 
-    The metric is diag(scales) (I + oblique), and the first m rows of X are the centres. `start` has
-    the logarithms of the scales and of the ridge, and then any oblique part.
+    The metric is diag(scales) (I + oblique), and the first m rows of X are the centres. The ridge
+    is the noise variance at a precision of 1, over the process variance. `start` has the logarithms
+    of the scales and of the ridge, and then any oblique part.
     """
     (n, d), t, rotate = X.shape, y.shape[1], len(start) > X.shape[1] + 1
     y = y * (roots := np.sqrt(precisions)[:, None])
     X, blocks = np.clip(X, -30, 30), chunks(n, _ROWS_IN_CACHE)
-    features, pull = np.empty((2, n, m))
+    features, slopes = np.empty((2, n, m))
 
     def unpack(v: Floats) -> tuple[Floats, float]:
         oblique = v[d + 1 :].reshape(d, d) if rotate else 0
@@ -296,7 +316,7 @@ def maximise_evidence(
 
         def expand_rows(rows: slice) -> tuple[Floats, Floats]:
             squares = _squared_distances(points[rows], points[:m])
-            features[rows], pull[rows] = _radial(squares, smoothness, slope=True)
+            features[rows], slopes[rows] = _radial(squares, smoothness, slope=True)
             blas.multiply(features[rows], mixing)
             features[rows] *= roots[rows]
             return dense.gram(features[rows]), features[rows].T @ y[rows]
@@ -309,17 +329,17 @@ def maximise_evidence(
         squares = np.sum(residuals**2, axis=0) + ridge * np.sum(coef**2, axis=0) + 1e-20
         value = np.log(np.diagonal(root)).sum() - m / 2 * v[d] + n / 2 * np.log(squares).mean()
 
-        # The derivative in each radial value, then in each squared distance.
+        # The chain rule goes through each radial value, then each squared distance, to the metric.
         precision, weights, by_features = n / (t * squares), mixing @ coef, inverse @ mixing.T
         at_centres = mixing @ (ridge * by_features - mixing.T) / 2
         at_centres += ridge / 2 * (weights * precision) @ weights.T
 
         def moment_of(rows: slice) -> Floats:
-            """The sum of the changes times the outer products of their gaps."""
+            """Sum (x - centre)(x - centre)' times minus the loss's slope in that squared gap."""
             change = features[rows] @ by_features - (residuals[rows] * precision) @ weights.T
             change *= roots[rows]
             change[: len(at_centres[rows])] += at_centres[rows]
-            change *= pull[rows]
+            change *= slopes[rows]
             own, centres = X[rows], X[:m]
             mixed = own.T @ change @ centres
             moment = (own.T * change.sum(axis=1)) @ own + (centres.T * change.sum(axis=0)) @ centres

@@ -1,4 +1,4 @@
-"""The scikit-learn classifier."""
+"""`CompactGPClassifier`: it checks labels and arguments, and leaves the fit to `_fit`."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -31,6 +31,7 @@ from .regressor import CompactGPRegressor
 
 __all__ = ["CompactGPClassifier"]
 
+# The regressor's fitted attributes that a classifier has too.
 _ATTRIBUTES = (
     *("pipeline_", "kernel_", "degree_", "basis_", "solver_", "warp_", "ranges_", "posterior_"),
     *("selection_", "diagnostics_", "is_categorical_", "categories_"),
@@ -50,20 +51,20 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
     kernel, C, density, range_prior, ranges
         The covariance and its prior, as in :class:`CompactGPRegressor`.
     degree, max_interaction, basis, coef_prior
-        The mean of the log odds, likewise.
+        The mean of the log odds, as in the regressor.
     whiten, warp, categorical_features
-        How the inputs are read and mapped, likewise.
+        How the inputs are read and mapped, as in the regressor.
     inference, n_draws, n_warmup, n_chains, solver, n_neighbors, n_jobs, random_state, verbose
-        The computation, likewise.
+        The computation, as in the regressor.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels, in sorted order.
     pipeline_, kernel_, degree_, basis_, solver_, warp_, ranges_
-        As in :class:`CompactGPRegressor`. With three classes or more, they are the first one's.
+        As in :class:`CompactGPRegressor`. With three classes or more, they describe the first.
     posterior_, selection_, diagnostics_
-        Likewise.
+        As in the regressor, and also of the first class.
     feature_importances_ : ndarray of shape (n_features,)
         Each input's total effect on the log odds, as a share of the sum over all.
     training_ : Bunch
@@ -226,7 +227,7 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
 
     def _fit(self, X: Any, y: Any) -> Evaluator:
         given = {name: getattr(self, name) for name in CompactGPClassifier().get_params()}
-        recipe, schema, inputs = self._read_first(X, CompactGPRegressor().get_params() | given)
+        recipe, schema, inputs = self._start_fit(X, CompactGPRegressor().get_params() | given)
         labels = read_classes(self, y, len(inputs))
         if len(classes := np.unique(labels)) < 2:
             raise ValueError(
@@ -261,7 +262,7 @@ def _rows(X: Floats, labels: np.ndarray, classes: np.ndarray) -> Observations:
 
 
 def _normalised(both: Floats) -> Floats:
-    """From the probabilities (point, 2, output) of the rest and of each output's class."""
+    """Class probabilities that sum to 1, from each output's 1 - p and p (point, 2, output)."""
     chances = both[:, :, 0] if both.shape[2] == 1 else both[:, 1]
     chances = np.maximum(chances, np.finfo(float).tiny)
     return chances / chances.sum(axis=1, keepdims=True)

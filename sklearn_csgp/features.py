@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._covariance.maps import Mixing, Scaling, Warping
 from ._data.arguments import check_choice, check_integer, check_ranges, generator
+from ._data.frames import evenly_thinned
 from ._data.validation import input_names
 from ._linalg import dense
 from ._linalg.matrices import has_fast_matrix, kernel_matrix
@@ -37,7 +38,7 @@ __all__ = [
     "ObliqueMetric",
 ]
 
-_MOST_CANDIDATES = 2500  # rows, whose whole matrix is factorised
+_MOST_CANDIDATES = 2500  # rows that may become inducing points; their whole matrix is factorised
 _LEAST_PIVOT = 1e-12  # a smaller share of the variance is mostly rounding
 
 
@@ -175,7 +176,7 @@ class ObliqueMetric(TransformerMixin, BaseEstimator):
     Attributes
     ----------
     spans_ : ndarray of shape (n_features,)
-        Those of ``X @ matrix`` on the training rows, or 1 where it is constant.
+        The span of each column of ``X @ matrix`` on the training rows, or 1 if it is constant.
     matrix_ : ndarray of shape (n_features, n_features)
     offset_ : ndarray of shape (n_features,)
         The output is ``X @ matrix_ + offset_``.
@@ -243,7 +244,7 @@ class LegendreFeatures(TransformerMixin, BaseEstimator):
     (4, 53)
     """
 
-    # In a pipeline: the maps before this step, if the terms are those of their inputs.
+    # The earlier steps of an emulator's pipeline that are inverted before the terms are computed.
     _undone: tuple[InputWarp | ObliqueMetric, ...] = ()
 
     def __init__(self, degree: int = 4, max_interaction: int = 2) -> None:
@@ -351,14 +352,13 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         data, targets = validate_data(
             self, X, y, dtype=np.float64, multi_output=True, y_numeric=True
         )
+        orders = SMOOTHNESSES if self.smoothness == "auto" else (float(self.smoothness),)
         with own_threads():
             basis = fit_basis(
                 data,
                 np.asarray(targets, dtype=float).reshape(len(data), -1),
                 size=None if self.n_components == "auto" else int(self.n_components),
-                smoothnesses=SMOOTHNESSES
-                if self.smoothness == "auto"
-                else (float(self.smoothness),),
+                smoothnesses=orders,
                 rotate=None if self.rotate == "auto" else bool(self.rotate),
                 rng=generator(self.random_state),
             )
@@ -444,7 +444,7 @@ class InducingFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         kernel._check()
         ranges = np.full(data.shape[1], self.ranges) if np.isscalar(self.ranges) else self.ranges
         self._ranges = check_ranges(ranges, data.shape[1])
-        rows = data[:: -(-len(data) // _MOST_CANDIDATES)]
+        rows = evenly_thinned(data, _MOST_CANDIDATES)
         with own_threads():
             points = rows / self._ranges
             lower, order, rank, _ = dpstrf(

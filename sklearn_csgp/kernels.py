@@ -34,6 +34,9 @@ __all__ = [
     "Wendland",
 ]
 
+_STEP = 1e-6  # of the central difference for a kernel that gives no derivative, in ranges
+_LARGEST_DECAY = 80  # a cap on -log(correlation) keeps products clear of slow subnormal numbers
+
 
 class Kernel(BaseEstimator, ABC):
     """Base class of the correlation functions.
@@ -62,7 +65,7 @@ class Kernel(BaseEstimator, ABC):
     _is_radial: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A class that replaces `correlation` must not inherit what was derived from the old."""
+        """A class that overrides `correlation` must not inherit its parent's other forms of it."""
         super().__init_subclass__(**options)
         for name in ("_slope", "_series", "_cubic"):
             owner = next(c for c in cls.__mro__ if {"correlation", name} & set(vars(c)))
@@ -104,23 +107,24 @@ class Kernel(BaseEstimator, ABC):
 
     def _slope(self, t: Floats) -> Floats:
         """The derivative of `correlation`."""
-        low = np.maximum(t - 1e-6, 0)
-        high = np.minimum(t + 1e-6, 1 if self.compact else np.inf)
+        low = np.maximum(t - _STEP, 0)
+        high = np.minimum(t + _STEP, 1 if self.compact else np.inf)
         return (self.correlation(high) - self.correlation(low)) / (high - low)
 
     def _series(self) -> Floats | None:
-        """The function as `sum_series` takes it, if compiled loops can evaluate it themselves."""
+        """The coefficients from which the compiled `sum_series` evaluates the kernel, if it can."""
         return None
 
     def _cubic(self) -> Floats | None:
-        """Likewise, for `damped_cubic`."""
+        """The coefficients from which `damped_cubic` evaluates the kernel, if it can."""
         return None
 
     def _factors(self, t: Floats) -> Floats:
-        """Those whose product is the correlation, for distances t with a row for each input."""
+        """Each input's factor of the correlation, for distances `t` with a row for each input."""
         return np.asarray(self.correlation(t.ravel()), dtype=float).reshape(t.shape)
 
     def _factor_slopes(self, t: Floats) -> Floats:
+        """The derivatives of `_factors`."""
         slopes = np.asarray(self._slope(t.ravel()), dtype=float).reshape(t.shape)
         return slopes * (t < 1) if self.compact else slopes
 
@@ -194,7 +198,7 @@ class Wendland(Kernel):
         the Matérn 1/2, 3/2 and 5/2 functions.
     """
 
-    # Level k is (1 - t)**(2k + 1) times these coefficients, lowest power first.
+    # Smoothness k is (1 - t)**(2k + 1) times the cubic with these coefficients, lowest power first.
     _FACTORS = ((1, 0, 0, 0), (1, 3, 0, 0), (1, 5, 8, 0), (1, 7, 19, 21))
 
     def __init__(self, smoothness: int = 1) -> None:
@@ -215,9 +219,9 @@ class Wendland(Kernel):
         return self._own_cubic()
 
     def _own_cubic(self) -> Floats:
-        """A subclass that replaces `correlation` loses `_cubic`, but may still call this one's."""
-        level = int(self.smoothness)
-        return coefficients(2 * level + 1, self._FACTORS[level])
+        """As `_cubic`, which a subclass that overrides `correlation` loses. It keeps this one."""
+        k = int(self.smoothness)
+        return coefficients(2 * k + 1, self._FACTORS[k])
 
 
 class PowerExponential(Kernel):
@@ -239,8 +243,7 @@ class PowerExponential(Kernel):
 
     def correlation(self, t: Floats) -> Floats:
         """Return the correlation at non-negative distances ``t``."""
-        # The cap keeps products of many factors clear of slow subnormal numbers.
-        return np.exp(-np.minimum(_raise(t, self.power), 80))
+        return np.exp(-np.minimum(_raise(t, self.power), _LARGEST_DECAY))
 
     def _check(self) -> None:
         if not (isinstance(self.power, Real) and 0 < float(self.power) <= 2):
@@ -420,6 +423,7 @@ def _raise(base: Floats, exponent: float) -> Floats:
 
 @cache
 def _is_positive_definite(power: float, nu: float) -> bool:
+    """Whether the truncated power's Fourier transform is nowhere negative (Bochner's theorem)."""
     if not (isinstance(nu, Real) and 0 < float(nu) < np.inf):
         return False
     t = np.minimum(np.arange(2**16 + 1) / 2**11, 1)

@@ -118,7 +118,7 @@ def coverage_scorer(estimator: Any, X: ArrayLike, y: ArrayLike, coverage: float 
 
 
 def _predict(estimator: Any, X: ArrayLike, y: Any) -> tuple[Any, Floats, Floats]:
-    """y with its columns in the order of the outputs, and the mean and the std."""
+    """Return y with its columns in the order of the outputs, and the predicted mean and std."""
     regressor, inputs = final_step(estimator, X)
     mean, std = regressor.predict(inputs, return_std=True)
     if hasattr(regressor, "output_names_"):
@@ -127,7 +127,7 @@ def _predict(estimator: Any, X: ArrayLike, y: Any) -> tuple[Any, Floats, Floats]
 
 
 def _standardise(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[Floats, ...]:
-    """Errors, positive stds, and their ratio."""
+    """The errors, the stds and the standardised errors, wherever `y_true` is not NaN."""
     given = {"y_true": y_true, "mean": mean, "std": std}
     names = Names.of_outputs([str(label) for label in column_names(y_true) or []])
     for name in ("mean", "std"):

@@ -1,4 +1,4 @@
-"""The scikit-learn regressor."""
+"""`CompactGPRegressor`: it checks data and arguments, and delegates to `_fit` and `_emulator`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,10 +24,9 @@ from ._emulator.evaluator import Evaluator
 from ._emulator.frozen import Emulator
 from ._emulator.functions import Functions
 from ._emulator.unknown import OverUnknownInputs, pointwise
-from ._estimator import EmulatorEstimator
+from ._estimator import EmulatorEstimator, checked_recipe
 from ._fit.provisional import is_outgrown
-from ._fit.recipes import Recipe, recipe_for
-from ._fit.settings import check_settings
+from ._fit.recipes import Recipe
 from ._fit.table import fit_emulator, update_emulator
 from ._runtime.cluster import using_cluster
 from ._runtime.lazy import collected, computed, is_lazy
@@ -38,7 +37,7 @@ from .kernels import Kernel
 
 __all__ = ["CompactGPRegressor"]
 
-_LIKELY_TO_FAIL = 0.5
+_LIKELY_TO_FAIL = 0.5  # a prediction warns where a run's chance of failing is higher than this
 
 
 class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
@@ -66,7 +65,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         "cube" bounds each range by ``C`` (the paper's B), not their sum.
     degree : int or "auto", default="auto"
         The total degree of the Legendre terms. "auto" uses held-out least squares, and
-        no power that an input's levels cannot determine. With a transformer as ``basis`` it is 0.
+        no power too high for an input's grid values. With a transformer as ``basis`` it is 0.
     max_interaction : int or "auto", default="auto"
         The most inputs in one Legendre term.
     basis : "auto", "legendre" or a transformer, default="auto"
@@ -152,7 +151,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
     degree_ : int
         The total degree of the Legendre terms.
     max_interaction_ : int
-        The most inputs in one of them.
+        The most inputs in one Legendre term.
     basis_ : "legendre" or transformer
         The fitted transformer whose terms were added, if there is one.
     coef_prior_ : {"flat", "shrinkage"}
@@ -165,7 +164,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
     whiten_ : bool
         Whether the inputs were rotated to their principal components.
     warp_ : bool
-        Whether they were warped.
+        Whether the inputs were warped.
     heteroscedastic_ : bool
         Whether the variances vary over the inputs.
     target_transform_ : None, "log", "log1p" or "logit"
@@ -178,7 +177,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
     is_categorical_ : ndarray of bool, of shape (n_features,)
         True for each input that was taken as a category.
     categories_ : list of length n_features
-        The labels of each such input, in sorted order, and None for any other.
+        The labels of each category, sorted or in their declared order, and None for other inputs.
     outliers_ : ndarray of int
         The rows in which some value was left out as wild.
     n_neighbors_ : int or None
@@ -187,7 +186,8 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         The posterior mean or the point estimate, in spans of each input after the maps.
         To reuse them with more runs, call :meth:`update`.
     nugget_ : float
-        The noise variance, as a multiple of the process variance: given, or as ``ranges_``.
+        The noise variance, as a multiple of the process variance. Unless it was given, it is the
+        posterior mean or the point estimate.
     n_draws_ : int
         The draws in each chain.
     n_warmup_ : int or None
@@ -206,16 +206,17 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         ``ess``, ``r_hat``, ``acceptance_rate``, ``n_factorizations`` and the others that
         the guide describes.
     output_groups_ : ndarray of shape (n_outputs,)
-        The group of each output. The attributes above describe group 0, the largest.
+        The group of each output. The attributes above describe output group 0, the largest.
     estimators_ : list of CompactGPRegressor
-        The fit to each group. With one group, just this estimator. Runs that are added to one of
-        several reach the whole when that is next updated or saved.
+        The fit to each output group, or just this estimator if there is one group. Runs that are
+        added to one of these reach the whole estimator when that is next updated or saved.
     output_names_ : ndarray of shape (n_outputs,)
         The labels of the columns of ``y``, as text, or "y0", "y1", ... Whatever has a labelled
         value for each output is matched to these.
     fidelities_ : Bunch
-        The ``levels``, in rising order; the autoregressive ``coefficients`` from each to the next,
-        of shape (n_levels - 1, n_outputs); and ``estimators`` that have each as their highest.
+        ``levels`` has the fidelities in rising order, and ``coefficients`` the autoregressive
+        coefficient from each to the next, of shape (n_levels - 1, n_outputs). ``estimators`` has
+        one for each fidelity, which predicts that one by default.
     training_ : Bunch
         ``X``, ``y``, ``noise_variance`` and ``fidelity`` of all the rows so far, and ``n_slopes``.
         ``failed`` marks the runs that failed.
@@ -326,8 +327,8 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
             The slopes of ``y`` in the units of ``X``, shaped as :meth:`predict_gradient` returns
             them, with NaN where they are not known.
         fidelity : array-like of shape (n_samples,) or None, default=None
-            The level of the simulator that made each row. Predictions are for the highest, and the
-            fitted attributes describe what that adds to the level below.
+            The version of the simulator that made each row. Predictions are for the highest
+            fidelity, and the fitted attributes describe what that adds to the one below.
 
         Returns
         -------
@@ -363,7 +364,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         gradient : array-like or None, default=None
             As in :meth:`fit`.
         fidelity : array-like of shape (n_new,), float or None, default=None
-            Among the levels of :meth:`fit`. It is needed if there were several.
+            Among the fidelities given to :meth:`fit`. It is needed if there were several.
 
         Returns
         -------
@@ -374,7 +375,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         return self._all_or_nothing(lambda: self._update(*given))
 
     def _fit(self, X: Any, y: ArrayLike, *others: Any) -> Evaluator:
-        recipe, schema, inputs = self._read_first(X, self._arguments())
+        recipe, schema, inputs = self._start_fit(X, self._arguments())
         schema, outputs = read_outputs(self, schema, y, len(inputs))
         if np.isnan(outputs).all():
             raise ValueError(
@@ -407,18 +408,15 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         return found
 
     def _arguments(self) -> dict[str, Any]:
-        """A subclass may have others than these."""
+        """The arguments of this class by name, without any that a subclass adds."""
         return {name: getattr(self, name) for name in CompactGPRegressor().get_params()}
 
     def _recipe_for(self, schema: Schema) -> Recipe:
-        ranges = Names.of_inputs(schema.input_names).entries(self.ranges, "ranges")
-        recipe = recipe_for(
-            check_settings(self._arguments() | {"ranges": ranges}, len(schema.inputs))
-        )
+        recipe = checked_recipe(self._arguments(), schema.input_names)
         return replace(recipe, settings=recipe.settings.with_embedding(schema.embedding))
 
     def _with_groups(self) -> Evaluator:
-        """With whatever runs were added through `estimators_`."""
+        """The evaluator, with any runs that were added to an output group through `estimators_`."""
         emulator = self._evaluator.emulator
         groups = [one._evaluator.emulator for one in self._views.get("groups", [])]
         for k, process in enumerate(emulator.at_level(emulator.top)[: len(groups)]):
@@ -429,7 +427,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
 
     def _view(self, part: Emulator) -> Self:
         """An estimator like this one, for a part of its emulator."""
-        return self._twin()._adopt(Evaluator(part))
+        return self._snapshot()._adopt(Evaluator(part))
 
     @property
     def estimators_(self) -> list[Self]:
@@ -443,15 +441,12 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
 
     @property
     def fidelities_(self) -> Bunch:
-        """The levels of fidelity, their autoregressive coefficients, and an estimator for each."""
+        """The fidelities, their autoregressive coefficients, and an estimator for each."""
         emulator = self._evaluator.emulator
         return Bunch(
             levels=emulator.levels.copy(),
             coefficients=emulator.coefficients.copy(),
-            estimators=[
-                *(self._view(emulator.up_to(level)) for level in range(emulator.top)),
-                self,
-            ],
+            estimators=[*(self._view(emulator.up_to(k)) for k in range(emulator.top)), self],
         )
 
     @property
@@ -480,7 +475,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         include_noise : bool, default=True
             Describe a new observation, with its noise, not the function or expected count alone.
         fidelity : float, array-like of shape (m,) or None, default=None
-            One of the levels given to :meth:`fit`, or one for each row. None takes the highest.
+            One of the fidelities given to :meth:`fit`, or one for each row. None takes the highest.
 
         Returns
         -------
@@ -496,7 +491,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
             like = self._like_y(
                 np.zeros((1 + return_std, 1, len(self._evaluator.emulator.schema.outputs)))
             )
-            self._fitted.emulator.places_of(fidelity, 1)
+            self._fitted.emulator.places_of(fidelity, 1)  # raises now for an unknown fidelity
             options = {
                 "return_std": return_std,
                 "include_noise": include_noise,
@@ -510,8 +505,8 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
             )
             return self._like_y(mean), self._like_y(covariance)
         if not return_std:
-            return self._each("mean", inputs, fidelity)
-        both = self._each("moments", inputs, fidelity, noisy=include_noise)
+            return self._pointwise("mean", inputs, fidelity)
+        both = self._pointwise("moments", inputs, fidelity, noisy=include_noise)
         return np.ascontiguousarray(both[:, 0]), np.ascontiguousarray(both[:, 1])
 
     @remarking
@@ -542,7 +537,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
             Lower and upper ends.
         """
         check_coverage(coverage)
-        return self._each(
+        return self._pointwise(
             "interval", self._read_at(X, fidelity), fidelity, coverage=coverage, noisy=include_noise
         )
 
@@ -574,7 +569,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         """
         check_choice("of", of, ("mean", "std"))
         schema, inputs = self._evaluator.emulator.schema, self._read_at(X, fidelity)
-        slopes = self._each("gradient", inputs, fidelity, of=of, noisy=include_noise)
+        slopes = self._pointwise("gradient", inputs, fidelity, of=of, noisy=include_noise)
         if schema.categories or len(schema.embedding.indicators) or np.isnan(inputs).any():
             slopes = slopes[:, schema.embedding.first]
             slopes[:, list(schema.categories)] = np.nan
@@ -610,8 +605,10 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         """
         n_samples = check_integer("n_samples", n_samples, least=1)
         inputs, rng = self._read_at(X, fidelity), generator(random_state)
-        level = self._one_level(fidelity, inputs)
-        draws = self._evaluator_at(inputs).sample(inputs, level, n_samples, include_noise, rng)
+        if np.ptp(places := self._evaluator.emulator.places_of(fidelity, len(inputs))):
+            raise ValueError("sample_y takes one fidelity for all of X. Call it for each level.")
+        evaluator = self._evaluator_at(inputs)
+        draws = evaluator.sample(inputs, int(places[0]), n_samples, include_noise, rng)
         return np.moveaxis(self._like_y(draws), 0, -1)
 
     def sample_functions(
@@ -647,9 +644,9 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         (3, 20)
         """
         n, evaluator = check_integer("n", n, least=1), self._evaluator
-        level = int(evaluator.emulator.places_of(fidelity, 1)[0])
-        functions = Functions(evaluator, level, n, generator(random_state))
-        return partial(_evaluate_functions, self._twin(), functions, fidelity)
+        place = int(evaluator.emulator.places_of(fidelity, 1)[0])
+        functions = Functions(evaluator, place, n, generator(random_state))
+        return partial(_evaluate_functions, self._snapshot(), functions, fidelity)
 
     @remarking
     def predict_failure(self, X: ArrayLike, fidelity: ArrayLike | None = None) -> Floats:
@@ -717,7 +714,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         return_std : bool, default=False
             Also return the standard deviation of the row's observation.
         ranges : array-like of shape (n_features,) or None, default=None
-            None takes ``ranges_``: each group's own, if there are several.
+            None takes ``ranges_``: each output group's own, if there are several.
         nugget : float or None, default=None
             None takes ``nugget_``.
         leave_out : {"row", "site"}, default="row"
@@ -752,7 +749,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         Returns
         -------
         float
-            Summed over the outputs and any levels of fidelity, without additive constants.
+            Summed over the outputs and any fidelities, without additive constants.
         """
         ranges = Names.of_inputs(input_names(self)).entries(ranges, "ranges")
         given = training.given_parameters(self._evaluator, ranges, nugget)
@@ -793,6 +790,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         return float(np.mean(scores)) if scores else np.nan
 
     def _read_at(self, X: ArrayLike, fidelity: Any) -> Floats:
+        """The coordinates of X, with a warning where a run of this fidelity would probably fail."""
         inputs, failures = self._read(X), self._fitted.failures
         if failures and self._chance_of_failure(inputs, fidelity).max() > _LIKELY_TO_FAIL:
             remark(
@@ -807,25 +805,21 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         if (failures := self._fitted.failures) is None:
             return np.zeros(len(inputs))
         if len(failures.emulator.schema.inputs) > self.n_features_in_:
-            inputs = np.column_stack([places, inputs])
+            inputs = np.column_stack([places, inputs])  # the fidelity is its first input
         return pointwise(failures, "mean", {}, inputs, 0)[:, 0]
 
-    def _one_level(self, fidelity: Any, inputs: Floats) -> int:
-        if np.ptp(places := self._evaluator.emulator.places_of(fidelity, len(inputs))):
-            raise ValueError("sample_y takes one fidelity for all of X. Call it for each level.")
-        return int(places[0])
-
-    def _each(self, name: str, inputs: Floats, fidelity: Any, **options: Any) -> Floats:
-        """The evaluator's pointwise method of this name."""
+    def _pointwise(self, name: str, inputs: Floats, fidelity: Any, **options: Any) -> Floats:
+        """Call the evaluator's method of this name, with each point at its own fidelity."""
         options["workers"] = Workers(self.n_jobs, self.verbose)
         method = partial(pointwise, self._fitted, name, options)
         return self._like_y(self._fitted.row_by_row(method, inputs, fidelity))
 
     def _evaluator_at(self, inputs: Floats) -> Evaluator | OverUnknownInputs:
+        """The evaluator, wrapped to average over the missing inputs if there are any."""
         return OverUnknownInputs(self._fitted) if np.isnan(inputs).any() else self._fitted
 
     def _like_y(self, result: Floats) -> Floats:
-        """Without the axis of outputs, if y had none."""
+        """Drop the axis of outputs, if y had none."""
         return result[..., 0] if self._fitted.emulator.schema.is_vector else result
 
     def __sklearn_tags__(self) -> Tags:

@@ -12,19 +12,17 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
-from ._calibration.checks import chance_of_pattern, excess_scatter, implausibilities
+from ._calibration.checks import excess_scatter, implausibilities, pattern_p_value
 from ._calibration.comparison import Comparison
 from ._calibration.controls import Controls
 from ._calibration.ensemble import Ensemble, Walk
 from ._calibration.experiments import Experiments, require_same_order
 from ._calibration.posterior import Posterior
 from ._calibration.prior import InputPrior
-from ._calibration.reality import N_DRAWS, Reality
+from ._calibration.reality import Reality
 from ._data.arguments import check_integer, check_number, generator
 from ._data.names import Names
-from ._data.validation import input_names
 from ._inspection.input_table import InputTable
-from ._inspection.pipelines import final_step
 from ._inspection.region import beyond_the_runs
 from ._numerics.convergence import HIGHEST_R_HAT
 from ._runtime.memory import require_memory
@@ -35,9 +33,11 @@ from ._typing import Floats
 
 __all__ = ["calibrate", "history_match"]
 
-_IMPLAUSIBLE, _BY_CHANCE = 3.0, 0.005  # in stds; and the p value of a pattern
-_MOST_OUTSIDE = 0.1  # the share of the draws that a 90% interval leaves out
-_NUMBERS_PER_CHUNK, _MOST_IN_A_CHUNK = 2**20, 2**16  # predictions, and candidates
+_DRAWS_FOR_SUMMARIES = 256  # these serve `predict`, the posterior's medians and the checks
+# `calibrate` warns of a misfit of more stds than this, and of a pattern with a lower p value.
+_IMPLAUSIBLE, _SIGNIFICANCE = 3.0, 0.005
+_MOST_OUTSIDE = 0.1  # it also warns if more draws leave the runs than a 90% interval leaves out
+_NUMBERS_PER_CHUNK, _MOST_IN_A_CHUNK = 2**20, 2**16  # predicted values, and candidates
 _BYTES_PER_DRAW = 100  # for each input, with the copies that the diagnostics make
 _CHECK = "Check the units and that noise is a variance, search a wider box, or add a discrepancy."
 
@@ -90,7 +90,7 @@ def calibrate(
         over the controls and along each curve. Otherwise it is a variance, one for each output, or
         their covariance; replicates share it, and other experiments do not.
     correlation : array-like, data frame, dict or float, optional
-        That of the prior, as in :func:`~sklearn_csgp.uncertainty.propagate`.
+        The prior's correlation, as in :func:`~sklearn_csgp.uncertainty.propagate`.
     outputs : array-like of int, str or bool, optional
         The outputs that were observed. By default, those that ``observed`` names, or else all.
         The arguments above refer to these.
@@ -123,15 +123,15 @@ def calibrate(
         chains : ndarray of shape (n_walkers, n_steps, n_features)
             :func:`~sklearn_csgp.inspection.to_arviz` exports these.
         ess, r_hat : ndarray of shape (n_features,)
-            Of the chains; NaN for a fixed input.
+            The chains' effective sample size and R-hat. NaN for a fixed input and for a control.
         converged : bool
             Whether every R-hat is at most 1.1.
         acceptance_rate : float
             The share of the chains' steps that moved.
         emulator_std : ndarray of shape (n_outputs,)
-            The emulator's typical std in the posterior. Above the noise's, more runs will help.
+            The emulator's typical std in the posterior. If it exceeds the noise's, more runs help.
         allowance : float
-            What multiplies the emulator's variances, in the posterior's median.
+            The posterior median of the factor that inflates the emulator's variances.
         noise_std, discrepancy_std : ndarray of shape (n_outputs,)
             As given, or the posterior's medians.
         implausibility : float
@@ -153,12 +153,13 @@ def calibrate(
     """
     n_draws = check_integer("n_draws", n_draws, least=1)
     max_steps = check_integer("max_steps", max_steps, least=10)
-    names, inputs = input_names(estimator), InputTable.of(estimator)
+    inputs = InputTable.of(estimator)
+    names = inputs.names
     what = f"Keeping {n_draws:,} draws of {len(names)} inputs"
     require_memory(_BYTES_PER_DRAW * n_draws * len(names), what, "Lower n_draws.")
     settings, rng = Controls.of(controls, inputs), generator(random_state)
     tables = {"observed": observed, "controls": controls, "noise": noise}
-    require_same_order(tables, Names.of_outputs(final_step(estimator)[0].output_names_))
+    require_same_order(tables, Names.of_outputs(inputs.model.output_names_))
     prior = InputPrior(bounds, correlation, inputs, settings.places)
     experiments = Experiments.of(estimator, settings, observed, noise, discrepancy, outputs)
     posterior = Posterior(inputs, prior, experiments, positions, include_noise, rng)
@@ -168,7 +169,7 @@ def calibrate(
     values = posterior.prior.values(walk.chains)
     found = _of_the_chains(walk, prior, prior.rows(values[..., : posterior.n_inputs]), n_draws)
     values = values.reshape(-1, values.shape[2])
-    some = values[rng.choice(len(values), N_DRAWS, replace=False)]
+    some = values[rng.choice(len(values), _DRAWS_FOR_SUMMARIES, replace=False)]
     found.update(_of_the_experiments(posterior, some), feature_names=names, levels=inputs.levels)
     _warn_of_misfit(posterior, some, found.implausibility)
     every = experiments.controls.at(posterior.residuals.settings, posterior.split(some)[0])
@@ -199,14 +200,11 @@ def _of_the_chains(walk: Walk, prior: InputPrior, chains: Floats, n_draws: int) 
 
 
 def _of_the_experiments(posterior: Posterior, draws: Floats) -> dict[str, Any]:
-    (rows, given), simulator, residuals = (
-        posterior.split(draws),
-        posterior.simulator,
-        posterior.residuals,
-    )
+    (rows, given), simulator = posterior.split(draws), posterior.simulator
+    residuals = posterior.residuals
     experiments, quantities, inputs = residuals.experiments, residuals.quantities, simulator.inputs
     mean, std = simulator.moments(rows, residuals.settings)
-    model, names = final_step(inputs.estimator)[0], input_names(inputs.estimator)
+    model, names = inputs.model, inputs.names
 
     def sds(learned: Floats, variances: Floats) -> Floats:
         if not learned.size:
@@ -245,7 +243,7 @@ def _warn_of_misfit(posterior: Posterior, draws: Floats, implausibility: float) 
     may_be_smooth = len(residuals.settings) > 1 or residuals.quantities.has_curves
     if may_be_smooth and not residuals.experiments.has_process:
         best = int(np.argmax(posterior.log_likelihood(draws)))
-        if chance_of_pattern(residuals, posterior.simulator, rows, best, given) < _BY_CHANCE:
+        if pattern_p_value(residuals, posterior.simulator, rows, best, given) < _SIGNIFICANCE:
             messages.append(
                 "The residuals show a pattern that the noise does not explain, so the simulator "
                 "is biased, and the intervals may be narrow and wrong. "
@@ -313,9 +311,9 @@ def history_match(
         plausible : ndarray of bool, of shape (n_candidates,)
             True for a candidate that no wave has ruled out.
         share : float
-            That of the candidates which remain.
+            The share of the candidates that remain.
         shares : ndarray of shape (n_waves,)
-            The same after each wave.
+            That share after each wave.
         candidates, feature_names, levels, threshold
             For the display, and for the next wave. A category is a place in its ``levels``.
 
@@ -331,7 +329,7 @@ def history_match(
     (array([1., 5.]), array([ True, False]))
     """
     check_number("threshold", threshold)
-    names, inputs = input_names(estimator), InputTable.of(estimator, candidates)
+    inputs = InputTable.of(estimator, candidates)
     rows = inputs.numbers(candidates)
     comparison = Comparison(inputs, observed, noise, discrepancy, outputs, include_noise)
     _check_wave(rank, len(comparison.observed), previous, rows)
@@ -357,7 +355,7 @@ def history_match(
         share=float(shares[-1]),
         shares=shares,
         candidates=rows,
-        feature_names=names,
+        feature_names=inputs.names,
         levels=inputs.levels,
         threshold=threshold,
     )

@@ -11,18 +11,34 @@ from sklearn.utils.validation import check_is_fitted
 from ._data.validation import input_names
 from ._inspection.coordinates import embedding_of, log_scales_of
 from ._inspection.pipelines import final_step
-from ._inspection.structure import axis_names, directions, effects, used_inputs, warp_curves
+from ._inspection.structure import (
+    NO_EFFECT,
+    axis_names,
+    directions,
+    effects,
+    used_inputs,
+    warp_curves,
+)
 from ._numerics.convergence import HIGHEST_R_HAT
 from ._typing import Floats, Ints
 from .kernels import Anova, Kernel
 
 __all__ = ["range_names", "summary", "to_arviz"]
 
-# What the draws of a parameter need, for its mean and sd and for its 95% interval.
+# The effective sample size that a parameter needs for its mean and sd, and for its 95% interval.
 _ESS_FOR_MOMENTS, _ESS_FOR_TAILS = 10, 50
-_NO_EFFECT, _NO_INTERACTION = 0.001, 0.02  # shares of the variance: of all, and of an input's own
-_MOST_SPANS = 20  # in a list of outputs or rows; a group of a field may have thousands
-_MOST_DIRECTIONS, _LEAST_WEIGHT, _NOTABLE_STRETCH = 3, 0.1, 1.5  # what is worth a mention
+_NO_INTERACTION = 0.02  # an input acts alone if interactions are less of its effect than this
+_MOST_SPANS = 20  # in a list of outputs or rows; an output group of a field may have thousands
+# The summary mentions only so many directions, inputs with so much weight in one of them, and
+# warps that stretch one third of an input so many times as much as another.
+_MOST_DIRECTIONS, _LEAST_WEIGHT, _NOTABLE_STRETCH = 3, 0.1, 1.5
+_TARGETS = {
+    "log": "the logarithm of y",
+    "log1p": "the logarithm of 1 + y",
+    "logit": "the log odds of y",
+    "poisson": "the logarithm of the mean of Poisson counts",
+    "negative_binomial": "the logarithm of the mean of negative binomial counts",
+}
 
 
 def range_names(estimator: Any) -> list[str]:
@@ -41,15 +57,6 @@ def range_names(estimator: Any) -> list[str]:
     return np.where(embedding.is_level, names[embedding.inputs], axes)[embedding.first].tolist()
 
 
-_TARGETS = {
-    "log": "the logarithm of y",
-    "log1p": "the logarithm of 1 + y",
-    "logit": "the log odds of y",
-    "poisson": "the logarithm of the mean of Poisson counts",
-    "negative_binomial": "the logarithm of the mean of negative binomial counts",
-}
-
-
 def summary(estimator: Any) -> str:
     """Describe what a fit chose, what it found and how far to trust its chains.
 
@@ -65,20 +72,18 @@ def summary(estimator: Any) -> str:
     """
     model = final_step(estimator)[0]
     check_is_fitted(model)
-    fidelities, parts = (
-        model.fidelities_,
-        [_lines(facts)] if (facts := _describe_table(model)) else [],
-    )
-    for place, level in reversed(list(enumerate(fidelities.estimators))):
+    fidelities = model.fidelities_
+    parts = [_lines(facts)] if (facts := _describe_table(model)) else []
+    for place, fitted in reversed(list(enumerate(fidelities.estimators))):
         if len(fidelities.levels) > 1:
-            text = _describe_level(fidelities.levels, fidelities.coefficients, place)
+            text = _describe_fidelity(fidelities.levels, fidelities.coefficients, place)
             parts.append(_lines({"Fidelity": text}))
-        parts += _summarise_groups(level)
+        parts += _summarise_output_groups(fitted)
     return "\n\n".join(parts)
 
 
-def _summarise_groups(model: Any) -> list[str]:
-    """Groups that differ only in the rows that they lack share one description."""
+def _summarise_output_groups(model: Any) -> list[str]:
+    """A summary of each output group. Those that differ only in their missing rows share one."""
     if len(model.estimators_) == 1:
         return [_summarise(model)]
     alike = defaultdict(list)
@@ -118,18 +123,19 @@ def _describe_table(model: Any) -> dict[str, str]:
     return {label: text for label, text in facts.items() if text}
 
 
-def _describe_level(levels: Floats, coefficients: Floats, place: int) -> str:
+def _describe_fidelity(fidelities: Floats, coefficients: Floats, place: int) -> str:
     if not place:
-        return f"{levels[0]:g}, the lowest:"
+        return f"{fidelities[0]:g}, the lowest:"
     ends = dict.fromkeys(f"{rho:.3g}" for rho in np.quantile(coefficients[place - 1], [0, 1]))
-    return f"{levels[place]:g} is {' to '.join(ends)} times {levels[place - 1]:g}, plus this:"
+    below, own = fidelities[place - 1 : place + 1]
+    return f"{own:g} is {' to '.join(ends)} times {below:g}, plus this:"
 
 
 def _spans(numbers: Ints) -> str:
-    """Such as "0-3, 7"."""
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    words = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:_MOST_SPANS]]
-    return ", ".join(words) + f", ... ({len(numbers):,} in all)" * (len(runs) > _MOST_SPANS)
+    """Sorted integers as text, such as "0-3, 7"."""
+    spans = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    words = [f"{one[0]}-{one[-1]}" if len(one) > 1 else str(one[0]) for one in spans[:_MOST_SPANS]]
+    return ", ".join(words) + f", ... ({len(numbers):,} in all)" * (len(spans) > _MOST_SPANS)
 
 
 def _summarise(model: Any) -> str:
@@ -240,7 +246,7 @@ def _describe_structure(model: Any) -> dict[str, str]:
     if isinstance(model.kernel_, Anova):
         found = effects(model)
         total = found.alone + found.with_others
-        is_active, is_alone = total > _NO_EFFECT, found.with_others < _NO_INTERACTION * total
+        is_active, is_alone = total > NO_EFFECT, found.with_others < _NO_INTERACTION * total
         lists["Act alone"] = names[is_active & is_alone]
         lists["Interact"] = names[is_active & ~is_alone]
         lists["No effect"] = names[~is_active & model.active_inputs_]
@@ -255,7 +261,7 @@ def _describe_structure(model: Any) -> dict[str, str]:
 
 
 def _describe_warp(name: str, curve: Floats) -> str | None:
-    """By the third of its span that it stretches most, if any is stretched much."""
+    """Say which third of the input the warp stretches most, unless it is nearly straight."""
     rises = np.diff(np.interp(np.linspace(0, 1, 4), *curve))
     if (ratio := rises.max() / rises.min()) < _NOTABLE_STRETCH:
         return None

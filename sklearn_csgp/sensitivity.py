@@ -17,12 +17,10 @@ from sklearn.utils import Bunch
 
 from ._data.arguments import check_integer, generator
 from ._data.labels import listed
-from ._data.validation import input_names
 from ._inspection.dependence import dependent_inputs
 from ._inspection.distribution import BLOCKS, UncertainInputs
 from ._inspection.input_table import InputTable
 from ._inspection.marginals import Marginal, marginals_of, read_bounds
-from ._inspection.pipelines import final_step
 from ._numerics.statistics import LEAST
 from ._runtime.memory import FLOAT_BYTES, require_memory
 from ._runtime.progress import progress_bar
@@ -33,11 +31,13 @@ from ._uncertainty.shapley import paths_of
 
 __all__ = ["main_effects", "shapley_effects", "sobol_indices"]
 
-_MOST_OUTSIDE = 0.05  # of the inputs' distribution, beyond the runs
 _JOINT_POINTS = 2000  # the most points at which the posterior is sampled jointly
 _POSTERIOR_DRAWS, _FEWEST_DRAWS_AT_ONCE = 100, 10
-_NUMBERS_AT_ONCE, _COPIES = 2**23, 4  # predictions; and copies of a design, while it is made
-_RUNS_TO_DETECT = 10  # for each input; with fewer, all that is unexplained may be one input's doing
+_MOST_AVERAGED = 32  # points over which a main effect's draws are averaged
+_NUMBERS_AT_ONCE = 2**23  # predictions
+_COPIES = 4  # of a design, while it is made
+# With fewer sites than this for each input, one input may hide all the unexplained variance.
+_SITES_TO_DETECT = 10
 
 
 @remarking
@@ -88,7 +88,7 @@ def sobol_indices(
     """
     n_samples = check_integer("n_samples", n_samples, least=2 * BLOCKS)
     space, rng = _InputSpace.of(estimator, X, bounds), generator(random_state)
-    d = len(space.names)
+    d = len(space.inputs.names)
     if X is not None:
         _warn_if_dependent(space.inputs, space.inputs.numbers(X))
 
@@ -108,29 +108,28 @@ def sobol_indices(
         means = space.predict(some.reshape(-1, d)) - origin
         return _moments(means.reshape(d + 2, -1, t)) * (some.shape[1] / size)
 
+    def indices_of(draws: Floats) -> Floats:
+        values = (draws - origin[..., None]).reshape(d + 2, len(draws) // (d + 2), -1)
+        return _indices(_moments(values)).reshape(2, d, t, -1)
+
     parts = chunks(size, _NUMBERS_AT_ONCE // (t * (d + 2)))
     blocks = [reduce(np.add, (moments_at(block[:, part]) for part in parts)) for block in points]
     estimate, whole = _indices(overall := np.mean(blocks, axis=0)), _variance(overall)
     variance = np.var([_indices(one) for one in blocks], axis=0, ddof=1) / BLOCKS
 
-    # Fewer points serve for the draws. They are shared, so their own error cancels, and
-    # what the draws add by being rough shrinks with the number of points.
+    # Fewer points serve for the posterior draws. All draws share them, so the points' own error
+    # cancels, and the scatter that the draws' roughness adds falls with the number of points.
     most = min(_JOINT_POINTS, _NUMBERS_AT_ONCE // (t * _FEWEST_DRAWS_AT_ONCE)) // (d + 2)
     few = design(n_few := min(size * BLOCKS, 1 << max(2, most.bit_length() - 1)))
-    draws = [
-        _indices(_moments((some - origin[..., None]).reshape(d + 2, n_few, -1))).reshape(
-            2, d, t, -1
-        )
-        for some in space.sample(few, t, rng)
-    ]
+    draws = [indices_of(some) for some in space.sample(few, t, rng)]
     variance += np.concatenate(draws, axis=-1).var(axis=-1, ddof=1)
     variance += _undetected_share(space.inputs, few[:n_few], whole) ** 2
 
     first, total = estimate.reshape(2, d, *shape)
     first_std, total_std = np.sqrt(variance).reshape(2, d, *shape)
     return Bunch(
-        feature_names=space.names,
-        output_names=final_step(estimator)[0].output_names_,
+        feature_names=space.inputs.names,
+        output_names=space.inputs.model.output_names_,
         first_order=first,
         total_order=total,
         first_order_std=first_std,
@@ -170,7 +169,7 @@ def main_effects(
     grid_resolution = check_integer("grid_resolution", grid_resolution, least=2)
     n_samples = check_integer("n_samples", n_samples, least=1)
     space, rng = _InputSpace.of(estimator, X, bounds), generator(random_state)
-    d = len(space.names)
+    d = len(space.inputs.names)
     require_memory(
         _COPIES * FLOAT_BYTES * grid_resolution * n_samples * d,
         f"A design of {grid_resolution:,} times {n_samples:,} points",
@@ -178,9 +177,9 @@ def main_effects(
     )
     grid = np.array([one.grid(grid_resolution) for one in space.marginals])
     background = stats.qmc.Sobol(d, seed=rng).random_base2((n_samples - 1).bit_length())
-    few = max(1, min(32, len(background), _JOINT_POINTS // grid_resolution))
+    few = max(1, min(_MOST_AVERAGED, len(background), _JOINT_POINTS // grid_resolution))
 
-    values, t = space.values(background), len(final_step(estimator)[0].output_groups_)
+    values, t = space.values(background), len(space.inputs.model.output_groups_)
 
     def sweep(k: int, part: slice, count: int) -> Floats:
         at = np.arange(d) == k
@@ -201,7 +200,7 @@ def main_effects(
     mean = [np.concatenate([mean_along(k, part) for part in for_means]) for k in range(d)]
     std = [np.concatenate([std_along(k, part) for part in for_stds]) for k in range(d)]
     return Bunch(
-        feature_names=space.names,
+        feature_names=space.inputs.names,
         grid=grid,
         mean=np.array(mean),
         std=np.array(std),
@@ -258,7 +257,7 @@ def shapley_effects(
     n_samples = check_integer("n_samples", n_samples, least=2 * BLOCKS)
     n_functions = check_integer("n_functions", n_functions, least=2)
     space, rng = UncertainInputs.of(model, inputs, correlation), generator(random_state)
-    d, t, size = len(space.names), space.n_outputs, -(-n_samples // BLOCKS)
+    d, t, size = len(space.inputs.names), space.n_outputs, -(-n_samples // BLOCKS)
     count = max(2, min(_JOINT_POINTS, _NUMBERS_AT_ONCE // (t * n_functions)) // (d + 1))
     require_memory(
         _COPIES * FLOAT_BYTES * (d + 1) * (size * (d + t) + count * t * n_functions),
@@ -270,23 +269,23 @@ def shapley_effects(
         total = credits.sum(axis=0)
         return credits / np.where(total > 0, total, np.inf)
 
-    functions, blocks, strays = space.functions(n_functions, rng), [], []
+    functions, blocks, deviations = space.functions(n_functions, rng), [], []
     with progress_bar(verbose, "blocks", BLOCKS) as progress:
         for block in range(BLOCKS):
             paths = paths_of(space, size, block, rng)
             blocks.append(paths.credits(space.mean(paths.rows)))
             few = paths.first(count)
             of_mean = few.credits(space.mean(few.rows))
-            strays.append(few.credits(functions(few.rows)) - of_mean[..., None])
+            deviations.append(few.credits(functions(few.rows)) - of_mean[..., None])
             progress(1)
     credits = np.mean(blocks, axis=0)
     variance = np.var([shares(one) for one in blocks], axis=0, ddof=1) / BLOCKS
-    variance += shares(credits[..., None] + np.mean(strays, axis=0)).var(axis=-1, ddof=1)
+    variance += shares(credits[..., None] + np.mean(deviations, axis=0)).var(axis=-1, ddof=1)
     variance += _undetected_share(space.inputs, few.points[-1], credits.sum(axis=0)) ** 2
-    space.warn_if_outside(paths.points[-1], "the inputs", _MOST_OUTSIDE)
+    space.warn_if_outside(paths.points[-1])
     return Bunch(
-        feature_names=space.names,
-        output_names=space.model.output_names_,
+        feature_names=space.inputs.names,
+        output_names=space.inputs.model.output_names_,
         effects=space.like_y(shares(credits)),
         effects_std=space.like_y(np.sqrt(variance)),
     )
@@ -296,7 +295,7 @@ def _warn_if_dependent(inputs: InputTable, rows: Floats) -> None:
     if len(tied := dependent_inputs(inputs, rows)):
         remark(
             f"The columns of X depend on each other, as when they are correlated or sum to one: "
-            f"{listed(input_names(inputs.estimator)[tied].tolist())}. Sobol indices take them for "
+            f"{listed(inputs.names[tied].tolist())}. Sobol indices take them for "
             "independent, and so do not divide up the real variance. Use shapley_effects."
         )
 
@@ -310,15 +309,16 @@ def _undetected_share(inputs: InputTable, values: Floats, variance: Floats) -> F
     model, points = inputs.final_step(values)
     std = model.predict(points, return_std=True)[1].reshape(len(values), -1)
     unexplained = np.mean(std**2, axis=0)
-    room = min(1.0, _RUNS_TO_DETECT * values.shape[1] / model.diagnostics_.n_sites)
+    room = min(1.0, _SITES_TO_DETECT * values.shape[1] / model.diagnostics_.n_sites)
     return room / 2 * unexplained / (unexplained + variance + LEAST)
 
 
 def _moments(values: Floats) -> Floats:
-    """What the indices need of values (d + 2, point, column), as means that add up over chunks.
+    """The means that the indices need, from values (d + 2, point, column) at Saltelli's design.
 
-    With a and b the values at A and B, and c a change from a: (moment, input, column) for
-    (a + b) / 2, (a^2 + b^2) / 2, c, b c and c^2.
+    Let a and b be the values at A and B, and c the change from a when one input comes from B. The
+    result (moment, input, column) has the means of (a + b) / 2, (a^2 + b^2) / 2, c, b c and c^2.
+    Means, unlike the indices, can be averaged over chunks of the points.
     """
     changes = values[2:] - values[0]
     each = (values[:2], values[:2] ** 2)
@@ -334,30 +334,28 @@ def _indices(moments: Floats) -> Floats:
     """First-order and total indices (2, input, column), by Saltelli's and Jansen's estimators."""
     mean, _, change, product, square = moments
     variance = _variance(moments)
-    return np.array([product - mean * change, square / 2]) / np.where(
-        variance > 0, variance, np.inf
-    )
+    divisor = np.where(variance > 0, variance, np.inf)
+    return np.array([product - mean * change, square / 2]) / divisor
 
 
 @dataclass(frozen=True)
 class _InputSpace:
-    """The estimator as a function of numbers, and the distribution of each."""
+    """Independent inputs with these `marginals`, and the emulator's predictions at rows of them."""
 
     inputs: InputTable
-    names: np.ndarray
     marginals: list[Marginal]
 
     @classmethod
     def of(cls, estimator: Any, X: Any, bounds: Any) -> "_InputSpace":
         if (X is None) == (bounds is None):
             raise ValueError("Give either X or bounds, to say how the inputs are distributed.")
-        names, inputs = input_names(estimator), InputTable.of(estimator, X)
+        inputs = InputTable.of(estimator, X)
         if X is None:
-            return cls(inputs, names, read_bounds(bounds, inputs))
-        return cls(inputs, names, marginals_of(inputs.numbers(X), inputs))
+            return cls(inputs, read_bounds(bounds, inputs))
+        return cls(inputs, marginals_of(inputs.numbers(X), inputs))
 
     def values(self, unit: Floats) -> Floats:
-        """At these points of the unit cube."""
+        """The inputs at the quantiles that these points of the unit cube give."""
         return np.column_stack([one.quantile(unit[:, k]) for k, one in enumerate(self.marginals)])
 
     def predict(self, values: Floats) -> Floats:

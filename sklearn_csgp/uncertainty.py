@@ -21,21 +21,19 @@ from ._runtime.remarks import held_back, remark, remarking
 from ._runtime.threads import chunks
 from ._typing import Floats
 from ._uncertainty.limits import Limits
-from ._uncertainty.rare_events import (
-    ImportanceSampler,
-    WeightedPoints,
-    doubtful_rows,
-)
+from ._uncertainty.rare_events import ImportanceSampler, WeightedPoints, doubtful_rows
 
 __all__ = ["failure_probability", "propagate"]
 
-_FEWEST_FUNCTIONS, _COPIES = 10, 4
+_FEWEST_FUNCTIONS = 10
 _FOR_FUNCTIONS = (32, 512)  # the fewest and the most points of a block at which they are evaluated
 _NUMBERS_AT_ONCE = 2**24
-_MOST_OUTSIDE = 0.05, 0.1  # of the inputs' distribution, and of the failures
-_RESAMPLES, _MOST_RESAMPLED = 100, 2000
+_COPIES = 4  # of the largest arrays, in estimates of memory
+_MOST_FAILURES_OUTSIDE = 0.1  # the share that may lie beyond the runs without a warning
+_RESAMPLES, _MOST_RESAMPLED = 100, 2000  # bootstrap samples of a table, and the rows in each
 _MOST_FAILURES = 1000  # that are returned
-_IMPRECISE = 0.25  # a Monte Carlo error, as a share of the probability
+_BETA_SAMPLES = 100_000  # from which Jeffreys's interval is read
+_IMPRECISE = 0.25  # a Monte Carlo error above this share of the probability gives a warning
 
 
 @remarking
@@ -66,17 +64,18 @@ def propagate(
         samples, with a row for each, which may have any dependence. Or a frozen
         ``scipy.stats.multivariate_normal``.
     correlation : array-like, data frame, dict or float, optional
-        That of a Gaussian copula: a matrix for all the inputs, or for all that vary; a square frame
-        that names some; a dict such as ``{("a", "b"): 0.5}``; or one number for every pair.
+        The correlation of a Gaussian copula: a matrix for all the inputs, or for all that vary; a
+        square frame that names some; a dict such as ``{("a", "b"): 0.5}``; or one number for every
+        pair.
     quantiles : array-like of shape (n_quantiles,), default=(0.05, 0.5, 0.95)
-        Their probabilities.
+        The probabilities at which to give quantiles.
     coverage : float, default=0.9
         The probability inside each interval.
     include_noise : bool, default=False
         Describe a new run with its noise, as for a stochastic simulator, not the function alone.
     n_samples : int, default=65536
-        Points at which the emulator's mean is evaluated, rounded up to a power of two. All of a
-        table's rows are.
+        Points at which the emulator's mean is evaluated, rounded up to a power of two. With a
+        table of samples, it is evaluated at every row.
     n_functions : int, default=200
         Draws from the posterior. Each is evaluated at up to 4,096 of those points.
     random_state : int, RandomState, Generator or None, default=None
@@ -92,11 +91,11 @@ def propagate(
         mean, std : float
             Over the inputs' distribution.
         quantiles, probabilities : ndarray of shape (n_quantiles,)
-            The second are those that were asked for.
+            The output's quantiles, and the probabilities that were asked for.
         mean_interval, std_interval : ndarray of shape (2,)
             Lower and upper ends.
         quantiles_interval : ndarray of shape (n_quantiles, 2)
-            Likewise.
+            Lower and upper ends for each quantile.
         samples : ndarray of shape (n_points, n_functions)
             Each column is one plausible sample of the output, from which to compute anything else.
         coverage, output_names
@@ -122,7 +121,9 @@ def propagate(
     t, size = space.n_outputs, n_samples if space.rows is None else len(space.rows)
     count = int(np.clip(_NUMBERS_AT_ONCE // (BLOCKS * t * n_functions), *_FOR_FUNCTIONS))
     require_memory(
-        _COPIES * FLOAT_BYTES * (size * (len(space.names) + t) + BLOCKS * count * t * n_functions),
+        _COPIES
+        * FLOAT_BYTES
+        * (size * (len(space.inputs.names) + t) + BLOCKS * count * t * n_functions),
         f"Carrying {size:,} points and {n_functions:,} functions to {t:,} output(s)",
         "Lower n_samples or n_functions.",
     )
@@ -141,7 +142,7 @@ def propagate(
     draws = statistics(np.concatenate(samples))
     if include_noise:
         errors = _standard_error([np.median(statistics(one), axis=-1) for one in samples])
-    else:  # the mean is a control variate: the functions only show how far they stray from it
+    else:  # the mean is a control variate: the functions only show how far they differ from it
         few = np.concatenate([one[:count] for one in means])
         draws += (statistics(np.concatenate(means)) - statistics(few))[..., None]
         errors = _standard_error([statistics(one) for one in means])
@@ -152,7 +153,7 @@ def propagate(
         errors = np.std(resampled, axis=0) * np.sqrt(size / len(pool))
     found, ends = np.median(draws, axis=-1), _interval(draws, errors, coverage)
     found[1], ends[:, 1] = np.maximum(found[1], 0), np.maximum(ends[:, 1], 0)
-    space.warn_if_outside(blocks[0], "the inputs", _MOST_OUTSIDE[0])
+    space.warn_if_outside(blocks[0])
     found, ends = space.like_y(found), space.like_y(ends.swapaxes(0, 1))
     return Bunch(
         mean=found[0],
@@ -164,7 +165,7 @@ def propagate(
         quantiles_interval=ends[2:],
         samples=space.like_y(np.concatenate(samples), axis=1),
         coverage=coverage,
-        output_names=space.model.output_names_,
+        output_names=space.inputs.model.output_names_,
     )
 
 
@@ -236,9 +237,9 @@ def failure_probability(
     """
     n_samples, n_functions = _check_sizes(coverage, n_samples, n_functions)
     space, rng = UncertainInputs.of(model, inputs, correlation), generator(random_state)
-    limits = Limits.of(threshold, side, output, space.model.output_names_)
+    limits = Limits.of(threshold, side, output, space.inputs.model.output_names_)
     what = f"Judging {n_samples:,} points by {n_functions:,} functions"
-    numbers = n_samples * (len(space.names) + n_functions / _COPIES)
+    numbers = n_samples * (len(space.inputs.names) + n_functions / _COPIES)
     require_memory(_COPIES * FLOAT_BYTES * numbers, what, "Lower n_samples or n_functions.")
 
     with held_back():  # the search visits points on which the answer does not rest
@@ -266,8 +267,8 @@ def failure_probability(
         remark(f"The probability has a Monte Carlo error of {error / probability:.0%}. {remedy}")
 
     failures, usual = _failures(space, blocks, fails, rng), space.blocks(n_samples, rng)[0]
-    space.mean(usual)  # for the emulator's own warnings, as of a region where runs crash
-    space.warn_if_outside(usual, "the inputs", _MOST_OUTSIDE[0])
+    space.mean(usual)  # lets the emulator give its own warnings, such as that runs crash there
+    space.warn_if_outside(usual)
     return Bunch(
         probability=probability,
         interval=interval,
@@ -275,7 +276,7 @@ def failure_probability(
         monte_carlo_error=error,
         failures=failures,
         shifts=_shifts(space, failures, usual),
-        feature_names=space.names,
+        feature_names=space.inputs.names,
         levels=space.inputs.levels,
         coverage=coverage,
     )
@@ -297,7 +298,7 @@ def _weighted_points(
     rng: np.random.Generator,
     verbose: int,
 ) -> tuple[list[WeightedPoints], float]:
-    """Independent samples, and a bound on a probability for which they show no failure."""
+    """Independent blocks of points, and an upper bound on the probability in case none fails."""
     if space.rows is not None:
         mean, std = space.moments(space.rows, noisy)
         found = doubtful_rows(space.rows, limits.excess(mean), std[:, limits.outputs], size, rng)
@@ -313,21 +314,25 @@ def _failures(
     fails: list[np.ndarray],
     rng: np.random.Generator,
 ) -> Floats:
-    """A sample of them, given which functions fail at each point. Warn if they are far out."""
+    """A sample of the failures, with a warning if they lie beyond the runs.
+
+    `fails` marks, for each block, which functions fail at each point.
+    """
     rows = np.vstack([one.rows for one in blocks])
     masses = np.concatenate([one.weights for one in blocks]) * np.vstack(fails).mean(axis=1)
     if not masses.any():
-        space.warn_if_outside(rows, "the points nearest to failing", _MOST_OUTSIDE[1])
+        space.warn_if_outside(rows, "the points nearest to failing", _MOST_FAILURES_OUTSIDE)
         return rows[:0]
     failures = rows[rng.choice(len(rows), _MOST_FAILURES, p=masses / masses.sum())]
-    space.mean(failures)  # for the emulator's own warnings about them
-    space.warn_if_outside(failures, "the failures", _MOST_OUTSIDE[1])
+    space.mean(failures)  # lets the emulator give its own warnings about these points
+    space.warn_if_outside(failures, "the failures", _MOST_FAILURES_OUTSIDE)
     return failures
 
 
 def _shifts(space: UncertainInputs, failures: Floats, usual: Floats) -> Floats:
+    """How far each input's mean among the failures lies above its usual one, in its sds."""
     if not len(failures):
-        return np.full(len(space.names), np.nan)
+        return np.full(len(space.inputs.names), np.nan)
     failing, every = np.ma.masked_invalid(failures), np.ma.masked_invalid(usual)
     out = ((failing.mean(axis=0) - every.mean(axis=0)) / (every.std(axis=0) + LEAST)).filled(np.nan)
     out[list(space.inputs.labels)] = np.nan
@@ -339,7 +344,7 @@ def _standard_error(by_block: list[Floats]) -> Floats:
 
 
 def _interval(draws: Floats, errors: Floats, coverage: float) -> Floats:
-    """The ends, on a first axis. The functions' reach and the sampling error's add in squares."""
+    """An interval's ends, on the first axis. The draws' spread and the `errors` add in squares."""
     ends = (1 + coverage * np.array([-1, 1])) / 2
     middle = np.median(draws, axis=-1)
     reaches = np.quantile(draws, ends, axis=-1, method="weibull") - middle
@@ -350,8 +355,8 @@ def _interval(draws: Floats, errors: Floats, coverage: float) -> Floats:
 def _binomial_interval(
     draws: Floats, n_rows: int, coverage: float, rng: np.random.Generator
 ) -> Floats:
-    """Jeffreys's, for a table that is itself a sample, mixed over the functions."""
-    counts = np.resize(draws, max(len(draws), 100 * _MOST_FAILURES)) * n_rows
+    """Jeffreys's interval, for a table that is itself a sample, mixed over the functions."""
+    counts = np.resize(draws, max(len(draws), _BETA_SAMPLES)) * n_rows
     found = rng.beta(counts + 1 / 2, n_rows - counts + 1 / 2)
     low, high = np.quantile(found, (1 + coverage * np.array([-1, 1])) / 2)
     return np.array([min(low, np.median(draws)), max(high, np.median(draws))])

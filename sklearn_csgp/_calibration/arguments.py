@@ -7,10 +7,11 @@ import numpy as np
 from .._data.frames import is_frame
 from .._data.names import Names, labels_of
 from .._data.validation import as_floats
+from .._inspection.copula import SLACK
 from .._numerics.statistics import TINY
 from .._typing import Floats, Ints
 
-_ROUNDING = 1e-14  # relative; even an exact observation of an exact prediction differs so much
+_ROUNDING = 1e-14  # the relative error of even an exact observation of an exact prediction
 
 
 def rounding_variance(observed: Floats) -> Floats:
@@ -22,7 +23,7 @@ def as_matrix(covariance: Floats) -> Floats:
 
 
 def check_outputs(outputs: Any, observed: Any, output_names: np.ndarray) -> Ints:
-    """By default, all those that the observation names, or else all."""
+    """The positions of the observed outputs. By default, those that `observed` names, or all."""
     names, n_outputs = Names.of_outputs(output_names), len(output_names)
     if outputs is None:
         labels = labels_of(observed)
@@ -46,6 +47,7 @@ def check_outputs(outputs: Any, observed: Any, output_names: np.ndarray) -> Ints
 
 
 def require_labels(variances: dict[str, Any], names: Names) -> None:
+    """Raise if unequal variances lack labels, which they need if `observed` was reordered."""
     for argument, given in variances.items():
         if labels_of(given) is None and np.ptp(as_floats(given, argument)) > 0:
             raise ValueError(
@@ -55,7 +57,7 @@ def require_labels(variances: dict[str, Any], names: Names) -> None:
 
 
 def check_observed(observed: Any, names: Names) -> Floats:
-    values, t = as_floats(in_order(observed, names, "observed"), "observed"), len(names.wanted)
+    values, t = as_floats(_in_order(observed, names, "observed"), "observed"), len(names.wanted)
     remedy = "If only some outputs were observed, list them in outputs."
     if values.size != t or np.squeeze(values).ndim > 1:
         raise ValueError(
@@ -66,8 +68,8 @@ def check_observed(observed: Any, names: Names) -> Floats:
     return values.ravel()
 
 
-def in_order(given: Any, names: Names, argument: str) -> Any:
-    """A table's rows follow its columns, unless they have the outputs' names too."""
+def _in_order(given: Any, names: Names, argument: str) -> Any:
+    """Put values in the outputs' order. A square frame's rows follow its columns, unless named."""
     has_rows = names.are_among(
         list(given.index) if is_frame(given) and hasattr(given, "iloc") else None
     )
@@ -85,8 +87,8 @@ def in_order(given: Any, names: Names, argument: str) -> Any:
 
 
 def check_covariance(given: Any, name: str, names: Names) -> Floats:
-    """A vector of t variances, or a matrix if it has anything off its diagonal."""
-    values, t = as_floats(in_order(given, names, name), name), len(names.wanted)
+    """The outputs' variances as a vector, or their covariance matrix if that is not diagonal."""
+    values, t = as_floats(_in_order(given, names, name), name), len(names.wanted)
     if values.shape not in ((), (1,), (t,), (1, t), (t, t)):
         raise ValueError(
             f"{name} must be a variance, {t} variances or a ({t}, {t}) covariance matrix; got "
@@ -99,11 +101,11 @@ def check_covariance(given: Any, name: str, names: Names) -> Floats:
         return variances
     sds = np.sqrt(variances) + TINY
     scaled = values / sds / sds[:, None]
-    levels, axes = np.linalg.eigh(scaled)
-    slack = 1e-6 * t  # what single precision, or a printed table, leaves of a singular matrix
-    if not (np.allclose(scaled, scaled.T, rtol=0, atol=slack) and levels[0] > -slack):
+    eigenvalues, axes = np.linalg.eigh(scaled)
+    slack = SLACK * t
+    if not (np.allclose(scaled, scaled.T, rtol=0, atol=slack) and eigenvalues[0] > -slack):
         raise ValueError(
             f"{name} is not a covariance matrix: it must be symmetric and positive semi-definite. "
             "For independent errors, pass just their variances."
         )
-    return (axes * np.maximum(levels, 0)) @ axes.T * sds * sds[:, None]
+    return (axes * np.maximum(eigenvalues, 0)) @ axes.T * sds * sds[:, None]

@@ -1,4 +1,4 @@
-"""Whether the model that was calibrated describes the experiments."""
+"""Test whether the calibrated model describes the experiments, for the warnings of `calibrate`."""
 
 import numpy as np
 from scipy import stats
@@ -11,11 +11,13 @@ from .emulator_error import Simulator
 from .parameters import Parameters
 from .residuals import Residuals
 
-_STEP = 0.1  # of a posterior sd, in differences of the simulator
+_STEP = 0.1  # of the emulator's finite differences, in posterior sds
 _RANGE = 0.5  # of the smooth patterns that are sought, in spans
-_N_PATTERNS = (1, 2, 4, 8, 16)
-_UNSEEN = 1e-9  # a pattern's variance, as a share of the first's
-_BY_CHANCE, _TOO_WIDE = 1e-4, 1.5  # for replicates: a probability, and a ratio of sds
+_N_PATTERNS = (1, 2, 4, 8, 16)  # the test is made with each of these numbers of patterns
+_NEGLIGIBLE = 1e-9  # a pattern with less than this share of the total variance is not used
+# Replicates scatter too widely if the p value is below the first, and the ratio of sds above the
+# second.
+_SIGNIFICANCE, _TOO_WIDE = 1e-4, 1.5
 
 
 def implausibilities(residuals: Residuals, mean: Floats, std: Floats, given: Parameters) -> Floats:
@@ -24,7 +26,7 @@ def implausibilities(residuals: Residuals, mean: Floats, std: Floats, given: Par
     return as_deviates(squares, len(residuals))
 
 
-def chance_of_pattern(
+def pattern_p_value(
     residuals: Residuals, simulator: Simulator, draws: Floats, best: int, given: Parameters
 ) -> float:
     """The p value of Neyman's smooth test, for the residuals at the `best` of the draws.
@@ -51,26 +53,26 @@ def chance_of_pattern(
 
     n_controls = len(simulator.controls.places)
     ranges = np.full((1, n_controls), _RANGE * np.sqrt(n_controls))
-    levels, axes = np.linalg.eigh(residuals.smooth_covariance(ranges, _RANGE))
+    eigenvalues, axes = np.linalg.eigh(residuals.smooth_covariance(ranges, _RANGE))
     smooth = np.zeros((len(residuals), m))
-    smooth[:m] = solve_triangular(root, axes * np.sqrt(np.maximum(levels, 0)), lower=True)
+    smooth[:m] = solve_triangular(root, axes * np.sqrt(np.maximum(eigenvalues, 0)), lower=True)
     patterns, sizes, _ = np.linalg.svd(beyond_the_inputs(smooth), full_matrices=False)
     left, dof = beyond_the_inputs(white[:, 0]), len(residuals) - tangents.shape[1]
-    most = min(dof, np.sum(sizes**2 > _UNSEEN * np.sum(smooth**2)))
+    most = min(dof, np.sum(sizes**2 > _NEGLIGIBLE * np.sum(smooth**2)))
     counts = np.unique(np.minimum(_N_PATTERNS, most))
     along = np.append(0, np.cumsum((left @ patterns) ** 2))[counts]
-    if given.noise.size:  # what is left, and the replicates, then show the noise
+    if given.noise.size:  # a learned noise is estimated from the rest and the replicates
         rest = left @ left - along + np.sum(residuals.scatter / given.noise**2)
         dofs = dof - counts + residuals.scatter_dof.sum()
-        chances = stats.f.sf(along * dofs / (counts * rest + TINY), counts, dofs)
+        p_values = stats.f.sf(along * dofs / (counts * rest + TINY), counts, dofs)
     else:
-        chances = stats.chi2.sf(along, counts)
-    return float(len(counts) * np.min(np.nan_to_num(chances, nan=1.0)))
+        p_values = stats.chi2.sf(along, counts)
+    return float(len(counts) * np.min(np.nan_to_num(p_values, nan=1.0)))
 
 
 def excess_scatter(residuals: Residuals) -> float | None:
-    """The replicates' sd over that of a given noise, if it is clearly larger."""
+    """The replicates' sd over that of a given noise, or None unless it is clearly larger."""
     squares, dof = residuals.scatter.sum(), residuals.scatter_dof.sum()
-    if residuals.experiments.is_learned or not dof or stats.chi2.sf(squares, dof) > _BY_CHANCE:
+    if residuals.experiments.is_learned or not dof or stats.chi2.sf(squares, dof) > _SIGNIFICANCE:
         return None
     return ratio if (ratio := float(np.sqrt(squares / dof))) > _TOO_WIDE else None

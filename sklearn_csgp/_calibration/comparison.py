@@ -1,4 +1,4 @@
-"""History matching: how far an observation lies from the predictions, given all that is unsure."""
+"""The implausibility of history matching: how far an observation lies from a prediction."""
 
 from functools import cached_property
 
@@ -9,7 +9,6 @@ from scipy.special import gammaincc, gammaln, ndtri_exp
 
 from .._data.names import Names, labels_of
 from .._inspection.input_table import InputTable
-from .._inspection.pipelines import final_step
 from .._numerics.statistics import LEAST
 from .._typing import Floats
 from .arguments import (
@@ -20,16 +19,14 @@ from .arguments import (
     require_labels,
     rounding_variance,
 )
+from .emulator_error import error_correlation
 from .misfit import Misfit
 
-_TAILS = 4.0  # degrees of freedom: see `_for_heavy_tails`
-# The share of the emulator's variance that counts as independent across outputs. New errors are
-# far larger than old ones along the weakest axes of the correlation, which its inverse would trust.
-_INDEPENDENT = 0.2
+_TAILS = 4.0  # the degrees of freedom of the Student t in `_for_heavy_tails`
 
 
 class Comparison:
-    """Takes rows of the numbers that `inputs` has for the estimator's inputs."""
+    """Compares one observation with the predictions at rows of numbers from an `InputTable`."""
 
     def __init__(
         self,
@@ -41,7 +38,7 @@ class Comparison:
         include_noise: bool,
     ) -> None:
         self._inputs, self._include_noise = inputs, include_noise
-        self._model = final_step(inputs.estimator)[0]
+        self._model = inputs.model
         self.n_predicted = len(self._model.output_groups_)
         self._outputs = check_outputs(outputs, observed, self._model.output_names_)
         names = Names.of_outputs(self._model.output_names_, self._outputs)
@@ -55,10 +52,11 @@ class Comparison:
         )
 
     def implausibility(self, rows: Floats) -> Floats:
-        """The rarer of two misfits, as a number of sds.
+        """The rarer of two chi-squares, as a number of sds.
 
-        The Mahalanobis distance sees one whose shape the errors cannot have. With many outputs it
-        overlooks one that has their shape and is just too large, which the pooled squares see.
+        The Mahalanobis distance detects a misfit whose shape the errors cannot have. With many
+        outputs it overlooks one that has their shape and is just too large, which the sum of the
+        squared standardised gaps detects.
         """
         gaps, std = self._gaps(rows)
         std = std * np.sqrt(_for_heavy_tails(len(self.observed)))
@@ -79,19 +77,14 @@ class Comparison:
 
     @cached_property
     def _misfit(self) -> Misfit:
-        correlation = self._model.output_correlation()[np.ix_(self._outputs, self._outputs)]
-        return Misfit(guarded(correlation), self._covariance)
-
-
-def guarded(correlation: Floats) -> Floats:
-    return (1 - _INDEPENDENT) * correlation + _INDEPENDENT * np.eye(len(correlation))
+        return Misfit(error_correlation(self._model, self._outputs), self._covariance)
 
 
 def _for_heavy_tails(n_outputs: int) -> float:
-    """What multiplies the emulator's variances when there are so many outputs.
+    """The factor on the emulator's variances that gives a normal the 95% region of a Student t.
 
-    Where an emulator is worse than it thinks, it is so in all outputs at once, which a normal
-    distribution rules out ever more firmly. This gives it the 95% region of a Student t.
+    Where an emulator is worse than it thinks, it is so in all outputs at once, which a normal rules
+    out more firmly the more outputs there are. The factor is 1 for one output.
     """
     counts = np.array([1, n_outputs])
     one, many = counts * stats.f.ppf(0.95, counts, _TAILS) / stats.chi2.ppf(0.95, counts)

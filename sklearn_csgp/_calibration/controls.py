@@ -10,7 +10,7 @@ import numpy as np
 from .._data.frames import column_names, columns_of, is_frame
 from .._data.labels import is_text
 from .._data.names import Names
-from .._data.validation import as_floats, input_names, is_missing
+from .._data.validation import as_floats, is_missing
 from .._inspection.input_table import InputTable
 from .._typing import Floats, Ints
 
@@ -22,7 +22,7 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class Controls:
-    """The inputs at these `places` have the numbers in `rows` (experiment, control)."""
+    """The inputs at these `places` were set to the numbers in `rows` (experiment, control)."""
 
     places: Ints
     rows: Floats
@@ -32,7 +32,7 @@ class Controls:
     def of(cls, given: Any, inputs: InputTable) -> Self:
         if given is None:
             return cls(np.empty(0, int), np.empty((1, 0)), np.empty(0, bool))
-        names = Names.of_inputs(input_names(inputs.estimator))
+        names = Names.of_inputs(inputs.names)
         columns = dict(sorted(_columns(given, names).items()))
         if not columns or len(columns) == len(names.all):
             raise ValueError(
@@ -42,8 +42,8 @@ class Controls:
         return cls._of_columns(columns, inputs)
 
     def like(self, given: Any, inputs: InputTable) -> Self:
-        """New settings of the same inputs. A plain array may have just their columns."""
-        names = Names.of_inputs(input_names(inputs.estimator))
+        """Read new settings of the same inputs. A plain array may have just their columns."""
+        names = Names.of_inputs(inputs.names)
         wanted = [names.all[k] for k in self.places]
         if given is None and not wanted:
             return self
@@ -63,7 +63,7 @@ class Controls:
 
     @classmethod
     def _of_columns(cls, columns: dict[int, Any], inputs: InputTable) -> Self:
-        names, numbers = input_names(inputs.estimator), []
+        names, numbers = inputs.names, []
         each = [np.atleast_1d(np.asarray(own, dtype=object)) for own in columns.values()]
         lengths = {len(own) for own in each}
         if any(own.ndim > 1 for own in each) or len(lengths - {1}) > 1 or 0 in lengths:
@@ -92,19 +92,20 @@ class Controls:
         return distinct, of_rows.ravel()
 
     def at(self, settings: Floats, others: Floats) -> Floats:
-        """Rows (other, setting, input), from rows of all the inputs."""
+        """Put each setting into each row of `others`, giving an array (other, setting, input)."""
         out = others[:, None].repeat(len(settings), axis=1)
         out[..., self.places] = settings
         return out
 
     def gaps(self, left: Floats, right: Floats) -> Floats:
-        """(control, left, right), in the spans of the experiments. Two labels are a span apart."""
+        """Distances (control, left, right), in the experiments' spans. Two labels are 1 apart."""
         spans, gaps = np.ptp(self.rows, axis=0), np.abs(left[:, None] - right)
         spans = np.where(spans > 0, spans, np.where(self.rows[0], np.abs(self.rows[0]), 1))
         return np.moveaxis(np.where(self.is_category, gaps > 0, gaps / spans), -1, 0)
 
 
 def _columns(given: Any, names: Names) -> dict[int, Any]:
+    """The values of each control that `given` sets, by the position of its input."""
     if isinstance(given, Mapping):
         return {names.place(name, "controls"): own for name, own in given.items()}
     if is_frame(given):

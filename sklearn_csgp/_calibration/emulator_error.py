@@ -1,28 +1,36 @@
-"""The pattern of the emulator's error over settings and outputs, among plausible inputs."""
+"""The emulator as the simulator of a calibration, and the size and correlation of its errors."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._inspection.input_table import InputTable
-from .._inspection.pipelines import final_step
 from .._numerics.statistics import TINY
 from .._runtime.threads import chunks
 from .._typing import Floats, Ints
-from .comparison import guarded
 from .controls import Controls
 
-# The density goes as the stds to the power of minus the outputs. With more than so many, that would
-# draw the posterior to the runs wherever the stds are a little too large.
+# With t outputs, the likelihood has the factor std^-t. With more outputs than this, that would pull
+# the posterior towards the runs wherever the stds are a little too large, so fixed stds serve.
 _OUTPUTS_WITH_OWN_STD = 2
-_FOR_CORRELATIONS, _NUMBERS_AT_ONCE = 12, 2**20
-_ROUNDING = 1e-15  # of a prediction; no std counts as less
+# The share of the emulator's variance that counts as independent across outputs. New errors are
+# far larger than old ones along the weakest axes of the correlation, which its inverse would trust.
+_INDEPENDENT = 0.2
+_FOR_CORRELATIONS = 12  # plausible inputs over which the correlation between settings is averaged
+_NUMBERS_AT_ONCE = 2**20
+_ROUNDING = 1e-15  # this share of a prediction is added to its std
+
+
+def error_correlation(model: Any, outputs: Ints) -> Floats:
+    """The correlation of the emulator's errors in these outputs, shrunk towards the identity."""
+    correlation = model.output_correlation()[np.ix_(outputs, outputs)]
+    return (1 - _INDEPENDENT) * correlation + _INDEPENDENT * np.eye(len(correlation))
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """The emulator at the experiments' controls. `typical` has rows of plausible inputs."""
+    """Predicts the observed outputs at settings of the controls. `typical` has plausible inputs."""
 
     inputs: InputTable
     controls: Controls
@@ -39,7 +47,7 @@ class Simulator:
         return self._predict(others, settings, return_std=False)[0]
 
     def usual_std(self, settings: Floats) -> Floats:
-        """(setting, output)."""
+        """The median std (setting, output) over the `typical` inputs."""
         return np.median(self.moments(self.typical, settings)[1], axis=0)
 
     @property
@@ -49,7 +57,7 @@ class Simulator:
 
     def _predict(self, others: Floats, settings: Floats, return_std: bool) -> Floats:
         rows, found = self.controls.at(settings, others).reshape(-1, others.shape[1]), []
-        width = len(final_step(self.inputs.estimator)[0].output_groups_)
+        width = len(self.inputs.model.output_groups_)
         for part in chunks(len(rows), _NUMBERS_AT_ONCE // width):
             model, points = self.inputs.final_step(rows[part])
             own = model.predict(points, return_std, include_noise=self.include_noise)
@@ -57,7 +65,7 @@ class Simulator:
         return np.hstack(found).reshape(1 + return_std, len(others), len(settings), -1)
 
     def correlation(self, settings: Floats) -> Floats:
-        """That of the errors at these settings, for the same other inputs and output."""
+        """The errors' correlation between these settings, averaged over inputs and outputs."""
         if len(settings) == 1:
             return np.ones((1, 1))
         total = np.zeros((len(settings),) * 2)
@@ -67,16 +75,18 @@ class Simulator:
             covariance = np.atleast_3d(covariance)[..., self.outputs]
             sds = np.sqrt(np.maximum(np.diagonal(covariance).T, 0)) + TINY
             total += np.clip(covariance / sds / sds[:, None], -1, 1).mean(axis=2)
-        levels, axes = np.linalg.eigh(total + TINY * np.eye(len(total)))
-        total = axes * np.maximum(levels, TINY) @ axes.T  # rounding can spoil a tiny covariance
+        eigenvalues, axes = np.linalg.eigh(total + TINY * np.eye(len(total)))
+        # Rounding can leave a tiny covariance with negative eigenvalues.
+        total = axes * np.maximum(eigenvalues, TINY) @ axes.T
         return total / np.sqrt(np.outer(np.diagonal(total), np.diagonal(total)))
 
 
 @dataclass(frozen=True)
 class ErrorPattern:
-    """The usual `std` (setting, output), and the correlations along each of those axes.
+    """The emulator's usual `std` (setting, output), and its errors' correlation along each axis.
 
-    `predictions` (draw, setting, output) show how far the simulator ranges under the prior.
+    `predictions` (point, setting, output) are at points from the prior, and show how far the
+    outputs range.
     """
 
     std: Floats
@@ -86,7 +96,6 @@ class ErrorPattern:
 
     @classmethod
     def of(cls, simulator: Simulator, settings: Floats, predictions: Floats) -> Self:
-        model, outputs = final_step(simulator.inputs.estimator)[0], simulator.outputs
-        of_outputs = model.output_correlation()[np.ix_(outputs, outputs)]
+        of_outputs = error_correlation(simulator.inputs.model, simulator.outputs)
         usual = simulator.usual_std(settings)
-        return cls(usual, simulator.correlation(settings), guarded(of_outputs), predictions)
+        return cls(usual, simulator.correlation(settings), of_outputs, predictions)

@@ -1,7 +1,8 @@
 """Sample a posterior with emcee, from walkers that tempering has brought from the prior.
 
 Walkers that start anywhere else can stay for good in a minor mode, or take long to find a narrow
-one. So the likelihood is turned on by degrees, and the walkers are resampled at each.
+one. So, as in sequential Monte Carlo, the likelihood's power rises from 0 to 1 in stages, each of
+which resamples the walkers and moves them.
 """
 
 from collections.abc import Callable
@@ -19,19 +20,22 @@ from .._typing import Floats
 from .prior import Prior
 from .proposal import MixtureProposal
 
-_FEWEST_WALKERS, _WALKERS_PER_INPUT = 128, 24  # a prediction's overhead is shared among them
-_POINTS_PER_WALKER = 24  # in the first look at the prior
-_KEPT_IN_A_STAGE = 0.5  # the effective share of the walkers after each reweighting
-_MOST_STAGES, _STEPS_IN_A_STAGE = 100, 3
-_MOST_ROUNDS, _CLEAR_RISE = 10, 1.5  # of such steps; and in standard errors
-_WARM_UP, _FIRST_STEPS = 12, 36
-_GOOD_R_HAT, _PATIENCE = 1.05, 100  # in longer chains, any that is not too high will do
-_AMPLE_ESS = 1000
+# There are many walkers, since they share the overhead of one prediction.
+_FEWEST_WALKERS, _WALKERS_PER_INPUT, _WALKERS_PER_COORDINATE = 128, 24, 8
+_POINTS_PER_WALKER = 24  # in the first sample of the prior
+_KEPT_IN_A_STAGE = 0.5  # the effective share of the points that each reweighting leaves
+_MOST_STAGES = 100
+# A stage repeats rounds of a few steps while the log likelihoods rise by so many standard errors.
+_MOST_ROUNDS, _STEPS_IN_A_ROUND, _CLEAR_RISE = 10, 3, 1.5
+_WARM_UP, _FIRST_STEPS = 12, 36  # after tempering: steps discarded, and steps before a first check
+# The inputs' chains must reach this ESS and this R-hat. From `_PATIENCE` steps on, any R-hat that
+# gives no warning will do.
+_AMPLE_ESS, _GOOD_R_HAT, _PATIENCE = 1000, 1.05, 100
 
 
 @dataclass(frozen=True)
 class Walk:
-    """The coordinates (walker, step, input) after warm-up, and how far to trust them."""
+    """The chains (walker, step, coordinate) after warm-up, with their diagnostics."""
 
     chains: Floats
     ess: Floats
@@ -40,9 +44,11 @@ class Walk:
 
 
 class Ensemble:
-    """The likelihood takes rows of the prior's values. The first `n_inputs` are of interest.
+    """The sampler. `log_likelihood(values, is_strict)` takes rows of the prior's values.
 
-    Tempering follows its strict form, in which no walker can excuse a poor fit by a wide error.
+    Their first `n_inputs` columns are the simulator's inputs, and must converge best. Tempering
+    uses the strict likelihood, in which no walker can excuse a poor fit by a large emulator's
+    error.
     """
 
     def __init__(
@@ -54,10 +60,12 @@ class Ensemble:
     ) -> None:
         self._of_values, self._prior, self._rng = log_likelihood, prior, rng
         self._p, self._n_inputs, self._is_strict = len(prior), n_inputs, True
-        self._n_walkers = max(_FEWEST_WALKERS, _WALKERS_PER_INPUT * n_inputs, 8 * self._p)
+        self._n_walkers = max(
+            _FEWEST_WALKERS, _WALKERS_PER_INPUT * n_inputs, _WALKERS_PER_COORDINATE * self._p
+        )
 
     def sample(self, n_draws: int, most_steps: int, verbose: int) -> Walk:
-        """Until the walkers agree, and in any case until there are `n_draws` to choose from."""
+        """Run until convergence or `most_steps`, but long enough to give `n_draws` points."""
         with progress_bar(verbose, "tempering", _MOST_STAGES) as progress:
             state, visited = self._temper(progress)
         warm_up = self._sampler(1.0, visited)
@@ -111,7 +119,7 @@ class Ensemble:
         visited = points[:, None]
         for _ in range(_MOST_ROUNDS):
             sampler, before = self._sampler(power, visited), values
-            end = _run(sampler, self._state(points, values, power), _STEPS_IN_A_STAGE)
+            end = _run(sampler, self._state(points, values, power), _STEPS_IN_A_ROUND)
             points, values, visited = end.coords, end.blobs, _chains(sampler)
             rises = values - before
             if rises.mean() <= _CLEAR_RISE * rises.std() / np.sqrt(len(rises)):
@@ -122,7 +130,7 @@ class Ensemble:
         return self._of_values(self._prior.values(points), self._is_strict)
 
     def _resample(self, weights: Floats) -> np.ndarray:
-        """Systematically, which loses fewer walkers than independent picks would."""
+        """Pick the walkers by systematic resampling, which loses fewer than independent picks."""
         marks = (self._rng.random() + np.arange(self._n_walkers)) / self._n_walkers
         return np.searchsorted(np.cumsum(weights)[:-1], marks)
 
@@ -132,10 +140,10 @@ class Ensemble:
         return emcee.State(points, log_densities, log_likelihoods, legacy.get_state())
 
     def _sampler(self, power: float, visited: Floats) -> emcee.EnsembleSampler:
-        """For the likelihood to this power, with a proposal that resembles the visited points."""
+        """A sampler for the likelihood to this power. Its proposal is fitted to `visited`."""
 
         def log_density(points: Floats) -> Floats:
-            """With the log likelihood itself beside it, which emcee keeps as a blob."""
+            """The tempered log posterior, and the log likelihood, which emcee keeps as a blob."""
             of_prior, values = self._prior.log_density(points), np.zeros(len(points))
             if (is_inside := np.isfinite(of_prior)).any():
                 values[is_inside] = self._log_likelihood(points[is_inside])
@@ -152,7 +160,7 @@ class Ensemble:
 
 
 def _run(sampler: emcee.EnsembleSampler, state: emcee.State, steps: int) -> emcee.State:
-    """Resampling leaves copies among the walkers, which emcee would refuse."""
+    """Run without emcee's check of the start, which would refuse the copies left by resampling."""
     return sampler.run_mcmc(state, steps, skip_initial_state_check=True)
 
 
@@ -161,7 +169,7 @@ def _chains(sampler: emcee.EnsembleSampler) -> Floats:
 
 
 def _largest_rise(values: Floats, most: float, wanted: float) -> float:
-    """In the likelihood's power, such that the weights leave `wanted` effective points."""
+    """The rise in the likelihood's power, up to `most`, that leaves `wanted` effective points."""
 
     def excess(log_rise: float) -> float:
         return float(1 / np.sum(softmax(np.exp(log_rise) * values) ** 2) - wanted)

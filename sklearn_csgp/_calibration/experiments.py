@@ -10,6 +10,7 @@ import numpy as np
 from .._data.frames import is_frame
 from .._data.names import Names, labels_of
 from .._data.validation import as_floats
+from .._inspection.marginals import quantile_function
 from .._inspection.pipelines import final_step
 from .._typing import Floats, Ints
 from .arguments import (
@@ -21,13 +22,12 @@ from .arguments import (
     rounding_variance,
 )
 from .controls import Controls
-
-_JITTER = 1e-10  # of each variance
+from .misfit import JITTER
 
 
 @dataclass(frozen=True)
 class Pooled:
-    """The mean of one setting's replicates, at the `columns` that any of them has."""
+    """The mean of one setting's replicates and its noise, in the `columns` that any of them has."""
 
     columns: Ints
     mean: Floats
@@ -36,11 +36,12 @@ class Pooled:
 
 @dataclass(frozen=True)
 class Experiments:
-    """`observed` (experiment, output) is NaN in its gaps, and has the emulator's `outputs`.
+    """The observations, with their controls, their noise and their discrepancy.
 
-    The noise has the `variances`, like `observed`, and any `correlation` across the outputs. If it
-    `is_learned`, those are 1, and any `noise_prior` is its sd's. `bias` is a given discrepancy's
-    covariance.
+    `observed` (experiment, output) has NaN in its gaps, and `outputs` has its columns' positions
+    among the emulator's. The noise has `variances` of the same shape, and perhaps a `correlation`
+    across the outputs. If the noise `is_learned`, the variances are 1, and `noise_prior` is None or
+    the quantile function of its sd. `bias` is the covariance of a given discrepancy.
     """
 
     controls: Controls
@@ -65,7 +66,7 @@ class Experiments:
     ) -> Self:
         every = final_step(estimator)[0].output_names_
         names = Names.of_outputs(every, chosen := check_outputs(outputs, observed, every))
-        values, t = _read_observed(observed, names, controls), len(chosen)
+        values = _read_observed(observed, names, controls)
         for name, given, word in (("noise", noise, "auto"), ("discrepancy", discrepancy, "gp")):
             if isinstance(given, str) and given != word:
                 raise ValueError(f'{name} must be "{word}" or a variance; got {given!r}.')
@@ -86,11 +87,11 @@ class Experiments:
             controls = Controls(controls.places, rows, controls.is_category)
         if not is_learned:
             variances = variances + rounding_variance(np.nan_to_num(values))
-        known = variances, correlation, is_learned, prior, bias.reshape(t, t), has_process
+        known = variances, correlation, is_learned, prior, bias, has_process
         return cls(controls, chosen, values, *known)
 
     def pooled(self, setting: int) -> Pooled:
-        """By generalised least squares."""
+        """Pool the replicates at one setting, by generalised least squares."""
         rows = np.flatnonzero(self.controls.settings[1] == setting)
         is_there = ~np.isnan(self.observed[rows])
         columns = np.flatnonzero(is_there.any(axis=0))
@@ -105,15 +106,16 @@ class Experiments:
             return Pooled(columns, y.mean(axis=0), correlation * np.outer(sds, sds) / len(y))
         precision, pull = np.zeros(correlation.shape), np.zeros(len(columns))
         for own, values in zip(is_there, y / sds, strict=True):
-            inverse = np.linalg.inv(correlation[np.ix_(own, own)] + _JITTER * np.eye(own.sum()))
+            inverse = np.linalg.inv(correlation[np.ix_(own, own)] + JITTER * np.eye(own.sum()))
             precision[np.ix_(own, own)] += inverse
             pull[own] += inverse @ values[own]
         covariance = np.linalg.inv(precision)
         return Pooled(columns, sds * (covariance @ pull), covariance * np.outer(sds, sds))
 
     def scatter(self) -> tuple[Floats, Floats]:
-        """For each output: the replicates' squares about their means, in `variances`, and their
-        degrees of freedom.
+        """Each output's sum of squares within the settings, and its degrees of freedom.
+
+        The squares are divided by the `variances`.
         """
         of_rows, is_there = self.controls.settings[1], ~np.isnan(self.observed)
         weights, y = np.where(is_there, 1 / self.variances, 0), np.nan_to_num(self.observed)
@@ -125,7 +127,7 @@ class Experiments:
 
 
 def require_same_order(tables: dict[str, Any], outputs: Names) -> None:
-    """Rows are paired by position, which is surely wrong if pandas labels them in other orders."""
+    """Raise if two pandas tables label their rows in different orders. Rows pair by position."""
     orders = {k: list(own.index) for k, own in tables.items() if hasattr(own, "iloc")}
     for (first, one), (second, other) in combinations(orders.items(), 2):
         if one != other and set(one) == set(other) and not outputs.are_among(one):
@@ -140,7 +142,7 @@ def _is_to_learn(noise: Any) -> bool:
 
 
 def _read_observed(observed: Any, names: Names, controls: Controls) -> Floats:
-    """(experiment, output). Without controls, several rows are replicates."""
+    """The observations (experiment, output). Without controls, several rows are replicates."""
     t, n_rows = len(names.wanted), len(controls.rows)
     if isinstance(observed, Mapping):
         values = [
@@ -158,8 +160,7 @@ def _read_observed(observed: Any, names: Names, controls: Controls) -> Floats:
     if table.size <= t or (t > 1 and table.ndim < 2):
         if not len(controls.places):
             return check_observed(table if isinstance(observed, Mapping) else observed, names)[None]
-        table = np.atleast_2d(as_floats(names.entries(observed, "observed"), "observed"))
-        table = table.reshape(1, -1)
+        table = as_floats(names.entries(observed, "observed"), "observed").reshape(1, -1)
     table = table.reshape(-1, 1) if t == 1 and table.ndim < 2 else table
     if table.ndim != 2 or table.shape[1] != t or n_rows not in (1, len(table)):
         rows = f"each of the {n_rows} rows of controls" if n_rows > 1 else "each experiment"
@@ -174,7 +175,7 @@ def _read_observed(observed: Any, names: Names, controls: Controls) -> Floats:
 
 def _noise_prior(noise: Any) -> Any:
     """The quantile function of a distribution of the sd, or None."""
-    quantile = getattr(noise, "ppf", getattr(noise, "icdf", None))
+    quantile = quantile_function(noise)
     if quantile is not None and not quantile(np.array([0.0]))[0] >= 0:
         raise ValueError(
             "noise, as a distribution, is that of a standard deviation, and so cannot be negative. "
@@ -184,13 +185,17 @@ def _noise_prior(noise: Any) -> Any:
 
 
 def _read_noise(noise: Any, names: Names, observed: Floats) -> tuple[Floats, Floats | None]:
-    """A square table is a covariance if it can be one, and else has a variance for each value."""
+    """The variances (experiment, output), and the correlation across the outputs or None.
+
+    A square table is read as a covariance if it can be one, and otherwise as a variance for each
+    value.
+    """
     n_rows, t = observed.shape
     if n_rows > 1 and not isinstance(noise, Mapping) and np.size(noise) == observed.size:
         own = as_floats(names.columns(noise, "noise"), "noise")
         is_square = own.shape == (t, t) and np.allclose(own, own.T, atol=0)
         is_like = own.shape == observed.shape or t == 1
-        if is_like and not (is_square and _is_regular(own)):
+        if is_like and not (is_square and _is_positive_definite(own)):
             own = np.where(np.isnan(observed), 1, own.reshape(observed.shape))
             if not (np.isfinite(own).all() and own.min() >= 0):
                 raise ValueError("noise must be finite, and its variances non-negative.")
@@ -204,6 +209,6 @@ def _read_noise(noise: Any, names: Names, observed: Floats) -> tuple[Floats, Flo
     return np.tile(sds**2, (n_rows, 1)), correlation
 
 
-def _is_regular(matrix: Floats) -> bool:
-    levels = np.linalg.eigvalsh(matrix)
-    return bool(levels[0] > _JITTER * levels[-1])
+def _is_positive_definite(matrix: Floats) -> bool:
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    return bool(eigenvalues[0] > JITTER * eigenvalues[-1])

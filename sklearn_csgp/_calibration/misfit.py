@@ -1,6 +1,7 @@
-"""Misfits under the covariance N + S R S, where only the diagonal S varies by point.
+"""Chi-square misfits of many points, under the covariance N + S R S.
 
-R is the correlation of the emulator's errors, S holds their stds, and N is all else.
+R is the correlation of the emulator's errors, and the diagonal S holds their stds, which alone vary
+by point. N is the covariance of the noise and the discrepancy.
 """
 
 import numpy as np
@@ -8,15 +9,15 @@ import numpy as np
 from .._runtime.threads import chunks, own_threads, spread
 from .._typing import Floats
 
-_JITTER = 1e-10  # of each output's variance
-_FARTHEST = 1e100  # sds
+JITTER = 1e-10  # the share of each variance that is added so that a covariance can be factorised
+_FARTHEST = 1e100  # gaps are clipped at so many sds, so that their squares stay finite
 _NUMBERS_PER_CHUNK = 2**17
-_FEW_OUTPUTS = 64  # a full matrix for each point then costs less than the prediction
-_LIKE_THE_LEAST = 2.0  # eigenvalues within this factor of the least are what no run has shown
+_FEW_OUTPUTS = 64  # up to so many, a full matrix for each point costs less than the prediction
+_LIKE_THE_LEAST = 2.0  # eigenvalues of R within this factor of the least count as its diagonal
 
 
 class Misfit:
-    """`covariance` is N, or just its diagonal.
+    """The misfits for one R, the `correlation`, and one N, the `covariance` or just its diagonal.
 
     With more outputs than runs, R is a matrix of low rank plus a diagonal. If N is diagonal too,
     Woodbury's identity then spares the full matrices.
@@ -28,10 +29,10 @@ class Misfit:
         self._variances = covariance if covariance.ndim == 1 else np.diagonal(covariance)
         self._loadings: Floats | None = None
         if covariance.ndim == 1 and len(correlation) > _FEW_OUTPUTS:
-            levels, axes = np.linalg.eigh(correlation)
-            is_kept = levels > _LIKE_THE_LEAST * max(levels[0], _JITTER)
+            eigenvalues, axes = np.linalg.eigh(correlation)
+            is_kept = eigenvalues > _LIKE_THE_LEAST * max(eigenvalues[0], JITTER)
             if is_kept.mean() < 0.5:
-                self._loadings = axes[:, is_kept] * np.sqrt(levels[is_kept] - levels[0])
+                self._loadings = axes[:, is_kept] * np.sqrt(eigenvalues[is_kept] - eigenvalues[0])
                 self._width = int(is_kept.sum())
 
     def __call__(self, gaps: Floats, std: Floats) -> Floats:
@@ -46,7 +47,8 @@ class Misfit:
     def pooled(self, gaps: Floats, std: Floats) -> tuple[Floats, Floats]:
         """Each point's squared standardised gaps as one chi-square, and its degrees of freedom.
 
-        These are Satterthwaite's: the more alike the outputs' errors, the fewer.
+        This is Satterthwaite's approximation: the more alike the outputs' errors, the fewer
+        degrees.
         """
         z, shares, totals = self._standardise(gaps, std)
 
@@ -71,15 +73,15 @@ class Misfit:
 
     def _in_full(self, z: Floats, shares: Floats, totals: Floats) -> Floats:
         if self._covariance.ndim == 1:  # in units of the stds, only the diagonal varies by point
-            shares = np.maximum(shares, _JITTER)
-            return quadratic_forms(self._correlation, z / shares, (1 + _JITTER) / shares**2)[0]
+            shares = np.maximum(shares, JITTER)
+            return quadratic_forms(self._correlation, z / shares, (1 + JITTER) / shares**2)[0]
         matrices = self._covariance / (totals[:, None] * totals[:, :, None])
         matrices += self._correlation * shares[:, None] * shares[:, :, None]
-        return quadratic_forms(matrices, z, 1 + _JITTER)[0]
+        return quadratic_forms(matrices, z, 1 + JITTER)[0]
 
     def _in_low_rank(self, z: Floats, shares: Floats, totals: Floats) -> Floats:
         assert self._loadings is not None
-        rest = np.maximum(1 - shares**2 * np.sum(self._loadings**2, axis=1), 0) + _JITTER
+        rest = np.maximum(1 - shares**2 * np.sum(self._loadings**2, axis=1), 0) + JITTER
         z, loadings = z / np.sqrt(rest), self._loadings * (shares / np.sqrt(rest))[:, :, None]
         inner = loadings.swapaxes(1, 2) @ loadings + np.eye(self._width)
         explained = quadratic_forms(inner, (z[:, None] @ loadings)[:, 0])[0]

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.stats import qmc
 
 from .._inspection.input_table import InputTable
-from .._inspection.pipelines import final_step
 from .._numerics.statistics import LEAST
 from .._runtime.memory import FLOAT_BYTES, require_memory
 from .._runtime.threads import chunks
@@ -19,16 +18,17 @@ from .prior import InputPrior
 from .quantities import Quantities
 from .residuals import Residuals
 
-# Of so many draws from the prior, so many that fit best show the emulator's usual errors.
+# The emulator's usual errors are measured at the `_TYPICAL` points that fit the experiments best,
+# among `_TRIED` points from the prior.
 _TRIED, _TYPICAL = 2048, 32
-_FLAT = 0.01  # of the median output's sd; no output's unit is less
+_FLAT = 0.01  # in ranking those, no output's sd counts as less than this share of the median one
 _NUMBERS_AT_ONCE = 2**21
-_MOST_LEADING = 1500  # coordinates; a calibration with more would take hours
-_MATRICES = 8  # of all pairs of outputs, beside one for each setting
+_MOST_LEADING = 1500  # settings times quantities; a calibration with more would take hours
+_MATRICES = 8  # copies of the arrays of each setting, in the estimate of memory
 
 
 class Posterior:
-    """It takes rows of the values of its `prior`: the free inputs, and then the parameters."""
+    """The `prior` and the likelihood. A row of values has the free inputs, then the parameters."""
 
     def __init__(
         self,
@@ -40,11 +40,9 @@ class Posterior:
         rng: np.random.Generator,
     ) -> None:
         settings, t = experiments.controls.settings[0], len(experiments.outputs)
+        per_value = _MATRICES * t + len(settings) + _MATRICES * _TYPICAL
         require_memory(
-            FLOAT_BYTES
-            * len(settings)
-            * t
-            * (_MATRICES * t + len(settings) + _MATRICES * _TYPICAL),
+            FLOAT_BYTES * len(settings) * t * per_value,
             f"Comparing {t:,} output(s) at {len(settings):,} setting(s)",
             "Observe fewer outputs, such as every tenth point of a curve.",
         )
@@ -52,7 +50,7 @@ class Posterior:
         unit = qmc.Sobol(len(free), seed=rng).random(_TRIED)
         tried = input_prior.rows(free.values(free.coordinates(unit)))
         controls, outputs = experiments.controls, experiments.outputs
-        quantities = Quantities.of(final_step(inputs.estimator)[0], outputs, positions)
+        quantities = Quantities.of(inputs.model, outputs, positions)
         if len(settings) * len(quantities) > _MOST_LEADING:
             raise ValueError(
                 f"controls has {len(settings):,} distinct settings, and each step of the sampler "
@@ -71,12 +69,12 @@ class Posterior:
         self.prior, self.n_inputs = free.followed_by(self._parameters.marginals), len(free)
 
     def split(self, values: Floats) -> tuple[Floats, Parameters]:
-        """Rows of all the inputs, and the parameters."""
+        """From rows of values to rows of all the inputs, and the parameters."""
         inputs, parameters = np.split(values, [self.n_inputs], axis=1)
         return self._input_prior.rows(inputs), self._parameters.split(parameters)
 
     def log_likelihood(self, values: Floats, is_strict: bool = False) -> Floats:
-        """If it `is_strict`, the emulator's stds get only their least multiple."""
+        """The log likelihood of each row. With `is_strict`, it uses `Parameters.strict`."""
         out = []
         for part in chunks(len(values), _NUMBERS_AT_ONCE // self.residuals.means.size):
             rows, given = self.split(values[part])
@@ -93,7 +91,10 @@ class Posterior:
 
 
 def _misfits(simulator: Simulator, rows: Floats, experiments: Experiments, sds: Floats) -> Floats:
-    """A rough one for each row. `sds` (setting, output) are the simulator's under the prior."""
+    """A rough misfit of each row: its absolute gaps from the data, in each output's usual sd.
+
+    `sds` (setting, output) are those of the predictions under the prior.
+    """
     (settings, of_rows), observed = experiments.controls.settings, experiments.observed
     units = np.sqrt(np.mean(sds**2, axis=0)) + LEAST
     parts = chunks(len(rows), _NUMBERS_AT_ONCE // observed.size)

@@ -1,7 +1,8 @@
-"""A prior, in coordinates that suit a sampler.
+"""The prior of a calibration, in coordinates that suit a sampler.
 
-A quantity with two bounds is sampled as its prior probability, which is uniform. Any other is
-sampled as the normal deviate of that probability, so that its tails stay within reach.
+A variable with two bounds, if it is independent of the others, is sampled as its prior probability,
+which is uniform. Any other is sampled as the normal deviate of that probability, so that its tails
+stay within reach.
 """
 
 from typing import Any
@@ -10,13 +11,12 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtr, ndtri
 
-from .._data.validation import input_names
 from .._inspection.copula import as_marginals, read_correlation
 from .._inspection.input_table import InputTable
 from .._inspection.marginals import Marginal, read_bounds
 from .._typing import Floats, Ints
 
-_FARTHEST = 8.0  # sds; a probability further out rounds to 1
+_FARTHEST = 8.0  # in sds; the probability of a normal deviate further out rounds to 1
 
 
 class Prior:
@@ -33,34 +33,34 @@ class Prior:
         return len(self._marginals)
 
     def followed_by(self, others: list[Marginal]) -> "Prior":
-        """Those are independent."""
+        """The joint prior of these variables and of `others`, which are independent."""
         return Prior(self._marginals + others, block_diag(self._correlation, np.eye(len(others))))
 
     def coordinates(self, probabilities: Floats) -> Floats:
-        """A sample from the prior, given a uniform one."""
+        """Turn a uniform sample into the coordinates of a sample from the prior."""
         out, deviates = probabilities.copy(), ndtri(probabilities[:, ~self._is_bounded])
         deviates = np.clip(deviates, -_FARTHEST, _FARTHEST) @ self._root.T
         out[:, ~self._is_bounded] = np.clip(deviates, 1 - _FARTHEST, _FARTHEST - 1)
         return out
 
     def log_density(self, coordinates: Floats) -> Floats:
-        """But for a constant."""
+        """The log density of each row of coordinates, up to a constant."""
         flat, normal = coordinates[:, self._is_bounded], coordinates[:, ~self._is_bounded]
         is_inside = ((flat >= 0) & (flat <= 1)).all(axis=1) & (abs(normal) < _FARTHEST).all(axis=1)
         return np.where(is_inside, -np.sum((normal @ self._whitener) ** 2, axis=1) / 2, -np.inf)
 
     def values(self, coordinates: Floats) -> Floats:
-        """Along the last axis."""
+        """The variables' values at these coordinates, which lie along the last axis."""
         probabilities = np.where(self._is_bounded, coordinates, ndtr(coordinates))
         each = [one.quantile(probabilities[..., k]) for k, one in enumerate(self._marginals)]
         return np.stack(each, axis=-1)
 
 
 class InputPrior:
-    """`of_free` is that of the inputs that are neither fixed nor among the `controls`."""
+    """Reads `bounds`. `of_free` is the prior of the inputs that are neither fixed nor controls."""
 
     def __init__(self, bounds: Any, correlation: Any, inputs: InputTable, controls: Ints) -> None:
-        names = input_names(inputs.estimator)
+        names = inputs.names
         places = np.setdiff1d(range(len(names)), controls)
         bounds, correlation = as_marginals(bounds, correlation)
         marginals = read_bounds(bounds, inputs, controls.tolist())
@@ -74,13 +74,13 @@ class InputPrior:
             self._fixed[k], self.is_free[k] = one.grid(1)[0], not one.is_fixed
         if not self.is_free.any():
             raise ValueError("bounds holds every input fixed. Give a pair (low, high) for some.")
-        is_category = np.zeros(len(names), bool)  # none of those is free
+        is_category = np.zeros(len(names), bool)  # all are fixed, so no correlation reaches one
         matrix = read_correlation(correlation, names, self.is_free, is_category, controls.tolist())
         free = [one for one in marginals if not one.is_fixed]
         self.of_free = Prior(free, matrix[np.ix_(self.is_free, self.is_free)])
 
     def rows(self, free: Floats) -> Floats:
-        """With the fixed inputs, and NaN for the controls, along the last axis."""
+        """Add the fixed inputs, and NaN for the controls, to the free ones on the last axis."""
         out = np.full((*free.shape[:-1], len(self.is_free)), self._fixed)
         out[..., self.is_free] = free
         return out

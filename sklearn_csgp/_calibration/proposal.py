@@ -1,6 +1,7 @@
-"""A mixture of Student t distributions, fitted to where the walkers have been.
+"""An independence proposal: a mixture of Student t distributions, fitted to the walkers' past.
 
-Its proposals forget a walker's place, so they mix in a few steps, and cross between modes.
+Its proposals do not depend on a walker's place, so they mix in a few steps, and cross between
+modes.
 """
 
 import warnings
@@ -10,20 +11,22 @@ from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
+from .._data.frames import evenly_thinned
 from .._numerics.statistics import TINY
 from .._numerics.student import MultivariateT
 from .._typing import Floats
 
-_COMPONENTS = (1, 2, 4, 8, 16)
-_MOST_POINTS, _POINTS_FOR_EACH = 3000, 4  # the second for each component and each coordinate
-_THINNEST = 1e-12  # a component's least variance, as a share of that of all the points
-_PATIENCE = 2
+_COMPONENTS = (1, 2, 4, 8, 16)  # the numbers that are tried, in turn
+_PATIENCE = 2  # the search ends once so many in a row have not beaten the best
+_MOST_POINTS = 3000  # that a mixture is fitted to
+_POINTS_FOR_EACH = 4  # the fewest points for each component and each coordinate
+_LEAST_VARIANCE = 1e-12  # of a component, as a share of the variance of all the points
 
 
 class MixtureProposal:
-    """For points (walker, step, coordinate).
+    """A proposal that is fitted to points (walker, step, coordinate).
 
-    Each half of the walkers gets the mixture of the other half's points. One that had seen a
+    Each half of the walkers gets the mixture of the other half's points. A mixture that had seen a
     walker's own place would let it leave too readily, and so thin the posterior's tails.
     """
 
@@ -57,7 +60,7 @@ class _TMixture:
     def __init__(self, points: Floats, count: int, rng: np.random.Generator) -> None:
         seed = int(rng.integers(2**31))
         normal = GaussianMixture(
-            count, tol=5e-3, reg_covar=_THINNEST, init_params="k-means++", random_state=seed
+            count, tol=5e-3, reg_covar=_LEAST_VARIANCE, init_params="k-means++", random_state=seed
         )
         # The points are repeated in case there is just one. A rough fit only mixes more slowly.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -78,6 +81,6 @@ class _TMixture:
 
 
 def _distinct(points: Floats) -> Floats:
-    """A component would collapse onto a point that rejections have repeated."""
+    """The distinct points, thinned. A component would collapse onto one that rejections repeat."""
     points = points.reshape(-1, points.shape[2])
-    return np.unique(points[:: -(-len(points) // _MOST_POINTS)], axis=0)
+    return np.unique(evenly_thinned(points, _MOST_POINTS), axis=0)

@@ -9,12 +9,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._data.frames import evenly_thinned
 from .._data.validation import as_floats
 from .._numerics.statistics import LEAST
 from .._typing import Floats, Ints
 
-_ALIKE, _LARGEST_RATIO = 0.7, 10.0  # neighbours' least correlation, and greatest ratio of sds
-_SHORTEST_CURVE, _MOST_QUANTITIES, _MOST_RUNS = 4, 16, 2000
+# Neighbouring outputs on a curve have more than this correlation, and less than this ratio of sds.
+_ALIKE, _LARGEST_RATIO = 0.7, 10.0
+_CONSTANT = 1e-12  # an output with less than this share of its neighbour's sd is constant
+_SHORTEST_CURVE = 4  # outputs that vary
+_MOST_QUANTITIES = 16  # any more are taken for one, with each output in units of its own sd
+_MOST_RUNS = 2000  # in which the outputs are compared
 
 
 @dataclass(frozen=True)
@@ -30,17 +35,13 @@ class Quantities:
 
     @classmethod
     def of(cls, model: Any, outputs: Ints, positions: Any) -> Self:
-        """By default, from how alike neighbouring outputs are in the runs."""
-        t, y = len(outputs), model.training_.y
-        y = np.ma.masked_invalid(
-            y[:: -(-len(y) // _MOST_RUNS)].reshape(-1, len(model.output_names_))
-        )
+        """Read `positions`. If it is None, find the curves from the outputs' values in the runs."""
+        t, names = len(outputs), model.output_names_
+        y = evenly_thinned(model.training_.y, _MOST_RUNS)
+        y = np.ma.masked_invalid(y.reshape(-1, len(names)))
         sds = y.std(axis=0).filled(0)
         if positions is None:
-            labels, places = (
-                _runs_of_alike_outputs(y, sds, model.output_names_),
-                _numbers_in(model.output_names_),
-            )
+            labels, places = _find_curves(y, sds, names), _numbers_in(names)
             places = np.where(np.bincount(labels)[labels] > 1, places, np.nan)[outputs]
             labels = np.unique(labels[outputs], return_inverse=True)[1]
         elif positions is False:
@@ -65,7 +66,7 @@ class Quantities:
         return bool(np.any(np.bincount(self.labels[~np.isnan(self.positions)]) > 1))
 
     def gaps(self) -> Floats:
-        """Between all outputs, in the length of their curve. Infinite if they are not on one."""
+        """The distances between all outputs, in lengths of their curve, or infinite if on none."""
         out = np.full((len(self.labels),) * 2, np.inf)
         for label in range(len(self)):
             own = np.flatnonzero((self.labels == label) & ~np.isnan(self.positions))
@@ -76,16 +77,17 @@ class Quantities:
         return out
 
 
-def _runs_of_alike_outputs(y: np.ma.MaskedArray, sds: Floats, names: np.ndarray) -> Ints:
-    """A label for each output. A constant one, such as an initial condition, is like any other.
+def _find_curves(y: np.ma.MaskedArray, sds: Floats, names: np.ndarray) -> Ints:
+    """A label for each output, which the neighbours on one curve share.
 
-    The names along a curve differ only in their numbers.
+    Their names may differ only in numbers. A constant output, such as an initial condition, counts
+    as alike to its neighbours.
     """
     stems = np.array([re.sub(r"[-+]?[\d.]+(e[-+]?\d+)?", "", name) for name in names])
     z = (y - y.mean(axis=0)) / (sds + LEAST)
     is_alike = (z[:, 1:] * z[:, :-1]).mean(axis=0).filled(0) > _ALIKE
     low, high = np.sort([sds[1:], sds[:-1]], axis=0)
-    is_joined = (is_alike & (high < _LARGEST_RATIO * low)) | (low <= 1e-12 * high)
+    is_joined = (is_alike & (high < _LARGEST_RATIO * low)) | (low <= _CONSTANT * high)
     is_joined &= stems[1:] == stems[:-1]
     labels = np.append(0, np.cumsum(~is_joined))
     is_joined &= (np.bincount(labels, sds > 0) >= _SHORTEST_CURVE)[labels[1:]]

@@ -15,13 +15,12 @@ from .emulator_error import Simulator
 from .parameters import Parameters
 from .residuals import Residuals
 
-N_DRAWS = 256
-_MOST_AT_ONCE, _NUMBERS_AT_ONCE = 200, 2**22
+_MOST_SETTINGS_AT_ONCE, _NUMBERS_AT_ONCE = 200, 2**22
 
 
 @dataclass(frozen=True)
 class Reality:
-    """For some posterior draws: their rows of `inputs`, and the `parameters` of their errors."""
+    """The `predict` of a calibration's result. It averages over draws of inputs and parameters."""
 
     simulator: Simulator
     residuals: Residuals
@@ -35,33 +34,29 @@ class Reality:
     ) -> Any:
         """The posterior mean and std at each row of controls, without any measurement noise."""
         check_choice("part", part, ("reality", "simulator", "discrepancy"))
-        settings = self.simulator.controls.like(controls, self.simulator.inputs).rows
-        points = self.simulator.controls.at(settings, self.inputs[:1])[0]
-        if (
-            len(self.simulator.controls.places)
-            and beyond_the_runs(self.simulator.inputs, points)[0]
-        ):
+        own, table = self.simulator.controls, self.simulator.inputs
+        settings = own.like(controls, table).rows
+        points = own.at(settings, self.inputs[:1])[0]
+        if len(own.places) and beyond_the_runs(table, points)[0]:
             remark(
                 "Some of these controls lie outside the region of the runs. The emulator and the "
                 "discrepancy both extrapolate there, so the std may be too small."
             )
         each = len(self.simulator.outputs) * max(len(self.inputs), self.residuals.n_leading)
-        parts = chunks(len(settings), min(_MOST_AT_ONCE, _NUMBERS_AT_ONCE // each))
-        mean, std = np.concatenate([self._moments(settings[own], part) for own in parts], axis=1)
+        parts = chunks(len(settings), min(_MOST_SETTINGS_AT_ONCE, _NUMBERS_AT_ONCE // each))
+        mean, std = np.concatenate([self._moments(settings[one], part) for one in parts], axis=1)
         mean, std = (one[:, 0] if self.is_vector else one for one in (mean, std))
         return (mean, std) if return_std else mean
 
     def _moments(self, settings: Floats, part: str) -> Floats:
-        """Given a draw, both errors are normal, and so are conditioned on its residuals."""
+        """The mean and the std. For each draw, both errors are kriged from its residuals."""
         residuals, m, known = self.residuals, self.residuals.n_leading, self.residuals.settings
         both = np.vstack([known, settings])
+        old, new = slice(len(known)), slice(len(known), None)
         mean, std = self.simulator.moments(self.inputs, both)
-        between = self.simulator.correlation(both)[len(known) :, : len(known)]
-        z, sizes = (
-            residuals.coordinates(mean[:, : len(known)]),
-            residuals.sizes(std[:, : len(known)]),
-        )
-        means, std = mean[:, len(known) :] * (part != "discrepancy"), std[:, len(known) :]
+        between = self.simulator.correlation(both)[new, old]
+        z, sizes = residuals.coordinates(mean[:, old]), residuals.sizes(std[:, old])
+        means, std = mean[:, new] * (part != "discrepancy"), std[:, new]
         if not self.simulator.has_own_stds:
             sizes[:], std[:] = 1, self.simulator.usual_std(settings)
         variances = np.zeros(means.shape)

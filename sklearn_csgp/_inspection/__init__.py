@@ -1,1 +1,1 @@
-"""What the tools read off a fitted estimator, through its public API."""
+"""What the tools share: reading a fit through its public API, and distributions of its inputs."""

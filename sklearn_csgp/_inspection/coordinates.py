@@ -1,4 +1,7 @@
-"""The columns that a fit's ``pipeline_`` takes, in which each level of a category has its own."""
+"""Convert between a fit's inputs and the columns that its ``pipeline_`` takes and scales.
+
+Those columns are the coordinates of an `Embedding`: each level of a category has one of its own.
+"""
 
 from typing import Any
 
@@ -9,7 +12,7 @@ from .._typing import Floats
 
 
 def embedding_of(model: Any) -> Embedding:
-    """A boolean or an ordered category stays one column."""
+    """The fit's embedding, rebuilt from its public attributes."""
     rows = model.training_
     counts = [
         0 if is_ordered or all(isinstance(one, bool) for one in labels or []) else len(labels)
@@ -25,7 +28,7 @@ def is_discrete(model: Any) -> np.ndarray:
 
 
 def scaled(model: Any, numbers: Floats) -> Floats:
-    """Rows of an `InputTable`, after the pipeline's first step. What is unknown is the least."""
+    """Rows of an `InputTable`, after the pipeline's first step. NaN stands at its origin."""
     most = np.array([np.inf if labels is None else len(labels) for labels in model.categories_])
     numbers = np.where(model.training_.is_ordered & (numbers >= most), np.nan, numbers)
     scaler, points = model.pipeline_["scale"], embedding_of(model)(np.minimum(numbers, most))
@@ -33,13 +36,13 @@ def scaled(model: Any, numbers: Floats) -> Floats:
 
 
 def log_scales_of(model: Any) -> Floats:
-    """For each column: the scale of its logarithm, or 0."""
+    """For each of the pipeline's columns, the scale of its logarithm, or 0 if it has none."""
     scaler = model.pipeline_["scale"]
     return np.zeros(scaler.n_features_in_) if scaler.log_scales is None else scaler.log_scales
 
 
 def unscaled(model: Any, Z: Floats) -> Floats:
-    """The pipeline's columns, from their values after its first step. They keep the runs' ties."""
+    """Undo the pipeline's first step. After whitening, linear relations among the runs are kept."""
     scaler, scales = model.pipeline_["scale"], log_scales_of(model)
     if model.whiten_:
         runs, is_logged = model.training_.X, scales > 0

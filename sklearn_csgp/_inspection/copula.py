@@ -1,4 +1,4 @@
-"""Read `correlation`: that of a Gaussian copula, which ties the inputs' marginals together."""
+"""Read the argument `correlation`, the matrix of the Gaussian copula that joins the inputs."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,12 +11,12 @@ from .._data.names import Names
 from .._data.validation import as_floats
 from .._typing import Floats
 
-_SLACK = 1e-6  # what a printed table leaves of a symmetric or a singular matrix
-_RIDGE = 1e-10  # keeps a correlation of 1 factorable
+SLACK = 1e-6  # the error of a correlation in single precision, or copied from a printed table
+_RIDGE = 1e-10  # gives a matrix with a correlation of 1 a Cholesky factor
 
 
 def as_marginals(given: Any, correlation: Any) -> tuple[Any, Any]:
-    """Take a frozen multivariate normal apart. Anything else stays as it is."""
+    """Split a frozen multivariate normal into marginals and a correlation. Leave anything else."""
     if not (hasattr(given, "cov_object") and hasattr(given, "logpdf")):
         return given, correlation
     if correlation is not None:
@@ -32,7 +32,10 @@ def read_correlation(
     is_category: np.ndarray,
     skipped: Collection[int] = (),
 ) -> Floats:
-    """A positive definite matrix for all the inputs. Those that are not free are independent."""
+    """A positive definite matrix for all the inputs. Those that are not free are independent.
+
+    The given matrix need not cover the `skipped` inputs, which are a calibration's controls.
+    """
     out = np.eye(len(names))
     if given is None:
         return out
@@ -50,13 +53,13 @@ def read_correlation(
         places, matrix = _places_and_matrix(given, known, is_free, skipped)
         out[np.ix_(places, places)] = matrix
 
-    is_valid = np.isfinite(out).all() and np.allclose(np.diagonal(out), 1, rtol=0, atol=_SLACK)
-    if not (is_valid and np.allclose(out, out.T, rtol=0, atol=_SLACK)):
+    is_valid = np.isfinite(out).all() and np.allclose(np.diagonal(out), 1, rtol=0, atol=SLACK)
+    if not (is_valid and np.allclose(out, out.T, rtol=0, atol=SLACK)):
         raise ValueError(
             "correlation must be symmetric, with ones on its diagonal. If it is a covariance, give "
             "its standard deviations to the marginals, and divide it by them."
         )
-    if (least := np.linalg.eigvalsh(out)[0]) < -_SLACK * len(out):
+    if (least := np.linalg.eigvalsh(out)[0]) < -SLACK * len(out):
         raise ValueError(
             f"No inputs can have these correlations together: their matrix has the eigenvalue "
             f"{least:.3g}. Check their signs, and that pairs which were left out are uncorrelated."
@@ -74,7 +77,10 @@ def read_correlation(
 def _places_and_matrix(
     given: Any, known: Names, is_free: np.ndarray, skipped: Collection[int]
 ) -> tuple[list[int], Floats]:
-    """A frame may name some inputs. An array is for all, all but the skipped, or the free ones."""
+    """The positions of the inputs that the given matrix covers, and the matrix.
+
+    A frame names its inputs. An array covers all of them, the free ones, or all but the skipped.
+    """
     free, d = np.flatnonzero(is_free).tolist(), len(is_free)
     if is_frame(given) and known.are_among(labels := column_names(given)):
         places = [known.place(str(label), "correlation") for label in labels or []]

@@ -1,4 +1,4 @@
-"""An emulator whose inputs are uncertain: how those are distributed, and what it makes of them."""
+"""`UncertainInputs`: sample a joint distribution of the inputs, and predict at those points."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
-from .._data.frames import column_names, columns_of, frame_like, is_frame
+from .._data.frames import column_names, columns_of, evenly_thinned, frame_like, is_frame
 from .._data.labels import listed
 from .._data.names import Names
 from .._data.validation import input_names
@@ -21,7 +21,8 @@ from .marginals import Marginal, read_bounds
 from .pipelines import final_step
 from .region import beyond_the_runs
 
-BLOCKS = 8  # independent samples, whose scatter gives a Monte Carlo error
+BLOCKS = 8  # independent samples of the inputs, whose scatter gives a Monte Carlo error
+_MOST_OUTSIDE = 0.05  # the share of the distribution that may lie beyond the runs without a warning
 _MOST_CHECKED = 4096  # rows that are compared with the region of the runs
 
 
@@ -29,7 +30,8 @@ _MOST_CHECKED = 4096  # rows that are compared with the region of the runs
 class UncertainInputs:
     """Either `marginals` under a copula's `correlation`, or the `rows` of a table of samples.
 
-    Points are rows of the numbers that `inputs` has. Results have an axis of outputs.
+    A point is a row of numbers, as `InputTable` codes it. Predictions always have an axis of
+    outputs.
     """
 
     inputs: InputTable
@@ -62,7 +64,7 @@ class UncertainInputs:
                 "hundreds or more, or a pair (low, high) or a distribution for each input."
             )
         lacks = np.isnan(rows).any(axis=0)
-        if lacks.any() and not np.isnan(final_step(estimator)[0].training_.X).any():
+        if lacks.any() and not np.isnan(inputs.model.training_.X).any():
             remark(
                 f"The samples have missing values in {listed(names[lacks].tolist())}. Those are "
                 "taken from the runs, which may follow quite another distribution. Fill them in, "
@@ -70,29 +72,24 @@ class UncertainInputs:
             )
         return cls(inputs, [], np.eye(len(names)), rows)
 
-    @property
-    def names(self) -> np.ndarray:
-        return input_names(self.inputs.estimator)
-
-    @property
-    def model(self) -> Any:
-        return final_step(self.inputs.estimator)[0]
-
     @cached_property
     def n_outputs(self) -> int:
-        return len(self.model.output_names_)
+        return len(self.inputs.model.output_names_)
 
     def of_deviates(self, deviates: Floats) -> Floats:
-        """The inputs at which their normal scores are these, along the last axis."""
+        """The points that have these normal scores. The inputs lie along the last axis."""
         each = zip(self.marginals, np.moveaxis(ndtr(deviates), -1, 0), strict=True)
         return np.stack([one.quantile(p) for one, p in each], axis=-1)
 
     def of_normals(self, normals: Floats) -> Floats:
-        """From independent ones."""
+        """The points that correspond to these independent standard normal numbers."""
         return self.of_deviates(normals @ np.linalg.cholesky(self.correlation).T)
 
     def blocks(self, size: int, rng: np.random.Generator) -> list[Floats]:
-        """About so many points in all, or a table's own. The first of a block are a sample too."""
+        """`BLOCKS` samples, of about `size` points in all or of all a table's rows.
+
+        The leading points of a block are a fair sample too.
+        """
         if self.rows is not None:
             return np.array_split(rng.permutation(self.rows), BLOCKS)
         d = len(self.marginals)
@@ -110,19 +107,21 @@ class UncertainInputs:
     def functions(
         self, size: int, rng: np.random.Generator, noisy: bool = False
     ) -> Callable[[Floats], Floats]:
-        """From rows to (point, output, function)."""
-        drawn = self.model.sample_functions(size, rng)
+        """Draw `size` functions, as one callable from rows to values (point, output, function)."""
+        drawn = self.inputs.model.sample_functions(size, rng)
         return lambda rows: drawn(self.inputs.final_step(rows)[1], noisy).reshape(
             len(rows), -1, size
         )
 
     def like_y(self, values: Floats, axis: int = -1) -> Any:
-        """Without the axis of outputs, if y had none."""
-        return np.take(values, 0, axis) if self.model.training_.y.ndim == 1 else values
+        """Drop the axis of outputs, if y had none."""
+        return np.take(values, 0, axis) if self.inputs.model.training_.y.ndim == 1 else values
 
-    def warn_if_outside(self, rows: Floats, what: str, most: float) -> None:
-        """If more than this share of the rows are."""
-        share, where = beyond_the_runs(self.inputs, rows[:: -(-len(rows) // _MOST_CHECKED)])
+    def warn_if_outside(
+        self, rows: Floats, what: str = "the inputs", most: float = _MOST_OUTSIDE
+    ) -> None:
+        """Warn if more than the share `most` of the rows lie outside the region of the runs."""
+        share, where = beyond_the_runs(self.inputs, evenly_thinned(rows, _MOST_CHECKED))
         if share > most:
             remark(
                 f"The answer rests on points outside the region of the runs: {share:.0%} of {what} "
@@ -138,7 +137,10 @@ def sobol_normals(size: int, d: int, rng: np.random.Generator) -> Floats:
 
 
 def _is_sample(given: Any, names: np.ndarray) -> bool:
-    """A table with a column for each input and more than two rows, unless its rows are inputs."""
+    """Whether `given` is a table of samples, and not a distribution for each input.
+
+    A table needs more than two rows, and those must not stand for the inputs.
+    """
     known, d = Names.of_inputs(names), len(names)
     if is_frame(given):
         columns = columns_of(given)
@@ -155,7 +157,7 @@ def _is_sample(given: Any, names: np.ndarray) -> bool:
 
 
 def _in_order(table: Any, estimator: Any) -> Any:
-    """With the columns that the estimator was fitted with, in their order."""
+    """The table with the columns that the estimator was fitted with, in their order."""
     names = Names.of_inputs(input_names(estimator))
     if isinstance(table, dict):
         columns = names.entries(table, "inputs")

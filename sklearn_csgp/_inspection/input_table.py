@@ -1,4 +1,7 @@
-"""An estimator's inputs as numbers, for the tools that make up rows of their own."""
+"""Convert between the user's table of inputs, which may hold labels, and a matrix of numbers.
+
+The tools make up new points as numbers. An estimator or a pipeline needs them as a table again.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -8,12 +11,7 @@ from sklearn.utils import check_array
 
 from .._data.frames import columns_of, frame_like, is_frame, take_rows
 from .._data.labels import codes_among, distinct_labels, is_text
-from .._data.validation import (
-    input_names,
-    read_numbers,
-    reject_masked,
-    reject_non_numbers,
-)
+from .._data.validation import input_names, read_numbers, reject_masked, reject_non_numbers
 from .._runtime.remarks import held_back
 from .._typing import Floats
 from .pipelines import final_step
@@ -21,9 +19,10 @@ from .pipelines import final_step
 
 @dataclass(frozen=True)
 class InputTable:
-    """A category's number is its label's place in its `labels`, by the input's position.
+    """The conversion for one estimator. `labels` lists each category's, by the input's position.
 
-    `like` is a table of the user's, whose kind of data frame to use.
+    A label's number is its position in that list. `like` is a table of the user's: new tables are
+    data frames of the same library.
     """
 
     estimator: Any
@@ -32,7 +31,7 @@ class InputTable:
 
     @classmethod
     def of(cls, estimator: Any, X: Any = None) -> Self:
-        """With the regressor's categories, and any text in X that an earlier step encodes."""
+        """Take the regressor's categories, and any columns of text in X that a pipeline encodes."""
         table = cls(estimator, _known_labels(estimator), X)
         if X is None:
             return table
@@ -40,7 +39,7 @@ class InputTable:
         columns = columns_of(X, least_ndim=2)
         if not (table.labels or any(is_text(column) for _, column in columns)):
             reject_non_numbers(X, "X", may_miss=True)
-        with held_back():  # it must accept the columns, but nothing is asked about this row
+        with held_back():  # this only checks the columns, so warnings about the row are dropped
             estimator.predict(take_rows(X, np.arange(1)))
         for k, (name, column) in enumerate(columns):
             if k in table.labels or is_text(column):
@@ -48,13 +47,22 @@ class InputTable:
         return table
 
     @property
+    def names(self) -> np.ndarray:
+        return input_names(self.estimator)
+
+    @property
+    def model(self) -> Any:
+        """The regressor itself, inside any pipeline or search."""
+        return final_step(self.estimator)[0]
+
+    @property
     def levels(self) -> dict[str, list[Any]]:
-        """The labels by the inputs' names."""
-        names = input_names(self.estimator)
+        """Each category's labels, by the input's name."""
+        names = self.names
         return {names[k]: labels for k, labels in self.labels.items()}
 
     def codes(self, k: int, labels: list[Any]) -> Floats:
-        """The numbers of these labels of input k. New ones get the next that are free."""
+        """The numbers of these labels of input k. A new label is added to the input's list."""
         known = self.labels.setdefault(k, [])
         for label in dict.fromkeys(labels):
             known += [label] * (codes_among(known, [label]) == [len(known)])
@@ -77,7 +85,7 @@ class InputTable:
             columns[k] = [labels[code] for code in numbers[:, k].astype(int)]
         if not hasattr(self.estimator, "feature_names_in_"):
             return np.array(columns, dtype=object).T if self.labels else numbers
-        return frame_like(self.like, dict(zip(input_names(self.estimator), columns, strict=True)))
+        return frame_like(self.like, dict(zip(self.names, columns, strict=True)))
 
     def final_step(self, numbers: Floats) -> tuple[Any, Any]:
         """The regressor, and these rows as it sees them."""
@@ -85,7 +93,7 @@ class InputTable:
 
 
 def _known_labels(estimator: Any) -> dict[int, list[Any]]:
-    """Through a pipeline, only a column that keeps its name is known to be the same."""
+    """The regressor's categories. A column is traced through a pipeline only by its name."""
     model, outer = final_step(estimator)[0], input_names(estimator).tolist()
     is_direct = getattr(estimator, "best_estimator_", estimator) is model
     if not (is_direct or hasattr(model, "feature_names_in_")):

@@ -1,4 +1,4 @@
-"""From the moments that a fit with ``target_transform="log"`` reports, back to its own."""
+"""Recover the moments of log y from the predictions of a fit with ``target_transform="log"``."""
 
 import numpy as np
 
@@ -7,6 +7,6 @@ from .._typing import Floats
 
 
 def moments_of_logarithm(mean: Floats, std: Floats) -> tuple[Floats, Floats]:
-    """Its mean and its variance."""
+    """The mean and the variance of log y, given the mean and the std of y."""
     variance = np.log1p((std / mean) ** 2)
     return np.log(mean) - log_normal_lift(variance), variance

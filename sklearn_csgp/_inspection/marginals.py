@@ -9,7 +9,6 @@ import numpy as np
 from .._data.frames import column_names, columns_of, is_frame
 from .._data.labels import is_text
 from .._data.names import Names
-from .._data.validation import input_names
 from .._typing import Floats
 from .input_table import InputTable
 
@@ -17,6 +16,7 @@ _CHOICES = (
     "a pair (low, high), a SciPy distribution, or one number to hold it fixed; and for a category, "
     "a label or a list of labels"
 )
+# A table with one of these labels holds moments, not bounds.
 _SPREADS = ("sd", "std", "stdev", "sigma", "scale", "var", "variance", "cv", "cov")
 _EDGE = 1e-15  # at a probability of 0, a discrete distribution gives a value that it never takes
 
@@ -33,21 +33,21 @@ class Marginal:
 
     @classmethod
     def of_values(cls, values: Floats) -> Self:
-        """Uniform between each of these sorted values and the next. NaN keeps its share."""
+        """Interpolate these sorted values as quantiles. The share that is NaN stays missing."""
         present = values[~np.isnan(values)]
         if not len(present):
             return cls(lambda p: np.full(np.shape(p), np.nan), is_fixed=True)
         share = len(present) / len(values)
-        levels = np.linspace(0, share, len(present))
+        probabilities = np.linspace(0, share, len(present))
         return cls(
-            lambda p: np.interp(p, levels, present, right=np.nan),
+            lambda p: np.interp(p, probabilities, present, right=np.nan),
             is_fixed=values[0] == values[-1],
             share_present=share,
         )
 
     @classmethod
     def of_quantile(cls, quantile: Callable[[Floats], Floats], is_bounded: bool = False) -> Self:
-        """A distribution's, which is never asked for its very ends."""
+        """Wrap a quantile function so that it is never evaluated at exactly 0 or 1."""
         return cls(lambda p: quantile(np.clip(p, _EDGE, 1 - _EDGE)), is_bounded)
 
     @classmethod
@@ -67,11 +67,11 @@ class Marginal:
 def read_bounds(
     bounds: Any, inputs: InputTable, skipped: Collection[int] = (), argument: str = "bounds"
 ) -> list[Marginal]:
-    """A table may have a column for each input, or a row, perhaps with the input's name first.
+    """The marginal of each input but the `skipped` ones, which need no entry.
 
-    The `skipped` inputs need no entry, and get no marginal.
+    A table may have a column for each input, or a row, perhaps with the input's name first.
     """
-    every = input_names(inputs.estimator).tolist()
+    every = inputs.names.tolist()
     places = [k for k in range(len(every)) if k not in skipped]
     names = Names("input", every, [every[k] for k in places])
     _reject_moments(bounds, every, argument)
@@ -98,7 +98,7 @@ def read_bounds(
 
 
 def _reject_moments(table: Any, names: list[str], argument: str) -> None:
-    """A mean and an sd would pass for the two ends of an interval."""
+    """Raise for a table of means and sds, which would pass for the two ends of intervals."""
     labels = [*(column_names(table) or []), *getattr(table, "index", [])] if is_frame(table) else []
     if found := [one for one in labels if one not in names and str(one).lower() in _SPREADS]:
         raise ValueError(
@@ -108,16 +108,21 @@ def _reject_moments(table: Any, names: list[str], argument: str) -> None:
 
 
 def marginals_of(rows: Floats, inputs: InputTable) -> list[Marginal]:
-    """Those of the columns of some rows of numbers."""
+    """The empirical distribution of each column of these rows of numbers."""
     return [
         (Marginal.of_codes if k in inputs.labels else Marginal.of_values)(column)
         for k, column in enumerate(np.sort(rows, axis=0).T)
     ]
 
 
+def quantile_function(distribution: Any) -> Any:
+    """The `ppf` or the `icdf` of a SciPy distribution, or None for anything else."""
+    return getattr(distribution, "ppf", getattr(distribution, "icdf", None))
+
+
 def _read(entry: Any, name: str, inputs: InputTable, k: int, argument: str) -> Marginal:
     error = ValueError(f"The entry of {argument} for {name!r} must be {_CHOICES}; got {entry!r}.")
-    quantile = getattr(entry, "ppf", getattr(entry, "icdf", None))
+    quantile = quantile_function(entry)
     is_label = isinstance(entry, str | bytes) or not np.iterable(entry)
     is_label |= any(isinstance(one, tuple) and one == entry for one in inputs.labels.get(k, []))
     entry = entry.to_pylist() if hasattr(entry, "to_pylist") else entry

@@ -7,13 +7,18 @@ from .._data.validation import input_names
 from .._typing import Floats
 from .input_table import InputTable
 
-_SPACINGS = 3  # of n uniform runs, one in 20 designs ends further than this / n from its bound
-_RADII = 1.5  # the corners of a box are nearer than this many times its furthest run
-_FLAT, _OFF_THE_PLANE = 1e-10, 1e-3  # of the largest variance, and of the spans
+# A point may lie this / n spans past the runs. One in 20 designs of n uniform runs ends further
+# than that from its bound.
+_SPACINGS = 3
+# The ellipsoid is this many times as wide as the furthest run needs, which takes in the corners of
+# a box that the runs fill.
+_RADII = 1.5
+_FLAT = 1e-10  # the runs do not vary along an axis with less than this share of the most variance
+_OFF_THE_PLANE = 1e-3  # how far a point may lie along such axes, in spans
 
 
 def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, str]:
-    """The share of these rows of numbers that lie outside, and words for where they lie.
+    """The share of these rows of numbers that lie outside the region, and words for where.
 
     The region is the runs' box, cut by the ellipsoid of their covariance, since correlated runs
     leave the corners of their box empty.
@@ -35,7 +40,7 @@ def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, str]:
         for X in (runs, points)
     )
     is_outside = is_past.any(axis=1) | (of_points > _RADII * of_runs.max())
-    if len(runs) > 2 * runs.shape[1]:  # enough to show an exact tie, such as a sum of one
+    if len(runs) > 2 * runs.shape[1]:  # enough to show an exact relation, such as a sum of one
         off = (points - runs.mean(axis=0)) @ axes[:, ~kept]
         is_outside |= np.linalg.norm(off, axis=1) > _OFF_THE_PLANE
     names = input_names(model)[used][is_past.any(axis=0)].tolist()

@@ -12,8 +12,10 @@ from .._typing import Floats
 from .coordinates import embedding_of, is_discrete, scaled, unscaled
 from .input_table import InputTable
 
-_PAIRS = 128  # of runs; they settle a share of the variance to about a tenth of itself
-_WEAKEST_DIRECTION, _WEAKEST_INPUT = 0.1, 0.001  # of the leading one's strength
+NO_EFFECT = 0.001  # an input with a smaller share of the variance counts as having no effect
+_PAIRS = 128  # of points; they estimate a share of the variance to about a tenth of itself
+# The least inverse range, as a share of the greatest, of a direction or an input that is shown.
+_WEAKEST_DIRECTION, _WEAKEST_INPUT = 0.1, 0.001
 
 
 @dataclass(frozen=True)
@@ -25,24 +27,26 @@ class Effects:
 
 
 def axis_names(model: Any) -> list[str]:
-    """The inputs, or their principal components."""
+    """The names of the inputs, or of their principal components after whitening."""
     embedding = embedding_of(model)
     names = model.pipeline_["scale"].get_feature_names_out(input_names(model)[embedding.inputs])
     return names[embedding.first].tolist()
 
 
 def effects(model: Any) -> Effects:
-    """Of the first group of outputs, with the axes drawn independently from the runs.
+    """The effects on the first output group, with each axis sampled independently from the runs.
 
-    Two runs trade one axis. If it acts alone, what one gains the other loses.
+    Pairs of points swap their values of one axis. The squared changes of the mean give the total
+    effect (Jansen's estimator). If the axis acts alone, the two changes cancel, so their sum gives
+    the interactions.
     """
     model, embedding, numbers = model.estimators_[0], embedding_of(model), model.training_.X
     labels, rng = embedding.factors[embedding.first], np.random.default_rng(0)
     d, runs = labels.max() + 1, scaled(model, numbers) if model.whiten_ else numbers
     pairs = runs[rng.integers(len(runs), size=(2, _PAIRS, d))[..., labels], np.arange(len(labels))]
     active = np.unique(labels[model.active_inputs_])  # the others have no effect at all
-    traded = np.where((np.append(active, d)[:, None] == labels)[:, None, None], pairs[::-1], pairs)
-    points = traded.reshape(-1, len(labels))
+    swapped = np.where((np.append(active, d)[:, None] == labels)[:, None, None], pairs[::-1], pairs)
+    points = swapped.reshape(-1, len(labels))
     with held_back():  # the user did not ask about these points
         means = model.predict(
             InputTable.of(model).table(unscaled(model, points) if model.whiten_ else points)
@@ -59,8 +63,9 @@ def effects(model: Any) -> Effects:
 
 
 def directions(model: Any) -> tuple[Floats, Floats]:
-    """Unit rows in the scaled and warped inputs, along which the output changes most, and their
-    ranges. There are none without an oblique metric.
+    """The directions along which the output changes most, and the range along each.
+
+    They are unit rows in the scaled and warped inputs. There are none without an oblique metric.
     """
     if "metric" not in model.pipeline_.named_steps:
         return np.empty((0, model.n_features_in_)), np.empty(0)
@@ -72,7 +77,7 @@ def directions(model: Any) -> tuple[Floats, Floats]:
 
 
 def used_inputs(model: Any) -> np.ndarray:
-    """Those along which the kernel changes enough for a warp to mean something."""
+    """A mask of the inputs along which the kernel changes enough for a warp to mean something."""
     strengths = np.linalg.norm(_to_coordinates(model), axis=1)
     return strengths > _WEAKEST_INPUT * strengths.max()
 
@@ -88,10 +93,9 @@ def _to_coordinates(model: Any) -> Floats:
 
 
 def warp_curves(model: Any) -> Floats:
-    """(input, 2, knot): each input from 0 to 1 at the knots of its warp, and the warp there."""
+    """An array (input, 2, knot): each scaled input at the knots of its warp, and the warp there."""
     if not model.warp_:
         return np.empty((0, 2, 0))
     warp = model.pipeline_["warp"]
-    return np.stack([warp.knots_, np.asarray(warp.transform(warp.knots_.T)).T], axis=1)[
-        embedding_of(model).first
-    ]
+    curves = np.stack([warp.knots_, np.asarray(warp.transform(warp.knots_.T)).T], axis=1)
+    return curves[embedding_of(model).first]

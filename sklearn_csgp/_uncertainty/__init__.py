@@ -1,1 +1,1 @@
-"""The numerics behind `uncertainty` and Shapley effects. They see the public API only."""
+"""The numerics of failure probabilities and Shapley effects, on an estimator's public API."""

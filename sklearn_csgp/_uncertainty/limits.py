@@ -15,7 +15,7 @@ from .._typing import Floats, Ints
 
 @dataclass(frozen=True)
 class Limits:
-    """A run fails if any of these outputs, times its sign, is above its threshold times that."""
+    """A run fails if any of the `outputs` passes its threshold. A sign is 1 above, and -1 below."""
 
     outputs: Ints
     thresholds: Floats
@@ -51,6 +51,6 @@ class Limits:
         return cls(np.array(outputs), np.array(values, float), signs)
 
     def excess(self, values: Floats) -> Floats:
-        """How far each limit is passed, for values with the outputs on their second axis."""
+        """How far each limit is passed, positive for a failure. Outputs are the second axis."""
         own = np.moveaxis(values[:, self.outputs], 1, -1)
         return np.moveaxis(self.signs * (own - self.thresholds), -1, 1)

@@ -1,9 +1,12 @@
-"""Weighted points that cover wherever any plausible function fails.
+"""Importance samples of the inputs, which cover wherever any plausible function fails.
 
-For marginals, searches find the region, and a normal mixture that is fitted to it gives importance
-samples. Subset simulation follows each output towards its limit. It can lose a region to which the
-output rises late, or in a jump, so another search comes inwards from a much wider distribution.
-A table's rows are sampled where the emulator is unsure of them.
+If the inputs have marginal distributions, searches find the region of failure in their normal
+scores, and a normal mixture that is fitted to it gives the samples. Subset simulation follows each
+output towards its limit. It can lose a region to which the output rises late, or in a jump, so
+another search comes inwards from a much wider distribution.
+
+If the inputs are a table of samples, its rows are sampled where the emulator is unsure whether they
+fail.
 """
 
 import warnings
@@ -24,21 +27,25 @@ from .._runtime.progress import Progress
 from .._typing import Floats
 from .limits import Limits
 
-# Two searches each take the emulator's std to be so many times what it is. The first serves the
-# typical function, and the second those that fail most often.
+# Subset simulation runs twice with each of these multiples of the emulator's std. The first serves
+# the typical function, and the second those that fail most often.
 _WIDTHS = (0.5, 2.0)
-_WIDER, _WIDE_POINTS = 3.0, 4096  # in sds of the inputs
+_POPULATION = 600  # points in each stage of subset simulation
+_LEAST_PROBABILITY = 1e-12  # no search goes into a rarer region
+# The inward search starts from so many points, with so many times the inputs' sds, and takes
+# Crank-Nicolson steps of these sizes.
+_WIDE_POINTS, _WIDER = 4096, 3.0
 _INWARD_STEPS = np.geomspace(0.7, 0.2, 24)
-SMALLEST = 1e-12  # a probability beyond which no search goes
-_POPULATION, _CLUSTERS = 600, (1, 2, 4, 8, 16, 32)
-_FEWEST_IN_A_CLUSTER, _FROM_THE_INPUTS = 10, 0.05  # points; and a share of the samples
-_THINNEST = 1e-12  # a variance of a component
-_CERTAIN = 8.0  # stds from a limit
+_CLUSTERS = (1, 2, 4, 8, 16, 32)  # the numbers of clusters that are tried
+_FEWEST_IN_A_CLUSTER = 10  # a cluster with fewer points gets the identity as its covariance
+_LEAST_VARIANCE = 1e-12  # of a component, along any axis
+_FROM_THE_INPUTS = 0.05  # the share of the samples that come from the inputs' own distribution
+_CERTAIN = 8.0  # rows more stds than this from a limit are all equally likely to be sampled
 
 
 @dataclass(frozen=True)
 class WeightedPoints:
-    """A probability is `known`, plus the sum of the weights of the rows that fail."""
+    """A sample that estimates a probability as `known`, plus the weights of the rows that fail."""
 
     rows: Floats
     weights: Floats
@@ -52,13 +59,16 @@ class _Component:
     root: Floats
 
     def log_density(self, points: Floats) -> Floats:
-        """With its share, and without the constant that all normal densities have."""
+        """The log of the share times the density, without the constant that all normals have."""
         white = solve_triangular(self.root, (points - self.centre).T, lower=True)
         return np.log(self.share) - np.log(self.root.diagonal()).sum() - np.sum(white**2, 0) / 2
 
 
 class ImportanceSampler:
-    """`reached` is the least probability of any region that a search came to."""
+    """Searches for the failures, and then samples from a normal mixture that is fitted to them.
+
+    `reached` is the probability of the rarest region that subset simulation came to.
+    """
 
     def __init__(
         self,
@@ -75,7 +85,7 @@ class ImportanceSampler:
         for limit in range(len(limits.outputs) * bool(p)):
             for width in _WIDTHS:
                 both = [self._follow(limit, width), self._follow(limit, width)]
-                self.reached = min(self.reached, *(level.probability for level in both))
+                self.reached = min(self.reached, *(one.probability for one in both))
                 found.append(_best_mixture(both[0].points[:, 1:], both[1].points[:, 1:], rng))
             progress(1)
         if p and len(points := self._come_inwards()) > 1:
@@ -87,7 +97,7 @@ class ImportanceSampler:
             )
 
     def sample(self, size: int) -> WeightedPoints:
-        """About so many, in random order."""
+        """About `size` points with their importance weights, in random order."""
         shares = np.array([one.share for one in self._mixture])
         normals = sobol_normals(size, len(self._free) + 1, self._rng)
         ends = np.cumsum(shares / shares.sum())[:-1]
@@ -98,18 +108,21 @@ class ImportanceSampler:
         return WeightedPoints(self._rows(points), np.exp(logs) * shares.sum() / len(points))
 
     def _follow(self, limit: int, width: float) -> Level:
-        """A further normal number, which comes first, stands for the emulator's error."""
+        """The last stage of a subset simulation towards one limit.
+
+        Its points have a further normal number, which comes first, for the emulator's error.
+        """
 
         def score(normals: Floats) -> Floats:
             mean, std = self._excess(normals[:, 1:])
             return mean[:, limit] + width * std[:, limit] * normals[:, 0]
 
-        levels = subset_levels(score, (_POPULATION, len(self._free) + 1), self._rng, goal=0.0)
-        *_, last = takewhile(lambda level: level.probability > SMALLEST, levels)
+        stages = subset_levels(score, (_POPULATION, len(self._free) + 1), self._rng, goal=0.0)
+        *_, last = takewhile(lambda stage: stage.probability > _LEAST_PROBABILITY, stages)
         return last
 
     def _come_inwards(self) -> Floats:
-        """Points where the mean fails. Each drifts to the likely part of its own region."""
+        """Points where the mean fails, each moved by MCMC to the likely part of its own region."""
 
         def score(normals: Floats) -> Floats:
             return self._limits.excess(self._space.mean(self._rows(normals))).max(axis=1)
@@ -133,9 +146,10 @@ class ImportanceSampler:
 def doubtful_rows(
     rows: Floats, excess: Floats, std: Floats, size: int, rng: np.random.Generator
 ) -> WeightedPoints:
-    """At most so many of a table's rows, mostly those near a limit. The mean decides for the rest.
+    """Sample about `size` of a table's rows, mostly those near a limit.
 
-    `excess` and `std` have a column for each limit.
+    The emulator's mean, which is known at every row, serves as a control variate. `excess` and
+    `std` have a column for each limit.
     """
     z = np.max(excess / (std + LEAST), axis=1)
     odds = (1 + np.minimum(np.abs(z), _CERTAIN) ** 2) ** -2.0
@@ -150,7 +164,10 @@ def doubtful_rows(
 
 
 def _best_mixture(first: Floats, second: Floats, rng: np.random.Generator) -> list[_Component]:
-    """The points of one search share their ancestors, so another's judge the number of clusters."""
+    """A mixture for both sets of points, with as many clusters as let each predict the other.
+
+    The points of one search share their ancestors, and so cannot validate each other.
+    """
     scores = list[float]()
     for count in (one for one in _CLUSTERS if one <= min(len(first), len(second))):
         pairs = ((first, second), (second, first))
@@ -161,17 +178,18 @@ def _best_mixture(first: Floats, second: Floats, rng: np.random.Generator) -> li
 
 
 def _mixture(points: Floats, count: int, rng: np.random.Generator) -> list[_Component]:
-    """Each cluster has its own covariance, and a copy that is nowhere narrower than the inputs'.
+    """Two normals for each k-means cluster: its own, and one nowhere narrower than the inputs'.
 
-    Without the copies the weights would have no finite variance.
+    Without the second, the importance weights would have no finite variance.
     """
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # of repeats
+    # KMeans warns if repeated points leave it fewer clusters than were asked for.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         labels = KMeans(count, n_init=1, random_state=int(rng.integers(2**31))).fit_predict(points)
     out = []
     for own in (points[labels == k] for k in np.unique(labels)):
         is_ample = len(own) >= _FEWEST_IN_A_CLUSTER
         variances, axes = np.linalg.eigh(ledoit_wolf(own)[0] if is_ample else np.eye(own.shape[1]))
-        for least in (_THINNEST, 1.0):
+        for least in (_LEAST_VARIANCE, 1.0):
             root = np.linalg.cholesky(axes * np.maximum(variances, least) @ axes.T)
             out.append(_Component(len(own) / len(points) / 2, own.mean(axis=0), root))
     return out

@@ -1,4 +1,4 @@
-"""What the displays share."""
+"""The base class of the displays, which lays out their axes, and a helper for labels."""
 
 from typing import Any
 
@@ -41,7 +41,7 @@ class Display:
         return self.axes_
 
     def _square(self, count: int, axes: Any) -> np.ndarray:
-        """A panel for each pair of `count` inputs."""
+        """A square grid of axes, with one for each pair of `count` inputs."""
         side = max(1.7, 4.2 / count)
         self.axes_ = self._panels(count**2, axes, (1.1 * side, side), count).reshape(count, count)
         return self.axes_

@@ -16,10 +16,12 @@ from .._typing import Floats
 from ..calibration import calibrate, history_match
 from ._base import Display
 
-_BINS, _SMOOTHING = 36, 1.0  # the second in bins
-_MASSES = (0.95, 0.68)
-_CANDIDATES_IN_A_CELL, _CELLS = 40, (4, 40)  # the second along each side
-_HIGHEST_SHOWN = 3.0  # thresholds
+_BINS = 36  # along each input, in a corner plot
+_SMOOTHING = 1.0  # the sd of the filter that smooths a pair's histogram, in bins
+_MASSES = (0.95, 0.68)  # of the highest-density regions
+# History matching aims at so many candidates in a cell, with the cells along a side in this range.
+_CANDIDATES_IN_A_CELL, _CELLS = 40, (4, 40)
+_HIGHEST_SHOWN = 3.0  # the colours of implausibility end at this multiple of the threshold
 
 
 @dataclass(eq=False)
@@ -59,7 +61,7 @@ class CalibrationDisplay(_ResultDisplay):
     def plot(self, axes: Any = None) -> Self:
         """Draw on a square of axes with a row for each free input, or on a new figure."""
         free = self.result.free
-        names, truth = self.result.feature_names[free], _point(self.truth, self.result, free)
+        names, truth = self.result.feature_names[free], _truth_shown(self.truth, self.result, free)
         draws = self.result.chains.reshape(-1, len(free))[:, free].T
         edges = [
             np.histogram_bin_edges(x, _BINS, tuple(np.quantile(x, [5e-4, 1 - 5e-4]))) for x in draws
@@ -74,12 +76,12 @@ class CalibrationDisplay(_ResultDisplay):
                 ax.set_title(_estimate(draws[row]), fontsize="medium")
             else:
                 _regions(ax, draws[[column, row]], [edges[column], edges[row]])
-            _frame(grid, row, column, names, truth, edges)
+            _finish_panel(grid, row, column, names, truth, edges)
         return self
 
 
 def _estimate(draws: Floats) -> str:
-    """The mean and the sd, to two digits of the sd."""
+    """The mean and the sd as text, rounded to two digits of the sd."""
     digits = 1 - int(np.floor(np.log10(draws.std() or 1)))
     if abs(digits) > 6:
         return f"{draws.mean():.4g} ± {draws.std():.2g}"
@@ -87,14 +89,15 @@ def _estimate(draws: Floats) -> str:
 
 
 def _regions(ax: Any, draws: Floats, edges: list[Floats]) -> None:
+    """Shade the highest-density regions of a pair of inputs."""
     density = gaussian_filter(np.histogram2d(draws[0], draws[1], edges)[0], _SMOOTHING)
     falling = np.sort(density, axis=None)[::-1]
-    levels = falling[np.searchsorted(np.cumsum(falling) / falling.sum(), _MASSES)]
+    heights = falling[np.searchsorted(np.cumsum(falling) / falling.sum(), _MASSES)]
     # The outer cells are repeated at the edges, so that a region reaches a bound that cuts it.
     x, y = (np.concatenate([own[:1], (own[1:] + own[:-1]) / 2, own[-1:]]) for own in edges)
-    for level in levels:
+    for height in heights:
         padded = np.pad(density.T, 1, mode="edge")
-        ax.contourf(x, y, padded, [level, 2 * falling[0]], colors="C0", alpha=0.4)
+        ax.contourf(x, y, padded, [height, 2 * falling[0]], colors="C0", alpha=0.4)
 
 
 class HistoryMatchDisplay(_ResultDisplay):
@@ -123,7 +126,7 @@ class HistoryMatchDisplay(_ResultDisplay):
         result, varies = self.result, np.ptp(self.result.candidates, axis=0) > 0
         if not varies.any():
             raise ValueError("The candidates are all the same, so there is nothing to draw.")
-        names, truth = result.feature_names[varies], _point(self.truth, result, varies)
+        names, truth = result.feature_names[varies], _truth_shown(self.truth, result, varies)
         inputs, grid = result.candidates.T[varies], self._square(int(varies.sum()), axes)
         count = int(np.clip(np.sqrt(len(result.plausible) / _CANDIDATES_IN_A_CELL), *_CELLS))
         edges, shares, least = [np.histogram_bin_edges(x, count) for x in inputs], [], []
@@ -139,7 +142,7 @@ class HistoryMatchDisplay(_ResultDisplay):
                 shares.append(_cells(ax, result.plausible, "mean", *pair))
             else:
                 least.append(_cells(ax, result.implausibility, "min", *pair))
-            _frame(grid, row, column, names, truth, edges)
+            _finish_panel(grid, row, column, names, truth, edges)
         for ax, name in zip(grid[:-1, -1], names, strict=False):
             ax.yaxis.set(label_position="right", ticks_position="right", label_text=name)
             ax.tick_params(labelright=True)
@@ -178,7 +181,7 @@ def _cells(ax: Any, values: Floats, statistic: str, x: Floats, y: Floats, *edges
     return ax.pcolormesh(*edges, table.T, rasterized=True)
 
 
-def _point(truth: Any, result: Bunch, is_shown: np.ndarray) -> Floats | None:
+def _truth_shown(truth: Any, result: Bunch, is_shown: np.ndarray) -> Floats | None:
     if truth is None:
         return None
     names = result.feature_names
@@ -190,7 +193,7 @@ def _point(truth: Any, result: Bunch, is_shown: np.ndarray) -> Floats | None:
     return values[is_shown]
 
 
-def _frame(
+def _finish_panel(
     grid: np.ndarray,
     row: int,
     column: int,
@@ -198,7 +201,7 @@ def _frame(
     truth: Floats | None,
     edges: list[Floats],
 ) -> None:
-    """Limits that hold the truth, its mark, and labels on the outer panels only."""
+    """Mark the truth, widen the limits to hold it, and label the panel if it is an outer one."""
     ax, is_last, is_pair = grid[row, column], row == len(grid) - 1, row != column
 
     def limits(k: int) -> tuple[float, float]:

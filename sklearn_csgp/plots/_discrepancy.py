@@ -7,19 +7,24 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
+from .._data.frames import evenly_thinned
 from .._data.names import Names
 from .._runtime.remarks import held_back
 from .._typing import Floats
 from ..calibration import calibrate
 from ._base import Display
 
-_MOST_SERIES, _GRID = 8, 25
+_MOST_SERIES = 8  # settings that get a colour of their own
+_GRID = 25  # points on a line along a control
 _PARTS = ("reality", "simulator", "discrepancy")
 
 
 @dataclass(frozen=True)
 class _Series:
-    """Data at `x`, what they leave of the simulator, and each part's mean and std on a grid."""
+    """What is drawn in one colour: the data at `x`, and their residuals from the simulator.
+
+    `parts` has the mean and the std of each of `_PARTS` on the `grid`.
+    """
 
     label: str
     x: np.ndarray
@@ -45,7 +50,8 @@ class DiscrepancyDisplay(Display):
     output : int or str, default=0
         Which of the observed outputs to draw, by position or by name.
     control : str, optional
-        Draw along this one, even if the output is on a curve. By default, that with most values.
+        The control to draw along, even if the output is on a curve. By default, the one with the
+        most values.
     """
 
     result: Bunch
@@ -79,7 +85,7 @@ class DiscrepancyDisplay(Display):
         if self.control is not None and self.control not in controls:
             raise ValueError(f"control must be one of {list(controls)}; got {self.control!r}.")
         is_curve = not np.isnan(result.positions[output]) and self.control is None
-        with held_back():  # the calibration has already said what there is to say
+        with held_back():  # the calibration has already given its warnings
             if is_curve or not controls:
                 name, series = "position" if is_curve else "output", list(self._curves(output))
             else:
@@ -108,29 +114,34 @@ class DiscrepancyDisplay(Display):
         return self
 
     def _curves(self, output: int) -> Iterator[_Series]:
-        result, groups = self.result, _groups(self.result.controls, len(self.result.observed))
+        """A series for each setting, along the output's curve, or else across all the outputs."""
+        result, settings = (
+            self.result,
+            _rows_by_setting(self.result.controls, len(self.result.observed)),
+        )
         own = np.flatnonzero(result.quantities == result.quantities[output])
         is_curve = not np.isnan(result.positions[output])
         own = (
             own[np.argsort(result.positions[own])] if is_curve else np.arange(len(result.positions))
         )
         grid = result.positions[own] if is_curve else result.output_names[own]
-        for label, rows in list(groups.items())[:: -(-len(groups) // _MOST_SERIES)]:
+        for label, rows in evenly_thinned(list(settings.items()), _MOST_SERIES):
             at = {name: values[rows[:1]] for name, values in result.controls.items()}
             parts, y = self._parts(at or None)[:, :, 0, own], result.observed[rows][:, own]
             data = np.tile(grid, len(rows)), y.ravel(), (y - parts[1, 0]).ravel()
             yield _Series(label, *data, grid, parts, is_curve)
 
     def _along(self, name: str, output: int) -> Iterator[_Series]:
+        """Series along the control of this name: one for each setting of the others, if few."""
         controls, y = self.result.controls, self.result.observed[:, output]
         x, at_data = controls[name], self._parts(controls)[..., output]
         others = {other: values for other, values in controls.items() if other != name}
-        groups, residuals = _groups(others, len(x)), y - at_data[1, 0]
-        if len(groups) > _MOST_SERIES or x.dtype == object:
+        settings, residuals = _rows_by_setting(others, len(x)), y - at_data[1, 0]
+        if len(settings) > _MOST_SERIES or x.dtype == object:
             x = x.astype(str) if x.dtype == object else x
             yield _Series("", x, y, residuals, x, at_data, is_line=False)
             return
-        for label, rows in groups.items():
+        for label, rows in settings.items():
             own = x[rows] if np.ptp(x[rows]) else x
             grid = np.linspace(own.min(), own.max(), _GRID)
             at = {other: values[rows[:1]] for other, values in others.items()} | {name: grid}
@@ -138,13 +149,13 @@ class DiscrepancyDisplay(Display):
             yield _Series(label, x[rows], y[rows], residuals[rows], grid, parts, is_line=True)
 
     def _parts(self, controls: Any) -> Floats:
-        """(part, mean or std, point, output)."""
+        """The predictions at these controls, as an array (part, mean or std, point, output)."""
         found = np.array([self.result.predict(controls, True, part) for part in _PARTS])
         return found.reshape(*found.shape[:3], -1)
 
 
-def _groups(columns: dict[str, np.ndarray], n_rows: int) -> dict[str, list[int]]:
-    """The rows that share their values, under a label."""
+def _rows_by_setting(columns: dict[str, np.ndarray], n_rows: int) -> dict[str, list[int]]:
+    """The rows of each distinct setting of these controls, under a label for the legend."""
     found: dict[tuple[Any, ...], list[int]] = {}
     for row in range(n_rows):
         found.setdefault(tuple(values[row] for values in columns.values()), []).append(row)

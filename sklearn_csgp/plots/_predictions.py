@@ -1,4 +1,4 @@
-"""Displays of predictions."""
+"""Displays of predictions: against held-out values, and along one input."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_consistent_length
 from .._data.arguments import check_integer
 from .._data.frames import column_names
 from .._data.names import Names
-from .._data.validation import as_floats, input_names
+from .._data.validation import as_floats
 from .._inspection.input_table import InputTable
 from .._inspection.pipelines import final_step
 from .._numerics.statistics import robust_spread
@@ -21,8 +21,8 @@ from .._typing import Floats
 from ..metrics import interval_coverage
 from ._base import Display, label_levels
 
-_PARTS, _ROWS_IN_A_PART = 5, 20
-_FAINTEST = 0.04
+_PARTS, _ROWS_IN_A_PART = 5, 20  # the most parts by width of interval, and the fewest rows in each
+_FAINTEST = 0.04  # the opacity of the rows furthest from a slice
 _BYTES_PER_POINT = 100  # of a slice, for each input and output
 
 
@@ -40,7 +40,8 @@ class PredictionDisplay(Display):
     Attributes
     ----------
     coverage_by_width_ : ndarray of shape (5,)
-        That of the 95% intervals in each fifth, narrowest first. Under 100 rows make fewer parts.
+        The coverage of the 95% intervals in each fifth of the rows, narrowest first. Under 100 rows
+        make fewer parts.
     """
 
     y_true: Floats
@@ -89,7 +90,7 @@ class PredictionDisplay(Display):
         scatter.set(xlabel="true", ylabel="predicted", title=f"NSE {efficiency:.3f}")
 
         nominal = np.linspace(0.01, 0.99, 50)
-        actual = [interval_coverage(self.y_true, self.mean, self.std, level) for level in nominal]
+        actual = [interval_coverage(self.y_true, self.mean, self.std, share) for share in nominal]
         calibration.plot([0, 1], [0, 1], color="black", linewidth=0.8)
         calibration.plot(nominal, actual, color="C3", linewidth=2.2, zorder=3, label="all rows")
         self._plot_by_width(calibration, nominal)
@@ -111,7 +112,7 @@ class PredictionDisplay(Display):
             return
         colours = colormaps["viridis"](np.linspace(0, 0.9, count))
         for subset, covered, colour in zip(subsets, self.coverage_by_width_, colours, strict=True):
-            actual = [interval_coverage(*subset, level) for level in nominal]
+            actual = [interval_coverage(*subset, share) for share in nominal]
             label = f"{np.median(subset[2]):.2g}: {covered:.0%}"
             ax.plot(nominal, actual, color=colour, linewidth=1, label=label)
         ax.legend(title="by std: 95% cover", fontsize="small", title_fontsize="small")
@@ -126,7 +127,7 @@ class SliceDisplay(Display):
     Parameters
     ----------
     name : str
-        The input's.
+        The name of the input that varies.
     grid, mean : ndarray of shape (n_points,)
     function_band, observation_band : ndarray of shape (n_points, 2)
         The intervals without the noise, and with it.
@@ -134,7 +135,7 @@ class SliceDisplay(Display):
     data : ndarray of shape (n_rows, 3)
         Each row's input, its output, and its nearness to the slice, from 0 to 1.
     labels : list or None, default=None
-        If the input is a category: those whose places ``grid`` and ``data`` hold.
+        The input's labels, if it is a category. ``grid`` and ``data`` then hold positions in them.
     """
 
     name: str
@@ -183,8 +184,9 @@ class SliceDisplay(Display):
         axes : matplotlib Axes, optional
         """
         grid_resolution = check_integer("grid_resolution", grid_resolution, least=2)
-        names, inputs = input_names(estimator).tolist(), InputTable.of(estimator, X)
-        rows, outputs = inputs.numbers(X), Names.of_outputs(final_step(estimator)[0].output_names_)
+        inputs = InputTable.of(estimator, X)
+        names, rows = inputs.names.tolist(), inputs.numbers(X)
+        outputs = Names.of_outputs(inputs.model.output_names_)
         output, at = outputs.index(output), Names.of_inputs(names).entries(at, "at")
         require_memory(
             _BYTES_PER_POINT * grid_resolution * (len(names) + len(outputs.all)),
@@ -252,6 +254,6 @@ class SliceDisplay(Display):
 
 
 def _nearness(squares: Floats) -> Floats:
-    """From squared distances: 1 for the nearest row, and fading beyond the nearest tenth."""
+    """Weights from squared distances: 1 for the nearest row, and fading past the nearest tenth."""
     excess = squares - squares.min()
     return np.exp(-excess / (np.quantile(excess, 0.1) + 1e-12))

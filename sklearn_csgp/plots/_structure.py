@@ -1,4 +1,4 @@
-"""The display of a fit's structure."""
+"""The display of a fit's additive effects, oblique directions and warps."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._inspection.pipelines import final_step
-from .._inspection.structure import axis_names, directions, effects, warp_curves
+from .._inspection.structure import NO_EFFECT, axis_names, directions, effects, warp_curves
 from .._typing import Floats
 from ._base import Display
 
-_MOST_WARPS, _LEAST_SHARE = 8, 0.001  # an input with less of the variance has no warp to speak of
+_MOST_WARPS = 8
 
 
 @dataclass(eq=False)
@@ -23,8 +23,8 @@ class StructureDisplay(Display):
     names : list of str
         The inputs, or their principal components.
     shares : ndarray of shape (2, n_features) or None
-        Of the variance of the predictive mean: from each input alone, and together with others.
-        None after an oblique metric on many runs.
+        The shares of the predictive mean's variance from each input alone, and together with
+        others. None leaves their panel out.
     directions : ndarray of shape (n_directions, n_features)
         Unit rows in the scaled and warped inputs. The output changes fastest along the first.
     ranges : ndarray of shape (n_directions,)
@@ -41,7 +41,7 @@ class StructureDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, axes: Any = None) -> Self:
-        """Draw what a fitted model has learned. With several groups of outputs, the first's."""
+        """Draw what a fitted model has learned. Of several output groups, it draws the first."""
         model = final_step(estimator)[0]
         check_is_fitted(model)
         found = effects(model)
@@ -55,9 +55,9 @@ class StructureDisplay(Display):
             self._draw_directions: len(self.directions) > 0,
             self._draw_warps: len(self.warps) > 0,
         }
-        draws = [draw for draw, is_there in wanted.items() if is_there]
+        panels = [draw for draw, is_there in wanted.items() if is_there]
         size = (4.0, max(3.2, 0.22 * len(self.names)))
-        for draw, ax in zip(draws, self._panels(len(draws), axes, size), strict=True):
+        for draw, ax in zip(panels, self._panels(len(panels), axes, size), strict=True):
             draw(ax)
         return self
 
@@ -79,7 +79,7 @@ class StructureDisplay(Display):
     def _draw_warps(self, ax: Any) -> None:
         bends = np.abs(self.warps[:, 1] - self.warps[:, 0]).max(axis=1)
         if self.shares is not None:
-            bends *= self.shares.sum(axis=0) > _LEAST_SHARE
+            bends *= self.shares.sum(axis=0) > NO_EFFECT
         ax.plot([0, 1], [0, 1], "k--", linewidth=0.8, label="no warp")
         for k in np.sort(np.argsort(-bends)[: min(_MOST_WARPS, np.count_nonzero(bends))]):
             ax.plot(*self.warps[k], label=self.names[k])

@@ -12,8 +12,8 @@ from ..sensitivity import shapley_effects
 from ..uncertainty import failure_probability, propagate
 from ._base import Display
 
-_LEVELS, _BINS = np.linspace(0.002, 0.998, 167), 50
-_MOST_BARS = 15
+_PROBABILITIES = np.linspace(0.002, 0.998, 167)  # at which a distribution function is drawn
+_BINS, _MOST_BARS = 50, 15
 
 
 @dataclass(eq=False)
@@ -57,13 +57,13 @@ class PropagationDisplay(_OutputDisplay):
         result, (left, right) = self.result, self._panels(2, axes)
         samples = result.samples.reshape(len(result.samples), -1, result.samples.shape[-1])
         samples, name = samples[:, self._place], result.output_names[self._place]
-        levels = (1 + result.coverage * np.array([-1, 0, 1])) / 2
-        low, middle, high = np.quantile(np.quantile(samples, _LEVELS, axis=0), levels, axis=1)
+        band = (1 + result.coverage * np.array([-1, 0, 1])) / 2
+        low, middle, high = np.quantile(np.quantile(samples, _PROBABILITIES, axis=0), band, axis=1)
         left.hist(samples.ravel(), _BINS, range=(middle[0], middle[-1]), density=True, alpha=0.7)
         left.set(xlabel=name, ylabel="density")
         label = f"{result.coverage:.0%} interval"
-        right.fill_betweenx(_LEVELS, low, high, alpha=0.3, linewidth=0, label=label)
-        right.plot(middle, _LEVELS)
+        right.fill_betweenx(_PROBABILITIES, low, high, alpha=0.3, linewidth=0, label=label)
+        right.plot(middle, _PROBABILITIES)
         right.set(xlabel=name, ylabel="probability of a lower value", ylim=(0, 1))
         right.legend(loc="lower right")
         return self

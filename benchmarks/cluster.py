@@ -9,8 +9,8 @@ import numpy as np
 from distributed import Client, LocalCluster
 from joblib import parallel_config
 
+from sklearn_csgp._model.blockwise import condition
 from sklearn_csgp._model.likelihood import Model, Parameters
-from sklearn_csgp._model.split import condition
 from sklearn_csgp._runtime.cluster import using_cluster
 from sklearn_csgp._runtime.threads import own_threads
 

@@ -12,9 +12,9 @@ from sklearn_csgp._covariance import Covariance
 from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
+from sklearn_csgp._model.blockwise import condition
 from sklearn_csgp._model.likelihood import FLAT, Model, Parameters
 from sklearn_csgp._model.score import score
-from sklearn_csgp._model.split import condition
 from sklearn_csgp._runtime.progress import silent
 from sklearn_csgp._runtime.threads import own_threads
 from sklearn_csgp.kernels import Matern

@@ -30,7 +30,7 @@ from ._emulator.evaluator import Evaluator
 from ._emulator.importances import importances
 from ._emulator.older_formats import FIRST_WITH_AN_EMULATOR, converted
 from ._emulator.saving import FORMAT, from_plain, require_known_format, to_plain
-from ._fit.borrowing import marked, warn_of_borrowed_ranges
+from ._fit.foreign_ranges import marked, warn_of_borrowed_ranges
 from ._fit.recipes import Recipe, recipe_for
 from ._fit.settings import check_settings
 from ._fit.sizes import require_room_for_table

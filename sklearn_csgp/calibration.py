@@ -13,10 +13,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
 from ._calibration.checks import excess_scatter, implausibilities, pattern_p_value
-from ._calibration.comparison import Comparison
 from ._calibration.controls import Controls
 from ._calibration.ensemble import Ensemble, Walk
 from ._calibration.experiments import Experiments, require_same_order
+from ._calibration.history_matching import Comparison
 from ._calibration.posterior import Posterior
 from ._calibration.prior import InputPrior
 from ._calibration.reality import Reality
@@ -366,7 +366,8 @@ def _check_wave(rank: int | None, n_outputs: int, previous: Bunch | None, rows: 
         rank = check_integer("rank", rank, least=1)
         if rank > n_outputs:
             raise ValueError(f"rank={rank} is more than the {n_outputs} output(s). Lower it.")
-    if previous is not None and not np.array_equal(getattr(previous, "candidates", []), rows):
+    earlier = rows if previous is None else getattr(previous, "candidates", [])
+    if not np.array_equal(earlier, rows, equal_nan=True):
         raise ValueError(
             "previous must be the result of history_match for the very same candidates. For new "
             "candidates, repeat the earlier waves on them first."

@@ -54,7 +54,7 @@ def range_names(estimator: Any) -> list[str]:
     model = final_step(estimator)[0]
     names, embedding = input_names(model), embedding_of(model)
     axes = model.pipeline_[:-1].get_feature_names_out(names[embedding.inputs])
-    return np.where(embedding.is_level, names[embedding.inputs], axes)[embedding.first].tolist()
+    return np.where(embedding.is_discrete, names[embedding.inputs], axes)[embedding.first].tolist()
 
 
 def summary(estimator: Any) -> str:

@@ -163,7 +163,7 @@ class TruncatedPower(Kernel):
 
     def correlation(self, t: Floats) -> Floats:
         """Return the correlation at distances ``t`` between 0 and 1."""
-        return _raise(1 - _raise(t, self.power), self._nu())
+        return _power(1 - _power(t, self.power), self._nu())
 
     def _cubic(self) -> Floats | None:
         if self.power not in (1, 1.5) or self._nu() not in range(1, LARGEST_EXPONENT + 1):
@@ -184,8 +184,8 @@ class TruncatedPower(Kernel):
 
     def _slope(self, t: Floats) -> Floats:
         nu = self._nu()
-        outer = _raise(np.maximum(1 - _raise(t, self.power), 1e-16), nu - 1)
-        return -nu * self.power * outer * _raise(np.maximum(t, TINY), self.power - 1)
+        outer = _power(np.maximum(1 - _power(t, self.power), 1e-16), nu - 1)
+        return -nu * self.power * outer * _power(np.maximum(t, TINY), self.power - 1)
 
 
 class Wendland(Kernel):
@@ -243,14 +243,14 @@ class PowerExponential(Kernel):
 
     def correlation(self, t: Floats) -> Floats:
         """Return the correlation at non-negative distances ``t``."""
-        return np.exp(-np.minimum(_raise(t, self.power), _LARGEST_DECAY))
+        return np.exp(-np.minimum(_power(t, self.power), _LARGEST_DECAY))
 
     def _check(self) -> None:
         if not (isinstance(self.power, Real) and 0 < float(self.power) <= 2):
             raise ValueError(f"power must be above 0 and at most 2; got {self.power!r}.")
 
     def _slope(self, t: Floats) -> Floats:
-        return -self.power * _raise(np.maximum(t, TINY), self.power - 1) * self.correlation(t)
+        return -self.power * _power(np.maximum(t, TINY), self.power - 1) * self.correlation(t)
 
 
 class RadialKernel(Kernel):
@@ -414,7 +414,7 @@ class Anova(Kernel):
         return np.ascontiguousarray((self._weights(len(t)) * slopes.T).T)
 
 
-def _raise(base: Floats, exponent: float) -> Floats:
+def _power(base: Floats, exponent: float) -> Floats:
     """`base**exponent`, avoiding the general power routine for the usual exponents."""
     if exponent == 1.5:
         return base * np.sqrt(base)

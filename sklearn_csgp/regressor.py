@@ -122,6 +122,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
     categorical_features : "auto", None or array-like of str, int or bool, default="auto"
         The inputs that are categories: names, positions or a mask. "auto" takes text, booleans and
         a data frame's categorical columns. Each has one range, and an ordered one keeps its order.
+        scikit-learn's "from_dtype" is accepted too.
     robust : bool or "auto", default="auto"
         Give no weight to wild values and slopes, or to a code that marks failed runs, and warn.
         "auto" does so only if some are beyond doubt; True also takes those that might be the tail

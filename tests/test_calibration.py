@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_csgp import calibration, plots
-from sklearn_csgp._calibration.comparison import as_deviates
+from sklearn_csgp._calibration.history_matching import as_deviates
 from sklearn_csgp._calibration.misfit import Misfit
 from sklearn_csgp.calibration import calibrate, history_match
 from sklearn_csgp.inspection import to_arviz
@@ -214,6 +214,13 @@ def test_implausibilities_are_the_dense_ones(vague):
         assert_allclose(found.implausibility, scores, rtol=1e-6)
         assert_array_equal(found.plausible, scores <= 2)
         assert 0 < found.share == np.mean(scores <= 2) < 1
+
+
+def test_waves_combine_on_candidates_with_gaps(linear):
+    points = design(20, 3, seed=4)
+    points[0, 1] = np.nan
+    first = history_match(linear, OBSERVED, 10.0, points)
+    assert history_match(linear, OBSERVED, 10.0, points, previous=first).share == first.share > 0
 
 
 def test_waves_combine(linear):

@@ -95,7 +95,7 @@ def test_the_tools_use_the_public_api_alone():
     "code",
     [
         "from ._emulator.frozen import Process",
-        "from .kernels import _raise",
+        "from .kernels import _power",
         "import sklearn_csgp._fit.table",
         "model._evaluator",
         "self._model._fitted",

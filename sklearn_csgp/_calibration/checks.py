@@ -6,8 +6,8 @@ from scipy.linalg import orth, solve_triangular
 
 from .._numerics.statistics import TINY
 from .._typing import Floats
-from .comparison import as_deviates
 from .emulator_error import Simulator
+from .history_matching import as_deviates
 from .parameters import Parameters
 from .residuals import Residuals
 

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._data.frames import evenly_thinned
 from .messages import UsageError, quoted, say
 from .names import folded
 from .numbers import is_missing, looks_numeric, marks_shown, one_by_one, plain_number
@@ -52,7 +53,7 @@ class Columns:
             return _is_number(column.type) or pa.types.is_null(column.type)
         cells = [
             one
-            for one in _texts(column[:: -(-len(column) // _CELLS_SEEN)])
+            for one in _texts(evenly_thinned(column, _CELLS_SEEN))
             if one and not is_missing(one)
         ]
         return 2 * sum(map(looks_numeric, cells)) >= len(cells)

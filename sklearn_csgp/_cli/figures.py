@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from .._data.frames import evenly_thinned
 from .._data.validation import input_names
 from ..plots import PredictionDisplay, ReliabilityDisplay, SliceDisplay
 from .runs import as_taken, with_labels
@@ -62,7 +63,7 @@ def slices_figure(model: Any, inputs: np.ndarray, output: int) -> str:
     some = np.flatnonzero(
         ~rows.failed & (True if rows.fidelity is None else rows.fidelity == rows.fidelity.max())
     )
-    some = some[:: -(-len(some) // _MOST_POINTS)]
+    some = evenly_thinned(some, _MOST_POINTS)
     X = as_taken(model, with_labels(model, rows.X[some]))
     for ax, k in zip(axes, inputs.tolist(), strict=True):
         SliceDisplay.from_estimator(

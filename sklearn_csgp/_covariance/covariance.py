@@ -79,7 +79,7 @@ class Covariance:
 
     def is_by_factor(self, name: str) -> bool:
         """Whether this parameter has just one free value for all the coordinates of a category."""
-        if self.embedding is None or not self.embedding.has_categories:
+        if self.embedding is None or not self.embedding.has_discrete:
             return False
         return name == "ranges" or any(one.is_per_column for one in self.named([name]))
 

@@ -78,24 +78,24 @@ class Embedding:
         return np.cumsum(self._widths) - self._widths
 
     @cached_property
-    def is_level(self) -> np.ndarray:
+    def is_discrete(self) -> np.ndarray:
         """A mask of the indicators and of unordered categories' coordinates, which no map moves."""
         is_indicator = np.isin(np.arange(len(self.inputs)), self.indicators)
         return is_indicator | (np.bincount(self.factors)[self.factors] > 1)
 
     @cached_property
-    def has_categories(self) -> bool:
-        return bool(self.is_level.any())
+    def has_discrete(self) -> bool:
+        return bool(self.is_discrete.any())
 
     @property
     def numeric(self) -> Ints:
-        """The coordinates that `is_level` does not mark."""
-        return np.flatnonzero(~self.is_level)
+        """The coordinates that `is_discrete` does not mark."""
+        return np.flatnonzero(~self.is_discrete)
 
     @cached_property
     def plain(self) -> Ints:
         """The numeric coordinates of inputs that no run lacks, which have no indicator."""
-        return np.flatnonzero(~self.is_level & (self._widths == 1)[self.inputs])
+        return np.flatnonzero(~self.is_discrete & (self._widths == 1)[self.inputs])
 
     def of_coordinates(self, is_kept: np.ndarray) -> Self:
         """The embedding of the kept coordinates. Only `plain` ones may be dropped."""

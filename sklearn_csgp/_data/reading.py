@@ -44,7 +44,7 @@ def read_rows(
     gradient = Names.of_inputs(schema.input_names).columns(gradient, "gradient")
     gradient = check_gradient(gradient, X.shape[1], y[:, 0] if schema.is_vector else y)
     gradient = gradient[:, embedding.inputs]
-    gradient[:, schema.is_categorical[embedding.inputs] | embedding.is_level] = np.nan
+    gradient[:, schema.is_categorical[embedding.inputs] | embedding.is_discrete] = np.nan
     gradient[np.isnan(X[:, embedding.inputs])] = np.nan
     return rows, gradient
 

@@ -25,7 +25,7 @@ def reference_point(values: Floats) -> Floats:
     front is one point, the margin follows all the rows.
     """
     front = values[is_undominated(values)]
-    scaled = front / (np.ptp(front, axis=0) + LEAST)
+    scaled = (front - front.min(axis=0)) / (np.ptp(front, axis=0) + LEAST)
     front = front[is_undominated(scaled + _LEAST_TRADE * scaled.sum(axis=1, keepdims=True))]
     extent = np.ptp(front, axis=0)
     return front.max(axis=0) + _MARGIN * np.where(extent > 0, extent, np.ptp(values, axis=0))

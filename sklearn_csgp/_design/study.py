@@ -93,10 +93,10 @@ class Study:
     >>> def simulator(x):
     ...     return {"drag": (x["angle"] - 3) ** 2 + x["ribs"], "lift": x["angle"] * x["ribs"]}
     >>> bounds = {"angle": (0, 10), "ribs": range(1, 5)}
-    >>> study = Study(bounds, minimize="drag", constraints={"lift": (4, None)}, random_state=0)
+    >>> study = Study(bounds, minimize="drag", constraints={"lift": (3.5, None)}, random_state=0)
     >>> best = study.run(simulator, 15, verbose=0).best_
     >>> round(best.x["angle"], 1), best.x["ribs"]
-    (4.0, 1)
+    (3.5, 1)
     """
 
     def __init__(

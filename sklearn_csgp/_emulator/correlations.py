@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._data.frames import evenly_thinned
 from .._numerics.correlation import OutputCorrelation, completed
 from .._numerics.statistics import TINY
 from .._runtime.threads import own_threads
@@ -52,7 +53,7 @@ class Correlations:
     def _sizes(self, level: int) -> Floats:
         """Like `Emulator.level_weights`, times each process's typical std."""
         runs = np.unique(self.emulator.schema.embedding(self.emulator.table.X), axis=0)
-        points = ((runs + runs[::-1]) / 2)[:: -(-len(runs) // _POINTS_FOR_SIZES)]
+        points = evenly_thinned((runs + runs[::-1]) / 2, _POINTS_FOR_SIZES)
         out = self.emulator.level_weights(level)
         for predictor in self.predictors:
             if (process := predictor.process).level <= level:

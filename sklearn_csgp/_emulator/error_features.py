@@ -20,7 +20,7 @@ from .._linalg import dense
 from .._linalg.interface import KrigingWeights
 from .._model.likelihood import Conditional
 from .._numerics.statistics import TINY
-from .._numerics.subsets import subset_levels
+from .._numerics.subsets import subset_stages
 from .._runtime.threads import chunks
 from .._typing import Floats
 from .krigings import Krigings
@@ -151,7 +151,7 @@ def _pool(
 
     # A stage's points that do not pass stand for a stratum. The last stage keeps all of its own.
     strata, found = [], 0.0
-    stages = subset_levels(score, (population, spectrum.n_normals), rng)
+    stages = subset_stages(score, (population, spectrum.n_normals), rng)
     for stage in islice(stages, _MOST_STAGES):
         masses = np.full(population, stage.probability / population)
         columns = np.column_stack([masses, masses * stage.scores, stage.points])

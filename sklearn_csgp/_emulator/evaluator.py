@@ -296,7 +296,7 @@ class Evaluator:
         if not self.cokriging:
             return self.zeros(2, m, d)
         steps = self._steps(inputs, _COKRIGING_STEP)
-        steps[:, self.emulator.schema.embedding.is_level] = TINY
+        steps[:, self.emulator.schema.embedding.is_discrete] = TINY
         moved = inputs[:, None] + _SIDES[..., None, None] * steps[:, None] * np.eye(d)
         found = self._cokriged(moved.reshape(-1, d), level, noisy).reshape(2, 2, m, d, -1)
         return (found[:, 1] - found[:, 0]) / (2 * steps[..., None])

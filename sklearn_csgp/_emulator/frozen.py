@@ -169,7 +169,7 @@ class Process:
         """Whether its outputs vary at all. Constant outputs have processes of their own."""
         return bool(self.runs.y.any() or self.runs.scatter.any())
 
-    def to_user(self, y: Floats) -> Floats:
+    def unstandardised(self, y: Floats) -> Floats:
         """Undo the standardisation of the outputs. Any link is still to be undone."""
         return y * self.y_scale + self.y_mean
 

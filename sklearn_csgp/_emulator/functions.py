@@ -24,7 +24,7 @@ from .error_features import ErrorFeatures
 from .evaluator import Evaluator
 from .frozen import DONOR
 from .predictor import Predictor
-from .unknown import donors_of
+from .unknown import filling_runs
 
 _FEWEST_WAVES, _MOST_WAVES = 128, 1024  # for one posterior draw, and to divide among all of them
 _MOST_DRAWS = 8  # posterior draws that get their own features; the others borrow from those
@@ -105,7 +105,10 @@ class _ProcessFunctions:
             values += rest.clipped * normals[:, :1] + np.tensordot(self._of_refits, rest.refits, 1)
             if len(rest.sds):
                 values += rest.loadings @ (normals[:, 1:] * rest.sds)
-            values[:], mean[:, own_columns] = process.to_user(values), process.to_user(centres.mean)
+            values[:], mean[:, own_columns] = (
+                process.unstandardised(values),
+                process.unstandardised(centres.mean),
+            )
             variance[:, own_columns] = (centres.variance + rest.variance()) * process.y_scale**2
         return out, mean, variance
 
@@ -172,7 +175,7 @@ class Functions:
         """The values at points that may have NaN inputs. Each function fills those from one run."""
         if not (lacks := np.isnan(inputs).any(axis=1)).any():
             return self._known(inputs, rng)
-        fills = donors_of(self._evaluator.emulator)
+        fills = filling_runs(self._evaluator.emulator)
         out = self._known(np.where(np.isnan(inputs), fills[0], inputs), rng)
         for k, fill in enumerate(fills[1 : self._size], start=1):
             found = self._known(np.where(np.isnan(inputs), fill, inputs)[lacks], rng)

@@ -40,7 +40,7 @@ def joint_covariance(predictor: Predictor, inputs: Floats, noisy: bool) -> tuple
             root = np.hstack([between_draws, centres.discrepancy.root(output)])
             out[output] += root @ root.T
     out *= process.y_scale[:, None, None] ** 2
-    return process.to_user(centres.mean), np.moveaxis(out, 0, -1)
+    return process.unstandardised(centres.mean), np.moveaxis(out, 0, -1)
 
 
 def joint_draws(predictor: Predictor, inputs: Floats, noisy: bool, variates: "Variates") -> Floats:
@@ -56,7 +56,7 @@ def joint_draws(predictor: Predictor, inputs: Floats, noisy: bool, variates: "Va
             out[chosen] = _deviations(predictor, k, X, shape, factors, chosen, variates)
         centres = predictor.centres(inputs, X, own, own.at(X, latent=True), factors)
     out += (centres.mean + centres.offsets)[of_means]
-    return process.to_user(out + variates.discrepancies(centres.discrepancy))
+    return process.unstandardised(out + variates.discrepancies(centres.discrepancy))
 
 
 def normal_draws(

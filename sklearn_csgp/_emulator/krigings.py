@@ -12,9 +12,9 @@ from .._linalg.functionals.blocks import BlockSolver
 from .._linalg.interface import KrigingIndex, KrigingWeights, Solver
 from .._linalg.registry import for_prediction, solver_for
 from .._linalg.vecchia.solver import VecchiaSolver
+from .._model.blockwise import can_split, condition
 from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters
-from .._model.split import can_split, condition
 from .._model.terms import held_or_streamed
 from .._typing import Floats
 from .frozen import Process

@@ -14,9 +14,9 @@ from .._data.observations import Observations
 from .._data.sites import Sites
 from .._inference.propagation import LatentModel
 from .._inference.quick import MOST_FOR_WHOLE
+from .._model.blockwise import condition
 from .._model.kriging import Kriging
 from .._model.likelihood import Parameters
-from .._model.split import condition
 from .._model.tallies import Tallies, count_constants
 from .._model.tilted import Tilted, moments
 from .._typing import Floats, Ints

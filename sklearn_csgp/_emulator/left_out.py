@@ -6,15 +6,15 @@ import numpy as np
 
 from .._data.observations import Observations
 from .._data.sites import Pooling, Sites
+from .._model.blockwise import condition
 from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters
-from .._model.split import condition
 from .._model.validation import Validator
 from .._numerics.statistics import JITTERS, TINY
 from .._typing import Floats, Ints
 from .cokriging import CoKriging
-from .evidence import process_variances
 from .frozen import Process, RowIndex
+from .inherited_variance import process_variances
 from .mixture import t_variance
 from .predictor import Predictor
 from .variance_model import Factors
@@ -62,7 +62,7 @@ def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) 
     mean = rows.values(process.runs) - left.errors
     clipped = process.bounds.clip(process.runs.X[rows.runs], mean)
     std = np.hypot(std, (mean - clipped) * process.bounds.widens)
-    return np.stack([process.to_user(clipped), std * process.y_scale], axis=1)
+    return np.stack([process.unstandardised(clipped), std * process.y_scale], axis=1)
 
 
 def cokriged_moments(

@@ -240,7 +240,7 @@ def _table(emulator: Emulator, ledger: dict[str, Any]) -> Observations:
     X[ledger["kept"]], noise, evaluator = ledger["inputs"], np.zeros(y.shape), Evaluator(emulator)
     for process in emulator.processes:
         cells = np.ix_(process.rows.numbers, process.outputs)
-        y[cells] = process.to_user(process.rows.values(process.runs))
+        y[cells] = process.unstandardised(process.rows.values(process.runs))
         if (below := process.level - 1) >= 0:
             cheaper = evaluator.linked_mean(X[process.rows.numbers], below)
             y[cells] += (emulator.coefficients[below] * cheaper)[:, process.outputs]

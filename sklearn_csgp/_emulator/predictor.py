@@ -64,7 +64,7 @@ class Predictor:
 
     def mean(self, inputs: Floats) -> Floats:
         X, own = through(self.process.maps, inputs), self._of_observation
-        return self.process.to_user(
+        return self.process.unstandardised(
             _average(own.weights, self.process.bounds.clip(X, own.at(X).means))
         )
 
@@ -73,7 +73,10 @@ class Predictor:
         X, own = through(self.process.maps, inputs), self.conditionals(noisy)
         mean, variance = self._mix(inputs, X, own, own.at(X, latent=True), self.factors(X, noisy))
         out = np.empty((len(X), 2, mean.shape[1]))
-        out[:, 0], out[:, 1] = self.process.to_user(mean), np.sqrt(variance) * self.process.y_scale
+        out[:, 0], out[:, 1] = (
+            self.process.unstandardised(mean),
+            np.sqrt(variance) * self.process.y_scale,
+        )
         return out
 
     def noise(self, inputs: Floats) -> Floats:
@@ -91,7 +94,7 @@ class Predictor:
         spreads = spreads[of_variances] + centres.discrepancy.variance() / t_variance(dof)
         mixture = StudentMixture(weights, centres.mean + centres.offsets[of_means], spreads, dof)
         ends = [mixture.quantile((1 + side * coverage) / 2) for side in (-1, 1)]
-        return self.process.to_user(np.stack([centres.mean, *ends], axis=1))
+        return self.process.unstandardised(np.stack([centres.mean, *ends], axis=1))
 
     def mean_gradient(self, inputs: Floats) -> Floats:
         """The gradient (point, input, output) of the mean."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._data.arguments import check_number, check_ranges
+from .._model.blockwise import condition
 from .._model.likelihood import Fit, Parameters
-from .._model.split import condition
 from .._numerics.statistics import LEAST
 from .._runtime.threads import own_threads
 from .._typing import Floats
@@ -16,8 +16,8 @@ from .batches import Workers
 from .cells import runs_at_inputs
 from .cokriging import CoKriging
 from .evaluator import Evaluator
-from .evidence import Contrasts
 from .frozen import Process
+from .inherited_variance import Contrasts
 from .latent import latent_left_out, latent_log_likelihood
 from .left_out import cokriged_moments, left_out_moments
 from .link import Transform
@@ -105,7 +105,7 @@ def _log_jacobian(evaluator: Evaluator, process: Process) -> float:
     if not isinstance(link := emulator.link, Transform):
         return 0.0
     runs = runs_at_inputs(emulator, process)
-    f = process.to_user(process.runs.y) + (0 if process.offsets is None else process.offsets)
+    f = process.unstandardised(process.runs.y) + (0 if process.offsets is None else process.offsets)
     f += evaluator.carried_mean(runs.X, process.level)[:, process.outputs]
     logs = np.log(link.of_outputs(process.outputs).rate(runs.X, f) + LEAST)
     return float(np.sum(runs.counts @ logs[runs.rows_of_owners]))
@@ -130,7 +130,7 @@ def _left_out_at(
                 found = left_out_moments(predictor, own, sites)
             if cokriging and is_joint.any():
                 errors, stds = cokriged_moments(cokriging, number, predictor, own, sites)
-                values = process.to_user(process.rows.values(process.runs))
+                values = process.unstandardised(process.rows.values(process.runs))
                 values += 0 if process.offsets is None else process.offsets[process.rows.runs]
                 values += evaluator.carried_mean(inputs, level)[:, process.outputs]
                 found[..., is_joint] = np.stack([values - errors, stds], axis=1)[..., is_joint]

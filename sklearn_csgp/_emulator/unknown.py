@@ -21,7 +21,7 @@ class OverUnknownInputs:
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, self._fills = evaluator, donors_of(evaluator.emulator)
+        self._evaluator, self._fills = evaluator, filling_runs(evaluator.emulator)
 
     def mean(self, inputs: Floats, level: int, workers: Workers = HERE) -> Floats:
         return self._each(self._evaluator.mean, inputs, level, workers).mean(axis=0)
@@ -97,7 +97,7 @@ class OverUnknownInputs:
         return np.moveaxis(self._each(self._evaluator.moments, inputs, level, noisy, workers), 2, 0)
 
 
-def donors_of(emulator: Emulator) -> Floats:
+def filling_runs(emulator: Emulator) -> Floats:
     """The coordinates of the runs that fill unknown inputs, whatever the order of the rows."""
     runs = emulator.schema.embedding(emulator.table.without_slopes.X)
     return np.random.default_rng(0).permutation(runs[np.lexsort(runs.T)])[:_COMPLETIONS]

@@ -10,7 +10,7 @@ from .._emulator.discrete import Classes, Counts, Dispersion
 from .._emulator.evaluator import Evaluator
 from .._emulator.frozen import Emulator
 from .._emulator.link import LevelScales, Log1p, Logarithm, Logit
-from .._emulator.unknown import donors_of
+from .._emulator.unknown import filling_runs
 from .._typing import Floats
 from .chains import chained_processes, chains_of
 from .draws import DrawTables
@@ -90,7 +90,7 @@ def _emulator(tables: Tables, evaluator: Evaluator, scaling: Floats, noisy: bool
         processes.append(
             process_of(tables, term.predictor, draws[-1], term.weights, own, adds_variance)
         )
-    chains, completions = chains_of(tables, evaluator, draws), donors_of(emulator)
+    chains, completions = chains_of(tables, evaluator, draws), filling_runs(emulator)
     one_hot = [
         struct(
             count=len(columns),

@@ -12,14 +12,14 @@ import numpy as np
 from .._covariance.maps import Scaling, Subset, unit_scaled
 from .._data.observations import Observations
 from .._emulator.frozen import Process
+from .._model.blockwise import condition
 from .._model.priors import LONGEST_RANGE
-from .._model.split import condition
 from .._numerics.statistics import TINY
 from .._typing import Ints
 from .recipes import Recipe
 from .runs import Runs, prepare_runs
 from .selection.active_inputs import admitted, on_trial, price
-from .selection.levels import Levels
+from .selection.grids import Grid
 from .selection.omitted import MOST_TESTED, OmittedEffects, partners_among
 from .selection.plan import Plan
 from .variances.table import FEW_NEIGHBOURS, ResidualTable
@@ -38,7 +38,7 @@ class Selected:
     is_active: np.ndarray
     recipe: Recipe
     runs: Runs
-    grid_values: dict[int, Levels]
+    grid_values: dict[int, Grid]
     plan: Plan
 
     @classmethod
@@ -51,7 +51,7 @@ class Selected:
             settings = replace(recipe.settings, embedding=embedding.of_coordinates(is_active))
             recipe = replace(recipe, settings=settings)
         runs = prepare_runs(own, recipe.settings, rng)
-        grid_values = recipe.find_levels(runs.observations, runs.n_sites)
+        grid_values = recipe.find_grids(runs.observations, runs.n_sites)
         plan = recipe.search(runs.observations, grid_values, rng).run()
         return cls(table, is_active, recipe, runs, grid_values, plan)
 

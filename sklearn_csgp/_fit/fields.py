@@ -21,7 +21,7 @@ from .._emulator.frozen import Process
 from .._emulator.krigings import Krigings
 from .._emulator.predictor import Predictor
 from .._emulator.variance_surface import LocalSmoother
-from .._model.split import condition
+from .._model.blockwise import condition
 from .._model.validation import Validator
 from .._numerics.statistics import TINY
 from .._runtime.remarks import held_back

@@ -12,12 +12,13 @@ from typing import Self
 import numpy as np
 
 from .._covariance.maps import Scaling, through
+from .._data.frames import evenly_thinned
 from .._data.observations import Observations
 from .._emulator.bounds import PredictionBounds, reached
 from .._emulator.cells import runs_at_inputs
 from .._emulator.evaluator import Evaluator
-from .._emulator.evidence import process_variances
 from .._emulator.frozen import Emulator, Process
+from .._emulator.inherited_variance import process_variances
 from .._emulator.predictor import Predictor
 from .._numerics.statistics import TINY
 from .._typing import Floats, Ints
@@ -44,7 +45,7 @@ class Parents:
     def of(cls, evaluator: Evaluator) -> Self:
         emulator = evaluator.emulator
         X = np.unique(emulator.schema.embedding(emulator.table.without_slopes.X), axis=0)
-        design = X[:: -(-len(X) // _POINTS_OF_DESIGN)]
+        design = evenly_thinned(X, _POINTS_OF_DESIGN)
         return cls(evaluator, design, evaluator.linked_mean(design, emulator.top).std(axis=0))
 
     def relate(
@@ -62,7 +63,7 @@ class Parents:
             every = np.flatnonzero(is_there[:, columns[0]])
             rows = every[table.is_value[every]]
             rows = rows[np.lexsort([*table.y[np.ix_(rows, columns)].T, *table.X[rows].T])]
-            X = table.X[rows := rows[:: -(-len(rows) // most)]]
+            X = table.X[rows := evenly_thinned(rows, most)]
             mean, covariance = evaluator.linked_covariance(X, top, noisy=False)
             shift = mean - evaluator.plug_in_mean(X, evaluator.terms[top])
             grid = Autoregression(self._views(X))

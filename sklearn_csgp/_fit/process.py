@@ -13,9 +13,9 @@ from .._emulator.discrepancy import LevelGaps
 from .._emulator.frozen import Draws, Process
 from .._emulator.predictor import Predictor
 from .._inference.target import Draw
+from .._model.blockwise import condition
 from .._model.kriging import point_moments
 from .._model.likelihood import Fit, Model, Parameters
-from .._model.split import condition
 from .._numerics.statistics import TINY
 from .._runtime.cluster import using_cluster
 from .._runtime.progress import progress_bar
@@ -28,12 +28,12 @@ from .recipes import Recipe
 from .report import describe_fit, part_values
 from .runs import Runs
 from .schedule import Inference, Posterior
-from .selection.levels import Levels
+from .selection.grids import Grid
 from .selection.plan import Plan
 from .sizes import require_room_for_draws
 from .trend import ROWS_FOR_TREND, established_trend
-from .variances.between_levels import measure_gaps
 from .variances.fitting import Variances
+from .variances.grid_gaps import measure_gaps
 
 _POINTS_AT_ONCE = 96  # an exact solver holds a dense column for each
 # How many spans of y a predictive mean may lie beyond the training values, or their trend: under a
@@ -51,7 +51,7 @@ def fit_process(table: Observations, recipe: Recipe, rng: np.random.Generator) -
 
 
 def infer_process(
-    runs: Runs, grid_values: dict[int, Levels], plan: Plan, recipe: Recipe, rng: np.random.Generator
+    runs: Runs, grid_values: dict[int, Grid], plan: Plan, recipe: Recipe, rng: np.random.Generator
 ) -> Process:
     """Fit the variance model of a selected plan, sample its posterior, and freeze the result.
 

@@ -21,7 +21,7 @@ from .budget import monitored
 from .schedule import Posterior
 from .selection.active_inputs import find_active, may_screen
 from .selection.by_evidence import SearchByEvidence
-from .selection.levels import Levels, find_levels
+from .selection.grids import Grid, find_grids
 from .selection.output_groups import group_by_kernel, group_by_noise
 from .selection.paper import SearchByPosterior
 from .selection.plan import Plan
@@ -82,11 +82,11 @@ class Recipe:
     def group_outputs(self, runs: Observations) -> list[Ints]:
         return group_by_kernel(runs, self.settings)
 
-    def find_levels(self, runs: Observations, n_sites: int) -> dict[int, Levels]:
-        return find_levels(runs.without_slopes.X, n_sites, self.settings.embedding)
+    def find_grids(self, runs: Observations, n_sites: int) -> dict[int, Grid]:
+        return find_grids(runs.without_slopes.X, n_sites, self.settings.embedding)
 
     def search(
-        self, runs: Observations, grid_values: dict[int, Levels], rng: np.random.Generator
+        self, runs: Observations, grid_values: dict[int, Grid], rng: np.random.Generator
     ) -> Search:
         split = split_for_validation(runs, self.settings)
         return SearchByScore(split, grid_values, self.settings, rng)
@@ -95,7 +95,7 @@ class Recipe:
         self,
         runs: Observations,
         seen: Tallies,
-        grid_values: dict[int, Levels],
+        grid_values: dict[int, Grid],
         rng: np.random.Generator,
     ) -> Search:
         split = split_for_evidence(runs, len(seen.total), self.settings)
@@ -127,11 +127,11 @@ class PapersRecipe(Recipe):
             return super().group_outputs(runs)
         return group_by_noise(runs, self.settings)
 
-    def find_levels(self, runs: Observations, n_sites: int) -> dict[int, Levels]:
-        return super().find_levels(runs, n_sites) if self.settings.degree is None else {}
+    def find_grids(self, runs: Observations, n_sites: int) -> dict[int, Grid]:
+        return super().find_grids(runs, n_sites) if self.settings.degree is None else {}
 
     def search(
-        self, runs: Observations, grid_values: dict[int, Levels], rng: np.random.Generator
+        self, runs: Observations, grid_values: dict[int, Grid], rng: np.random.Generator
     ) -> Search:
         if self.settings.demands_neighbours:
             split = split_by_site(runs)
@@ -142,7 +142,7 @@ class PapersRecipe(Recipe):
         self,
         runs: Observations,
         seen: Tallies,
-        grid_values: dict[int, Levels],
+        grid_values: dict[int, Grid],
         rng: np.random.Generator,
     ) -> Search:
         if self.settings.demands_neighbours:

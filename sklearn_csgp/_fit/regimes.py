@@ -34,7 +34,7 @@ def in_a_regime(
     Among them are those at a category's level that has no other rows to disagree with them.
     """
     out = np.zeros(len(X), bool)
-    for column in X[:, embedding.is_level].T:
+    for column in X[:, embedding.is_discrete].T:
         out |= is_far & ~np.isin(column, column[~is_far])
     out[~out] = _predicted_by_inputs(X[~out], is_far[~out], embedding, least_gain)
     return out

@@ -17,9 +17,9 @@ from .._inference.mode import Mode, ModeSearch, find_mode
 from .._inference.multiple_try import MultipleTryIndependence
 from .._inference.propagation import correction
 from .._inference.target import Draw, Monitor, Target, free_parameters
+from .._model.blockwise import coarse, is_split
 from .._model.likelihood import Parameters
 from .._model.priors import JointPrior, RangePrior
-from .._model.split import coarse, is_split
 from .._numerics.convergence import convergence
 from .._numerics.statistics import TINY
 from .._runtime.cluster import active_client
@@ -297,7 +297,7 @@ def _monitor(plan: Plan, embedding: Embedding, size: int, rng: np.random.Generat
     points = np.clip(anchors + rng.uniform(-1, 1, anchors.shape) * (neighbours - anchors), 0, 1)
     n_uniform = size // _POINTS_PER_UNIFORM
     points[:n_uniform] = rng.random((n_uniform, X.shape[1])) * X.max(axis=0)
-    points = np.where(embedding.is_level, anchors, points)
+    points = np.where(embedding.is_discrete, anchors, points)
     index = plan.model.solver.index(plan.start.ranges, quick=True)
     noise = plan.tallies.least_noise if plan.tallies else 0.0
     return Monitor(points, plan.mean.basis(points), index, noise=noise)

@@ -78,12 +78,12 @@ class Settings:
 
     def with_embedding(self, embedding: Embedding) -> Self:
         kernel, ranges = self.kernel, self.ranges
-        if self.whiten and embedding.has_categories:
+        if self.whiten and embedding.has_discrete:
             raise ValueError(
                 "whiten=True cannot be combined with categorical features or missing inputs, whose "
                 'levels it would mix with the numbers. Use whiten="auto".'
             )
-        if isinstance(kernel, Anova) and kernel.weights is not None and embedding.has_categories:
+        if isinstance(kernel, Anova) and kernel.weights is not None and embedding.has_discrete:
             kernel = Anova(kernel.kernel, kernel._weights(len(embedding.first))[embedding.inputs])
         ranges = None if ranges is None else ranges[embedding.inputs]
         return replace(self, embedding=embedding, kernel=kernel, ranges=ranges)

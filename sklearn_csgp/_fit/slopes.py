@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from .._covariance import SlopeNoise
 from .._covariance.maps import Scaling, unit_scaled
 from .._data.embedding import Embedding
+from .._data.frames import evenly_thinned
 from .._data.observations import Observations
 from .._emulator.cells import runs_at_inputs
 from .._emulator.evaluator import Evaluator
@@ -83,7 +84,7 @@ def with_steps(emulator: Emulator, process: Process) -> Process:
 
 def contradictions(X: Floats, y: Floats, gradient: Floats) -> dict[tuple[int, int], float]:
     """For each (input, output) whose slopes contradict y, the factor that would mend them."""
-    some = np.lexsort(X.T)[:: -(-len(X) // _MOST_COMPARED)]
+    some = evenly_thinned(np.lexsort(X.T), _MOST_COMPARED)
     found: dict[tuple[int, int], float] = {}
     for output in range(y.shape[1]):
         rows = some[~np.isnan(y[some, output])]

@@ -24,12 +24,12 @@ from .latent.process import fit_latent
 from .latent.updating import update_latent
 from .links import link_new_rows, link_rows
 from .recipes import Recipe
-from .screening import screen, wild_in_update, with_doubts
 from .selection.decades import log_scales
 from .settings import COUNTS
 from .sizes import require_room_for_table
 from .slopes import contradictions, overruled, with_slopes, with_steps
 from .updating import UpdateOptions
+from .wild_values import find_wild_values, wild_in_update, with_doubts
 
 
 def fit_emulator(
@@ -53,7 +53,7 @@ def fit_emulator(
     rows = given.at(schema.embedding(given.X))
     if link is None and not settings.counts_copies:
         warn_of_rounded_copies(rows)
-    wild = screen(rows, gradient, settings, schema.output_labels)
+    wild = find_wild_values(rows, gradient, settings, schema.output_labels)
     rows, gradient = wild.applied(rows, gradient)
     _require_enough(rows, schema)
     if link is None:

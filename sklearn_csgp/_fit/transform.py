@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._data.frames import evenly_thinned
 from .._data.observations import Observations
 from .._data.replicates import FEWEST_ROWS
 from .._emulator.link import Transform
@@ -54,10 +55,10 @@ def scores_better(
     `rng` is not advanced.
     """
     band = max(bands(~np.isnan(table.y), table.is_value, FEWEST_ROWS), key=len)
-    table = table.of_outputs(band)[~np.isnan(table.y[:, band]).any(axis=1)]
+    table = table.of_outputs(band)[np.flatnonzero(~np.isnan(table.y[:, band]).any(axis=1))]
     if not len(columns := np.flatnonzero(varying(table.y))):
         return False
-    columns = columns[:: -(-len(columns) // (_MOST_OUTPUTS if table.noise_variance is None else 1))]
+    columns = evenly_thinned(columns, _MOST_OUTPUTS if table.noise_variance is None else 1)
     sample = _sample(table.of_outputs(columns), recipe.settings, deepcopy(rng))
     other, log_jacobian = transform(sample, band[columns])
     plain, rival = (_score(one, recipe.for_a_trial(), deepcopy(rng)) for one in (sample, other))
@@ -75,6 +76,6 @@ def _score(table: Observations, recipe: Recipe, rng: np.random.Generator) -> flo
     """The selected model's score for each site and output, as a log density of the table's y."""
     recipe = replace(recipe, settings=replace(recipe.settings, verbose=0))
     runs = prepare_runs(table, recipe.settings, rng)
-    grid_values = recipe.find_levels(runs.observations, runs.n_sites)
+    grid_values = recipe.find_grids(runs.observations, runs.n_sites)
     plan = recipe.search(runs.observations, grid_values, rng).run()
     return plan.score - np.log(runs.y_scale).mean()

@@ -21,12 +21,12 @@ from .._emulator.krigings import Krigings
 from .._emulator.predictor import Predictor
 from .._emulator.variance_surface import FUNCTION
 from .._linalg.vecchia.counts import usual_counts
+from .._model.blockwise import condition
 from .._model.kriging import Kriging
 from .._model.likelihood import degrees_of_freedom
-from .._model.split import condition
 from .._runtime.remarks import remark
 from .._typing import Floats
-from .variances.between_levels import split_gaps
+from .variances.grid_gaps import split_gaps
 from .wild_in_fields import MUCH_OF_A_FIELD
 
 _LARGEST_Z_SCORE = 10.0  # new rows draw a warning if their typical error is so many stds

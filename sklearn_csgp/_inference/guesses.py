@@ -12,7 +12,7 @@ from .._numerics.statistics import TINY, robust_spread
 from .._typing import Floats
 
 FIRST_NUGGET, _FIRST_NEIGHBOURS = 0.1, 100
-GUESSED_NUGGETS = (0.03, 1.0)  # a restart tries each of these with each guess of `ladders`
+GUESSED_NUGGETS = (0.03, 1.0)  # a restart tries each of these with each guess of `range_guesses`
 # Waves may be a small part of the variance, beside a trend that the same kernel must carry.
 NUGGETS_UNDER_WAVES = (1e-4, 0.03)
 _STRETCHES = (1, 4)  # the short ranges to try, as multiples of the residuals' correlation length
@@ -37,7 +37,7 @@ def first_guess(X: Floats) -> Floats:
     return shape * (np.quantile(apart, min(0.5, _FIRST_NEIGHBOURS / len(X))) if len(apart) else 1)
 
 
-def ladders(X: Floats, compact: bool) -> list[list[Floats]]:
+def range_guesses(X: Floats, compact: bool) -> list[list[Floats]]:
     """Geometric sequences of ranges, from those that span the data down to the rows' spacing.
 
     The first is in proportion to the inputs' spreads. Clustered inputs get a second one, in

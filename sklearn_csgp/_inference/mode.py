@@ -9,7 +9,7 @@ import numpy as np
 from .._runtime.progress import Progress
 from .._typing import Floats
 from .interface import Evaluation, Likelihood, Prior
-from .steps import local_step
+from .trust_region import local_step
 
 _WIDEST_STEP = 3.0  # the largest radius of the trust region, in each entry of x
 # The radius shrinks if a step gains under the first share of what the local model promised, and

@@ -7,12 +7,12 @@ from itertools import chain
 
 import numpy as np
 
+from .._model.blockwise import condition
 from .._model.likelihood import FLAT, Fit, Model, Parameters
 from .._model.priors import SIMULATOR_NUGGET, ScalarPrior
-from .._model.split import condition
 from .._runtime.progress import silent
 from .._typing import Floats
-from .guesses import FIRST_NUGGET, GUESSED_NUGGETS, NUGGETS_UNDER_WAVES, ladders, short_waves
+from .guesses import FIRST_NUGGET, GUESSED_NUGGETS, NUGGETS_UNDER_WAVES, range_guesses, short_waves
 from .interface import Evaluation
 from .mode import ModeSearch, find_mode
 from .range_bound import RangeBound
@@ -134,7 +134,7 @@ class Optimiser:
         if len(start.scales):
             start = replace(start, scales=ridge_fit(model.terms[:], model.scale_index, model.y)[1])
         searches = [
-            (list(chain(*ladders(X, compact))), GUESSED_NUGGETS, _WORTH_A_RESTART),
+            (list(chain(*range_guesses(X, compact))), GUESSED_NUGGETS, _WORTH_A_RESTART),
             (short_waves(*residuals, start.ranges, compact), NUGGETS_UNDER_WAVES, np.inf),
         ]
         best, prior = first, self.bound.prior(start.ranges)

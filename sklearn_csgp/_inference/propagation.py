@@ -12,9 +12,9 @@ from typing import Self
 import numpy as np
 
 from .._data.observations import Observations
+from .._model.blockwise import condition
 from .._model.kriging import Kriging
 from .._model.likelihood import Fit, Model, Parameters
-from .._model.split import condition
 from .._model.tallies import Tallies
 from .._model.tilted import PseudoObservations, Tilted
 from .._model.validation import Validator

@@ -26,7 +26,7 @@ from .._model.likelihood import FLAT, Conditional, Model, Parameters
 from .._numerics.statistics import JITTERS
 from .._typing import Floats, Ints
 from ..kernels import Kernel, Matern
-from .guesses import FIRST_NUGGET, ladders
+from .guesses import FIRST_NUGGET, range_guesses
 from .optimiser import MOST_STEPS, Optimiser
 from .range_bound import RangeBound
 from .target import log_likelihood_at
@@ -49,7 +49,7 @@ class QuickFit:
         cls, runs: Observations, kernel: Kernel, embedding: Embedding, nugget: float | None = None
     ) -> Self:
         """An unfitted start, with ranges that span the runs. A given nugget is never optimised."""
-        ranges = ladders(runs.X[:_MOST_RUNS], compact=False)[0][0]
+        ranges = range_guesses(runs.X[:_MOST_RUNS], compact=False)[0][0]
         covariance = Covariance(kernel, ranges, embedding=embedding)
         start = Parameters(covariance, FIRST_NUGGET if nugget is None else nugget)
         return cls(runs, start, learns_nugget=nugget is None)

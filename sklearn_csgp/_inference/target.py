@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._linalg.interface import KrigingIndex, TooDenseError
+from .._model.blockwise import condition
 from .._model.kriging import point_moments
 from .._model.likelihood import Fit, Model, Parameters
 from .._model.priors import (
@@ -24,7 +25,6 @@ from .._model.priors import (
     normal_penalty,
 )
 from .._model.score import score
-from .._model.split import condition
 from .._runtime.threads import own_threads
 from .._typing import Floats
 from .fused import CURVATURE, GRADIENT, VALUE, FusedLikelihood, can_fuse
@@ -200,7 +200,7 @@ class Target:
         It is None if no input is a category.
         """
         covariance = self.base.covariance
-        if covariance.embedding is None or not covariance.embedding.has_categories:
+        if covariance.embedding is None or not covariance.embedding.has_discrete:
             return None
         shared = covariance.embedding.membership
         each = (

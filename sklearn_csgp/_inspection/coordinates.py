@@ -24,7 +24,7 @@ def embedding_of(model: Any) -> Embedding:
 def is_discrete(model: Any) -> np.ndarray:
     """A mask of the inputs that are categories, or columns of the user's own one-hot encoding."""
     embedding = embedding_of(model)
-    return model.is_categorical_ | embedding.is_level[embedding.first]
+    return model.is_categorical_ | embedding.is_discrete[embedding.first]
 
 
 def scaled(model: Any, numbers: Floats) -> Floats:

@@ -13,8 +13,8 @@ from .._typing import Floats
 from .input_table import InputTable
 
 _CHOICES = (
-    "a pair (low, high), a SciPy distribution, or one number to hold it fixed; and for a category, "
-    "a label or a list of labels"
+    "a pair (low, high) that is finite and rises, a SciPy distribution, or one number to hold it "
+    "fixed; and for a category, a label or a list of labels"
 )
 # A table with one of these labels holds moments, not bounds.
 _SPREADS = ("sd", "std", "stdev", "sigma", "scale", "var", "variance", "cv", "cov")

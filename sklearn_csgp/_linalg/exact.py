@@ -20,9 +20,9 @@ from .dissection import Structure, analyse
 from .interface import (
     FLOPS_PER_DISTANCE,
     Cost,
+    DerivativeRequest,
     Derivatives,
     KrigingIndex,
-    Slopes,
     Solver,
     TooDenseError,
     rows_per_task,
@@ -172,7 +172,7 @@ class ExactFactor(CholeskyFactor[ExactWeights]):
     def unwhiten(self, b: Floats) -> Floats:
         return self._cholesky.unwhiten(b)
 
-    def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
+    def derivatives(self, regression: Regression, wanted: DerivativeRequest) -> Derivatives:
         probes, coef_probes = self._probes(regression)
         order, weights, shown = self._order, wanted.weights, wanted.shown
         out = Derivatives([], [], [], dense.squared_norms(coef_probes, 1))

@@ -18,7 +18,7 @@ from .._typing import Floats
 from . import blas
 from .cholesky import DenseFactor
 from .exact import ExactIndex, ExactSolver, factor_cost
-from .interface import Cost, Derivatives, KrigingIndex, Slopes
+from .interface import Cost, DerivativeRequest, Derivatives, KrigingIndex
 from .matrices import Found, KernelMatrix, has_fast_matrix, kernel_matrix, point_tangents
 from .regression import Regression
 
@@ -106,7 +106,7 @@ class FullFactor(DenseFactor[FullWeights]):
 
         super().__init__(attempt, covariance.kernel)
 
-    def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
+    def derivatives(self, regression: Regression, wanted: DerivativeRequest) -> Derivatives:
         # Traces and forms are the inner products of each derivative with P and with w w'.
         both = np.empty((2, *self._root.shape))
         self._projected_inverse(regression, out=both[0])

@@ -55,7 +55,7 @@ class Cost:
 
 
 @dataclass(frozen=True)
-class Slopes:
+class DerivativeRequest:
     """A request for the derivatives D of G.
 
     They are in the covariance's parameters with these `names`, and then one for each of the
@@ -150,7 +150,7 @@ class Factor(Predictive[L]):
         """Return what the matrix of any `KrigingWeights` must multiply to krige these columns."""
 
     @abstractmethod
-    def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
+    def derivatives(self, regression: Regression, wanted: DerivativeRequest) -> Derivatives:
         """What the likelihood's gradient and curvature need."""
 
     @abstractmethod

@@ -55,7 +55,8 @@ class MultifrontalCholesky(Cholesky):
 
     @property
     def pivots(self) -> Floats:
-        return np.concatenate([np.diagonal(panel) for panel in self._panels.values()]) ** 2
+        """In the order of the fronts, whichever order the threads finished them in."""
+        return np.concatenate([np.diagonal(self._panels[k]) for k in sorted(self._panels)]) ** 2
 
     def whiten(self, b: Floats) -> Floats:
         x = np.empty(b.shape)

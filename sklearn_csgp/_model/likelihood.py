@@ -14,7 +14,7 @@ import numpy as np
 from .._covariance import Covariance, MissingNoise, SlopeNoise
 from .._data.observations import Observations
 from .._linalg import dense
-from .._linalg.interface import Cost, KrigingWeights, Predictive, Slopes, Solver
+from .._linalg.interface import Cost, DerivativeRequest, KrigingWeights, Predictive, Solver
 from .._linalg.registry import solver_for
 from .._linalg.regression import Columns, NormalEquations, Regression
 from .._runtime.memory import FLOAT_BYTES
@@ -290,7 +290,9 @@ class Conditional(Fit):
         runs, sd, white = self.model.runs, np.sqrt(self.scale), self.residuals.white
         in_rows = self.parameters.noise_slopes(runs, names)
         diagonals: list[Floats] = [slopes / runs.counts for slopes in in_rows]
-        wanted = Slopes(off_the_diagonal(names), diagonals, self.weights / sd, white / sd, shown)
+        wanted = DerivativeRequest(
+            off_the_diagonal(names), diagonals, self.weights / sd, white / sd, shown
+        )
         found = self.factor.derivatives(self.regression, wanted)
         traces, forms = np.array(found.traces), np.array(found.forms)
         if not len(shown):

@@ -17,7 +17,7 @@ _ACCEPTANCE = 0.44  # the share of accepted proposals that the size of the steps
 
 
 @dataclass(frozen=True)
-class Level:
+class Stage:
     """One stage: points from a region of this `probability`. `passes` marks those in the next."""
 
     points: Floats
@@ -26,19 +26,19 @@ class Level:
     passes: np.ndarray
 
 
-def subset_levels(
+def subset_stages(
     score: Callable[[Floats], Floats],
     shape: tuple[int, int],
     rng: np.random.Generator,
     goal: float = np.inf,
-) -> Iterator[Level]:
+) -> Iterator[Stage]:
     """Yield stages of points (point, dimension), until all score above the goal or all the same."""
     points, probability, step = rng.standard_normal(shape), 1.0, _FIRST_STEP
     scores = score(points)
     while True:
         below_the_top = scores[scores < scores.max()].max(initial=-np.inf)
         threshold = min(np.sort(scores)[int((1 - _KEPT) * len(scores))], below_the_top, goal)
-        yield Level(points, scores, probability, passes := scores > threshold)
+        yield Stage(points, scores, probability, passes := scores > threshold)
         if passes.all():
             return
         probability *= float(passes.mean())

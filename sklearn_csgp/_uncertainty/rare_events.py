@@ -22,7 +22,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._inspection.distribution import UncertainInputs, sobol_normals
 from .._numerics.statistics import LEAST
-from .._numerics.subsets import Level, move_within, subset_levels
+from .._numerics.subsets import Stage, move_within, subset_stages
 from .._runtime.progress import Progress
 from .._typing import Floats
 from .limits import Limits
@@ -107,7 +107,7 @@ class ImportanceSampler:
         logs = -np.sum(points**2, axis=1) / 2 - _log_density(self._mixture, points)
         return WeightedPoints(self._rows(points), np.exp(logs) * shares.sum() / len(points))
 
-    def _follow(self, limit: int, width: float) -> Level:
+    def _follow(self, limit: int, width: float) -> Stage:
         """The last stage of a subset simulation towards one limit.
 
         Its points have a further normal number, which comes first, for the emulator's error.
@@ -117,7 +117,7 @@ class ImportanceSampler:
             mean, std = self._excess(normals[:, 1:])
             return mean[:, limit] + width * std[:, limit] * normals[:, 0]
 
-        stages = subset_levels(score, (_POPULATION, len(self._free) + 1), self._rng, goal=0.0)
+        stages = subset_stages(score, (_POPULATION, len(self._free) + 1), self._rng, goal=0.0)
         *_, last = takewhile(lambda stage: stage.probability > _LEAST_PROBABILITY, stages)
         return last
 

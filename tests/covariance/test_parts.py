@@ -13,8 +13,8 @@ from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._inference.target import Target, free_parameters
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
+from sklearn_csgp._model.blockwise import SplitConditional
 from sklearn_csgp._model.likelihood import FLAT, Model, Parameters
-from sklearn_csgp._model.split import SplitConditional
 from sklearn_csgp.kernels import Anova, Matern, PowerExponential, Wendland
 
 from ..oracle import DenseGP, legendre, problem

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sklearn_csgp._emulator.spectra import Spectrum
-from sklearn_csgp._numerics.subsets import subset_levels
+from sklearn_csgp._numerics.subsets import subset_stages
 from sklearn_csgp.kernels import Anova, Matern, RadialKernel, TwoScaleMatern, Wendland
 
 from ..oracle import DATA, KERNELS, any_length, default_fit, design, paper_model, problem
@@ -65,7 +65,7 @@ def test_the_spectrum_gives_the_kernel(kernel):
 
 def test_subset_simulation_reaches_a_normal_tail():
     rng = np.random.default_rng(0)
-    *_, last = subset_levels(lambda u: u.sum(axis=1) / 3, (20_000, 9), rng, goal=5.0)
+    *_, last = subset_stages(lambda u: u.sum(axis=1) / 3, (20_000, 9), rng, goal=5.0)
     assert last.scores.min() > 5
     assert last.probability == pytest.approx(stats.norm.sf(5), rel=0.25)
 

@@ -9,7 +9,7 @@ from sklearn_csgp._covariance import Covariance
 from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._fit.recipes import recipe_for
 from sklearn_csgp._fit.runs import prepare_runs
-from sklearn_csgp._fit.selection.levels import DegreeLimit
+from sklearn_csgp._fit.selection.grids import DegreeLimit
 from sklearn_csgp._fit.selection.mean import degree_study
 from sklearn_csgp._fit.settings import check_settings
 from sklearn_csgp._linalg.registry import make_solver

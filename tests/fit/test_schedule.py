@@ -73,11 +73,11 @@ def test_every_factorisation_is_counted(inference, monkeypatch):
     sizes, original = [], blas.cholesky
     monkeypatch.setattr(blas, "cholesky", lambda a: sizes.append(len(a)) or original(a))
 
-    def fly(*arguments, original=likelihood.fly):
+    def integrate(*arguments, original=likelihood.integrate):
         sizes.extend([len(arguments[3].kept)] * abs(count := original(*arguments)))
         return count
 
-    monkeypatch.setattr(likelihood, "fly", fly)
+    monkeypatch.setattr(likelihood, "integrate", integrate)
     settings = {"n_draws": 30, "n_warmup": 20, "robust": False}  # wild values have another model
     model = default_fit(*problem(110, noise=0.3), inference=inference, **settings)
     assert model.diagnostics_.n_factorizations == sizes.count(110)

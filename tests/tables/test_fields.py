@@ -19,10 +19,10 @@ from sklearn_csgp._emulator.predictor import Predictor
 from sklearn_csgp._emulator.variance_surface import LocalSmoother
 from sklearn_csgp._fit.fields import _within_the_spread
 from sklearn_csgp._fit.groups import _bands
-from sklearn_csgp._fit.screening import screen
 from sklearn_csgp._fit.settings import Settings
 from sklearn_csgp._fit.trend import compact_trend
 from sklearn_csgp._fit.updating import conditioned
+from sklearn_csgp._fit.wild_values import find_wild_values
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Matern
 
@@ -201,7 +201,7 @@ def test_only_an_absurd_width_is_cut():
 def screened(y):
     rows = Observations.of_single_rows(design(len(y), 2), y, row_numbers=np.arange(len(y)))
     settings = Settings.automatic(Embedding.of([0, 0], np.full(2, np.nan), []))
-    return screen(rows, None, settings, list(range(y.shape[1])))
+    return find_wild_values(rows, None, settings, list(range(y.shape[1])))
 
 
 def test_wild_runs_and_lone_glitches_are_found():

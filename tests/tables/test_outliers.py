@@ -58,6 +58,18 @@ def test_the_papers_model_is_robust_only_if_asked_and_then_that_of_the_other_row
         assert_allclose(model.predict(T)[:, k], dense.predict(T)[0], atol=1e-8)
 
 
+def test_the_doubt_near_a_wild_value_does_not_vanish_if_it_is_huge():
+    stds = []
+    for value in (1e12, 1e30):
+        with pytest.warns(UserWarning, match="outliers: row 7"):
+            model = default_fit(
+                X, spoiled(np.exp(Y), 7, value), inference="map", target_transform="log"
+            )
+        stds.append(model.predict(X[[7]], return_std=True)[1])
+    assert_allclose(*stds)
+    assert stds[1] > np.exp(Y[7])
+
+
 def test_a_code_that_no_logarithm_could_take():
     with pytest.warns(UserWarning, match="outliers: row 7,"):
         model = default_fit(X, spoiled(np.exp(Y), 7, -999), target_transform="log", inference="map")

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._data.observations import Observations
+from ..._model.blockwise import can_split
 from ..._model.likelihood import Parameters
-from ..._model.split import can_split
 from ..._model.terms import held_or_streamed
 from ..._radial_basis import SMOOTHNESSES, RadialBasis, inducing_basis, maximise_evidence
 from ..._typing import Floats, Ints

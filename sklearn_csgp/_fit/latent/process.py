@@ -70,7 +70,7 @@ def _fit_output(
     pseudo = first.state.model.runs.at(sums.inputs[:n_seen]).followed_by(pseudo[n_seen:])
     index = RowIndex(table.numbers, sums.sites)
     runs = Runs(pseudo, index, np.zeros(1), np.ones(1), len(pseudo))
-    grids = recipe.find_levels(pseudo, len(pseudo))
+    grids = recipe.find_grids(pseudo, len(pseudo))
     plan = recipe.latent_search(pseudo, first.state.tallies, grids, rng).run()
 
     state = replace(first.state, tallies=tallies)

@@ -11,7 +11,7 @@ from ..._data.embedding import Embedding
 from ..._data.observations import Observations
 from ..._emulator.discrete import Counts, Discrete
 from ..._emulator.latent import SiteSums
-from ..._inference.guesses import ladders
+from ..._inference.guesses import range_guesses
 from ..._inference.optimiser import Optimiser
 from ..._inference.propagation import MOST_SWEEPS, LatentModel, first_pseudo, with_pseudo
 from ..._inference.quick import MOST_FOR_WHOLE, with_a_constant
@@ -52,7 +52,9 @@ class Latent:
         Its dispersion is constant, so that a region of zeros is first put down to a low mean.
         """
         X = unit_scaled(sums.inputs)
-        covariance = Covariance(Matern(2.5), ladders(X, compact=False)[0][0], embedding=embedding)
+        covariance = Covariance(
+            Matern(2.5), range_guesses(X, compact=False)[0][0], embedding=embedding
+        )
         near = Neighbourhood(covariance, *usual_counts(len(X), None))
         solver = make_solver("dense" if len(X) <= MOST_FOR_WHOLE else "vecchia", X, 1.0, near)
         tallies, runs = first_runs(sums, link, X)

@@ -20,7 +20,7 @@ from ..._model.tilted import Tilted
 from ..._runtime.remarks import remark
 from ..._typing import Floats
 from ..updating import UpdateOptions, conditioned, require_nothing_unseen, reweighted
-from ..variances.between_levels import split_gaps
+from ..variances.grid_gaps import split_gaps
 from .process import latent_bounds
 from .settling import FINE, ROUGH
 

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from ..._covariance.maps import Scaling, unit_scaled
+from ..._data.frames import evenly_thinned
 from ..._data.observations import Observations
 from ..._data.sites import Sites
 from ..._inference.quick import QuickFit
@@ -54,7 +55,7 @@ def find_active(table: Observations, settings: Settings) -> np.ndarray:
     """A mask of the coordinates to keep."""
     if len(table) > MOST_TESTED:  # take a sample that does not depend on the rows' order
         order = np.argsort(unit_scaled(table.X) @ np.sqrt(np.arange(table.X.shape[1]) + 2))
-        table = table[np.sort(order[:: -(-len(table) // MOST_TESTED)])]
+        table = table[np.sort(evenly_thinned(order, MOST_TESTED))]
     runs = prepare_runs(table, settings, np.random.default_rng(0)).observations
     runs = runs.by_site(Sites.of(unit_scaled(runs.X)))
     runs = runs.at(Scaling.of(runs.X, log_scales=log_scales(runs.X))(runs.X))

@@ -11,7 +11,7 @@ from ..._data.observations import Observations
 from ..._numerics.legendre import Legendre
 from ..._typing import Floats
 from ..settings import Settings
-from .levels import Levels, degree_limit, within_groups
+from .grids import Grid, degree_limit, within_groups
 from .mean import Mean, build_mean, choose_mean
 from .split import Split
 
@@ -64,7 +64,7 @@ class TransformedInputs:
         plain: MappedInputs,
         split: Split,
         n_training: int,
-        grids: dict[int, Levels],
+        grids: dict[int, Grid],
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:

@@ -19,7 +19,7 @@ from ..._runtime.memory import FLOAT_BYTES, require_memory
 from ..._typing import Floats, Ints
 from ...features import KernelFeatures
 from ..settings import Settings
-from .levels import DegreeLimit
+from .grids import DegreeLimit
 
 _STUDY_ROWS, MOST_ENTRIES_IN_A_STUDY = 4000, 3e7  # the second limits the rows times the terms
 _HIGHEST_DEGREE, _MOST_INTERACTION = 10, 4

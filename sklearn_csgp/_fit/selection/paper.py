@@ -20,8 +20,8 @@ from ..._typing import Floats, Ints
 from ...kernels import Kernel
 from .candidate import Candidate
 from .density_bound import DensityBound, require_room
+from .grids import degree_limit
 from .inputs import MappedInputs, TransformedInputs
-from .levels import degree_limit
 from .mean import Mean, build_mean, choose_mean, wants_kernel_features
 from .moves import PRODUCT_KERNELS, Move, smoothness, warp
 from .search import Search, SearchByScore, SolverChoice

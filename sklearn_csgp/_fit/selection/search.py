@@ -17,8 +17,8 @@ from ..._inference.range_bound import RangeBound
 from ..._linalg.interface import Neighbourhood
 from ..._linalg.registry import solver_for
 from ..._linalg.vecchia.counts import usual_counts
+from ..._model.blockwise import can_split
 from ..._model.likelihood import Model, Parameters
-from ..._model.split import can_split
 from ..._model.terms import held_or_streamed
 from ..._runtime.progress import progress_bar
 from ..._typing import Floats
@@ -27,8 +27,8 @@ from ..settings import Settings
 from . import moves
 from .candidate import Candidate
 from .decades import log_scales
+from .grids import Grid
 from .inputs import MappedInputs, TransformedInputs
-from .levels import Levels
 from .mean import build_mean
 from .moves import Move
 from .plan import Plan
@@ -64,7 +64,7 @@ class Search(ABC):
     """
 
     split: Split
-    grids: dict[int, Levels]
+    grids: dict[int, Grid]
     settings: Settings
     rng: np.random.Generator
     polynomial_axes: Floats | None = None
@@ -149,7 +149,7 @@ class Search(ABC):
         """
         design = self.settings.design
         scaling = Scaling.of(self.split.runs.X if design is None else design, whiten, logs)
-        unseen = self.settings.embedding.is_level & ~scaling.matrix.any(axis=1)
+        unseen = self.settings.embedding.is_discrete & ~scaling.matrix.any(axis=1)
         return replace(scaling, matrix=scaling.matrix + np.diag(unseen))
 
     def _on_all_runs(self, selector: Selector, report: dict[str, Any]) -> Plan:

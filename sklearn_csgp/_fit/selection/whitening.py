@@ -21,9 +21,7 @@ _DEGREE, _ROWS_PER_TERM, _MOST_TERMS = 3, 5, 200  # of the polynomial in `cubic_
 def may_whiten(X: Floats, settings: Settings) -> bool:
     """Whether the arguments leave whitening open, and the inputs are clearly collinear."""
     is_open = (
-        settings.whiten is None
-        and settings.ranges is None
-        and not settings.embedding.has_categories
+        settings.whiten is None and settings.ranges is None and not settings.embedding.has_discrete
     )
     return is_open and len(X) >= _ROWS_PER_INPUT * X.shape[1] and _is_collinear(X)
 

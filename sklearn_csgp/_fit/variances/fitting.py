@@ -13,8 +13,8 @@ from ..._covariance import Covariance
 from ..._emulator.variance_model import Factors, VarianceModel
 from ..._emulator.variance_surface import AnchoredSurface, VarianceSurface
 from ..._inference.optimiser import TOLERANCE_PER_VALUE
+from ..._model.blockwise import condition
 from ..._model.likelihood import Parameters, degrees_of_freedom
-from ..._model.split import condition
 from ..._model.validation import Residuals
 from ..._typing import Floats
 from ..selection.plan import Plan

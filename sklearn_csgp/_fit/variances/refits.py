@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ..._inference.guesses import FIRST_NUGGET, ladders
+from ..._inference.guesses import FIRST_NUGGET, range_guesses
 from ..._inference.optimiser import MOST_STEPS, TOLERANCE
 from ..._model.likelihood import Fit, Model, Parameters
 from ..selection.plan import Plan
@@ -53,7 +53,7 @@ def from_the_start(plan: Plan, settings: Settings, tolerance: float = TOLERANCE)
     )
 
     def refit(model: Model, parameters: Parameters) -> Fit:
-        ranges = ladders(plan.model.runs.X, covariance.kernel.compact)[0][0]
+        ranges = range_guesses(plan.model.runs.X, covariance.kernel.compact)[0][0]
         parts = tuple(one.at(0 * one.values) for one in covariance.parts)
         nugget = FIRST_NUGGET if settings.nugget is None else parameters.nugget
         start = replace(parameters.with_covariance(ranges=ranges, parts=parts), nugget=nugget)

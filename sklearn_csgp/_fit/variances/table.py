@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..._data.sites import Sites
+from ..._model.blockwise import condition
 from ..._model.likelihood import Fit, Model, Parameters
-from ..._model.split import condition
 from ..._model.validation import Residuals, Validator
 from ..._typing import Floats, Ints
 from ..selection.plan import Plan

@@ -19,7 +19,7 @@ from ..._runtime.lanes import LANES
 from ..._typing import Floats, Ints
 from ...kernels import Anova
 from .records import CURVATURE, Data, Geometry, Routines, Trajectory, Work
-from .trajectory import fly
+from .trajectory import integrate
 
 # Costs, in the flops that BLAS would do in the same time: of a call, of each entry of the matrix,
 # and of each direction at each entry, under a radial kernel and under `Anova`.
@@ -79,13 +79,13 @@ class FusedLikelihood:
         wanted: int,
         monitors: bool,
     ) -> int:
-        """Call `fly`. With `monitors`, its last step includes the monitor points."""
+        """Call `integrate`. With `monitors`, its last step includes the monitor points."""
         work = self._work
         if wanted == CURVATURE:
             work.images[:] = 0
         count = len(work.root) if monitors else self._n_runs
         model = _routines(), self._geometry, self._data, work
-        return fly(*model, state, step, n_leaps, lowest, wanted, count)
+        return integrate(*model, state, step, n_leaps, lowest, wanted, count)
 
     @property
     def flops(self) -> float:

@@ -12,7 +12,7 @@ exp, log1p = map(elementary, ("exp", "log1p"))
 
 
 @compiled_in_place
-def fly(
+def integrate(
     lapack: Routines,
     geometry: Geometry,
     data: Data,

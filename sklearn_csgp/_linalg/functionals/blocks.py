@@ -18,7 +18,15 @@ from ..._runtime.memory import FLOAT_BYTES, require_memory
 from ..._runtime.threads import spread
 from ..._typing import Floats, Ints
 from .. import dense
-from ..interface import Cost, Derivatives, Factor, Neighbourhood, Slopes, Solver, with_least_jitter
+from ..interface import (
+    Cost,
+    DerivativeRequest,
+    Derivatives,
+    Factor,
+    Neighbourhood,
+    Solver,
+    with_least_jitter,
+)
 from ..regression import Columns, Regression
 from ..vecchia.kriging import LocalPredictive
 from ..vecchia.solver import trace_mixing
@@ -142,7 +150,7 @@ class BlockFactor(LocalPredictive[LocalWeights], Factor[LocalWeights]):
     def weights(self, columns: Columns) -> Floats:
         return columns.plain
 
-    def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
+    def derivatives(self, regression: Regression, wanted: DerivativeRequest) -> Derivatives:
         terms = regression.terms.plain
         probes = dense.matmul(terms, trace_mixing(regression, len(terms)))
         found = spread(lambda block: self._of_block(block, probes, wanted), self._solver.blocks)
@@ -169,7 +177,9 @@ class BlockFactor(LocalPredictive[LocalWeights], Factor[LocalWeights]):
         matrix = FunctionalMatrix(self._solver.runs[block.rows], self._covariance)
         return matrix, matrix.root(self._noise[block.rows])
 
-    def _of_block(self, block: Block, probes: Floats, wanted: Slopes) -> tuple[Floats, Floats]:
+    def _of_block(
+        self, block: Block, probes: Floats, wanted: DerivativeRequest
+    ) -> tuple[Floats, Floats]:
         """Return one block's traces and forms, and the images of its own rows.
 
         For columns v, split the block's G^-1 v into a, from its own whitened rows, and b, from the

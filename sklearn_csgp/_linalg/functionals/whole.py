@@ -9,7 +9,7 @@ from ..._covariance import Covariance
 from ..._runtime.memory import FLOAT_BYTES, require_memory
 from ..._typing import Floats
 from ..cholesky import DenseFactor
-from ..interface import Cost, Derivatives, KrigingIndex, Slopes, Solver
+from ..interface import Cost, DerivativeRequest, Derivatives, KrigingIndex, Solver
 from ..regression import Regression
 from .matrix import FunctionalMatrix, Functionals, correlations, flops_of_matrix
 
@@ -78,7 +78,7 @@ class WholeFactor(DenseFactor[WholeWeights]):
         self._matrix, self._kernel = FunctionalMatrix(runs, covariance), covariance.kernel
         super().__init__(lambda jitter: self._matrix.root(noise + jitter), self._kernel)
 
-    def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
+    def derivatives(self, regression: Regression, wanted: DerivativeRequest) -> Derivatives:
         # Traces and forms are the inner products of each derivative with P and with w w'.
         both = np.empty((2, *self._root.shape))
         self._projected_inverse(regression, out=both[0])

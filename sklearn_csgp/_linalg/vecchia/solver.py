@@ -20,10 +20,10 @@ from .. import dense
 from ..interface import (
     FLOPS_PER_DISTANCE,
     Cost,
+    DerivativeRequest,
     Derivatives,
     Factor,
     Neighbourhood,
-    Slopes,
     Solver,
     with_least_jitter,
 )
@@ -163,7 +163,7 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaWeights]):
     def weights(self, columns: Columns) -> Floats:
         return columns.plain
 
-    def derivatives(self, regression: Regression, wanted: Slopes) -> Derivatives:
+    def derivatives(self, regression: Regression, wanted: DerivativeRequest) -> Derivatives:
         pooling, n_sites = self._pooling, len(self._pooling.sites)
         terms = regression.terms.plain
         probes = dense.matmul(terms, trace_mixing(regression, len(terms)))
@@ -191,7 +191,7 @@ class VecchiaFactor(LocalKriging, Factor[VecchiaWeights]):
     def for_prediction(self) -> LocalKriging:
         return LocalKriging(self._index, self._covariance, self._pooling)
 
-    def _add_replicates(self, out: Derivatives, wanted: Slopes) -> None:
+    def _add_replicates(self, out: Derivatives, wanted: DerivativeRequest) -> None:
         """Correct the derivatives in the noise, which `out` has for the sites' means alone.
 
         A change in the noise acts on each replicate.

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from sklearn_csgp import KernelFeatures, LegendreFeatures
 from sklearn_csgp._covariance.maps import through
 from sklearn_csgp._data.observations import Observations
-from sklearn_csgp._fit.selection.levels import DegreeLimit
+from sklearn_csgp._fit.selection.grids import DegreeLimit
 from sklearn_csgp._fit.selection.mean import degree_study
 from sklearn_csgp._radial_basis import _held_out
 from sklearn_csgp.inspection import range_names, summary

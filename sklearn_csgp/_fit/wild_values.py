@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from scipy.stats import median_abs_deviation, siegelslopes
 
 from .._covariance.maps import Scaling, unit_scaled
+from .._data.frames import evenly_thinned
 from .._data.labels import listed
 from .._data.observations import Observations
 from .._emulator.bounds import reached
@@ -20,8 +21,8 @@ from .._emulator.evaluator import Evaluator
 from .._emulator.link import Transform
 from .._emulator.predictor import Predictor
 from .._inference.quick import QuickFit
+from .._model.blockwise import condition
 from .._model.kriging import point_moments
-from .._model.split import condition
 from .._numerics.statistics import TINY
 from .._runtime.remarks import remark
 from .._typing import Floats, Ints
@@ -87,7 +88,7 @@ class WildValues:
             )
 
 
-def screen(
+def find_wild_values(
     rows: Observations, gradient: Floats | None, settings: Settings, labels: list[str | int]
 ) -> WildValues:
     """Find the wild values for a fit. Codes are sought across all the fidelities, and in each."""
@@ -150,10 +151,12 @@ def with_doubts(evaluator: Evaluator) -> Evaluator:
         return evaluator
     rows = emulator.table[numbers]
     inputs, places = emulator.schema.embedding(rows.X), emulator.places_of(rows.fidelity, len(rows))
-    errors = rows.y - evaluator.row_by_row(evaluator.linked_mean, inputs, rows.fidelity)
+    values = rows.y
     if isinstance(link := emulator.link, Transform):
         with np.errstate(all="ignore"):
-            errors += np.nan_to_num(link.forward(inputs, rows.y), nan=np.inf) - rows.y
+            linked = np.nan_to_num(link.forward(inputs, values), nan=np.inf)
+        values = np.where(np.isnan(values), np.nan, linked)
+    errors = values - evaluator.row_by_row(evaluator.linked_mean, inputs, rows.fidelity)
     for predictor in evaluator.predictors:
         process = predictor.process
         is_own = (places == process.level) & ~np.isin(numbers, process.rows.numbers)
@@ -248,7 +251,7 @@ def _beside_cheaper(rows: Observations, below: Observations, settings: Settings)
 
 def _cheap_mean(cheap: Observations, inputs: Floats, settings: Settings) -> Floats:
     """Predict the cheap fidelity's one output at these inputs, by a quick fit."""
-    cheap = cheap[np.lexsort(cheap.X.T)[:: -(-len(cheap) // _MOST_CHEAP)]]
+    cheap = cheap[evenly_thinned(np.lexsort(cheap.X.T), _MOST_CHEAP)]
     X, points = np.split(unit_scaled(np.vstack([cheap.X, inputs])), [len(cheap)])
     mean, sd = cheap.y.mean(), cheap.y.std() + TINY
     runs = Observations.of_single_rows(X, (cheap.y - mean) / sd)

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from sklearn_csgp._inference.interface import Evaluation
 from sklearn_csgp._inference.mode import ModeSearch, find_mode
-from sklearn_csgp._inference.steps import local_step
+from sklearn_csgp._inference.trust_region import local_step
 from sklearn_csgp._model.priors import NUGGET, JointPrior, RangePrior, normal_penalty
 from sklearn_csgp._runtime.progress import silent
 

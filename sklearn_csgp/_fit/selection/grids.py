@@ -22,7 +22,7 @@ _ANY_POWER = np.iinfo(int).max
 
 
 @dataclass(frozen=True)
-class Levels:
+class Grid:
     """One input's grid values, in rising order, as the two ends of each one's cluster."""
 
     low: Floats
@@ -47,7 +47,7 @@ class DegreeLimit:
     n_rows: int = 0
 
 
-def find_levels(inputs: Floats, n_sites: int, embedding: Embedding) -> dict[int, Levels]:
+def find_grids(inputs: Floats, n_sites: int, embedding: Embedding) -> dict[int, Grid]:
     """The grid of each input that has one, by the input's number. Constants have none."""
     most = min(MOST_GRID_VALUES, n_sites // _SITES_PER_GRID_VALUE)
     found = {k: _grid(np.unique(inputs[:, k]), most) for k in embedding.numeric.tolist()}
@@ -55,13 +55,13 @@ def find_levels(inputs: Floats, n_sites: int, embedding: Embedding) -> dict[int,
 
 
 def degree_limit(
-    grids: dict[int, Levels], maps: Sequence[InputMap], embedding: Embedding
+    grids: dict[int, Grid], maps: Sequence[InputMap], embedding: Embedding
 ) -> DegreeLimit:
     """The limit for polynomials in the inputs after these `maps`.
 
     Once inputs are mixed, every term holds each of them, so the limit is on the total degree.
     """
-    powers = np.where(embedding.is_level, 1, _ANY_POWER)
+    powers = np.where(embedding.is_discrete, 1, _ANY_POWER)
     highest = [one.highest_power for one in grids.values()]
     if any(isinstance(one, Mixing) or (isinstance(one, Scaling) and one.whiten) for one in maps):
         return DegreeLimit(powers, min(highest, default=_ANY_POWER))
@@ -80,7 +80,7 @@ def within_groups(limit: DegreeLimit, runs: Observations) -> DegreeLimit:
     return replace(limit, powers=np.minimum(limit.powers, np.where(is_held, power, _ANY_POWER)))
 
 
-def _grid(values: Floats, most: int) -> Levels | None:
+def _grid(values: Floats, most: int) -> Grid | None:
     """Cut sorted values at their widest gaps, into as many narrow clusters as there can be."""
     gaps = np.diff(values)
     widest = np.argsort(-gaps, kind="stable")[: max(0, most - 1)]
@@ -89,5 +89,5 @@ def _grid(values: Floats, most: int) -> Levels | None:
         cuts = np.sort(widest[:count])
         low, high = values[np.append(0, cuts + 1)], values[np.append(cuts, -1)]
         if gaps[cuts].min() > max(rounding, (high - low).max() / _NARROW):
-            return Levels(low, high)
+            return Grid(low, high)
     return None

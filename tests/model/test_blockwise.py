@@ -12,10 +12,10 @@ from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._fit.selection import search
 from sklearn_csgp._linalg.interface import Neighbourhood
 from sklearn_csgp._linalg.registry import make_solver
-from sklearn_csgp._model import split, terms
+from sklearn_csgp._model import blockwise, terms
+from sklearn_csgp._model.blockwise import SplitConditional
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
 from sklearn_csgp._model.score import score
-from sklearn_csgp._model.split import SplitConditional
 from sklearn_csgp._model.terms import Basis, StreamedTerms
 from sklearn_csgp._numerics.legendre import Legendre
 from sklearn_csgp.kernels import Matern, Wendland
@@ -112,7 +112,7 @@ def test_a_fit_in_parts_gives_the_same_answers(inference, monkeypatch):
     monkeypatch.setattr(terms, "_MOST_HELD", 0)
     monkeypatch.setattr(search, "MOST_SEEN", 199)
     monkeypatch.setattr(
-        split, "SplitConditional", lambda *a: made.append(1) or SplitConditional(*a)
+        blockwise, "SplitConditional", lambda *a: made.append(1) or SplitConditional(*a)
     )
     assert_allclose(np.hstack(answers()), expected, rtol=1e-4, atol=1e-6)
     assert len(made) > 3
@@ -122,9 +122,9 @@ def test_a_sample_of_the_parts_estimates_the_whole(monkeypatch):
     many = design(16_000, 2)
     y = wave(many)[:, None] + np.random.default_rng(1).normal(0, 0.1, (len(many), 1))
     model = streamed(Observations.of_single_rows(many, y), 5)
-    assert split.coarse(model) is None
-    monkeypatch.setattr(split, "_FEWEST_IN_A_SAMPLE", 2)
-    some, whole = SplitConditional(split.coarse(model), AT), SplitConditional(model, AT)
+    assert blockwise.coarse(model) is None
+    monkeypatch.setattr(blockwise, "_FEWEST_IN_A_SAMPLE", 2)
+    some, whole = SplitConditional(blockwise.coarse(model), AT), SplitConditional(model, AT)
     assert some.log_likelihood != whole.log_likelihood
     # A variance from 4,000 errors has a relative sd of 2.2%, and a log density half of that.
     assert some.scale == pytest.approx(whole.scale, rel=0.07)
@@ -136,9 +136,9 @@ def test_starting_on_a_sample_finds_the_same_mode_in_fewer_full_passes(monkeypat
         model = paper_model(Matern(1.5), degree=0, nugget="auto", n_neighbors=5, ranges=0.01)
         return model.set_params(inference="map", warp=False).fit(*problem(4000, noise=0.1))
 
-    monkeypatch.setattr(split, "_MOST_SITES_AT_ONCE", 0)
+    monkeypatch.setattr(blockwise, "_MOST_SITES_AT_ONCE", 0)
     direct = fit()
-    monkeypatch.setattr(split, "_FEWEST_IN_A_SAMPLE", 2)
+    monkeypatch.setattr(blockwise, "_FEWEST_IN_A_SAMPLE", 2)
     helped = fit()
     assert helped.diagnostics_.n_factorizations < direct.diagnostics_.n_factorizations
     expected = direct.log_marginal_likelihood()
@@ -151,9 +151,9 @@ def test_the_defaults_stop_early_on_very_many_rows_and_predict_the_same(monkeypa
         settings |= {"heteroscedastic": False, "robust": False, "n_neighbors": 5}
         return default_fit(*problem(6000, noise=0.1), kernel=Matern(), inference="map", **settings)
 
-    monkeypatch.setattr(split, "_MOST_SITES_AT_ONCE", 0)
+    monkeypatch.setattr(blockwise, "_MOST_SITES_AT_ONCE", 0)
     direct = fit()
-    monkeypatch.setattr(split, "_FEWEST_IN_A_SAMPLE", 2)
+    monkeypatch.setattr(blockwise, "_FEWEST_IN_A_SAMPLE", 2)
     quick = fit()
     assert quick.diagnostics_.n_factorizations < direct.diagnostics_.n_factorizations
     (mean, std), (its_mean, its_std) = (one.predict(X, True) for one in (direct, quick))

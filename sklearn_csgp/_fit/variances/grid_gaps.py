@@ -17,7 +17,7 @@ from ..._inference.quick import on_a_grid
 from ..._model.kriging import point_moments
 from ..._numerics.statistics import SMALLEST_PIVOT
 from ..._typing import Floats
-from ..selection.levels import MOST_GRID_VALUES, Levels
+from ..selection.grids import MOST_GRID_VALUES, Grid
 
 _PROFILES = 8  # training rows along which each input is swept
 # The one-input kernels that are averaged. Their ranges are in spans of the input.
@@ -30,7 +30,7 @@ _UNSEEN_TWIST = 0.15  # of the sd across the grid values; three cannot tell a li
 
 
 def measure_gaps(
-    grids: dict[int, Levels], inputs: Floats, moments: Callable[[Floats], tuple[Floats, Floats]]
+    grids: dict[int, Grid], inputs: Floats, moments: Callable[[Floats], tuple[Floats, Floats]]
 ) -> LevelGaps:
     """The sd that the fit lacks in the middle of each gap. The `inputs` are in random order.
 
@@ -90,7 +90,7 @@ def _split(gaps: Floats, sizes: Floats, values: Floats) -> tuple[Floats, Floats]
     return out[kept], new_sizes[kept]
 
 
-def _gaps(number: int, grid: Levels) -> Floats:
+def _gaps(number: int, grid: Grid) -> Floats:
     """The rows of `LevelGaps.ends` for the input of this number.
 
     Each cluster of values is padded by its own width, so that new points in it lie in no gap.

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_csgp._data.embedding import Embedding
-from sklearn_csgp._fit.selection.levels import find_levels
+from sklearn_csgp._fit.selection.grids import find_grids
 
 from ...oracle import DenseGP, any_solver, check_predictions, default_fit, paper_model
 
@@ -35,13 +35,13 @@ def test_levels_may_be_uneven_or_only_nearly_equal():
         np.full(60, 0.1),
         0.1 * (1 + cycle % 2) * 3 / 3 + 1e-17 * rng.random(60),
     ]
-    found = find_levels(np.transpose(columns), 60, Embedding.of_numbers(len(columns)))
+    found = find_grids(np.transpose(columns), 60, Embedding.of_numbers(len(columns)))
     assert {k: len(levels.low) for k, levels in found.items()} == {1: 4, 2: 3, 4: 2}
 
 
 def test_replicates_do_not_make_levels():
     sites = np.random.default_rng(0).permutation(np.arange(20.0)).reshape(10, 2)
-    assert not find_levels(np.repeat(sites, 9, axis=0), 10, Embedding.of_numbers(sites.shape[1]))
+    assert not find_grids(np.repeat(sites, 9, axis=0), 10, Embedding.of_numbers(sites.shape[1]))
 
 
 @any_solver

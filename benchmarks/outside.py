@@ -34,7 +34,7 @@ FUNCTIONS = {
     "Hartmann": (hartmann, 6),
     "robot arm": (problems.robot_arm, 8),
 }
-FLAGS = {"-O2": ["-O2"], "for this processor": ["-O3", "-march=native", "-fno-math-errno"]}
+FLAGS = {"AVX-512": [], "AVX2": ["-DCSGP_MOST_LANES=4"], "plain C": ["-DCSGP_MOST_LANES=1"]}
 TIMER = """
 #include <stdio.h>
 #include <time.h>
@@ -69,13 +69,13 @@ def from_c(name: str, folder: Path) -> dict[str, object]:
     theirs = median_time(lambda: [peer.predict(X[:1]) for _ in range(1000)]) / 1000
     to_c(model, folder / "model.c")
     (folder / "timer.c").write_text(TIMER)
-    row: dict[str, object] = {"function": name, "kernel": type(model.kernel_).__name__}
+    row: dict[str, object] = {"function": name, "draws": model.diagnostics_.n_mean_draws}
     for label, flags in FLAGS.items():
-        subprocess.run(["cc", *flags, "timer.c", "model.c", "-lm"], cwd=folder, check=True)
+        subprocess.run(["cc", "-O2", *flags, "timer.c", "model.c", "-lm"], cwd=folder, check=True)
         mean, both = np.median(
             [[*map(float, subprocess.check_output(folder / "a.out").split())] for _ in range(3)], 0
         )
-        if label == "-O2":
+        if not flags:
             row |= {"µs for a mean": 1e6 * mean, "with the std": 1e6 * both}
         row[f"times quicker, {label}"] = theirs / mean
     return row

@@ -266,10 +266,20 @@ def test_each_kind_of_fit_agrees_with_predict(kind, tmp_path):
     assert errors_in_stds(model, points, tmp_path).max() < 1e-3
 
 
-@pytest.mark.parametrize(("kind", "flags"), [("warped", ["-O2"]), ("neighbours", ["-O3"])])
+@pytest.mark.parametrize(
+    ("kind", "flags"), [("warped", ["-O2"]), ("neighbours", ["-O3", "-ffast-math"])]
+)
 def test_optimised_and_without_noise(kind, flags, tmp_path):
     model, points = KINDS[kind][0]()
     assert errors_in_stds(model, points, tmp_path, flags, include_noise=False).max() < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["sampled", "additive"])
+def test_each_width_of_vector_agrees(kind, tmp_path):
+    model, points = KINDS[kind][0]()
+    for lanes in (1, 4):
+        flags = [f"-DCSGP_MOST_LANES={lanes}"]
+        assert errors_in_stds(model, points, tmp_path, flags).max() < 1e-3
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ from .processes import process_of
 from .tables import LANES, Tables, struct
 
 _PARTS = (
-    "kernels",
+    "correlations",
     "maps",
     "nearest",
     "kriging",
@@ -33,6 +33,7 @@ _SIZES = (
     *("DIMENSION", "TABLE", "TERMS", "ADDITIVE", "POINTS", "DRAWS", "COLUMNS", "NEAREST"),
     *("NEIGHBOURS", "NEAR_TERMS", "PROCESSES", "CHAINED", "CHAIN"),
 )
+_VECTORS = {4: "avx2,fma", 8: "avx512f"}  # the instructions for so many numbers at once
 _HEADERS = ("float", "math", "stddef", "stdint", "stdlib", "string")
 _LINKS: dict[Any, str] = {
     Logarithm: "LOGARITHM",
@@ -70,7 +71,11 @@ def write_source(
         **{f"MAX_{one}": tables.sizes.get(f"MAX_{one}", 1) for one in _SIZES},
     }
     write("".join(f"#define {key} {value}\n" for key, value in sizes.items()))
-    write("\n" + "\n".join(map(_part, ("work", *_PARTS))))
+    vectors = [
+        _part("vectors").replace("@WIDTH@", str(width)).replace("@TARGET@", target)
+        for width, target in _VECTORS.items()
+    ]
+    write("\n" + "\n".join([_part("work"), _part("kernels"), *vectors, *map(_part, _PARTS)]))
     write(
         f"\nint {name}_predict(const double *x, double *mean, double *std)\n"
         "{\n    return predict(&fitted, x, mean, std);\n}\n"

@@ -1,5 +1,15 @@
 /* Correlation functions. They take LANES distances at a time, in loops that compilers vectorise. */
 
+/* GCC and Clang on x86-64 Linux also get loops for wider vectors. Define this as 1 for plain C99
+   alone, whose last digits then do not depend on the processor. */
+#ifndef CSGP_MOST_LANES
+#if defined(__GNUC__) && defined(__x86_64__) && defined(__linux__) && !defined(__NVCOMPILER)
+#define CSGP_MOST_LANES 8
+#else
+#define CSGP_MOST_LANES 1
+#endif
+#endif
+
 static double larger(double a, double b) { return a > b ? a : b; }
 
 static double smaller(double a, double b) { return a < b ? a : b; }
@@ -16,6 +26,13 @@ static double dot(const double *a, const double *b, int n)
     return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
+/* Taylor's series of exp(x), given x^2 and x^4 too. It is exact to rounding for |x| < log(2) / 2. */
+#define EXP_SERIES(x, x2, x4)                                                                      \
+    (((1 + x) + x2 * (1 / 2.0 + x * (1 / 6.0))) +                                                  \
+     x4 * (((1 / 24.0 + x * (1 / 120.0)) + x2 * (1 / 720.0 + x * (1 / 5040.0))) +                  \
+           x4 * ((1 / 40320.0 + x * (1 / 362880.0)) +                                              \
+                 x2 * (1 / 3628800.0 + x * (1 / 39916800.0)) + x4 * (1 / 479001600.0))))
+
 /* exp(-s) for 0 <= s <= 100, exact to rounding. Calls of libm would take most of the time. */
 static void decay(const double *restrict s, double *restrict out)
 {
@@ -27,11 +44,7 @@ static void decay(const double *restrict s, double *restrict out)
     memcpy(powers, bits, sizeof powers);
     for (int l = 0; l < LANES; l++) {
         double x = halvings[l] * 0.6931471805599453 - s[l], x2 = x * x, x4 = x2 * x2;
-        double low = (1 + x) + x2 * (1 / 2.0 + x * (1 / 6.0));
-        double middle = (1 / 24.0 + x * (1 / 120.0)) + x2 * (1 / 720.0 + x * (1 / 5040.0));
-        double high = (1 / 40320.0 + x * (1 / 362880.0)) +
-                      x2 * (1 / 3628800.0 + x * (1 / 39916800.0)) + x4 * (1 / 479001600.0);
-        out[l] = (low + x4 * (middle + x4 * high)) * powers[l];
+        out[l] = EXP_SERIES(x, x2, x4) * powers[l];
     }
 }
 
@@ -104,15 +117,5 @@ static void product(const Kernel *kernel, const double *restrict block, const do
         for (int l = 0; l < LANES; l++) t[l] = fabs(block[l] - x[k]);
         of_distances(kernel, t, factors);
         for (int l = 0; l < LANES; l++) out[l] *= 1 - weight + weight * factors[l];
-    }
-}
-
-/* Between x and each point. `out` must have room for whole blocks. */
-static void correlations(const Kernel *kernel, const Points *points, const double *x, double *out)
-{
-    for (int i = 0; i < points->count; i += LANES) {
-        const double *block = points->blocks + (size_t)i * (size_t)points->dimension;
-        if (kernel->is_radial) radial(kernel, block, x, points->dimension, out + i);
-        else product(kernel, block, x, points->dimension, out + i);
     }
 }

@@ -284,13 +284,17 @@ def test_only_a_point_far_beyond_the_runs_warns(wing, here, capsys):
 def test_labels_keep_their_case_and_warnings_count_lines(here, capsys):
     x, gas = np.linspace(0, 1, 24), ["Co", "CO"] * 12
     table = pd.DataFrame({"x": x, "gas": gas, "y": np.sin(3 * x) + 10 * (np.array(gas) == "CO")})
-    table.loc[5, "y"] = np.nan
-    (here / "runs.csv").write_text(f"A title\n{table.to_csv(index=False)}#0.5,Co,99\n")
+    table.loc[5, "y"], table["form"] = np.nan, ["Thin", "thin", "thin"] + ["thick"] * 21
+    table.loc[[1, 2, 9, 10], "form"] = "thin"
+    (here / "runs.csv").write_text(f"A title\n{table.to_csv(index=False)}#0.5,Co,99,thin\n")
     assert csgp("fit", "runs.csv", "--outputs", "y", "-o", "m.csgp", *QUICK) == 0
     said = capsys.readouterr().err
     assert "failed runs: row 8." in said
+    assert "row 3, column 'form': 'Thin' was taken for 'thin'" in said
     assert "row 27: it was taken for a comment" in said
-    assert_allclose(predicted("m.csgp", "x,gas\n0.5,Co\n0.5,CO\n").y, [1, 11], atol=0.01)
+    assert_allclose(
+        predicted("m.csgp", "x,gas,form\n0.5,Co,thick\n0.5,CO,thick\n").y, [1, 11], atol=0.01
+    )
 
 
 @pytest.mark.parametrize("name", ["o.csv.gz", "o.csv.bz2", "o.csv.zst", "o.tsv"])

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._data.frames import evenly_thinned
+from .._data.replicates import FEWEST_ROWS
 from .messages import UsageError, quoted, say
 from .names import folded
 from .numbers import is_missing, looks_numeric, marks_shown, one_by_one, plain_number
@@ -115,12 +116,22 @@ class Columns:
         self._marks = [own or mark for own in self._marks]
 
     def labels(self, batch: Batch, k: int) -> Any:
-        """For a fit. Case matters, since Co and CO may be two things."""
+        """For a fit. A rare spelling of a common label is taken for a slip, with a warning.
+
+        Two common ones stay apart, since Co and CO may be two things.
+        """
         if not _is_text(column := batch.columns[k]) or pa.types.is_dictionary(column.type):
             return column.to_pandas()
         cells = pd.Series([_label(one) for one in _texts(column)], dtype=object)
         if not cells.isna().any() and set(map(folded, cells.unique())) <= _TRUTHS.keys():
             return cells.map(lambda one: _TRUTHS[folded(one)]).astype(bool)
+        counts = cells.value_counts().sort_index().sort_values(kind="stable")
+        common = {folded(one): one for one in counts.index[counts >= FEWEST_ROWS]}
+        for rare in counts.index[counts < FEWEST_ROWS]:
+            if (meant := common.get(folded(rare))) is not None:
+                row = int((cells == rare).argmax())
+                self.note_once(batch, row, k, f"{quoted(rare)} was taken for {quoted(meant)}.")
+                cells = cells.mask(cells == rare, meant)
         return cells
 
     def among(self, batch: Batch, k: int, known: Sequence[Any]) -> np.ndarray:

@@ -126,9 +126,9 @@ class Columns:
         if not cells.isna().any() and set(map(folded, cells.unique())) <= _TRUTHS.keys():
             return cells.map(lambda one: _TRUTHS[folded(one)]).astype(bool)
         counts = cells.value_counts().sort_index().sort_values(kind="stable")
-        common = {folded(one): one for one in counts.index[counts >= FEWEST_ROWS]}
+        common = {folded(one).rstrip("."): one for one in counts.index[counts >= FEWEST_ROWS]}
         for rare in counts.index[counts < FEWEST_ROWS]:
-            if (meant := common.get(folded(rare))) is not None:
+            if (meant := common.get(folded(rare).rstrip("."))) is not None:
                 row = int((cells == rare).argmax())
                 self.note_once(batch, row, k, f"{quoted(rare)} was taken for {quoted(meant)}.")
                 cells = cells.mask(cells == rare, meant)

@@ -13,6 +13,8 @@ import csv
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -65,17 +67,20 @@ def regret(problem: Problem, seed: int) -> float:
     return problem.regret(X)
 
 
-def main(path: str) -> None:
+def scored(name: str, seed: int) -> list[object]:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    with open(path, "w", newline="", buffering=1) as stream:
+    start = time.process_time()
+    found = regret(PROBLEMS[name], seed)
+    return [name, seed, f"{found:.4g}", f"{time.process_time() - start:.3g}"]
+
+
+def main(path: str) -> None:
+    seeds, names = zip(*product(range(SEEDS), PROBLEMS), strict=True)
+    with ProcessPoolExecutor() as pool, open(path, "w", newline="", buffering=1) as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(["problem", "seed", "regret", "CPU seconds"])
-        for seed in range(SEEDS):
-            for name, problem in PROBLEMS.items():
-                start = time.process_time()
-                found = regret(problem, seed)
-                writer.writerow([name, seed, f"{found:.4g}", f"{time.process_time() - start:.3g}"])
+        writer.writerows(pool.map(scored, names, seeds))
 
 
 if __name__ == "__main__":

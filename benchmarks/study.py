@@ -105,6 +105,7 @@ def run(options: Namespace) -> None:
         rows = [[row["regret"], row["CPU seconds"]] for row in stored if row["problem"] == name]
         theirs = np.array(rows, float)
         own, other = np.median(ours[:, 0]), np.median(theirs[:, 0])
+        means = [stats.gmean(one[:, 0] + LEAST_REGRET) for one in (ours, theirs)]
         table.add(
             {
                 "problem": name if is_told else f"{name}, without limits",
@@ -113,6 +114,7 @@ def run(options: Namespace) -> None:
                 "median regret": own,
                 "BoTorch's": other,
                 "ratio": (own + LEAST_REGRET) / (other + LEAST_REGRET),
+                "ratio of geometric means": means[0] / means[1],
                 "ratio of CPU time": ours[:, 1].sum() / theirs[:, 1].sum(),
             }
         )

@@ -14,24 +14,23 @@ from ._data.names import Names
 from ._data.validation import check_fidelity
 from ._design.acquisition import Acquisition
 from ._design.aim import Aim
-from ._design.batch import Integrated, pick_batch
+from ._design.batch import Integrated, bytes_to_pick, pick_batch
 from ._design.belief import Belief
 from ._design.criteria import Variance
-from ._design.levels import joint_over_levels
+from ._design.levels import joint_over_fidelities
 from ._design.past_runs import feasible_values, likely_to_finish, would_repeat
-from ._design.shortlist import draw_up
+from ._design.shortlist import shortlisted
 from ._design.study import Study
 from ._inspection.input_table import InputTable
 from ._inspection.pipelines import final_step
-from ._runtime.memory import FLOAT_BYTES, require_memory
+from ._runtime.memory import require_memory
 from ._runtime.remarks import remarking
 from ._typing import Floats, Ints
 
 __all__ = ["Study", "select_next_fidelities", "select_next_runs"]
 
 _CRITERIA = ("auto", "variance", "integrated_variance", "expected_improvement")
-_MOST_COVARIANCES = 2**27  # for the shortlist and all outputs: 1 GB
-_WORK_MATRICES = 4  # beside the covariance of each output
+_MOST_COVARIANCES = 2**27  # entries in the shortlist's covariances, over all outputs: 1 GB
 
 
 @remarking
@@ -53,9 +52,10 @@ def select_next_runs(
     After each pick the covariance is updated as if that run had been observed, so the
     batch spreads out. Add the results with :meth:`~sklearn_csgp.CompactGPRegressor.update`.
     A :class:`Study` does all of that for you, and needs no candidates.
-    Candidates that have been run are passed over while there are enough others, unless replicates
-    or ``noise_variance`` show that a repeat would differ. If some runs failed, so are those that
-    are less than 85% as likely to finish as the safest.
+
+    Candidates that have been run are passed over while there are enough others, unless the output
+    is a count, or replicates or ``noise_variance`` show that a repeat would differ. If some runs
+    failed, so are candidates that are less than 85% as likely to finish as the safest.
 
     Parameters
     ----------
@@ -106,21 +106,18 @@ def select_next_runs(
     points, inputs = take_rows(points, open_), inputs[open_]
 
     def belief_in(one: int | None) -> Belief:
-        return Belief(
-            model, _chosen_outputs(output if one is None else one, model), one is not None
-        )
+        outputs = _chosen_outputs(output if one is None else one, model)
+        return Belief(model, outputs, follows_logarithms=one is not None)
 
     acquisition = Acquisition(aim, belief_in, feasible_values(model, aim), points)
     size = _shortlist_size(min(shortlist, len(inputs)), n_runs, len(model.output_groups_), 1)
     scores, reference = acquisition.scores(points), None
     if criterion == "integrated_variance":
-        sample = _stand_ins(len(inputs), size)
-        rows = np.union1d(sample, draw_up(inputs, scores, max(n_runs, size // 2), n_runs))
-        reference = np.searchsorted(rows, sample)
+        rows, reference = _shortlist_with_reference(inputs, scores, size, n_runs)
     elif n_runs == 1:  # no covariance can change the first pick
         return open_[[np.argmax(scores)]]
     else:
-        rows = draw_up(inputs, scores, size, n_runs)
+        rows = shortlisted(inputs, scores, size, n_runs)
     picks = acquisition.pick(take_rows(points, rows), n_runs, np.zeros(len(rows)), reference)
     return open_[rows[picks]]
 
@@ -135,54 +132,49 @@ def select_next_fidelities(
     output: int | str | None = None,
     shortlist: int = 1000,
 ) -> Bunch:
-    """Pick a batch of candidates, and the level of the simulator to run at each.
+    """Pick a batch of candidates, and the fidelity at which to run each.
 
-    Each pick cuts the mean variance of the highest level, over the candidates, the most for its
-    cost. A candidate may be picked at several levels.
+    Each pick cuts the mean variance of the highest fidelity, over the candidates, the most for its
+    cost. A candidate may be picked at several fidelities.
 
     Parameters
     ----------
     estimator : CompactGPRegressor, or a pipeline or search that ends in one
         Fitted with ``fidelity``.
     candidates, n_runs, output, shortlist
-        As in :func:`select_next_runs`. Memory grows with the square of the number of levels too.
+        As in :func:`select_next_runs`. Memory also grows with the number of fidelities, squared.
     costs : dict
-        The cost of one run, in any unit, for each level that may be run.
+        The cost of one run, in any unit, for each fidelity that may be run.
 
     Returns
     -------
     Bunch
         ``rows`` holds positions in ``candidates``, in the order picked, and ``fidelity`` their
-        levels.
+        fidelities.
     """
     n_runs = check_integer("n_runs", n_runs, least=1)
     shortlist = check_integer("shortlist", shortlist, least=1)
     model, points, inputs = _read_candidates(estimator, candidates, n_runs)
     safe = likely_to_finish(1 - model.predict_failure(points), n_runs)
     points, inputs = take_rows(points, safe), inputs[safe]
-    levels, n_outputs = model.fidelities_.levels, len(model.output_groups_)
+    fidelities, n_outputs = model.fidelities_.levels, len(model.output_groups_)
     prices, outputs = _read_costs(costs, model), _chosen_outputs(output, model)
-    size = _shortlist_size(min(shortlist, len(inputs)), n_runs, n_outputs, len(levels))
+    size = _shortlist_size(min(shortlist, len(inputs)), n_runs, n_outputs, len(fidelities))
 
-    sample, variance = (
-        _stand_ins(len(inputs), size),
-        Belief(model, outputs, False).moments(points)[1],
-    )
-    rows = np.union1d(sample, draw_up(inputs, variance, max(n_runs, size // 2), n_runs))
-    covariance, noise = joint_over_levels(model, take_rows(points, rows), outputs)
-    reference = len(rows) * (len(levels) - 1) + np.searchsorted(rows, sample)
-    left, weights = Integrated(covariance, noise, reference), -np.log(prices).repeat(len(rows))
-    picks = pick_batch(
-        Variance(np.empty((0, 2))), np.zeros((1, len(noise))), [left], n_runs, weights
-    )
+    variance = Belief(model, outputs, follows_logarithms=False).moments(points)[1]
+    rows, reference = _shortlist_with_reference(inputs, variance, size, n_runs)
+    covariance, noise = joint_over_fidelities(model, take_rows(points, rows), outputs)
+    left = Integrated(covariance, noise, len(rows) * (len(fidelities) - 1) + reference)
+    criterion, weights = Variance(np.empty((0, 2))), -np.log(prices).repeat(len(rows))
+    picks = pick_batch(criterion, np.zeros((1, len(noise))), [left], n_runs, weights)
     places, picks = np.divmod(picks, len(rows))
-    return Bunch(rows=safe[rows[picks]], fidelity=levels[places])
+    return Bunch(rows=safe[rows[picks]], fidelity=fidelities[places])
 
 
-def _shortlist_size(wanted: int, n_runs: int, n_outputs: int, n_levels: int) -> int:
-    size = max(n_runs, min(wanted, int(np.sqrt(_MOST_COVARIANCES / n_outputs) / n_levels)))
+def _shortlist_size(wanted: int, n_runs: int, n_outputs: int, n_fidelities: int) -> int:
+    size = max(n_runs, min(wanted, int(np.sqrt(_MOST_COVARIANCES / n_outputs) / n_fidelities)))
     require_memory(
-        FLOAT_BYTES * (n_outputs + _WORK_MATRICES) * (size * n_levels) ** 2,
+        bytes_to_pick(size * n_fidelities, n_outputs),
         f"Choosing among {size:,} candidates",
         "Lower shortlist, or lower n_runs and choose the rest after an update.",
     )
@@ -190,21 +182,21 @@ def _shortlist_size(wanted: int, n_runs: int, n_outputs: int, n_levels: int) -> 
 
 
 def _read_costs(costs: Any, model: Any) -> Floats:
-    """For each level; infinite for one that may not be run."""
+    """The cost of a run at each fidelity, which is infinite for one that may not be run."""
     if not (isinstance(costs, Mapping) and costs):
         raise ValueError(f"costs must map levels of fidelity to the cost of a run; got {costs!r}.")
-    for level, cost in costs.items():
-        check_number(f"costs[{level!r}]", cost)
+    for fidelity, cost in costs.items():
+        check_number(f"costs[{fidelity!r}]", cost)
     if model.training_.fidelity is None:
         raise ValueError("The emulator was fitted without fidelity. Use select_next_runs.")
-    levels, given = model.fidelities_.levels, check_fidelity(list(costs), len(costs))
-    if len(unknown := np.setdiff1d(given, levels)):
+    fidelities, given = model.fidelities_.levels, check_fidelity(list(costs), len(costs))
+    if len(unknown := np.setdiff1d(given, fidelities)):
         raise ValueError(
             f"costs names {unknown[0]:g}, which is none of the levels that were fitted: "
-            f"{levels.tolist()}."
+            f"{fidelities.tolist()}."
         )
-    prices = np.full(len(levels), np.inf)
-    prices[np.searchsorted(levels, given)] = list(costs.values())
+    prices = np.full(len(fidelities), np.inf)
+    prices[np.searchsorted(fidelities, given)] = list(costs.values())
     return prices
 
 
@@ -219,12 +211,12 @@ def _read_candidates(estimator: Any, candidates: Any, n_runs: int) -> tuple[Any,
 
 
 def _aim_of(criterion: str, output: int | str | None, aim: Aim, model: Any) -> Aim:
+    """Reconcile the aim with `criterion` and `output`, and give its outputs by position."""
     names, seeks_optimum = model.output_names_, criterion == "expected_improvement"
     if seeks_optimum and not aim.targets:
         one = 0 if output is None and len(names) == 1 else output
-        return replace(aim, objectives=((Names.of_outputs(names).place(one, "output"), 1),)).among(
-            names
-        )
+        objective = Names.of_outputs(names).place(one, "output"), 1
+        return replace(aim, objectives=(objective,)).among(names)
     if aim.targets and not (criterion == "auto" or (seeks_optimum and aim.objectives)):
         raise ValueError(f"criterion={criterion!r} does not serve this aim. Leave it out.")
     if aim.targets and output is not None:
@@ -239,8 +231,16 @@ def _chosen_outputs(output: int | str | None, model: Any) -> Ints:
     return np.array([Names.of_outputs(names).place(output, "output")])
 
 
-def _stand_ins(n_candidates: int, size: int) -> Ints:
-    """All the candidates if the shortlist holds them, or else a fixed sample for half of it."""
-    if n_candidates <= size:
-        return np.arange(n_candidates)
-    return np.random.default_rng(0).choice(n_candidates, -(-size // 2), replace=False)
+def _shortlist_with_reference(
+    inputs: Floats, scores: Floats, size: int, n_runs: int
+) -> tuple[Ints, Ints]:
+    """The shortlisted candidates, and the positions among those to integrate the variance over.
+
+    The latter are all the candidates if they fit, and otherwise a fixed sample of half the size.
+    """
+    if len(inputs) <= size:
+        sample = np.arange(len(inputs))
+    else:
+        sample = np.random.default_rng(0).choice(len(inputs), -(-size // 2), replace=False)
+    rows = np.union1d(sample, shortlisted(inputs, scores, max(n_runs, size // 2), n_runs))
+    return rows, np.searchsorted(rows, sample)

@@ -1,4 +1,4 @@
-"""An aim's criterion, with the beliefs about the outputs that it reads."""
+"""The acquisition function: an aim's `Criterion`, applied to the emulators' predictions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,11 +13,13 @@ from .criteria import Criterion, ExpectedFeasibility, ExpectedImprovement, Varia
 
 
 class Acquisition:
-    """`belief_in` takes the position of an output, or None for all that are to be learned.
+    """Score points for an aim, and pick batches of them.
 
-    `feasible` holds the outputs of the runs that met the aim. Under noise, an observed optimum is
-    partly luck, so they should be the fitted ones. The points of the `sample` span the space.
-    With some of the best `runs`, the noise there discounts improvements.
+    `belief_in` gives the `Belief` about an output by its position, or about all outputs for None.
+    `feasible` holds the outputs of the runs that met the aim. Under noise an observed optimum is
+    partly luck, so they should be fitted values. The predictions at the `sample` of points show how
+    far a Pareto front reaches. If the best `runs` are given, the noise there discounts
+    improvements.
     """
 
     def __init__(
@@ -33,7 +35,7 @@ class Acquisition:
         self.criterion = self._criterion(aim, feasible, sample, runs)
 
     def moments(self, points: Any) -> Floats:
-        """(2, output, point), as the criterion takes them."""
+        """The means and variances as (2, output, point), in the criterion's order of outputs."""
         found = {one: belief.moments(points) for one, belief in self._beliefs.items()}
         return np.stack([found[one] for one in self._outputs], axis=1)
 
@@ -49,8 +51,10 @@ class Acquisition:
         n_pending: int = 0,
         n_failed: int = 0,
     ) -> Ints:
-        """The last points are runs that are pending, and then some that failed. Neither kind
-        leaves anything to learn. With `reference` points, the variance is integrated over those.
+        """The positions of a batch among the first points, which are those with `log_weights`.
+
+        The last points are `n_pending` pending runs and then `n_failed` failed ones, and all count
+        as observed. With `reference` points, the variance is integrated over those.
         """
         means, n_open = self.moments(points)[0], len(log_weights)
         joints = {one: belief.joint(points) for one, belief in self._beliefs.items()}

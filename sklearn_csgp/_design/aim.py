@@ -13,9 +13,10 @@ from .._typing import Floats
 
 @dataclass(frozen=True)
 class Aim:
-    """Each output is a name or a position, and only a position once it is `among` the names.
+    """The objectives, the constraints and the contour. An output is a name or a position.
 
-    An objective has the sign 1 if it is to be low, and -1 if high. A constraint has its two limits.
+    An objective is (output, sign), with the sign 1 to minimise and -1 to maximise. A constraint is
+    (output, low, high), and the contour is (output, threshold).
     """
 
     objectives: tuple[tuple[Any, int], ...] = ()
@@ -41,12 +42,12 @@ class Aim:
 
     @property
     def targets(self) -> list[Any]:
-        """The objectives, or the contour's output. There are none if the aim is the function."""
+        """The outputs of the objectives or of the contour; none if the aim is the function."""
         return [self.contour[0]] if self.contour else [one for one, _ in self.objectives]
 
     @property
     def outputs(self) -> list[Any]:
-        """All that it mentions, from the `targets` on."""
+        """Every output that the aim mentions: the `targets`, and then the constrained ones."""
         return list(dict.fromkeys([*self.targets, *(one for one, *_ in self.constraints)]))
 
     @property
@@ -54,18 +55,17 @@ class Aim:
         return np.array([sign for _, sign in self.objectives], float)
 
     def among(self, names: Any) -> Self:
+        """A copy in which each output is its position among these names, or a ValueError."""
         place = Names.of_outputs(names).place
+        side = {1: "minimize", -1: "maximize"}
         return type(self)(
-            tuple(
-                (place(one, "minimize" if sign > 0 else "maximize"), sign)
-                for one, sign in self.objectives
-            ),
+            tuple((place(one, side[sign]), sign) for one, sign in self.objectives),
             tuple((place(one, "constraints"), low, high) for one, low, high in self.constraints),
             (place(self.contour[0], "contour"), self.contour[1]) if self.contour else None,
         )
 
     def is_met(self, y: Floats) -> np.ndarray:
-        """For each row of all the outputs, whether it has every target and keeps every limit."""
+        """A mask of the rows of `y` that have a value of each target and keep every constraint."""
         out = np.asarray(~np.isnan(y[:, self.targets]).any(axis=1))
         for output, low, high in self.constraints:
             out &= (low <= y[:, output]) & (y[:, output] <= high)
@@ -73,7 +73,7 @@ class Aim:
 
 
 def _outputs(given: Any, argument: str) -> list[Any]:
-    """True stands for the first, which is usually the only one."""
+    """Read `minimize` or `maximize` as a list. True stands for the first output."""
     if given is None or isinstance(given, bool | np.bool_):
         return [0] * bool(given)
     is_list = np.iterable(given) and not isinstance(given, str | Mapping)

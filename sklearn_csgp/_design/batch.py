@@ -2,8 +2,16 @@
 
 import numpy as np
 
+from .._runtime.memory import FLOAT_BYTES
 from .._typing import Floats, Ints
 from .criteria import Criterion
+
+_WORK_MATRICES = 4  # picking holds this many matrices beside the covariance of each output
+
+
+def bytes_to_pick(n_points: int, n_outputs: int) -> int:
+    """The memory that picking a batch among this many points takes."""
+    return FLOAT_BYTES * (n_outputs + _WORK_MATRICES) * n_points**2
 
 
 class Remaining:
@@ -19,7 +27,7 @@ class Remaining:
         self._explained, self._count = np.empty(covariance.shape), 0
 
     def observe(self, point: int) -> Floats:
-        """Return what that explains at each point."""
+        """Condition on a run at this point. The result's square is the fall in each variance."""
         before = self._explained[: self._count]
         column = self._covariance[point] - before[:, point] @ before
         column /= np.sqrt(max(column[point], 0) + self._noise[point])
@@ -52,7 +60,7 @@ class Integrated(Remaining):
 def pick_batch(
     criterion: Criterion, means: Floats, outputs: list[Remaining], count: int, log_weights: Floats
 ) -> Ints:
-    """From the first points, which have weights. None is picked twice."""
+    """The positions of `count` distinct points. Only the first `len(log_weights)` may be picked."""
     picks, left = list[int](), np.arange(len(log_weights))
     for _ in range(count):
         variances = np.array([one.at_stake() for one in outputs])

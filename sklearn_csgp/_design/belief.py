@@ -1,4 +1,4 @@
-"""An emulator's belief about one output, or about several as if they were one."""
+"""An emulator's predictions, as the one normal distribution that a criterion needs."""
 
 from typing import Any
 
@@ -11,15 +11,16 @@ from .._numerics.statistics import LEAST
 from .._runtime.threads import chunks
 from .._typing import Floats, Ints
 
-_NUMBERS_PER_CHUNK = 2**21
-_LEAST_NOISE = 1e-12  # of the mean variance
+_NUMBERS_PER_CHUNK = 2**21  # predictions at a time, counting every output
+LEAST_NOISE = 1e-12  # as a share of the mean variance, so that conditioning never divides by 0
 
 
 class Belief:
-    """The mean is that of the first of the `outputs`. The covariances are averaged, each in units
-    of its mean variance at the first points that are asked about.
+    """The predictive distribution of one output, or of several `outputs` pooled into one.
 
-    With `follows_logarithms`, it is about the logarithm of an output that was fitted so.
+    The mean is that of the first output. Several outputs' covariances are averaged, each in units
+    of its mean variance over the points of the first call of `moments`. With `follows_logarithms`,
+    an output that was fitted under a log transform is described by its logarithm.
     """
 
     def __init__(self, estimator: Any, outputs: Ints, follows_logarithms: bool) -> None:
@@ -28,7 +29,7 @@ class Belief:
         self._weights = np.ones(1) if len(outputs) == 1 else None
 
     def moments(self, points: Any, noisy: bool = False) -> Floats:
-        """The mean and the variance (2, point)."""
+        """The means and the variances, as (2, point). If `noisy`, they are of a new run."""
         n, size = points.shape[0], _NUMBERS_PER_CHUNK // len(self.model.output_groups_)
         mean, variances = np.empty(n), np.empty((n, len(self._outputs)))
         for part in chunks(n, size):
@@ -43,7 +44,7 @@ class Belief:
         return np.array([mean, variances @ self._weights])
 
     def noise(self, runs: Any) -> float:
-        """Its typical variance there."""
+        """The median variance of the noise at these runs."""
         return max(float(np.median(self.moments(runs, noisy=True)[1] - self.moments(runs)[1])), 0.0)
 
     def joint(self, points: Any) -> tuple[Floats, Floats]:
@@ -58,10 +59,13 @@ class Belief:
                 shares = own / mean[:, output] / mean[:, output, None]
                 own = np.log1p(np.maximum(shares, np.finfo(float).eps - 1))
             out += weight * own
-        least = _LEAST_NOISE * np.diagonal(out).mean() + LEAST
+        least = LEAST_NOISE * np.diagonal(out).mean() + LEAST
         return out, np.maximum(observed - np.diagonal(out), 0) + least
 
     def on_its_scale(self, values: Any) -> Floats:
-        """For values of the output, such as limits. No logarithm is lower than -inf."""
+        """Put values of the output, such as limits, on the scale of `moments`.
+
+        In logarithms, a value of 0 or less becomes -inf.
+        """
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(values, 0)) if self._in_logarithms else np.asarray(values)

@@ -1,6 +1,7 @@
-"""The logarithm of what a run is worth, where the outputs are independent and normal.
+"""Acquisition functions: the log of what a run is worth, for independent normal outputs.
 
-Means and variances have a row for each output: first the aim's targets, then the constrained ones.
+Means and variances have a column for each point, and a row for each output: first the aim's
+targets, and then the constrained outputs.
 """
 
 from abc import ABC, abstractmethod
@@ -14,16 +15,18 @@ from .._typing import Floats
 from .pareto import is_undominated, reference_point, undominated_boxes
 
 _FAR = 1e4  # sds; beyond it, the exact tail of the improvement cancels to nothing
-_LEAST_VARIANCE, _FARTHEST = 1e-200, 1e150
+_LEAST_VARIANCE, _FARTHEST = 1e-200, 1e150  # these keep z-scores and their squares finite
 # With several objectives, the runs spread along the front by themselves. Whole stds would spend
 # most of them at its two ends, where the hypervolume to be gained has no bound.
 _SHARE_OF_STD = 0.5
-_MOST_BOXES, _NUMBERS_AT_ONCE = 1000, 2**20
+_MOST_BOXES = 1000  # many objectives give very many boxes, of which only the largest are kept
+_NUMBERS_AT_ONCE = 2**20
 
 
 class Criterion(ABC):
-    """It is weighted by the chance of keeping the `limits`, which have a row for each constraint
-    (Schonlau, Welch and Jones 1998).
+    """A run's worth, times the chance that it keeps the constraints (Schonlau et al. 1998).
+
+    `limits` has a row (low, high) for each constraint.
     """
 
     def __init__(self, limits: Floats) -> None:
@@ -39,7 +42,7 @@ class Criterion(ABC):
         return _log_difference(log_ndtr(high), log_ndtr(low)).sum(axis=0)
 
     def believe(self, means: Floats) -> None:  # noqa: B027
-        """Take it that a run will turn out as these means (Ginsbourger et al. 2010)."""
+        """Assume that a run gives these means: the kriging believer (Ginsbourger et al. 2010)."""
 
     @abstractmethod
     def _worth(self, means: Floats, variances: Floats) -> Floats: ...
@@ -64,12 +67,14 @@ class ExpectedFeasibility(Criterion):
 
 
 class ExpectedImprovement(Criterion):
-    """In the hypervolume that the feasible runs dominate (Emmerich et al. 2006). For one objective,
-    that is the improvement of Jones et al. (1998). Until a run is feasible, only that counts.
+    """The expected gain in the hypervolume that feasible runs dominate (Emmerich et al. 2006).
 
-    `values` has the objectives of those runs, and they count only within any finite `caps`.
-    Otherwise the reference point allows for their front, and for that of the `predicted` means.
-    A run's worth is discounted by any `noises`, which are variances (Huang et al. 2006).
+    For one objective, that is the expected improvement of Jones et al. (1998). Until some run is
+    feasible, only the chance of feasibility counts.
+
+    `values` has the objectives of the feasible runs. The reference point is at the `caps` where
+    those are finite, and otherwise beyond both the runs' front and that of the `predicted` means.
+    `noises` are the objectives' noise variances, which discount a run's worth (Huang et al. 2006).
     """
 
     def __init__(
@@ -91,12 +96,12 @@ class ExpectedImprovement(Criterion):
         self._divide()
 
     def _feasible(self, means: Floats) -> Floats:
-        """A row of objectives for each point that keeps the limits."""
+        """The signed objectives, with a row for each point whose means keep the constraints."""
         own, (low, high) = means[len(self._signs) :].T, self._limits.T
         return means[: len(self._signs)].T[((low <= own) & (own <= high)).all(axis=1)] * self._signs
 
     def _divide(self) -> None:
-        """With many objectives, the small boxes are left out."""
+        """Cut the undominated region into boxes. `_edges` has their distinct ends by objective."""
         if not len(values := self._values):
             return
         both = reference_point(values), reference_point(np.vstack([values, self._predicted]))
@@ -140,5 +145,5 @@ def _std(variances: Floats) -> Floats:
 
 
 def _log_difference(larger: Floats, smaller: Floats) -> Floats:
-    """From two logarithms. It stays finite where rounding has made them equal."""
+    """log(exp(larger) - exp(smaller)). It stays finite where rounding has made the two equal."""
     return larger + np.log(-np.expm1(np.minimum(smaller - larger, -np.finfo(float).eps)))

@@ -7,11 +7,14 @@ from scipy.stats import qmc
 from .._typing import Floats
 from .setup import Setup
 
-_POOL = 2048  # points, from which those beyond the first design are taken
+_POOL = 2048  # runs beyond the first design are picked from at least this many Halton points
 
 
 def fill(setup: Setup, known: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """New points of the unit cube. The first design is the same at each call."""
+    """New points of the unit cube: what is left of the Latin hypercube, and then others.
+
+    The hypercube is the same at each call, so it can be asked for in parts.
+    """
     d, n_first = len(setup.space), int(np.clip(setup.n_initial - len(known), 0, count))
     if n_first:
         engine = qmc.LatinHypercube(d, optimization="random-cd", seed=setup.seed)
@@ -25,6 +28,7 @@ def fill(setup: Setup, known: Floats, count: int, rng: np.random.Generator) -> F
 def _with_farthest(
     setup: Setup, known: Floats, pool: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
+    """Append `count` points of the pool to the `known`, each the farthest from all before it."""
     pool, free, picks = setup.space.snapped(pool), setup.space.is_free, []
     gaps = cdist(pool[:, free], known[:, free]).min(axis=1, initial=np.inf)
     for _ in range(count):

@@ -15,19 +15,21 @@ from .._typing import Floats
 from .aim import Aim
 from .space import Space
 
-_SAME_RUN = 0.01  # in the unit cube: a run may come back with its inputs rounded
+# A told run matches a pending one this near in the unit cube, since its inputs may be rounded.
+_SAME_RUN = 0.01
 _DWARFING = 1e8  # beside a value so much larger, the squares of the others are lost to rounding
 
 
 class InfiniteOutputError(ValueError):
-    pass
+    """An error in `tell`. `run` catches it, and counts the run as failed."""
 
 
 @dataclass(frozen=True)
 class History:
-    """Inputs are rows of numbers. Until some run has finished, the outputs may not be known: `y`
-    then has no columns, and there are no `output_names`. A message is None or says why a run
-    failed.
+    """The told runs `X` and `y`, and the `pending` ones. Inputs are a `Space`'s rows of numbers.
+
+    Until some run has finished, the outputs may not be known: `y` then has no columns, and
+    `output_names` is None. Each run's message is None, or says why it failed.
     """
 
     X: Floats
@@ -47,12 +49,15 @@ class History:
     def has_failed(self, aim: Aim) -> np.ndarray:
         """A mask of the runs without any output, or without one that the aim needs."""
         lacks = np.isnan(self.y)
-        needed = aim.among(self.output_names).outputs if self.output_names else []
-        return np.asarray(lacks.all(axis=1) | lacks[:, needed].any(axis=1))
+        return np.asarray(lacks.all(axis=1) | lacks[:, self._needed(aim)].any(axis=1))
+
+    def is_feasible(self, y: Floats, aim: Aim, space: Space) -> np.ndarray:
+        """A mask of the finished runs within the bounds whose outputs `y` meet the aim."""
+        return aim.is_met(y) & space.holds(self.X) & ~self.has_failed(aim)
 
     def penalty(self, aim: Aim) -> float | None:
         """A recurring value such as 1e30 in an output that the aim needs, if there is one."""
-        for output in aim.among(self.output_names).outputs if self.output_names else []:
+        for output in self._needed(aim):
             own = self.y[~np.isnan(self.y[:, output]), output]
             is_largest = abs(own) == abs(own).max(initial=0)
             others = abs(own[~is_largest]).max(initial=0)
@@ -60,19 +65,22 @@ class History:
                 return float(own[is_largest][0])
         return None
 
+    def _needed(self, aim: Aim) -> list[int]:
+        return aim.among(self.output_names).outputs if self.output_names else []
+
     @property
     def _are_named(self) -> bool:
         return self.output_names not in (None, [f"y{k}" for k in range(self.y.shape[1])])
 
     def outputs(self, rows: Any) -> Any:
-        """A data frame if they have names, and otherwise a matrix or a vector."""
+        """These rows of `y`: a data frame if the outputs have names, or else a matrix or vector."""
         y = self.y[rows].copy() if self.y.shape[1] else np.full((len(self.X[rows]), 1), np.nan)
         if self._are_named:
             return frame_like(None, dict(zip(self.output_names or [], y.T, strict=True)))
         return y[:, 0] if y.shape[1] == 1 else y
 
     def lone_output(self) -> Any:
-        """A vector, with its name if it has one."""
+        """The only output as a vector, or as a series if it has a name."""
         every = self.outputs(slice(None))
         return every[(self.output_names or [])[0]] if self._are_named else every
 
@@ -82,7 +90,7 @@ class History:
         return self.outputs([row])[0]
 
     def with_runs(self, X: Floats, y: Any, aim: Aim, message: str | None = None) -> Self:
-        """`y` is as the user gave it."""
+        """A copy with these runs added. `X` holds rows of numbers; `y` is as the user gave it."""
         names, values = _read_outputs(y, len(X), self.output_names, aim)
         old = self.y if self.y.shape[1] else np.full((len(self), values.shape[1]), np.nan)
         return replace(
@@ -94,7 +102,7 @@ class History:
         )
 
     def without_pending(self, X: Floats, space: Space) -> Self:
-        """Each row stands for one pending run, if any is near. The nearest pairs go first."""
+        """A copy without the pending runs that rows of `X` match, one for one, nearest first."""
         gaps = cdist(space.to_unit(X), space.to_unit(self.pending), "chebyshev")
         is_free, is_pending = np.ones(len(X), bool), np.ones(len(self.pending), bool)
         near = np.argwhere(gaps <= _SAME_RUN)
@@ -115,7 +123,7 @@ def read_output_names(given: Any, aim: Aim) -> list[str] | None:
 
 
 def require_same_rows(X: Any, y: Any) -> None:
-    """pandas would align them by their labels, and a study goes by position."""
+    """Refuse pandas rows in different orders, since a study pairs them by position, not label."""
     if hasattr(X, "iloc") and hasattr(y, "iloc") and X.ndim == 2:
         left, right = list(X.index), list(y.index)
         if left != right and set(left) == set(right):
@@ -147,15 +155,17 @@ def _read_outputs(
             f"{listed(labels) if labels else values.shape[1]}."
         )
     if known and labels:
-        values = np.array(
-            [Names.of_outputs(known).entries(dict(zip(labels, values.T, strict=True)), "y")]
-        )[0].T
+        columns = dict(zip(labels, values.T, strict=True))
+        values = np.array(Names.of_outputs(known).entries(columns, "y")).T
     aim.among(names)
     return names, values
 
 
 def _labels_and_values(y: Any, n_runs: int, known: list[str] | None) -> tuple[Any, Floats]:
-    """`y` may be a table, a dict of columns, a list of runs, or the outputs of the only run."""
+    """The outputs' names in `y`, or None, and its values with a row for each run.
+
+    `y` may be a table, a dict of columns, a list of runs, or the outputs of the only run.
+    """
     if is_frame(y):
         labels, columns = column_names(y), [own for _, own in columns_of(y)]
     elif is_pandas_like_series(y) and (n_runs > 1 or not isinstance(y.index[0], str)):
@@ -178,7 +188,7 @@ def _labels_and_values(y: Any, n_runs: int, known: list[str] | None) -> tuple[An
 
 
 def _of_each_run(runs: Any, known: list[str] | None) -> tuple[Any, Floats]:
-    """A run that failed may be a lone None or NaN."""
+    """As `_labels_and_values`, for a list of runs. One that failed may be a lone None or NaN."""
     each = [_labels_and_values(one, 1, known) for one in runs]
     finished = [(labels, values) for labels, values in each if not np.isnan(values).all()]
     labels, first = (finished or each)[0]
@@ -193,7 +203,7 @@ def _of_each_run(runs: Any, known: list[str] | None) -> tuple[Any, Floats]:
 
 
 def _default_names(count: int, aim: Aim) -> list[str]:
-    """A lone output takes the one name that the aim mentions."""
+    """Name the outputs y0, y1, and so on. A lone one takes the name that the aim mentions."""
     named = [one for one in aim.outputs if isinstance(one, str)]
     defaults = [f"y{k}" for k in range(count)]
     if count == 1 == len(named):

@@ -1,4 +1,4 @@
-"""What a study's emulators make of each point of the unit cube, given the runs so far."""
+"""Score a study's possible next runs, which are points of the unit cube, given its runs so far."""
 
 import numpy as np
 from scipy.stats import qmc
@@ -12,15 +12,17 @@ from .pareto import is_undominated
 from .past_runs import are_among, log_weights_of_finishing
 from .surrogates import Surrogates
 
-_CENTRES = 4  # the best runs, around which the search also starts
-_SAMPLE = 2048  # points, whose predictions show how far a front reaches
-_MOST_FAILED = 200  # the latest, which count as explored
+_CENTRES = 4  # with one objective, the search also starts around this many of the best runs
+_SAMPLE = 2048  # points whose predictions show how far a Pareto front reaches
+_MOST_FAILED = 200  # only this many of the latest failed runs count as explored in a batch
 _LAST_RESORT = -1e300  # the log weight of a run that would repeat another in vain
 
 
 class Outlook:
-    """It brings the `surrogates` up to date. `centres` are the points of the best runs, and
-    `taken` the rows of those that are pending or failed.
+    """The acquisition function, weighted against repeats and against runs that would fail.
+
+    Building it brings the `surrogates` up to date. `centres` are the points of the unit cube around
+    which to search, and `taken` holds the rows of the runs that are pending or failed.
     """
 
     def __init__(self, surrogates: Surrogates, history: History, is_noisy: bool) -> None:
@@ -32,16 +34,14 @@ class Outlook:
         self._spent, self._safest = self._space.to_unit(spent), None
         if has_failed.any():
             surrogates.failures.follow(history.X, has_failed)
-            self._safest = float(self._chances(history.X).max())
+            self._safest = float(self._chances_to_finish(history.X).max())
 
         beliefs, fitted = self._beliefs(history)
-        is_met = self.aim.is_met(history.y) & self.aim.is_met(fitted) & ~has_failed
-        is_met &= self._space.holds(history.X)
-        best = (
-            history.X[is_met][self._leaders(fitted[is_met])]
-            if is_met.any()
-            else history.X[~has_failed]
-        )
+        is_met = history.is_feasible(history.y, self.aim, self._space) & self.aim.is_met(fitted)
+        if is_met.any():
+            best = history.X[is_met][self._leaders(fitted[is_met])]
+        else:
+            best = history.X[~has_failed]
         self.centres = np.clip(self._space.to_unit(best), 0, 1)
         sample = self._points(qmc.Sobol(len(self._space), seed=setup.seed).random(_SAMPLE))
         self._acquisition = Acquisition(
@@ -52,19 +52,23 @@ class Outlook:
         return self._acquisition.scores(self._points(unit)) + self._log_weights(unit)
 
     def are_of_interest(self, unit: Floats) -> np.ndarray:
-        """Whether each is half as likely as any to finish and to keep the constraints."""
+        """A mask of the points at least half as likely as the best to finish and be feasible."""
         moments = self._acquisition.moments(self._points(unit))
         weights = self._log_weights(unit) + self._acquisition.criterion.log_feasibility(*moments)
         return np.asarray(weights >= weights.max() - np.log(2))
 
     def pick(self, unit: Floats, count: int, reference: Ints | None) -> Ints:
-        """A batch among these points, which allows for the runs that are `taken`."""
+        """The positions of a batch among these points, allowing for the runs that are `taken`."""
         points = self._surrogates.points(np.vstack([self._space.of_unit(unit), self.taken]))
         counts = self._n_pending, len(self.taken) - self._n_pending
         return self._acquisition.pick(points, count, self._log_weights(unit), reference, *counts)
 
     def _beliefs(self, history: History) -> tuple[dict[int | None, Belief], Floats]:
-        """By output; and the runs' outputs, with fitted values for those that an optimum needs."""
+        """The `Belief` about each output that the aim reads, and the outputs of the runs.
+
+        The key None stands for all outputs together. If there are objectives, the runs' fitted
+        values replace the observed ones in the outputs that the aim reads.
+        """
         beliefs, fitted = dict[int | None, Belief](), history.y.copy()
         is_learnable = np.sum(~np.isnan(history.y), axis=0) >= FEWEST_ROWS
         for output in self.aim.outputs + [None] * (not self.aim.targets):
@@ -78,23 +82,25 @@ class Outlook:
         return beliefs, fitted
 
     def _leaders(self, feasible: Floats) -> np.ndarray | slice:
+        """Index the best of these runs: the top few, the Pareto front, or with no objective all."""
         if not self.aim.objectives:
             return slice(None)
         values = feasible[:, self.aim.targets] * self.aim.signs
-        return (
-            np.argsort(values[:, 0])[:_CENTRES] if values.shape[1] == 1 else is_undominated(values)
-        )
+        if values.shape[1] > 1:
+            return is_undominated(values)
+        return np.argsort(values[:, 0])[:_CENTRES]
 
     def _points(self, unit: Floats) -> object:
         return self._surrogates.points(self._space.of_unit(unit))
 
     def _log_weights(self, unit: Floats) -> Floats:
+        """Penalise repeats and likely failures. For a contour, add the inputs' log density."""
         out = np.where(are_among(self._space.snapped(unit), self._spent), _LAST_RESORT, 0.0)
         if self._safest is not None:
-            out += log_weights_of_finishing(self._chances(self._space.of_unit(unit)), self._safest)
+            chances = self._chances_to_finish(self._space.of_unit(unit))
+            out += log_weights_of_finishing(chances, self._safest)
         return out + self._space.log_density(unit) if self.aim.contour else out
 
-    def _chances(self, rows: Floats) -> Floats:
-        """Of finishing."""
+    def _chances_to_finish(self, rows: Floats) -> Floats:
         classifier = self._surrogates.failures
         return classifier.estimator.predict_proba(classifier.points(rows))[:, 0]

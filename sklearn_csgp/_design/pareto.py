@@ -5,12 +5,12 @@ import numpy as np
 from .._numerics.statistics import LEAST
 from .._typing import Floats
 
-_MARGIN = 0.1  # of the front's extent, by which the reference point lies beyond its worst values
-_LEAST_TRADE = 0.02  # of a loss in one objective, that a gain in another must be to count there
+_MARGIN = 0.1  # the reference point lies beyond the front's worst values by this share of its span
+_LEAST_TRADE = 0.02  # an end of the front counts only if it gains about this share of what it loses
 
 
 def is_undominated(values: Floats) -> np.ndarray:
-    """A mask of the rows than which no other is better. Of equal rows, only the first counts."""
+    """A mask of the rows that no other dominates. Of equal rows, only the first counts."""
     out, left = np.zeros(len(values), bool), np.lexsort(values.T[::-1])
     while len(left):
         out[left[0]] = True
@@ -19,10 +19,10 @@ def is_undominated(values: Floats) -> np.ndarray:
 
 
 def reference_point(values: Floats) -> Floats:
-    """A little beyond the worst of the front in each objective, so that its ends count too.
+    """The hypervolume's corner: a little beyond the front's worst values, so that its ends count.
 
-    An end that buys next to nothing at a great price is left out (Ikeda et al. 2001). While the
-    front is one point, the margin follows all the rows.
+    An end that gains next to nothing at a great loss is left out, by the alpha-domination of Ikeda
+    et al. (2001). While the front is one point, the margin is a share of the span of all the rows.
     """
     front = values[is_undominated(values)]
     scaled = (front - front.min(axis=0)) / (np.ptp(front, axis=0) + LEAST)
@@ -32,7 +32,10 @@ def reference_point(values: Floats) -> Floats:
 
 
 def undominated_boxes(front: Floats, reference: Floats) -> tuple[Floats, Floats]:
-    """The lower and upper corners of disjoint boxes, which fill that region below the reference."""
+    """The lower and upper corners of disjoint boxes that fill the undominated region.
+
+    That region ends at the reference point.
+    """
     low, high = np.full((1, len(reference)), -np.inf), reference[None].copy()
     for point in front[np.argsort(front[:, 0])]:
         is_cut = (point < high).all(axis=1)

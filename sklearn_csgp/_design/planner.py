@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._data.replicates import FEWEST_ROWS
-from .._runtime.memory import FLOAT_BYTES, require_memory
+from .._runtime.memory import require_memory
 from .._typing import Floats
+from .batch import bytes_to_pick
 from .filling import fill
 from .history import History
 from .outlook import Outlook
@@ -13,9 +14,8 @@ from .search import search, spread_leaders
 from .setup import Setup
 from .surrogates import Surrogates
 
-_SHORTLIST, _PER_RUN = 256, 4  # points that compete for a batch: at least, and for each of its runs
-_SPACINGS = (0.3, 0.1, 0.03, 0.01, 0.001)  # at each of these, the best points are listed
-_WORK_MATRICES = 4  # beside the covariance of each output
+_SHORTLIST, _PER_RUN = 256, 4  # the points that compete for a batch: at least, and for each run
+_SPACINGS = (0.3, 0.1, 0.03, 0.01, 0.001)  # the best points that lie each of these apart compete
 
 
 class Planner:
@@ -23,7 +23,7 @@ class Planner:
         self._setup, self._space, self._surrogates = setup, setup.space, Surrogates(setup)
 
     def propose(self, history: History, count: int) -> Floats:
-        """Rows of numbers."""
+        """The next `count` runs, as rows of numbers."""
         rng = np.random.default_rng([self._setup.seed, len(history), len(history.pending)])
         known = self._known(history)
         if len(known) < self._setup.n_initial or not self._can_fit(history):
@@ -31,14 +31,14 @@ class Planner:
         return self._space.of_unit(self._by_criterion(history, count, rng))
 
     def repeats(self, history: History, rows: Floats) -> bool:
-        """Whether some of these would repeat a run in vain."""
+        """Whether some of these rows repeat a run or each other, though there is no noise."""
         unit = self._space.to_unit(rows)
-        is_new = len(np.unique(unit, axis=0)) == len(unit)
-        return not (
-            (is_new and not are_among(unit, self._known(history)).any()) or self._is_noisy(history)
-        )
+        are_distinct = len(np.unique(unit, axis=0)) == len(unit)
+        are_new = are_distinct and not are_among(unit, self._known(history)).any()
+        return not (are_new or self._is_noisy(history))
 
     def _known(self, history: History) -> Floats:
+        """The told and the pending runs, in the unit cube."""
         return self._space.to_unit(np.vstack([history.X, history.pending]))
 
     def _is_noisy(self, history: History) -> bool:
@@ -47,7 +47,7 @@ class Planner:
         return bool(self._setup.noisy)
 
     def _can_fit(self, history: History) -> bool:
-        """Half of the first design must be told, and what is sought must have varied."""
+        """Whether half of the first design is told, and the outputs that matter have varied."""
         y = history.y[~history.has_failed(self._setup.aim)]
         if len(y) < FEWEST_ROWS or 2 * len(history) < self._setup.n_initial:
             return False
@@ -58,11 +58,10 @@ class Planner:
         return bool(np.any(is_usable & (np.fmax.reduce(y) > np.fmin.reduce(y))))
 
     def _by_criterion(self, history: History, count: int, rng: np.random.Generator) -> Floats:
+        """Search the unit cube, shortlist well-spaced good points, and pick a batch of those."""
         size = max(_SHORTLIST, _PER_RUN * count)
         require_memory(
-            FLOAT_BYTES
-            * (history.y.shape[1] + _WORK_MATRICES)
-            * (2 * size + len(history.pending)) ** 2,
+            bytes_to_pick(2 * size + len(history.pending), history.y.shape[1]),
             f"Choosing {count:,} runs beside {len(history.pending):,} that are pending",
             "Ask for fewer at a time.",
         )

@@ -10,11 +10,12 @@ from scipy.stats import qmc
 
 from .._typing import Floats
 
-_FIRST_POINTS = 1024  # that fill the cube, and as many around the best runs
-_STARTS, _APART = 8, 0.15  # the second is their least distance in some input
-_ROUNDS, _OFFSPRING = 12, 24
-_FIRST_STEP, _LARGEST_STEP, _SMALLEST_FIRST_STEP = 0.05, 0.3, 0.001
-_SHRINKAGE = 0.4  # of the step, after a round that gained nothing
+_FIRST_POINTS = 1024  # these fill the cube, and as many again lie around the best runs
+_STARTS = 8
+_APART = 0.15  # any two starts differ by more than this in some input
+_ROUNDS, _OFFSPRING = 12, 24  # in each round, each start has this many mutated copies
+_FIRST_STEP, _LARGEST_STEP, _SMALLEST_FIRST_STEP = 0.05, 0.3, 0.001  # sds of a mutation
+_SHRINKAGE = 0.4  # multiplies the step after a round that gained nothing
 
 
 def search(
@@ -23,7 +24,7 @@ def search(
     is_category: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
-    """Every point that was tried, and its score. The `centres` are the best runs so far."""
+    """Return every point that was tried, and its score. The `centres` are the best runs so far."""
     d = len(is_category)
     points = qmc.Sobol(d, seed=rng).random(_FIRST_POINTS)
     if len(centres):
@@ -47,13 +48,13 @@ def search(
 def points_around(
     centres: Floats, count: int, is_category: np.ndarray, rng: np.random.Generator
 ) -> Floats:
-    """At distances of every size."""
+    """Random points near the centres, at distances that are uniform on a log scale."""
     steps = _LARGEST_STEP * (_SMALLEST_FIRST_STEP / _LARGEST_STEP) ** rng.random(count)
     return _mutated(rng.choice(centres, count), steps, is_category, rng)
 
 
 def spread_leaders(points: Floats, scores: Floats, count: int, apart: float) -> np.ndarray:
-    """The best, then the best that lies `apart` from it, and so on."""
+    """The positions of up to `count` points: the best, then the best `apart` from it, and so on."""
     left, out = np.argsort(-scores, kind="stable"), list[int]()
     while len(left) and len(out) < count:
         out.append(left[0])
@@ -64,8 +65,9 @@ def spread_leaders(points: Floats, scores: Floats, count: int, apart: float) -> 
 def _mutated(
     parents: Floats, steps: Floats, is_category: np.ndarray, rng: np.random.Generator
 ) -> Floats:
-    """Each moves along a random share of the inputs (Regis and Shoemaker 2013). A label has no
-    neighbours, so it is drawn anew, the more often the longer the step.
+    """Move each parent along a random subset of the inputs (Regis and Shoemaker 2013).
+
+    A category has no order, so its label is picked anew, the more often the longer the step.
     """
     n, d = parents.shape
     moves = rng.random((n, d)) < rng.random((n, 1))

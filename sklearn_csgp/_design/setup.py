@@ -17,7 +17,7 @@ _BEYOND_THE_INPUTS = 10  # the most runs that a first design has, beyond one for
 
 @dataclass(frozen=True)
 class Setup:
-    """`noisy` is None for "auto", and so is the default `estimator`."""
+    """What is fixed in a study. `noisy` is None for "auto", and `estimator` for the default."""
 
     space: Space
     aim: Aim
@@ -48,8 +48,11 @@ class Setup:
         return cls(space, aim, own, None if is_auto(noisy) else bool(noisy), n_initial, seed)
 
     def template(self, for_lone_objective: bool = False) -> Any:
-        """A logarithm leaves one optimum where it is, but would distort a hypervolume, and could
-        never reach a limit of 0. A lone far value may be the very thing that is sought.
+        """The estimator to clone: the user's, or else the default.
+
+        The default may take a logarithm only of a lone objective. That leaves its optimum in place,
+        but would distort a hypervolume, and could never reach a limit of 0. It is not robust, since
+        a lone far value may be the very thing that is sought.
         """
         if self.estimator is not None:
             return self.estimator

@@ -4,11 +4,15 @@ import numpy as np
 
 from .._typing import Floats, Ints
 
-_MOST_HALVINGS = 30  # of each input
+_MOST_HALVINGS = 30  # the most times that the box is halved along each input
 
 
-def draw_up(points: Floats, scores: Floats, size: int, least_leaders: int) -> Ints:
-    """Half of the places go to the highest scores, and the rest to the highest in each region."""
+def shortlisted(points: Floats, scores: Floats, size: int, least_leaders: int) -> Ints:
+    """The positions of up to `size` points, from the highest score down.
+
+    Half of the places, and at least `least_leaders`, go to the highest scores overall. The rest go
+    to the highest in each region.
+    """
     ranked = np.argsort(-scores, kind="stable")
     if len(ranked) <= size:
         return ranked
@@ -22,7 +26,10 @@ def draw_up(points: Floats, scores: Floats, size: int, least_leaders: int) -> In
 
 
 def _regions(points: Floats, most: int) -> Ints:
-    """Halve the points' box along each input in turn, while at most `most` cells hold any."""
+    """Label the points by cell, halving their box along each input in turn.
+
+    The halving stops before more than `most` cells hold points.
+    """
     points = np.where(np.isnan(points), np.nan_to_num(np.fmin.reduce(points)), points)
     low, spans = points.min(axis=0), np.ptp(points, axis=0)
     labels = np.zeros(len(points), int)

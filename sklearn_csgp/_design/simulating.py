@@ -22,7 +22,10 @@ class Outcome:
     message: str | None = None
 
     def added_to(self, history: History, row: Floats, aim: Aim) -> History:
-        """Raise ValueError or TypeError if what was returned cannot be read as the outputs."""
+        """The history with this run added, and with a message if it failed.
+
+        It raises ValueError or TypeError if what was returned cannot be read as the outputs.
+        """
         returned = _usable(self.returned, history.output_names, aim)
         try:
             found = history.with_runs(row[None], returned, aim, self.message)
@@ -37,7 +40,7 @@ class Outcome:
 def simulate(
     simulator: Callable[[Any], Any], runs: Iterable[Any], n_jobs: int | None
 ) -> Iterator[tuple[int, Outcome]]:
-    """Each run's place and outcome, as soon as it has finished.
+    """Yield each run's position in `runs` and its outcome, as soon as it has finished.
 
     A run is taken from `runs` only once a worker is free for it.
     """
@@ -52,8 +55,10 @@ def simulate(
 
 
 def _usable(returned: Any, names: list[str] | None, aim: Aim) -> Any:
-    """A dict may hold more than the outputs, such as a log's name, and lack some that the aim
-    does not need. The outputs are its single numbers, as the first finished run had them.
+    """Keep only the outputs of a returned dict. Any other result passes unchanged.
+
+    A dict may hold more, such as a log's name, and may lack outputs that the aim does not need. The
+    outputs are its single numbers, as the first finished run had them.
     """
     if not isinstance(returned, Mapping) or not all(isinstance(one, str) for one in returned):
         return returned

@@ -23,19 +23,21 @@ from .._inspection.input_table import InputTable
 from .._inspection.marginals import Marginal, read_bounds
 from .._typing import Floats
 
-_KNOTS = np.linspace(0, 1, 257)
-# An input without bounds is searched over the central 99.8% of its distribution. For a contour,
-# which may lie far in a tail, its normal score is widened, and reaches so many sds.
-_TAIL, _WIDENING, _REACH = 0.001, 2.0, 5.5
-_SLACK = 1e-6  # of a span; a run so near to a bound counts as within it
-_MOST_ROUNDING = 0.01  # of a span; a bound that was written with fewer digits may move so far
+_KNOTS = np.linspace(0, 1, 257)  # where the map from [0, 1] to an input is tabulated
+_TAIL = 0.001  # an input without bounds is searched but for this much of each tail
+# A contour may lie far in a tail. So for one, such an input's normal score gets the sd `_WIDENING`,
+# and is cut off at `_REACH`.
+_WIDENING, _REACH = 2.0, 5.5
+_SLACK = 1e-6  # a run within this share of the span from a bound counts as within it
+_MOST_ROUNDING = 0.01  # a bound written with fewer digits may move by this share of the span
 
 
 @dataclass(frozen=True)
 class Dimension:
-    """`values` are those at the `_KNOTS`, or all of them for the kinds "choice" and "label".
+    """One input, of the `kind` "real", "integer", "choice" (of listed numbers) or "label".
 
-    An input that `is_unbounded` has a distribution that goes on beyond them.
+    For the first two, `values` are its values at the `_KNOTS`. For the others, they are all that it
+    may take. An input that `is_unbounded` has a distribution that goes on beyond them.
     """
 
     kind: str
@@ -51,11 +53,11 @@ class Dimension:
         if for_contour and not marginal.is_bounded:
             chances = ndtr(_normal_scores(_KNOTS))
         values = np.asarray(marginal.quantile(chances), float)
-        # Ends at whole numbers would leave whole numbers at some knots by chance, but not here.
+        # Quantiles at the knots can be whole numbers by chance. Those at irrational chances are
+        # whole only for a distribution of integers.
         between = marginal.quantile(np.exp(-np.arange(1.0, 4)))
-        if not np.ptp(values) or np.any(between != np.round(between)):
-            return cls("real", values, None, not marginal.is_bounded)
-        return cls("integer", values, None, not marginal.is_bounded)
+        is_real = not np.ptp(values) or np.any(between != np.round(between))
+        return cls("real" if is_real else "integer", values, None, not marginal.is_bounded)
 
     @cached_property
     def is_logarithmic(self) -> bool:
@@ -65,14 +67,16 @@ class Dimension:
 
     def of_unit(self, unit: Floats) -> Floats:
         if self.kind in ("choice", "label"):
-            return self.values[
-                np.minimum(unit * len(self.values), len(self.values) - 1).astype(int)
-            ]
+            count = len(self.values)
+            return self.values[np.minimum(unit * count, count - 1).astype(int)]
         values = np.interp(unit, _KNOTS, self.values)
         return np.round(values) if self.kind == "integer" else values
 
     def to_unit(self, numbers: Floats) -> Floats:
-        """A discrete value lies in the middle of its share. Beyond the ends, the map is linear."""
+        """Invert `of_unit`, and go on linearly beyond the ends.
+
+        A discrete value maps to the middle of the interval that gives it.
+        """
         numbers, (values, shares) = self._unrounded(numbers), self._middles
         if len(values) == 1:
             return 0.5 + (numbers - values) / (abs(values) + (values == 0))
@@ -80,7 +84,7 @@ class Dimension:
         return np.interp(numbers, values, shares) + beyond / (values[-1] - values[0])
 
     def holds(self, numbers: Floats) -> np.ndarray:
-        """A mask of those that the bounds allow."""
+        """A mask of the numbers that the bounds allow."""
         numbers, slack = self._unrounded(numbers), _SLACK * self._span
         if self.kind == "choice":
             return np.abs(numbers[:, None] - self.values).min(axis=1) <= slack
@@ -118,6 +122,7 @@ class Dimension:
 
     @cached_property
     def _middles(self) -> tuple[Floats, Floats]:
+        """The distinct values, and the middle of the part of [0, 1] that gives each."""
         count = len(self.values)
         unit = (np.arange(count) + 0.5) / count if self.kind in ("choice", "label") else _KNOTS
         values, places = np.unique(self.values, return_inverse=True)
@@ -126,7 +131,7 @@ class Dimension:
 
 @dataclass(frozen=True)
 class Space:
-    """`names` is None if the inputs go by position."""
+    """A study's inputs. `names` is None if they go by position."""
 
     dimensions: tuple[Dimension, ...]
     names: list[str] | None
@@ -134,7 +139,7 @@ class Space:
     @classmethod
     def of(cls, bounds: Any, for_contour: bool) -> Self:
         names, entries = _names_and_entries(bounds)
-        columns = FunctionTransformer()  # the reader asks an estimator for the inputs' names
+        columns = FunctionTransformer()  # `InputTable` takes the inputs' names from an estimator
         columns.n_features_in_ = len(entries)
         if names is not None:
             columns.feature_names_in_ = np.array(names, dtype=object)
@@ -178,19 +183,22 @@ class Space:
         return np.transpose([one.to_unit(rows[:, k]) for k, one in enumerate(self.dimensions)])
 
     def snapped(self, unit: Floats) -> Floats:
-        """So that all the points of one discrete value coincide."""
+        """Move the points so that all which give the same discrete value coincide."""
         return self.to_unit(self.of_unit(unit))
 
     def holds(self, rows: Floats) -> np.ndarray:
         return np.all([one.holds(rows[:, k]) for k, one in enumerate(self.dimensions)], axis=0)
 
     def log_density(self, unit: Floats) -> Floats:
-        """For a contour, that of the normal scores of the inputs without bounds."""
+        """The log density, up to a constant, of the normal scores of the inputs without bounds.
+
+        It applies only to a space that was made for a contour.
+        """
         scores = _normal_scores(unit[:, [one.is_unbounded for one in self.dimensions]])
         return -np.sum(scores**2, axis=1) / 2
 
     def table(self, rows: Floats, in_logarithms: bool = False) -> Any:
-        """A data frame if the inputs have names, and otherwise an array."""
+        """Rows of numbers as the user's table: a data frame if inputs have names, or an array."""
         columns = []
         for one, own in zip(self.dimensions, rows.T, strict=True):
             if one.labels is not None:
@@ -205,7 +213,7 @@ class Space:
         return np.array(columns, dtype=object if self.is_category.any() else float).T
 
     def one_run(self, row: Floats) -> Any:
-        """As a simulator gets it: a dict if the inputs have names, and otherwise a vector."""
+        """A row as the simulator gets it: a dict if the inputs have names, or else a vector."""
         table = self.table(row[None])
         if self.names is None:
             return table[0]
@@ -251,8 +259,10 @@ def _normal_scores(unit: Floats) -> Floats:
 
 
 def _names_and_entries(bounds: Any) -> tuple[list[str] | None, list[Any]]:
-    """A table's entries are left to the reader. It has the names as its index, in its first column,
-    or else as its header.
+    """The inputs' names, or None, and each input's entry of `bounds`.
+
+    A data frame's entries are None here, and left to `read_bounds`. Its names are its index, its
+    first column, or else its header.
     """
     labels = labels_of(bounds)
     if is_frame(bounds):
@@ -276,7 +286,7 @@ def _names_and_entries(bounds: Any) -> tuple[list[str] | None, list[Any]]:
 
 
 def _are_names(values: list[Any], table: Any) -> bool:
-    """Rather than the words for two ends."""
+    """Whether a table's index or first column names the inputs, and not the two ends of a range."""
     is_text = bool(values) and all(isinstance(one, str) for one in values)
     ends = {"low", "lower", "min", "lo", "from"}
     is_header = not ends.isdisjoint(str(one).lower() for one in column_names(table) or [])
@@ -294,12 +304,13 @@ def _choices(entry: Any) -> Floats | None:
 
 
 def _is_labels(entry: Any) -> bool:
-    """Whether it lists booleans or text, which stays text even if it reads as a number."""
+    """Whether the entry lists booleans or text. Text stays a label even if it reads as a number."""
     is_list = isinstance(entry, list | tuple | Set) and len(entry)
     return bool(is_list) and all(isinstance(one, bool | np.bool_ | str) for one in entry)
 
 
 def _as_distribution(entry: Any) -> Any:
+    """Put a range or a set in a form that `read_bounds` takes."""
     if isinstance(entry, range) and len(entry):
         return randint(entry.start, entry.stop)
     return sorted(entry, key=str) if isinstance(entry, Set) else entry

@@ -1,4 +1,7 @@
-"""A study's saved form, and the file that it keeps up to date. Its emulators are fitted anew."""
+"""A study's saved form, and the file that it keeps up to date.
+
+Only the setup and the runs are saved. The emulators are fitted anew after loading.
+"""
 
 import os
 from dataclasses import asdict
@@ -12,11 +15,13 @@ from .history import History
 from .setup import Setup
 from .space import Dimension, Space
 
-FORMAT = 1  # of the fields of the classes above; raise it when they change, and convert below
+# The fields of `Setup`, `Space`, `Dimension`, `Aim` and `History` are the format. If they change,
+# raise this number, and convert older files in `from_plain`.
+FORMAT = 1
 
 
 def as_plain(setup: Setup, history: History) -> dict[str, Any]:
-    """All but the estimator."""
+    """The study as plain data. The estimator is left as None, for the caller to fill in."""
     plain = {"space": asdict(setup.space), "aim": asdict(setup.aim), "history": asdict(history)}
     return {"study": FORMAT, **vars(setup), **plain, "estimator": None}
 
@@ -38,7 +43,7 @@ def from_plain(saved: dict[str, Any]) -> tuple[Setup, History]:
 
 
 class StudyFile:
-    """It refuses to overwrite what another program has written since it last looked."""
+    """A study's file. It refuses to overwrite what another program has written meanwhile."""
 
     def __init__(self, path: Any) -> None:
         self._path = Path(os.path.realpath(os.fsdecode(path)))
@@ -74,6 +79,6 @@ class StudyFile:
             self._stamp = self._current_stamp()
 
     def _current_stamp(self) -> tuple[int, int] | None:
-        """Each writing makes a new file."""
+        """The file's inode and time, if it exists. Each write replaces the file with a new one."""
         found = self._path.stat() if self._path.exists() else None
         return found and (found.st_ino, found.st_mtime_ns)

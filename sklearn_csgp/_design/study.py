@@ -1,4 +1,4 @@
-"""A sequence of runs that chooses itself."""
+"""`Study`, the public class that chooses a simulator's runs and keeps their results."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -52,7 +52,7 @@ class Study:
         It is cloned. The default has ``robust=False``, since a lone far value may be the optimum,
         and may follow the logarithm of a lone objective.
     outputs : list of str, optional
-        Their names, for a simulator that returns a plain sequence.
+        The outputs' names, for a simulator that returns a plain sequence.
     noisy : bool or "auto", default="auto"
         Whether a repeated run would differ. If so, runs may be repeated, and the best is judged by
         the emulator. "auto" believes replicates, and otherwise the emulator, which can take a rough
@@ -120,10 +120,9 @@ class Study:
         self._start(setup, history, None if path is None else StudyFile.new(path))
         self._commit(history)
 
-    def _start(self, setup: Setup, history: History, file: StudyFile | None) -> Self:
+    def _start(self, setup: Setup, history: History, file: StudyFile | None) -> None:
         self._setup, self._history, self._file = setup, history, file
         self._planner, self._model = Planner(setup), None
-        return self
 
     @remarking
     def ask(self, n: int = 1) -> Any:
@@ -166,7 +165,7 @@ class Study:
         return self
 
     def cancel(self, X: Any = None) -> Self:
-        """Forget pending runs that will never be told: these, or else all of them.
+        """Forget pending runs that will never be told: those in ``X``, or else all of them.
 
         Parameters
         ----------
@@ -177,9 +176,8 @@ class Study:
         self
         """
         space, history = self._setup.space, self._history
-        self._commit(
-            history.without_pending(history.pending if X is None else space.read(X), space)
-        )
+        rows = history.pending if X is None else space.read(X)
+        self._commit(history.without_pending(rows, space))
         return self
 
     @remarking
@@ -192,7 +190,7 @@ class Study:
         *,
         verbose: int = 1,
     ) -> Self:
-        """Make so many more runs. Each is kept as soon as it finishes, so Ctrl-C loses none.
+        """Make ``n_runs`` more runs. Each is kept as soon as it finishes, so Ctrl-C loses none.
 
         Parameters
         ----------
@@ -223,7 +221,7 @@ class Study:
                 to_fill = setup.n_initial - len(self._history) - len(self._history.pending)
                 rows = self._propose(min(left, max(batch_size, to_fill)))
                 self._run_batch(simulator, rows, n_jobs, progress)
-        if n_runs and self.failed_[first:].all() and self.failed_.all():
+        if n_runs and self.failed_.all():
             remark(f"Every run so far has failed. The last said: {self._history.messages[-1]}")
         return self
 
@@ -237,8 +235,8 @@ class Study:
         ----------
         path : str or path-like
         """
-        is_own = self._file is not None and self._file.is_at(path)
-        (self._file if self._file and is_own else StudyFile(path)).write(self._setup, self._history)
+        file = self._file if self._file and self._file.is_at(path) else StudyFile(path)
+        file.write(self._setup, self._history)
 
     @property
     def X_(self) -> Any:
@@ -309,7 +307,7 @@ class Study:
         return f"<Study: {len(self._history)} runs, {failed} failed, {pending} pending>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy does not write to the file."""
+        """Leave out the study's file, so that a copy does not write to it."""
         return as_plain(self._setup, self._history) | {"estimator": self._setup.estimator}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
@@ -318,7 +316,11 @@ class Study:
     def _run_batch(
         self, simulator: Any, rows: Floats, n_jobs: int | None, progress: Callable[[int], object]
     ) -> None:
-        """A run whose result is lost or cannot be read has not failed, so it is left pending."""
+        """Run the simulator at these rows, and commit each result as it arrives.
+
+        A run whose result is lost or cannot be read has not failed, so it is left pending. No
+        further run is started after that.
+        """
         setup, unfinished, errors = self._setup, set[int](), list[str]()
 
         def runs() -> Iterator[Any]:
@@ -349,7 +351,7 @@ class Study:
             raise ValueError(" ".join([*errors, advice]))
 
     def _propose(self, count: int) -> Floats:
-        with held_back():  # their advice would be about fits that the user never sees
+        with held_back():  # the warnings would be about fits that the user never sees
             rows = self._planner.propose(self._history, count)
         if (penalty := self._history.penalty(self._setup.aim)) is not None:
             remark(
@@ -364,7 +366,7 @@ class Study:
         return rows
 
     def _commit(self, history: History) -> None:
-        """If the file cannot be written, the study still holds the runs."""
+        """Adopt the history, and then save it, so that a failure to write loses no run."""
         self._model = self._model if len(history) == len(self._history) else None
         self._history = history
         if self._file is not None:
@@ -372,7 +374,7 @@ class Study:
 
 
 def resumed(content: dict[str, Any], path: Any) -> Study:
-    """From what `StudyFile` wrote."""
+    """Rebuild the study whose file has this content. It goes on saving to `path`."""
     study = object.__new__(Study)
     study.__setstate__(content | {"file": StudyFile(path)})
     return study

@@ -13,9 +13,11 @@ from .aim import Aim
 from .setup import Setup
 from .space import Space
 
-# A fit is renewed once the runs have grown by the first share; or by the second, if it missed one
-# of the new runs by so many stds. So all the fits of a study cost a few times its last.
-_GROWTH, _GROWTH_IF_SURPRISED, _SURPRISE = 0.1, 0.01, 3.0
+# An emulator is fitted anew once the runs have grown by this share. So all the fits of a study cost
+# a few times its last.
+_GROWTH = 0.1
+_GROWTH_IF_SURPRISED = 0.01  # this share suffices if a new run was far from its prediction
+_SURPRISE = 3.0  # stds that count as far
 
 
 class Surrogate:
@@ -30,6 +32,7 @@ class Surrogate:
         return _points(self._template, self._space, rows)
 
     def follow(self, rows: Floats, y: np.ndarray) -> None:
+        """Bring the estimator up to date with the whole table so far."""
         if len(rows) == self._n_seen:
             return
         if not self._update(rows[self._n_seen :], y[self._n_seen :]):
@@ -38,7 +41,7 @@ class Surrogate:
         self._n_seen = len(rows)
 
     def _update(self, rows: Floats, y: np.ndarray) -> bool:
-        """Whether an update sufficed."""
+        """Add these new rows by `update`, and return True; or return False if a new fit is due."""
         added = self._n_seen + len(rows) - self._n_fitted
         if added >= _GROWTH * self._n_fitted:
             return False
@@ -53,26 +56,26 @@ class Surrogate:
 
 
 class Surrogates:
-    """One for each output that the aim reads, and a classifier of the runs that failed."""
+    """A study's `Surrogate` of each output that the aim reads, and its classifier of failures."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self._of_outputs = setup, dict[int | None, Surrogate]()
         self.failures = Surrogate(CompactGPClassifier(inference="map"), setup.space, setup.seed)
 
     def of_output(self, output: int | None, aim: Aim) -> Surrogate:
-        """None stands for all of them together."""
+        """The surrogate of this output, or of all the outputs together for None."""
         is_lone = [one for one, _ in aim.objectives] == [output]
         is_lone &= all(one != output for one, *_ in aim.constraints)
         fresh = Surrogate(self.setup.template(is_lone), self.setup.space, self.setup.seed)
         return self._of_outputs.setdefault(output, fresh)
 
     def points(self, rows: Floats) -> Any:
-        """As those of the outputs take them."""
+        """Rows of numbers, as the table that the outputs' estimators take."""
         return _points(self.setup.estimator, self.setup.space, rows)
 
 
 def prepared(template: Any, space: Space, seeds: list[int]) -> Any:
-    """A copy that knows the categories, and has a seed."""
+    """An unfitted clone of the template that knows which inputs are categories, and has a seed."""
     estimator = clone(template)
     model = final_step(estimator)[0]
     if model.random_state is None:
@@ -83,11 +86,12 @@ def prepared(template: Any, space: Space, seeds: list[int]) -> Any:
 
 
 def _points(template: Any, space: Space, rows: Floats) -> Any:
-    """As the estimator takes them. A pipeline's steps expect the user's units."""
+    """Rows as a table, with logs of inputs on log scales. A pipeline gets the user's own units."""
     return space.table(rows, in_logarithms=not isinstance(template, Pipeline))
 
 
 def _is_surprised(model: Any, points: Any, y: np.ndarray) -> bool:
+    """Whether some run has the wrong class, or half of its outputs far from their predictions."""
     if isinstance(model, CompactGPClassifier):
         return bool(np.any(model.predict(points) != y))
     mean, std = model.predict(points, return_std=True)

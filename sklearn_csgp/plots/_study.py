@@ -1,4 +1,4 @@
-"""Displays of a study."""
+"""Displays of a `Study`: its progress, and its Pareto front."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -107,6 +107,5 @@ def _scatter(ax: Any, points: Floats, feasible: np.ndarray, failed: np.ndarray) 
     if feasible.any():
         ax.plot(*points[feasible].T, "C0.", label="runs")
     if (is_out := ~(feasible | failed)).any():
-        ax.plot(
-            *points[is_out].T, "o", color="grey", fillstyle="none", markersize=4, label="infeasible"
-        )
+        hollow = {"color": "grey", "fillstyle": "none", "markersize": 4}
+        ax.plot(*points[is_out].T, "o", **hollow, label="infeasible")

@@ -16,26 +16,28 @@ from .._data.replicates import FEWEST_ROWS
 from .messages import UsageError, quoted, say
 from .names import folded
 from .numbers import is_missing, looks_numeric, marks_shown, one_by_one, plain_number
-from .reading import Batch
+from .reading import Batch, Source
 
-_CELLS_SEEN = 2000
+_CELLS_SEEN = 2000  # a column's kind and its decimal mark are judged from this many cells
 _TRUTHS = {"true": True, "false": False}
 _GUARDED = re.compile(r"^'(?=[-=+@\t\r])")  # as `writing` leaves text that looks like a formula
 
 
 class Columns:
-    """The decimal marks follow from the `first` batch: each column's own, or else the file's."""
+    """The reader of a table's columns. Its methods take a batch, and a column's position k.
 
-    def __init__(
-        self, file: str, names: list[str], first: Batch, delimiter: str, decimal: str | None
-    ) -> None:
-        self._file, self.names, self._noted = file, names, set[tuple[int, str]]()
-        samples = [_texts(one[:_CELLS_SEEN]) if _is_text(one) else [] for one in first.columns]
+    Unless `decimal` is given, a column's decimal mark is the one that it shows in the `first`
+    batch, or else the one that the other columns agree on.
+    """
+
+    def __init__(self, source: Source, names: list[str], first: Batch, decimal: str | None) -> None:
+        self._file, self.names, self._noted = source.name, names, set[tuple[int, str]]()
+        samples = [one[:_CELLS_SEEN].to_pylist() if _is_text(one) else [] for one in first.columns]
         shown = [marks_shown(cell for cell in own if cell) for own in samples]
         every = set().union(*shown)
         usual = every.pop() if len(every) == 1 else None
         self._marks = [decimal or (min(own, key=".,".index) if own else usual) for own in shown]
-        self._comma_is_likely = delimiter == ";"
+        self._comma_is_likely = source.delimiter == ";"
 
     def fault(self, batch: Batch, row: int, k: int, text: str) -> UsageError:
         return UsageError(
@@ -49,36 +51,25 @@ class Columns:
             say(self.fault(batch, row, k, text), "warning")
 
     def holds_numbers(self, batch: Batch, k: int) -> bool:
-        """Whether half of its cells do. The others are then mistakes, and not labels."""
+        """Whether at least half of the filled cells are numbers. Any others are then mistakes."""
         if not _is_text(column := batch.columns[k]):
-            return _is_number(column.type) or pa.types.is_null(column.type)
-        cells = [
-            one
-            for one in _texts(evenly_thinned(column, _CELLS_SEEN))
-            if one and not is_missing(one)
-        ]
+            return _is_number_or_null(column.type)
+        sample = evenly_thinned(column, _CELLS_SEEN).to_pylist()
+        cells = [one for one in sample if one and not is_missing(one)]
         return 2 * sum(map(looks_numeric, cells)) >= len(cells)
 
     def numbers(self, batch: Batch, k: int) -> np.ndarray:
-        """With NaN for a missing one."""
+        """The column as floats, with NaN for a missing cell."""
         column = batch.columns[k]
         if _is_text(column):
             out = self._parsed(batch, k)
-        elif (
-            _is_number(column.type)
-            or pa.types.is_boolean(column.type)
-            or pa.types.is_null(column.type)
-        ):
+        elif _is_number_or_null(column.type) or pa.types.is_boolean(column.type):
             out = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         else:
             raise self.fault(batch, 0, k, f"it holds {column.type}, not numbers. Convert it.")
         if np.isinf(out).any():
-            raise self.fault(
-                batch,
-                int(np.isinf(out).argmax()),
-                k,
-                "the value is infinite. Leave it empty if it is not known.",
-            )
+            text = "the value is infinite. Leave it empty if it is not known."
+            raise self.fault(batch, int(np.isinf(out).argmax()), k, text)
         return out
 
     def _parsed(self, batch: Batch, k: int) -> np.ndarray:
@@ -86,7 +77,7 @@ class Columns:
         if self._marks[k] is None and pc.any(pc.match_substring_regex(column, "[.,]")).as_py():
             self._settle_mark(batch, k, column.to_pylist())
         if (mark := self._marks[k]) != ",":
-            with suppress(pa.ArrowInvalid):  # all are plain, as nearly always
+            with suppress(pa.ArrowInvalid):  # the quick way, which nearly always serves
                 return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
         cells = column.to_pylist()
         out, bad = one_by_one(cells, mark or ".")
@@ -116,13 +107,13 @@ class Columns:
         self._marks = [own or mark for own in self._marks]
 
     def labels(self, batch: Batch, k: int) -> Any:
-        """For a fit. A rare spelling of a common label is taken for a slip, with a warning.
+        """The column as labels for a fit. A rare spelling joins a common one, with a warning.
 
-        Two common ones stay apart, since Co and CO may be two things.
+        Two common spellings stay apart, since Co and CO may be two things.
         """
         if not _is_text(column := batch.columns[k]) or pa.types.is_dictionary(column.type):
             return column.to_pandas()
-        cells = pd.Series([_label(one) for one in _texts(column)], dtype=object)
+        cells = pd.Series([_label(one) for one in column.to_pylist()], dtype=object)
         if not cells.isna().any() and set(map(folded, cells.unique())) <= _TRUTHS.keys():
             return cells.map(lambda one: _TRUTHS[folded(one)]).astype(bool)
         counts = cells.value_counts().sort_index().sort_values(kind="stable")
@@ -135,9 +126,9 @@ class Columns:
         return cells
 
     def among(self, batch: Batch, k: int, known: Sequence[Any]) -> np.ndarray:
-        """For a prediction: each cell as the `known` label that it means, or else as it is.
+        """The column as labels for a prediction: the `known` one that each cell means, if any.
 
-        Another spelling serves if it can mean only one of them.
+        Another spelling serves if it can mean only one of them. Other cells stay as they are.
         """
         codes, cells = pd.factorize(np.array(batch.columns[k].to_pylist(), object))
         mark, keys = self._marks[k] or ".", Counter(_key(one, ".") for one in known)
@@ -152,7 +143,7 @@ class Columns:
         return np.fromiter([*labels, None], object)[codes]
 
     def truths(self, batch: Batch, k: int) -> np.ndarray:
-        """As 0, 1 or NaN."""
+        """A column of true and false as 1 and 0, with NaN for an empty cell."""
         found = self.among(batch, k, [False, True, 0, 1])
         for row, one in enumerate(found):
             if not (one is None or one in (0, 1)):
@@ -160,16 +151,15 @@ class Columns:
         return found.astype(float)
 
     def as_given(self, batch: Batch, k: int) -> Any:
-        """A column that is only carried along. Its numbers get a decimal point."""
+        """A column that is only copied to the output. Its decimal commas become points."""
         column = batch.columns[k]
         if not pa.types.is_string(column.type):
             return column
         column = pc.utf8_trim_whitespace(column)
         if self._marks[k] != ",":
             return column
-        return pa.array(
-            [one and (plain_number(one, ",") or one) for one in column.to_pylist()], pa.string()
-        )
+        cells = [one and (plain_number(one, ",") or one) for one in column.to_pylist()]
+        return pa.array(cells, pa.string())
 
 
 def _is_text(column: Any) -> bool:
@@ -177,14 +167,9 @@ def _is_text(column: Any) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
-def _is_number(kind: Any) -> bool:
-    return bool(
-        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-    )
-
-
-def _texts(column: Any) -> list[Any]:
-    return list(column.to_pylist())
+def _is_number_or_null(kind: Any) -> bool:
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
+    return any(test(kind) for test in tests)
 
 
 def _label(cell: str | None) -> str | None:
@@ -192,6 +177,6 @@ def _label(cell: str | None) -> str | None:
 
 
 def _key(label: Any, mark: str) -> Any:
-    """The same for 2, "2" and "2.0", and for text in another case."""
+    """The key by which labels are compared: the same for 2, "2" and "2.0", and for any case."""
     text = None if isinstance(label, bool) else plain_number(str(label), mark)
     return (float(text),) if text else (folded(label),)

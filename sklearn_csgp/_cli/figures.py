@@ -1,55 +1,51 @@
-"""The pictures of a report, each as the text of an SVG file."""
+"""The pictures of a report, each as the text of an SVG file. Draw them under `STYLE`."""
 
 import io
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from .._data.frames import evenly_thinned
 from .._data.validation import input_names
+from .._design.past_runs import top_fidelity
 from ..plots import PredictionDisplay, ReliabilityDisplay, SliceDisplay
 from .runs import as_taken, with_labels
 from .validation import Validation
 
-# Users' text is not mathematics, and the browser draws it, in whatever script it is.
+# Names are never parsed as mathematics. They stay text, so the browser can draw any alphabet.
 STYLE: Any = {
     "text.parse_math": False,
     "svg.fonttype": "none",
     "svg.hashsalt": "csgp",
     "axes.formatter.use_mathtext": False,
 }
-_MOST_BARS, _MOST_POINTS, _GRID, _LONGEST_NAME = 15, 2000, 100, 32
+_MOST_BARS = 15  # inputs in a bar chart
+_MOST_POINTS = 2000  # runs in a slice
+_GRID = 100  # points along a slice
+_LONGEST_NAME = 32  # characters
 
 
 def validation_figure(found: Validation, output: int) -> str:
+    figure, axes = _grid(1 if found.std is None else 2, (4.6, 4.0))
     if found.std is None:
-        figure, axes = _grid(1, (4.6, 4.0))
-        ReliabilityDisplay.from_predictions(
-            found.y, found.mean, classes=np.array(found.names), axes=axes
-        )
+        classes = np.array(found.names)
+        ReliabilityDisplay.from_predictions(found.y, found.mean, classes=classes, axes=axes)
     else:
-        figure, axes = _grid(2, (4.6, 4.0))
         PredictionDisplay.from_predictions(found.y, found.mean, found.std, output=output, axes=axes)
         axes[0].set_title(axes[0].get_title().replace("NSE", "R\u00b2"))
     return _svg(figure)
 
 
 def shares_figure(names: np.ndarray, bars: dict[str, tuple[np.ndarray, Any]], label: str) -> str:
-    """Each kind of bar has its values and their stds. The last kind orders the inputs."""
+    """A bar chart of the inputs, ordered by the last of the `bars`: {name: (values, stds)}."""
     order = np.argsort(-[*bars.values()][-1][0], kind="stable")[:_MOST_BARS]
     figure, (ax,) = _grid(1, (7.5, 1.1 + 0.4 * len(order)))
     height = 0.8 / len(bars)
     for k, (kind, (values, stds)) in enumerate(bars.items()):
         places = np.arange(len(order)) + (k + 0.5) * height - 0.4
-        ax.barh(
-            places,
-            values[order],
-            height,
-            xerr=None if stds is None else 2 * stds[order],
-            label=kind,
-        )
+        errors = None if stds is None else 2 * stds[order]
+        ax.barh(places, values[order], height, xerr=errors, label=kind)
     ax.set(yticks=range(len(order)), yticklabels=[*map(_short, names[order])], xlabel=label)
     ax.set_xlim(left=0)
     ax.invert_yaxis()
@@ -60,20 +56,16 @@ def shares_figure(names: np.ndarray, bars: dict[str, tuple[np.ndarray, Any]], la
 
 def slices_figure(model: Any, inputs: np.ndarray, output: int) -> str:
     rows, (figure, axes) = model.training_, _grid(len(inputs), (3.1, 2.6))
-    some = np.flatnonzero(
-        ~rows.failed & (True if rows.fidelity is None else rows.fidelity == rows.fidelity.max())
-    )
-    some = evenly_thinned(some, _MOST_POINTS)
+    top = np.arange(len(rows.X))[top_fidelity(rows)]
+    some = evenly_thinned(top[~rows.failed[top]], _MOST_POINTS)
     X = as_taken(model, with_labels(model, rows.X[some]))
     for ax, k in zip(axes, inputs.tolist(), strict=True):
         SliceDisplay.from_estimator(
             model, X, rows.y[some], feature=k, output=output, grid_resolution=_GRID, axes=ax
         )
         ax.get_legend().remove()
-        ax.set(
-            xlabel=_short(ax.get_xlabel()),
-            ylabel=_short(model.output_names_[output]) * ax.get_subplotspec().is_first_col(),
-        )
+        ylabel = _short(model.output_names_[output]) if ax.get_subplotspec().is_first_col() else ""
+        ax.set(xlabel=_short(ax.get_xlabel()), ylabel=ylabel)
     return _svg(figure)
 
 
@@ -82,12 +74,11 @@ def class_slices_figure(model: Any, inputs: np.ndarray) -> str:
     middle = np.sort(runs, axis=0)[(len(runs) - 1) // 2]
     for ax, k in zip(axes, inputs.tolist(), strict=True):
         own, labels = runs[~np.isnan(runs[:, k]), k], model.categories_[k]
-        grid = (
-            np.unique(own) if model.is_categorical_[k] else np.linspace(own.min(), own.max(), _GRID)
-        )
+        is_category = model.is_categorical_[k]
+        grid = np.unique(own) if is_category else np.linspace(own.min(), own.max(), _GRID)
         line = np.where(np.arange(len(middle)) == k, grid[:, None], middle)
         chances = model.predict_proba(as_taken(model, with_labels(model, line)))
-        lines = ax.plot(grid, chances, "o" if model.is_categorical_[k] else "-")
+        lines = ax.plot(grid, chances, "o" if is_category else "-")
         if labels:
             ax.set_xticks(grid, [_short(labels[int(code)]) for code in grid], rotation=30)
         ax.set(xlabel=_short(input_names(model)[k]), ylabel="probability", ylim=(-0.03, 1.03))
@@ -108,6 +99,5 @@ def _short(name: Any) -> str:
 
 
 def _svg(figure: Figure) -> str:
-    with rc_context(STYLE):
-        figure.savefig(text := io.StringIO(), format="svg", dpi=150, metadata={"Date": None})
+    figure.savefig(text := io.StringIO(), format="svg", dpi=150, metadata={"Date": None})
     return text.getvalue()

@@ -1,4 +1,4 @@
-"""`csgp fit`."""
+"""`csgp fit`: read a table of runs, fit a regressor or a classifier, save it and validate it."""
 
 import ast
 import inspect
@@ -23,13 +23,16 @@ from .reading import Batch, Source, open_table
 from .validation import Validation
 from .writing import require_apart
 
+# The estimator's arguments that become options as they are.
 OPTIONS = [
     one for one in inspect.signature(CompactGPRegressor).parameters if one != "categorical_features"
 ]
-_ROWS_AT_ONCE, _MOST_SHOWN = 2**14, 10
-_REMARKS = re.compile("(remark|comment|note|description)s?")
+_ROWS_AT_ONCE = 2**14
+_MOST_SHOWN = 10  # outputs or classes in the printed validation
+_FREE_TEXT = re.compile("(remark|comment|note|description)s?")  # names of columns of remarks
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "grand total", "subtotal"}
-_WORDS = {
+# The command's own words for those of the estimator's messages.
+_REWORDINGS = {
     "categorical_features": "--categorical-features",
     "Drop it": "Use --ignore",
     "robust=False": "--robust false",
@@ -47,7 +50,7 @@ def fit(options: Namespace) -> None:
             )
         outputs = places_of(options.outputs, names, source.name)
         batch = _whole(source)
-    columns = Columns(source.name, names, batch, source.delimiter, options.decimal)
+    columns = Columns(source, names, batch, options.decimal)
     extras = {
         name: place_of(column, names, source.name)
         for name in ("noise_variance", "fidelity")
@@ -63,13 +66,11 @@ def fit(options: Namespace) -> None:
 
     X = pd.DataFrame({names[k]: read(k) for k in inputs})
     _note_run_numbers(X, source.name)
-    if options.classify or (len(outputs) == 1 and not _is_measured(columns, batch, outputs[0])):
+    if options.classify or (len(outputs) == 1 and not _is_numeric(columns, batch, outputs[0])):
         kind, y = CompactGPClassifier, _classes(columns, batch, outputs, read(outputs[0]), extras)
     else:
-        kind, y = (
-            CompactGPRegressor,
-            pd.DataFrame({names[k]: columns.numbers(batch, k) for k in outputs}),
-        )
+        kind = CompactGPRegressor
+        y = pd.DataFrame({names[k]: columns.numbers(batch, k) for k in outputs})
         y = y.iloc[:, 0] if len(outputs) == 1 else y
     model = _estimator(kind, options)
     if categories:
@@ -78,9 +79,9 @@ def fit(options: Namespace) -> None:
         with warnings.catch_warnings(record=True) as caught:
             model.fit(X, y, **{name: columns.numbers(batch, k) for name, k in extras.items()})
     except ValueError as error:
-        raise UsageError(f"{source.name}: {_in_its_words(str(error), batch)}") from None
+        raise UsageError(f"{source.name}: {_reworded(str(error), batch)}") from None
     for one in caught:
-        say(f"{source.name}: {_in_its_words(str(one.message), batch)}", "warning")
+        say(f"{source.name}: {_reworded(str(one.message), batch)}", "warning")
     model.set_params(verbose=0).save(options.output)
     print(f"Fitted {listed(names[k] for k in outputs)} to {len(X):,} runs of {listed(X.columns)}.")
     if not options.no_validation:
@@ -91,30 +92,28 @@ def _whole(source: Source) -> Batch:
     if not (batches := list(source.batches(_ROWS_AT_ONCE))):
         raise UsageError(f"{source.name} has a header, but no rows.")
     parts = zip(*(one.columns for one in batches), strict=True)
-    return Batch(
-        [pa.chunked_array(one).combine_chunks() for one in parts],
-        np.concatenate([one.rows for one in batches]),
-    )
+    columns = [pa.chunked_array(one).combine_chunks() for one in parts]
+    return Batch(columns, np.concatenate([one.rows for one in batches]))
 
 
 def _inputs(
     options: Namespace, columns: Columns, batch: Batch, used: list[int], file: str
 ) -> list[int]:
-    """By default all the other columns, but for empty ones, remarks and a stored index."""
+    """The positions of the input columns.
+
+    By default they are all that are not `used` or ignored, but for empty columns, columns of
+    remarks, and a stored index.
+    """
     names, ignored = columns.names, places_of(options.ignore, columns.names, file)
     inputs = places_of(options.inputs, names, file)
     if both := [k for k in used if k in inputs or k in ignored or used.count(k) > 1]:
         raise UsageError(f"The column {quoted(names[both[0]])} is given two roles. Give it one.")
     for k, name in enumerate(names if not inputs else []):
-        if (
-            k in used
-            or k in ignored
-            or not any(one not in (None, "") for one in batch.columns[k].unique().to_pylist())
-        ):
+        if k in used or k in ignored or _is_empty(batch.columns[k]):
             continue
         if re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", name):
             say(f"{file}: column {k + 1} has no name, so it was left out.", "note")
-        elif _REMARKS.fullmatch(folded(name)) and not columns.holds_numbers(batch, k):
+        elif _FREE_TEXT.fullmatch(folded(name)) and not columns.holds_numbers(batch, k):
             say(f"{file}: {quoted(name)} was left out. If it is an input, use --inputs.", "note")
         else:
             inputs.append(place_of(name, names, file))
@@ -123,32 +122,35 @@ def _inputs(
     return inputs
 
 
+def _is_empty(column: Any) -> bool:
+    return all(one in (None, "") for one in column.unique().to_pylist())
+
+
 def _reject_summaries(columns: Columns, batch: Batch) -> None:
-    """A last row of totals would pass for a run, if its label is in a column that is ignored."""
+    """Refuse a last row of totals, which would pass for a run if its label's column is ignored."""
     for k, column in enumerate(batch.columns):
         last = column[-1].as_py()
         if folded(last).rstrip(":") in _SUMMARIES and column.to_pylist().count(last) == 1:
-            raise columns.fault(
-                batch, -1, k, f"{quoted(last)} marks a summary, not a run. Delete that row."
-            )
+            text = f"{quoted(last)} marks a summary, not a run. Delete that row."
+            raise columns.fault(batch, -1, k, text)
 
 
 def _note_run_numbers(X: pd.DataFrame, file: str) -> None:
     for name in X.select_dtypes(float) if X.shape[1] > 1 else ():
         if np.array_equal(np.sort(X[name]) - X[name].min(), np.arange(len(X))):
-            say(
-                f"{file}: {quoted(name)} looks like a run's number. If it is, use --ignore.",
-                "warning",
-            )
+            text = f"{file}: {quoted(name)} looks like a run's number. If it is, use --ignore."
+            say(text, "warning")
 
 
-def _is_measured(columns: Columns, batch: Batch, k: int) -> bool:
-    """As opposed to classes. Numbers with units, and words among numbers, are mistakes."""
+def _is_numeric(columns: Columns, batch: Batch, k: int) -> bool:
+    """Whether an output holds numbers, and not classes.
+
+    One number suffices, even with a unit after it. Cells that are not plain numbers are then
+    reported as mistakes, where they would otherwise become classes.
+    """
     cells = batch.columns[k].unique().to_pylist()
-    has_digits = any(
-        isinstance(one, str) and looks_numeric(one.split(" ")[0].rstrip("%")) for one in cells
-    )
-    return has_digits or columns.holds_numbers(batch, k)
+    first_words = (one.split(" ")[0].rstrip("%") for one in cells if isinstance(one, str))
+    return any(map(looks_numeric, first_words)) or columns.holds_numbers(batch, k)
 
 
 def _classes(
@@ -157,12 +159,8 @@ def _classes(
     if len(outputs) > 1 or extras:
         raise UsageError("A classifier takes one output, and neither a noise nor a fidelity.")
     if (lacks := np.asarray(pd.isna(y))).any():
-        raise columns.fault(
-            batch,
-            int(lacks.argmax()),
-            outputs[0],
-            "the class is missing. Give it, or delete the row.",
-        )
+        text = "the class is missing. Give it, or delete the row."
+        raise columns.fault(batch, int(lacks.argmax()), outputs[0], text)
     y = np.asarray(y)
     return y.astype(int) if y.dtype == float and np.array_equal(y, np.round(y)) else y
 
@@ -176,7 +174,7 @@ def _estimator(kind: Any, options: Namespace) -> Any:
 
 
 def _value(text: str) -> Any:
-    """A number, a list, true, false, none or a kernel; and otherwise the text itself."""
+    """Read an option as a number, a list, true, false, none or a kernel; or else keep its text."""
     try:
         return _built(ast.parse(text.strip(), mode="eval").body)
     except (SyntaxError, ValueError):
@@ -186,25 +184,25 @@ def _value(text: str) -> Any:
 
 
 def _built(node: Any) -> Any:
+    """Evaluate a syntax tree that holds only literals and kernels, so that no other code runs."""
     words = {"true": True, "false": False, "none": None, "inf": np.inf}
     known = {name.lower(): getattr(kernels, name) for name in kernels.__all__}
     if isinstance(node, ast.Name) and (name := node.id.lower()) in words | known:
         return words[name] if name in words else known[name]()
     if isinstance(node, ast.Call) and (name := getattr(node.func, "id", "").lower()) in known:
-        return known[name](
-            *map(_built, node.args), **{str(one.arg): _built(one.value) for one in node.keywords}
-        )
+        arguments = [_built(one) for one in node.args]
+        return known[name](*arguments, **{str(one.arg): _built(one.value) for one in node.keywords})
     return ast.literal_eval(node)
 
 
-def _in_its_words(message: str, batch: Batch) -> str:
-    """The estimator counts rows from 0, and knows nothing of the command's options."""
+def _reworded(message: str, batch: Batch) -> str:
+    """Put the file's row numbers and the command's options into a message of the estimator's."""
 
     def as_line(number: re.Match[str]) -> str:
         return str(batch.rows[min(int(number[0]), len(batch.rows) - 1)])
 
     message = re.sub(r"\brow \d+(, \d+)*", lambda rows: re.sub(r"\d+", as_line, rows[0]), message)
-    for old, new in _WORDS.items():
+    for old, new in _REWORDINGS.items():
         message = message.replace(old, new)
     return message
 

@@ -15,9 +15,12 @@ from .messages import UsageError
 from .names import by_pattern, matches
 from .numbers import is_missing, looks_numeric
 
-_WHITESPACE, _NOTHING = " ", "\x1f"  # the second splits no line, as a single column needs
-_DELIMITERS = (",", ";", "\t", "|", _WHITESPACE, _NOTHING)
-_ROWS_SEEN, _MOST_ABOVE = 150, 100
+_WHITESPACE = " "  # stands for any run of spaces and tabs
+_NO_DELIMITER = "\x1f"  # splits no line, as a table of one column needs
+_DELIMITERS = (",", ";", "\t", "|", _WHITESPACE, _NO_DELIMITER)
+_ROWS_SEEN, _CELLS_SEEN = 150, 150  # only the first rows are judged, each by its first cells
+_MOST_ABOVE = 100  # the header must be among this many first rows
+_ROWS_TO_FIT = 20  # a header is judged on this many rows, counting itself
 _COMMENT = re.compile(r"\s*[#%!]+\s*")
 
 
@@ -32,14 +35,18 @@ class Layout:
 
 
 def split_rows(lines: Iterable[str], delimiter: str) -> Any:
-    """A `csv.reader`."""
+    """A `csv.reader` of the lines."""
     if delimiter == _WHITESPACE:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
 
 
 def is_comment(row: Sequence[str], width: int) -> bool:
-    """A label may begin with such a mark too, but not with a space after it."""
+    """Whether the row begins with #, % or !.
+
+    A label may begin so too. So in a row of the table's full `width`, the mark must stand alone or
+    have a space after it.
+    """
     return bool(re.match(r"\s*[#%!]+(\s|$)" if len(row) == width else r"\s*[#%!]", row[0]))
 
 
@@ -59,9 +66,10 @@ def find_layout(lines: list[str], wanted: Sequence[str], has_header: bool, name:
 def _candidates(
     lines: list[str], delimiter: str, wanted: Sequence[str] | None
 ) -> Iterator[tuple[tuple[float, ...], Layout]]:
-    """With each line as the header, or as the first row of numbers.
+    """Yield (rank, layout) with each line as the header, down to the first row of numbers.
 
-    They are ranked by the names found, and then by how well the rows below fit.
+    That row gives a layout without a header. The rank is by the number of `wanted` names found, and
+    then by how well the rows below fit. `wanted` is None if the file is known to have no header.
     """
     reader, rows = split_rows(lines, delimiter), []
     with suppress(csv.Error):  # under the wrong delimiter, a quote may never end
@@ -71,7 +79,8 @@ def _candidates(
     shares = [_numeric_share(row) for _, row in rows]
     for k, (end, row) in enumerate(rows[:_MOST_ABOVE]):
         names = _as_names(row, delimiter)
-        below = [j for j in range(k + 1, min(k + 20, len(rows))) if not is_comment(rows[j][1], 0)]
+        stop = min(k + _ROWS_TO_FIT, len(rows))
+        below = [j for j in range(k + 1, stop) if not is_comment(rows[j][1], 0)]
         fits = [
             shares[j] + 1
             for j in below
@@ -81,20 +90,19 @@ def _candidates(
         count = sum(bool(matches(one, names) or by_pattern(one, names)) for one in wanted or [])
         if count or (wanted is not None and not shares[k]):
             is_full = sum(map(bool, names)) >= len(names) / 2
-            yield (
-                (count, round(fit * is_full, 1), len(names), -shares[k]),
-                Layout(delimiter, names, end, len(names)),
-            )
+            rank = count, round(fit * is_full, 1), len(names), -shares[k]
+            yield rank, Layout(delimiter, names, end, len(names))
         elif shares[k] and not is_comment(row, 0):
-            yield (
-                (0, round(fit, 1) - 0.01, len(row), -1),
-                Layout(delimiter, None, end - 1, len(row)),
-            )
+            layout = Layout(delimiter, None, end - 1, len(row))
+            yield (0, round(fit, 1) - 0.01, len(row), -1), layout
             return
 
 
 def _as_names(row: list[str], delimiter: str) -> list[str]:
-    """A header may be written as a comment. Except between spaces, a lone # is a name."""
+    """The row as column names, without the mark of a header that is written as a comment.
+
+    A lone # is itself a name, unless spaces are the delimiter.
+    """
     first, *others = [" ".join(one.split()) for one in row]
     bare = _COMMENT.sub("", first, 1) if _COMMENT.match(first) else first
     return others if others and not bare and delimiter == _WHITESPACE else [bare or first, *others]
@@ -107,5 +115,5 @@ def _used(row: list[str]) -> int:
 
 
 def _numeric_share(row: list[str]) -> float:
-    cells = [cell for cell in row[:_ROWS_SEEN] if not is_missing(cell)]
+    cells = [cell for cell in row[:_CELLS_SEEN] if not is_missing(cell)]
     return sum(map(looks_numeric, cells)) / max(len(cells), 1)

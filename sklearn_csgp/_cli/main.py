@@ -21,11 +21,14 @@ from .runs import open_model
 from .writing import require_apart
 
 _MOST_WARNINGS = 20
-_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports those signals
+_INTERRUPTED, _BROKEN_PIPE = 130, 141  # the exit statuses that a shell gives for those signals
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Return the exit status: 1 for bad input, and 2 for a wrong use of the arguments."""
+    """Run the command, and return its exit status, which is 1 for bad input.
+
+    A wrong use of the arguments exits at once, with the status 2.
+    """
     options, said = _parser().parse_args(arguments), set[str]()
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
@@ -61,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
-    """As a program. A request to terminate then removes any half-written file, as Ctrl-C does."""
+    """The program's entry point. SIGTERM acts as Ctrl-C does, so no half-written file is left."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
     sys.exit(main())
@@ -69,12 +72,8 @@ def run() -> NoReturn:
 
 def _export(options: Namespace) -> None:
     require_apart([options.output, Path(options.output).with_suffix(".h")], [options.model])
-    to_c(
-        open_model(options.model),
-        options.output,
-        name=options.name,
-        include_noise=not options.no_noise,
-    )
+    model = open_model(options.model)
+    to_c(model, options.output, name=options.name, include_noise=not options.no_noise)
 
 
 class _Parser(ArgumentParser):
@@ -84,10 +83,9 @@ class _Parser(ArgumentParser):
 
 
 def _names(text: str) -> list[str]:
-    """Between commas. A name that holds one goes in double quotes."""
-    return [
-        one.strip() for one in next(csv.reader([text], skipinitialspace=True), []) if one.strip()
-    ]
+    """Split a list of names at its commas. A name that holds a comma goes in double quotes."""
+    cells = next(csv.reader([text], skipinitialspace=True), [])
+    return [one.strip() for one in cells if one.strip()]
 
 
 def _parser() -> ArgumentParser:
@@ -148,9 +146,8 @@ def _parser() -> ArgumentParser:
         "--random-state is 0 by default.",
     )
     for name in OPTIONS:
-        group.add_argument(
-            *dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]), dest=name, metavar="X"
-        )
+        spellings = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
+        group.add_argument(*spellings, dest=name, metavar="X")
 
     predict = command(
         "predict", "Predict each output, with its std, for a table of points.", to_table, "-"

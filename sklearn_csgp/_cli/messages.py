@@ -4,11 +4,12 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-_MOST_LISTED, _LONGEST = 12, 60
+_MOST_LISTED = 12  # values in a list
+_LONGEST = 60  # characters of a quoted value
 
 
 class UsageError(ValueError):
-    """Something that the user can mend, in words that say how."""
+    """A fault in the user's files or arguments. Its message says how to mend it."""
 
 
 def say(text: object, kind: str = "") -> None:

@@ -9,15 +9,13 @@ from .messages import UsageError, listed, quoted
 
 
 def folded(text: object) -> str:
-    return (
-        re.sub(r"[\s_\u200b\ufeff]+", " ", unicodedata.normalize("NFKC", str(text)))
-        .strip()
-        .casefold()
-    )
+    """The text as it is compared: in lower case, with one space for any spaces or underscores."""
+    plain = unicodedata.normalize("NFKC", str(text))
+    return re.sub(r"[\s_\u200b\ufeff]+", " ", plain).strip().casefold()
 
 
 def matches(name: str, columns: Sequence[str]) -> list[int]:
-    """The places of those that are it exactly; or else loosely."""
+    """The positions of the columns with this name: exactly, or else `folded`, or without spaces."""
     key, keys = folded(name), [*map(folded, columns)]
     return (
         [k for k, one in enumerate(columns) if one == name]
@@ -38,15 +36,15 @@ def place_of(name: str, columns: Sequence[str], owner: str) -> int:
 
 
 def by_pattern(pattern: str, columns: Sequence[str]) -> list[int]:
-    """In which * stands for anything."""
+    """The positions of the columns that match a pattern. Its only wildcard, *, must be in it."""
     wanted = folded(pattern).replace("[", "[[]").replace("?", "[?]")
-    return [
-        k for k, one in enumerate(columns) if "*" in wanted and fnmatchcase(folded(one), wanted)
-    ]
+    if "*" not in wanted:
+        return []
+    return [k for k, one in enumerate(columns) if fnmatchcase(folded(one), wanted)]
 
 
 def places_of(names: Sequence[str], columns: Sequence[str], owner: str) -> list[int]:
-    """Each once, for names or patterns."""
+    """The positions of the columns that these names or patterns give, without repeats."""
     out = list[int]()
     for name in names:
         found = [] if matches(name, columns) else by_pattern(name, columns)

@@ -5,13 +5,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-MISSING = frozenset(
+_MISSING = frozenset(
     ["", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"]
 )
 
-_TO_ASCII = {0x2212: ord("-"), **{0xFEE0 + code: code for code in b"+,-.0123456789"}}  # full width
-_SPACES = "' \u2019\u00a0\u202f\u2009"
-_BARE_EXPONENT = re.compile(r"^([-+]?\d?\.\d+)([-+][1-3]\d\d)$")  # Fortran's, beyond 99
+# Unicode's minus sign, and the full-width digits and signs of East Asian text.
+_TO_ASCII = {0x2212: ord("-"), **{0xFEE0 + code: code for code in b"+,-.0123456789"}}
+_SPACES = "' \u2019\u00a0\u202f\u2009"  # apostrophes and spaces that may mark thousands
+# Fortran drops the E from an exponent beyond 99, as in 0.5-100.
+_BARE_EXPONENT = re.compile(r"^([-+]?\d?\.\d+)([-+][1-3]\d\d)$")
+# A number under each decimal mark. The other mark may separate thousands.
 _PATTERNS = {
     mark: re.compile(
         rf"[-+]?(\d+|[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([eEdD][-+]?\d+)?",
@@ -25,11 +28,11 @@ _TO_PLAIN = {
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in MISSING
+    return cell.strip().lower() in _MISSING
 
 
 def plain_number(cell: str, mark: str) -> str | None:
-    """As Python writes one, or None if it is no number under this decimal mark."""
+    """The cell as Python writes a number, or None if it is no number under this decimal mark."""
     cell = _BARE_EXPONENT.sub(r"\1e\2", cell.strip().translate(_TO_ASCII))
     return cell.translate(_TO_PLAIN[mark]) if _PATTERNS[mark].fullmatch(cell) else None
 

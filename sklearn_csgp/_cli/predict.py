@@ -1,4 +1,4 @@
-"""`csgp predict`."""
+"""`csgp predict`: stream a table of points through a saved emulator, a batch at a time."""
 
 import sys
 from argparse import Namespace
@@ -16,7 +16,7 @@ from .reading import Batch, Source, open_table
 from .runs import as_taken, is_classifier, open_model
 from .writing import require_apart, table_writer
 
-_CELLS_AT_ONCE, _MOST_ROWS = 2**19, 2**16
+_CELLS_AT_ONCE, _MOST_ROWS = 2**19, 2**16  # the limits on a batch
 _MARGIN = 0.25  # of an input's span; a point further beyond the runs gets a warning
 
 
@@ -31,19 +31,15 @@ def predict(options: Namespace) -> None:
         kept = [k for k, name in enumerate(shown) if name or k == 0]
         header = _distinct([shown[k] for k in kept], results) + results
         size = int(np.clip(_CELLS_AT_ONCE // len(header), 1, _MOST_ROWS))
-        columns, is_quiet = (
-            None,
-            not sys.stderr.isatty() or (options.output == "-" and sys.stdout.isatty()),
-        )
+        is_quiet = not sys.stderr.isatty() or (options.output == "-" and sys.stdout.isatty())
+        columns = None
         with tqdm(desc="predict", unit=" rows", unit_scale=True, disable=is_quiet, delay=1) as bar:
             for batch in source.batches(size):
-                columns = columns or Columns(
-                    source.name, names, batch, source.delimiter, options.decimal
-                )
+                if columns is None:
+                    columns = Columns(source, names, batch, options.decimal)
                 values = {k: _read(model, j, columns, batch, k) for j, k in enumerate(places)}
-                found = _results(
-                    model, as_taken(model, list(values.values())), has_failures, options
-                )
+                X = as_taken(model, list(values.values()))
+                found = _results(model, X, has_failures, options)
                 given = [
                     _echoed(values[k]) if k in values else columns.as_given(batch, k) for k in kept
                 ]
@@ -54,7 +50,10 @@ def predict(options: Namespace) -> None:
 
 
 def _match(model: Any, source: Source) -> tuple[list[str], list[int]]:
-    """The file's names, and each input's place among them. Without names they go by position."""
+    """The file's column names, and each input's position among them.
+
+    An emulator that was fitted without names may take the columns in order.
+    """
     inputs, names = input_names(model).tolist(), source.names
     is_named = names is not None and any(matches(one, names) for one in inputs)
     if not is_named and not hasattr(model, "feature_names_in_") and source.width == len(inputs):
@@ -74,13 +73,12 @@ def _match(model: Any, source: Source) -> tuple[list[str], list[int]]:
 
 
 def _read(model: Any, j: int, columns: Columns, batch: Batch, k: int) -> np.ndarray:
+    """Read the emulator's input j from column k, and warn of empty cells and far points."""
     if labels := model.categories_[j]:
         return columns.among(batch, k, labels)
     values = columns.truths(batch, k) if model.is_categorical_[j] else columns.numbers(batch, k)
-    if np.isnan(values).any():
-        columns.note_once(
-            batch, int(np.isnan(values).argmax()), k, "it is empty, so it counts as not known."
-        )
+    if (lacks := np.isnan(values)).any():
+        columns.note_once(batch, int(lacks.argmax()), k, "it is empty, so it counts as not known.")
     runs = model.training_.X[:, j]
     low, high = np.fmin.reduce(runs), np.fmax.reduce(runs)
     if (is_far := np.maximum(low - values, values - high) > _MARGIN * (high - low)).any():
@@ -93,6 +91,7 @@ def _read(model: Any, j: int, columns: Columns, batch: Batch, k: int) -> np.ndar
 
 
 def _echoed(values: np.ndarray) -> Any:
+    """An input's values as a column to write, in which labels are text."""
     if values.dtype != object:
         return values
     return pa.array([None if one is None else str(one) for one in values], pa.string())
@@ -115,7 +114,7 @@ def _results(model: Any, X: Any, has_failures: bool, options: Namespace) -> list
 
 
 def _distinct(names: list[str], results: list[str]) -> list[str]:
-    """A column that has a result's name, such as the true values, is marked as given."""
+    """Append "_given" to any name that a result or an earlier column has, until it is unique."""
     out, taken = [], set(results)
     for name in names:
         while name in taken:

@@ -21,9 +21,10 @@ from .layout import Layout, find_layout, is_comment, split_rows
 from .messages import UsageError, quoted, say
 from .numbers import is_missing, looks_numeric
 
-_LINES_SEEN, _LONGEST_CELL = 1000, 2**20
+_LINES_SEEN = 1000  # the layout is found from this many first lines
+_LONGEST_CELL = 2**20  # characters
 COMPRESSIONS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd"}
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -39,9 +40,22 @@ def _as_windows(error: Any) -> tuple[str, int]:
 codecs.register_error("windows", _as_windows)
 
 
+def _encoding_of(start: bytes) -> str:
+    """Guess from a file's first four bytes: by a byte-order mark, or by UTF-16's zero bytes."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return name
+    if start[1::2] == b"\0\0":
+        return "utf-16-le"
+    return "utf-16-be" if start[::2] == b"\0\0" else "utf-8-sig"
+
+
 @dataclass(frozen=True)
 class Batch:
-    """`rows` has each one's number in the file: its line, or its place from 1 in Parquet."""
+    """Some rows of a table, as Arrow arrays.
+
+    `rows` has their numbers for messages: a line of a text file, or a position from 1 in Parquet.
+    """
 
     columns: list[Any]
     rows: np.ndarray
@@ -49,7 +63,7 @@ class Batch:
 
 @contextmanager
 def open_table(options: Namespace, wanted: Sequence[str]) -> Iterator["Source"]:
-    """That of `options.table`, in which "-" is standard input."""
+    """Open the file `options.table`, or standard input for "-", and decompress it if need be."""
     path = options.table
     with ExitStack() as stack:
         stream: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
@@ -59,7 +73,10 @@ def open_table(options: Namespace, wanted: Sequence[str]) -> Iterator["Source"]:
 
 
 class Source:
-    """`wanted` are names that its header should have. `names` is None if it has no header."""
+    """An open table, with `width` columns. Their `names` are None if it has no header.
+
+    `wanted` are names that the header should have, by which it is found in a text file.
+    """
 
     def __init__(self, stream: Any, name: str, wanted: Sequence[str], options: Namespace) -> None:
         self.name, self._options = name, options
@@ -68,9 +85,8 @@ class Source:
         if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
             raise UsageError(f"{self.name} is a workbook or an archive. Save the table as CSV.")
         if start == b"PAR1":
-            self._parquet = pq.ParquetFile(
-                stream if stream.seekable() else io.BytesIO(stream.read())
-            )
+            seekable = stream if stream.seekable() else io.BytesIO(stream.read())
+            self._parquet = pq.ParquetFile(seekable)
             self.names: list[str] | None = list(self._parquet.schema_arrow.names)
             self.width = len(self.names)
         else:
@@ -85,15 +101,7 @@ class Source:
             yield Batch(batch.columns, np.arange(start, start := start + len(batch)))
 
     def _open_text(self, start: bytes, wanted: Sequence[str]) -> None:
-        known = (name for mark, name in _MARKS.items() if start.startswith(mark))
-        unmarked = (
-            "utf-16-le"
-            if start[1::2] == b"\0\0"
-            else "utf-16-be"
-            if start[::2] == b"\0\0"
-            else "utf-8-sig"
-        )
-        encoding = self._options.encoding or next(known, unmarked)
+        encoding = self._options.encoding or _encoding_of(start)
         errors = "windows" if encoding == "utf-8-sig" else "replace"
         self._text = io.TextIOWrapper(self._stream, encoding, errors)
         self._head = list(islice(self._text, _LINES_SEEN))
@@ -113,12 +121,14 @@ class Source:
         rows = self._rows()
         while some := list(islice(rows, size)):
             numbers, cells = zip(*some, strict=True)
-            yield Batch(
-                [pa.array(one, pa.string()) for one in zip(*cells, strict=True)], np.array(numbers)
-            )
+            columns = [pa.array(one, pa.string()) for one in zip(*cells, strict=True)]
+            yield Batch(columns, np.array(numbers))
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Without empty rows, comments, repeats of the header, and a row of units below that."""
+        """Yield each row's line number and cells.
+
+        Empty rows, comments, repeats of the header, and a first row of units are skipped.
+        """
         layout, width, is_first = self._layout, self.width, True
         csv.field_size_limit(_LONGEST_CELL)
         reader = split_rows(chain(self._head[layout.n_above :], self._text), layout.delimiter)
@@ -134,13 +144,10 @@ class Source:
                     if cells == header or self._is_comment(row, start):
                         continue
                     if is_first and layout.names and self._are_units(cells):
-                        say(
-                            f"{self.name}, row {start}: it holds no numbers, so it was taken for "
-                            "units.",
-                            "note",
-                        )
+                        text = "it holds no numbers, so it was taken for units."
+                        say(f"{self.name}, row {start}: {text}", "note")
                     else:
-                        yield start, self._fitted(cells, start)
+                        yield start, self._to_width(cells, start)
                     is_first = False
         except csv.Error as error:
             raise UsageError(
@@ -148,7 +155,10 @@ class Source:
             ) from None
 
     def _is_comment(self, row: list[str], line: int) -> bool:
-        """A note tells of the first one that could have been a row of the table."""
+        """Whether the row is a comment, or a row of numbers that was commented out.
+
+        The user is told of the first such row that could have been data.
+        """
         if len(row) != self.width or not re.match(r"\s*[#%!]", row[0]):
             return is_comment(row, self.width)
         is_disabled = self._starts_with_numbers and looks_numeric(row[0].lstrip("#%! "))
@@ -160,12 +170,16 @@ class Source:
 
     @cached_property
     def _starts_with_numbers(self) -> bool:
+        """Whether the first column holds numbers in most of the first rows."""
         rows = filter(None, split_rows(self._head[self._layout.n_above :], self.delimiter))
         found = [looks_numeric(row[0]) for row in rows]
         return 2 * sum(found) > len(found)
 
     def _are_units(self, cells: list[str]) -> bool:
-        """They stand over several columns of numbers. A dash marks one that has no unit."""
+        """Whether the row has text, and no number, over at least two columns of numbers.
+
+        A dash counts as text, since it marks a column that has no unit.
+        """
         below = list(islice(split_rows(self._head[self._layout.n_above :], self.delimiter), 1, 10))
         own = [
             cell
@@ -175,7 +189,7 @@ class Source:
         units = [one for one in own if one == "-" or not is_missing(one)]
         return len(units) > 1 and not any(map(looks_numeric, own))
 
-    def _fitted(self, cells: list[str], row: int) -> list[str]:
+    def _to_width(self, cells: list[str], row: int) -> list[str]:
         """Pad or cut a row to the table's width, if it loses only empty cells or a comment."""
         names = self.names or [str(k + 1) for k in range(self.width)]
         if len(cells) < self.width and any(names[len(cells) :]):

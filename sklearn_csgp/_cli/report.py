@@ -1,4 +1,4 @@
-"""`csgp report`: one page that needs nothing else, and runs no script."""
+"""`csgp report`: write one self-contained HTML page on a saved emulator. It has no scripts."""
 
 import os
 import warnings
@@ -20,8 +20,11 @@ from .runs import is_classifier, open_model, training_table
 from .validation import Validation
 from .writing import opened, require_apart
 
-_MOST_DRAWN, _MOST_LISTED, _MOST_SLICES, _RUNS_PER_INPUT, _SOBOL_POINTS = 4, 50, 6, 10, 2048
-_ROUGH = 0.3  # a Monte Carlo error, in predictive stds
+_MOST_DRAWN, _MOST_LISTED = 4, 50  # outputs with pictures by default, and in the table
+_MOST_SLICES = 6  # inputs
+_SOBOL_POINTS = 2048
+_RUNS_PER_INPUT = 10  # fewer get a warning
+_ROUGH = 0.3  # a larger Monte Carlo error, in predictive stds, gets a warning
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -52,6 +55,7 @@ pre {{ background: #f3f5f8; padding: 1rem; overflow-x: auto; font-size: 0.85rem;
 </body>
 </html>
 """
+# Each section's explanation: for a regressor, and for a classifier.
 _HOW_TO_READ = {
     "Validation": (
         "RMSE is the typical error, and an R\u00b2 of 1 is perfect. On the left, the points "
@@ -82,56 +86,43 @@ def report(options: Namespace) -> None:
     with warnings.catch_warnings(record=True, action="always") as caught, rc_context(figures.STYLE):
         warnings.filterwarnings("ignore", "Glyph|constrained_layout")
         found = Validation.of(model)
-        pictures = (
-            _of_classes(model, found)
-            if is_classifier(model)
-            else _of_outputs(model, found, options)
-        )
-    concerns = [
-        *found.concerns(_MOST_LISTED),
-        *_of_the_fit(model),
-        *(str(one.message) for one in caught),
-    ]
+        if is_classifier(model):
+            pictures = _of_classes(model, found)
+        else:
+            pictures = _of_outputs(model, found, options)
+    concerns = found.concerns(_MOST_LISTED) + _concerns_of_fit(model)
+    concerns += [str(one.message) for one in caught]
     items = "".join(f"<li>{escape(one)}</li>" for one in dict.fromkeys(concerns))
     names, n = input_names(model), len(model.training_.X)
-    body = [
-        _paragraph(
-            f"It predicts {listed(found.names)} from {listed(names)}, and was fitted to {n:,} runs."
-        ),
-        "<h2>Warnings</h2>",
-        _paragraph(
-            "Each says what may be wrong, and what to do."
-            if items
-            else "The checks below found nothing amiss."
-        ),
-        f"<ul>{items}</ul>" * bool(items),
-    ]
+    about = f"It predicts {listed(found.names)} from {listed(names)}, and was fitted to {n:,} runs."
+    body = [_paragraph(about), "<h2>Warnings</h2>"]
+    if items:
+        body += [_paragraph("Each says what may be wrong, and what to do."), f"<ul>{items}</ul>"]
+    else:
+        body += [_paragraph("The checks below found nothing amiss."), ""]
     for title, own in pictures.items():
         body += [f"<h2>{title}</h2>", _paragraph(_HOW_TO_READ[title][is_classifier(model)])]
         if title == "Validation":
-            body += [
-                _paragraph(f"The method is {found.method}."),
-                _table(found.table(_MOST_LISTED)),
-            ]
+            body.append(_paragraph(f"The method is {found.method}."))
+            body.append(_table(found.table(_MOST_LISTED)))
         body += [_picture(svg, title, name) for name, svg in own.items()]
     if not is_classifier(model):
         body += [
             "<h2>The model</h2>",
             _paragraph("This is what the fit chose. The manual's glossary has the terms."),
+            f"<pre>{escape(summary(model))}</pre>",
         ]
-        body.append(f"<pre>{escape(summary(model))}</pre>")
     title = escape(f"The emulator {os.path.basename(options.model)}")
     with opened(options.output) as file:
         file.write(_PAGE.format(title=title, body="\n".join(body)).encode(errors="replace"))
 
 
 def _of_outputs(model: Any, found: Validation, options: Namespace) -> dict[str, dict[str, str]]:
-    """By section and by output. Of many outputs, a few are drawn, evenly spaced."""
+    """A regressor's pictures, by section and by output. Of many outputs, only a few are drawn."""
     chosen = places_of(options.outputs, found.names, f"The list of outputs in {options.model}")
-    chosen = (
-        chosen
-        or np.unique(np.linspace(0, len(found.names) - 1, _MOST_DRAWN).round().astype(int)).tolist()
-    )
+    if not chosen:
+        evenly = np.linspace(0, len(found.names) - 1, _MOST_DRAWN)
+        chosen = np.unique(evenly.round().astype(int)).tolist()
     indices = sobol_indices(model, training_table(model), n_samples=_SOBOL_POINTS, random_state=0)
     names, out = input_names(model), {title: dict[str, str]() for title in _HOW_TO_READ}
     for k in chosen:
@@ -141,23 +132,19 @@ def _of_outputs(model: Any, found: Validation, options: Namespace) -> dict[str, 
             for suffix in ("", "_std")
         )
         bars = {"alone": (first, first_std), "in total": (total, total_std)}
-        out["Validation"][found.names[k]] = figures.validation_figure(found, k)
-        out["Sensitivities"][found.names[k]] = figures.shares_figure(
-            names, bars, "share of the variance (Sobol index)"
-        )
-        out["Slices"][found.names[k]] = figures.slices_figure(model, _leading(model, total), k)
+        name, label = found.names[k], "share of the variance (Sobol index)"
+        out["Validation"][name] = figures.validation_figure(found, k)
+        out["Sensitivities"][name] = figures.shares_figure(names, bars, label)
+        out["Slices"][name] = figures.slices_figure(model, _leading(model, total), k)
     return out
 
 
 def _of_classes(model: Any, found: Validation) -> dict[str, dict[str, str]]:
-    shares = model.feature_importances_
+    names, shares = input_names(model), model.feature_importances_
+    bars = {"": (shares, None)}
     return {
         "Validation": {"": figures.validation_figure(found, 0)},
-        "Sensitivities": {
-            "": figures.shares_figure(
-                input_names(model), {"": (shares, None)}, "share of the effects"
-            )
-        },
+        "Sensitivities": {"": figures.shares_figure(names, bars, "share of the effects")},
         "Slices": {"": figures.class_slices_figure(model, _leading(model, shares))},
     }
 
@@ -168,7 +155,7 @@ def _leading(model: Any, shares: np.ndarray) -> np.ndarray:
     return order[(np.fmax.reduce(runs) > np.fmin.reduce(runs))[order]][:_MOST_SLICES]
 
 
-def _of_the_fit(model: Any) -> list[str]:
+def _concerns_of_fit(model: Any) -> list[str]:
     rows, found, out = model.training_, model.diagnostics_, []
     if len(rows.X) < _RUNS_PER_INPUT * rows.X.shape[1]:
         out.append(

@@ -1,4 +1,4 @@
-"""A saved emulator, and the runs within it."""
+"""Open a saved emulator, and build the tables that it takes, such as that of its own runs."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ..design import Study
 
 
 def open_model(path: str) -> Any:
-    """A study's file gives the emulator of its runs."""
+    """Load an emulator. A study's file gives an emulator that is fitted to its runs."""
     found = load(path)
     return found.model_ if isinstance(found, Study) else found
 
@@ -29,21 +29,20 @@ def as_taken(model: Any, columns: list[Any]) -> Any:
 
 
 def with_labels(model: Any, rows: np.ndarray) -> list[np.ndarray]:
-    """The columns of rows in which a category is its label's place."""
-    return [
-        own
-        if not labels
-        else np.fromiter([*labels, None], object)[np.nan_to_num(own, nan=-1).astype(int)]
-        for own, labels in zip(rows.T, model.categories_, strict=True)
-    ]
+    """Split rows of numbers into columns, with each category's codes replaced by its labels."""
+    columns = list(rows.T)
+    for k, labels in enumerate(model.categories_):
+        if labels:
+            codes = np.nan_to_num(columns[k], nan=-1).astype(int)
+            columns[k] = np.fromiter([*labels, None], object)[codes]
+    return columns
 
 
 def training_table(model: Any) -> Any:
+    """The inputs of the emulator's runs, as a table that it could be fitted to again."""
     table = as_taken(model, with_labels(model, model.training_.X))
-    for k in (
-        np.flatnonzero(model.training_.get("is_ordered", [])) if hasattr(table, "columns") else ()
-    ):
-        table[table.columns[k]] = pd.Categorical(
-            table.iloc[:, k], model.categories_[k], ordered=True
-        )
+    if hasattr(table, "columns"):
+        for k in np.flatnonzero(model.training_.get("is_ordered", [])):
+            ordered = pd.Categorical(table.iloc[:, k], model.categories_[k], ordered=True)
+            table[table.columns[k]] = ordered
     return table

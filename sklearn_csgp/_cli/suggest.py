@@ -1,4 +1,4 @@
-"""`csgp suggest`."""
+"""`csgp suggest`: pick an emulator's next runs, from candidates in the box of its old ones."""
 
 from argparse import Namespace
 from typing import Any
@@ -16,7 +16,8 @@ from .numbers import plain_number
 from .runs import as_taken, is_classifier, open_model, with_labels
 from .writing import require_apart, table_writer
 
-_CANDIDATES = 2**13  # that fill the box; with an aim, as many more lie around the runs
+_CANDIDATES = 2**13  # these fill the box; for an optimum or a contour, as many lie around the runs
+_SHORTLIST = 1000
 
 
 def suggest(options: Namespace) -> None:
@@ -39,14 +40,13 @@ def suggest(options: Namespace) -> None:
     criterion = "auto" if has_target else "integrated_variance"
     candidates = as_taken(model, with_labels(model, rows))
     picks = select_next_runs(
-        model, candidates, options.n, criterion=criterion, shortlist=1000, **aim
+        model, candidates, options.n, criterion=criterion, shortlist=_SHORTLIST, **aim
     )
-    columns = [
-        own.astype(str) if own.dtype == object else own for own in with_labels(model, rows[picks])
-    ]
+    columns = with_labels(model, rows[picks])
+    cells = [own.astype(str) if own.dtype == object else own for own in columns]
     with table_writer(options.output) as write:
-        write(input_names(model).tolist(), columns)
-    _note_unmet(model, as_taken(model, with_labels(model, rows[picks])), aim["constraints"])
+        write(input_names(model).tolist(), cells)
+    _note_unmet(model, as_taken(model, columns), aim["constraints"])
 
 
 def _note_unmet(model: Any, picks: Any, constraints: dict[int, Any]) -> None:
@@ -60,10 +60,11 @@ def _note_unmet(model: Any, picks: Any, constraints: dict[int, Any]) -> None:
 
 
 def _aim(model: Any, options: Namespace) -> dict[str, Any]:
+    """The aim that the options give, as arguments of `select_next_runs`."""
+    names, owner = model.output_names_.tolist(), f"The list of outputs in {options.model}"
+
     def output(name: str) -> int:
-        return place_of(
-            name, model.output_names_.tolist(), f"The list of outputs in {options.model}"
-        )
+        return place_of(name, names, owner)
 
     constraints, contour = {}, None
     for name, text in map(_named, options.constraint):
@@ -76,43 +77,35 @@ def _aim(model: Any, options: Namespace) -> dict[str, Any]:
 
 
 def _space(model: Any, options: Namespace) -> Space:
-    """That of the runs, with whole numbers and log scales where they have them."""
+    """The box of the runs, but for any `--bounds`. A category is a choice among its codes."""
     names, runs = input_names(model).tolist(), model.training_.X
     owner = f"The list of inputs in {options.model}"
     given = {place_of(name, names, owner): text for name, text in map(_named, options.bounds)}
     entries: list[Any] = []
     for k, (own, labels) in enumerate(zip(runs.T, model.categories_, strict=True)):
         own = np.sort(own[~np.isnan(own)]) if np.isfinite(own).any() else np.zeros(1)
-        if labels:
-            allowed = [str(one) for one in labels]
-            codes = (
-                [
-                    place_of(one, allowed, f"The list of labels of {quoted(names[k])}")
-                    for one in given[k].split(",")
-                ]
-                if k in given
-                else np.unique(own).tolist()
-            )
-            entries.append(set(codes))
-            continue
-        ends = (
-            _ends(given[k] if ":" in given[k] else f"{given[k]}:{given[k]}", "--bounds")
-            if k in given
-            else (None, None)
-        )
-        low, high = (
-            default if end is None else end for end, default in zip(ends, own[[0, -1]], strict=True)
-        )
-        if low > high:
-            raise UsageError(
-                f"--bounds of {quoted(names[k])} must rise, but go from {low:g} to {high:g}."
-            )
-        if low < high and np.all(np.append(own, [low, high]) % 1 == 0):
-            entries.append(randint(low, high + 1))
+        if not labels:
+            entries.append(_numeric_bounds(names[k], own, given.get(k)))
+        elif k in given:
+            allowed, owner = [*map(str, labels)], f"The list of labels of {quoted(names[k])}"
+            entries.append({place_of(one, allowed, owner) for one in given[k].split(",")})
         else:
-            is_wide = 0 < 10 * low < high and Dimension("real", own).is_logarithmic
-            entries.append(loguniform(low, high) if is_wide else (low, high))
+            entries.append(set(np.unique(own).tolist()))
     return Space.of(entries, for_contour=False)
+
+
+def _numeric_bounds(name: str, values: np.ndarray, given: str | None) -> Any:
+    """An input's entry of `bounds`, of integers or on a log scale if its sorted `values` are so."""
+    low, high = values[[0, -1]]
+    if given is not None:
+        start, stop = _ends(given if ":" in given else f"{given}:{given}", "--bounds")
+        low, high = low if start is None else start, high if stop is None else stop
+    if low > high:
+        raise UsageError(f"--bounds of {quoted(name)} must rise, but go from {low:g} to {high:g}.")
+    if low < high and np.all(np.append(values, [low, high]) % 1 == 0):
+        return randint(low, high + 1)
+    is_wide = 0 < 10 * low < high and Dimension("real", values).is_logarithmic
+    return loguniform(low, high) if is_wide else (low, high)
 
 
 def _named(text: str) -> tuple[str, str]:

@@ -10,19 +10,28 @@ from sklearn.model_selection import GroupKFold
 
 from .._data.frames import take_rows
 from .._data.sites import first_alike
+from .._design.past_runs import top_fidelity
 from .._runtime.remarks import held_back
 from ..metrics import interval_coverage
 from .runs import is_classifier, training_table
 
 _FOLDS = 5
-_FEWEST, _MOST = 15, 300  # between so many runs, a fit is quick, and leaving one out flatters
-_MOST_OUTPUTS = 20  # for refits
-_COVERAGE, _BY_CHANCE, _POOR = 0.95, 0.01, 0.5
+# The folds are refitted from `_FEWEST` sites to `_MOST` rows. There a fit is quick, and leaving one
+# run out without refitting is optimistic.
+_FEWEST, _MOST = 15, 300
+_MOST_OUTPUTS = 20  # with more, the folds are not refitted
+_COVERAGE = 0.95
+_BY_CHANCE = 0.01  # a low coverage gets a warning only if its binomial p-value is below this
+_POOR = 0.5  # a lower R^2 gets a warning
 
 
 @dataclass(frozen=True)
 class Validation:
-    """A column for each output. For a classifier, `mean` holds probabilities, and `y` labels."""
+    """Held-out predictions of the runs, with a column for each of the outputs in `names`.
+
+    For a classifier, `names` are the classes, `y` holds labels, `mean` holds probabilities, and
+    `std` is None.
+    """
 
     method: str
     names: list[str]
@@ -38,19 +47,17 @@ class Validation:
         y = rows.y.reshape(len(rows.y), -1).copy()
         y[rows.failed] = np.nan
         if (found := _by_refitting(model)) is not None:
-            method = (
-                f"{_FOLDS}-fold cross-validation, with a new fit to each {1 - 1 / _FOLDS:.0%} of "
-                "the runs"
-            )
+            kept = f"{1 - 1 / _FOLDS:.0%} of the runs"
+            method = f"{_FOLDS}-fold cross-validation, with a new fit to each {kept}"
         else:
             found = model.loo_predict(return_std=True, leave_out="site")
         mean, std = (np.reshape(one, y.shape) for one in found)
         y[~np.isfinite(mean + std)] = np.nan
-        is_top = slice(None) if rows.fidelity is None else rows.fidelity == rows.fidelity.max()
+        is_top = top_fidelity(rows)
         return cls(method, model.output_names_.tolist(), y[is_top], mean[is_top], std[is_top])
 
     def table(self, most: int) -> list[list[str]]:
-        """With a header, for the first so many outputs."""
+        """The cells of a table of scores: a header, and the first `most` outputs or classes."""
         if self.std is None:
             is_right = np.array(self.names, object)[self.mean.argmax(axis=1)] == self.y
             each = ((name, is_right[self.y == name]) for name in self.names[:most])
@@ -65,6 +72,7 @@ class Validation:
         return lines
 
     def concerns(self, most: int) -> list[str]:
+        """Warnings of poor accuracy or narrow intervals, among the first `most` outputs."""
         out = []
         for k, name in enumerate(self.names[:most] if self.std is not None else []):
             count, _, explained, covered = self._scores(k)
@@ -73,10 +81,8 @@ class Validation:
                     f"The emulator explains little of {name!r} (R\u00b2 {explained:.2f}). Unless "
                     "that is mostly noise, add runs, or look for an input that is missing."
                 )
-            if (
-                binom.cdf(round(count * covered), count, _COVERAGE) < _BY_CHANCE
-                and covered < 2 * _COVERAGE - 1
-            ):
+            p_value = binom.cdf(round(count * covered), count, _COVERAGE)
+            if p_value < _BY_CHANCE and covered < 2 * _COVERAGE - 1:
                 out.append(
                     f"The 95% intervals of {name!r} held only {covered:.0%} of the runs that were "
                     "left out, so its error bars are too narrow. Add runs, or try a transform of "
@@ -85,6 +91,7 @@ class Validation:
         return out
 
     def _scores(self, k: int) -> tuple[int, float, float, float]:
+        """Output k's number of runs, RMSE, R^2 and coverage."""
         assert self.std is not None
         y, mean, std = (one[~np.isnan(self.y[:, k]), k] for one in (self.y, self.mean, self.std))
         error = float(np.sqrt(np.mean((y - mean) ** 2)))
@@ -93,18 +100,20 @@ class Validation:
 
 
 def _by_refitting(model: Any) -> np.ndarray | None:
-    """The means and the stds; or None if that would be slow, or the table is not plain."""
+    """The means and the stds from refitted folds, each of which keeps replicates together.
+
+    It is None if the table is too small or too large, has fidelities or slopes, or a fold fails.
+    """
     rows, table = model.training_, training_table(model)
     sites = first_alike(np.nan_to_num(rows.X))
     is_plain = rows.fidelity is None and not rows.n_slopes and rows.y[0].size <= _MOST_OUTPUTS
     if not (is_plain and len(set(sites)) >= _FEWEST and len(sites) <= _MOST):
         return None
     out, fresh = np.empty((2, *rows.y.shape)), clone(model).set_params(verbose=0, random_state=0)
+    folds = GroupKFold(_FOLDS, shuffle=True, random_state=0)
     try:
         with held_back():
-            for kept, held in GroupKFold(_FOLDS, shuffle=True, random_state=0).split(
-                sites, groups=sites
-            ):
+            for kept, held in folds.split(sites, groups=sites):
                 noise = None if rows.noise_variance is None else rows.noise_variance[kept]
                 fresh.fit(take_rows(table, kept), rows.y[kept], noise)
                 mean, std = fresh.predict(take_rows(table, held), return_std=True)

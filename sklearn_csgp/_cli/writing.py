@@ -15,12 +15,13 @@ from .._runtime.files import replacing
 from .messages import UsageError
 from .reading import COMPRESSIONS
 
-_FORMULA, _NUMBER = r"^[-=+@\t\r]", r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$|^-$"
+_FORMULA = r"^[-=+@\t\r]"  # a spreadsheet would run such text, unless it is a number or a dash
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$|^-$"
 
 
 def require_apart(outputs: list[Any], inputs: list[Any]) -> None:
-    """Also check, before any work is done, that each output can be written."""
-    for output in (one for one in outputs if one not in (None, "-")):
+    """Refuse, before any work, an output that is an input or a folder, or has no folder."""
+    for output in (one for one in outputs if one != "-"):
         for path in inputs:
             if _is_same(output, path):
                 raise UsageError(
@@ -31,7 +32,7 @@ def require_apart(outputs: list[Any], inputs: list[Any]) -> None:
 
 
 def _is_same(output: Any, path: Any) -> bool:
-    """The shell may have given a file as standard input."""
+    """Whether both are one file. The path "-" is whatever the shell gave as standard input."""
     try:
         found = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(path)
         return os.path.isfile(output) and os.path.samestat(os.stat(output), found)
@@ -41,7 +42,7 @@ def _is_same(output: Any, path: Any) -> bool:
 
 @contextmanager
 def opened(path: str) -> Iterator[BinaryIO]:
-    """Standard output for "-". A device or a pipe cannot be replaced, so it is written to."""
+    """Open an output: standard output for "-", a device or a pipe as it is, a file atomically."""
     if path == "-":
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
@@ -87,18 +88,16 @@ def table_writer(path: str) -> Iterator[Callable[[list[str], list[Any]], None]]:
 
 
 def _cells(column: Any) -> Any:
-    """As CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    """The column as CSV cells. Text that a spreadsheet would run gets an apostrophe before it."""
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return column.cast(pa.string()).fill_null("")
     try:
         text = column.cast(pa.string()).fill_null("")
     except pa.ArrowException:  # such as lists, in Parquet
-        text = pa.array(
-            ["" if one is None else str(one) for one in column.to_pylist()], pa.string()
-        )
-    is_formula = pc.and_not(
-        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NUMBER)
-    )
+        cells = ["" if one is None else str(one) for one in column.to_pylist()]
+        text = pa.array(cells, pa.string())
+    is_number = pc.match_substring_regex(text, _NUMBER)
+    is_formula = pc.and_not(pc.match_substring_regex(text, _FORMULA), is_number)
     text = pc.if_else(is_formula, pc.binary_join_element_wise("'", text, ""), text)
     in_quotes = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
     return pc.if_else(pc.match_substring_regex(text, r'[",;\t\r\n]'), in_quotes, text)

@@ -19,6 +19,8 @@ from ._typing import Floats
 
 __all__ = ["to_c"]
 
+_SCALERS = (StandardScaler, RobustScaler, MaxAbsScaler, MinMaxScaler)
+
 
 def to_c(
     model: Any, path: str | os.PathLike[str], *, name: str | None = None, include_noise: bool = True
@@ -70,9 +72,8 @@ def to_c(
             f'path must end in ".c", and have no quotes in its name; got {str(source)!r}.'
         )
     if name is None:
-        name = re.sub(
-            r"^(?![A-Za-z])", "emulator_", re.sub(r"\W", "_", source.stem, flags=re.ASCII)
-        )
+        name = re.sub(r"\W", "_", source.stem, flags=re.ASCII)
+        name = name if name[:1].isalpha() else f"emulator_{name}"
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
         raise ValueError(f"name must be a letter, and then letters, digits or _; got {name!r}.")
     *steps, last = _steps(model)
@@ -88,17 +89,11 @@ def to_c(
     with own_threads(), replacing(header) as declarations, replacing(source) as code:
         text = header_text(evaluator.emulator, name, names, scaling, include_noise)
         declarations.write(text.encode())
-        write_source(
-            lambda own: code.write(own.encode()),
-            evaluator,
-            name,
-            header.name,
-            scaling,
-            include_noise,
-        )
+        write_source(code, evaluator, name, header.name, scaling, include_noise)
 
 
 def _steps(model: Any) -> list[Any]:
+    """The estimators within any search and pipelines, as a flat list."""
     model = getattr(model, "best_estimator_", model)
     if not isinstance(model, Pipeline):
         return [model]
@@ -108,15 +103,11 @@ def _steps(model: Any) -> list[Any]:
 
 
 def _scaling(steps: list[Any], n_inputs: int) -> Floats:
-    """For each input, the origin, scale and shift with which all the steps give
-    (x - origin) / scale + shift.
-    """
+    """Compose the scalers as (x - origin) / scale + shift. Each input has a row of those three."""
     origin, scale, shift = np.zeros(n_inputs), np.ones(n_inputs), np.zeros(n_inputs)
     for step in steps:
         kind = type(step)
-        if kind not in (StandardScaler, RobustScaler, MaxAbsScaler, MinMaxScaler) or getattr(
-            step, "clip", False
-        ):
+        if kind not in _SCALERS or getattr(step, "clip", False):
             raise TypeError(
                 f"to_c cannot export the step {kind.__name__}: only scalers that do not clip. "
                 "Export the last step alone, and transform the inputs before you call it."
@@ -124,13 +115,10 @@ def _scaling(steps: list[Any], n_inputs: int) -> Floats:
         unit = 1.0 if step.scale_ is None else step.scale_
         if kind is MinMaxScaler:
             centre, unit = step.data_min_, 1 / unit
+        elif getattr(step, "with_mean", getattr(step, "with_centering", False)):
+            centre = step.mean_ if kind is StandardScaler else step.center_
         else:
-            is_centred = getattr(step, "with_mean", getattr(step, "with_centering", False))
-            centre = (
-                getattr(step, "mean_" if kind is StandardScaler else "center_")
-                if is_centred
-                else 0.0
-            )
+            centre = 0.0
         origin, scale = origin + (centre - shift) * scale, scale * unit
         shift = np.full(n_inputs, float(getattr(step, "feature_range", [0])[0]))
     return np.column_stack([origin, scale, shift])

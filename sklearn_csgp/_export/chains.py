@@ -1,4 +1,7 @@
-"""The tables of co-kriging, for levels of fidelity and for outputs that borrow from others."""
+"""The tables of co-kriging, for fidelities and for outputs that borrow from others.
+
+`_emulator/cokriging` explains the method, and its `Chain` and `Step`.
+"""
 
 from typing import Any
 
@@ -14,18 +17,16 @@ from .tables import Tables, struct
 
 
 def chained_processes(evaluator: Evaluator) -> set[int]:
-    """The numbers of those that take part."""
+    """The numbers of the processes in co-kriging. Raise if the C code cannot follow them."""
     if (cokriging := evaluator.cokriging) is None:
         return set()
     numbers = {step.process for steps in cokriging.steps.values() for step in steps}
     is_local = any(evaluator.predictors[p].process.neighbourhood for p in numbers)
     if is_local or len(cokriging.cells) > 1:
-        what = (
-            "levels of fidelity"
-            if evaluator.emulator.top
-            else "outputs that fill each other's gaps"
-        )
-        remedy = "the highest level alone" if evaluator.emulator.top else "each output by itself"
+        if evaluator.emulator.top:
+            what, remedy = "levels of fidelity", "the highest level alone"
+        else:
+            what, remedy = "outputs that fill each other's gaps", "each output by itself"
         raise ValueError(
             f"to_c exports {what} only for the exact solver, and up to 500 runs of the costlier "
             f"kind. Fit {remedy}, or use fewer runs."
@@ -90,7 +91,10 @@ def _step(
 
 
 def _at_points(lower: Any, draws: DrawTables, inputs: Floats) -> tuple[Floats, Floats, Floats]:
-    """Under the main draw: their coordinates, their whitened correlations, and their errors e."""
+    """The points' coordinates, whitened correlations and errors e, under the lower main draw.
+
+    `c/kriging.c` defines e.
+    """
     process, parameters = lower.process, lower.krigings.parameters[lower.process.main_draw]
     X, kriging = through(process.maps, inputs), draws.kriging(process.main_draw)
     r = lower.krigings.index(X, parameters.covariance, parameters.diagonal(process.runs)).matrix

@@ -1,7 +1,7 @@
-"""The tables of a process's mean and of its draws.
+"""The tables of a process's mean and of its posterior draws.
 
-The C code's terms are the Legendre ones and a kernel's raw values. The matrices that turn those
-into the basis's own terms are multiplied into the coefficients.
+The C code computes only raw terms: the Legendre polynomials, and a kernel's values at some centres.
+The matrices that turn those into the basis's own terms are multiplied into the coefficients.
 """
 
 from collections.abc import Sequence
@@ -26,8 +26,10 @@ from .tables import LANES, Tables, struct
 
 
 class DrawTables:
-    """For the mixture of a new observation, or for the function's. Co-kriging needs the factor of
-    the main draw too, if the process `is_chained`.
+    """Writes the draws that predict a new observation if `noisy`, and otherwise the function.
+
+    `numbers` lists those draws. If the process `is_chained` in co-kriging, they include its main
+    draw, with its factor. `is_local` says whether it predicts from neighbours.
     """
 
     def __init__(self, tables: Tables, predictor: Predictor, noisy: bool, is_chained: bool) -> None:
@@ -61,7 +63,7 @@ class DrawTables:
         )
 
     def of_raw_terms(self, coef: Floats) -> Floats:
-        """From coefficients of the basis's terms, which have a row for each."""
+        """Convert coefficients, with a row for each of the basis's terms, to the raw terms'."""
         basis = self._process.basis
         coef = coef.copy() if basis.projection is None else basis.projection @ coef
         if (mixing := getattr(basis.extra, "_mixing", None)) is not None:
@@ -96,6 +98,7 @@ class DrawTables:
         )
 
     def _of_runs(self, k: int) -> dict[str, Any]:
+        """The fields of draw k that an exact solver's mean needs."""
         tables, runs = self._tables, self._process.runs
         covariance = self._krigings.parameters[k].covariance
         out = {"weights": tables.doubles(self._process.draws.residual_weights[k])}
@@ -107,6 +110,7 @@ class DrawTables:
         return out | {"runs": tables.points(matrix.points), "owners": owners, "stencil": entries}
 
     def _of_neighbours(self, k: int) -> dict[str, Any]:
+        """The fields of draw k that kriging from neighbours needs, with a row for each site."""
         solver, parameters = self._krigings.solver, self._krigings.parameters[k]
         assert isinstance(solver, VecchiaSolver)
         pooling = Pooling(solver.sites, parameters.diagonal(self._process.runs))
@@ -117,6 +121,7 @@ class DrawTables:
         }
 
     def _of_variance(self, k: int) -> dict[str, Any]:
+        """The further fields of a draw that serves the variance too."""
         tables, own, kriging = self._tables, self._own, self.kriging(k)
         root = self.of_raw_terms(inverse_root := np.triu(kriging.inverse_root))
         is_triangle = root.shape[0] == root.shape[1] and not np.tril(root, -1).any()
@@ -158,11 +163,12 @@ class DrawTables:
 
 
 def upper_rows(matrix: Floats) -> Floats:
-    """Each row from its diagonal on."""
+    """The upper triangle as one vector: each row in turn, from its diagonal on."""
     return matrix[np.triu(np.ones(matrix.shape, bool))]
 
 
 def _kernel_and_metric(features: Any) -> tuple[Any, Mixing]:
+    """The kernel of a radial basis, and the map to the coordinates that it takes."""
     if type(features) is InducingFeatures:
         return features._kernel, Mixing(np.diag(1 / features._ranges))
     if type(features) is not KernelFeatures:

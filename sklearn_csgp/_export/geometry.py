@@ -1,4 +1,4 @@
-"""The tables of kernels, maps, polynomials and trees."""
+"""The tables of kernels, maps of the inputs, Legendre polynomials and k-d trees."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -17,6 +17,7 @@ from .tables import Tables, struct
 
 
 def refusal(what: str, thing: Any) -> TypeError:
+    """The error for a kernel or a basis that has no counterpart in C."""
     return TypeError(
         f"to_c cannot export the {what} {type(thing).__name__}, since it holds Python code. Refit "
         "with those of sklearn-csgp alone, or use pickle."
@@ -78,10 +79,10 @@ def to_coordinates(tables: Tables, covariance: Covariance) -> str:
 
 def _map(tables: Tables, one: InputMap) -> str:
     if isinstance(one, Scaling):
-        before = {
-            name: tables.wide_doubles(getattr(one, name)) for name in ("origin", "log_scales")
-        }
-        return _linear(tables, one.matrix, one.offset, farthest=FARTHEST, **before)
+        origin, logs = tables.wide_doubles(one.origin), tables.wide_doubles(one.log_scales)
+        return _linear(
+            tables, one.matrix, one.offset, farthest=FARTHEST, origin=origin, log_scales=logs
+        )
     if isinstance(one, Subset):
         return _linear(tables, eye_array(len(one.is_kept), format="csc")[:, one.is_kept])
     if isinstance(one, Mixing):

@@ -9,8 +9,8 @@ from .._emulator.discrete import Classes
 from .._emulator.frozen import Emulator
 from .._typing import Floats
 
-SIGNATURE = "written by sklearn-csgp"
-_MOST_LISTED = 1000  # outputs
+SIGNATURE = "written by sklearn-csgp"  # a header that lacks these words is never overwritten
+_MOST_LISTED = 1000  # outputs that the header names
 
 _TEXT = """\
 /* A Gaussian-process emulator of {n_runs:,} runs, {signature}.
@@ -67,11 +67,12 @@ def header_text(
 ) -> str:
     link, schema = emulator.link, emulator.schema
     outputs = link.labels if isinstance(link, Classes) else schema.output_names.tolist()
-    meaning = "std is the standard deviation of " + (
-        "a new run, with its noise." if noisy else "the function, without noise."
-    )
     if isinstance(link, Classes):
         meaning = "mean is each class's probability p, and std is sqrt(p (1 - p))."
+    elif noisy:
+        meaning = "std is the standard deviation of a new run, with its noise."
+    else:
+        meaning = "std is the standard deviation of the function, without noise."
     origin, scale, shift = scaling.T
     X = (emulator.table.without_slopes.X - shift) * scale + origin
     inputs = [
@@ -79,6 +80,7 @@ def header_text(
     ]
     listed = [f"mean[{k}]  {_quoted(one)}" for k, one in enumerate(outputs[:_MOST_LISTED])]
     listed += ["and so on, in the order of the table"] * (len(outputs) > _MOST_LISTED)
+    failures = "\n * Some runs failed, and it does not say where others would."
     return _TEXT.format(
         signature=SIGNATURE,
         name=name,
@@ -89,8 +91,7 @@ def header_text(
         inputs="\n".join(f" *   {line}" for line in inputs),
         outputs="\n".join(f" *   {line}" for line in listed),
         meaning=meaning,
-        failures="\n * Some runs failed, and it does not say where others would."
-        * bool(len(emulator.failed)),
+        failures=failures if len(emulator.failed) else "",
     )
 
 
@@ -101,12 +102,10 @@ def _input(emulator: Emulator, k: int, name: str, values: Floats) -> list[str]:
     if column.kind == "number":
         return [f"{start}: from {np.fmin.reduce(values):.6g} to {np.fmax.reduce(values):.6g}"]
     labels = ["missing" if one is None else _quoted(one) for one in column.levels]
-    return [
-        f"{start}: a code",
-        *(f"      {code} = {one}" for code, one in enumerate([*labels, "any other"])),
-    ]
+    codes = [f"      {code} = {one}" for code, one in enumerate([*labels, "any other"])]
+    return [f"{start}: a code", *codes]
 
 
 def _quoted(label: Any) -> str:
-    """Nothing in it can end a comment, begin one, or form a trigraph."""
+    """The label's repr, escaped so that it cannot end or begin a C comment, or form a trigraph."""
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", r"\\", repr(label))

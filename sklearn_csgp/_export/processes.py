@@ -22,9 +22,13 @@ def process_of(
     noisy: bool,
     adds_variance: bool,
 ) -> str:
-    """`weights` are its outputs' in the highest level."""
+    """The initialiser of a `Process`. `weights` multiply its outputs in the highest fidelity.
+
+    `adds_variance` is False if co-kriging accounts for its variance instead.
+    """
     process, bounds = predictor.process, predictor.process.bounds
     n_columns, eigenvectors = process.draws.coef.shape[2], process.draws.eigenvectors
+    to_outputs = None if eigenvectors is None else process.runs.y.T @ eigenvectors
     tables.need(MAX_DRAWS=len(draws.numbers), MAX_COLUMNS=n_columns)
     return struct(
         n_outputs=len(process.outputs),
@@ -40,9 +44,7 @@ def process_of(
         maps=maps_of(tables, process.maps),
         basis=draws.basis(),
         draws=draws.draws(),
-        to_outputs=None
-        if eigenvectors is None
-        else tables.doubles(process.runs.y.T @ eigenvectors),
+        to_outputs=tables.doubles(to_outputs),
         limits=tables.doubles(bounds.limits),
         margin=tables.doubles(bounds.margin),
         trend=tables.doubles(bounds.trend),
@@ -84,10 +86,8 @@ def _surface(tables: Tables, predictor: Predictor) -> str:
     tables.need(MAX_ADDITIVE=len(scales))
     local: dict[str, Any] = {}
     if smoother is not None:
-        local = {
-            name: tables.doubles(getattr(smoother, name))
-            for name in ("sizes", "weights", "overall")
-        }
+        arrays = ("sizes", "weights", "overall")
+        local = {name: tables.doubles(getattr(smoother, name)) for name in arrays}
         local |= {"n_kinds": len(smoother.sizes), "reach": smoother.reach, "prior": smoother.prior}
     return struct(
         tree=tree_of(tables, anchored._tree, metric, min(N_NEAREST, n) if local else 1),
@@ -106,25 +106,21 @@ def _surface(tables: Tables, predictor: Predictor) -> str:
 
 def _discrepancy(tables: Tables, predictor: Predictor) -> dict[str, Any]:
     process, edges = predictor.process, predictor._edges
+    gap_ends = np.nan_to_num(process.gaps.ends, posinf=1e300, neginf=-1e300)
     out: dict[str, Any] = {
         "n_refits": process.draws.n_refits,
         "n_gaps": len(process.gaps.ends),
-        "gap_ends": tables.wide_doubles(
-            np.nan_to_num(process.gaps.ends, posinf=1e300, neginf=-1e300)
-        ),
+        "gap_ends": tables.wide_doubles(gap_ends),
         "gap_sds": tables.doubles(process.gaps.sds),
     }
     if edges is not None:
         ends, bends = tables.doubles(edges.ends), tables.doubles(edges.bends)
-        out["edges"] = tables.structs(
-            "Edges", [struct(place=len(edges.before), ends=ends, bends=bends)]
-        )
+        own = struct(place=len(edges.before), ends=ends, bends=bends)
+        out["edges"] = tables.structs("Edges", [own])
     if (doubts := process.doubts) is not None:
         out["n_doubts"] = len(doubts.radii)
-        out |= {
-            f"doubt_{name}": tables.doubles(getattr(doubts, name))
-            for name in ("centres", "radii", "sds")
-        }
+        for name in ("centres", "radii", "sds"):
+            out[f"doubt_{name}"] = tables.doubles(getattr(doubts, name))
     if process.has_inducing_points:
         out["inducing_root"] = tables.doubles(upper_rows(process.basis.extra._mixing))
         out["inducing_variance"] = tables.doubles(process.draws.variance[process.main_draw])

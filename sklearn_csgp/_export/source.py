@@ -1,8 +1,7 @@
 """The whole C file: the evaluator, the tables of one emulator, and its public function."""
 
-from collections.abc import Callable
 from importlib.resources import files
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -18,22 +17,17 @@ from .geometry import legendre_of, maps_of
 from .processes import process_of
 from .tables import LANES, Tables, struct
 
+# The files of `c` that follow the kernels. Each may call only those before it.
 _PARTS = (
-    "correlations",
-    "maps",
-    "nearest",
-    "kriging",
-    "variances",
-    "mixture",
-    "cokriging",
-    "links",
-    "predict",
+    *("correlations", "maps", "nearest", "kriging", "variances", "mixture", "cokriging"),
+    *("links", "predict"),
 )
+# With MAX_ before them, these are the macros that size the arrays in `c/work.c`.
 _SIZES = (
     *("DIMENSION", "TABLE", "TERMS", "ADDITIVE", "POINTS", "DRAWS", "COLUMNS", "NEAREST"),
     *("NEIGHBOURS", "NEAR_TERMS", "PROCESSES", "CHAINED", "CHAIN"),
 )
-_VECTORS = {4: "avx2,fma", 8: "avx512f"}  # the instructions for so many numbers at once
+_VECTORS = {4: "avx2,fma", 8: "avx512f"}  # the instruction sets, by the doubles in a vector
 _HEADERS = ("float", "math", "stddef", "stdint", "stdlib", "string")
 _LINKS: dict[Any, str] = {
     Logarithm: "LOGARITHM",
@@ -46,28 +40,26 @@ _LINKS: dict[Any, str] = {
 
 
 def write_source(
-    write: Callable[[str], object],
-    evaluator: Evaluator,
-    name: str,
-    header: str,
-    scaling: Floats,
-    noisy: bool,
+    file: BinaryIO, evaluator: Evaluator, name: str, header: str, scaling: Floats, noisy: bool
 ) -> None:
-    """`scaling` has each input's origin, scale and shift: (x - origin) / scale + shift."""
+    """Write the C file. Each input's row of `scaling` is its origin, scale and shift."""
+
+    def write(text: str) -> None:
+        file.write(text.encode())
+
     emulator, tables = evaluator.emulator, Tables(write)
     write(f'/* Written by sklearn-csgp. The header explains its use. */\n\n#include "{header}"\n\n')
     write("".join(f"#include <{one}.h>\n" for one in _HEADERS) + "\n" + _part("types"))
     whole = _emulator(tables, evaluator, scaling, noisy and not isinstance(emulator.link, Classes))
     write(f"static const Emulator fitted = {whole};\n\n")
     tables.need(MAX_DIMENSION=(n_coordinates := len(emulator.schema.embedding.inputs)))
+    link, outputs = emulator.link, emulator.schema.outputs
     sizes = {
         "LANES": LANES,
         "N_INPUTS": len(emulator.schema.inputs),
         "N_COORDINATES": n_coordinates,
-        "N_OUTPUTS": len(emulator.schema.outputs),
-        "N_RESULTS": len(
-            emulator.link.labels if isinstance(emulator.link, Classes) else emulator.schema.outputs
-        ),
+        "N_OUTPUTS": len(outputs),
+        "N_RESULTS": len(link.labels if isinstance(link, Classes) else outputs),
         **{f"MAX_{one}": tables.sizes.get(f"MAX_{one}", 1) for one in _SIZES},
     }
     write("".join(f"#define {key} {value}\n" for key, value in sizes.items()))
@@ -123,12 +115,9 @@ def _emulator(tables: Tables, evaluator: Evaluator, scaling: Floats, noisy: bool
 def _input(emulator: Emulator, k: int, scaling: Floats) -> str:
     column, embedding = emulator.schema.inputs[k], emulator.schema.embedding
     has_indicator = not np.isnan(embedding.fills[k])
+    kind_of_category = "ORDERED" if column.is_ordered else "UNORDERED"
     return struct(
-        kind="NUMBER"
-        if column.kind != "category"
-        else "ORDERED"
-        if column.is_ordered
-        else "UNORDERED",
+        kind=kind_of_category if column.kind == "category" else "NUMBER",
         first=embedding.first[k],
         n_levels=len(column.levels),
         missing_code=[*column.levels, None].index(None),

@@ -8,16 +8,16 @@ import numpy as np
 
 from .._runtime.threads import chunks
 
-LANES = 16  # points in a block
+LANES = 16  # the C code takes points in blocks of this many, so that its loops vectorise
 _FAR = 1e140  # stands for infinity, and has a finite square
 _PER_LINE, _LINES_AT_ONCE = 4, 2**14
 _MOST_NUMBERS = 10**8  # 2 GB of source, which no compiler would finish
 
 
 class Tables:
-    """Each method returns a C expression, or None for a null pointer.
+    """Writes the C file's arrays. Its methods return an array's name, or None if it is empty.
 
-    `sizes` holds the greatest need for each size of the work space.
+    `sizes` holds the largest `need` so far for each MAX_ macro of the C work space.
     """
 
     def __init__(self, write: Callable[[str], object]) -> None:
@@ -25,9 +25,8 @@ class Tables:
         self.sizes: dict[str, int] = {}
 
     def need(self, **sizes: int) -> None:
-        self.sizes |= {
-            name: max(int(size), self.sizes.get(name, 1)) for name, size in sizes.items()
-        }
+        for name, size in sizes.items():
+            self.sizes[name] = max(int(size), self.sizes.get(name, 1))
 
     def require_room(self, count: float) -> None:
         if self._count + count > _MOST_NUMBERS:
@@ -42,7 +41,7 @@ class Tables:
         return self._array("double", np.clip(np.ravel(values).astype(float), -_FAR, _FAR))
 
     def wide_doubles(self, values: Any) -> str | None:
-        """For numbers in the user's units, which may have any finite size."""
+        """As `doubles`, but unclipped: numbers in the user's units may have any finite size."""
         return None if values is None else self._array("double", np.ravel(values).astype(float))
 
     def ints(self, values: Any) -> str | None:
@@ -56,7 +55,7 @@ class Tables:
         return name if each else None
 
     def points(self, X: np.ndarray) -> str:
-        """The last block is filled up with copies of the last point."""
+        """The initialiser of a `Points`. Copies of the last point fill up the last block."""
         padded = np.pad(X, ((0, -len(X) % LANES), (0, 0)), mode="edge")
         blocks = self.doubles(padded.reshape(-1, LANES, X.shape[1]).swapaxes(1, 2))
         self.need(MAX_POINTS=len(padded), MAX_DIMENSION=X.shape[1])
@@ -79,12 +78,13 @@ class Tables:
         return name
 
     def _name(self, kind: str, content: bytes) -> tuple[str, bool]:
+        """The name of the array with this content, and whether it has yet to be written."""
         is_new = (key := kind.encode() + blake2b(content).digest()) not in self._names
         return self._names.setdefault(key, f"{kind.lower()}s_{len(self._names)}"), is_new
 
 
 def struct(**fields: Any) -> str:
-    """An initialiser. Text is a C expression, and a field that is None stays 0."""
+    """A C struct's initialiser. Text is a C expression, and a field that is None stays 0."""
     each = (f".{name} = {_literal(value)}" for name, value in fields.items() if value is not None)
     return f"{{{', '.join(each)}}}"
 

@@ -1,4 +1,4 @@
-"""Write a file beside its place and then move it there, so that a failure leaves no half of it."""
+"""Write a file atomically: as a draft in the same folder, which is renamed once it is whole."""
 
 import os
 import shutil
@@ -11,7 +11,7 @@ from uuid import uuid4
 
 @contextmanager
 def replacing(path: Any) -> Iterator[BinaryIO]:
-    """Any old file stays whole until the block has ended well."""
+    """Yield a binary file that replaces `path` only if the block ends without an exception."""
     target = Path(os.path.realpath(os.fsdecode(path)))
     if not os.path.basename(os.fsdecode(path)):
         raise IsADirectoryError(f"{path} names a folder. Add the name of a file.")

@@ -1,4 +1,4 @@
-"""Dask's arrays and data frames: predict for them lazily, and bring them home for a fit."""
+"""Dask's arrays and data frames: predict for them lazily, and gather them in memory for a fit."""
 
 import sys
 from typing import Any
@@ -7,16 +7,16 @@ import numpy as np
 
 from .memory import FLOAT_BYTES, require_memory
 
-_COPIES_IN_A_FIT = 12  # of the table, at the least
+_COPIES_IN_A_FIT = 12  # a fit takes at least this many times the memory of its table
 
 
 def is_lazy(data: Any) -> bool:
-    """Nothing is imported for it."""
+    """Whether this is a Dask collection. The test never imports Dask."""
     return type(data).__module__.startswith("dask") and sys.modules["dask"].is_dask_collection(data)
 
 
 def collected(*tables: Any) -> tuple[Any, ...]:
-    """With any lazy ones computed, together. Their size is checked first."""
+    """The tables of a fit, with any lazy ones computed, once it is clear that memory suffices."""
     if not (lazy := [one for one in tables if is_lazy(one)]):
         return tables
     dask = sys.modules["dask"]
@@ -30,7 +30,7 @@ def collected(*tables: Any) -> tuple[Any, ...]:
 
 
 def computed(*tables: Any) -> tuple[Any, ...]:
-    """The first as an array."""
+    """The tables with any lazy ones computed, and the first as an array. No size is checked."""
     first, *others = _computed(tables)
     return np.asarray(first), *others
 
@@ -49,10 +49,11 @@ def _shape(table: Any) -> Any:
 def lazily(
     estimator: Any, method: str, X: Any, like: np.ndarray, labels: list[Any], **options: Any
 ) -> tuple[Any, ...]:
-    """Each of the method's results, as the kind of collection that X is.
+    """Apply the estimator's method lazily, and return each result as the kind of collection X is.
 
-    `like` holds them for one point: (result, 1) or (result, 1, label). The estimator is one node of
-    the graph, so a worker fetches it once, and the scheduler can supply it again after a loss.
+    `like` gives the results' dtype and their shape for one point: (result, 1) or (result, 1,
+    label). `labels` name their columns. The estimator is one node of the graph, so a worker fetches
+    it once, and the scheduler can supply it again if a worker is lost.
     """
     node = sys.modules["dask"].delayed(estimator, traverse=False)
     count, width = len(like), len(labels)
@@ -76,7 +77,7 @@ def lazily(
 def _of_block(
     X: Any, estimator: Any, method: str, options: dict[str, Any], empty: np.ndarray
 ) -> Any:
-    """All the results, side by side."""
+    """The method's results for one block of rows, side by side. `empty` serves if it has none."""
     found = getattr(estimator, method)(X, **options) if len(X) else tuple(empty)
     return np.column_stack(found if isinstance(found, tuple) else [found])
 

@@ -1,8 +1,8 @@
-/* Co-kriging (Kennedy and O'Hagan 2000). The errors at the upper levels' runs, and those of the
-   coefficients, form one normal vector z. A point's inherited error has `loadings` on z, and a
-   part of its own whose covariance with z is `with_chain`. */
+/* Co-kriging (Kennedy and O'Hagan 2000). The lower fidelities' errors at the upper ones' runs, and
+   the errors of the autoregressive coefficients, form one normal vector z. The error that a point
+   inherits has `loadings` on z, and a part of its own whose covariance with z is `with_chain`. */
 
-/* f into `work->terms`, and r, under one draw. */
+/* Return a point's correlations r with the runs under one draw, and put f in `work->terms`. */
 static const double *against_runs(const Process *process, int draw, const double *coordinates, Work *work)
 {
     const double *x = through(&process->maps, coordinates, work->mapped, work);
@@ -29,6 +29,7 @@ static double inherit(const Emulator *emulator, const Step *step, const double *
     return shape * size * size;
 }
 
+/* Add the posterior mean and variance of the inherited error to those of the chain's output. */
 static void add_chain(const Emulator *emulator, const Chain *chain, const double *coordinates, Work *work)
 {
     const int size = chain->size;

@@ -1,5 +1,5 @@
-/* Between x and each point, by the widest vectors that the processor has. `out` must have room for
-   whole blocks. */
+/* The correlations between x and each point, by the widest vectors that the processor has. `out`
+   must have room for whole blocks. */
 static void correlations(const Kernel *kernel, const Points *points, const double *x, double *out)
 {
 #if CSGP_MOST_LANES >= 4

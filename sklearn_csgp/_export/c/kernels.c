@@ -33,7 +33,8 @@ static double dot(const double *a, const double *b, int n)
            x4 * ((1 / 40320.0 + x * (1 / 362880.0)) +                                              \
                  x2 * (1 / 3628800.0 + x * (1 / 39916800.0)) + x4 * (1 / 479001600.0))))
 
-/* exp(-s) for 0 <= s <= 100, exact to rounding. Calls of libm would take most of the time. */
+/* exp(-s) for 0 <= s <= 100, exact to rounding. It is a power of 2, built from its bits, times a
+   short series. Calls of libm would take most of a prediction's time. */
 static void decay(const double *restrict s, double *restrict out)
 {
     int32_t halvings[LANES];
@@ -61,6 +62,7 @@ static double matern_by_bessel(double s, double order)
     return pow(2, 1 - order) / tgamma(order) * step * sum;
 }
 
+/* The correlation functions that are not vectorised, at one distance. */
 static double other_function(const Term *term, double t)
 {
     const double pi = 3.141592653589793, *c = term->polynomial;

@@ -2,7 +2,7 @@
    G for the runs' matrix, the mean is f'b + r'w. The function's variance, in units of the process
    variance, is 1 - r' inv(G) r + |e|^2, where e is the error that the coefficients b cause. */
 
-/* Add a vector times a matrix. A triangle stores each row from its diagonal on. */
+/* Add `sign` times a vector times a matrix to `out`. A triangle's rows start at the diagonal. */
 static void add_product(const double *vector, int n, const double *matrix, int width,
                         int is_triangle, double sign, double *restrict out)
 {
@@ -18,7 +18,8 @@ static void add_product(const double *vector, int n, const double *matrix, int w
     }
 }
 
-/* r, for a point in the process's coordinates. A run that is a slope is a difference of points. */
+/* The correlations r of a point that has been through the process's maps. A run that is a slope is
+   a finite difference of several points. */
 static const double *with_runs(const Process *process, const Draw *draw, const double *x, Work *work)
 {
     correlations(&draw->kernel, &draw->runs, through(&draw->maps, x, work->point, work), work->values);
@@ -48,7 +49,8 @@ static void whiten(const Factor *factor, const double *r, int n, Work *work)
     }
 }
 
-/* e, into `work->error`, from what kriging leaves of the terms. */
+/* Set `work->error` to `terms` times the root of the coefficients' covariance. That is e, once the
+   kriged terms of the runs are subtracted, whether before this or after. */
 static void start_error(const Process *process, const Draw *draw, const double *terms, Work *work)
 {
     const int q = process->basis.n_terms;
@@ -65,7 +67,8 @@ static double exact_variance(const Process *process, const Draw *draw, const dou
     return larger(1 - dot(work->white, work->white, n), 0) + dot(work->error, work->error, q);
 }
 
-/* The lower Cholesky factor of the neighbours' matrix. It fails if a pivot is rounding error. */
+/* Put the lower Cholesky factor of the neighbours' matrix in `work->matrix`. Return 0 if a pivot is
+   no more than rounding error. */
 static int factorise_neighbours(const Draw *draw, const Points *near, double jitter, Work *work)
 {
     const int m = near->count, d = near->dimension;
@@ -85,7 +88,8 @@ static int factorise_neighbours(const Draw *draw, const Points *near, double jit
     return 1;
 }
 
-/* Vecchia's approximation. The coefficients of the neighbours go into `work->values`. */
+/* Krige from the nearest sites, as in Vecchia's approximation. Return the variance without e, and
+   leave the neighbours' kriging weights in `work->values`. */
 static double from_neighbours(const Process *process, const Draw *draw, const double *x, Work *work)
 {
     const double jitters[] = {0, 1e-10, 1e-8, 1e-6};
@@ -113,6 +117,7 @@ static double from_neighbours(const Process *process, const Draw *draw, const do
     return variance;
 }
 
+/* Add the neighbours' part to `means`, and return the function's variance if it is wanted. */
 static double local_kriging(const Process *process, const Draw *draw, const double *x,
                             int wants_variance, double *means, Work *work)
 {
@@ -130,7 +135,7 @@ static double local_kriging(const Process *process, const Draw *draw, const doub
 
 enum { REPORTED_MEANS, ALL_MEANS, VARIANCES_TOO };
 
-/* Each draw's means into a row of `kriged`, and any variance into `work->latent`. */
+/* Put each draw's means in a row of `kriged`, and any variance in `work->latent`. */
 static void krige(const Process *process, const double *x, int wanted, double *kriged, Work *work)
 {
     const int q = process->basis.n_terms, t = process->n_columns, d = process->dimension;

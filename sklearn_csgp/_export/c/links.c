@@ -4,7 +4,7 @@ static double exponential(double f) { return exp(clipped(f, -300, 300)); }
 
 static double logistic(double f) { return 1 / (1 + exponential(-f)); }
 
-/* y as a function of f, where f has this mean. */
+/* The inverse link: y as a function of f. Under LOG1P, f is cut off not far above its `mean`. */
 static double unlinked(const Link *link, int c, double f, double mean)
 {
     if (link->kind == LOG1P) return expm1(clipped(smaller(f, larger(mean, 0) + 3), 0, 300));
@@ -12,7 +12,8 @@ static double unlinked(const Link *link, int c, double f, double mean)
     return clipped((1 + 2 * link->margins[c]) * logistic(f) - link->margins[c], 0, 1);
 }
 
-/* By the trapezoidal rule, about the median so that nothing cancels. */
+/* Replace the moments of f by those of y, by the trapezoidal rule. The sums are taken about the
+   median, so that no digits cancel. */
 static void by_quadrature(const Link *link, int c, double *mean, double *variance)
 {
     enum { NODES = 113 };
@@ -28,7 +29,8 @@ static void by_quadrature(const Link *link, int c, double *mean, double *varianc
     *mean = median + shift, *variance = squares / total;
 }
 
-/* Where the logistic function is nearly a step beside f, the rule runs over that instead. */
+/* The mean of logistic(f). If f is so wide that the logistic function is nearly a step, integrate
+   the normal distribution function against the logistic density instead. */
 static double chance_of_class(const Link *link, double mean, double variance)
 {
     double sum = 0, total = 0;
@@ -46,7 +48,7 @@ static void log_normal(double *mean, double *variance)
     *variance = *mean * *mean * expm1(smaller(*variance, 100));
 }
 
-/* That of a negative binomial, or 0 for a Poisson count. */
+/* The dispersion of a negative binomial count, or 0 for a Poisson one. */
 static double dispersion_at(const Dispersion *own, const double *coordinates, double f, Work *work)
 {
     const int q = own->legendre.n_terms;
@@ -59,7 +61,7 @@ static double dispersion_at(const Dispersion *own, const double *coordinates, do
     return exp(clipped(sum, own->limits[0], own->limits[1]));
 }
 
-/* The level of the category that has a mean and a scale of its own; `n_levels` for any other. */
+/* The point's level of the category that scales the outputs, or `n_levels` for an unknown one. */
 static int level_code(const Link *link, const double *coordinates)
 {
     int highest = 0, lowest = 0;
@@ -74,8 +76,8 @@ static int level_code(const Link *link, const double *coordinates)
     return highest == lowest ? link->n_levels : highest;
 }
 
-/* In place, in `work->mean` and `work->variance`. For a class, the second becomes the chance of
-   the rest. */
+/* Turn the moments of f in `work->mean` and `work->variance` into those of the outputs. For a
+   class, they become its probability and that of all the other classes. */
 static void apply_link(const Emulator *emulator, const double *coordinates, Work *work)
 {
     const Link *link = &emulator->link;
@@ -94,7 +96,7 @@ static void apply_link(const Emulator *emulator, const double *coordinates, Work
             *mean = chance_of_class(link, f, *variance);
             *variance = chance_of_class(link, -f, *variance);
         } else if (link->kind == COUNTS) {
-            if (*variance > 4) *variance = 4 * (sqrt(*variance) - 1); /* its upper tail is tamed */
+            if (*variance > 4) *variance = 4 * (sqrt(*variance) - 1); /* damp the upper tail */
             log_normal(mean, variance);
             if (emulator->is_noisy)
                 *variance += *mean + dispersion_at(link->dispersions + c, coordinates, f, work) * (*mean * *mean + *variance);

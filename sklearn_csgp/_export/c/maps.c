@@ -3,7 +3,7 @@
 static void apply_map(const Map *map, const double *in, double *out)
 {
     for (int k = 0; k < map->n_out; k++) {
-        if (map->knots) { /* its slope is linear between the knots, and constant beyond them */
+        if (map->knots) { /* a warp: its slope is linear between the knots, and constant beyond */
             const double *knots = map->knots + k * map->n_knots, *piece;
             int j = 0;
             for (int later = 1; later < map->n_knots; later++) j += knots[later] <= in[k];
@@ -24,7 +24,7 @@ static void apply_map(const Map *map, const double *in, double *out)
     }
 }
 
-/* Through the maps from `start` to before `stop`. With none, the result is `in` itself. */
+/* Apply the maps from `start` to before `stop`. With none, the result is `in` itself. */
 static const double *through_some(const Maps *maps, int start, int stop, const double *in,
                                   double *out, Work *work)
 {
@@ -41,7 +41,7 @@ static const double *through(const Maps *maps, const double *in, double *out, Wo
     return through_some(maps, 0, maps->n_maps, in, out, work);
 }
 
-/* Orthonormal on [0, 1] in each coordinate, by Bonnet's recursion. */
+/* The products of Legendre polynomials, which are orthonormal on [0, 1], by Bonnet's recursion. */
 static void legendre_terms(const Legendre *legendre, const double *x, double *out, Work *work)
 {
     for (int k = 0; k < legendre->n_inputs && legendre->n_factors; k++) {
@@ -59,7 +59,7 @@ static void legendre_terms(const Legendre *legendre, const double *x, double *ou
     }
 }
 
-/* `out` must have room for a block more than the terms. */
+/* The terms of the mean at x. `out` must have room for LANES more numbers than there are terms. */
 static void basis_terms(const Basis *basis, const double *x, double *out, Work *work)
 {
     x = through(&basis->maps, x, work->query, work);

@@ -8,7 +8,7 @@ static double mean_of_draw(const Process *process, const double *kriged, int k, 
                                : kriged[k * t + c];
 }
 
-/* A mean stays within limits around the runs' values. They follow an established trend. */
+/* Clip a mean to limits around the runs' values, or around their trend where that lies beyond. */
 static double bounded(const Process *process, const double *x, int c, double mean)
 {
     const double low = process->limits[c], high = process->limits[process->n_outputs + c];
@@ -31,7 +31,8 @@ typedef struct {
     int doubted;
 } Setting;
 
-/* By the law of total variance. `work->means` holds each draw's bounded mean. */
+/* The variance of output c: the mixture's by the law of total variance, plus the discrepancy and
+   any noise. `work->means` must hold each draw's bounded mean. */
 static double mixed_variance(const Process *process, const Setting *at, int c, double mean, Work *work)
 {
     double centre = 0, spread = 0, kriging = 0, missing = 0, cut = 0, move = 0, refits = 0;
@@ -56,7 +57,7 @@ static double mixed_variance(const Process *process, const Setting *at, int c, d
            variance_in_gaps(process, at->coordinates, c) + c2 * (noise * process->noise[c] + missing);
 }
 
-/* Add its part to `work->mean` and `work->variance`, on the scale of the link. */
+/* Add one process's part to `work->mean` and `work->variance`, on the scale of the link. */
 static void add_process(const Emulator *emulator, int number, const double *coordinates,
                         int wants_variance, Work *work)
 {

@@ -1,6 +1,7 @@
-/* The nearest sites. In many inputs the search is cut short, just as that of `predict` is. */
+/* The search of a k-d tree for the nearest sites. In many inputs it is cut short, exactly as in
+   Python, so that both find the same neighbours. */
 
-/* In a heap with its largest entry first. */
+/* Replace the largest entry of a max-heap of squared distances, and keep `rows` in step. */
 static void replace_worst(double *heap, int *rows, int size, double square, int row)
 {
     int at = 0;
@@ -20,6 +21,7 @@ static double squared_distance(const double *a, const double *b, int dimension)
     return sum;
 }
 
+/* The squared distance from x to a node's box. */
 static double squared_gap(const Tree *tree, int node, const double *x)
 {
     const size_t first = (size_t)node * (size_t)tree->dimension;
@@ -31,7 +33,8 @@ static double squared_gap(const Tree *tree, int node, const double *x)
     return sum;
 }
 
-/* Fill `work->nearest` and `work->squares`, from the nearest on. */
+/* Put the sites in `work->nearest`, nearest first, and their squared distances in `work->squares`.
+   After `effort` leaves, a growing `slack` skips all but ever more promising boxes. */
 static void find_nearest(const Tree *tree, const double *x, Work *work)
 {
     double gaps[64] = {0}, slack = 1, *heap = work->squares;

@@ -1,6 +1,7 @@
 /* From a user's inputs to the results. */
 
-/* By its bits, since a compiler that is told to assume finite numbers drops any other test. */
+/* Whether x is NaN or, unless `only_nan`, infinite. It reads the bits, since a compiler that is
+   told to assume finite numbers drops any other test. */
 static int is_special(double x, int only_nan)
 {
     const uint64_t infinity = (uint64_t)0x7ff << 52;
@@ -11,7 +12,8 @@ static int is_special(double x, int only_nan)
 
 static int is_nan(double x) { return is_special(x, 1); }
 
-/* A point with all its indicators off is put as far from each level as the others are. */
+/* One-hot columns that are all off mean a new level, which is put as far from each known level as
+   those are from each other. Return 0 if a column is NaN. */
 static int place_new_level(const OneHot *block, double *x)
 {
     int is_marked = 0;
@@ -25,7 +27,8 @@ static int place_new_level(const OneHot *block, double *x)
     return 1;
 }
 
-/* Into `work->coordinates`, with NaN where a value is to be averaged over. It fails on bad input. */
+/* Turn the user's inputs into `work->coordinates`, with NaN where a value is to be averaged over.
+   Return 0 for bad input. */
 static int embed(const Emulator *emulator, const double *x, Work *work)
 {
     for (int k = 0; k < N_INPUTS; k++) {
@@ -54,6 +57,7 @@ static int embed(const Emulator *emulator, const double *x, Work *work)
     return 1;
 }
 
+/* Predict at complete coordinates, into `work->mean` and `work->variance`. */
 static void at_coordinates(const Emulator *emulator, const double *coordinates, int wants_variance, Work *work)
 {
     const int kind = emulator->link.kind;
@@ -64,7 +68,7 @@ static void at_coordinates(const Emulator *emulator, const double *coordinates, 
     apply_link(emulator, coordinates, work);
 }
 
-/* Inputs that hardly any run lacked are taken from one run at a time. */
+/* Average the prediction over the unknown coordinates, taking them from each completion in turn. */
 static void over_completions(const Emulator *emulator, int wants_variance, Work *work)
 {
     const int count = emulator->n_completions;

@@ -5,21 +5,24 @@ enum { MATERN, GAUSSIAN, BESSEL, BOHMAN, TRUNCATED_POWER, WENDLAND, POWER_EXPONE
 enum { IDENTITY, LOGARITHM, LOG1P, LOGIT, LEVEL_SCALES, CLASSES, COUNTS };
 enum { NUMBER, UNORDERED, ORDERED };
 
-/* One term of a correlation function of t: `share` times the function of `rate` t. */
+/* One term of a correlation function of the distance t: `share` times a function of `rate` t. A
+   MATERN term has its share in the polynomial. */
 typedef struct {
     int kind;
     double share, rate, power, order;
     const double *polynomial; /* five coefficients, from the constant up */
 } Term;
 
-/* Of the Euclidean distance if it is radial, and otherwise a product over the coordinates. */
+/* A sum of terms. It is a function of the Euclidean distance if it is radial, and otherwise a
+   product over the coordinates. */
 typedef struct {
     int is_radial, n_terms;
     const Term *terms;
     const double *anova_weights;
 } Kernel;
 
-/* Either a spline for each coordinate, or a sparse matrix between two shifts. */
+/* A map of the inputs. With `knots` it is a warp: a quadratic spline for each coordinate. Otherwise
+   it subtracts `origin`, multiplies by a matrix in compressed sparse rows, and adds `offset`. */
 typedef struct {
     int n_out, n_knots;
     const double *knots, *pieces;
@@ -33,7 +36,8 @@ typedef struct {
     const Map *maps;
 } Maps;
 
-/* Products of Legendre polynomials. A factor is a place in the table (coordinate, degree). */
+/* Products of Legendre polynomials. Each term has `n_factors` entries in `factors`, which index
+   the table of polynomials by (coordinate, degree). */
 typedef struct {
     int n_terms, n_inputs, degree, n_factors;
     const int *factors;
@@ -64,9 +68,9 @@ typedef struct {
     const double *points, *low, *high;
 } Tree;
 
-/* A Cholesky factor in elimination order. Each front has the rows from its start to the next, with
-   the entries from the diagonal on, and then those in the columns of its border. Without any
-   fronts, the entries are the triangle of the factor's inverse. */
+/* A multifrontal Cholesky factor, in elimination order. A front is a block of rows, from its start
+   to the next. Each row stores its entries from the diagonal to the block's end, and then those in
+   the columns of the front's border. With no fronts, `entries` is the inverse factor's triangle. */
 typedef struct {
     int n_fronts;
     const int *order, *starts, *border_starts, *borders;
@@ -82,11 +86,11 @@ typedef struct {
     Points runs;
     const int *owners;     /* with slopes: the run that each point belongs to */
     const double *stencil; /* and its coefficient in that run's difference */
-    const double *coef, *weights;
-    const double *site_noise;
+    const double *coef, *weights; /* b and w in the kriging mean f'b + r'w */
+    const double *site_noise;     /* with neighbours: what each site adds to the diagonal */
     const double *variance, *missing_noise;
     Factor factor;
-    const double *coef_root, *run_root;
+    const double *coef_root, *run_root; /* the coefficients' error is f' coef_root - r' run_root */
     int is_triangle;
 } Draw;
 
@@ -100,7 +104,7 @@ typedef struct {
     double radius, reach, prior;
 } Surface;
 
-/* Beyond the runs, a warp might go on bending. */
+/* Where the runs end, and how a warp bends there. It follows the first `place` maps. */
 typedef struct {
     int place;
     const double *ends, *bends;
@@ -115,7 +119,7 @@ typedef struct {
     Maps maps;
     Basis basis;
     const Draw *draws;
-    const double *to_outputs; /* a field's kriged columns are mixed by this */
+    const double *to_outputs; /* for a field: the matrix from the kriged columns to the outputs */
     const Tree *neighbours;
     const double *sites;
     const double *limits, *margin, *trend;
@@ -140,13 +144,14 @@ typedef struct {
     const double *white, *errors, *sizes, *of_terms, *of_runs;
 } Step;
 
-/* The posterior of what ties one output's levels together. */
+/* The posterior of the vector z that ties one output's fidelities together: see `add_chain`. */
 typedef struct {
     int output, n_steps, size, n_gains;
     const Step *steps;
     const double *prior, *gains, *pull, *mean;
 } Chain;
 
+/* How the dispersion of a count varies with the inputs and with the latent function. */
 typedef struct {
     Maps scaling;
     Legendre legendre;
@@ -160,7 +165,8 @@ typedef struct {
     const Dispersion *dispersions;
 } Link;
 
-/* An input has the coordinates from `first` on. */
+/* One of the user's inputs. Its coordinates start at `first`. If it is NaN and `is_averaged`, the
+   prediction is averaged over the `completions`, which are runs that supply its value. */
 typedef struct {
     int kind, first, n_levels, missing_code, has_indicator, is_averaged;
     double origin, scale, shift, fill;

@@ -1,4 +1,5 @@
-/* The variance model, and the errors that no run can show. */
+/* The variance model, and the discrepancy: errors that no run can show. The manual's page on the
+   method explains each. */
 
 /* What the variance surface knows of a point, whatever the output. */
 typedef struct {
@@ -12,7 +13,7 @@ static double fading(double distance, double reach)
     return beyond < 30 ? exp(-beyond * beyond) : 0;
 }
 
-/* It leaves the nearest sites in `work->nearest`. */
+/* The point's `Locality`. Its nearest sites are left in `work->nearest`. */
 static Locality locate(const Surface *surface, const double *x, Work *work)
 {
     const Legendre *legendre = &surface->legendre;
@@ -53,7 +54,8 @@ static double variance_factor(const Process *process, const Locality *at, int ki
     return exp(own * (kind == 0 && own < 0 ? at->is_near : at->is_within));
 }
 
-/* The variance rises where the runs pin a point down less well than they do each other. */
+/* A factor that raises the variance where the kriging variance `latent` is larger than is usual at
+   the runs. Its logarithm is interpolated from a table. */
 static double rise(const Process *process, double latent)
 {
     const int n = process->n_rises;
@@ -65,7 +67,7 @@ static double rise(const Process *process, double latent)
     return exp(ys[j - 1] + (ys[j] - ys[j - 1]) * (x - xs[j - 1]) / (xs[j] - xs[j - 1]));
 }
 
-/* What the inputs that a point lacks add, in units of the process variance. */
+/* The variance that a point's missing inputs add, in units of the process variance. */
 static double missing_noise(const Process *process, const Draw *draw, const double *x)
 {
     double sum = 0;
@@ -74,7 +76,7 @@ static double missing_noise(const Process *process, const Draw *draw, const doub
     return sum;
 }
 
-/* Between the levels of an input that took few values, and beyond them. */
+/* The variance added between the grid values of inputs that took few values, and beyond them. */
 static double variance_in_gaps(const Process *process, const double *coordinates, int c)
 {
     double sum = 0;
@@ -89,7 +91,8 @@ static double variance_in_gaps(const Process *process, const double *coordinates
     return sum;
 }
 
-/* A value that was taken for wild may be a real peak. This is the bump of the nearest such. */
+/* A value that was taken for wild may be a real peak, so each has a bump of unknown height. Return
+   the nearest bump's shape at the point, from 0 to 1, and set `nearest` to its number. */
 static double doubt_height(const Process *process, const double *coordinates, int *nearest, Work *work)
 {
     double least = DBL_MAX;

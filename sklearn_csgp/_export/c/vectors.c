@@ -1,5 +1,5 @@
-/* The usual kernels again, on @WIDTH@ points at a time, for x86-64 processors with @TARGET@. A program
-   that is compiled for any processor would otherwise leave most of their arithmetic idle. */
+/* The Matern and Gaussian kernels on @WIDTH@ points at a time, for x86-64 processors with @TARGET@.
+   A program that is compiled for any processor would not otherwise use their wide registers. */
 
 #if CSGP_MOST_LANES >= @WIDTH@
 typedef double Doubles@WIDTH@ __attribute__((vector_size(8 * @WIDTH@), aligned(8), may_alias));

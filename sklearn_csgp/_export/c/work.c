@@ -9,7 +9,7 @@ enum { SUCCESS, BAD_INPUT, NO_MEMORY, NOT_FINITE };
          2 * MAX_PROCESSES * MAX_CHAINED <                                                         \
      8192)
 
-/* All that a call writes to. */
+/* The work space of one call. Nothing else is written to, so threads share no state. */
 typedef struct {
     double inputs[N_INPUTS], coordinates[MAX_DIMENSION], completed[MAX_DIMENSION];
     double mapped[MAX_DIMENSION], bent[MAX_DIMENSION], point[MAX_DIMENSION];

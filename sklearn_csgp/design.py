@@ -17,7 +17,7 @@ from ._design.aim import Aim
 from ._design.batch import Integrated, bytes_to_pick, pick_batch
 from ._design.belief import Belief
 from ._design.criteria import Variance
-from ._design.levels import joint_over_fidelities
+from ._design.fidelities import joint_over_fidelities
 from ._design.past_runs import feasible_values, likely_to_finish, would_repeat
 from ._design.shortlist import shortlisted
 from ._design.study import Study

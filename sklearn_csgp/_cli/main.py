@@ -1,6 +1,7 @@
 """The arguments of `csgp`, and how it reports errors and warnings."""
 
 import csv
+import errno
 import os
 import signal
 import sys
@@ -54,7 +55,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(error, "error")
         return 1
     except (OSError, pa.ArrowException) as error:
-        file = getattr(error, "filename", None) or getattr(options, "table", options.output)
+        is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        likely = options.output if is_full else getattr(options, "table", options.output)
+        file = getattr(error, "filename", None) or likely
         say(f"{file}: {getattr(error, 'strerror', None) or error}", "error")
         return 1
     except (ValueError, TypeError, MemoryError, LookupError, ImportError) as error:

@@ -84,6 +84,8 @@ class Source:
         self._parquet, self.delimiter, self._has_skipped_a_row = None, ",", False
         if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
             raise UsageError(f"{self.name} is a workbook or an archive. Save the table as CSV.")
+        if start == b"PAR1" and options.columns:
+            raise UsageError(f"{self.name} is Parquet, which has names. Leave out --columns.")
         if start == b"PAR1":
             seekable = stream if stream.seekable() else io.BytesIO(stream.read())
             self._parquet = pq.ParquetFile(seekable)

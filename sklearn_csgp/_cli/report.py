@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib import rc_context
 
 from .._data.validation import input_names
+from .._fit.budget import HARMFUL_ERROR
 from ..inspection import summary
 from ..sensitivity import sobol_indices
 from . import figures
@@ -24,7 +25,6 @@ _MOST_DRAWN, _MOST_LISTED = 4, 50  # outputs with pictures by default, and in th
 _MOST_SLICES = 6  # inputs
 _SOBOL_POINTS = 2048
 _RUNS_PER_INPUT = 10  # fewer get a warning
-_ROUGH = 0.3  # a larger Monte Carlo error, in predictive stds, gets a warning
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -175,7 +175,7 @@ def _concerns_of_fit(model: Any) -> list[str]:
         )
     if not found.mode_converged:
         out.append("The search for the parameters did not converge. Try another --random-state.")
-    if found.monte_carlo_error > _ROUGH:
+    if found.monte_carlo_error > HARMFUL_ERROR:
         out.append("The draws were too few to settle the predictions. Raise --n-draws.")
     return out
 

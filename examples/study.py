@@ -39,6 +39,6 @@ print(study.pareto_.X.head().round(2))
 # hypervolume, levels off once more runs have little to add.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-ParetoDisplay.from_study(study, ax=left)
-ProgressDisplay.from_study(study, ax=right)
+ParetoDisplay.from_study(study, axes=left)
+ProgressDisplay.from_study(study, axes=right)
 plt.show()

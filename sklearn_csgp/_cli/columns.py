@@ -32,7 +32,9 @@ class Columns:
 
     def __init__(self, source: Source, names: list[str], first: Batch, decimal: str | None) -> None:
         self._file, self.names, self._noted = source.name, names, set[tuple[int, str]]()
-        samples = [one[:_CELLS_SEEN].to_pylist() if _is_text(one) else [] for one in first.columns]
+        samples: list[list[str | None]] = [
+            one[:_CELLS_SEEN].to_pylist() if _is_text(one) else [] for one in first.columns
+        ]
         shown = [marks_shown(cell for cell in own if cell) for own in samples]
         every = set().union(*shown)
         usual = every.pop() if len(every) == 1 else None

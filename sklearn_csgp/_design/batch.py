@@ -9,7 +9,7 @@ from .criteria import Criterion
 _WORK_MATRICES = 4  # picking holds this many matrices beside the covariance of each output
 
 
-def bytes_to_pick(n_points: int, n_outputs: int) -> int:
+def bytes_to_pick(n_points: int, n_outputs: int) -> float:
     """The memory that picking a batch among this many points takes."""
     return FLOAT_BYTES * (n_outputs + _WORK_MATRICES) * n_points**2
 

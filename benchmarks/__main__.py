@@ -32,7 +32,13 @@ BENCHMARKS = (
     "study",
     "outside",
 )
-ON_REQUEST = ("peer_scores", "paper.figure1", "paper.simulation", "paper.galaxies")
+ON_REQUEST = (
+    "peer_scores",
+    "paper.figure1",
+    "paper.simulation",
+    "paper.galaxies",
+    "paper.accuracy",
+)
 
 
 def main() -> None:

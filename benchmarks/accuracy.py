@@ -1,6 +1,5 @@
 """The defaults on every problem, beside the best of the peers' stored scores."""
 
-import time
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -47,12 +46,11 @@ def coverages(data: Bunch, mean: np.ndarray, std: np.ndarray) -> dict[str, Any]:
     }
 
 
-def measure(data: Bunch) -> tuple[dict[str, Any], dict[str, float]]:
+def measure(data: Bunch) -> tuple[dict[str, Any], float]:
+    """The scores, and the seconds that decide whether more seeds are run."""
     load_compiled_code()
-    start = time.process_time()
     seconds, prediction = timed(lambda: defaults(data))
-    times = {"seconds": seconds, "CPU": time.process_time() - start}
-    return scores(data, *prediction) | coverages(data, *prediction), times
+    return scores(data, *prediction) | coverages(data, *prediction), seconds
 
 
 def best_peers() -> dict[str, tuple[float, str]]:
@@ -61,8 +59,7 @@ def best_peers() -> dict[str, tuple[float, str]]:
     best: dict[str, tuple[float, str]] = {}
     for row in rows:
         entry = float(row["CRPS"]), row.get("method", "scaled Vecchia")
-        if entry[1] != "paper's model":
-            best[row["problem"]] = min(best.get(row["problem"], entry), entry)
+        best[row["problem"]] = min(best.get(row["problem"], entry), entry)
     return best
 
 
@@ -70,12 +67,12 @@ def run(options: Namespace) -> None:
     table, peers = Table(options.output / "accuracy.csv", keys=("problem",)), best_peers()
     quick = []
     for name, data in problems.chosen([*problems.ORDERS, *problems.SEVERAL_OUTPUTS], options):
-        (found, times), memory = isolated(measure, data)
+        (found, seconds), memory = isolated(measure, data)
         score, peer = peers.get(name, (None, ""))
         ratio = float(found["CRPS"]) / score if score else ""
         row = {"problem": name, **found, "other seeds": "", "best peer": peer, "CRPS ratio": ratio}
-        table.add(row := row | times | {"GB": memory})
-        if times["seconds"] < QUICK:
+        table.add(row := row | {"GB": memory})
+        if seconds < QUICK:
             quick.append((row, data))
 
     # These are not timed, so they may share the machine.

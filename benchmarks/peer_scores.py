@@ -10,7 +10,6 @@ from .accuracy import scores
 from .harness import Table
 
 DENSE_ROWS = 1500  # beyond this, scikit-learn's GP takes many minutes and gigabytes
-PAPER_PROBLEMS = ("galaxies", "kin40k", "modis_temperature", "power_plant", *problems.SIMULATORS)
 TOO_SLOW_FOR_GPBOOST = ("pol", "protein")
 
 
@@ -19,7 +18,6 @@ def methods(name: str, data: Bunch) -> dict[str, Callable[[Bunch], peers.Predict
         "GPBoost": (peers.vecchia, name not in TOO_SLOW_FOR_GPBOOST),
         "scikit-learn GP": (peers.dense_gp, len(data.y_train) <= DENSE_ROWS),
         "boosting": (peers.boosting, True),
-        "paper's model": (peers.paper, name in PAPER_PROBLEMS),
     }
     return {label: method for label, (method, is_run) in applies.items() if is_run}
 

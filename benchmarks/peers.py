@@ -10,13 +10,11 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.model_selection import cross_val_predict
 from sklearn.utils import Bunch
 
-from sklearn_csgp import cutoff_for_density
 from sklearn_csgp.features import InputScaler
 
-from .harness import paper_model, quiet_fit
+from .harness import quiet_fit
 
 Prediction = tuple[np.ndarray, np.ndarray]
-PAPER_NEIGHBOURS = 200
 
 
 def scaled(data: Bunch) -> tuple[np.ndarray, np.ndarray]:
@@ -83,12 +81,3 @@ def boosting(data: Bunch) -> Prediction:
     X, y = data.X_train[rows], data.y_train[rows]
     std = np.std(y - cross_val_predict(model, X, y, cv=3))
     return model.fit(X, y).predict(data.X_test), np.full(len(data.X_test), std)
-
-
-def paper(data: Bunch) -> Prediction:
-    """At its mode, with a nugget only where repeated rows rule out interpolation."""
-    X, y = data.X_train, data.y_train
-    C = cutoff_for_density(X, min(0.02, PAPER_NEIGHBOURS / len(X)))
-    repeats = len(np.unique(X, axis=0)) < len(np.unique(np.column_stack([X, y]), axis=0))
-    model = paper_model(C=C, inference="map", nugget="auto" if repeats else 0)
-    return quiet_fit(model, X, y).predict(data.X_test, return_std=True)

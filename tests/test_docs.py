@@ -125,7 +125,7 @@ HEADLINES = {
     "Borehole 4,000 {}": [crps_ratio("borehole 4,000")],
     "Robot arm 10,000 {}": [crps_ratio("robot arm")],
     "kin40k 20,000 {}": [crps_ratio("kin40k")],
-    "cloud gaps 105,569 {}": [crps_ratio("modis_temperature")],
+    "cloud gaps 105,569 **{}**": [crps_ratio("modis_temperature")],
     "redshifts 20,000 {}": [crps_ratio("galaxies")],
     "function 1,500 **{}**": [crps_ratio("Friedman")],
     "is {} on 300 exact runs, {} on ten runs for each input, and {} on 300 noisy": [
@@ -144,6 +144,9 @@ HEADLINES = {
     "in {} seconds, and its 90% intervals hold the truth {}": [
         "inverse; seconds for one; cosmo_pk_class; .0f",
         "inverse; 90% intervals that hold the truth; cosmo_pk_class; .0%",
+    ],
+    "ends with {} of BoTorch's regret; on Levy's in ten, with **{}**": [
+        f"study; {problem}; ratio; .2f" for problem in ("Hartmann", "Levy")
     ],
     "95% intervals covered {} in the median and {} at worst; on 100 runs, {}.": [
         "few_runs; 40 runs, defaults; coverage; .0%",

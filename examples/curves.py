@@ -68,7 +68,7 @@ plt.show()
 
 # %%
 # History matching rules out the inputs that cannot give the observation. More runs go to what
-# remains, and a second wave rules out a little more: the noise now decides what is left.
+# remains, and a second wave rules out hardly any more: the noise now decides what is left.
 
 candidates = spread_out(30_000, seed=1)
 first = history_match(model, observed, NOISE, candidates)

@@ -63,7 +63,7 @@ results.to_csv("runs.csv", index=False)
 #
 # Read the table, and drop runs that failed by chance, as these two did. If the inputs caused it,
 # :ref:`keep them as NaN <failed-runs>`, and the emulator learns where. A code such as -1 that lies
-# near the real values would pass for one, so replace it.
+# near the real values would be fitted as a real value, so replace it.
 #
 # ``X`` must hold **only the inputs**, so leave out run numbers, dates and notes.
 # Do not scale anything. A column of text, such as a material's name, is taken as a category. For

@@ -61,16 +61,39 @@ class CompactGPClassifier(ClassifierMixin, EmulatorEstimator):
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels, in sorted order.
-    pipeline_, kernel_, degree_, basis_, solver_, warp_, ranges_
-        As in :class:`CompactGPRegressor`. With three classes or more, they describe the first.
-    posterior_, selection_, diagnostics_
-        As in the regressor, and also of the first class.
+    pipeline_ : Pipeline
+        As in :class:`CompactGPRegressor`, like the attributes down to ``diagnostics_``. With three
+        classes or more, they describe the first.
+    kernel_ : Kernel
+        The correlation function.
+    degree_ : int
+        The degree of the mean.
+    basis_ : "legendre" or transformer
+        The kind of the mean's terms.
+    solver_ : str
+        The solver that was used.
+    warp_ : bool
+        Whether the inputs were warped.
+    ranges_ : ndarray
+        The range along each input.
+    posterior_ : dict
+        The draws of the parameters.
+    selection_ : Bunch
+        The evidence for each choice.
+    diagnostics_ : Bunch
+        How far to trust the chains.
     feature_importances_ : ndarray of shape (n_features,)
         Each input's total effect on the log odds, as a share of the sum over all.
     training_ : Bunch
         ``X`` and ``y`` of all the rows so far. A category is its label's place in ``categories_``.
-    is_categorical_, categories_, n_features_in_, feature_names_in_
-        As in :class:`CompactGPRegressor`.
+    is_categorical_ : ndarray of bool
+        True for each input that is a category.
+    categories_ : list
+        Each input's labels, as in :class:`CompactGPRegressor`.
+    n_features_in_ : int
+        The number of inputs.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The names of the inputs, if ``X`` had them.
 
     Examples
     --------

@@ -72,6 +72,11 @@ def summary(estimator: Any) -> str:
     """
     model = final_step(estimator)[0]
     check_is_fitted(model)
+    if not hasattr(model, "fidelities_"):
+        raise TypeError(
+            f"summary needs a CompactGPRegressor; got {type(model).__name__}. For a classifier, "
+            "read kernel_, feature_importances_ and diagnostics_."
+        )
     fidelities = model.fidelities_
     parts = [_lines(facts)] if (facts := _describe_table(model)) else []
     for place, fitted in reversed(list(enumerate(fidelities.estimators))):

@@ -192,8 +192,8 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
     n_draws_ : int
         The draws in each chain.
     n_warmup_ : int or None
-        The warm-up that was done, in the units of ``n_warmup``; 0 for a point estimate. None in a
-        file saved before format 5.
+        The warm-up that was done, in the units of ``n_warmup``; 0 for a point estimate. None if a
+        saved file does not hold it.
     posterior_ : dict
         ``"ranges"`` of shape (chain, draw, input) and ``"nugget"`` of shape (chain, draw);
         with known noise also the process ``"variance"``. A point estimate is one draw.
@@ -225,8 +225,7 @@ class CompactGPRegressor(RegressorMixin, EmulatorEstimator):
         ``one_hot`` lists the sets of columns that were taken for one category, ``is_ordered`` marks
         the ordered ones, ``fills`` has the value that stands in for each missing input,
         ``scaled_by`` names any category whose levels have their own scale, and ``donors`` maps each
-        output that borrows to its donor. Formats before 6 kept the rows only as fitted: without
-        wild values or names of outputs, and after any pooling or correction for noise.
+        output that borrows to its donor.
     n_features_in_ : int
         The number of inputs.
     feature_names_in_ : ndarray of shape (n_features,)

@@ -16,11 +16,14 @@ from scipy import stats
 from sklearn.utils import Bunch
 
 from ._data.arguments import check_integer, generator
+from ._data.frames import is_frame
 from ._data.labels import listed
+from ._data.validation import input_names
 from ._inspection.dependence import dependent_inputs
 from ._inspection.distribution import BLOCKS, UncertainInputs
 from ._inspection.input_table import InputTable
 from ._inspection.marginals import Marginal, marginals_of, read_bounds
+from ._inspection.region import warn_if_outside
 from ._numerics.statistics import LEAST
 from ._runtime.memory import FLOAT_BYTES, require_memory
 from ._runtime.progress import progress_bar
@@ -89,8 +92,7 @@ def sobol_indices(
     n_samples = check_integer("n_samples", n_samples, least=2 * BLOCKS)
     space, rng = _InputSpace.of(estimator, X, bounds), generator(random_state)
     d = len(space.inputs.names)
-    if X is not None:
-        _warn_if_dependent(space.inputs, space.inputs.numbers(X))
+    are_dependent = X is not None and _warn_if_dependent(space.inputs, space.inputs.numbers(X))
 
     def design(size: int) -> Floats:
         """Saltelli's matrices A and B, then A with each column in turn from B."""
@@ -101,6 +103,8 @@ def sobol_indices(
     what, remedy = f"A design of {size * BLOCKS:,} points in {d:,} inputs", "Lower n_samples."
     require_memory(_COPIES * FLOAT_BYTES * size * BLOCKS * (d + 2) * d, what, remedy)
     points = design(size * BLOCKS).reshape(d + 2, BLOCKS, size, d).swapaxes(0, 1)
+    if not are_dependent:  # or else that warning is the cause of this one
+        warn_if_outside(space.inputs, points[0, 0])
     origin = space.predict(points[0, 0, :1])[0]
     shape, t = origin.shape, origin.size
 
@@ -282,7 +286,7 @@ def shapley_effects(
     variance = np.var([shares(one) for one in blocks], axis=0, ddof=1) / BLOCKS
     variance += shares(credits[..., None] + np.mean(deviations, axis=0)).var(axis=-1, ddof=1)
     variance += _undetected_share(space.inputs, few.points[-1], credits.sum(axis=0)) ** 2
-    space.warn_if_outside(paths.points[-1])
+    warn_if_outside(space.inputs, paths.points[-1])
     return Bunch(
         feature_names=space.inputs.names,
         output_names=space.inputs.model.output_names_,
@@ -291,13 +295,27 @@ def shapley_effects(
     )
 
 
-def _warn_if_dependent(inputs: InputTable, rows: Floats) -> None:
+def _warn_if_dependent(inputs: InputTable, rows: Floats) -> bool:
+    """Warn if the columns of these rows depend on each other, and return whether they do."""
     if len(tied := dependent_inputs(inputs, rows)):
         remark(
             f"The columns of X depend on each other, as when they are correlated or sum to one: "
             f"{listed(inputs.names[tied].tolist())}. Sobol indices take them for "
             "independent, and so do not divide up the real variance. Use shapley_effects."
         )
+    return bool(len(tied))
+
+
+def _check_that_it_is_a_table(X: Any, n_inputs: int) -> None:
+    """Catch bounds in the place of X, where the other tools take them."""
+    if is_frame(X):
+        return
+    shape = X.shape if hasattr(X, "shape") else np.asarray(X, dtype=object).shape
+    advice = "To give a pair (low, high) or a distribution for each input, pass them as bounds=."
+    if shape == (n_inputs, 2) == (2, 2):
+        remark(f"X was read as two rows, with a column for each input. {advice}")
+    elif isinstance(X, dict) or (shape in ((n_inputs, 2), (n_inputs,)) and n_inputs > 1):
+        raise ValueError(f"X must be a table, with a column for each input. {advice}")
 
 
 def _undetected_share(inputs: InputTable, values: Floats, variance: Floats) -> Floats:
@@ -349,6 +367,8 @@ class _InputSpace:
     def of(cls, estimator: Any, X: Any, bounds: Any) -> "_InputSpace":
         if (X is None) == (bounds is None):
             raise ValueError("Give either X or bounds, to say how the inputs are distributed.")
+        if X is not None:
+            _check_that_it_is_a_table(X, len(input_names(estimator)))
         inputs = InputTable.of(estimator, X)
         if X is None:
             return cls(inputs, read_bounds(bounds, inputs))

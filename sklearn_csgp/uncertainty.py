@@ -14,6 +14,7 @@ from sklearn.utils import Bunch
 from ._data.arguments import check_coverage, check_integer, generator
 from ._data.validation import as_floats
 from ._inspection.distribution import BLOCKS, UncertainInputs
+from ._inspection.region import warn_if_outside
 from ._numerics.statistics import LEAST
 from ._runtime.memory import FLOAT_BYTES, require_memory
 from ._runtime.progress import progress_bar
@@ -153,7 +154,7 @@ def propagate(
         errors = np.std(resampled, axis=0) * np.sqrt(size / len(pool))
     found, ends = np.median(draws, axis=-1), _interval(draws, errors, coverage)
     found[1], ends[:, 1] = np.maximum(found[1], 0), np.maximum(ends[:, 1], 0)
-    space.warn_if_outside(blocks[0])
+    warn_if_outside(space.inputs, blocks[0])
     found, ends = space.like_y(found), space.like_y(ends.swapaxes(0, 1))
     return Bunch(
         mean=found[0],
@@ -268,7 +269,7 @@ def failure_probability(
 
     failures, usual = _failures(space, blocks, fails, rng), space.blocks(n_samples, rng)[0]
     space.mean(usual)  # lets the emulator give its own warnings, such as that runs crash there
-    space.warn_if_outside(usual)
+    warn_if_outside(space.inputs, usual)
     return Bunch(
         probability=probability,
         interval=interval,
@@ -321,11 +322,11 @@ def _failures(
     rows = np.vstack([one.rows for one in blocks])
     masses = np.concatenate([one.weights for one in blocks]) * np.vstack(fails).mean(axis=1)
     if not masses.any():
-        space.warn_if_outside(rows, "the points nearest to failing", _MOST_FAILURES_OUTSIDE)
+        warn_if_outside(space.inputs, rows, "the points nearest to failing", _MOST_FAILURES_OUTSIDE)
         return rows[:0]
     failures = rows[rng.choice(len(rows), _MOST_FAILURES, p=masses / masses.sum())]
     space.mean(failures)  # lets the emulator give its own warnings about these points
-    space.warn_if_outside(failures, "the failures", _MOST_FAILURES_OUTSIDE)
+    warn_if_outside(space.inputs, failures, "the failures", _MOST_FAILURES_OUTSIDE)
     return failures
 
 

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from sklearn_csgp import CompactGPRegressor, load
 from sklearn_csgp._cli import predict
 from sklearn_csgp._cli.main import main
+from sklearn_csgp.design import Study
 from sklearn_csgp.kernels import Matern
 
 from .oracle import design
@@ -320,3 +321,31 @@ def test_suggest_warns_of_a_constraint_out_of_reach(limit, warns, wing, here, ca
     aim = ("--maximize", "lift", "--constraint", f"drag=:{limit}")
     assert csgp("suggest", wing, *aim, "-o", "next.csv") == 0
     assert ("constraint on 'drag'" in capsys.readouterr().err) == warns
+
+
+def test_suggest_follows_a_studys_own_aim_and_leaves_its_file(here, capsys):
+    def simulator(x):
+        return {"f": (x["a"] - 0.4) ** 2 + (x["b"] - 0.5) ** 2, "g": x["a"] + x["b"]}
+
+    aim = {"minimize": "f", "constraints": {"g": (None, 0.5)}}
+    study = Study({"a": (0, 1), "b": (0, 1)}, **aim, path="s.csgp", random_state=0)
+    study.run(simulator, 12, verbose=0)
+    saved = (here / "s.csgp").read_bytes()
+    assert csgp("suggest", "s.csgp", "-o", "next.csv") == 0
+    assert_allclose(pd.read_csv("next.csv")[["a", "b"]], [[0.2, 0.3]], atol=0.05)
+    assert (here / "s.csgp").read_bytes() == saved
+    assert csgp("suggest", "s.csgp", "--maximize", "g", "-o", "next.csv") == 0
+    assert pd.read_csv("next.csv").sum(axis=1).item() > 1.5
+    assert "replace all of the study's aim" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("is_wild", [False, True])
+def test_the_validation_does_not_score_a_wild_value(is_wild, here, capsys):
+    table = pd.DataFrame(design(60, 2), columns=["a", "b"]).eval("y = sin(4 * a) + b")
+    table.loc[7, "y"] += 80 * is_wild
+    table.to_csv("runs.csv", index=False)
+    assert csgp("fit", "runs.csv", "--outputs", "y", "-o", "y.csgp", "--inference", "map") == 0
+    said = capsys.readouterr()
+    _, count, _, explained, _ = said.out.splitlines()[-1].split()
+    assert (int(count), float(explained) > 0.99) == (60 - is_wild, True)
+    assert ("without scoring the 1 run" in said.out) == is_wild

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import qmc
+from scipy.stats import norm, qmc
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -68,3 +68,24 @@ def test_the_inputs_must_be_described(model):
         sobol_indices(model)
     with pytest.raises(ValueError, match="an entry for each of the inputs"):
         sobol_indices(model, bounds=[[0, 1]])
+
+
+@pytest.mark.parametrize("tool", [sobol_indices, main_effects])
+@pytest.mark.parametrize("bounds", [BOUNDS, dict.fromkeys("abc", (0, 1)), [norm()] * 3])
+def test_bounds_in_the_place_of_the_table_are_refused(model, tool, bounds):
+    with pytest.raises(ValueError, match="pass them as bounds="):
+        tool(model, bounds)
+
+
+def test_two_pairs_for_two_inputs_could_be_either():
+    X = design(20, 2)
+    plane = default_fit(X, X.sum(axis=1), inference="map")
+    with pytest.warns(UserWarning, match="X was read as two rows"):
+        found = sobol_indices(plane, [(0, 0), (1, 0.5)], random_state=0)
+    assert_allclose(found.first_order, [0.8, 0.2], atol=0.01)
+    sobol_indices(plane, X[:3], random_state=0)
+
+
+def test_bounds_beyond_the_runs_get_a_warning(model):
+    with pytest.warns(UserWarning, match="past their span in 'a'"):
+        sobol_indices(model, bounds=[(0, 10), *BOUNDS[1:]], random_state=0)

@@ -170,8 +170,8 @@ def _concerns_of_fit(model: Any) -> list[str]:
         )
     if len(outliers := getattr(model, "outliers_", np.empty(0))):
         out.append(
-            f"Values were left out as wild in runs {listed(outliers + 1)}, counted from 1. If "
-            "they are real, fit with --robust false."
+            f"Values were left out as wild in runs {listed(outliers + 1)}, where the first run "
+            "is 1. If they are real, fit with --robust false."
         )
     if not found.mode_converged:
         out.append("The search for the parameters did not converge. Try another --random-state.")

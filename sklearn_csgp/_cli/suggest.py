@@ -1,28 +1,57 @@
-"""`csgp suggest`: pick an emulator's next runs, from candidates in the box of its old ones."""
+"""`csgp suggest`: pick the next runs for a study's aim, or for the one that the options give."""
 
 from argparse import Namespace
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 from scipy.stats import loguniform, qmc, randint
 
+from .._data.frames import column_names, columns_of
 from .._data.validation import input_names
 from .._design.search import points_around
 from .._design.space import Dimension, Space
-from ..design import select_next_runs
+from .._loading import load
+from ..design import Study, select_next_runs
 from .messages import UsageError, quoted, say
 from .names import place_of
 from .numbers import plain_number
-from .runs import as_taken, is_classifier, open_model, with_labels
+from .runs import as_taken, is_classifier, with_labels
 from .writing import require_apart, table_writer
 
 _CANDIDATES = 2**13  # these fill the box; for an optimum or a contour, as many lie around the runs
 _SHORTLIST = 1000
+_OWN_AIM = ("minimize", "maximize", "contour", "constraint", "bounds")  # options
 
 
 def suggest(options: Namespace) -> None:
     require_apart([options.output], [options.model])
-    if is_classifier(model := open_model(options.model)):
+    found = load(options.model)
+    if not isinstance(found, Study):
+        _from_emulator(found, options)
+    elif any(getattr(options, name) for name in _OWN_AIM):
+        say("The options replace all of the study's aim, constraints and bounds.", "note")
+        _from_emulator(found.model_, options)
+    else:
+        _from_study(found, options)
+
+
+def _from_study(study: Study, options: Namespace) -> None:
+    """Ask a copy of the study, so that its file stays as it is."""
+    picks = deepcopy(study).ask(options.n)
+    columns = [np.asarray(own) for _, own in columns_of(picks)]
+    _write(options.output, column_names(picks) or [f"x{k}" for k in range(len(columns))], columns)
+    say("These runs follow the study's aim, but its file does not hold them as pending.", "note")
+
+
+def _write(path: str, names: list[str], columns: list[np.ndarray]) -> None:
+    with table_writer(path) as write:
+        write(names, [own.astype(str) if own.dtype == object else own for own in columns])
+
+
+def _from_emulator(model: Any, options: Namespace) -> None:
+    """Pick among candidates in the box of the emulator's runs."""
+    if is_classifier(model):
         raise UsageError(
             f"{options.model} is a classifier, and suggest needs outputs that are numbers."
         )
@@ -43,9 +72,7 @@ def suggest(options: Namespace) -> None:
         model, candidates, options.n, criterion=criterion, shortlist=_SHORTLIST, **aim
     )
     columns = with_labels(model, rows[picks])
-    cells = [own.astype(str) if own.dtype == object else own for own in columns]
-    with table_writer(options.output) as write:
-        write(input_names(model).tolist(), cells)
+    _write(options.output, input_names(model).tolist(), columns)
     _note_unmet(model, as_taken(model, columns), aim["constraints"])
 
 

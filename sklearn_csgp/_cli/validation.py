@@ -51,6 +51,9 @@ class Validation:
             method = f"{_FOLDS}-fold cross-validation, with a new fit to each {kept}"
         else:
             found = model.loo_predict(return_std=True, leave_out="site")
+        if count := len(model.outliers_):
+            y[model.outliers_] = np.nan
+            method += f", and without scoring the {count:,} run(s) with wild values"
         mean, std = (np.reshape(one, y.shape) for one in found)
         y[~np.isfinite(mean + std)] = np.nan
         is_top = top_fidelity(rows)

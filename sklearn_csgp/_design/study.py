@@ -66,8 +66,10 @@ class Study:
 
     Attributes
     ----------
-    X_, y_ : data frame, or ndarray if they have no names
-        The runs in the order told. A lone output without a name is a vector.
+    X_ : data frame or ndarray
+        The inputs of the runs, in the order told. It is a frame if they have names.
+    y_ : data frame or ndarray
+        Their outputs, likewise. A lone output without a name is a vector.
     failed_ : ndarray of bool
         True for each run that lacks an output which the aim needs, or all of them.
     messages_ : dict

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
-from .._data.frames import column_names, columns_of, evenly_thinned, frame_like, is_frame
+from .._data.frames import column_names, columns_of, frame_like, is_frame
 from .._data.labels import listed
 from .._data.names import Names
 from .._data.validation import input_names
@@ -19,11 +19,8 @@ from .copula import as_marginals, read_correlation
 from .input_table import InputTable
 from .marginals import Marginal, read_bounds
 from .pipelines import final_step
-from .region import beyond_the_runs
 
 BLOCKS = 8  # independent samples of the inputs, whose scatter gives a Monte Carlo error
-_MOST_OUTSIDE = 0.05  # the share of the distribution that may lie beyond the runs without a warning
-_MOST_CHECKED = 4096  # rows that are compared with the region of the runs
 
 
 @dataclass(frozen=True)
@@ -116,18 +113,6 @@ class UncertainInputs:
     def like_y(self, values: Floats, axis: int = -1) -> Any:
         """Drop the axis of outputs, if y had none."""
         return np.take(values, 0, axis) if self.inputs.model.training_.y.ndim == 1 else values
-
-    def warn_if_outside(
-        self, rows: Floats, what: str = "the inputs", most: float = _MOST_OUTSIDE
-    ) -> None:
-        """Warn if more than the share `most` of the rows lie outside the region of the runs."""
-        share, where = beyond_the_runs(self.inputs, evenly_thinned(rows, _MOST_CHECKED))
-        if share > most:
-            remark(
-                f"The answer rests on points outside the region of the runs: {share:.0%} of {what} "
-                f"lie {where}. The emulator extrapolates there, so the interval may be too "
-                "narrow. Add runs there, and refit."
-            )
 
 
 def sobol_normals(size: int, d: int, rng: np.random.Generator) -> Floats:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from .._data.frames import evenly_thinned
 from .._data.labels import listed
 from .._data.validation import input_names
+from .._runtime.remarks import remark
 from .._typing import Floats
 from .input_table import InputTable
 
@@ -15,6 +17,21 @@ _SPACINGS = 3
 _RADII = 1.5
 _FLAT = 1e-10  # the runs do not vary along an axis with less than this share of the most variance
 _OFF_THE_PLANE = 1e-3  # how far a point may lie along such axes, in spans
+_MOST_OUTSIDE = 0.05  # the share of a distribution that may lie beyond the runs without a warning
+_MOST_CHECKED = 4096  # rows that are compared with the region of the runs
+
+
+def warn_if_outside(
+    inputs: InputTable, rows: Floats, what: str = "the inputs", most: float = _MOST_OUTSIDE
+) -> None:
+    """Warn if more than the share `most` of the rows lie outside the region of the runs."""
+    share, where = beyond_the_runs(inputs, evenly_thinned(rows, _MOST_CHECKED))
+    if share > most:
+        remark(
+            f"The answer rests on points outside the region of the runs: {share:.0%} of {what} "
+            f"lie {where}. The emulator extrapolates there, so the interval may be too "
+            "narrow. Add runs there, and refit."
+        )
 
 
 def beyond_the_runs(inputs: InputTable, rows: Floats) -> tuple[float, str]:

@@ -16,6 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_csgp import CompactGPClassifier, load
+from sklearn_csgp.inspection import summary
 from sklearn_csgp.plots import ReliabilityDisplay
 
 from ..oracle import any_length, design, wave
@@ -148,3 +149,10 @@ def test_the_display_has_a_curve_for_each_of_three_classes_and_bins_ties_togethe
     tied = ReliabilityDisplay.from_predictions(np.arange(100) < 30, np.tile([0.7, 0.3], (100, 1)))
     assert_allclose([tied.bins_[0].predicted, tied.bins_[0].observed], [[0.3], [0.3]])
     plt.close("all")
+
+
+def test_a_summary_is_refused_by_name():
+    X = np.linspace(0, 1, 20)[:, None]
+    model = CompactGPClassifier(inference="map").fit(X, X[:, 0] > 0.5)
+    with pytest.raises(TypeError, match="For a classifier"):
+        summary(model)

@@ -104,7 +104,7 @@ def sobol_indices(
     require_memory(_COPIES * FLOAT_BYTES * size * BLOCKS * (d + 2) * d, what, remedy)
     points = design(size * BLOCKS).reshape(d + 2, BLOCKS, size, d).swapaxes(0, 1)
     if not are_dependent:  # or else that warning is the cause of this one
-        warn_if_outside(space.inputs, points[0, 0])
+        warn_if_outside(space.inputs, points[:, 0].reshape(-1, d))
     origin = space.predict(points[0, 0, :1])[0]
     shape, t = origin.shape, origin.size
 

@@ -180,6 +180,7 @@ def test_shapley_effects_share_an_interaction_among_many_inputs():
     assert_allclose(found.effects, [0.5, 0.25, 0.25, 0, 0, 0], atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The answer rests on points outside")  # as the lognormal ones do
 def test_sobol_indices_warn_of_dependent_columns(linear):
     rng = np.random.default_rng(0)
     for table in (correlated_sample(200), rng.dirichlet(np.ones(3), 8)):

@@ -23,7 +23,7 @@ from ._calibration.reality import Reality
 from ._data.arguments import check_integer, check_number, generator
 from ._data.names import Names
 from ._inspection.input_table import InputTable
-from ._inspection.region import beyond_the_runs
+from ._inspection.region import warn_if_outside
 from ._numerics.convergence import HIGHEST_R_HAT
 from ._runtime.memory import require_memory
 from ._runtime.progress import progress_bar
@@ -173,7 +173,7 @@ def calibrate(
     found.update(_of_the_experiments(posterior, some), feature_names=names, levels=inputs.levels)
     _warn_of_misfit(posterior, some, found.implausibility)
     every = experiments.controls.at(posterior.residuals.settings, posterior.split(some)[0])
-    _warn_if_outside(inputs, every.reshape(-1, len(names)))
+    warn_if_outside(inputs, every.reshape(-1, len(names)), "the draws", _MOST_OUTSIDE)
     if not found.converged:
         message = (
             f"The chains did not converge in {max_steps} steps (r_hat {walk.r_hat.max():.2f}, "
@@ -256,15 +256,6 @@ def _warn_of_misfit(posterior: Posterior, draws: Floats, implausibility: float) 
         )
     if messages:
         remark(" ".join(messages))
-
-
-def _warn_if_outside(inputs: InputTable, draws: Floats) -> None:
-    share, where = beyond_the_runs(inputs, draws)
-    if share > _MOST_OUTSIDE:
-        remark(
-            f"{share:.0%} of the draws lie outside the region of the runs, {where}. The emulator "
-            "extrapolates there, so the posterior may be wrong. Add runs there, or narrow bounds."
-        )
 
 
 @remarking

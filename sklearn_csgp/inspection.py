@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._data.validation import input_names
 from ._inspection.coordinates import embedding_of, log_scales_of
-from ._inspection.pipelines import final_step
+from ._inspection.pipelines import final_regressor, final_step
 from ._inspection.structure import (
     NO_EFFECT,
     axis_names,
@@ -70,13 +70,8 @@ def summary(estimator: Any) -> str:
     str
         Text to print. Its layout may change; read figures from the attributes.
     """
-    model = final_step(estimator)[0]
-    check_is_fitted(model)
-    if not hasattr(model, "fidelities_"):
-        raise TypeError(
-            f"summary needs a CompactGPRegressor; got {type(model).__name__}. For a classifier, "
-            "read kernel_, feature_importances_ and diagnostics_."
-        )
+    advice = "For a classifier, read kernel_, feature_importances_ and diagnostics_."
+    check_is_fitted(model := final_regressor(estimator, advice))
     fidelities = model.fidelities_
     parts = [_lines(facts)] if (facts := _describe_table(model)) else []
     for place, fitted in reversed(list(enumerate(fidelities.estimators))):

@@ -334,6 +334,9 @@ def test_suggest_follows_a_studys_own_aim_and_leaves_its_file(here, capsys):
     assert csgp("suggest", "s.csgp", "-o", "next.csv") == 0
     assert_allclose(pd.read_csv("next.csv")[["a", "b"]], [[0.2, 0.3]], atol=0.05)
     assert (here / "s.csgp").read_bytes() == saved
+    assert "own seed" not in capsys.readouterr().err
+    assert csgp("suggest", "s.csgp", "--random-state", "3", "-o", "next.csv") == 0
+    assert "own seed" in capsys.readouterr().err
     assert csgp("suggest", "s.csgp", "--maximize", "g", "-o", "next.csv") == 0
     assert pd.read_csv("next.csv").sum(axis=1).item() > 1.5
     assert "replace all of the study's aim" in capsys.readouterr().err

@@ -178,7 +178,12 @@ def _parser() -> ArgumentParser:
     suggest.add_argument(
         "--bounds", help="an input's range, one value, or labels; by default as in the runs", **many
     )
-    suggest.add_argument("--random-state", type=int, default=0, metavar="X")
+    suggest.add_argument(
+        "--random-state",
+        type=int,
+        metavar="X",
+        help="0 by default; a study that follows its own aim keeps its own seed",
+    )
 
     export = command(
         "export", "Write the emulator as a C function.", "the C file; its header goes beside it"

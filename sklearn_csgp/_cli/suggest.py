@@ -38,6 +38,8 @@ def suggest(options: Namespace) -> None:
 
 def _from_study(study: Study, options: Namespace) -> None:
     """Ask a copy of the study, so that its file stays as it is."""
+    if options.random_state is not None:
+        say("--random-state has no effect here: the study draws from its own seed.", "note")
     picks = deepcopy(study).ask(options.n)
     columns = [np.asarray(own) for _, own in columns_of(picks)]
     _write(options.output, column_names(picks) or [f"x{k}" for k in range(len(columns))], columns)
@@ -56,7 +58,7 @@ def _from_emulator(model: Any, options: Namespace) -> None:
             f"{options.model} is a classifier, and suggest needs outputs that are numbers."
         )
     aim, space = _aim(model, options), _space(model, options)
-    rng, runs = np.random.default_rng(options.random_state), model.training_.X
+    rng, runs = np.random.default_rng(options.random_state or 0), model.training_.X
     unit = qmc.Sobol(len(space), seed=rng).random(_CANDIDATES)
     has_target = any(aim[name] for name in ("minimize", "maximize", "contour"))
     if has_target:

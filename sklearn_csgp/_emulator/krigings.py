@@ -16,6 +16,7 @@ from .._model.blockwise import can_split, condition
 from .._model.kriging import Kriging
 from .._model.likelihood import Model, Parameters
 from .._model.terms import held_or_streamed
+from .._numerics.statistics import LEAST
 from .._typing import Floats
 from .frozen import Process
 
@@ -57,6 +58,20 @@ class Krigings:
             self.parameters_at(draws.ranges[k], draws.nugget[k], weights)
             for k, weights in enumerate(np.eye(len(draws)))
         ]
+
+    @cached_property
+    def variance_ratio(self) -> Floats | float:
+        """Each output's fitted process variance, over the one that all the runs would give.
+
+        Many runs with slopes are fitted on a sample of their blocks, and the variance model is
+        scaled to that sample's estimate. Where a few blocks hold most of the misfit, as at a shock,
+        the two differ manyfold. So an estimate from all the runs must be multiplied by this ratio.
+        """
+        if not isinstance(self.solver, BlockSolver):
+            return 1.0
+        k = self.process.main_draw
+        of_all = condition(self.model(), self.parameters[k]).scale
+        return (self.process.draws.variance[k] + LEAST) / (of_all + LEAST)
 
     def parameters_at(self, ranges: Floats, nugget: float, weights: Floats) -> Parameters:
         """These ranges and this nugget, with all else at its mean over the draws by `weights`."""

@@ -41,7 +41,7 @@ def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) 
     process, krigings, rows = predictor.process, predictor.krigings, predictor.process.rows
     own = krigings.parameters[0]  # at a point estimate, the factor that its stds use serves too
     is_same = np.array_equal(own.ranges, parameters.ranges) and own.nugget == parameters.nugget
-    if len(process.draws) == 1 and is_same:
+    if len(process.draws) == 1 and is_same and process.runs.is_slope is None:
         kriging = krigings.of([0])[0]
     else:
         kriging = Kriging.of(condition(krigings.model(), parameters))
@@ -55,7 +55,7 @@ def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) 
         )
     scale = np.full(left.errors.shape, parameters.variance)
     if np.isfinite(process.dof):
-        scale = np.maximum(kriging.squares - left.squares, 0) / (dof - 2)
+        scale = krigings.variance_ratio * np.maximum(kriging.squares - left.squares, 0) / (dof - 2)
     factors = run_factors(predictor)[rows.runs]
     known = parameters.other_noise(process.runs)[rows.runs]
     std = np.sqrt(scale * factors.variance(left.latent, parameters.nugget, known))

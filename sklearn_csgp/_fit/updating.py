@@ -85,7 +85,8 @@ def update_process(old: Process, table: Observations, options: UpdateOptions) ->
         new = replace(new, offsets=np.pad(old.offsets, ((0, len(runs) - len(old.runs)), (0, 0))))
     after, values, squares = conditioned(new)
 
-    draws, gaps = after.process.draws, old.gaps
+    draws, gaps, ratio = after.process.draws, old.gaps, before.krigings.variance_ratio
+    draws, squares = replace(draws, variance=ratio * draws.variance), ratio * squares
     if len(draws) > 1 and options.judges_rows:
         if (of_fit := draws.log_likelihoods) is None:
             of_fit = _in_blocks(before.krigings)[1]

@@ -18,7 +18,7 @@ from .._typing import Floats
 from .copula import as_marginals, read_correlation
 from .input_table import InputTable
 from .marginals import Marginal, read_bounds
-from .pipelines import final_step
+from .pipelines import final_regressor
 
 BLOCKS = 8  # independent samples of the inputs, whose scatter gives a Monte Carlo error
 
@@ -39,11 +39,7 @@ class UncertainInputs:
     @classmethod
     def of(cls, estimator: Any, given: Any, correlation: Any) -> Self:
         names = input_names(estimator)
-        if not hasattr(final_step(estimator)[0], "sample_functions"):
-            raise TypeError(
-                "This needs a CompactGPRegressor, or a pipeline or search that ends in one; got "
-                f"{type(final_step(estimator)[0]).__name__}."
-            )
+        final_regressor(estimator)
         given, correlation = as_marginals(given, correlation)
         if not _is_sample(given, names):
             marginals = read_bounds(given, inputs := InputTable.of(estimator), argument="inputs")

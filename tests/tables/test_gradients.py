@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp._fit.selection import search
 from sklearn_csgp._fit.slopes import contradictions
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Matern
@@ -147,6 +148,29 @@ def test_an_update_takes_slopes_and_keeps_them_with_their_runs():
     whole = fixed_fit(gradient=np.where(np.isin(range(len(X)), rest)[:, None], G, np.nan))
     assert_allclose(model.predict(T), whole.predict(T), atol=0.01)
     assert_allclose(model.loo_predict(), whole.loo_predict()[np.append(first, rest)], atol=0.01)
+
+
+@pytest.mark.parametrize("most_terms", [60, 10**6])
+def test_leaving_out_and_updating_keep_the_variance_of_a_sample_of_blocks(most_terms, monkeypatch):
+    """A narrow peak, which the small sample misses, holds most of the misfit."""
+
+    def peaked(A):
+        return function(A) + np.exp(-np.sum((A - runs[150]) ** 2, axis=1) / 0.02**2)
+
+    def fitted(A):
+        given = {"kernel": Matern(), "ranges": 0.5, "degree": 0, "n_neighbors": 10, "robust": False}
+        model = CompactGPRegressor(inference="map", heteroscedastic=False, random_state=0, **given)
+        return model.set_params(warp=False, nugget=1e-8).fit(
+            A, peaked(A), gradient=slopes(A, peaked)
+        )
+
+    monkeypatch.setattr(search, "_MOST_TERMS_WITH_SLOPES", most_terms)
+    runs = design(300, 2)
+    model = fitted(runs)
+    before = np.median(model.predict(T, return_std=True)[1])
+    assert 1 / 2 < np.median(model.loo_predict(return_std=True)[1]) / before < 2
+    model.update(new := design(3, 2, seed=2), peaked(new), gradient=slopes(new, peaked))
+    assert np.median(model.predict(T, return_std=True)[1]) == pytest.approx(before, rel=0.1)
 
 
 def test_copies_of_a_run_count_once():

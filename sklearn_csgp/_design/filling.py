@@ -1,5 +1,7 @@
 """Runs that need no emulator: a first design, and whatever lies farthest from the runs so far."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
@@ -17,12 +19,18 @@ def fill(setup: Setup, known: Floats, count: int, rng: np.random.Generator) -> F
     """
     d, n_first = len(setup.space), int(np.clip(setup.n_initial - len(known), 0, count))
     if n_first:
-        engine = qmc.LatinHypercube(d, optimization="random-cd", seed=setup.seed)
-        known = _with_farthest(setup, known, engine.random(setup.n_initial), n_first, rng)
+        first = _hypercube(d, setup.n_initial, setup.seed)
+        known = _with_farthest(setup, known, first.copy(), n_first, rng)
     if count > n_first:
         pool = qmc.Halton(d, seed=rng).random(max(_POOL, 2 * count))
         known = _with_farthest(setup, known, pool, count - n_first, rng)
     return known[-count:]
+
+
+@lru_cache(maxsize=16)
+def _hypercube(d: int, size: int, seed: int) -> Floats:
+    """A Latin hypercube of low discrepancy. It is kept, since even a small one takes a second."""
+    return qmc.LatinHypercube(d, optimization="random-cd", seed=seed).random(size)
 
 
 def _with_farthest(

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_csgp import CompactGPRegressor, load
+from sklearn_csgp._fit import schedule
 from sklearn_csgp._fit.selection import moves, search
 from sklearn_csgp.features import InducingFeatures
 from sklearn_csgp.kernels import Anova, Matern
@@ -46,6 +47,8 @@ def test_an_exact_fit_keeps_it(on_few):
 
 def test_with_neighbours_it_joins_the_mean(on_few, monkeypatch, tmp_path):
     monkeypatch.setattr(search, "MOST_FOR_EXACT", 500)
+    # The features leave the kernel little to explain, so its mode lies far along a flat ridge.
+    monkeypatch.setattr(schedule, "_MOST_ROUGH_STEPS", 150)
     model = fit(700)
     assert model.solver_ == "vecchia"
     assert isinstance(model.basis_, InducingFeatures)

@@ -161,7 +161,10 @@ HEADLINES = {
         f"inverse; 90% intervals that hold the truth; {case}; .0%"
         for case in ("cosmo_hacc_pk", "class, little noise")
     ],
-    "an ESS of 50 on only {} of": ["speed_summary; ; with an ESS of 50"],
+    "an ESS of 50 on only {} of the {} large": [
+        "speed_summary; ; with an ESS of 50",
+        "speed_summary; ; problems",
+    ],
     "which is {} to {} times": [
         f"everyday; fit and predict, {size}; median ratio; .0f" for size in ("small", "tiny")
     ],

@@ -2,6 +2,7 @@ import os
 from importlib.util import find_spec
 
 import matplotlib as mpl
+import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
 from hypothesis import settings
@@ -23,7 +24,9 @@ def pytest_runtest_protocol(item):
         return (yield)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
+    np.random.seed(0)  # noqa: NPY002  (a fit without a random_state draws from this)
     can_skip = not (find_spec("sksparse") or os.environ.get("REQUIRE_CHOLMOD"))
     if item.get_closest_marker("cholmod") and can_skip:
         pytest.skip("needs the cholmod extra")

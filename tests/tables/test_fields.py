@@ -26,7 +26,7 @@ from sklearn_csgp._fit.wild_values import find_wild_values
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Matern
 
-from ..oracle import design, process_of
+from ..oracle import default_fit, design, process_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 X, NEW = design(30, 2), 0.1 + 0.8 * np.random.default_rng(1).random((40, 2))
@@ -55,7 +55,7 @@ def two_blocks(monkeypatch):
 
 @cache
 def sampled():
-    return CompactGPRegressor(n_draws=30, n_warmup=10, heteroscedastic=True).fit(X, waves(X))
+    return default_fit(X, waves(X), n_draws=30, n_warmup=10, heteroscedastic=True)
 
 
 def test_every_output_is_kriged_as_by_the_dense_formulas():

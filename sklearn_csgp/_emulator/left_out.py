@@ -8,7 +8,7 @@ from .._data.observations import Observations
 from .._data.sites import Pooling, Sites
 from .._model.blockwise import condition
 from .._model.kriging import Kriging
-from .._model.likelihood import Model, Parameters
+from .._model.likelihood import Fit, Model, Parameters
 from .._model.validation import Validator
 from .._numerics.statistics import JITTERS, TINY
 from .._typing import Floats, Ints
@@ -39,23 +39,29 @@ def left_out_moments(predictor: Predictor, parameters: Parameters, sites: bool) 
     The coefficients and the process variance are estimated again.
     """
     process, krigings, rows = predictor.process, predictor.krigings, predictor.process.rows
-    own = krigings.parameters[0]  # at a point estimate, the factor that its stds use serves too
-    is_same = np.array_equal(own.ranges, parameters.ranges) and own.nugget == parameters.nugget
-    if len(process.draws) == 1 and is_same and process.runs.is_slope is None:
-        kriging = krigings.of([0])[0]
+    if process.runs.is_slope is not None:
+        fit = condition(krigings.model(), parameters)
+        squares = fit.squares
+        left = _without_row(process, parameters, *_without_run_and_slopes(process, fit))
     else:
-        kriging = Kriging.of(condition(krigings.model(), parameters))
-    if sites and process.runs.is_slope is None:
-        left = _without_site(krigings.model(), parameters, rows)
-    else:
-        left = _without_row(process, parameters, *without_run(predictor, parameters, kriging))
+        own = krigings.parameters[0]  # at a point estimate, the factor that its stds use serves too
+        is_same = np.array_equal(own.ranges, parameters.ranges) and own.nugget == parameters.nugget
+        if len(process.draws) == 1 and is_same:
+            kriging = krigings.of([0])[0]
+        else:
+            kriging = Kriging.of(condition(krigings.model(), parameters))
+        squares = kriging.squares
+        if sites:
+            left = _without_site(krigings.model(), parameters, rows)
+        else:
+            left = _without_row(process, parameters, *without_run(predictor, parameters, kriging))
     if (dof := process.dof - np.reshape(left.n_rows, (-1, 1))).min() <= 2:
         raise ValueError(
             "What is left out must leave at least 3 more rows than flat terms. Add runs."
         )
     scale = np.full(left.errors.shape, parameters.variance)
     if np.isfinite(process.dof):
-        scale = krigings.variance_ratio * np.maximum(kriging.squares - left.squares, 0) / (dof - 2)
+        scale = krigings.variance_ratio * np.maximum(squares - left.squares, 0) / (dof - 2)
     factors = run_factors(predictor)[rows.runs]
     known = parameters.other_noise(process.runs)[rows.runs]
     std = np.sqrt(scale * factors.variance(left.latent, parameters.nugget, known))
@@ -115,13 +121,18 @@ def without_run(
 
     A slope is left out with the value that it belongs to, and gets that value's results.
     """
-    runs, near = predictor.process.runs, predictor.process.neighbourhood
-    if runs.is_slope is None:
-        errors, variances = kriging.leave_out(np.arange(len(runs)))
-        return errors, np.maximum(variances - parameters.diagonal(runs), 0)
-    model, sites = predictor.krigings.model(), np.arange(len(runs.values))
-    fit, count = condition(model, parameters), near.in_prediction if near else None
-    validator = Validator(model, parameters, np.ones(runs.y.shape[1]), sites, fit, count)
+    process, runs = predictor.process, predictor.process.runs
+    if runs.is_slope is not None:
+        return _without_run_and_slopes(process, condition(predictor.krigings.model(), parameters))
+    errors, variances = kriging.leave_out(np.arange(len(runs)))
+    return errors, np.maximum(variances - parameters.diagonal(runs), 0)
+
+
+def _without_run_and_slopes(process: Process, fit: Fit) -> tuple[Floats, Floats]:
+    """`without_run` for runs with slopes, given the `fit` to all of them."""
+    runs, near = process.runs, process.neighbourhood
+    sites, count = np.arange(len(runs.values)), near.in_prediction if near else None
+    validator = Validator(fit.model, fit.parameters, np.ones(runs.y.shape[1]), sites, fit, count)
     found = validator.residuals(sites)[runs.places_of_owners]
     return found.errors, found.latent
 

@@ -7,7 +7,6 @@ that held-out runs have along the eigenvector of that rank.
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 from typing import Self
 
 import numpy as np
@@ -66,13 +65,9 @@ class OutputCorrelation:
     def draw(self, shape: tuple[int, ...], outputs: Ints, rng: np.random.Generator) -> Floats:
         """Correlated standard normal numbers of this shape, with a last axis for the `outputs`."""
         loadings = self.axes[outputs] * np.sqrt(self.variances - self.rest)
-        shared = rng.standard_normal((prod(shape), len(self.variances)))
-        out = rng.standard_normal((len(shared), len(outputs)))
-        out *= np.sqrt(self.rest)
-        if len(self.variances):
-            out += shared @ loadings.T
-        out /= self._sds[outputs]
-        return out.reshape(*shape, len(outputs))
+        shared = rng.standard_normal((*shape, len(self.variances))) @ loadings.T
+        own = np.sqrt(self.rest) * rng.standard_normal(shared.shape)
+        return (shared + own) / self._sds[outputs]
 
     @cached_property
     def _sds(self) -> Floats:

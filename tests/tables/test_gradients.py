@@ -157,16 +157,14 @@ def test_leaving_out_and_updating_keep_the_variance_of_a_sample_of_blocks(most_t
     def peaked(A):
         return function(A) + np.exp(-np.sum((A - runs[150]) ** 2, axis=1) / 0.02**2)
 
-    def fitted(A):
-        given = {"kernel": Matern(), "ranges": 0.5, "degree": 0, "n_neighbors": 10, "robust": False}
-        model = CompactGPRegressor(inference="map", heteroscedastic=False, random_state=0, **given)
-        return model.set_params(warp=False, nugget=1e-8).fit(
-            A, peaked(A), gradient=slopes(A, peaked)
-        )
-
     monkeypatch.setattr(search, "_MOST_TERMS_WITH_SLOPES", most_terms)
-    runs = design(300, 2)
-    model = fitted(runs)
+    given = {"kernel": Matern(), "ranges": 0.5, "nugget": 1e-8, "degree": 0, "n_neighbors": 10}
+    off = dict.fromkeys(("robust", "warp", "heteroscedastic"), False)
+    model, runs = (
+        CompactGPRegressor(inference="map", random_state=0, **given, **off),
+        design(300, 2),
+    )
+    model.fit(runs, peaked(runs), gradient=slopes(runs, peaked))
     before = np.median(model.predict(T, return_std=True)[1])
     assert 1 / 2 < np.median(model.loo_predict(return_std=True)[1]) / before < 2
     model.update(new := design(3, 2, seed=2), peaked(new), gradient=slopes(new, peaked))

@@ -7,6 +7,11 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/python examples/galaxies.py
 
+# Idle threads of OpenBLAS sleep at once, and do not spin on another worker's core. The C library
+# keeps freed memory for the next array, and does not hand it back to the kernel each time.
+test: export OPENBLAS_THREAD_TIMEOUT = 4
+test: export MALLOC_MMAP_THRESHOLD_ = 33554432
+test: export MALLOC_TRIM_THRESHOLD_ = 134217728
 test: $(VENV)/.test
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 

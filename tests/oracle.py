@@ -11,6 +11,7 @@ import pytest
 from scipy.special import eval_sh_legendre
 
 from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp._emulator import functions
 from sklearn_csgp._fit import budget
 from sklearn_csgp.kernels import (
     Anova,
@@ -153,6 +154,11 @@ def with_process(model, **changes):
     """A copy of a model of one process, with these of its fields replaced."""
     emulator, process = model._evaluator.emulator, replace(process_of(model), **changes)
     return model._view(replace(emulator, processes=(process,)))
+
+
+def use_few_waves(monkeypatch):
+    """For sampled functions whose correlations do not matter. Any one point keeps its exact law."""
+    monkeypatch.setattr(functions, "_MOST_WAVES", 0)
 
 
 def make_likelihoods_dear(monkeypatch):

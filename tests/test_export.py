@@ -18,7 +18,8 @@ from sklearn_csgp.export import to_c
 from .oracle import design, paper_model, problem, wave
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
-SANITISED = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+# A trap compiles sooner than a report. To read what was undefined, leave out the last flag.
+SANITISED = ["-fsanitize=address,undefined", "-fsanitize-undefined-trap-on-error"]
 DRIVER = """
 #include <stdio.h>
 #include "model.h"

@@ -12,16 +12,17 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_csgp import CompactGPRegressor, KernelFeatures, LegendreFeatures
+from sklearn_csgp._fit import budget
 from sklearn_csgp.features import InputScaler, InputWarp, ObliqueMetric
 from sklearn_csgp.kernels import Kernel, TruncatedPower
 
-from .oracle import any_bound, any_length, default_fit, make_likelihoods_dear, paper_model, problem
+from .oracle import any_bound, any_length, default_fit, paper_model, problem
 
 
 @parametrize_with_checks(
     [
         CompactGPRegressor(),
-        CompactGPRegressor(solver="vecchia", inference="map"),
+        CompactGPRegressor(solver="vecchia", inference="map", warp=False, whiten=False),
         InputWarp(slopes=(2, 1)),
         ObliqueMetric(),
         LegendreFeatures(),
@@ -31,8 +32,8 @@ from .oracle import any_bound, any_length, default_fit, make_likelihoods_dear, p
 )
 @any_length
 def test_scikit_learn_checks(estimator, check, monkeypatch):
-    # They make a hundred fits, so the defaults get the short chains of a dear likelihood.
-    make_likelihoods_dear(monkeypatch)
+    # They make a hundred fits, so the defaults start with the shortest chain that they allow.
+    monkeypatch.setattr(budget, "_FIRST_DRAWS", (16, 16))
     check(estimator)
 
 

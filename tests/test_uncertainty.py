@@ -15,7 +15,7 @@ from sklearn_csgp import CompactGPClassifier, CompactGPRegressor, plots
 from sklearn_csgp.sensitivity import shapley_effects, sobol_indices
 from sklearn_csgp.uncertainty import failure_probability, propagate
 
-from .oracle import default_fit, design, paper_model
+from .oracle import default_fit, design, paper_model, use_few_waves
 
 SLOPES, NORMALS = np.array([1.0, 2.0, -0.5]), [stats.norm()] * 3
 CORRELATION = np.array([[1, 0.6, 0], [0.6, 1, -0.4], [0, -0.4, 1]])
@@ -29,6 +29,13 @@ def exact(X, y, degree=1):
 
 def correlated_sample(size):
     return np.random.default_rng(0).multivariate_normal(np.zeros(3), CORRELATION, size)
+
+
+@pytest.fixture(autouse=True)
+def waves(request, monkeypatch):
+    """Only the vague emulator has errors whose correlations bear on the answers."""
+    if "vague" not in request.fixturenames:
+        use_few_waves(monkeypatch)
 
 
 @pytest.fixture(scope="module")
@@ -180,13 +187,17 @@ def test_shapley_effects_share_an_interaction_among_many_inputs():
     assert_allclose(found.effects, [0.5, 0.25, 0.25, 0, 0, 0], atol=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:The answer rests on points outside")  # as the lognormal ones do
 def test_sobol_indices_warn_of_dependent_columns(linear):
     rng = np.random.default_rng(0)
     for table in (correlated_sample(200), rng.dirichlet(np.ones(3), 8)):
         with pytest.warns(UserWarning, match="Use shapley_effects"):
             sobol_indices(linear, table, n_samples=16)
-    for table in (rng.random((10, 3)), rng.lognormal(size=(300, 3)), rng.random((50_000, 3))):
+    small, skewed, large = (
+        rng.random((10, 3)),
+        rng.lognormal(size=(300, 3)),
+        rng.random((50_000, 3)),
+    )
+    for table in (small, skewed / skewed.max(), large):
         sobol_indices(linear, table, n_samples=16)
 
 

@@ -13,7 +13,16 @@ from sklearn_csgp._emulator.spectra import Spectrum
 from sklearn_csgp._numerics.subsets import subset_stages
 from sklearn_csgp.kernels import Anova, Matern, RadialKernel, TwoScaleMatern, Wendland
 
-from ..oracle import DATA, KERNELS, any_length, default_fit, design, paper_model, problem
+from ..oracle import (
+    DATA,
+    KERNELS,
+    any_length,
+    default_fit,
+    design,
+    paper_model,
+    problem,
+    use_few_waves,
+)
 from .fixtures import cases
 
 N = 4000
@@ -108,8 +117,9 @@ def emulators():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", [name for name, *_ in cases() if name != "classes"])
-def test_each_kind_of_table_has_its_moments(name, emulators):
+def test_each_kind_of_table_has_its_moments(name, emulators, monkeypatch):
     """Through a curved link, `predict` takes the process for normal, so its intervals serve."""
+    use_few_waves(monkeypatch)
     model, points, _ = emulators[name]
     size = 200 if name == "field" else N
     values = model.sample_functions(size, 0)(points[:7])

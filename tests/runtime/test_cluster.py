@@ -1,4 +1,4 @@
-"""One fit spread over a real Dask cluster, whose workers are processes on this machine."""
+"""Work spread over a real Dask cluster, whose workers are processes on this machine."""
 
 import os
 import pickle
@@ -9,13 +9,14 @@ import pytest
 from distributed import Client, LocalCluster, get_task_stream
 from joblib import parallel_config
 from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
 
 import sklearn_csgp
-from sklearn_csgp import CompactGPRegressor
+from sklearn_csgp import CompactGPRegressor, KernelFeatures
 from sklearn_csgp._runtime.cluster import Placement, active_client, using_cluster
 from sklearn_csgp.kernels import Matern
 
-from ..oracle import design, problem
+from ..oracle import any_bound, default_fit, design, paper_model, problem
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::ResourceWarning",
@@ -79,6 +80,38 @@ def test_rows_are_placed_once_and_the_answer_is_that_of_one_process(client, alon
     assert_allclose(found, [alone.log_marginal_likelihood(r) for r in (0.3, 0.4)], rtol=1e-9)
     assert len(sent["scatter"]) == 16
     assert len(pickle.dumps(model)) == pytest.approx(len(pickle.dumps(alone)), rel=0.01)
+
+
+@any_bound
+def test_each_kind_of_job_reaches_the_cluster_and_gives_the_same_answer(client):
+    few, many = problem(60, noise=0.1), design(70_000, 2)
+    model = paper_model(C=0.6, nugget=0.1, n_chains=2, n_draws=30, n_warmup=5)
+    jobs = {
+        "proposals": lambda n: model.set_params(n_jobs=n, inference="mcmc").fit(*few).ranges_,
+        "chains": lambda n: (
+            model.set_params(n_jobs=n, inference="adaptive_metropolis").fit(*few).ranges_
+        ),
+        "chunks": lambda n: (
+            model.set_params(n_jobs=n, inference="map").fit(*few).predict(many, return_std=True)
+        ),
+        "search": lambda n: (
+            GridSearchCV(paper_model(inference="map"), {"degree": [0, 2]}, cv=2, n_jobs=n)
+            .fit(*few)
+            .cv_results_["mean_test_score"]
+        ),
+    }
+    for name, job in jobs.items():
+        expected = job(1)
+        with parallel_config(backend="dask"), get_task_stream() as stream:
+            assert_allclose(job(-1), expected, rtol=1e-6, err_msg=name)
+        assert stream.data, f"{name} never reached the cluster"
+
+
+def test_one_job_stays_off_the_cluster(client):
+    with parallel_config(backend="dask"), get_task_stream() as stream:
+        model = default_fit(*problem(60, noise=0.1), basis=KernelFeatures(10), n_jobs=1, n_draws=20)
+        model.predict_gradient(T[:3])
+    assert not stream.data
 
 
 def test_a_worker_killed_in_mid_fit_loses_nothing(client, alone, sent, monkeypatch):

@@ -1,4 +1,4 @@
-"""Threads, processes, clusters and interruptions."""
+"""Threads, processes and interruptions."""
 
 import os
 import shutil
@@ -9,21 +9,18 @@ from threading import get_ident
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster, get_task_stream
-from joblib import Parallel, delayed, parallel_config
+from joblib import Parallel, delayed
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_csgp
-from sklearn_csgp import KernelFeatures
 from sklearn_csgp._fit import schedule
 from sklearn_csgp._inference.target import Target
 from sklearn_csgp._runtime.threads import n_threads, own_threads
 from sklearn_csgp.kernels import Matern, Wendland
 
-from ..oracle import any_bound, any_length, default_fit, design, paper_model, problem, run_python
+from ..oracle import any_length, default_fit, paper_model, problem, run_python
 
 X, Y = problem(60, noise=0.1)
 
@@ -95,40 +92,6 @@ def test_workers_give_the_same_chains(inference):
     serial, parallel = (default_fit(X, Y, n_jobs=jobs, **settings).posterior_ for jobs in (1, 2))
     assert_allclose(parallel["ranges"], serial["ranges"], rtol=1e-6)
     assert not np.allclose(*serial["ranges"])
-
-
-@any_bound
-@any_length
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-def test_on_a_dask_cluster():
-    T, model = design(70_000, 2), paper_model(C=0.6, nugget=0.1, n_chains=2, n_draws=30, n_warmup=5)
-    jobs = {
-        "proposals": lambda n: model.set_params(n_jobs=n, inference="mcmc").fit(X, Y).ranges_,
-        "chains": lambda n: (
-            model.set_params(n_jobs=n, inference="adaptive_metropolis").fit(X, Y).ranges_
-        ),
-        "chunks": lambda n: (
-            model.set_params(n_jobs=n, inference="map").fit(X, Y).predict(T, return_std=True)
-        ),
-        "search": lambda n: (
-            GridSearchCV(paper_model(inference="map"), {"degree": [0, 2]}, cv=2, n_jobs=n)
-            .fit(X, Y)
-            .cv_results_["mean_test_score"]
-        ),
-    }
-    expected = {name: job(1) for name, job in jobs.items()}
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster):
-        for name, job in jobs.items():
-            with parallel_config(backend="dask"), get_task_stream() as stream:
-                assert_allclose(job(-1), expected[name], rtol=1e-6, err_msg=name)
-            assert stream.data, f"{name} never reached the cluster"
-        with parallel_config(backend="dask"), get_task_stream() as stream:
-            alone = default_fit(X, Y, basis=KernelFeatures(10), n_jobs=1, n_draws=20)
-            alone.predict_gradient(X[:3])
-        assert not stream.data
 
 
 class Interrupting(Wendland):

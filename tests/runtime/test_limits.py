@@ -18,21 +18,21 @@ SIZES = {
     "small.sample_y(X[:30_000])": "fewer rows",
     "small.sample_y(X[:100], 10**8)": "n_samples",
     "small.sample_y(X[:100], np.int32(2**30))": "n_samples",
-    "fit(200_000, C=6, basis='auto')": "Lower C or density",
-    "fit(200_000, density=0.05)": "Lower C or density",
-    "fit(200_000, inference='fixed', ranges=0.12)": "Lower C or density",
+    "fit(100_000, C=6, basis='auto')": "Lower C or density",
+    "fit(100_000, density=0.05)": "Lower C or density",
+    "fit(100_000, inference='fixed', ranges=0.12)": "Lower C or density",
     "fit(30_000, inference='fixed', ranges=0.01, solver='dense')": "solver",
-    "fit(200_000, kernel=PowerExponential())": "compact kernel",
+    "fit(100_000, kernel=PowerExponential())": "compact kernel",
     "fit(1000, degree=40, max_interaction=6)": "degree",
     "fit(50, degree=np.int32(10**9), max_interaction=10**9)": "degree",
-    "fit(200_000, basis=KernelFeatures(20_000))": "n_components",
-    "fit(200_000, n_neighbors=10**9)": "n_neighbors",
+    "fit(100_000, basis=KernelFeatures(20_000))": "n_components",
+    "fit(100_000, n_neighbors=10**9)": "n_neighbors",
     "fit(1000, inference='mcmc', n_draws=10**7)": "n_draws",
     "fit(50, inference='mcmc', n_draws=np.int32(2**16), n_chains=np.int32(2**16))": "n_draws",
     "fit(50, inference='mcmc', n_chains=10**6)": "n_chains",
     "fit(50, inference='mcmc', n_warmup=10**9)": "n_warmup",
     "fit(50, inference='adaptive_metropolis', n_chains=10**4)": "n_chains",
-    "CompactGPRegressor().fit(X[:60], np.tile(y[:60, None], 10**6))": "fewer outputs",
+    "CompactGPRegressor().fit(X[:60], np.tile(y[:60, None], 500_000))": "fewer outputs",
     "CompactGPRegressor().fit(X.reshape(-1, 5000), y[:240])": "5,000 inputs",
     "wide.predict(X)": "fewer rows",
     "sobol_indices(wide, X[:50])": None,
@@ -64,8 +64,8 @@ def fit(n, **settings):
 
 warnings.simplefilter("ignore")
 small = fit(50)
-wide = CompactGPRegressor(**plain, nugget=0).fit(X[:20], np.sin(y[:20, None] + np.arange(2000)))
-cap = psutil.Process().memory_info().vms + 2 * 10**9
+wide = CompactGPRegressor(**plain, nugget=0).fit(X[:20], np.sin(y[:20, None] + np.arange(1000)))
+cap = psutil.Process().memory_info().vms + 10**9
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 for request in sys.argv[1:]:
     try:

@@ -130,10 +130,7 @@ def test_an_outputs_name_serves_for_its_position(model):
     "bounds",
     [
         {"b": (0, 1 / 3), "a": (0, 1)},
-        pytest.param(  # 8% of this normal distribution lies beyond the runs
-            {"b": stats.uniform(0, 1 / 3), "a": stats.norm(0.5, 12**-0.5)},
-            marks=pytest.mark.filterwarnings("ignore:The answer rests on points outside"),
-        ),
+        {"b": stats.uniform(0, 1 / 3), "a": stats.norm(0.5, 12**-0.5)},
         pd.DataFrame({"b": (0, 1 / 3), "a": (0, 1)}),
         pl.DataFrame({"b": (0, 1 / 3), "a": (0.0, 1.0)}, strict=False),
         pd.DataFrame({"low": (0, 0), "high": (1 / 3, 1)}, index=["b", "a"]),

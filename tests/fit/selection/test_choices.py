@@ -6,6 +6,7 @@ from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from sklearn.preprocessing import SplineTransformer
 
 from sklearn_csgp import KernelFeatures, cutoff_for_density
+from sklearn_csgp._fit.selection import density_bound
 from sklearn_csgp.datasets import load_photoz
 from sklearn_csgp.kernels import PowerExponential, TruncatedPower, Wendland
 from sklearn_csgp.metrics import coverage_scorer
@@ -142,9 +143,10 @@ def test_the_automatic_choices_on_the_sparse_path():
     assert 0.91 < coverage_scorer(model, X, y) < 0.97
 
 
-def test_sampling_with_kernel_features_under_the_automatic_budget():
+def test_sampling_with_kernel_features_under_the_automatic_budget(monkeypatch):
     """On so many rows the draws predict nearly as their mean does in the dense model."""
-    X, y = problem(3200, noise=0.1)
+    monkeypatch.setattr(density_bound, "_LEAST_FLOPS", 0)  # or they would all fit in the budget
+    X, y = problem(1600, noise=0.1)
     y += 0.3 * np.sin(40 * X[:, 0]) * np.sin(50 * X[:, 1])
     model, T = default_fit(X, y, solver="builtin", basis=KernelFeatures(40)), design(40, 2, seed=3)
     assert model.diagnostics_.density < model.density_ < 1

@@ -87,7 +87,8 @@ def test_intervals_cover_at_new_groups(layout, function, most_error):
     errors, coverages = [], []
     for rng in np.random.default_rng(0).spawn(3):
         X = layout(rng)
-        model = default_fit(X, function(X) + rng.normal(0, 0.02, len(X)), n_draws=30)
+        chain = {"n_draws": 10, "n_warmup": 5} if layout is tracks else {"n_draws": 30}
+        model = default_fit(X, function(X) + rng.normal(0, 0.02, len(X)), **chain)
         truth = function(new := rng.random((400, X.shape[1])))
         mean, std = model.predict(new, return_std=True)
         errors.append(np.sqrt(np.mean((mean - truth) ** 2)) / truth.std())

@@ -135,10 +135,10 @@ def test_the_summary_says_which_inputs_act_alone():
     assert "x3 stretched" in found["Warps"]
 
 
-@pytest.mark.filterwarnings("ignore:The chain is too short")  # the search ends before the chain
 def test_on_few_runs_the_seed_has_no_say_in_the_search():
     X = design(60, 3)
-    first, second = (default_fit(X, swell(X**2), random_state=seed) for seed in (1, 2))
+    y = swell(X**2) + np.random.default_rng(1).normal(0, 0.01, len(X))
+    first, second = (default_fit(X, y, random_state=seed) for seed in (1, 2))
     assert first.selection_.contest == second.selection_.contest
     assert first.nugget_ != second.nugget_
 

@@ -31,6 +31,8 @@ COMPACT_KERNELS = [
 ]
 KERNELS = [*COMPACT_KERNELS, PowerExponential(1.5), Matern(0.5), Matern(2.5)]
 SOLVERS = ["builtin", "dense", pytest.param("cholmod", marks=pytest.mark.cholmod)]
+# For tests that do not concern the choice of the model, which takes most of a small fit's time.
+NO_SEARCH = {"kernel": Matern(), "degree": 0, "warp": False, "whiten": False, "inference": "map"}
 any_solver = pytest.mark.parametrize(
     "settings", [{}, {"solver": "builtin"}, {"solver": "vecchia"}], ids=str
 )

@@ -18,7 +18,7 @@ from sklearn_csgp._cli.main import main
 from sklearn_csgp.design import Study
 from sklearn_csgp.kernels import Matern
 
-from .oracle import design
+from .oracle import NO_SEARCH, design
 
 HOSTILE = "=1+1 <script>$x$</script>"
 POINTS = "id,angle,tip speed,métal\nA,1.5,1250.25,acier\nB,-2.25,980.5,étain\n"
@@ -328,7 +328,8 @@ def test_suggest_follows_a_studys_own_aim_and_leaves_its_file(here, capsys):
         return {"f": (x["a"] - 0.4) ** 2 + (x["b"] - 0.5) ** 2, "g": x["a"] + x["b"]}
 
     aim = {"minimize": "f", "constraints": {"g": (None, 0.5)}}
-    study = Study({"a": (0, 1), "b": (0, 1)}, **aim, path="s.csgp", random_state=0)
+    quick = CompactGPRegressor(**NO_SEARCH)
+    study = Study({"a": (0, 1), "b": (0, 1)}, **aim, estimator=quick, path="s.csgp", random_state=0)
     study.run(simulator, 12, verbose=0)
     saved = (here / "s.csgp").read_bytes()
     assert csgp("suggest", "s.csgp", "-o", "next.csv") == 0

@@ -17,7 +17,7 @@ FRAME = pd.DataFrame(X, columns=["mass", "spin"])
 
 @pytest.fixture(scope="module")
 def model():
-    yield default_fit(FRAME, Y, C=20, n_chains=2, n_draws=500)
+    yield default_fit(FRAME, Y, C=20, n_chains=2, n_draws=200)
     plt.close("all")
 
 

@@ -15,7 +15,7 @@ from sklearn.preprocessing import MinMaxScaler, PolynomialFeatures, StandardScal
 from sklearn_csgp import CompactGPClassifier, CompactGPRegressor, KernelFeatures, kernels
 from sklearn_csgp.export import to_c
 
-from .oracle import design, paper_model, problem, wave
+from .oracle import NO_SEARCH, design, paper_model, problem, wave
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
 # A trap compiles sooner than a report. To read what was undefined, leave out the last flag.
@@ -41,6 +41,11 @@ pytestmark = pytest.mark.skipif(
 
 def quick(**changes):
     return CompactGPRegressor(**{"inference": "map", "random_state": 0} | changes)
+
+
+def linked(**changes):
+    """For a link or a likelihood, which the C code applies after any model."""
+    return quick(**NO_SEARCH | changes)
 
 
 def noise(n, sd):
@@ -189,21 +194,21 @@ KINDS = {
         lambda: plain(quick(), 25, of=lambda X: curves(X, 2100), sd=0.001),
         lambda m: first(m).draws.eigenvectors is not None,
     ),
-    "log": (lambda: plain(quick(target_transform="log"), 30, of=lambda X: np.exp(wave(X))), bool),
-    "log1p": (lambda: plain(quick(target_transform="log1p"), of=counts), bool),
+    "log": (lambda: plain(linked(target_transform="log"), 30, of=lambda X: np.exp(wave(X))), bool),
+    "log1p": (lambda: plain(linked(target_transform="log1p"), of=counts), bool),
     "logit": (
-        lambda: plain(quick(target_transform="logit"), of=lambda X: wave(X).clip(0, 1)),
+        lambda: plain(linked(target_transform="logit"), of=lambda X: wave(X).clip(0, 1)),
         bool,
     ),
-    "Poisson": (lambda: plain(quick(likelihood="poisson"), of=counts), bool),
-    "dispersed": (lambda: plain(quick(likelihood="negative_binomial"), of=counts), bool),
+    "Poisson": (lambda: plain(linked(likelihood="poisson"), of=counts), bool),
+    "dispersed": (lambda: plain(linked(likelihood="negative_binomial"), of=counts), bool),
     "two classes": (
-        lambda: plain(CompactGPClassifier(inference="map"), of=lambda X: wave(X) > 1),
+        lambda: plain(CompactGPClassifier(**NO_SEARCH), of=lambda X: wave(X) > 1),
         bool,
     ),
     "three classes": (
         lambda: plain(
-            CompactGPClassifier(inference="map"), of=lambda X: np.digitize(wave(X), [0.5, 1.5])
+            CompactGPClassifier(**NO_SEARCH), of=lambda X: np.digitize(wave(X), [0.5, 1.5])
         ),
         lambda m: len(m.classes_) == 3,
     ),

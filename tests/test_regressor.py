@@ -16,13 +16,13 @@ from sklearn_csgp._fit import budget
 from sklearn_csgp.features import InputScaler, InputWarp, ObliqueMetric
 from sklearn_csgp.kernels import Kernel, TruncatedPower
 
-from .oracle import any_bound, any_length, default_fit, paper_model, problem
+from .oracle import NO_SEARCH, any_bound, any_length, default_fit, paper_model, problem
 
 
 @parametrize_with_checks(
     [
         CompactGPRegressor(),
-        CompactGPRegressor(solver="vecchia", inference="map", warp=False, whiten=False),
+        CompactGPRegressor(solver="vecchia", heteroscedastic=False, robust=False, **NO_SEARCH),
         InputWarp(slopes=(2, 1)),
         ObliqueMetric(),
         LegendreFeatures(),

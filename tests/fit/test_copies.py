@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from sklearn_csgp._data.observations import Observations
 from sklearn_csgp._fit.copies import rounded_copies
 
-from ..oracle import default_fit, problem, wave
+from ..oracle import NO_SEARCH, default_fit, problem, wave
 
 X, Y = problem(60, noise=0.2)
 ROUNDINGS = {
@@ -24,7 +24,7 @@ def test_rounded_copies_stay_where_they_are_and_get_a_warning(name, count):
     with pytest.warns(
         UserWarning, match=f"{count} row.s. repeat others .* row 0 repeats row {count}"
     ):
-        model = default_fit(*both, inference="map")
+        model = default_fit(*both, **NO_SEARCH)
     assert_array_equal(model.training_.X, both[0])
 
 

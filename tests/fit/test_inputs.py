@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from sklearn_csgp.kernels import Wendland
 from sklearn_csgp.metrics import crps
 
-from ..oracle import default_fit, design, paper_model, problem, wave
+from ..oracle import NO_SEARCH, default_fit, design, paper_model, problem, wave
 
 X, Y = problem(60, noise=0.05)
 T = np.random.default_rng(3).uniform(0.05, 0.95, (30, 2))
@@ -162,9 +162,9 @@ CONTAINERS = {
 @pytest.mark.parametrize("convert", CONTAINERS.values(), ids=CONTAINERS)
 def test_containers(convert):
     A, y = np.round(1000 * X), np.round(1000 * Y)
-    expected = default_fit(A, y, inference="map").predict(A + 1, return_std=True)
+    expected = default_fit(A, y, **NO_SEARCH).predict(A + 1, return_std=True)
     given = convert(A), convert(y)
-    found = default_fit(*given, inference="map").predict(convert(A + 1), return_std=True)
+    found = default_fit(*given, **NO_SEARCH).predict(convert(A + 1), return_std=True)
     assert_allclose(found, expected, rtol=1e-9)
     assert np.array_equal(given[0], np.round(1000 * X))
     assert np.array_equal(given[1], np.round(1000 * Y))
@@ -172,7 +172,7 @@ def test_containers(convert):
 
 def test_columns_must_match():
     frame = pd.DataFrame(X, columns=["a", "b"])
-    model = default_fit(frame, Y, inference="map")
+    model = default_fit(frame, Y, **NO_SEARCH)
     for wrong in (frame[["b", "a"]], frame.rename(columns={"a": "c"})):
         with pytest.raises(ValueError, match="feature names should match"):
             model.predict(wrong)
@@ -193,7 +193,7 @@ def test_the_bad_column_is_named(column, cause):
     with pytest.raises(ValueError, match=f"{cause}.* column 'depth'"):
         default_fit(bad, Y)
     with pytest.raises(ValueError, match=f"{cause}.* column 'depth'"):
-        default_fit(good, Y, inference="map").predict(bad)
+        default_fit(good, Y, **NO_SEARCH).predict(bad)
     with pytest.raises(ValueError, match=f"y .*{cause}"):
         default_fit(good, bad.depth)
 

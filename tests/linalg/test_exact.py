@@ -20,8 +20,11 @@ def conditional(X, ranges, solver="builtin"):
     runs = Observations.of_single_rows(X, X[:, :1] ** 2)
     model = Model(make_solver(solver, X), runs, np.ones((len(X), 1)), np.array([FLAT]))
     with own_threads():
-        fit = Conditional(model, Parameters(Covariance(Wendland(), np.array(ranges)), nugget=0.01))
-    return fit, correlation(Wendland(), X, X, ranges) + 0.01 * np.eye(len(X))
+        return Conditional(model, Parameters(Covariance(Wendland(), np.array(ranges)), nugget=0.01))
+
+
+def matrix(X, ranges):
+    return correlation(Wendland(), X, X, ranges) + 0.01 * np.eye(len(X))
 
 
 @pytest.mark.parametrize("n", [1, 31, 32, 33, 1100])
@@ -42,7 +45,8 @@ def test_search_equals_brute_force(n, levels):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_factor_solves_and_gives_the_determinant(solver):
-    fit, G = conditional(design(1500, 3), [0.2, 0.3, 0.25], solver)
+    X, ranges = design(1500, 3), [0.2, 0.3, 0.25]
+    fit, G = conditional(X, ranges, solver), matrix(X, ranges)
     b = np.random.default_rng(0).normal(size=(1500, 600))
     with own_threads():
         assert_allclose(G @ fit.factor.weights(fit.factor.columns(b)), b, atol=1e-9)
@@ -52,13 +56,21 @@ def test_factor_solves_and_gives_the_determinant(solver):
     )
 
 
-@pytest.mark.parametrize("ranges", [[0.1, 0.15], [1e-4, 1e-4], [0.01, 5], [2, 2]])
-@pytest.mark.parametrize("solver", [SOLVERS[0], SOLVERS[2]])
-def test_selected_inverse_and_sparse_solves(ranges, solver):
+@pytest.fixture(scope="module", params=[[0.1, 0.15], [1e-4, 1e-4], [0.01, 5], [2, 2]], ids=str)
+def inverted(request):
+    """Points, ranges, and the dense inverse of their matrix."""
     X = design(1800, 2)
     X[:600] += 1.5  # a separate cluster makes an empty separator
-    fit, G = conditional(X, ranges, solver)
-    inverse, rows = np.linalg.inv(G), correlation(Wendland(), X[595:605] + 1e-5, X, ranges)
+    return X, request.param, np.linalg.inv(matrix(X, request.param))
+
+
+@pytest.mark.parametrize("solver", [SOLVERS[0], SOLVERS[2]])
+def test_selected_inverse_and_sparse_solves(inverted, solver):
+    X, ranges, inverse = inverted
+    fit, rows = (
+        conditional(X, ranges, solver),
+        correlation(Wendland(), X[595:605] + 1e-5, X, ranges),
+    )
     with own_threads():
         assert_allclose(fit.factor.inverse_diagonal(), np.diag(inverse), rtol=1e-8)
     ranges = fit.parameters.ranges

@@ -19,7 +19,7 @@ from sklearn_csgp import CompactGPClassifier, load
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.plots import ReliabilityDisplay
 
-from ..oracle import any_length, design, wave
+from ..oracle import NO_SEARCH, any_length, design, wave
 
 pytestmark = any_length
 T = design(2000, 2, seed=1)
@@ -37,7 +37,7 @@ def fitted(X, y, **settings):
     return CompactGPClassifier(**{"inference": "map", "random_state": 0} | settings).fit(X, y)
 
 
-@parametrize_with_checks([CompactGPClassifier(inference="map", warp=False, whiten=False, degree=0)])
+@parametrize_with_checks([CompactGPClassifier(**NO_SEARCH)])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -101,7 +101,8 @@ def test_a_million_stds_take_the_memory_of_a_chunk():
 
 
 def test_the_automatic_budget_ignores_free_memory_unless_it_must_warn(monkeypatch):
-    X, y = problem(3300, noise=0.1)
+    monkeypatch.setattr(density_bound, "_LEAST_FLOPS", 0)  # or they would all fit in the budget
+    X, y = problem(1600, noise=0.1)
 
     def density(free):
         monkeypatch.setattr(density_bound, "available_bytes", lambda: free)
@@ -110,7 +111,7 @@ def test_the_automatic_budget_ignores_free_memory_unless_it_must_warn(monkeypatc
     usual = density(1e12)
     assert density(1.5e9) == usual
     with pytest.warns(UserWarning, match="density was cut"):
-        cut = density(2e7)
+        cut = density(5e6)
     assert cut < usual / 2
 
 

@@ -19,11 +19,13 @@ def test_the_defaults_fit_any_table_and_options_are_obeyed_or_refused(seed):
 
 
 def test_constant_columns_beside_nearly_collinear_ones():
+    """It takes so many rows, and a warp, for rounding to spoil the Legendre terms' Gram matrix."""
     rng = np.random.default_rng(0)
     load, wear = rng.integers(1, 10, 6000), rng.random((6000, 2))
     sensors = [load ** (1 + k / 2) * (1 + 0.01 * wear @ [np.sin(k), np.cos(k)]) for k in range(6)]
     X = np.column_stack([*sensors, load, np.full(6000, 288), np.full(6000, 0.998)])
-    assert default_fit(X, wear[:, 0], inference="map").score(X[:500], wear[:500, 0]) > 0.9
+    model = default_fit(X, wear[:, 0], inference="map", basis="legendre", heteroscedastic=False)
+    assert model.score(X[:500], wear[:500, 0]) > 0.9
 
 
 def test_a_fold_may_lack_the_only_run_that_determines_a_flat_term():

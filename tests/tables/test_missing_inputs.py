@@ -16,7 +16,7 @@ from sklearn_csgp.inspection import summary, to_arviz
 from sklearn_csgp.metrics import coverage_scorer
 from sklearn_csgp.sensitivity import main_effects, sobol_indices
 
-from ..oracle import any_length, any_solver, check_predictions, default_fit, design
+from ..oracle import NO_SEARCH, any_length, any_solver, check_predictions, default_fit, design
 
 pytestmark = any_length
 T = design(600, 3, seed=1)
@@ -115,7 +115,7 @@ def test_every_mark_of_a_missing_value_is_the_same(library):
     X.loc[::7, "kind"] = None
     other = X.convert_dtypes() if library == "nullable" else X.astype(object).where(X.notna(), None)
     other = pl.DataFrame(other.to_dict("list")) if library == "polars" else other
-    first, second = (default_fit(one, y, inference="map") for one in (X, other))
+    first, second = (default_fit(one, y, **NO_SEARCH) for one in (X, other))
     assert first.categories_[0] == ["fin", "pipe", None]
     assert_array_equal(first.predict(X), second.predict(other))
 

@@ -20,7 +20,7 @@ from sklearn_csgp.design import select_next_runs
 from sklearn_csgp.plots import PredictionDisplay
 from sklearn_csgp.sensitivity import main_effects, sobol_indices
 
-from ..oracle import default_fit, design
+from ..oracle import NO_SEARCH, default_fit, design
 
 INPUTS, OUTPUTS, SWAPPED = ["a", "b"], ["lift", "drag"], ["drag", "lift"]
 X, NEW = (pd.DataFrame(design(30, 2, seed), columns=INPUTS) for seed in (0, 1))
@@ -38,17 +38,17 @@ def wing(X):
 
 
 def quick_fit(X, y, **more):
-    return CompactGPRegressor(inference="map", random_state=0).fit(X, y, **more)
+    return CompactGPRegressor(**NO_SEARCH, random_state=0).fit(X, y, **more)
 
 
 @pytest.fixture(scope="module")
 def model():
-    return default_fit(X, wing(X), inference="map")
+    return default_fit(X, wing(X), **NO_SEARCH)
 
 
 @any_library
 def test_every_library_gives_the_same_fit(model, table):
-    found = default_fit(table(X), table(wing(X)), inference="map")
+    found = default_fit(table(X), table(wing(X)), **NO_SEARCH)
     assert [list(found.feature_names_in_), list(found.output_names_)] == [INPUTS, OUTPUTS]
     assert_array_equal(found.predict(table(NEW)), model.predict(NEW))
 

@@ -133,9 +133,10 @@ def test_high_degrees_are_safe_under_shrinkage():
     assert model.score(data.X_test[:20_000], data.y_test[:20_000]) > 0.65
 
 
-def test_the_automatic_choices_on_the_sparse_path():
+def test_the_automatic_choices_on_the_sparse_path(monkeypatch):
+    monkeypatch.setattr(density_bound, "_LEAST_FLOPS", 0)  # or they would all fit in the budget
     data = load_photoz()
-    model = default_fit(data.X_train[:3500], data.y_train[:3500], inference="map", solver="builtin")
+    model = default_fit(data.X_train[:2000], data.y_train[:2000], inference="map", solver="builtin")
     X, y = data.X_test[:4000], data.y_test[:4000]
     assert isinstance(model.basis_, KernelFeatures)
     assert model.density_ < 1

@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import qmc
 from sklearn.metrics import adjusted_rand_score
 
+from sklearn_csgp._fit.selection import search
 from sklearn_csgp._fit.selection.site_groups import find_site_groups, group_folds
 from sklearn_csgp.metrics import interval_coverage
 
@@ -23,7 +24,7 @@ def drifting_profiles(rng, n_stations=25, n_depths=12):
     return np.concatenate([places, depths], axis=2).reshape(-1, 3)
 
 
-def tracks(rng, n_tracks=10, n_steps=120):
+def tracks(rng, n_tracks=10, n_steps=60):
     """Straight lines that cross the unit square and each other."""
     ends = rng.random((2, n_tracks, 1, 2))
     ends[0, ::2, :, 0], ends[1, ::2, :, 0], ends[0, 1::2, :, 1], ends[1, 1::2, :, 1] = 0, 1, 0, 1
@@ -82,13 +83,14 @@ def test_a_fold_never_splits_a_group():
     ("layout", "function", "most_error"),
     [(runs_over_time, response, 0.4), (drifting_profiles, patchy, 1), (tracks, patchy, 1)],
 )
-def test_intervals_cover_at_new_groups(layout, function, most_error):
+def test_intervals_cover_at_new_groups(layout, function, most_error, monkeypatch):
     """`most_error` is in sds of the function. One layout has few groups, so several are pooled."""
+    monkeypatch.setattr(search, "MOST_FOR_EXACT", 500)  # so that the tracks get neighbours
     errors, coverages = [], []
     for rng in np.random.default_rng(0).spawn(3):
         X = layout(rng)
-        chain = {"n_draws": 10, "n_warmup": 5} if layout is tracks else {"n_draws": 30}
-        model = default_fit(X, function(X) + rng.normal(0, 0.02, len(X)), **chain)
+        model = default_fit(X, function(X) + rng.normal(0, 0.02, len(X)), n_draws=10, n_warmup=5)
+        assert model.solver_ == ("vecchia" if layout is tracks else "dense")
         truth = function(new := rng.random((400, X.shape[1])))
         mean, std = model.predict(new, return_std=True)
         errors.append(np.sqrt(np.mean((mean - truth) ** 2)) / truth.std())

@@ -12,7 +12,6 @@ from scipy.special import eval_sh_legendre
 
 from sklearn_csgp import CompactGPRegressor
 from sklearn_csgp._emulator import functions
-from sklearn_csgp._fit import budget
 from sklearn_csgp.kernels import (
     Anova,
     Bohman,
@@ -161,8 +160,3 @@ def with_process(model, **changes):
 def use_few_waves(monkeypatch):
     """For sampled functions whose correlations do not matter. Any one point keeps its exact law."""
     monkeypatch.setattr(functions, "_MOST_WAVES", 0)
-
-
-def make_likelihoods_dear(monkeypatch):
-    """As on a large table, where none is to spare."""
-    monkeypatch.setattr(budget, "SPARE_FLOPS", 0)

@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_csgp import CompactGPRegressor, KernelFeatures, LegendreFeatures
-from sklearn_csgp._fit import budget
+from sklearn_csgp._fit.budget import SamplingBudget
 from sklearn_csgp.features import InputScaler, InputWarp, ObliqueMetric
 from sklearn_csgp.kernels import Kernel, TruncatedPower
 
@@ -33,7 +33,7 @@ from .oracle import NO_SEARCH, any_bound, any_length, default_fit, paper_model, 
 @any_length
 def test_scikit_learn_checks(estimator, check, monkeypatch):
     # They make a hundred fits, so the defaults start with the shortest chain that they allow.
-    monkeypatch.setattr(budget, "_FIRST_DRAWS", (16, 16))
+    monkeypatch.setattr(SamplingBudget, "_in_each_chain", lambda self, n_draws: 16)
     check(estimator)
 
 

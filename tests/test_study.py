@@ -313,6 +313,14 @@ def test_a_penalty_gets_a_warning_and_a_plateau_none():
         study_of(minimize=0).tell(X, np.where(X[:, 0] > 0.6, 1e30, y)).ask()
 
 
+def test_a_study_with_the_default_estimator_goes_on_from_its_file(tmp_path):
+    study = Study(SQUARE, minimize=0, random_state=0).tell(X := design(12, 2), [*map(bowl, X)])
+    study.save(tmp_path / "s.csgp")
+    opened = load(tmp_path / "s.csgp")
+    assert_allclose(opened.ask(), study.ask())
+    assert_allclose(opened.model_.predict(X / 2), [*map(bowl, X / 2)], atol=0.02)
+
+
 def test_a_huge_offset_does_no_harm():
     study = Study(SQUARE, maximize=0, random_state=0).run(lambda x: 1e12 - bowl(x), 16, verbose=0)
     assert bowl(study.best_.x) < 0.01

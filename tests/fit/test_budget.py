@@ -12,11 +12,11 @@ from sklearn_csgp._linalg.vecchia.solver import flops_per_site
 from sklearn_csgp.inspection import summary
 from sklearn_csgp.kernels import Matern
 
-from ..oracle import default_fit, make_likelihoods_dear, problem
+from ..oracle import default_fit, problem
 
 
 def test_the_parameters_converge_even_where_no_likelihood_is_cheap(monkeypatch):
-    make_likelihoods_dear(monkeypatch)
+    monkeypatch.setattr("sklearn_csgp._fit.budget.SPARE_FLOPS", 0)  # as on a large table
     model = default_fit(*problem(600, noise=0.1), solver="vecchia", degree=0, warp=False)
     assert model.diagnostics_.ess.min() >= 50
     assert model.diagnostics_.r_hat.max() <= 1.1

@@ -61,6 +61,23 @@ def test_few_rows():
     assert np.isfinite(model.predict(wide + 0.1, return_std=True)).all()
 
 
+@pytest.mark.parametrize(
+    ("A", "y"),
+    [
+        (X[:10], Y[:10]),
+        (X[:10, :1], Y[:10]),
+        (X[:20], np.ones(20)),
+        (design(20, 5), np.arange(20) % 2),
+    ],
+    ids=["ten rows", "one column", "constant", "two values"],
+)
+def test_the_search_with_neighbours_takes_tiny_tables(A, y):
+    model = default_fit(A, y, solver="vecchia", inference="map")
+    mean, std = model.predict(A, return_std=True)
+    assert np.all(np.abs(mean - y) <= 4 * std + 1e-9)
+    assert std.max() <= 2 * y.std() + 1e-9
+
+
 @pytest.mark.parametrize("gap", [0, 1e-10, 3e-8])
 def test_repeated_runs_are_interpolated(gap):
     doubled = np.vstack([X, X[:20] + gap])

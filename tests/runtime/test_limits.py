@@ -35,7 +35,7 @@ SIZES = {
     "CompactGPRegressor().fit(X[:60], np.tile(y[:60, None], 500_000))": "fewer outputs",
     "CompactGPRegressor().fit(X.reshape(-1, 5000), y[:240])": "5,000 inputs",
     "wide.predict(X)": "fewer rows",
-    "sobol_indices(wide, X[:50])": None,
+    "sobol_indices(wide, X[:50], n_samples=1024)": None,
     "sobol_indices(small, X[:50], n_samples=10**10)": "n_samples",
     "main_effects(small, X[:50], n_samples=10**10)": "n_samples",
     "main_effects(small, X[:50], grid_resolution=np.int32(2**30))": "grid_resolution",

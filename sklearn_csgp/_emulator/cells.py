@@ -33,6 +33,11 @@ _ROUNDING_MARGIN = 10.0  # times the measured rounding error, which joins a cova
 _ROUNDING = 1e-13  # of the process variance; a smaller kriging variance has no correlations
 
 
+def may_share_a_cell(n_runs: int, n_outputs: int) -> bool:
+    """Whether so many runs of a higher fidelity would all lie in one cell, if they had offsets."""
+    return n_runs <= _GROWTH * _MOST_RUNS and n_runs**2 * n_outputs <= _MOST_NUMBERS
+
+
 class Runs:
     """The runs of an upper process that lie in one cell, under given parameters.
 

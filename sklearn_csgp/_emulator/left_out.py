@@ -8,6 +8,7 @@ from .._data.observations import Observations
 from .._data.sites import Pooling, Sites
 from .._model.blockwise import condition
 from .._model.kriging import Kriging
+from .._model.leverage import leave_each_out
 from .._model.likelihood import Fit, Model, Parameters
 from .._model.validation import Validator
 from .._numerics.statistics import JITTERS, TINY
@@ -124,7 +125,7 @@ def without_run(
     process, runs = predictor.process, predictor.process.runs
     if runs.is_slope is not None:
         return _without_run_and_slopes(process, condition(predictor.krigings.model(), parameters))
-    errors, variances = kriging.leave_out(np.arange(len(runs)))
+    errors, variances = leave_each_out(predictor.krigings.model(), parameters, kriging)
     return errors, np.maximum(variances - parameters.diagonal(runs), 0)
 
 
@@ -164,7 +165,7 @@ def _without_site(model: Model, parameters: Parameters, rows: RowIndex) -> _Left
     covariance = parameters.covariance
     parts = tuple(one for one in covariance.parts if one is not covariance.missing)
     fit = condition(pooled, replace(parameters.with_covariance(parts=parts), nugget=0, variance=1))
-    errors, variances = Kriging.of(fit).leave_out(np.arange(len(sites)))
+    errors, variances = leave_each_out(pooled, fit.parameters, Kriging.of(fit))
     in_rows = np.maximum(parameters.row_noise(old), JITTERS[1])
     within = old.scatter + old.counts[:, None] * (old.y - means[sites.of_rows]) ** 2
     squares, at = errors**2 / variances[:, None], sites.of_rows[rows.runs]

@@ -28,8 +28,8 @@ def chained_processes(evaluator: Evaluator) -> set[int]:
         else:
             what, remedy = "outputs that fill each other's gaps", "each output by itself"
         raise ValueError(
-            f"to_c exports {what} only for the exact solver, and up to 500 runs of the costlier "
-            f"kind. Fit {remedy}, or use fewer runs."
+            f"to_c exports {what} only for the exact solver, and if the costlier runs are few "
+            f"enough to be co-kriged all at once. Fit {remedy}, or use fewer runs."
         )
     return numbers
 

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from .._data.frames import evenly_thinned
 from .._data.observations import Observations
 from .._data.replicates import FEWEST_ROWS
 from .._emulator.evaluator import Evaluator
@@ -16,6 +17,7 @@ from .._emulator.frozen import DONOR, Emulator, Process
 from .._emulator.predictor import Predictor
 from .._model.priors import NUGGET_FLOOR
 from .._numerics.statistics import LEAST
+from .._runtime.remarks import remark
 from .._typing import Floats, Ints
 from ..kernels import Matern
 from .autoregression import USUAL_SIZE, usual_sizes
@@ -32,6 +34,8 @@ FEWEST_AT_A_HIGHER_FIDELITY = 2
 # the design. The posterior of its sd has a long tail, so its mean is raised by this share / dof.
 _PRIOR_KERNEL, _PRIOR_RANGE, _PRIOR_MARGIN = Matern(2.5), 1.5, 0.5
 _ROUNDING = 1e-14  # a squared error this small, relative to the squared prediction, is no misfit
+# Cells are checked at so many runs, of which a sound fit misses at most some 5% by two stds.
+_MOST_CHECKED, _MOST_MISSED = 200, 0.15
 
 
 def fit_fidelities(
@@ -65,7 +69,32 @@ def fit_fidelities(
             coefficient_sds=np.vstack([found.emulator.coefficient_sds, sds]),
         )
         found = Evaluator(grown, reestimated(grown, found.predictors + more))
+    if others and found.cokriging and len(found.cokriging.cells) > 1:
+        _check_cells(found, others[-1].without_slopes)
     return found
+
+
+def _check_cells(fitted: Evaluator, top: Observations) -> None:
+    """Warn if co-kriging in cells misses the highest fidelity's own runs, which it has seen.
+
+    A cell cannot correct what a process took from the errors that other cells' runs inherit.
+    """
+    rows = top[evenly_thinned(np.lexsort(top.X.T), _MOST_CHECKED)]
+    moments = fitted.linked_moments(rows.X, fitted.emulator.top, noisy=True)
+    is_missed = np.sqrt(_squared_errors(rows, moments)) > 2
+    if (share := is_missed.sum() / np.sum(~np.isnan(rows.y))) > _MOST_MISSED:
+        remark(
+            f"The predictions miss {share:.0%} of the highest fidelity's own runs by over two "
+            "stds, so the intervals are too narrow. With so many runs above the lowest fidelity, "
+            "co-kriging is approximate. Fit fewer of those runs or fewer outputs at a time, or fit "
+            "the highest fidelity alone."
+        )
+
+
+def _squared_errors(table: Observations, moments: Floats) -> Floats:
+    """The squares of the rows' standardised errors, given their means and stds."""
+    variances = moments[:, 1] ** 2 + (0 if table.noise_variance is None else table.noise_variance)
+    return (table.y - moments[:, 0]) ** 2 / (variances + _ROUNDING * moments[:, 0] ** 2 + LEAST)
 
 
 def update_fidelities(
@@ -94,8 +123,7 @@ def update_fidelities(
 def _warn_of_misfit(old: Evaluator, table: Observations, borrowers: Ints) -> None:
     """Check the new values that inherit errors. `update_process` checks all the others."""
     found = old.row_by_row(lambda X, k: old.linked_moments(X, k, True), table.X, table.fidelity)
-    variances = found[:, 1] ** 2 + (0 if table.noise_variance is None else table.noise_variance)
-    squares = (table.y - found[:, 0]) ** 2 / (variances + _ROUNDING * found[:, 0] ** 2 + LEAST)
+    squares = _squared_errors(table, found)
     inherits = (old.emulator.places_of(table.fidelity, len(table)) > 0)[:, None]
     inherits = (inherits | np.isin(range(table.y.shape[1]), borrowers)) & ~np.isnan(squares)
     typical = np.sum(squares, axis=0, where=inherits) / np.maximum(inherits.sum(axis=0), 1)

@@ -15,7 +15,7 @@ from .._covariance.maps import Scaling, through
 from .._data.frames import evenly_thinned
 from .._data.observations import Observations
 from .._emulator.bounds import PredictionBounds, reached
-from .._emulator.cells import runs_at_inputs
+from .._emulator.cells import may_share_a_cell, runs_at_inputs
 from .._emulator.evaluator import Evaluator
 from .._emulator.frozen import Emulator, Process
 from .._emulator.inherited_variance import process_variances
@@ -88,11 +88,15 @@ class Parents:
 
 
 def with_offsets(process: Process, table: Observations, offsets: Floats) -> Process:
-    """Record in the process the offsets (row, output) that were taken from the table's y."""
+    """Record in the process the offsets (row, output) that were taken from the table's y.
+
+    Offsets of 0 are kept too if that gives the runs a single cell, where co-kriging is exact.
+    """
     own = np.zeros(process.runs.y.shape)
     rows = np.searchsorted(table.numbers, process.rows.numbers)
     own[process.rows.runs] = offsets[np.ix_(rows, process.outputs)]
-    return replace(process, offsets=own if own.any() else None)
+    is_kept = own.any() or may_share_a_cell(len(own), table.y.shape[1])
+    return replace(process, offsets=own if is_kept else None)
 
 
 def reestimated(emulator: Emulator, predictors: list[Predictor]) -> list[Predictor]:

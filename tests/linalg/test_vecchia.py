@@ -15,8 +15,10 @@ from sklearn_csgp._linalg.registry import make_solver
 from sklearn_csgp._linalg.vecchia import solver as vecchia
 from sklearn_csgp._linalg.vecchia.nearest import NearestTree, earlier_sets
 from sklearn_csgp._linalg.vecchia.root import weigh_rows
+from sklearn_csgp._model import leverage
 from sklearn_csgp._model.likelihood import FLAT, Conditional, Model, Parameters
 from sklearn_csgp._model.score import score
+from sklearn_csgp.features import InducingFeatures
 from sklearn_csgp.kernels import Matern, RadialKernel, TruncatedPower, TwoScaleMatern, Wendland
 
 from ..oracle import DenseGP, correlation, design, legendre, paper_model, problem, process_of, wave
@@ -117,6 +119,36 @@ def test_with_all_neighbours_known_noise_at_replicates_is_left_out_as_in_the_den
         gp = DenseGP(own.kernel_, X[rest], y[rest], RANGES, noise=noise[rest], variance=variance)
         mean, cov = gp.predict(X[[row]])
         assert_allclose(found[:, row], [mean[0], np.sqrt(cov.item() + noise[row])], atol=1e-8)
+
+
+@pytest.mark.parametrize("leave_out", ["row", "site"])
+def test_a_run_of_great_leverage_is_left_out_as_in_the_dense_model(leave_out, monkeypatch):
+    """The last run lies alone in the far corner, where it all but fixes the quadratic terms."""
+    X, refits = np.vstack([design(40, 2) / 3, [1, 1]]), []
+    monkeypatch.setattr(leverage, "condition", lambda *a: refits.append(a) or Conditional(*a))
+    own = fixed(n_neighbors=99, nugget=0.01).fit(X, y := wave(X))
+    mean, std = own.loo_predict(return_std=True, leave_out=leave_out)
+    expected, cov = DenseGP(own.kernel_, X[:-1], y[:-1], RANGES, 0.01).predict(X[-1:])
+    assert len(refits) == 1
+    assert_allclose([mean[-1], std[-1]], [expected[0], np.sqrt(cov.item())], rtol=1e-6)
+
+    fixed(n_neighbors=8, nugget=0.01).fit(*problem(80)).loo_predict(leave_out=leave_out)
+    assert len(refits) == 1  # an ordinary design needs none
+
+
+def test_leaving_out_under_a_mean_of_many_terms_errs_as_new_points_do():
+    """Here the leverages that the neighbours give pass 1."""
+
+    def rippled(X):
+        return wave(X) + 0.3 * np.sin(25 * X[:, 0])
+
+    X, new, basis = design(300, 2), design(500, 2, seed=5), InducingFeatures(Matern(1.5), 0.1, 250)
+    settings = {"ranges": 0.1, "nugget": 1e-4, "coef_prior": "shrinkage", "n_neighbors": 5}
+    model = fixed(Matern(np.inf), basis=basis, **settings).fit(X, rippled(X))
+    mean, std = model.loo_predict(return_std=True)
+    at_new, its_std = model.predict(new, return_std=True)
+    assert 1 / 2 < np.std(mean - rippled(X)) / np.std(at_new - rippled(new)) < 2
+    assert 0 < std.min() < std.max() < 2 * its_std.max()
 
 
 def test_with_few_neighbours_the_likelihood_is_the_product_of_conditionals():

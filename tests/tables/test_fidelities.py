@@ -126,6 +126,7 @@ def test_two_or_three_costly_runs_correct_a_similar_simulator(n_costly):
 def test_many_costly_runs_are_taken_in_cells(monkeypatch):
     A, y, levels = stacked((cheap, 30), (lambda A: costly(A) + np.sin(9 * A[:, 0] * A[:, 1]), 160))
     truth, scores = costly(T) + np.sin(9 * T[:, 0] * T[:, 1]), []
+    monkeypatch.setattr(cells, "_GROWTH", 1)
     for most in (500, 50):
         monkeypatch.setattr(cells, "_MOST_RUNS", most)
         model = fit(A, y, levels)
@@ -135,6 +136,29 @@ def test_many_costly_runs_are_taken_in_cells(monkeypatch):
     check_predictions(model, T, truth, rmse=0.03)
     assert model.predict(A[30:], return_std=True)[1].max() < 0.01
     assert_allclose(model.predict(T[::-1]), model.predict(T)[::-1], atol=1e-6)
+
+
+def test_hundreds_of_costly_runs_share_a_cell_and_cells_that_fail_are_reported(monkeypatch):
+    """The levels differ by a plane, so the costly process describes the cheap one's errors."""
+
+    def chirp(A):
+        x, z = A.T
+        return np.sin(5 * x) + z**2 + x**4 * np.sin(40 * x**2) * np.cos(25 * z) / 2
+
+    def refined(A):
+        return 1.5 * chirp(A) + 0.3 * A[:, 1]
+
+    A, levels = np.random.default_rng(0).random((460, 2)), np.repeat([0, 1], [300, 160])
+    data = A, np.where(levels, refined(A), chirp(A)), levels
+    given = {"inference": "fixed", "kernel": Matern(np.inf), "ranges": 0.1, "nugget": 1e-6}
+    given |= {"degree": 0, "heteroscedastic": True, "robust": False}
+    monkeypatch.setattr(cells, "_MOST_RUNS", 40)  # a quarter of the runs, as 500 is of 2,000
+    whole = fit(*data, **given)
+    assert len(whole._fitted.cokriging.cells) == 1
+    monkeypatch.setattr(cells, "_MOST_RUNS", 30)
+    with pytest.warns(UserWarning, match="highest fidelity's own runs"):
+        divided = fit(*data, **given)
+    assert coverage_scorer(divided, T, refined(T)) < 0.5 < coverage_scorer(whole, T, refined(T))
 
 
 def test_a_few_costly_runs_suffice(model):

@@ -192,12 +192,8 @@ def test_sobol_indices_warn_of_dependent_columns(linear):
     for table in (correlated_sample(200), rng.dirichlet(np.ones(3), 8)):
         with pytest.warns(UserWarning, match="Use shapley_effects"):
             sobol_indices(linear, table, n_samples=16)
-    small, skewed, large = (
-        rng.random((10, 3)),
-        rng.lognormal(size=(300, 3)),
-        rng.random((50_000, 3)),
-    )
-    for table in (small, skewed / skewed.max(), large):
+    small, skewed = rng.random((10, 3)), rng.lognormal(size=(300, 3))
+    for table in (small, skewed / skewed.max(), rng.random((50_000, 3))):
         sobol_indices(linear, table, n_samples=16)
 
 

@@ -75,10 +75,13 @@ class Kriging:
 
         With `holds_mean`, the coefficients are not estimated again without the runs left out.
         """
-        leverages: Floats = np.empty((len(self.weights), 0))
-        if not holds_mean:
-            dense.multiply(leverages := self.term_weights[:].copy(), self.inverse_root)
+        leverages = np.empty((len(self.weights), 0)) if holds_mean else self.scaled_terms()
         return self.factor.leave_out(self.weights, leverages, runs, blocks)
+
+    def scaled_terms(self) -> Floats:
+        """The factor's weights for the columns of F A^-1/2."""
+        dense.multiply(out := self.term_weights[:].copy(), self.inverse_root)
+        return out
 
     def mean_error(self, at_points: csr_array | Floats, terms: Floats) -> Floats:
         """The error that comes of estimating the mean: rows u' A^-1/2, for u = f - F' G^-1 r."""

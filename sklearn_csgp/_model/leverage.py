@@ -6,6 +6,8 @@ than those that predict the run, so h is itself approximate, and with many terms
 The inflation magnifies that error, so where it is great the coefficients really are refitted.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._data.sites import Sites
@@ -27,7 +29,7 @@ def leave_each_out(model: Model, parameters: Parameters, kriging: Kriging) -> tu
     every, t = np.arange(len(model.y)), model.y.shape[1]
     if model.solver.neighbourhood is None:
         return kriging.leave_out(every)
-    found, plain = _kriging_errors(kriging, kriging.weights, kriging.inverse_root, every)
+    found, plain = _kriging_errors(kriging, every)
     errors, variances = with_mean_refitted(found, plain, t)
     if (leverages := dense.squared_norms(found[:, t:], 1) / plain).max() <= _UNSAFE_LEVERAGE:
         return errors, variances
@@ -37,18 +39,16 @@ def leave_each_out(model: Model, parameters: Parameters, kriging: Kriging) -> tu
     for runs in (high[folds == k] for k in np.unique(folds)):
         fit = condition(model.subset(np.flatnonzero(~np.isin(sites, sites[runs]))), parameters)
         residuals = model.y - model.terms @ fit.coef
-        found, plain = _kriging_errors(kriging, residuals, fit.regression.inverse_root, runs)
+        refitted = replace(kriging, weights=residuals, inverse_root=fit.regression.inverse_root)
+        found, plain = _kriging_errors(refitted, runs)
         errors[runs], variances[runs] = found[:, :t], plain + dense.squared_norms(found[:, t:], 1)
     return errors, variances
 
 
-def _kriging_errors(
-    kriging: Kriging, residuals: Floats, inverse_root: Floats, runs: Ints
-) -> tuple[Floats, Floats]:
+def _kriging_errors(kriging: Kriging, runs: Ints) -> tuple[Floats, Floats]:
     """Krige the residuals, and then the columns of F A^-1/2, to each of these runs from the others.
 
     Return the errors of all those columns, and the variance that the neighbours leave.
     """
-    dense.multiply(scaled := kriging.term_weights[:].copy(), inverse_root)
-    columns = np.hstack([residuals, scaled])
-    return kriging.factor.leave_out(columns, np.empty((len(columns), 0)), runs, None)
+    columns = np.hstack([kriging.weights, kriging.scaled_terms()])
+    return replace(kriging, weights=columns).leave_out(runs, holds_mean=True)

@@ -67,10 +67,8 @@ def inverted(request):
 @pytest.mark.parametrize("solver", [SOLVERS[0], SOLVERS[2]])
 def test_selected_inverse_and_sparse_solves(inverted, solver):
     X, ranges, inverse = inverted
-    fit, rows = (
-        conditional(X, ranges, solver),
-        correlation(Wendland(), X[595:605] + 1e-5, X, ranges),
-    )
+    fit = conditional(X, ranges, solver)
+    rows = correlation(Wendland(), X[595:605] + 1e-5, X, ranges)
     with own_threads():
         assert_allclose(fit.factor.inverse_diagonal(), np.diag(inverse), rtol=1e-8)
     ranges = fit.parameters.ranges

@@ -75,6 +75,11 @@ class Evaluator:
     def failures(self) -> "Evaluator | None":
         return None if self.emulator.failures is None else Evaluator(self.emulator.failures)
 
+    @property
+    def is_in_cells(self) -> bool:
+        """Whether co-kriging divides the runs among several cells, and so is approximate."""
+        return self.cokriging is not None and len(self.cokriging.cells) > 1
+
     def at_level(self, level: int) -> list[Predictor]:
         return [one for one in self.predictors if one.process.level == level]
 

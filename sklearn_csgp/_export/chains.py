@@ -22,7 +22,7 @@ def chained_processes(evaluator: Evaluator) -> set[int]:
         return set()
     numbers = {step.process for steps in cokriging.steps.values() for step in steps}
     is_local = any(evaluator.predictors[p].process.neighbourhood for p in numbers)
-    if is_local or len(cokriging.cells) > 1:
+    if is_local or evaluator.is_in_cells:
         if evaluator.emulator.top:
             what, remedy = "levels of fidelity", "the highest level alone"
         else:

@@ -46,7 +46,7 @@ def fit_lowest(
     if not donors.coefficients.any():
         return Evaluator(emulator, in_order(found + [Predictor(one) for one in more]))
     found += copies_of_donors(donors, found, [])
-    found += [Predictor(with_offsets(one, table, offsets)) for one in more]
+    found += [Predictor(with_offsets(one, table, offsets, lenders)) for one in more]
     emulator = replace(emulator, donors=donors)
     return Evaluator(emulator, reestimated(emulator, in_order(found)))
 

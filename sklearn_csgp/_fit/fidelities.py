@@ -59,7 +59,8 @@ def fit_fidelities(
         noise = rho**2 * found.noise(parents.design, fidelity - 1).mean(axis=0)
         processes = _fit_difference(rest, parents.design, sizes, noise, recipe, rng)
         more = [
-            Predictor(replace(with_offsets(one, own, offsets), level=fidelity)) for one in processes
+            Predictor(replace(with_offsets(one, own, offsets, found), level=fidelity))
+            for one in processes
         ]
         assert found.emulator.coefficient_sds is not None
         grown = replace(
@@ -69,7 +70,7 @@ def fit_fidelities(
             coefficient_sds=np.vstack([found.emulator.coefficient_sds, sds]),
         )
         found = Evaluator(grown, reestimated(grown, found.predictors + more))
-    if others and found.cokriging and len(found.cokriging.cells) > 1:
+    if others and found.is_in_cells:
         _check_cells(found, others[-1].without_slopes)
     return found
 

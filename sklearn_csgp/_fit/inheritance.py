@@ -58,7 +58,6 @@ class Parents:
         """
         most = int(np.clip((_MOST_WORK / len(parents)) ** (1 / 3), _FEWEST_RUNS, _MOST_RUNS))
         evaluator, top = self.evaluator, self.evaluator.emulator.top
-        is_whole = evaluator.cokriging is None or len(evaluator.cokriging.cells) == 1
         for columns in patterns(is_there := ~np.isnan(table.y)):
             every = np.flatnonzero(is_there[:, columns[0]])
             rows = every[table.is_value[every]]
@@ -71,7 +70,7 @@ class Parents:
                 moments = mean[:, j], covariance[..., j], self.spreads[j]
                 found = grid.relate(table.y[rows, k], *moments, None if usual is None else usual[k])
                 inherited = np.zeros(len(table))
-                if len(rows) == len(every) and is_whole:
+                if len(rows) == len(every) and not evaluator.is_in_cells:
                     inherited[rows] = found.inherited + found.coefficient * shift[:, j]
                 yield k, replace(found, inherited=inherited)
 
@@ -87,16 +86,19 @@ class Parents:
         return [view[n:] / (np.sqrt(view[:n].var(axis=0).sum()) + TINY) for view in views]
 
 
-def with_offsets(process: Process, table: Observations, offsets: Floats) -> Process:
+def with_offsets(
+    process: Process, table: Observations, offsets: Floats, parents: Evaluator
+) -> Process:
     """Record in the process the offsets (row, output) that were taken from the table's y.
 
-    Offsets of 0 are kept too if that gives the runs a single cell, where co-kriging is exact.
+    Offsets of 0 are kept too if that gives the runs a single cell, where co-kriging is exact. It
+    cannot if their `parents` need several already.
     """
     own = np.zeros(process.runs.y.shape)
     rows = np.searchsorted(table.numbers, process.rows.numbers)
     own[process.rows.runs] = offsets[np.ix_(rows, process.outputs)]
-    is_kept = own.any() or may_share_a_cell(len(own), table.y.shape[1])
-    return replace(process, offsets=own if is_kept else None)
+    joins_cells = not parents.is_in_cells and may_share_a_cell(len(own), table.y.shape[1])
+    return replace(process, offsets=own if own.any() or joins_cells else None)
 
 
 def reestimated(emulator: Emulator, predictors: list[Predictor]) -> list[Predictor]:

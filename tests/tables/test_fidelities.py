@@ -161,6 +161,13 @@ def test_hundreds_of_costly_runs_share_a_cell_and_cells_that_fail_are_reported(m
     assert coverage_scorer(divided, T, refined(T)) < 0.5 < coverage_scorer(whole, T, refined(T))
 
 
+def test_a_small_top_level_does_not_enlarge_the_cells_of_a_large_middle_one(monkeypatch):
+    monkeypatch.setattr(cells, "_MOST_RUNS", 30)
+    data = stacked((cheap, 40), (costly, 130), (lambda A: costly(A) + A[:, 1], 10))
+    divided = fixed_fit(*data)._fitted.cokriging.cells
+    assert max(len(divided.cell(k).points) for k in range(len(divided))) <= 30
+
+
 def test_a_few_costly_runs_suffice(model):
     assert model.fidelities_.coefficients.item() == pytest.approx(-2, abs=0.1)
     assert np.std(model.predict(T) - costly(T)) < 0.08
